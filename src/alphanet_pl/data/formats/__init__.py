@@ -1,0 +1,1 @@
+"""File formats, read without running anything that a file holds."""

@@ -1,0 +1,47 @@
+"""Where a bundle comes from, as users state it."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from alphanet_pl.settings import Settings
+
+FEW_BELOW = 20
+MANY_ABOVE = 100
+FIT_A_HEAD = "fit"
+
+
+class Thresholds(Settings):
+    few_below: int = Field(FEW_BELOW, ge=1)
+    many_above: int = Field(MANY_ABOVE, ge=0)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.many_above < self.few_below - 1:
+            raise ValueError(
+                f"few_below={self.few_below} and many_above={self.many_above} would make some "
+                f"classes both few and many. Raise many_above to {self.few_below - 1} or more."
+            )
+        return self
+
+    @property
+    def are_default(self) -> bool:
+        return (self.few_below, self.many_above) == (FEW_BELOW, MANY_ABOVE)
+
+
+class DataSettings(Thresholds):
+    name: str | None = None
+    features: str
+    classifier: str | None = None
+    splits: str | None = None
+    names: str | None = None
+    classes: str | None = None
+    train: str | None = None
+    val: str | None = None
+    test: str | None = None
+    features_key: str | None = None
+    labels_key: str | None = None
+    head_key: str | None = None
+    use_val: bool = True
+    val_from_test: float = Field(0, ge=0, lt=1)
+    download: str | None = None
