@@ -1,0 +1,109 @@
+"""The rare/base curve: what a classifier achieves as one constant is added to all rare biases."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from alphanet_pl.data.splits import Splits
+from alphanet_pl.evaluation.ranking import Ranking
+
+Array = NDArray[Any]
+COSTS = (1.0, 2.0, 5.0)
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Margins:
+    """A sample is called rare once the shift exceeds its margin.
+
+    It is `winnable` if its class leads its own side, rare or base, so that a shift can get it right.
+    """
+
+    margin: Array
+    is_few: Array
+    winnable: Array
+
+    @classmethod
+    def of(cls, ranking: Ranking, splits: Splits) -> "Margins":
+        is_few = splits.masks["few"][ranking.labels]
+        leader = ranking.few.classes[:, 0].where(is_few, ranking.base.classes[:, 0])
+        margin = ranking.base.scores[:, 0].double() - ranking.few.scores[:, 0].double()
+        return cls(margin.numpy(), is_few.numpy(), (leader == ranking.labels).numpy())
+
+    @property
+    def has_both_sides(self) -> bool:
+        return bool(self.is_few.any() and not self.is_few.all())
+
+    @cached_property
+    def _steps(self) -> tuple[Array, Array, Array]:
+        """Winnable samples by margin, the distinct margins, and how many lie below each gap."""
+        rows = np.flatnonzero(self.winnable)
+        rows = rows[np.argsort(self.margin[rows], kind="stable")]
+        edges, starts = np.unique(self.margin[rows], return_index=True)
+        return rows, edges, np.append(starts, len(rows))
+
+    def curve(self, weights: Array | None = None) -> "Curve":
+        """`weights` counts each sample that many times; leading axes give several curves."""
+        weights = np.ones(len(self.margin), dtype=np.int64) if weights is None else weights
+        rows, edges, below = self._steps
+        ordered = weights[..., rows]
+        passed = np.zeros((2, *weights.shape[:-1], len(rows) + 1), dtype=weights.dtype)
+        np.cumsum(ordered * self.is_few[rows], axis=-1, out=passed[0, ..., 1:])
+        np.cumsum(ordered * ~self.is_few[rows], axis=-1, out=passed[1, ..., 1:])
+        few_total = weights[..., self.is_few].sum(axis=-1, keepdims=True)
+        return Curve(
+            edges=edges,
+            few_right=passed[0][..., below],
+            base_right=passed[1][..., -1:] - passed[1][..., below],
+            few_total=few_total,
+            base_total=weights.sum(axis=-1, keepdims=True) - few_total,
+        )
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One point for each gap between margins, and one beyond either end."""
+
+    edges: Array
+    few_right: Array
+    base_right: Array
+    few_total: Array
+    base_total: Array
+
+    @property
+    def few(self) -> Array:
+        return 100 * self.few_right / np.maximum(self.few_total, _ROUNDING)
+
+    @property
+    def base(self) -> Array:
+        return 100 * self.base_right / np.maximum(self.base_total, _ROUNDING)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """Point i holds for shifts between bounds i and i + 1. The two ends include no shift."""
+        edges = self.edges if len(self.edges) else np.zeros(1)
+        room = 0.02 * max(float(np.abs(edges).max()), _ROUNDING)
+        return np.concatenate([[min(edges[0], 0) - room], self.edges, [max(edges[-1], 0) + room]])
+
+    @property
+    def shifts(self) -> Array:
+        return (self.bounds[:-1] + self.bounds[1:]) / 2
+
+    def few_at(self, base_accuracy: Array | float) -> Array:
+        """The best rare accuracy with at least that base accuracy, and 0 if there is none."""
+        allowed = self.base >= np.asarray(base_accuracy)[..., None] - _ROUNDING
+        return np.where(allowed, self.few, 0).max(axis=-1)
+
+    def rare_score(self, baseline_base_accuracy: Array | float) -> Array:
+        return np.mean([self.few_at(baseline_base_accuracy - cost) for cost in COSTS], axis=0)
+
+    def corners(self) -> Array:
+        """The points that no other point beats on both sides."""
+        gains = np.diff(self.few_right, prepend=-1) > 0
+        last_before_a_loss = np.diff(self.base_right, append=-1) < 0
+        candidates = np.flatnonzero(last_before_a_loss)
+        new_gain = np.diff(np.cumsum(gains)[candidates], prepend=0) > 0
+        return candidates[new_gain]

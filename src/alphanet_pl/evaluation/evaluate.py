@@ -1,0 +1,65 @@
+"""Everything that is reported about one head on one set of samples."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from jaxtyping import Int
+from torch import Tensor
+
+from alphanet_pl.data.splits import SPLITS, Splits
+from alphanet_pl.evaluation.accuracy import BySplit, ClassAccuracy, class_accuracy
+from alphanet_pl.evaluation.curve import Curve, Margins
+from alphanet_pl.evaluation.ranking import Ranking
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    ranking: Ranking
+    splits: Splits
+
+    @cached_property
+    def predictions(self) -> Int[Tensor, " samples"]:
+        return self.ranking.predictions
+
+    @cached_property
+    def by_class(self) -> dict[str, ClassAccuracy]:
+        labels, classes = self.ranking.labels, len(self.splits.groups)
+        return {
+            "top1": class_accuracy(self.predictions == labels, labels, classes),
+            "top5": class_accuracy(self.ranking.in_top5, labels, classes),
+        }
+
+    @cached_property
+    def accuracy(self) -> dict[str, BySplit]:
+        return {name: metric.by_split(self.splits) for name, metric in self.by_class.items()}
+
+    @cached_property
+    def margins(self) -> Margins:
+        return Margins.of(self.ranking, self.splits)
+
+    @cached_property
+    def curve(self) -> Curve:
+        return self.margins.curve()
+
+
+def accuracy_or_nulls(evaluation: Evaluation | None) -> dict[str, BySplit]:
+    if evaluation is None:
+        return {name: dict.fromkeys(SPLITS) for name in ("top1", "top5")}
+    return evaluation.accuracy
+
+
+def tradeoff(baseline: Evaluation, result: Evaluation) -> dict[str, Any] | None:
+    """Both heads at equal cost, or None unless the samples include rare and base classes."""
+    before, after = (evaluation.accuracy["top1"]["base"] for evaluation in (baseline, result))
+    if not baseline.margins.has_both_sides or before is None or after is None:
+        return None
+    return {
+        "rare_score": {
+            "baseline": float(baseline.curve.rare_score(before)),
+            "result": float(result.curve.rare_score(before)),
+        },
+        "few_by_plain_shift": float(baseline.curve.few_at(after))
+        if baseline.curve.base[0] >= after
+        else None,
+    }

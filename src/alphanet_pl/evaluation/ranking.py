@@ -1,0 +1,95 @@
+"""A head's five best base classes and five best rare classes for each sample.
+
+That is all that accuracy, the rare/base curve and the budget need, and it is far smaller than
+samples × classes. The base half is shared by every head that leaves base classes alone.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from alphanet_pl.data.cache import Cache
+from alphanet_pl.data.head import Head
+from alphanet_pl.data.samples import Samples, digest_of
+from alphanet_pl.data.splits import Splits
+
+TOP = 5
+
+
+@dataclass(frozen=True)
+class Leaders:
+    """Best first. Of classes that tie for first place the lowest leads, as with argmax."""
+
+    scores: Float[Tensor, "samples top"]
+    classes: Int[Tensor, "samples top"]
+
+
+@dataclass(frozen=True)
+class Ranking:
+    base: Leaders
+    few: Leaders
+    labels: Int[Tensor, " samples"]
+
+    @property
+    def predictions(self) -> Int[Tensor, " samples"]:
+        base, few = self.base, self.few
+        return winner(base.scores[:, 0], base.classes[:, 0], few.scores[:, 0], few.classes[:, 0])
+
+    @property
+    def in_top5(self) -> Bool[Tensor, " samples"]:
+        scores = torch.cat([self.base.scores, self.few.scores], dim=1)
+        classes = torch.cat([self.base.classes, self.few.classes], dim=1)
+        best = classes.gather(1, scores.topk(min(TOP, scores.shape[1])).indices)
+        return (best == self.labels[:, None]).any(dim=1) | (self.predictions == self.labels)
+
+
+def winner(
+    base_score: Float[Tensor, " n"],
+    base_class: Int[Tensor, " n"],
+    few_score: Float[Tensor, " n"],
+    few_class: Int[Tensor, " n"],
+) -> Int[Tensor, " n"]:
+    few_wins = (few_score > base_score) | ((few_score == base_score) & (few_class < base_class))
+    return torch.where(few_wins, few_class, base_class)
+
+
+@dataclass(frozen=True)
+class Ranker:
+    baseline: Head
+    splits: Splits
+    cache: Cache
+    device: torch.device
+
+    def __call__(self, head: Head, samples: Samples) -> Ranking:
+        base, few = (self._leaders(head, samples, c) for c in (self.splits.base, self.splits.few))
+        return Ranking(base, few, samples.labels)
+
+    def _leaders(self, head: Head, samples: Samples, classes: Tensor) -> Leaders:
+        if head is not self.baseline and not self._is_unchanged(head, classes):
+            return Leaders(**self._compute(head, samples, classes))
+        key = (
+            "leaders",
+            samples.digest,
+            self.baseline.digest,
+            digest_of(classes),
+            self.device.type,
+        )
+        return Leaders(**self.cache.stored(key, lambda: self._compute(head, samples, classes)))
+
+    def _is_unchanged(self, head: Head, classes: Tensor) -> bool:
+        same = (head.weight == self.baseline.weight).all(dim=1) & (head.bias == self.baseline.bias)
+        return bool(same[classes].all())
+
+    def _compute(self, head: Head, samples: Samples, classes: Tensor) -> dict[str, Tensor]:
+        part = head.only(classes).to(self.device)
+        top = min(TOP, len(classes))
+        best = torch.empty(len(samples), top, device=self.device)
+        places = torch.empty(len(samples), top, dtype=torch.long, device=self.device)
+        for span, chunk in samples.features.chunks(len(classes)):
+            scores = part.scores(chunk.to(self.device))
+            best[span], places[span] = scores.topk(top)
+            if top > 1 and (best[span, 0] == best[span, 1]).any():
+                places[span] = scores.argsort(dim=1, descending=True, stable=True)[:, :top]
+        return {"scores": best.cpu(), "classes": classes[places.cpu()]}

@@ -1,0 +1,120 @@
+"""Which classes are near in meaning: by WordNet, or by a user's own groups."""
+
+import io
+import os
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from alphanet_pl.data.classes import Classes
+from alphanet_pl.data.formats.text import read_entries, read_pairs
+from alphanet_pl.errors import InputError, import_extra, listed
+from alphanet_pl.evaluation.curve import Array
+
+MAX_EDGES = 4
+WORDNET_ID = re.compile(r"n[0-9]{8}")
+_USUAL_FOLDERS = ("/usr/share/wordnet", "~/nltk_data/corpora/wordnet")
+_LEXICOGRAPHER_FILES = 45
+
+
+def read_wordnet_ids(path: Path, classes: int) -> list[str]:
+    """An id a line, in the head's order. Text after an id, as in synset lists, is ignored."""
+    ids = []
+    for number, entry in read_entries(path):
+        found = re.match(rf"{WORDNET_ID.pattern}\b", entry)
+        if not found:
+            raise InputError(
+                f"{path}, line {number}: {entry[:40]!r} is not a WordNet id. "
+                "Give one id such as n01440764 a line, with no header."
+            )
+        ids.append(found[0])
+    if len(ids) != classes:
+        raise InputError(f"{path} lists {len(ids)} ids for {classes} classes. List one a class.")
+    return ids
+
+
+def wordnet_nearness(ids: Sequence[str], folder: Path | None, edges: int = MAX_EDGES) -> Array:
+    """Whether two classes are at most `edges` apart, up to a common ancestor and down."""
+    reader = _open_wordnet(folder)
+    below: dict[tuple[int, int], list[int]] = defaultdict(list)
+    for row, wordnet_id in enumerate(ids):
+        level = {_synset(reader, wordnet_id)}
+        for height in range(edges + 1):
+            for synset in level:
+                below[synset.offset(), height].append(row)
+            level = {up for s in level for up in (*s.hypernyms(), *s.instance_hypernyms())}
+    near = np.zeros((len(ids), len(ids)), dtype=bool)
+    for (ancestor, height), rows in below.items():
+        others = [
+            row for down in range(edges - height + 1) for row in below.get((ancestor, down), ())
+        ]
+        near[np.ix_(rows, others)] = True
+    return near
+
+
+def _synset(reader: Any, wordnet_id: str) -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        synset = reader.synset_from_pos_and_offset("n", int(wordnet_id[1:]))
+    if synset is None:
+        raise InputError(
+            f"The WordNet in {reader.root} has no noun {wordnet_id}. Check the id; ImageNet's ids "
+            "are those of WordNet 3.0."
+        )
+    return synset
+
+
+def _open_wordnet(folder: Path | None) -> Any:
+    usual = [os.environ.get("WNSEARCHDIR"), *_USUAL_FOLDERS]
+    places = [folder] if folder else [Path(place).expanduser() for place in usual if place]
+    root = next((place.resolve() for place in places if (place / "data.noun").is_file()), None)
+    if root is None:
+        raise InputError(
+            f"There is no WordNet (data.noun) in {listed(places)}. Install one, such as Debian's "
+            "wordnet-base, or give its folder with --wordnet DIR."
+        )
+    # NLTK reads only from folders that are on its search path.
+    import_extra("nltk", "wordnet").data.path.append(str(root))
+    from nltk.corpus.reader.wordnet import WordNetCorpusReader
+
+    class Reader(WordNetCorpusReader):  # type: ignore[misc]
+        """Debian's WordNet lacks two files that NLTK opens and that distances do not need."""
+
+        def open(self, file: str) -> Any:
+            if file == "lexnames":
+                return io.StringIO("".join(f"{i} {i} 0\n" for i in range(_LEXICOGRAPHER_FILES)))
+            return super().open(file)
+
+        def map_wn(self, version: str = "") -> None:
+            return None
+
+    with warnings.catch_warnings(action="ignore"):
+        return Reader(str(root), None)
+
+
+def group_nearness(path: Path, classes: Classes) -> Array:
+    """Whether two classes share a group, from `class, group` lines. Unlisted ones stand alone."""
+    groups: dict[int, str] = {}
+    for position, (number, name, group) in enumerate(read_pairs(path)):
+        try:
+            row = classes.find(name, f"{path}, line {number}")
+        except InputError:
+            if position == 0 and re.search(r"class|label|name", name.lower()):
+                continue
+            raise
+        if groups.setdefault(row, group) != group:
+            raise InputError(
+                f"{path}, line {number}: {name!r} is already in the group {groups[row]!r}. "
+                "Give each class one group."
+            )
+    if not groups:
+        raise InputError(f"{path} lists no class. Write `class,group` on each line.")
+    numbers = {group: number for number, group in enumerate(groups.values())}
+    codes = np.array(
+        [numbers[groups[row]] if row in groups else -1 - row for row in range(len(classes))]
+    )
+    return codes[:, None] == codes
