@@ -1,0 +1,1 @@
+"""Ways to turn a bundle into a new linear classifier."""

@@ -1,0 +1,1 @@
+"""The method of Chang, Koushik et al."""

@@ -1,0 +1,1 @@
+"""A linear correction with a few coefficients shared by all rare classes."""

@@ -1,0 +1,99 @@
+"""The directions in which blend moves a rare class's row and bias."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn import functional
+
+from alphanet_pl.data.samples import Samples
+from alphanet_pl.methods.blend.statistics import Metric, Statistics
+from alphanet_pl.methods.interface import Problem
+from alphanet_pl.products import inner_products
+
+CONSTANT = "constant"
+OWN_ROW = "own row"
+
+
+@dataclass(frozen=True)
+class Direction:
+    """Adds `rows · x + biases` to the rare classes' scores, for centred features x.
+
+    A direction that was built from rare validation samples gives, in `left_out`, the score that
+    each would get for its own class had it been left out. Fitting uses that score.
+    """
+
+    name: str
+    rows: Float[Tensor, "few width"] | None = None
+    biases: Float[Tensor, " few"] | None = None
+    left_out: Float[Tensor, " rare_samples"] | None = None
+
+    def scores(self, centred: Float[Tensor, "n width"]) -> Float[Tensor, "n few"]:
+        if self.rows is not None:
+            return inner_products(centred, self.rows)
+        assert self.biases is not None
+        return self.biases.expand(len(centred), -1)
+
+
+def directions(problem: Problem, statistics: Statistics, pooled: Samples | None) -> list[Direction]:
+    """`pooled` holds the rare validation samples, if they are to count in their classes' means."""
+    few = problem.splits.few
+    log_counts = problem.counts[few].float().log()
+    found = [
+        Direction(CONSTANT, biases=torch.ones(len(few))),
+        Direction("log count", biases=log_counts - log_counts.mean()),
+        Direction(OWN_ROW, rows=statistics.head.weight[few]),
+        Direction("own bias", biases=statistics.head.bias[few]),
+    ]
+    for shrinkage, metric in statistics.metrics.items():
+        found += _discriminant(problem, statistics, metric, pooled, f"({shrinkage})")
+        found += transferred(problem, statistics, metric, f"({shrinkage})")
+    return found
+
+
+def _discriminant(
+    problem: Problem, statistics: Statistics, metric: Metric, pooled: Samples | None, suffix: str
+) -> list[Direction]:
+    """The parts of a linear discriminant's score for each rare class."""
+    few = problem.splits.few
+    means = metric.means[few]
+    left_out: list[Tensor | None] = [None, None, None]
+    if pooled is not None:
+        places = torch.searchsorted(few, pooled.labels)
+        features = pooled.features.rows(torch.arange(len(pooled)))
+        whitened = metric.whiten(features - statistics.centre)
+        counts = (problem.counts[few] + places.bincount(minlength=len(few)))[:, None]
+        sums = (means * problem.counts[few, None]).index_add(0, places, whitened)
+        means, without = sums / counts, (sums[places] - whitened) / (counts[places] - 1)
+        left_out = [
+            (without * whitened).sum(dim=1),
+            (functional.normalize(without) * whitened).sum(dim=1),
+            without.square().sum(dim=1) - means.square().sum(dim=1).mean(),
+        ]
+    rows, lengths = metric.rows(means).contiguous(), means.norm(dim=1).clamp(min=1e-12)
+    squares = lengths.square()
+    return [
+        Direction(f"discriminant row {suffix}", rows=rows, left_out=left_out[0]),
+        Direction(
+            f"unit discriminant row {suffix}", rows=rows / lengths[:, None], left_out=left_out[1]
+        ),
+        Direction(
+            f"discriminant bias {suffix}", biases=squares - squares.mean(), left_out=left_out[2]
+        ),
+    ]
+
+
+def transferred(
+    problem: Problem, statistics: Statistics, metric: Metric, suffix: str = ""
+) -> list[Direction]:
+    """The row and bias that base classes with a rare class's mean would suggest for it."""
+    base, transfer = problem.splits.base, metric.transfer
+    rebuilt_means = inner_products(transfer, metric.means[base].T)
+    return [
+        Direction(
+            f"base rows {suffix}", rows=inner_products(transfer, statistics.head.weight[base].T)
+        ),
+        Direction(f"base discriminant rows {suffix}", rows=metric.rows(rebuilt_means).contiguous()),
+        Direction(f"base biases {suffix}", biases=transfer @ statistics.head.bias[base]),
+    ]

@@ -1,0 +1,97 @@
+"""From a problem to blend's corrected head, with validation data or without."""
+
+from collections.abc import Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from alphanet_pl.data.head import Head
+from alphanet_pl.methods.blend.coefficients import fit_coefficients, score_table
+from alphanet_pl.methods.blend.directions import Direction, directions, transferred
+from alphanet_pl.methods.blend.statistics import SHRINKAGES, Statistics, training_statistics
+from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.methods.settings import BlendSettings
+from alphanet_pl.products import inner_products
+
+POOLED = (
+    "Rare validation samples count in their classes' means, so rare accuracy on validation data "
+    "is optimistic; test accuracy is not."
+)
+WITHOUT_VALIDATION = (
+    "There is no validation data with rare and base classes, so blend fitted nothing: each rare "
+    "row moved a quarter of the way to the row that its class mean suggests, with logit "
+    "adjustment. What this costs base classes was not measured before choosing it."
+)
+_DEFAULT_MOVE = 0.25
+_DEFAULT_TAU = 0.5
+_INTRUSION_QUANTILE = 0.95
+
+
+def fit_blend(problem: Problem, settings: BlendSettings) -> Fit:
+    statistics, val = training_statistics(problem), problem.val
+    is_few = None if val is None else problem.splits.masks["few"][val.labels]
+    if val is None or is_few is None or is_few.all() or not is_few.any():
+        return _without_validation(problem, statistics, settings.score_scale)
+
+    pooled = val.subset(is_few.nonzero()[:, 0]) if settings.pool_val is not False else None
+    found = directions(problem, statistics, pooled)
+    names = [direction.name for direction in found]
+    table = score_table(val, problem.splits, statistics, found)
+    coefficients = fit_coefficients(
+        table, names, len(problem.splits.few), settings.penalty, settings.class_penalty
+    )
+    head = moved(problem, statistics, found, coefficients / table.sizes)
+    return Fit(head, notes=[POOLED] if pooled else [], coefficients=coefficients, terms=names)
+
+
+def moved(
+    problem: Problem,
+    statistics: Statistics,
+    found: Sequence[Direction],
+    coefficients: Float[Tensor, "few directions"],
+) -> Head:
+    """The input's head, in its own scale, with each rare class moved along the directions."""
+    rows = torch.zeros(len(coefficients), problem.head.width)
+    biases = torch.zeros(len(coefficients))
+    for direction, amounts in zip(found, statistics.unit * coefficients.T, strict=True):
+        if direction.rows is not None:
+            rows += amounts[:, None] * direction.rows
+        if direction.biases is not None:
+            biases += amounts * direction.biases
+    return problem.head.plus(
+        problem.splits.few, weight=rows, bias=biases - rows @ statistics.centre
+    )
+
+
+def _without_validation(problem: Problem, statistics: Statistics, score_scale: float) -> Fit:
+    few, base, probe = problem.splits.few, problem.splits.base, statistics.base_probe
+    metric, own = statistics.metrics[SHRINKAGES[0]], statistics.head
+    rows = metric.rows(metric.means).contiguous()
+    # How base classes' scores follow their discriminants puts those on the head's scale.
+    discriminant, actual = (inner_products(probe, each[base]) for each in (rows, own.weight))
+    gain = float((discriminant * actual).sum() / discriminant.square().sum().clamp(min=1e-30))
+    base_rows, rebuilt, _ = transferred(problem, statistics, metric)
+    assert base_rows.rows is not None
+    assert rebuilt.rows is not None
+
+    rarity = problem.rarity[few] / (score_scale * statistics.unit)
+    suggested = Direction(
+        "toward the suggested row",
+        rows=base_rows.rows + gain * (rows[few] - rebuilt.rows) - own.weight[few],
+        biases=-gain * metric.means[few].square().sum(dim=1) / 2 - own.bias[few],
+    )
+    found = [suggested, Direction("rarity", biases=rarity)]
+    coefficients = torch.tensor([_DEFAULT_MOVE, 1 - _DEFAULT_MOVE]).repeat(len(few), 1)
+    head = moved(problem, statistics, found, coefficients)
+
+    def intrusion(candidate: Head) -> float:
+        scores = candidate.scores(probe + statistics.centre)
+        lead = scores[:, few].amax(dim=1) - scores[:, base].amax(dim=1)
+        return float(lead.quantile(_INTRUSION_QUANTILE))
+
+    # Rare classes press on base training samples as hard as under mild logit adjustment.
+    mild = problem.head.plus(few, bias=_DEFAULT_TAU * statistics.unit * rarity)
+    head = head.plus(few, bias=intrusion(mild) - intrusion(head))
+    names = [direction.name for direction in found]
+    return Fit(head, notes=[WITHOUT_VALIDATION], coefficients=coefficients, terms=names)

@@ -1,0 +1,108 @@
+"""What blend needs of the training data. None of it depends on validation data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from alphanet_pl.data.head import Head
+from alphanet_pl.data.sampler import BalancedDraw
+from alphanet_pl.data.samples import digest_of
+from alphanet_pl.errors import InputError
+from alphanet_pl.methods.interface import Problem
+from alphanet_pl.products import inner_products
+
+SHRINKAGES = (0.1, 0.8)
+MAX_WIDTH = 16_384
+_COVARIANCE_ROWS = 24_000
+_PROBE_ROWS = 4_000
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A within-class covariance shrunk toward the identity, as its Cholesky factor.
+
+    `transfer` writes each rare class's mean as a ridge combination of the base classes' means.
+    """
+
+    factor: Float[Tensor, "width width"]
+    means: Float[Tensor, "classes width"]
+    transfer: Float[Tensor, "few base"]
+
+    def whiten(self, centred: Float[Tensor, "n width"]) -> Float[Tensor, "n width"]:
+        return _whiten(self.factor, centred)
+
+    def rows(self, whitened: Float[Tensor, "n width"]) -> Float[Tensor, "n width"]:
+        """Rows whose product with centred features is the inner product after whitening."""
+        return torch.linalg.solve_triangular(self.factor, whitened, upper=False, left=False)
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """`head` acts on centred features, and its scores are the input's, centred, over `unit`."""
+
+    centre: Float[Tensor, " width"]
+    head: Head
+    unit: float
+    metrics: dict[float, Metric]
+    base_probe: Float[Tensor, "probe width"]
+
+
+def training_statistics(problem: Problem) -> Statistics:
+    if problem.head.width > MAX_WIDTH:
+        raise InputError(
+            f"blend holds a width × width matrix, and {problem.train.features.source} has width "
+            f"{problem.head.width:,}, above its limit of {MAX_WIDTH:,}. Use another method."
+        )
+    version = (problem.train.digest, problem.head.digest, digest_of(problem.splits.few))
+    return problem.resources.cache.shared("blend", lambda: _statistics(problem), version)
+
+
+def _statistics(problem: Problem) -> Statistics:
+    base, means = problem.splits.base, problem.means.float()
+    centre = means[base].mean(dim=0)
+    generator = np.random.default_rng(0)
+    probe_rows = BalancedDraw(problem.train.labels, base)(_PROBE_ROWS, generator)
+    probe = problem.train.features.rows(probe_rows) - centre
+
+    weight = problem.head.weight - problem.head.weight[base].mean(dim=0)
+    bias = problem.head.bias + problem.head.weight @ centre
+    bias = bias - bias[base].mean()
+    unit = float(Head(weight, bias).scores(probe[:1000]).double().std()) or 1.0
+
+    covariance = _within_class_covariance(problem, means, generator)
+    metrics = {s: _metric(problem, covariance, s, means - centre) for s in SHRINKAGES}
+    return Statistics(centre, Head(weight / unit, bias / unit), unit, metrics, probe)
+
+
+def _within_class_covariance(
+    problem: Problem, means: Tensor, generator: np.random.Generator
+) -> Tensor:
+    rows = np.sort(generator.permutation(len(problem.train))[:_COVARIANCE_ROWS])
+    covariance = torch.zeros(problem.head.width, problem.head.width)
+    for group in torch.from_numpy(rows).split(2048):
+        residuals = problem.train.features.rows(group) - means[problem.train.labels[group]]
+        columns = residuals.T.contiguous()
+        covariance += inner_products(columns, columns)
+    return covariance.div_(len(rows))
+
+
+def _whiten(factor: Tensor, centred: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor.T, centred, upper=True, left=False)
+
+
+def _ridged(matrix: Tensor, keep: float, ridge: float) -> Tensor:
+    """The Cholesky factor of keep × matrix + ridge × its mean diagonal × the identity."""
+    ridged = matrix * keep
+    ridged.diagonal().add_(ridge * (float(matrix.diagonal().mean()) or 1.0))
+    return torch.linalg.cholesky_ex(ridged).L
+
+
+def _metric(problem: Problem, covariance: Tensor, shrinkage: float, means: Tensor) -> Metric:
+    factor = _ridged(covariance, 1 - shrinkage, shrinkage)
+    whitened = _whiten(factor, means).contiguous()
+    base, few = whitened[problem.splits.base], whitened[problem.splits.few]
+    gram_factor = _ridged(inner_products(base, base), 1, 1)
+    return Metric(factor, whitened, torch.cholesky_solve(inner_products(base, few), gram_factor).T)

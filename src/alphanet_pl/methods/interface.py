@@ -1,0 +1,78 @@
+"""What every method is given, and what it returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from alphanet_pl.data.cache import Cache
+from alphanet_pl.data.geometry import class_means
+from alphanet_pl.data.head import Head
+from alphanet_pl.data.samples import Samples
+from alphanet_pl.data.splits import Splits
+from alphanet_pl.evaluation.evaluate import Evaluation
+from alphanet_pl.evaluation.ranking import Ranker
+
+
+@dataclass(frozen=True)
+class Resources:
+    """How a method runs. Nothing here changes its result."""
+
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    cache: Cache = field(default_factory=Cache)
+    score_bytes: int = 2 * 2**30
+    checkpoint: Path | None = None
+    checkpoint_seconds: float = 0.0
+    on_progress: Callable[[int, int], None] = lambda done, total: None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A bundle without its test data, which no method can therefore see."""
+
+    train: Samples
+    val: Samples | None
+    head: Head
+    splits: Splits
+    seed: int
+    resources: Resources
+
+    @property
+    def counts(self) -> Int[Tensor, " classes"]:
+        return self.train.labels.bincount(minlength=self.head.classes)
+
+    @property
+    def rarity(self) -> Float[Tensor, " classes"]:
+        """How far each class's log count lies under the base classes' mean log count."""
+        log_counts = self.counts.float().log()
+        return log_counts[self.splits.base].mean() - log_counts
+
+    @property
+    def means(self) -> Float[Tensor, "classes width"]:
+        return class_means(self.train, self.head.classes, self.resources.cache)
+
+    def evaluate(self, head: Head, samples: Samples) -> Evaluation:
+        ranker = Ranker(self.head, self.splits, self.resources.cache, self.resources.device)
+        return Evaluation(ranker(head, samples), self.splits)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A new head, and what there is to tell about it.
+
+    `coefficients` has a row for each rare class. Its columns belong to that class's `neighbours`,
+    or else to `terms`, which are the same for all classes.
+    """
+
+    head: Head
+    chosen: dict[str, float] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    coefficients: Float[Tensor, "few terms"] | None = None
+    neighbours: Int[Tensor, "few terms"] | None = None
+    terms: Sequence[str] = ()
+    history: Sequence[dict[str, Any]] = ()
+    network: dict[str, Tensor] | None = None
