@@ -1,0 +1,142 @@
+"""Running a network over images into a bundle folder, in a way that can be resumed."""
+
+import io
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from alphanet_pl.atomic import write_json
+from alphanet_pl.backbones.image_sets import ImageSet, ImageSource
+from alphanet_pl.backbones.models import Model
+from alphanet_pl.data import bundle_folder
+from alphanet_pl.data.bundle import training_counts
+from alphanet_pl.data.classes import Classes
+from alphanet_pl.data.formats.text import read_versioned_json
+from alphanet_pl.data.locations import UNFINISHED_EXTRACTION
+from alphanet_pl.data.samples import digest_of
+from alphanet_pl.data.settings import Thresholds
+from alphanet_pl.data.splits import Splits
+from alphanet_pl.errors import InputError
+from alphanet_pl.locks import folder_lock
+
+Progress = Callable[[int, int], None]
+_PROGRESS_FORMAT = 1
+
+
+def extract_bundle(
+    model: Model,
+    source: ImageSource,
+    folder: Path,
+    *,
+    device: torch.device,
+    batch_size: int = 64,
+    workers: int = 4,
+    on_progress: Progress = lambda done, total: None,
+) -> None:
+    classes = _classes(model, source)
+    labels = {
+        part: classes.encode(images.labels, images.source, "--classes FILE")
+        for part, images in source.parts.items()
+    }
+    counts = training_counts(labels["train"], classes, source.parts["train"].source)
+    require_new(folder)
+    with folder_lock(folder), ThreadPoolExecutor(workers) as pool:
+        _claim(folder, model, source, batch_size)
+        model.features.to(device)
+        total, done = sum(map(len, source.parts.values())), 0
+        for part, images in source.parts.items():
+            path = bundle_folder.features_path(folder, part)
+            for rows in _append_features(path, model, images, pool, device, batch_size):
+                on_progress(done + rows, total)
+            done += len(images)
+        splits = Splits.from_counts(counts, Thresholds())
+        bundle_folder.finish_bundle(folder, labels, model.head, classes, splits)
+        (folder / UNFINISHED_EXTRACTION).unlink()
+
+
+def require_new(folder: Path) -> None:
+    if not (folder / UNFINISHED_EXTRACTION).exists() and any(folder.glob("[!.]*")):
+        raise InputError(f"{folder} exists and is left as it is. Choose a new folder with --out.")
+
+
+def _classes(model: Model, source: ImageSource) -> Classes:
+    count, origin = model.head.classes, source.parts["train"].source
+    for what, found in (("classes", source.classes), ("class names", source.names)):
+        if found is not None and len(found) != count:
+            raise InputError(
+                f"{origin} comes with {len(found)} {what}, but the checkpoint's head has {count}. "
+                "Use the images that the network was trained on."
+            )
+    classes = Classes.of(source.classes or range(count), origin)
+    return replace(classes, names=source.names) if source.names else classes
+
+
+def _claim(folder: Path, model: Model, source: ImageSource, batch_size: int) -> None:
+    """Keep features from an earlier start only if the same network made them of the same images."""
+    network = digest_of(*model.features.state_dict().values(), model.preprocessing, batch_size)
+    images = {
+        part: digest_of(torch.from_numpy(np.array(each.images)))
+        if isinstance(each.images, np.ndarray)
+        else digest_of(*(path.absolute() for path in each.images))
+        for part, each in source.parts.items()
+    }
+    record = folder / UNFINISHED_EXTRACTION
+    earlier = read_versioned_json(record, _PROGRESS_FORMAT) if record.exists() else {}
+    for part, digest in images.items():
+        if earlier.get("network") != network or earlier.get("images", {}).get(part) != digest:
+            bundle_folder.features_path(folder, part).unlink(missing_ok=True)
+    write_json(record, {"format": _PROGRESS_FORMAT, "network": network, "images": images})
+
+
+def _append_features(
+    path: Path,
+    model: Model,
+    images: ImageSet,
+    pool: ThreadPoolExecutor,
+    device: torch.device,
+    batch_size: int,
+) -> Iterator[int]:
+    """Go on from the last whole batch in the file. Yields the number of rows that it holds."""
+    header = io.BytesIO()
+    bundle_folder.write_features_header(header, (len(images), model.head.width), np.float32)
+    row_bytes = 4 * model.head.width
+    held = max(0, path.stat().st_size - header.tell()) // row_bytes if path.exists() else 0
+    start = held if held == len(images) else held - held % batch_size
+    yield start
+    try:
+        with path.open("r+b" if start else "wb") as file:
+            file.write(header.getvalue())
+            file.seek(header.tell() + start * row_bytes)
+            for stop, batch in _batches(model, images, pool, start, batch_size):
+                with torch.inference_mode():
+                    features = model.features(batch.to(device)).float().cpu()
+                if features.shape[1:] != (model.head.width,):
+                    raise InputError(
+                        f"The network gives features of shape {tuple(features.shape[1:])}, but the "
+                        f"head has width {model.head.width}. Check --model and --head-key."
+                    )
+                file.write(features.contiguous().numpy().data)
+                file.flush()
+                yield stop
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def _batches(
+    model: Model, images: ImageSet, pool: ThreadPoolExecutor, start: int, size: int
+) -> Iterator[tuple[int, Tensor]]:
+    """The next batch is decoded while the network works on this one."""
+
+    def begin(first: int) -> Iterator[Tensor]:
+        rows = range(first, min(first + size, len(images)))
+        return pool.map(lambda row: model.preprocessing(images.image(row)), rows)
+
+    pending = begin(start)
+    for first in range(start, len(images), size):
+        batch, pending = torch.stack(list(pending)), begin(first + size)
+        yield first + len(batch), batch

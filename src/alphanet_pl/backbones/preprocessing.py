@@ -1,0 +1,76 @@
+"""From an image file to a network's input."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from PIL import Image, ImageOps
+from torch import Tensor
+
+from alphanet_pl.errors import InputError, listed
+
+Colour = tuple[float, float, float]
+STATISTICS: dict[str, tuple[Colour, Colour]] = {
+    "imagenet": ((0.485, 0.456, 0.406), (0.229, 0.224, 0.225)),
+    "inaturalist": ((0.466, 0.471, 0.380), (0.195, 0.194, 0.192)),
+    "cifar": ((125.3 / 255, 123.0 / 255, 113.9 / 255), (63.0 / 255, 62.1 / 255, 66.7 / 255)),
+    "ride_cifar": ((0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010)),
+}
+# Pillow hands some other formats, such as EPS, to an interpreter.
+_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """Resize the shorter side, crop the centre, normalise."""
+
+    resize: int
+    crop: int
+    mean: Colour
+    deviation: Colour
+    interpolation: str = "bilinear"
+
+    def __call__(self, image: Image.Image) -> Float[Tensor, "3 crop crop"]:
+        shorter = min(image.size)
+        width, height = (int(self.resize * side / shorter) for side in image.size)
+        image = image.resize((width, height), Image.Resampling[self.interpolation.upper()])
+        left, top = (round((side - self.crop) / 2) for side in image.size)
+        pixels = torch.from_numpy(
+            np.array(image.crop((left, top, left + self.crop, top + self.crop)))
+        )
+        normalised = (pixels / 255 - torch.tensor(self.mean)) / torch.tensor(self.deviation)
+        return normalised.permute(2, 0, 1)
+
+
+def parse_statistics(text: str) -> tuple[Colour, Colour]:
+    """A name from STATISTICS, or three means and three deviations with commas between them."""
+    if text in STATISTICS:
+        return STATISTICS[text]
+    with suppress(ValueError):
+        red, green, blue, *deviation = map(float, text.split(","))
+        if len(deviation) == 3 and min(deviation) > 0:
+            return (red, green, blue), (deviation[0], deviation[1], deviation[2])
+    raise InputError(
+        f"--statistics {text} is not possible. Give one of {listed(STATISTICS)}, or three means "
+        "and three positive deviations with commas between them."
+    )
+
+
+def open_image(path: Path) -> Image.Image:
+    """The image upright and in RGB. Transparency is dropped, as torchvision's loader drops it."""
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_FORMATS) as file:
+            image = ImageOps.exif_transpose(file)
+            if image.mode.startswith("I;16"):
+                image = Image.fromarray((np.array(image) >> 8).astype(np.uint8))
+            return image.convert("RGB")
+    # Decoders raise many kinds of error on a damaged file.
+    except Exception as error:
+        raise InputError(
+            f"{path} cannot be read as an image ({error}). Replace it and run the command again, "
+            "which goes on from here; or remove it."
+        ) from error
