@@ -1,0 +1,56 @@
+defaults:
+  - _self_
+  - data: demo
+  - method: alphanet
+  - trainer: auto
+  - logger: local
+  - override hydra/hydra_logging: none
+  - override hydra/job_logging: none
+
+k: 5
+rho: 0.5
+metric: euclidean
+epochs: 25
+batch_size: 64
+score_scale: 1.0
+seed: 0
+budget: null
+
+jobs_per_task: 50
+
+data:
+  name: null
+  features: null
+  classifier: null
+  splits: null
+  names: null
+  classes: null
+  train: null
+  val: null
+  test: null
+  features_key: null
+  labels_key: null
+  head_key: null
+  few_below: 20
+  many_above: 100
+  use_val: true
+  val_from_test: 0.0
+
+trainer:
+  accelerator: auto
+  devices: 1
+  threads: null
+  score_memory_gb: 2.0
+  checkpoint_seconds: 1.0
+
+paths:
+  data: data
+  cache: ${oc.env:XDG_CACHE_HOME,'~/.cache'}/alphanet_pl
+
+hydra:
+  output_subdir: null
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+    subdir: ''  # empty: each job's folder is named after its settings

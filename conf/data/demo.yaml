@@ -1,0 +1,2 @@
+name: demo
+features: pkg://demo

@@ -1,0 +1,3 @@
+name: demo_crt
+features: pkg://demo
+classifier: pkg://demo/crt.safetensors

@@ -1,0 +1,5 @@
+name: wandb
+project: alphanet
+entity: null
+mode: auto
+tags: []

@@ -1,0 +1,2 @@
+name: crt
+penalty: null

@@ -1,0 +1,3 @@
+name: logit_adjust
+classes: all
+tau: null

@@ -1,0 +1,2 @@
+name: lws
+steps: null

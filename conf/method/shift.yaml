@@ -1,0 +1,2 @@
+name: shift
+amount: null

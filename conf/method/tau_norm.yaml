@@ -1,0 +1,2 @@
+name: tau_norm
+tau: null

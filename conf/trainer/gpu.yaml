@@ -1,0 +1,2 @@
+accelerator: gpu
+score_memory_gb: 6.0

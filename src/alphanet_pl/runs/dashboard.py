@@ -1,0 +1,42 @@
+"""A W&B workspace for the keys that `logger=wandb` writes."""
+
+from typing import Any
+
+from alphanet_pl.errors import import_extra
+
+_SPLITS = ("few", "medium", "many", "overall")
+
+
+def dashboard(entity: str, project: str) -> Any:
+    """The workspace, not yet saved."""
+    workspaces = import_extra("wandb_workspaces.workspaces", "dashboard")
+    panels = import_extra("wandb_workspaces.reports.v2", "dashboard")
+
+    def against(setting: str) -> list[Any]:
+        return [
+            panels.ScatterPlot(
+                title=f"{split} accuracy against {setting}",
+                x=panels.Config(setting),
+                y=panels.SummaryMetric(f"test/top1/{split}"),
+            )
+            for split in _SPLITS
+        ]
+
+    trade = panels.ScatterPlot(
+        title="Rare against overall accuracy",
+        x=panels.SummaryMetric("test/top1/overall"),
+        y=panels.SummaryMetric("test/top1/few"),
+    )
+    keys = ("loss", *(f"val_{split}" for split in _SPLITS))
+    sections = {
+        "Accuracy against ρ": against("rho"),
+        "Accuracy against k": against("k"),
+        "Rare against overall": [trade],
+        "Training": [panels.LinePlot(title=key, x="epoch", y=[f"curves/{key}"]) for key in keys],
+    }
+    return workspaces.Workspace(
+        name="AlphaNet",
+        entity=entity,
+        project=project,
+        sections=[workspaces.Section(name=n, panels=p, is_open=True) for n, p in sections.items()],
+    )

@@ -1,0 +1,104 @@
+"""Reading a run folder."""
+
+import csv
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from alphanet_pl.data.bundle_folder import Manifest, read_manifest
+from alphanet_pl.data.formats.buffers import Array
+from alphanet_pl.data.formats.containers import open_container
+from alphanet_pl.data.formats.text import read_lines, read_versioned_json
+from alphanet_pl.data.head import Head
+from alphanet_pl.data.head_files import choose_head
+from alphanet_pl.errors import InputError
+
+FORMAT = 1
+JOB = "job.json"
+METRICS = "metrics.json"
+CLASSIFIER = "classifier.safetensors"
+NETWORK = "network.safetensors"
+DETAILS = "details.safetensors"
+CLASSES = "classes.json"
+PER_CLASS = "per_class.csv"
+CURVES = "curves.csv"
+HISTORY = "history.csv"
+CHECKPOINT = "checkpoint.ckpt"
+LOG = "run.log"
+ERROR = "error.txt"
+RESULT_FILES = (METRICS, CLASSIFIER, NETWORK, DETAILS, CLASSES, PER_CLASS, CURVES, HISTORY)
+
+_METRICS_KEYS = ("method", "settings", "data", "fingerprint", "baseline", "result", "tradeoff")
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    folder: Path
+    metrics: dict[str, Any]
+
+    @classmethod
+    def open(cls, folder: Path) -> "Run":
+        if not (folder / METRICS).is_file():
+            state = "is an unfinished run" if (folder / JOB).exists() else "is not a run's folder"
+            raise InputError(f"{folder} {state}: it has no {METRICS}. Give a finished run.")
+        metrics = read_versioned_json(folder / METRICS, FORMAT)
+        for key in _METRICS_KEYS:
+            if key not in metrics:
+                raise InputError(
+                    f"{folder / METRICS} has no {key!r}. Restore it, or run the job again."
+                )
+        return cls(folder, metrics)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"method": self.metrics["method"], **self.metrics["settings"]}
+
+    @property
+    def part(self) -> str | None:
+        """The part that results are shown on: test, or validation where there is no test data."""
+        measured = self.metrics["result"]
+        return next(
+            (p for p in ("test", "val") if measured[p]["top1"]["overall"] is not None), None
+        )
+
+    @cached_property
+    def manifest(self) -> Manifest:
+        return read_manifest(self.folder / CLASSES)
+
+    @property
+    def details(self) -> dict[str, Array]:
+        # Copied, as every mapped file would hold a descriptor and a sweep has hundreds.
+        arrays = open_container(self.folder / DETAILS).arrays
+        return {name: np.array(array) for name, array in arrays.items()}
+
+    def head(self) -> Head:
+        return choose_head(open_container(self.folder / CLASSIFIER)).head()
+
+    def table(self, name: str) -> list[dict[str, str]]:
+        """The rows of one of the folder's CSV files, and none if the method writes no such file."""
+        path = self.folder / name
+        return list(csv.DictReader(line for _, line in read_lines(path))) if path.exists() else []
+
+
+def run_folders(root: Path) -> Iterator[Path]:
+    """The folders of finished and unfinished runs at or below `root`."""
+    if not root.is_dir():
+        raise InputError(f"{root} is not a folder. Give the folder of a run or of a sweep.")
+    for place, folders, files in os.walk(root):
+        is_run = METRICS in files or JOB in files
+        folders[:] = sorted(
+            f for f in folders if not f.startswith(".") and not (is_run and f == "wandb")
+        )
+        if is_run:
+            yield Path(place)
+
+
+def unfinished_reason(folder: Path) -> str:
+    if (folder / ERROR).is_file():
+        return "failed: " + (folder / ERROR).read_text("utf-8", "replace").partition("\n")[0]
+    return "interrupted, running or not yet started"

@@ -1,0 +1,157 @@
+"""One job from start to end: skipped if it is finished, resumed if it broke off."""
+
+import io
+import logging
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import torch
+
+from alphanet_pl.atomic import write_json, write_text
+from alphanet_pl.data.formats.text import read_versioned_json
+from alphanet_pl.devices import choose_device
+from alphanet_pl.errors import InputError, explain, listed
+from alphanet_pl.locks import folder_lock
+from alphanet_pl.methods.interface import Resources
+from alphanet_pl.methods.registry import fit_method
+from alphanet_pl.runs import folder as files
+from alphanet_pl.runs.folder import Run
+from alphanet_pl.runs.inputs import Input, open_input
+from alphanet_pl.runs.outcome import Outcome, problem_of
+from alphanet_pl.runs.saving import save_run
+from alphanet_pl.runs.settings import Job
+from alphanet_pl.runs.signals import raise_if_interrupted
+from alphanet_pl.runs.tracking import track
+
+log = logging.getLogger(__name__)
+Progress = Callable[[int, int], None]
+
+
+def run_job(
+    job: Job, on_progress: Progress = lambda done, total: None, gpu: int = 0
+) -> tuple[Run, bool]:
+    """Returns the finished run, and whether it was finished before."""
+    source = open_input(job.data, job.cache)
+    problem = problem_of(
+        source.bundle, job.choices.seed, resources_of(job, source, on_progress, gpu)
+    )
+    identity = _identity(job, source.bundle.fingerprint)
+    with folder_lock(job.folder):
+        was_finished = (job.folder / files.METRICS).exists()
+        if was_finished:
+            _require_same(job, Run.open(job.folder).metrics, identity)
+        else:
+            _claim(job, identity)
+            with _logged(job):
+                fit = fit_method(problem, job.method, job.choices.budget)
+                outcome = Outcome(source.bundle, problem, fit)
+                log.info(f"Finished {job.method.name}: {fit.chosen}. {' '.join(fit.notes)}")
+                _ = outcome.evaluations
+                source.require_unchanged()
+                save_run(job.folder, identity, outcome)
+        for name in (files.CHECKPOINT, files.ERROR):
+            (job.folder / name).unlink(missing_ok=True)
+        run = Run.open(job.folder)
+        track(run, job.logger)
+    return run, was_finished
+
+
+def resources_of(job: Job, source: Input, on_progress: Progress, gpu: int = 0) -> Resources:
+    def progress(done: int, total: int) -> None:
+        raise_if_interrupted()
+        on_progress(done, total)
+
+    trainer = job.trainer
+    if trainer.threads:
+        torch.set_num_threads(trainer.threads)
+    is_named = isinstance(trainer.devices, tuple) and trainer.accelerator not in ("cpu", "mps")
+    name = f"cuda:{trainer.devices[0]}" if is_named else trainer.accelerator  # type: ignore[index]
+    return Resources(
+        device=choose_device(name, gpu),
+        cache=source.cache,
+        score_bytes=int(trainer.score_memory_gb * 2**30),
+        checkpoint=job.folder / files.CHECKPOINT,
+        checkpoint_seconds=trainer.checkpoint_seconds,
+        on_progress=progress,
+    )
+
+
+def announce(job: Job) -> None:
+    """Give a waiting job its folder, so that a report can name it as unfinished."""
+    if not job.folder.exists():
+        write_json(job.folder / files.JOB, _identity(job, None))
+
+
+def record_failure(job: Job, error: Exception) -> None:
+    if (job.folder / files.JOB).exists() and not (job.folder / files.METRICS).exists():
+        with suppress(OSError):
+            trace = "".join(traceback.format_exception(error))
+            write_text(job.folder / files.ERROR, f"{explain(error)}\n\n{trace}")
+
+
+def _identity(job: Job, fingerprint: str | None) -> dict[str, Any]:
+    return {
+        "format": files.FORMAT,
+        **job.description,
+        "data": job.data_description,
+        "fingerprint": fingerprint,
+    }
+
+
+def _differences(earlier: dict[str, Any], identity: dict[str, Any]) -> list[str]:
+    if earlier.get("method") != identity["method"]:
+        return [f"method={earlier.get('method')}"]
+    settings = earlier.get("settings", {})
+    found = [
+        f"{k}={settings.get(k)}" for k, v in identity["settings"].items() if settings.get(k) != v
+    ]
+    return found + (["other data"] if earlier.get("fingerprint") != identity["fingerprint"] else [])
+
+
+def _require_same(job: Job, finished: dict[str, Any], identity: dict[str, Any]) -> None:
+    if differences := _differences(finished, identity):
+        raise InputError(
+            f"{job.folder} holds a finished run with {listed(differences)}, and is left as it is. "
+            "Choose another output folder, or delete that one."
+        )
+
+
+def _claim(job: Job, identity: dict[str, Any]) -> None:
+    """Keep an earlier start's checkpoint only if it is this job's."""
+    record = job.folder / files.JOB
+    ours = [job.folder / name for name in (*files.RESULT_FILES, files.CHECKPOINT)]
+    if not record.exists():
+        for path in (*ours, job.folder / files.LOG, job.folder / files.ERROR):
+            if path.exists():
+                raise InputError(
+                    f"{path} exists and is left as it is. Choose another output folder."
+                )
+    elif _differences(read_versioned_json(record, files.FORMAT), identity):
+        for path in ours:
+            path.unlink(missing_ok=True)
+    write_json(record, identity)
+
+
+@contextmanager
+def _logged(job: Job) -> Iterator[None]:
+    """Add this attempt's messages to the folder's log. A log that cannot be written stops nothing."""
+    text, logger = io.StringIO(), logging.getLogger("alphanet_pl")
+    handler, level = logging.StreamHandler(text), logger.level
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        log.info(f"Starting with {torch.get_num_threads()} threads.")
+        yield
+    except BaseException as error:
+        log.info(f"Stopped: {explain(error)}")
+        raise
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        path = job.folder / files.LOG
+        with suppress(OSError):
+            earlier = path.read_text("utf-8", "replace") if path.exists() else ""
+            write_text(path, earlier + text.getvalue())

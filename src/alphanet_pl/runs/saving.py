@@ -1,0 +1,123 @@
+"""Writing a finished run's files."""
+
+import platform
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from alphanet_pl.atomic import write_bytes, write_json, write_text
+from alphanet_pl.csv_text import csv_text
+from alphanet_pl.data.bundle_folder import manifest_of
+from alphanet_pl.data.geometry import nearest_classes
+from alphanet_pl.data.samples import digest_of
+from alphanet_pl.methods.interface import Problem
+from alphanet_pl.runs import folder as files
+from alphanet_pl.runs.outcome import Outcome
+
+NEAREST = 5
+_LIBRARIES = ("alphanet-pl", "torch", "lightning", "torchmetrics", "hydra-core", "numpy")
+
+
+def save_run(folder: Path, identity: dict[str, Any], outcome: Outcome) -> None:
+    """Write metrics.json last; if any file cannot be written, leave no result at all."""
+    bundle, fit = outcome.bundle, outcome.fit
+    metrics = identity | {
+        "baseline_fingerprint": bundle.head.digest,
+        "versions": _versions(),
+        "device": outcome.problem.resources.device.type,
+        "terms": list(fit.terms),
+        **outcome.metrics(),
+    }
+    try:
+        fit.head.save(folder / files.CLASSIFIER)
+        write_bytes(folder / files.DETAILS, safetensors.torch.save(_details(outcome)))
+        write_json(folder / files.CLASSES, manifest_of(bundle.parts, bundle.classes, bundle.splits))
+        write_text(folder / files.PER_CLASS, csv_text(_per_class(outcome)))
+        write_text(folder / files.CURVES, csv_text(_curves(outcome)))
+        if fit.history:
+            rows = [list(fit.history[0]), *(list(epoch.values()) for epoch in fit.history)]
+            write_text(folder / files.HISTORY, csv_text(rows))
+        if fit.network:
+            write_bytes(folder / files.NETWORK, safetensors.torch.save(fit.network))
+        write_json(folder / files.METRICS, metrics)
+    except OSError:
+        for name in files.RESULT_FILES:
+            with suppress(OSError):
+                (folder / name).unlink()
+        raise
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+
+
+def _details(outcome: Outcome) -> dict[str, Tensor]:
+    problem, fit = outcome.problem, outcome.fit
+    key = ("nearest", problem.train.digest, digest_of(problem.splits.few))
+    details = {
+        "counts": outcome.bundle.counts,
+        **problem.resources.cache.stored(key, lambda: _nearest(problem)),
+    }
+    for name, value in (("coefficients", fit.coefficients), ("neighbours", fit.neighbours)):
+        if value is not None:
+            details[name] = value
+    for part, sides in outcome.evaluations.items():
+        details[f"{part}.labels"] = outcome.bundle.parts[part].labels
+        details |= {f"{part}.{side}": each.predictions for side, each in sides.items()}
+    return {
+        name: (value.float() if value.is_floating_point() else value.int()).contiguous()
+        for name, value in details.items()
+    }
+
+
+def _nearest(problem: Problem) -> dict[str, Tensor]:
+    """For reports: each class's nearest across the rare/base divide, and among all classes."""
+    few, base, means = problem.splits.few, problem.splits.base, problem.means.float()
+    every = torch.arange(len(means))
+    across, distance = torch.full((len(means), NEAREST), -1), torch.empty(len(means))
+    for classes, pool in ((few, base), (base, few)):
+        count = min(NEAREST, len(pool))
+        across[classes, :count], distances = nearest_classes(means, classes, pool, count)
+        distance[classes] = distances.mean(dim=1)
+    among_all, _ = nearest_classes(means, every, every, min(NEAREST, len(means) - 1))
+    return {"nearest_across": across, "distance_across": distance, "nearest": among_all}
+
+
+def _per_class(outcome: Outcome) -> list[tuple[object, ...]]:
+    bundle = outcome.bundle
+    columns: dict[str, Any] = {
+        "label": bundle.classes.labels,
+        "name": bundle.classes.names,
+        "split": bundle.splits.groups,
+        "train_samples": bundle.counts.tolist(),
+    }
+    for part, sides in outcome.evaluations.items():
+        for side, evaluation in sides.items():
+            for top, metric in evaluation.by_class.items():
+                columns[f"{part}_{top}_{side}"] = metric.compute().round(decimals=4).tolist()
+    return [tuple(columns), *zip(*columns.values(), strict=True)]
+
+
+def _curves(outcome: Outcome) -> Iterator[tuple[object, ...]]:
+    yield "part", "classifier", "shift", "base", "few"
+    for part, sides in outcome.evaluations.items():
+        for side, evaluation in sides.items():
+            if evaluation.margins.has_both_sides:
+                curve = evaluation.curve
+                corners = curve.corners()
+                columns = (
+                    curve.shifts[corners],
+                    curve.base[corners].round(4),
+                    curve.few[corners].round(4),
+                )
+                yield from (
+                    (part, side, *row) for row in zip(*(c.tolist() for c in columns), strict=True)
+                )
