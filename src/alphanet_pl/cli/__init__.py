@@ -1,0 +1,1 @@
+"""The command line. Modules here import PyTorch only once a command needs it."""

@@ -1,0 +1,21 @@
+"""alphanet-pl convert"""
+
+from alphanet_pl.cli.arguments import Parser, path, single_plan
+from alphanet_pl.cli.terminal import say
+
+
+def main(arguments: list[str]) -> None:
+    parser = Parser(
+        "convert", "example:\n  alphanet-pl convert DIR data.classifier=FILE --out BUNDLE"
+    )
+    parser.add_overrides()
+    parser.add_argument("--out", type=path, required=True, metavar="DIR", help="a new folder")
+    parser.add_argument("--half", action="store_true", help="round the features to half precision")
+    options = parser.parse_intermixed_args(arguments)
+    (job,) = single_plan(options.overrides, options.config_dir).jobs
+
+    from alphanet_pl.data.bundle_folder import write_bundle
+    from alphanet_pl.runs.inputs import open_input
+
+    write_bundle(open_input(job.data, job.cache).bundle, options.out, half=options.half)
+    say(f"Wrote the bundle. Use it with: alphanet-pl data=files data.features={options.out}")

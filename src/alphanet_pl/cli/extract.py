@@ -1,0 +1,123 @@
+"""alphanet-pl extract"""
+
+import argparse
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from alphanet_pl.cli import terminal
+from alphanet_pl.cli.arguments import Parser, path, positive
+from alphanet_pl.errors import InputError
+
+if TYPE_CHECKING:
+    from alphanet_pl.backbones.image_sets import ImageSource
+    from alphanet_pl.backbones.preprocessing import Preprocessing
+
+_EPILOG = """\
+models:
+  resnet32, ride_resnet32         for CIFAR; the rest need the vision extra
+  resnext50, resnet152, resnet50  classifier-balancing's cRT and LWS
+  ride_resnext50, ride_resnet50, ltr_resnet34
+  torchvision:NAME, timm:NAME     any classifier that ends in a linear layer
+
+Run the same command again to resume."""
+
+
+def main(arguments: list[str]) -> None:
+    parser = Parser("extract", _EPILOG)
+    parser.add_argument("--model", required=True, metavar="NAME", help="the architecture")
+    parser.add_argument("--checkpoint", type=path, required=True, metavar="FILE")
+    parser.add_argument(
+        "--out", type=path, required=True, metavar="DIR", help="the bundle's folder"
+    )
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument(
+        "--images", type=path, metavar="DIR", help="train/CLASS/image and so on, or the lists' root"
+    )
+    source.add_argument(
+        "--cifar", type=path, metavar="DIR", help="the CIFAR-100 download, or train.npz and so on"
+    )
+    for part in ("train", "val", "test"):
+        parser.add_argument(f"--{part}", type=path, metavar="LIST", help="lines of `path label`")
+    parser.add_argument(
+        "--classes",
+        type=path,
+        metavar="FILE",
+        help="folder names in the head's order (default: sorted)",
+    )
+    parser.add_argument(
+        "--names", type=path, metavar="FILE", help="a name for each row of the head"
+    )
+    parser.add_argument(
+        "--head-key", metavar="KEY", help="the head's key, if several layers could be it"
+    )
+    parser.add_argument(
+        "--resize", type=positive, metavar="N", help="the shorter side (default: the model's)"
+    )
+    parser.add_argument(
+        "--crop", type=positive, metavar="N", help="the centre crop (default: the model's)"
+    )
+    parser.add_argument(
+        "--statistics",
+        metavar="NAME",
+        help="imagenet, inaturalist, cifar, ride_cifar, or R,G,B,R,G,B for mean and deviation",
+    )
+    parser.add_argument("--batch-size", type=positive, default=64, metavar="N")
+    parser.add_argument(
+        "--workers", type=positive, default=4, metavar="N", help="threads that decode images"
+    )
+    parser.add_device()
+    options = parser.parse_args(arguments)
+
+    with terminal.progress("images") as on_progress:
+        from alphanet_pl.backbones.extraction import extract_bundle
+        from alphanet_pl.backbones.models import load_model
+        from alphanet_pl.devices import choose_device
+
+        device, images = choose_device(options.device), _images(options)
+        model = load_model(options.model, options.checkpoint, options.head_key)
+        model = replace(model, preprocessing=_preprocessing(model.preprocessing, options))
+        extract_bundle(
+            model, images, options.out,
+            device=device, batch_size=options.batch_size, workers=options.workers, on_progress=on_progress,
+        )  # fmt: skip
+    used = model.preprocessing
+    terminal.say(f"Images were resized to {used.resize} and cropped to {used.crop}.")
+    terminal.say(f"Wrote the bundle. Check its accuracy with: alphanet-pl inspect {options.out}")
+
+
+def _images(options: argparse.Namespace) -> "ImageSource":
+    from alphanet_pl.backbones.cifar import read_cifar
+    from alphanet_pl.backbones.image_sets import read_class_folders, read_lists
+    from alphanet_pl.data.bundle import PARTS
+    from alphanet_pl.data.formats.text import read_entries
+
+    lists = {part: getattr(options, part) for part in PARTS if getattr(options, part)}
+    if lists and (options.cifar or "train" not in lists):
+        raise InputError("Lists need --train LIST, and --images DIR as the root of their paths.")
+    if options.cifar:
+        source = read_cifar(options.cifar)
+    else:
+        source = read_lists(options.images, lists) if lists else read_class_folders(options.images)
+    if options.classes:
+        source = replace(
+            source, names=None, classes=[entry for _, entry in read_entries(options.classes)]
+        )
+    if options.names:
+        source = replace(source, names=[entry for _, entry in read_entries(options.names)])
+    return source
+
+
+def _preprocessing(default: "Preprocessing", options: argparse.Namespace) -> "Preprocessing":
+    from alphanet_pl.backbones.preprocessing import parse_statistics
+
+    mean, deviation = (
+        parse_statistics(options.statistics)
+        if options.statistics
+        else (default.mean, default.deviation)
+    )
+    resize, crop = options.resize or default.resize, options.crop or default.crop
+    if crop > resize:
+        raise InputError(
+            f"The crop, {crop}, exceeds the resized side, {resize}. Give both --resize and --crop."
+        )
+    return replace(default, resize=resize, crop=crop, mean=mean, deviation=deviation)

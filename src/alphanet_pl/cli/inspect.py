@@ -1,0 +1,60 @@
+"""alphanet-pl inspect"""
+
+import logging
+
+from alphanet_pl.cli.arguments import Parser, single_plan
+from alphanet_pl.cli.terminal import say, show_table
+
+log = logging.getLogger(__name__)
+_SAMPLES_SCORED = 20_000
+
+
+def main(arguments: list[str]) -> None:
+    parser = Parser("inspect", "example:\n  alphanet-pl inspect DIR data.classifier=FILE")
+    parser.add_overrides()
+    options = parser.parse_intermixed_args(arguments)
+    (job,) = single_plan(options.overrides, options.config_dir).jobs
+
+    import torch
+
+    from alphanet_pl.cli.summaries import percent
+    from alphanet_pl.data.splits import GROUPS
+    from alphanet_pl.evaluation.accuracy import class_accuracy, near_chance
+    from alphanet_pl.report.study import SHOWN_SPLITS
+    from alphanet_pl.runs.inputs import open_input
+
+    bundle = open_input(job.data, job.cache).bundle
+    head = bundle.head
+    say(
+        f"{job.data_description['name']}: {head.classes:,} classes, features of width "
+        f"{head.width:,}"
+    )
+    say(f"Fingerprint: {bundle.fingerprint}\n")
+    by_split = {split: bundle.counts[bundle.splits.masks[split]].tolist() for split in GROUPS}
+    show_table(
+        ["split", "classes", "training samples", "in a class"],
+        [
+            [s, f"{len(c):,}", f"{sum(c):,}", f"{min(c):,} to {max(c):,}" if c else "–"]
+            for s, c in by_split.items()
+        ],
+    )
+    say("\nThe head's top-1 accuracy, %\n")
+    rows = []
+    for part, samples in bundle.parts.items():
+        step = -(-len(samples) // _SAMPLES_SCORED) if part == "train" else 1
+        scored = samples.subset(torch.arange(0, len(samples), step))
+        best = torch.cat(
+            [head.scores(chunk).argmax(dim=1) for _, chunk in scored.features.chunks(head.classes)]
+        )
+        accuracy = class_accuracy(best == scored.labels, scored.labels, head.classes).by_split(
+            bundle.splits
+        )
+        size = f"{len(samples):,}" + (f" (1 in {step} scored)" if step > 1 else "")
+        rows.append([part, size, *(percent(accuracy[split]) for split in SHOWN_SPLITS)])
+        if warning := near_chance(best, scored.labels, head.classes, part):
+            log.warning(warning)
+    show_table(["part", "samples", *SHOWN_SPLITS], rows)
+    if not len(bundle.splits.few) or not len(bundle.splits.base):
+        log.warning(
+            "A correction needs both rare and base classes. Set data.few_below or data.splits."
+        )

@@ -1,0 +1,42 @@
+"""alphanet-pl predict"""
+
+import sys
+
+from alphanet_pl.cli.arguments import Parser, path, positive
+from alphanet_pl.cli.terminal import say
+from alphanet_pl.errors import InputError
+
+_HEADER = "row,rank,label,name,probability"
+
+
+def main(arguments: list[str]) -> None:
+    parser = Parser("predict", f"The CSV has the columns {_HEADER}.")
+    parser.add_argument("run", type=path, metavar="RUN", help="a finished run's folder")
+    parser.add_argument(
+        "features", type=path, metavar="FEATURES", help="a file with a samples × width array"
+    )
+    parser.add_argument("--top-k", type=positive, default=5, metavar="K", help="default: 5")
+    parser.add_argument("--features-key", metavar="KEY", help="the array, if the file has several")
+    parser.add_argument("--out", type=path, metavar="FILE", help="default: standard output")
+    options = parser.parse_args(arguments)
+    if options.out and options.out.exists() and not _is_earlier_output(options.out.read_bytes()):
+        raise InputError(f"{options.out} exists and is left as it is. Choose another --out.")
+
+    from alphanet_pl.atomic import replacing
+    from alphanet_pl.data.feature_files import read_unlabelled
+    from alphanet_pl.data.samples import Features
+    from alphanet_pl.runs.folder import Run
+    from alphanet_pl.runs.prediction import prediction_csv
+
+    features = Features([read_unlabelled(options.features, options.features_key)])
+    pieces = prediction_csv(Run.open(options.run), features, options.top_k)
+    if options.out is None:
+        sys.stdout.writelines(pieces)
+        return
+    with replacing(options.out) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        file.writelines(pieces)
+    say(f"Wrote predictions for {len(features):,} samples to {options.out}")
+
+
+def _is_earlier_output(content: bytes) -> bool:
+    return not content or content.startswith(_HEADER.encode())

@@ -1,0 +1,106 @@
+"""Accuracy by split, as mean and deviation over seeds, with the baseline first."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from alphanet_pl.data.formats.buffers import Array
+from alphanet_pl.report.published import published
+from alphanet_pl.report.study import PART_NAMES, SHOWN_SPLITS, Setting, Study, shown, varying_keys
+from alphanet_pl.report.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """With `near`, a classes × classes matrix, a prediction near the truth counts as right."""
+
+    name: str
+    title: str
+    near: Array | None = None
+
+
+TOP1, TOP5 = Measure("top1", "Top-1 accuracy"), Measure("top5", "Top-5 accuracy")
+
+
+def accuracy_tables(study: Study, measure: Measure) -> list[Table]:
+    """The table of all settings, then those by ρ and by k and distance where they say less."""
+    whole = accuracy_table(study, measure)
+    parts = (("rho", "by ρ", study.sweep("rho")), ("k", "by k and distance", study.k_sweep()))
+    return [whole] + [
+        accuracy_table(study, measure, settings, sweep, title)
+        for sweep, title, settings in parts
+        if 0 < len(settings) < len(study.settings)
+    ]
+
+
+def accuracy_table(
+    study: Study, measure: Measure, settings: Sequence[Setting] = (), sweep: str = "", by: str = ""
+) -> Table:
+    settings = settings or study.settings
+    keys = [key for key in varying_keys(settings) if key != "method"]
+    experiment, preferred = study.first.metrics["data"]["name"], "k" if "k" in keys else "rho"
+    baseline = Setting({"method": "baseline"}, [study.first])
+    rows = []
+    for setting in (baseline, *settings):
+        side = "baseline" if setting is baseline else "result"
+        row: dict[str, Any] = {"method": setting.values["method"]}
+        row |= {
+            key: "" if setting.values.get(key) is None else shown(setting.values[key])
+            for key in keys
+        }
+        row["seeds"] = "" if setting is baseline else str(len(setting.runs))
+        for column, values in _columns(study, setting, measure, side).items():
+            row |= {
+                column: values.mean(),
+                f"{column}_sd": values.std(ddof=1) if len(values) > 1 else np.nan,
+            }
+        rows.append(row | published(experiment, measure.name, setting.values, preferred))
+
+    frame = pd.DataFrame(rows)
+    caption = (
+        f"Percent of {PART_NAMES[study.part or 'test']} samples; mean ± standard deviation "
+        "over seeds."
+    )
+    fixed = [
+        f"{key}={shown(settings[0].values[key])}"
+        for key in settings[0].departures
+        if key not in keys
+    ]
+    if fixed and len({setting.values["method"] for setting in settings}) == 1:
+        caption += f" All have {', '.join(fixed)}."
+    if measure is TOP1:
+        caption += (
+            " The rare score compares at equal cost; the baseline's is what a plain shift reaches."
+        )
+    if "published_few" in frame:
+        caption += (
+            " Published columns are the paper's own figures (Chang, Koushik et al.), not "
+            "measured here."
+        )
+    name = f"{measure.name}_by_{sweep}" if sweep else measure.name
+    return Table(name, f"{measure.title} {by}".strip(), caption, frame)
+
+
+def _columns(study: Study, setting: Setting, measure: Measure, side: str) -> dict[str, Array]:
+    if measure.near is not None:
+        by_run = [_near_accuracies(study, run.details, measure.near, side) for run in setting.runs]
+        return dict(zip(SHOWN_SPLITS, np.array(by_run).T, strict=True))
+    columns = {split: setting.accuracies(measure.name, split, side) for split in SHOWN_SPLITS}
+    if measure is TOP1:
+        tradeoffs = (run.metrics["tradeoff"][study.part or "test"] for run in setting.runs)
+        columns["rare_score"] = np.array(
+            [t["rare_score"][side] if t else np.nan for t in tradeoffs]
+        )
+    return columns
+
+
+def _near_accuracies(
+    study: Study, details: dict[str, Array], near: Array, side: str
+) -> list[float]:
+    labels = details[f"{study.part}.labels"]
+    is_right = near[labels, details[f"{study.part}.{side}"]]
+    masks = (((study.groups == split) | (split == "overall"))[labels] for split in SHOWN_SPLITS)
+    return [100 * is_right[mask].mean() if mask.any() else np.nan for mask in masks]

@@ -1,0 +1,143 @@
+"""Figures with a point or a bar for each class."""
+
+import textwrap
+from functools import partial
+
+import numpy as np
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from alphanet_pl.data.formats.buffers import Array
+from alphanet_pl.data.splits import GROUPS
+from alphanet_pl.evaluation.bootstrap import interval, resample_counts
+from alphanet_pl.report.figures.style import (
+    BLUE,
+    INK,
+    SPLIT_LOOK,
+    VERMILION,
+    Plot,
+    legend_above,
+    panels,
+)
+from alphanet_pl.report.predictions import Predictions
+from alphanet_pl.report.table import printable
+
+_NAMED = 10
+_NAME_LENGTH = 34
+
+
+def class_figures(predictions: Predictions) -> list[Plot]:
+    return [
+        Plot(
+            "distance",
+            "Accuracy against distance to neighbours",
+            "A point is a class. Distance is the mean Euclidean distance to its five nearest "
+            "classes "
+            "across the rare/base divide. Lines are least-squares fits with 95% bootstrap bands, "
+            "and r is Pearson's correlation.",
+            partial(_against_distance, predictions),
+        ),
+        Plot(
+            "class_changes",
+            "Change for each class",
+            "Classes are sorted within each split; changes are means over seeds.",
+            partial(_sorted_changes, predictions),
+        ),
+        Plot(
+            "extremes",
+            "Largest gains and losses",
+            "One class has few test samples, so its change is far noisier than a split's.",
+            partial(_extremes, predictions),
+        ),
+    ]
+
+
+def _against_distance(predictions: Predictions) -> Figure:
+    figure, (row,) = panels(1, 3, 3.6)
+    distance, is_few = (
+        predictions.details[0]["distance_across"].astype(float),
+        predictions.study.is_few,
+    )
+    wanted = (
+        (
+            "Rare, baseline",
+            "Accuracy (%)",
+            predictions.by_class(predictions.before)[0],
+            is_few,
+            VERMILION,
+        ),
+        ("Rare, change", "Change (points)", predictions.change, is_few, VERMILION),
+        ("Base, change", "Change (points)", predictions.change, ~is_few, BLUE),
+    )
+    for axes, (title, label, values, chosen, colour) in zip(row, wanted, strict=True):
+        chosen = chosen & ~np.isnan(values)
+        x, y = distance[chosen], values[chosen]
+        size = float(np.clip(200 / np.sqrt(max(len(x), 1)), 3, 30))
+        sns.scatterplot(x=x, y=y, ax=axes, color=colour, s=size, alpha=0.6, linewidth=0)
+        if len(x) > 2 and np.ptp(x) > 0 and np.ptp(y) > 0:
+            _fit(axes, x, y)
+            title += f" (r = {np.corrcoef(x, y)[0, 1]:.2f})"
+        axes.set(title=title, xlabel="Mean distance to neighbours", ylabel=label)
+        axes.locator_params(axis="x", nbins=4)
+    return figure
+
+
+def _fit(axes: Axes, x: Array, y: Array) -> None:
+    """Seaborn's regplot refits in a Python loop, which takes seconds a panel at 10,000 resamples."""
+    grid, centred = np.linspace(x.min(), x.max(), 50), x - x.mean()
+    moments = np.stack([centred, y, centred * centred, centred * y], axis=1) / len(x)
+    mean_x, mean_y, mean_xx, mean_xy = np.concatenate(
+        [c @ moments for c in resample_counts(len(x))]
+    ).T
+    variance = mean_xx - mean_x**2
+    slopes = (mean_xy - mean_x * mean_y) / np.where(variance > 1e-9 * x.var(), variance, np.inf)
+    low, high = interval(mean_y[:, None] + slopes[:, None] * (grid - x.mean() - mean_x[:, None]))
+    axes.plot(grid, np.polyval(np.polyfit(centred, y, 1), grid - x.mean()), color=INK)
+    axes.fill_between(grid, low, high, color=INK, alpha=0.15, linewidth=0)
+
+
+def _sorted_changes(predictions: Predictions) -> Figure:
+    change, groups = predictions.change, predictions.study.groups
+    by_split = {split: change[(groups == split) & ~np.isnan(change)] for split in GROUPS}
+    by_split = {split: np.sort(values)[::-1] for split, values in by_split.items() if len(values)}
+    figure, (row,) = panels(1, len(by_split), 3.6, sharey=True)
+    for axes, (split, values) in zip(row, by_split.items(), strict=True):
+        axes.stairs(values, fill=True, color=SPLIT_LOOK[split]["color"], linewidth=0)
+        axes.axhline(values.mean(), color=INK, linewidth=1.2, label="mean of the split")
+        axes.axhline(
+            np.nanmean(change), color=INK, linewidth=1.2, linestyle=":", label="mean of all classes"
+        )
+        axes.set(
+            title=f"{split} (mean {values.mean():+.1f})",
+            xlabel=f"{len(values):,} classes",
+            xticks=[],
+        )
+    row[0].set_ylabel("Change in accuracy (points)")
+    legend_above(figure)
+    return figure
+
+
+def _extremes(predictions: Predictions) -> Figure:
+    change, study = np.nan_to_num(predictions.change), predictions.study
+    figure, (row,) = panels(1, 2, 3.8)
+    for axes, sign, title in zip(row, (1, -1), ("Gained most", "Lost most"), strict=True):
+        classes = [
+            c for c in np.argsort(-sign * change, kind="stable")[:_NAMED] if sign * change[c] > 0
+        ]
+        for split in GROUPS:
+            places = [place for place, c in enumerate(classes) if study.groups[c] == split]
+            if places:
+                sizes = [sign * change[classes[place]] for place in places]
+                axes.barh(places, sizes, color=SPLIT_LOOK[split]["color"], label=split)
+        names = [
+            textwrap.wrap(printable(study.classes.names[c]), _NAME_LENGTH) or [""] for c in classes
+        ]
+        axes.set_yticks(range(len(classes)), [lines[0] + "…" * (len(lines) > 1) for lines in names])
+        axes.set(
+            title=title if classes else f"{title}: none", xlabel="Points", ylim=(_NAMED - 0.4, -0.6)
+        )
+        axes.grid(axis="y", visible=False)
+    if change.any():
+        legend_above(figure)
+    return figure

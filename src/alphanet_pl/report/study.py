@@ -1,0 +1,213 @@
+"""Runs, grouped by their data and then by whatever settings vary."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from alphanet_pl.data.classes import Classes
+from alphanet_pl.data.formats.buffers import Array
+from alphanet_pl.errors import InputError, listed
+from alphanet_pl.methods.settings import METHODS, AlphaNetSettings
+from alphanet_pl.runs.folder import METRICS, Run, run_folders, unfinished_reason
+
+SHOWN_SPLITS = ("few", "medium", "many", "overall")
+PART_NAMES = {"test": "test", "val": "validation"}
+_LEADING = ("method", "metric", "rho", "k", "budget")
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """Runs that differ in their seed alone."""
+
+    values: dict[str, Any]
+    runs: Sequence[Run]
+
+    def accuracies(self, measure: str, split: str, side: str = "result") -> Array:
+        """One for each seed; NaN for an empty split."""
+        found = (run.metrics[side][run.part or "test"][measure][split] for run in self.runs)
+        return np.array(list(found), dtype=float)
+
+    def label(self, keys: Iterable[str]) -> str:
+        stated = (
+            f"{key}={shown(self.values[key])}"
+            for key in keys
+            if key != "method" and self.values.get(key) is not None
+        )
+        return " ".join([self.values["method"], *stated])
+
+    @property
+    def departures(self) -> list[str]:
+        """The keys that are not at their defaults."""
+        defaults = (
+            METHODS[self.values["method"]]().model_dump(mode="json")
+            if self.values["method"] in METHODS
+            else {}
+        )
+        return [
+            key
+            for key, value in self.values.items()
+            if key != "method" and value != defaults.get(key)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """All settings that were run on one input."""
+
+    name: str
+    settings: Sequence[Setting]
+
+    @property
+    def first(self) -> Run:
+        return self.settings[0].runs[0]
+
+    @property
+    def part(self) -> str | None:
+        return self.first.part
+
+    @property
+    def classes(self) -> Classes:
+        return self.first.manifest.classes
+
+    @cached_property
+    def groups(self) -> Array:
+        return np.array(self.first.manifest.splits.groups)
+
+    @cached_property
+    def is_few(self) -> Array:
+        return self.groups == "few"
+
+    def focus(self, wanted: Mapping[str, str]) -> Setting:
+        """The setting to look at closely: the nearest to the defaults, never the best on test."""
+        matching = [
+            s
+            for s in self.settings
+            if all(_matches(s.values.get(k), v) for k, v in wanted.items() if k != "data")
+        ]
+        if not matching:
+            asked = " ".join(f"{key}={value}" for key, value in wanted.items())
+            labels = (setting.label(varying_keys(self.settings)) for setting in self.settings)
+            raise InputError(
+                f"No run on {self.name} has {asked}. Give --focus one of: {listed(labels)}."
+            )
+        return min(
+            matching, key=lambda s: (s.values["method"] != AlphaNetSettings.name, len(s.departures))
+        )
+
+    def sweep(self, over: str, *also: str) -> list[Setting]:
+        """The most AlphaNet settings that differ in `over`, and otherwise in `also` at most."""
+        families = defaultdict(list)
+        for setting in self.settings:
+            if setting.values["method"] == AlphaNetSettings.name:
+                families[_key(setting.values, without=(over, *also))].append(setting)
+        swept = [family for family in families.values() if over in varying_keys(family)]
+        return max(swept, key=lambda f: (len(f), -min(len(s.departures) for s in f)), default=[])
+
+    def k_sweep(self) -> list[Setting]:
+        """The settings at each ρ and distance for which several k were run."""
+        family = self.sweep("k", "rho", "metric")
+        sizes: dict[str, int] = defaultdict(int)
+        for setting in family:
+            sizes[_key(setting.values, without=("k",))] += 1
+        return [s for s in family if sizes[_key(s.values, without=("k",))] > 1]
+
+
+def collect(root: Path) -> tuple[list[Study], dict[str, str]]:
+    """The studies below `root`, and why each other job there has no result."""
+    runs, unfinished = [], {}
+    for folder in run_folders(root):
+        try:
+            if (folder / METRICS).exists():
+                runs.append(Run.open(folder))
+                continue
+            reason = unfinished_reason(folder)
+        except InputError as error:
+            reason = f"unreadable: {error}"
+        unfinished[str(folder.relative_to(root))] = reason
+    if not runs:
+        reasons = listed((f"{name} ({reason})" for name, reason in unfinished.items()), 3)
+        found = (
+            f"Unfinished: {reasons}. Run them again."
+            if unfinished
+            else "Give the folder of a run or a sweep."
+        )
+        raise InputError(f"{root} holds no finished run. {found}")
+    return studies_of(runs), unfinished
+
+
+def focused(studies: Sequence[Study], wanted: Mapping[str, str]) -> Sequence[Study]:
+    """The studies that `data=NAME` among the wanted settings leaves."""
+    found = [study for study in studies if wanted.get("data") in (None, study.name)]
+    if not found:
+        raise InputError(
+            f"No run has data={wanted['data']}. Choose from {listed(s.name for s in studies)}."
+        )
+    return found
+
+
+def studies_of(runs: Iterable[Run]) -> list[Study]:
+    tree: dict[str, dict[str, dict[int, Run]]] = defaultdict(lambda: defaultdict(dict))
+    for run in runs:
+        # A job that was run twice counts once: its copy is not another seed.
+        by_seed = tree[run.metrics["fingerprint"]][_key(run.settings, without=("seed",))]
+        by_seed.setdefault(run.settings["seed"], run)
+    studies = []
+    for by_setting in tree.values():
+        settings = [
+            Setting(json.loads(key), [seeds[s] for s in sorted(seeds)])
+            for key, seeds in by_setting.items()
+        ]
+        settings.sort(key=_order)
+        studies.append(Study(settings[0].runs[0].metrics["data"]["name"], settings))
+    return sorted((_told_apart(study, studies) for study in studies), key=lambda study: study.name)
+
+
+def _told_apart(study: Study, studies: Sequence[Study]) -> Study:
+    namesakes = [other.first.metrics["data"] for other in studies if other.name == study.name]
+    if len(namesakes) == 1:
+        return study
+    own = study.first.metrics["data"]
+    differing = [
+        f"{k}={v}" for k, v in own.items() if any(other.get(k) != v for other in namesakes)
+    ]
+    marks = ", ".join([*differing, study.first.metrics["fingerprint"][:6]])
+    return Study(f"{study.name} ({marks})", study.settings)
+
+
+def varying_keys(settings: Sequence[Setting]) -> list[str]:
+    values = defaultdict(set)
+    for setting in settings:
+        for key, value in setting.values.items():
+            values[key].add(json.dumps(value))
+    return [key for key in dict.fromkeys([*_LEADING, *values]) if len(values[key]) > 1]
+
+
+def shown(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+
+
+def _matches(value: Any, text: str) -> bool:
+    try:
+        return bool(value == json.loads(text))
+    except ValueError:
+        return shown(value) == text
+
+
+def _key(values: Mapping[str, Any], without: Sequence[str]) -> str:
+    return json.dumps({k: v for k, v in values.items() if k not in without}, sort_keys=True)
+
+
+def _order(setting: Setting) -> list[tuple[float, str]]:
+    method = setting.values["method"]
+    keys = [*_LEADING[1:], *sorted(setting.values)]
+    values = (setting.values.get(key) for key in keys)
+    rest = [(v, "") if isinstance(v, int | float) else (-1, shown(v)) for v in values]
+    return [(list(METHODS).index(method) if method in METHODS else len(METHODS), method), *rest]

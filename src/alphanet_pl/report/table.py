@@ -1,0 +1,87 @@
+"""A table, and its text as Markdown, CSV and LaTeX. Users' text stays text in each."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from alphanet_pl.atomic import write_text
+from alphanet_pl.csv_text import csv_text
+
+DASH = "–"
+_LATEX = {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
+    "*": "{*}", "±": r"$\pm$", "ρ": r"$\rho$", "α": r"$\alpha$", "×": r"$\times$", DASH: "--",
+    **{character: "\\" + character for character in "&%$#_{}"},
+}  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A column X_sd holds the deviation of column X, and is shown with it everywhere but in CSV."""
+
+    name: str
+    title: str
+    caption: str
+    frame: pd.DataFrame
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for column in self.frame if not str(column).endswith("_sd")]  # type: ignore[misc]
+
+    @property
+    def header(self) -> list[str]:
+        return ["ρ" if column == "rho" else column.replace("_", " ") for column in self.columns]
+
+    @property
+    def is_numeric(self) -> list[bool]:
+        return [pd.api.types.is_numeric_dtype(self.frame[column]) for column in self.columns]
+
+    def cells(self) -> list[list[str]]:
+        records = self.frame.to_dict("records")
+        return [[_cell(row[c], row.get(f"{c}_sd")) for c in self.columns] for row in records]
+
+    def markdown(self) -> str:
+        rule = ["---:" if numeric else "---" for numeric in self.is_numeric]
+        rows = [[_markdown(cell) for cell in row] for row in (self.header, *self.cells())]
+        return "".join(f"| {' | '.join(row)} |\n" for row in (rows[0], rule, *rows[1:]))
+
+    def latex(self) -> str:
+        """A tabular for booktabs, in UTF-8."""
+        head, *body = (
+            " & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.cells())
+        )
+        alignment = "".join("r" if numeric else "l" for numeric in self.is_numeric)
+        lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", head, r"\midrule", *body]
+        return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+
+    def save(self, folder: Path) -> None:
+        rows = self.frame.round(4).to_dict("split")
+        write_text(folder / f"{self.name}.csv", csv_text([rows["columns"], *rows["data"]]))
+        write_text(folder / f"{self.name}.md", f"{self.markdown()}\n{_markdown(self.caption)}\n")
+        write_text(folder / f"{self.name}.tex", self.latex())
+
+
+def printable(text: str) -> str:
+    """Without control characters, which could break a row or steer a terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", text)
+
+
+def _cell(value: object, deviation: float | None) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return DASH
+    if not isinstance(value, float):
+        return printable(str(value))
+    has_deviation = deviation is not None and not math.isnan(deviation)
+    return f"{value:.1f} ± {deviation:.2f}" if has_deviation else f"{value:.1f}"
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", text)
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
