@@ -1,8 +1,24 @@
-"""Which device to compute on."""
+"""Which device, and how many threads, to compute with."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 
 from alphanet_pl.errors import InputError
+
+_SMALL = 2_000_000_000
+
+
+@contextmanager
+def threads_for(samples: int, width: int, classes: int) -> Iterator[None]:
+    """One thread for a small input: it is as fast, and every launcher then gives the same bits."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1 if samples * width * classes < _SMALL else threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def choose_device(name: str = "auto", index: int = 0) -> torch.device:

@@ -25,19 +25,20 @@ def inner_products(
         and left.numel() * len(right) >= _SMALL
         and _has_onednn()
     ):
-        return _onednn(left.contiguous(), right.contiguous())
+        # It reads a transposed right side as it lies, which saves a copy.
+        return _onednn(left.contiguous(), right if right.T.is_contiguous() else right.contiguous())
     return left @ right.T
 
 
 def _onednn(left: Tensor, right: Tensor) -> Tensor:
-    return torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], "")
+    return torch.ops.mkldnn._linear_pointwise.default(left, right, None, "none", [], "")
 
 
 @cache
 def _has_onednn() -> bool:
     """The operator is private to PyTorch, so it is tried once before it is trusted."""
-    probe = torch.arange(6.0).view(2, 3)
+    left, right = torch.arange(6.0).view(2, 3), torch.arange(12.0).view(3, 4)
     try:
-        return torch.equal(_onednn(probe, probe), probe @ probe.T)
+        return torch.equal(_onednn(left, right.T), left @ right)
     except (AttributeError, RuntimeError):
         return False

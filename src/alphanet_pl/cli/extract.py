@@ -77,9 +77,14 @@ def main(arguments: list[str]) -> None:
         model = load_model(options.model, options.checkpoint, options.head_key)
         model = replace(model, preprocessing=_preprocessing(model.preprocessing, options))
         extract_bundle(
-            model, images, options.out,
-            device=device, batch_size=options.batch_size, workers=options.workers, on_progress=on_progress,
-        )  # fmt: skip
+            model,
+            images,
+            options.out,
+            device=device,
+            batch_size=options.batch_size,
+            workers=options.workers,
+            on_progress=on_progress,
+        )
     used = model.preprocessing
     terminal.say(f"Images were resized to {used.resize} and cropped to {used.crop}.")
     terminal.say(f"Wrote the bundle. Check its accuracy with: alphanet-pl inspect {options.out}")

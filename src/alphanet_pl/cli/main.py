@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+from alphanet_pl.allocator import keep_freed_memory
 from alphanet_pl.cli import terminal
 from alphanet_pl.errors import InputError, explain
 from alphanet_pl.runs.signals import Interrupted, interruptible
@@ -49,6 +50,7 @@ def console() -> NoReturn:
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     # Importing PyTorch and Lightning makes a million objects that frequent collections would walk.
     gc.set_threshold(200_000, 20, 20)
+    keep_freed_memory()
     status = main(sys.argv[1:])
     gc.freeze()
     sys.exit(status)

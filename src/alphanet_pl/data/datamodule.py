@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from lightning import LightningDataModule
 
 from alphanet_pl.data.frozen_scores import TrainingBatch, TrainingScores, ValidationScores
 from alphanet_pl.data.sampler import RhoSampler
+
+BATCHES_PER_STEP = 16
 
 
 class EpochBatches:
@@ -20,10 +23,12 @@ class EpochBatches:
         self._scores, self._sampler, self._size, self._epoch = scores, sampler, size, epoch
 
     def __len__(self) -> int:
-        return math.ceil(len(self._sampler) / self._size)
+        return math.ceil(len(self._sampler) / (self._size * BATCHES_PER_STEP))
 
-    def __iter__(self) -> Iterator[TrainingBatch]:
-        yield from self._scores.batches(self._sampler.epoch(self._epoch()), self._size)
+    def __iter__(self) -> Iterator[list[TrainingBatch]]:
+        batches = self._scores.batches(self._sampler.epoch(self._epoch()), self._size)
+        while several := list(islice(batches, BATCHES_PER_STEP)):
+            yield several
 
 
 class CachedFeatures(LightningDataModule):

@@ -23,10 +23,10 @@ _VALIDATION_VALUES = 2**23
 class TrainingBatch(NamedTuple):
     """`scores` are without bias. A target is a place among the rare classes, or one past them."""
 
-    scores: Float[Tensor, "classes batch"]
-    base_log_sum_exp: Float[Tensor, " batch"]
-    loss_within_base: Float[Tensor, " batch"]
-    targets: Int[Tensor, " batch"]
+    scores: Float[Tensor, "batch classes"]
+    base_log_sum_exp: Float[Tensor, "batch 1"]
+    loss_within_base: Float[Tensor, "batch 1"]
+    targets: Int[Tensor, "batch 1"]
 
 
 class ValidationBatch(NamedTuple):
@@ -82,16 +82,16 @@ class TrainingScores:
         self._pinned = self._used
 
     def batches(self, rows: Int[Tensor, " rows"], size: int) -> Iterator[TrainingBatch]:
-        targets = self._targets[rows].to(self._device).split(size)
+        targets = _send(self._targets[rows, None], self._device).split(size)
         pieces: Iterator[Tensor]
         if self._hold(rows.unique()):
-            slots = self._slots[rows].to(self._device).split(size)
+            slots = _send(self._slots[rows], self._device).split(size)
             pieces = (self._table.index_select(0, batch) for batch in slots)
         else:
             pieces = self._streamed(rows, size)
         for piece, batch_targets in zip(pieces, targets, strict=True):
-            columns = piece.T.contiguous()
-            yield TrainingBatch(columns[:-2], columns[-2], columns[-1], batch_targets)
+            scores, log_sum_exp, within_base = piece.tensor_split((-2, -1), dim=1)
+            yield TrainingBatch(scores, log_sum_exp, within_base, batch_targets)
 
     def _streamed(self, rows: Tensor, size: int) -> Iterator[Tensor]:
         for group in rows.split(size * max(1, BLOCK // size)):

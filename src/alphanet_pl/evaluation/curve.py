@@ -19,7 +19,7 @@ _ROUNDING = 1e-9
 class Margins:
     """A sample is called rare once the shift exceeds its margin.
 
-    It is `winnable` if its class leads its own side, rare or base, so that a shift can get it right.
+    It is `winnable` if its class leads its own side, rare or base, so that a shift gets it right.
     """
 
     margin: Array

@@ -1,6 +1,7 @@
 """What every method is given, and what it returns."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from alphanet_pl.data.geometry import class_means
 from alphanet_pl.data.head import Head
 from alphanet_pl.data.samples import Samples
 from alphanet_pl.data.splits import Splits
+from alphanet_pl.devices import threads_for
 from alphanet_pl.evaluation.evaluate import Evaluation
 from alphanet_pl.evaluation.ranking import Ranker
 
@@ -57,7 +59,11 @@ class Problem:
 
     def evaluate(self, head: Head, samples: Samples) -> Evaluation:
         ranker = Ranker(self.head, self.splits, self.resources.cache, self.resources.device)
-        return Evaluation(ranker(head, samples), self.splits)
+        with self.threads():
+            return Evaluation(ranker(head, samples), self.splits)
+
+    def threads(self) -> AbstractContextManager[None]:
+        return threads_for(len(self.train), self.head.width, self.head.classes)
 
 
 @dataclass(frozen=True)

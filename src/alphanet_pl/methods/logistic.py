@@ -11,6 +11,7 @@ from alphanet_pl.data.geometry import class_means
 from alphanet_pl.data.head import Head
 from alphanet_pl.data.sampler import BalancedDraw
 from alphanet_pl.data.samples import Samples
+from alphanet_pl.devices import threads_for
 from alphanet_pl.methods.interface import Fit, Problem, Resources
 from alphanet_pl.methods.settings import CrtSettings
 from alphanet_pl.methods.tuning import best_head, default_note
@@ -53,7 +54,8 @@ def fit_first_head(train: Samples, classes: int, resources: Resources) -> Head:
         (head,) = _fit_heads(train, classes, [_FIRST_HEAD_PENALTY], 0, resources, balanced=False)
         return {"weight": head.weight, "bias": head.bias}
 
-    return Head(**resources.cache.on_disk(("first_head", train.digest, classes), compute))
+    with threads_for(len(train), train.features.width, classes):
+        return Head(**resources.cache.on_disk(("first_head", train.digest, classes), compute))
 
 
 def _fit_heads(

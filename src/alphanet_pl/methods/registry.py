@@ -26,9 +26,9 @@ def fit_method(problem: Problem, settings: MethodSettings, budget: float | None 
         require_validation(problem, budget)
         settings = settings.under_budget()
     module, function = _FUNCTIONS[settings.name]
-    fit: Fit = getattr(importlib.import_module(f"{__package__}.{module}"), function)(
-        problem, settings
-    )
+    method = getattr(importlib.import_module(f"{__package__}.{module}"), function)
+    with problem.threads():
+        fit: Fit = method(problem, settings)
     if not (fit.head.weight.isfinite().all() and fit.head.bias.isfinite().all()):
         raise InputError(
             f"{settings.name} gave values that are not finite on {problem.train.features.source}. "

@@ -136,14 +136,14 @@ def _claim(job: Job, identity: dict[str, Any]) -> None:
 
 @contextmanager
 def _logged(job: Job) -> Iterator[None]:
-    """Add this attempt's messages to the folder's log. A log that cannot be written stops nothing."""
+    """Add this attempt's messages to the folder's log. Failing to write it stops nothing."""
     text, logger = io.StringIO(), logging.getLogger("alphanet_pl")
     handler, level = logging.StreamHandler(text), logger.level
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        log.info(f"Starting with {torch.get_num_threads()} threads.")
+        log.info(f"Starting with at most {torch.get_num_threads()} threads.")
         yield
     except BaseException as error:
         log.info(f"Stopped: {explain(error)}")

@@ -19,6 +19,7 @@ from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
 from omegaconf import DictConfig
 
+from alphanet_pl.allocator import keep_freed_memory
 from alphanet_pl.atomic import write_json
 from alphanet_pl.errors import InputError, explain
 from alphanet_pl.runs.job import announce
@@ -40,6 +41,7 @@ class Tasks:
     threads: int | None
 
     def __call__(self, config: DictConfig) -> None:
+        keep_freed_memory()
         threads = self.threads or int(os.environ.get("SLURM_CPUS_PER_TASK", "0"))
         if threads:
             torch.set_num_threads(threads)

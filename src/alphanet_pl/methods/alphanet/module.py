@@ -1,6 +1,7 @@
 """AlphaNet's loss, validation and choice of epoch, in the fast form."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -33,8 +34,7 @@ class AlphaNet(LightningModule):
     members: Tensor
     few_bias: Tensor
     inputs: Tensor
-    transposed: Tensor
-    loss_sum: Tensor
+    columns: Tensor
 
     def __init__(
         self,
@@ -45,54 +45,67 @@ class AlphaNet(LightningModule):
         seed: int,
     ) -> None:
         super().__init__()
+        self.automatic_optimization = False
         self.settings, self.splits = settings, splits
         self.network = CoefficientNetwork(head.width, settings, seed)
         self.accuracy = ClassAccuracy(head.classes)
         members = with_own_class(splits.few, neighbours)
-        inputs = head.weight[members].flatten(1)
         frozen = {
             "few": splits.few,
             "members": members,
-            "few_bias": head.bias[splits.few, None],
-            "inputs": inputs,
-            "transposed": inputs.T.contiguous(),
-            "loss_sum": torch.zeros(()),
+            "few_bias": head.bias[splits.few],
+            "inputs": head.weight[members].flatten(1),
+            "columns": members.T.reshape(1, -1),
         }
         for name, value in frozen.items():
             self.register_buffer(name, value, persistent=False)
         self.history: list[dict[str, Any]] = []
         self.best_epoch = 0
         self.best_network: dict[str, Tensor] = {}
-        self._samples_seen = 0
+        self._losses: list[Tensor] = []
         self._validation: dict[str, float | None] = {}
 
+    @torch.no_grad()
     def forward(self) -> Float[Tensor, "few k"]:
-        return self.network(self.inputs, self.transposed)
+        return self.network(self.inputs).alphas
 
-    def rare_scores(
-        self, frozen: Float[Tensor, "classes batch"], alphas: Float[Tensor, "few k"]
-    ) -> Float[Tensor, "few batch"]:
-        """z + Σ α z' + b: the new rows' scores, with no work in the features' width."""
-        weights = functional.pad(alphas, (1, 0), value=1.0)
-        sums = functional.embedding_bag(
-            self.members, frozen, per_sample_weights=weights, mode="sum"
-        )
-        return sums.add_(self.few_bias)
+    def set_gradients(self, batch: TrainingBatch) -> Float[Tensor, " batch"]:
+        """Set the gradients of the mean cross-entropy, and return each sample's.
 
-    def training_step(self, batch: TrainingBatch) -> Float[Tensor, ""]:
-        rare = self.rare_scores(batch.scores, self()) * self.settings.score_scale
-        # All base classes act as one; what a base sample loses within them is a constant.
-        scores = torch.cat([rare, batch.base_log_sum_exp[None]]).T
-        loss = functional.cross_entropy(scores, batch.targets) + batch.loss_within_base.mean()
-        self.loss_sum.add_(loss.detach(), alpha=len(batch.targets))
-        self._samples_seen += len(batch.targets)
-        return loss
+        A rare class's new score is z + Σ α z' + b, which needs no work in the features' width.
+        All base classes act as one; what a base sample loses within them is a constant.
+        """
+        forward, scale = self.network.forward(self.inputs), self.settings.score_scale
+        size, few = len(batch.targets), len(forward.alphas)
+        frozen = batch.scores.gather(1, self.columns.expand(size, -1)).view(size, -1, few)
+        neighbours = frozen[:, 1:]
+        rare = (neighbours * forward.alphas.T.contiguous()).sum(dim=1).add_(frozen[:, 0])
+        rare.add_(self.few_bias).mul_(scale)
+        log_chances = torch.cat([rare, batch.base_log_sum_exp], dim=1).log_softmax(dim=1)
+
+        residuals = log_chances.exp().scatter_(1, batch.targets, -1.0, reduce="add")
+        of_alphas = (neighbours * residuals[:, None, :few]).sum(dim=0).mul_(scale / size)
+        self.network.set_gradients(forward, of_alphas.T.contiguous())
+        return (batch.loss_within_base - log_chances.gather(1, batch.targets)).view(-1)
+
+    @torch.inference_mode()
+    def training_step(self, batches: Sequence[TrainingBatch], batch_idx: int) -> None:
+        """A step for each batch. A call for each would spend a fifth of the time in hooks."""
+        (optimizer,) = self.trainer.optimizers
+        losses = []
+        for batch in batches:
+            losses.append(self.set_gradients(batch))
+            optimizer.step()
+        self._losses.append(torch.cat(losses))
 
     def on_validation_epoch_start(self) -> None:
-        self._alphas = self()
+        self._weights = functional.pad(self(), (1, 0), value=1.0)
 
-    def validation_step(self, batch: ValidationBatch) -> None:
-        score, place = self.rare_scores(batch.scores, self._alphas).max(dim=0)
+    def validation_step(self, batch: ValidationBatch, batch_idx: int) -> None:
+        rare = functional.embedding_bag(
+            self.members, batch.scores, per_sample_weights=self._weights, mode="sum"
+        )
+        score, place = rare.add_(self.few_bias[:, None]).max(dim=0)
         predictions = winner(batch.best_base_score, batch.best_base_class, score, self.few[place])
         self.accuracy.update(predictions == batch.labels, batch.labels)
 
@@ -101,18 +114,16 @@ class AlphaNet(LightningModule):
         self._validation = {f"val_{split}": value for split, value in by_split.items()}
         self.accuracy.reset()
 
-    def on_train_epoch_start(self) -> None:
-        self.loss_sum.zero_()
-        self._samples_seen = 0
-
     def on_train_epoch_end(self) -> None:
-        epoch, loss = len(self.history) + 1, float(self.loss_sum) / self._samples_seen
+        epoch, loss = len(self.history) + 1, float(torch.cat(self._losses).mean())
+        self._losses.clear()
         if not math.isfinite(loss):
             raise InputError(
                 f"The loss became {loss} in epoch {epoch}. Lower method.lr={self.settings.lr:g} "
                 f"or score_scale={self.settings.score_scale:g}."
             )
         self.history.append({"epoch": epoch, "loss": loss, **self._validation})
+        self.trainer.lr_scheduler_configs[0].scheduler.step()
         if self._is_best_so_far():
             self.best_epoch = epoch
             self.best_network = {

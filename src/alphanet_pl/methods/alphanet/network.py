@@ -1,8 +1,9 @@
 """The network that maps a rare class's row and its neighbours' rows to coefficients."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float, Int
@@ -14,20 +15,18 @@ from alphanet_pl.methods.settings import AlphaNetSettings
 from alphanet_pl.products import inner_products
 
 
-class _FixedInputProduct(torch.autograd.Function):
-    """`inputs @ weight.T` for inputs that never change, and so are transposed once and for all."""
+class Pass(NamedTuple):
+    """A forward pass: each layer's input and output, and the scaled coefficients."""
 
-    @staticmethod
-    def forward(ctx: Any, weight: Tensor, inputs: Tensor, transposed: Tensor) -> Tensor:
-        ctx.transposed = transposed
-        return inner_products(inputs, weight)
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        return inner_products(gradients[0].T, ctx.transposed), None, None
+    inputs: list[Tensor]
+    outputs: list[Tensor]
+    norms: Float[Tensor, "few 1"]
+    alphas: Float[Tensor, "few k"]
 
 
 class CoefficientNetwork(nn.Module):
+    """Its gradient is written out: autograd's bookkeeping costs more than the small layers."""
+
     def __init__(self, width: int, settings: AlphaNetSettings, seed: int) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(seed)
@@ -39,22 +38,45 @@ class CoefficientNetwork(nn.Module):
         sizes = list(pairwise([(settings.k + 1) * width, *settings.hidden, settings.k]))
         self.weights = nn.ParameterList(initial(ins, outs, ins) for ins, outs in sizes)
         self.biases = nn.ParameterList(initial(ins, outs) for ins, outs in sizes)
-        self.activation = {
-            "leaky_relu": nn.LeakyReLU(settings.negative_slope),
-            "relu": nn.ReLU(),
-            "gelu": nn.GELU(),
-            "tanh": nn.Tanh(),
-        }[settings.activation]
+        self._layers = tuple(zip(self.weights, self.biases, strict=True))
+        self._activate, self._through_activation = _activation(settings)
 
-    def forward(
-        self, inputs: Float[Tensor, "few inputs"], transposed: Float[Tensor, "inputs few"]
-    ) -> Float[Tensor, "few k"]:
-        """Coefficients of unit 1-norm."""
-        (weight, bias), *rest = zip(self.weights, self.biases, strict=True)
-        hidden = _FixedInputProduct.apply(weight, inputs, transposed) + bias
+    def forward(self, rows: Float[Tensor, "few inputs"]) -> Pass:
+        (weight, bias), *rest = self._layers
+        inputs, outputs = [rows], [inner_products(rows, weight).add_(bias)]
         for weight, bias in rest:
-            hidden = functional.linear(self.activation(hidden), weight, bias)
-        return hidden / hidden.abs().sum(dim=1, keepdim=True).clamp(min=1e-30)
+            inputs.append(self._activate(outputs[-1]))
+            outputs.append(functional.linear(inputs[-1], weight, bias))
+        norms = torch.linalg.vector_norm(outputs[-1], 1, dim=1, keepdim=True).clamp_(min=1e-30)
+        return Pass(inputs, outputs, norms, outputs[-1] / norms)
+
+    def set_gradients(self, forward: Pass, of_alphas: Float[Tensor, "few k"]) -> None:
+        along = (of_alphas * forward.alphas).sum(dim=1, keepdim=True)
+        gradient = torch.addcmul(of_alphas, forward.alphas.sign(), along, value=-1).div_(
+            forward.norms
+        )
+        for index in range(len(self._layers) - 1, 0, -1):
+            weight, bias = self._layers[index]
+            weight.grad, bias.grad = gradient.T @ forward.inputs[index], gradient.sum(dim=0)
+            gradient = self._through_activation(gradient @ weight, forward.outputs[index - 1])
+        weight, bias = self._layers[0]
+        weight.grad = inner_products(gradient.T, forward.inputs[0].T).contiguous()
+        bias.grad = gradient.sum(dim=0)
+
+
+def _activation(
+    settings: AlphaNetSettings,
+) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor, Tensor], Tensor]]:
+    """The function, and its input's gradient given its output's gradient and its input."""
+    if settings.activation == "gelu":
+        return functional.gelu, torch.ops.aten.gelu_backward.default
+    if settings.activation == "tanh":
+        return torch.tanh, lambda gradient, x: gradient * (1 - x.tanh().square())
+    slope = settings.negative_slope if settings.activation == "leaky_relu" else 0.0
+    backward = torch.ops.aten.leaky_relu_backward.default
+    return lambda x: functional.leaky_relu(x, slope), lambda gradient, x: backward(
+        gradient, x, slope, False
+    )
 
 
 def with_own_class(

@@ -63,7 +63,7 @@ def apply_network(problem: Problem, settings: AlphaNetSettings, weights: dict[st
     network.load_state_dict(weights)
     inputs = head.weight[with_own_class(few, neighbours)].flatten(1)
     with torch.no_grad():
-        alphas = network(inputs, inputs.T)
+        alphas = network(inputs).alphas
     corrected = combine(head, few, neighbours, alphas)
     return Fit(corrected, coefficients=alphas, neighbours=neighbours, network=weights)
 

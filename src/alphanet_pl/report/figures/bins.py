@@ -16,17 +16,14 @@ _GAP, _BAR = 6.0, 0.14
 
 
 def bin_figure(predictions: Predictions) -> Plot:
-    caption = (("A neighbour is one of the five base classes whose mean features are nearest "
-"the true ")
-"class's.")
+    caption = "A neighbour is one of the five base classes nearest the true one in mean features."
     return Plot("bins", "Predictions on rare classes", caption, partial(_bars, predictions))
 
 
 def flow_figure(predictions: Predictions, kind: str, near: Array | None) -> Plot:
     meaning = {
-        "feature": ("Neighbours are the five nearest base classes for rare samples, the five "
-"nearest ")
-        "rare classes for base samples, and the five nearest of all classes on the right.",
+        "feature": "Neighbours are the five nearest base classes for rare samples, the five "
+        "nearest rare classes for base samples, and the five nearest of any kind on the right.",
         "WordNet": "Neighbours are classes at most 4 WordNet edges apart.",
         "group": "Neighbours are classes of the same group.",
     }[kind]

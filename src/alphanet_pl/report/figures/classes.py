@@ -84,7 +84,7 @@ def _against_distance(predictions: Predictions) -> Figure:
 
 
 def _fit(axes: Axes, x: Array, y: Array) -> None:
-    """Seaborn's regplot refits in a Python loop, which takes seconds a panel at 10,000 resamples."""
+    """Seaborn's regplot refits in a Python loop, which takes seconds at 10,000 resamples."""
     grid, centred = np.linspace(x.min(), x.max(), 50), x - x.mean()
     moments = np.stack([centred, y, centred * centred, centred * y], axis=1) / len(x)
     mean_x, mean_y, mean_xx, mean_xy = np.concatenate(
