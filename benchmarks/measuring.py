@@ -1,0 +1,47 @@
+"""Timing whole commands, and printing figures beside their targets."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+# A child's ru_maxrss starts from its parent's, so the child reads its own high-water mark.
+_WITH_PEAK = """
+import atexit, re, sys
+from alphanet_pl.cli.main import console
+path = sys.argv.pop(1)
+peak = lambda: re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
+atexit.register(lambda: open(path, "w").write(peak()))
+console()
+"""
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    gigabytes: float
+
+    def __str__(self):
+        return f"{self.seconds:6.1f} s {self.gigabytes:5.2f} GB"
+
+
+def command(*arguments):
+    """The time and peak memory (mapped files included) of a whole alphanet-pl process."""
+    with tempfile.NamedTemporaryFile() as peak:
+        start = time.perf_counter()
+        words = [sys.executable, "-c", _WITH_PEAK, peak.name, *map(str, arguments)]
+        subprocess.run(words, check=True, stdout=subprocess.DEVNULL)
+        return Cost(time.perf_counter() - start, int(Path(peak.name).read_text()) * 1024 / 1e9)
+
+
+def seconds(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def show(name, figure, target="", met=None):
+    verdict = "" if met is None else f"  [{target}: {'met' if met else 'MISSED'}]"
+    print(f"{name:<58}{figure}{verdict}", flush=True)
