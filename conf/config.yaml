@@ -20,7 +20,7 @@ jobs_per_task: 50
 
 data:
   name: null
-  features: null
+  features: ???
   classifier: null
   splits: null
   names: null

@@ -1,3 +1,3 @@
 name: logit_adjust
-classes: all
+rare_only: false
 tau: null

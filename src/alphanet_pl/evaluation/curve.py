@@ -95,10 +95,11 @@ class Curve:
     def few_at(self, base_accuracy: Array | float) -> Array:
         """The best rare accuracy with at least that base accuracy, and 0 if there is none."""
         allowed = self.base >= np.asarray(base_accuracy)[..., None] - _ROUNDING
-        return np.where(allowed, self.few, 0).max(axis=-1)
+        return np.asarray(np.where(allowed, self.few, 0).max(axis=-1))
 
     def rare_score(self, baseline_base_accuracy: Array | float) -> Array:
-        return np.mean([self.few_at(baseline_base_accuracy - cost) for cost in COSTS], axis=0)
+        at_costs = [self.few_at(baseline_base_accuracy - cost) for cost in COSTS]
+        return np.asarray(np.mean(at_costs, axis=0))
 
     def corners(self) -> Array:
         """The points that no other point beats on both sides."""

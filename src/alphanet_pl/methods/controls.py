@@ -30,7 +30,7 @@ def fit_shift(problem: Problem, settings: ShiftSettings) -> Fit:
 
 def fit_logit_adjust(problem: Problem, settings: LogitAdjustSettings) -> Fit:
     """Subtract τ log n from each bias, or from the rare ones (Menon et al. 2021)."""
-    classes = problem.splits.masks["few" if settings.classes == "rare" else "overall"]
+    classes = problem.splits.masks["few" if settings.rare_only else "overall"]
     offsets = problem.rarity * classes / settings.score_scale
     tau, notes = settings.tau, []
     if tau is None and problem.val is not None:

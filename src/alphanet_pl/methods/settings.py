@@ -60,7 +60,7 @@ class ShiftSettings(MethodSettings):
 
 class LogitAdjustSettings(MethodSettings):
     name = "logit_adjust"
-    classes: Literal["all", "rare"] = "all"
+    rare_only: bool = False
     tau: float | None = Field(None, ge=0)
     score_scale: float = Field(1.0, gt=0)
 

@@ -73,7 +73,8 @@ def accuracy_table(
         caption += f" All have {', '.join(fixed)}."
     if measure is TOP1:
         caption += (
-            " The rare score compares at equal cost; the baseline's is what a plain shift reaches."
+            " The rare score is the mean few accuracy at 1, 2 and 5 points of base accuracy under "
+            "the baseline's; the baseline's own is what a plain shift reaches."
         )
     if "published_few" in frame:
         caption += (

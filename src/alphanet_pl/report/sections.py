@@ -19,7 +19,7 @@ from alphanet_pl.report.figures.sweeps import sweep_figures
 from alphanet_pl.report.predictions import Predictions, flow_table
 from alphanet_pl.report.study import Setting, Study, varying_keys
 from alphanet_pl.report.table import Table
-from alphanet_pl.report.verdict import shift_line
+from alphanet_pl.report.verdict import change_line, shift_line
 
 Item = Table | Plot | Missing | str
 
@@ -57,7 +57,7 @@ def sections(study: Study, root: Path, options: Options) -> dict[str, list[Item]
     if verdict := shift_line(focus.runs):
         by_method = {s.label(s.departures): s.runs for s in _one_a_method(study, focus)}
         results += [
-            f"{label}: {verdict}" if len(study.settings) > 1 else verdict,
+            f"{change_line(focus.runs, label)} {verdict}",
             curve_figure(by_method),
         ]
     results += [table for measure in measures for table in accuracy_tables(study, measure)]

@@ -7,6 +7,19 @@ import numpy as np
 from alphanet_pl.runs.folder import Run
 
 
+def change_line(runs: Sequence[Run], label: str) -> str:
+    def moved(split: str) -> str:
+        before, after = (
+            np.mean([r.metrics[side][r.part]["top1"][split] for r in runs])
+            for side in ("baseline", "result")
+        )
+        return f"{split} from {before:.1f} to {after:.1f}"
+
+    return (
+        f"With {label}, accuracy went on {moved('few')}, on {moved('base')} and {moved('overall')}."
+    )
+
+
 def shift_line(runs: Sequence[Run]) -> str | None:
     """What a plain shift reaches at the same base accuracy, as a mean over `runs`."""
     part = runs[0].part

@@ -58,8 +58,8 @@ def contenders(stated: MethodSettings, shared: dict[str, object]) -> dict[str, M
         )
         for name, kind in METHODS.items()
     }
-    for name, classes in (("logit_adjust", "all"), ("logit_adjust_rare", "rare")):
-        found[name] = found["logit_adjust"].model_copy(update={"classes": classes})
+    for name, rare_only in (("logit_adjust", False), ("logit_adjust_rare", True)):
+        found[name] = found["logit_adjust"].model_copy(update={"rare_only": rare_only})
     return found
 
 

@@ -1,5 +1,6 @@
 """Any supported binary file as named arrays. The format is told by content, not by suffix."""
 
+import itertools
 import json
 import warnings
 from collections.abc import Iterator
@@ -21,7 +22,7 @@ from alphanet_pl.errors import InputError, listed
 
 SUFFIXES = (".pkl", ".pickle", ".npz", ".npy", ".pt", ".pth", ".safetensors")
 _MAX_DEPTH = 8
-_MAX_ENTRIES = 200_000
+_MAX_ENTRIES = 1_000_000
 _MAX_LISTED_VALUES = 500_000_000
 _SAFETENSORS_TYPES: dict[str, Any] = {
     "F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": BFLOAT16, "BOOL": "?",
@@ -83,7 +84,7 @@ def _parse(path: Path, buffer: memoryview) -> tuple[Container, dict[str, memoryv
                 f"{path} is not a NumPy, PyTorch, safetensors or pickle file: it begins with "
                 f"{start!r}. If it was downloaded, check that the download holds the data."
             )
-        _collect(container, "", content, 0)
+        _collect(container, "", content, 0, itertools.count())
     except InputError:
         raise
     # A damaged file can make a parser raise nearly anything.
@@ -141,7 +142,10 @@ def _from_safetensors(path: Path, buffer: memoryview) -> dict[str, Array]:
     }
 
 
-def _collect(container: Container, key: str, value: Any, depth: int) -> None:
+def _collect(container: Container, key: str, value: Any, depth: int, visits: Iterator[int]) -> None:
+    # Visits are counted, not results: a small pickle can refer to one dictionary a billion times.
+    if next(visits) > _MAX_ENTRIES:
+        raise ValueError(f"it has over {_MAX_ENTRIES:,} entries")
     if depth > _MAX_DEPTH:
         return
     if isinstance(value, PendingArray):
@@ -152,12 +156,10 @@ def _collect(container: Container, key: str, value: Any, depth: int) -> None:
         container.arrays[key] = array
     elif isinstance(value, dict | list | tuple):
         for name, item in value.items() if isinstance(value, dict) else enumerate(value):
-            if isinstance(name, str | int):
-                _collect(container, f"{key}.{name}" if key else str(name), item, depth + 1)
+            inner = str(name) if isinstance(name, str | int) else "?"
+            _collect(container, f"{key}.{inner}" if key else inner, item, depth + 1, visits)
     else:
         container.texts[key] = value if isinstance(value, str) else ""
-    if len(container.arrays) + len(container.texts) > _MAX_ENTRIES:
-        raise ValueError(f"it has over {_MAX_ENTRIES:,} entries")
 
 
 def _from_list(items: list[Any] | tuple[Any, ...], key: str) -> Array | None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float, Int
@@ -35,11 +35,17 @@ class CoefficientNetwork(nn.Module):
             bound = 1 / math.sqrt(fan_in)
             return nn.Parameter(torch.empty(shape).uniform_(-bound, bound, generator=generator))
 
-        sizes = list(pairwise([(settings.k + 1) * width, *settings.hidden, settings.k]))
-        self.weights = nn.ParameterList(initial(ins, outs, ins) for ins, outs in sizes)
-        self.biases = nn.ParameterList(initial(ins, outs) for ins, outs in sizes)
-        self._layers = tuple(zip(self.weights, self.biases, strict=True))
+        # The values that nn.Linear layers would get after torch.manual_seed(seed).
+        sizes = pairwise([(settings.k + 1) * width, *settings.hidden, settings.k])
+        self._layers = [(initial(ins, outs, ins), initial(ins, outs)) for ins, outs in sizes]
+        self.weights, self.biases = map(nn.ParameterList, zip(*self._layers, strict=True))
         self._activate, self._through_activation = _activation(settings)
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        """A move to another device may replace the parameters that `_layers` keeps at hand."""
+        super()._apply(*args, **kwargs)
+        self._layers = list(zip(self.weights, self.biases, strict=True))
+        return self
 
     def forward(self, rows: Float[Tensor, "few inputs"]) -> Pass:
         (weight, bias), *rest = self._layers

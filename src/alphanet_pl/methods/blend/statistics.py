@@ -104,5 +104,5 @@ def _metric(problem: Problem, covariance: Tensor, shrinkage: float, means: Tenso
     factor = _ridged(covariance, 1 - shrinkage, shrinkage)
     whitened = _whiten(factor, means).contiguous()
     base, few = whitened[problem.splits.base], whitened[problem.splits.few]
-    gram_factor = _ridged(inner_products(base, base), 1, 1)
+    gram_factor = _ridged(inner_products(base, base), keep=1.0, ridge=1.0)
     return Metric(factor, whitened, torch.cholesky_solve(inner_products(base, few), gram_factor).T)

@@ -60,7 +60,15 @@ def plot_curves(axes: Axes, runs: Mapping[str, Sequence[Run]]) -> None:
         )
     for (name, line), look in zip(lines.items(), looks, strict=True):
         curves = np.array([_on_grid(run, line[1], grid) for run in line[0]])
-        axes.plot(grid, curves.mean(axis=0), color=look["color"], linestyle=look["linestyle"])
+        # The baseline goes on top, as a shift's curve is the same line.
+        layer = 2.5 if line[1] == "baseline" else 2
+        axes.plot(
+            grid,
+            curves.mean(axis=0),
+            color=look["color"],
+            linestyle=look["linestyle"],
+            zorder=layer,
+        )
         if len(curves) > 1:
             axes.fill_between(
                 grid, *mean_interval(curves), color=look["color"], alpha=0.18, linewidth=0
@@ -76,7 +84,11 @@ def plot_curves(axes: Axes, runs: Mapping[str, Sequence[Run]]) -> None:
     reference = _on_grid(first[0], "baseline", grid)
     rares = [few for base, few in points.values() if base >= grid[0]]
     floor = max(0, min(rares) - max(4, 0.3 * (np.nanmax(reference) - min(rares))))
-    axes.set(xlabel="Base accuracy (%)", ylabel="Rare accuracy (%)", xlim=(grid[0], grid[-1]))
+    axes.set(
+        xlabel="Base accuracy (%)",
+        ylabel="Rare accuracy (%)",
+        xlim=(grid[0], axes.dataLim.x1 + 0.5),
+    )
     axes.set_ylim(floor, min(101, axes.dataLim.y1 + 1))
 
 
