@@ -6,8 +6,9 @@ from torch.nn import functional
 
 
 class PlainAlphaNet(nn.Module):
-    def __init__(self, weight, bias, few, neighbours, hidden=(32, 32, 32)):
+    def __init__(self, weight, bias, few, neighbours, hidden=(32, 32, 32), activation="leaky_relu"):
         super().__init__()
+        self.activation = getattr(functional, activation)
         self.weight, self.bias, self.few, self.neighbours = weight, bias, few, neighbours
         k = neighbours.shape[1]
         sizes = [(k + 1) * weight.shape[1], *hidden, k]
@@ -25,7 +26,7 @@ class PlainAlphaNet(nn.Module):
     def alphas(self):
         hidden = torch.cat([self.weight[self.few], self.weight[self.neighbours].flatten(1)], dim=1)
         for layer in self.layers[:-1]:
-            hidden = functional.leaky_relu(layer(hidden), 0.01)
+            hidden = self.activation(layer(hidden))
         alphas = self.layers[-1](hidden)
         return alphas / alphas.norm(p=1, dim=1, keepdim=True)
 

@@ -1,0 +1,231 @@
+"""A bundle's scores against the whole network's, for checkpoints built to each project's layout."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torch import nn
+from torch.nn import functional
+
+from alphanet_pl.backbones.resnet_cifar import stage
+from alphanet_pl.data.loading import load_bundle
+from alphanet_pl.data.settings import DataSettings
+from tests.toy import all_rows
+
+pytestmark = [
+    pytest.mark.vision,
+    pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning"),
+]
+IMAGENET = 256, 224, (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+CIFAR = 32, 32, (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010)
+
+
+def prefixed(prefix, state):
+    return {prefix + key: value for key, value in state.items()}
+
+
+def library_model(name):
+    import torchvision
+
+    return torchvision.models.get_model(name, num_classes=3)
+
+
+def balancing(name, scales=None):
+    network = library_model(name)
+
+    def checkpoint():
+        state = prefixed("module.", network.state_dict())
+        head = {key: state.pop(key) for key in ("module.fc.weight", "module.fc.bias")}
+        head |= {} if scales is None else {"module.scales": scales}
+        return {"state_dict_best": {"feat_model": state, "classifier": head}}
+
+    return (
+        network,
+        lambda images: network(images) * (1 if scales is None else scales),
+        checkpoint,
+        IMAGENET,
+    )
+
+
+def ltr():
+    network = library_model("resnet34")
+    network.conv1, network.maxpool = nn.Conv2d(3, 64, 3, 1, 1, bias=False), nn.Identity()
+    return network, network, lambda: prefixed("encoder.", network.state_dict()), CIFAR
+
+
+def ride(shared, branches, width, transform, prefix):
+    heads = nn.ModuleList(nn.ParameterDict({"weight": torch.randn(width, 3)}) for _ in range(2))
+    network = nn.ModuleDict(
+        {
+            **shared,
+            **{name: nn.ModuleList(each) for name, each in branches.items()},
+            "linears": heads,
+        }
+    )
+
+    def scores(images):
+        trunk = nn.Sequential(*shared.values())(images)
+        pooled = (
+            nn.Sequential(*layers)(trunk).mean(dim=(2, 3))
+            for layers in zip(*branches.values(), strict=True)
+        )
+        cosines = [
+            functional.cosine_similarity(x[:, :, None], head["weight"][None])
+            for x, head in zip(pooled, heads, strict=True)
+        ]
+        return 30 * torch.stack(cosines).mean(dim=0)
+
+    return (
+        network,
+        scores,
+        lambda: {
+            "state_dict": prefixed(prefix, network.state_dict()),
+            "config": argparse.Namespace(),
+        },
+        transform,
+    )
+
+
+def ride_cifar(middle, last):
+    shared = {
+        "conv1": nn.Conv2d(3, 16, 3, 1, 1, bias=False),
+        "bn1": nn.BatchNorm2d(16),
+        "act": nn.ReLU(),
+        "layer1": stage(16, 16, 1),
+    }
+    branches = {
+        "layer2s": [stage(16, middle, 2) for _ in range(2)],
+        "layer3s": [stage(middle, last, 2) for _ in range(2)],
+    }
+    return ride(shared, branches, last, CIFAR, "backbone.")
+
+
+def ride_imagenet():
+    from torchvision.models.resnet import Bottleneck
+
+    source = library_model("resnext50_32x4d")
+    shared = {
+        name: getattr(source, name)
+        for name in ("conv1", "bn1", "relu", "maxpool", "layer1", "layer2")
+    }
+    branches = {"layer3s": [], "layer4s": []}
+    for _ in range(2):
+        source.inplanes = 512
+        branches["layer3s"].append(source._make_layer(Bottleneck, 192, 6, stride=2))
+        branches["layer4s"].append(source._make_layer(Bottleneck, 384, 3, stride=2))
+    assert [branches[name][0][0].conv2.out_channels for name in branches] == [384, 768]
+    return ride(shared, branches, 1536, IMAGENET, "module.backbone.")
+
+
+def in_lightning(network, transform=IMAGENET):
+    return (
+        network,
+        network,
+        lambda: {"state_dict": prefixed("model.", network.state_dict())},
+        transform,
+    )
+
+
+def from_timm(name):
+    import timm
+
+    network = timm.create_model(name, num_classes=3)
+    return in_lightning(
+        network, timm.data.create_transform(**timm.data.resolve_model_data_config(network))
+    )
+
+
+FAMILIES = {
+    "cRT": ("resnext50", lambda: balancing("resnext50_32x4d")),
+    "LWS": ("resnet152", lambda: balancing("resnet152", torch.tensor([0.5, 1.3, 2.0]))),
+    "LTR": ("ltr_resnet34", ltr),
+    "RIDE CIFAR": ("ride_resnet32", lambda: ride_cifar(24, 48)),
+    "RIDE CIFAR unreduced": ("ride_resnet32", lambda: ride_cifar(32, 64)),
+    "RIDE ImageNet": ("ride_resnext50", ride_imagenet),
+    "torchvision": (
+        "torchvision:mobilenet_v3_small",
+        lambda: in_lightning(library_model("mobilenet_v3_small")),
+    ),
+    "timm convolutional": ("timm:convnext_atto", lambda: from_timm("convnext_atto")),
+    "timm transformer": ("timm:vit_tiny_patch16_224", lambda: from_timm("vit_tiny_patch16_224")),
+}
+
+
+def write_images():
+    generator, paths = (
+        np.random.default_rng(0),
+        [Path(f"images/train/{name}/0.png") for name in "abc"],
+    )
+    for path, size in zip(paths, ((300, 411), (333, 260), (64, 64)), strict=True):
+        path.parent.mkdir(parents=True)
+        Image.fromarray(generator.integers(256, size=(6, 6, 3), dtype=np.uint8)).resize(size).save(
+            path
+        )
+    return paths
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_bundle_scores_as_the_network_does(cli, family):
+    from torchvision import transforms
+
+    torch.manual_seed(0)
+    model, build = FAMILIES[family]
+    network, scores, checkpoint, transform = build()
+    if isinstance(transform, tuple):
+        resize, crop, *statistics = transform
+        steps = (
+            transforms.Resize(resize),
+            transforms.CenterCrop(crop),
+            transforms.ToTensor(),
+            transforms.Normalize(*statistics),
+        )
+        transform = transforms.Compose(steps)
+    batch = torch.stack([transform(Image.open(path).convert("RGB")) for path in write_images()])
+    with torch.no_grad():
+        # Untrained running statistics would let the signal vanish, and any network would then pass.
+        for layer in network.modules():
+            layer.momentum = 1.0
+        scores(batch)
+        network.eval()
+        expected = scores(batch)
+    torch.save(checkpoint(), "model.pth")
+
+    cli(
+        "extract",
+        "--model",
+        model,
+        "--checkpoint",
+        "model.pth",
+        "--images",
+        "images",
+        "--out",
+        "bundle",
+    )
+    bundle = load_bundle(DataSettings(features="bundle"), None)
+    spread = float(expected.std(dim=0).mean())
+    assert spread > 1e-3
+    torch.testing.assert_close(
+        bundle.head.scores(all_rows(bundle.train)), expected, atol=0.02 * spread, rtol=0
+    )
+
+
+def test_a_model_without_a_linear_head_is_refused(cli):
+    write_images()
+    torch.save(library_model("resnet18").state_dict(), "model.pth")
+    arguments = (
+        "extract",
+        "--checkpoint",
+        "model.pth",
+        "--images",
+        "images",
+        "--out",
+        "bundle",
+        "--model",
+    )
+    assert "does not end in one linear layer" in cli.refusal(
+        *arguments, "torchvision:squeezenet1_1"
+    )
+    assert "does not fit" in cli.refusal(*arguments, "torchvision:resnet34")

@@ -1,0 +1,91 @@
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.toy import Toy, require
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _isolated(tmp_path_factory):
+    """No test reads a user's cache or key, and W&B stays on this machine."""
+    home = tmp_path_factory.mktemp("home")
+    for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "WANDB_BASE_URL"):
+        os.environ.pop(name, None)
+    for name in (
+        "XDG_CACHE_HOME",
+        "WANDB_CACHE_DIR",
+        "WANDB_DATA_DIR",
+        "WANDB_CONFIG_DIR",
+        "NETRC",
+    ):
+        os.environ[name] = str(home / name.lower())
+    os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", HF_HUB_OFFLINE="1")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).parents[2] / "shared"
+    require((folder / "expected").is_dir(), f"the reference data in {folder}")
+    return folder
+
+
+@pytest.fixture
+def toy():
+    return Toy()
+
+
+@dataclass
+class Finished:
+    status: int
+    out: str
+    err: str
+
+
+class CommandLine:
+    """Runs commands in this process, from a scratch folder."""
+
+    def __init__(self, capsys):
+        self._capsys = capsys
+
+    def attempt(self, *arguments):
+        from alphanet_pl.cli.main import main
+
+        self._capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        return Finished(status, *self._capsys.readouterr())
+
+    def __call__(self, *arguments):
+        finished = self.attempt(*arguments)
+        assert finished.status == 0, finished.err
+        return finished
+
+    def refusal(self, *arguments):
+        finished = self.attempt(*arguments)
+        assert finished.status == 2
+        assert finished.err.count("Error: ") == 1
+        assert "Traceback" not in finished.err
+        return finished.err
+
+    def run(self, folder, *overrides):
+        self(*overrides, f"hydra.run.dir={folder}")
+        return json.loads(Path(folder, "metrics.json").read_text())
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return CommandLine(capsys)

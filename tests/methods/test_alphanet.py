@@ -1,0 +1,193 @@
+from dataclasses import replace
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.nn import functional
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from alphanet_pl import InputError
+from alphanet_pl.data.sampler import RhoSampler
+from alphanet_pl.methods.alphanet.module import AlphaNet
+from alphanet_pl.methods.alphanet.neighbours import find_neighbours
+from alphanet_pl.methods.alphanet.training import cached_features
+from alphanet_pl.methods.registry import fit_method
+from alphanet_pl.methods.settings import AlphaNetSettings
+from tests.plain import PlainAlphaNet, train_plainly
+from tests.toy import FEW, Toy, all_rows
+
+seeds = st.integers(0, 10_000)
+
+
+def module_and_plain(problem, settings):
+    neighbours = find_neighbours(problem, settings)
+    module = AlphaNet(problem.head, problem.splits, neighbours, settings, problem.seed)
+    plain = PlainAlphaNet(
+        problem.head.weight,
+        problem.head.bias,
+        problem.splits.few,
+        neighbours,
+        settings.hidden,
+        settings.activation,
+    )
+    return module, plain.copy_weights(module.network)
+
+
+@given(
+    seed=seeds,
+    k=st.integers(2, 8),
+    scale=st.sampled_from([1.0, 0.3, 100.0]),
+    hidden=st.lists(st.integers(2, 9), max_size=3),
+    activation=st.sampled_from(["leaky_relu", "relu", "gelu", "tanh"]),
+    size=st.integers(1, 300),
+)
+def test_loss_and_gradients_are_the_plain_ones(seed, k, scale, hidden, activation, size):
+    problem = Toy(seed).problem(seed)
+    settings = AlphaNetSettings(k=k, score_scale=scale, hidden=hidden, activation=activation)
+    module, plain = module_and_plain(problem, settings)
+    rows = torch.randint(len(problem.train), (size,), generator=torch.Generator().manual_seed(seed))
+    (batch,) = cached_features(problem, settings)._train.batches(rows, size)
+    with torch.no_grad():
+        losses = module.set_gradients(batch)
+
+    scores = scale * plain(all_rows(problem.train)[rows])
+    expected = functional.cross_entropy(scores, problem.train.labels[rows], reduction="none")
+    expected.mean().backward()
+    torch.testing.assert_close(losses, expected.detach(), atol=2e-5 * max(scale, 1), rtol=1e-4)
+    ours = [*module.network.weights, *module.network.biases]
+    theirs = [getattr(layer, name) for name in ("weight", "bias") for layer in plain.layers]
+    for our, their in zip(ours, theirs, strict=True):
+        tolerance = 1e-3 * float(their.grad.abs().max()) + 1e-6 * scale
+        torch.testing.assert_close(our.grad, their.grad, atol=tolerance, rtol=0)
+
+
+@pytest.mark.parametrize("width", [8, 6000], ids=["small", "wide enough for oneDNN"])
+def test_whole_training_follows_the_plain_one_and_keeps_its_best_epoch(width):
+    toy = Toy(width=width)
+    toy.weight /= width**0.5
+    problem, settings = toy.problem(), AlphaNetSettings(epochs=12, rho=2)
+    _, plain = module_and_plain(problem, settings)
+    sampler = RhoSampler(problem.train.labels, problem.splits.base, 2, 0)
+    val = all_rows(problem.val), problem.val.labels
+    history = train_plainly(
+        plain, all_rows(problem.train), problem.train.labels, sampler.epoch, 12, val
+    )
+
+    fit = fit_method(problem, settings)
+    accuracies = [accuracy for _, accuracy in history]
+    assert [epoch["val_overall"] for epoch in fit.history] == pytest.approx(accuracies)
+    assert fit.chosen["epoch"] == accuracies.index(max(accuracies[4:]), 4) + 1
+    torch.testing.assert_close(
+        fit.head.weight, history[fit.chosen["epoch"] - 1][0], atol=1e-4, rtol=0
+    )
+
+
+@given(seed=seeds, k=st.integers(1, 8), metric=st.sampled_from(["euclidean", "cosine", "random"]))
+def test_only_rare_rows_change_and_within_the_norm_bound(seed, k, metric):
+    problem = Toy(seed).problem(seed)
+    fit = fit_method(problem, AlphaNetSettings(k=k, metric=metric, epochs=2))
+    before, base = problem.head, problem.splits.base
+    assert torch.equal(fit.head.weight[base], before.weight[base])
+    assert torch.equal(fit.head.bias, before.bias)
+    assert fit.coefficients.abs().sum(dim=1).tolist() == pytest.approx([1] * len(FEW))
+    assert all(len({*row}) == k and not {*row} & {*FEW} for row in fit.neighbours.tolist())
+    moved = (fit.head.weight - before.weight)[FEW].norm(dim=1)
+    assert (moved <= before.weight[fit.neighbours].norm(dim=2).amax(dim=1) + 1e-5).all()
+    assert bool(fit.notes) == (k == 1)
+
+
+def test_the_network_starts_as_pytorchs_own_layers_would(toy):
+    module, _ = module_and_plain(toy.problem(seed=3), AlphaNetSettings())
+    torch.manual_seed(3)
+    plain = PlainAlphaNet(*map(torch.from_numpy, toy.head), FEW, module.members[:, 1:])
+    torch.testing.assert_close(module(), plain.alphas())
+
+
+def test_cosine_neighbours_use_normalised_means(toy):
+    problem = toy.problem()
+    means, base = problem.means, problem.splits.base
+    similarity = functional.cosine_similarity(means[FEW, None], means[base], dim=2)
+    found = find_neighbours(problem, AlphaNetSettings(metric="cosine", k=3))
+    assert torch.equal(found, base[similarity.topk(3).indices])
+
+
+def test_random_neighbours_follow_the_seed(toy):
+    draws = [
+        find_neighbours(toy.problem(seed), AlphaNetSettings(metric="random")) for seed in (0, 0, 1)
+    ]
+    assert torch.equal(draws[0], draws[1])
+    assert not torch.equal(draws[0], draws[2])
+
+
+@pytest.mark.parametrize(("has_val", "epochs"), [(False, 7), (True, 3)])
+def test_the_last_epoch_is_kept_without_validation_or_before_min_epochs(toy, has_val, epochs):
+    problem = toy.problem() if has_val else replace(toy.problem(), val=None)
+    assert fit_method(problem, AlphaNetSettings(epochs=epochs)).chosen == {"epoch": epochs}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"optimizer": "sgd"},
+        {"optimizer": "adam"},
+        {"eps": 0.01},
+        {"lr_step_epochs": 1},
+        {"batch_size": 8},
+        {"rho": 2},
+    ],
+    ids=str,
+)
+def test_each_training_setting_takes_effect(toy, change):
+    usual, changed = (
+        fit_method(toy.problem(), AlphaNetSettings(epochs=3, **c)) for c in ({}, change)
+    )
+    assert not torch.equal(usual.head.weight, changed.head.weight)
+
+
+@pytest.mark.parametrize("rows_of_room", [0, 130, 400], ids=["streamed", "evicted", "half held"])
+def test_memory_limit_and_earlier_jobs_do_not_change_a_bit(toy, rows_of_room):
+    settings = AlphaNetSettings(epochs=6)
+    tight = toy.problem(score_bytes=rows_of_room * 14 * 4)
+    fit_method(replace(tight, seed=5), settings)
+    fits = fit_method(tight, settings), fit_method(toy.problem(), settings)
+    assert torch.equal(fits[0].head.weight, fits[1].head.weight)
+    assert fits[0].history == fits[1].history
+
+
+def test_a_loss_that_is_not_finite_is_an_error_and_never_a_best_epoch(toy):
+    with pytest.raises(InputError, match="loss became"):
+        fit_method(toy.problem(), AlphaNetSettings(score_scale=1e38))
+
+
+class Watch(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.devices = set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.devices |= {arg.device.type for arg in args if isinstance(arg, torch.Tensor)}
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("room", [2**30, 0], ids=["held", "streamed"])
+def test_steps_stay_on_the_device_and_never_read_a_value(toy, room):
+    """Meta tensors have no values, so any host synchronisation would raise."""
+    problem, settings = (
+        toy.problem(device=torch.device("meta"), score_bytes=room),
+        AlphaNetSettings(),
+    )
+    module = module_and_plain(problem, settings)[0].to("meta")
+    data = cached_features(problem, settings)
+    batches, val = data._train.batches(data._sampler.epoch(0), 16), list(data._val)
+    optimizer = torch.optim.AdamW(module.parameters())
+    # The first batch sends an epoch's rows to the device; streaming sends more as it goes.
+    next(batches)
+    batches = batches if room else list(batches)
+    with torch.no_grad(), Watch() as watch:
+        for batch in batches:
+            module.set_gradients(batch)
+        module.on_validation_epoch_start()
+        module.validation_step(val[0], 0)
+    optimizer.step()
+    assert watch.devices == {"meta"}

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from alphanet_pl import InputError, correct
+from tests.toy import FEW, Toy
+
+
+@given(
+    seed=st.integers(0, 1000),
+    budget=st.sampled_from([0, 0.5, 1, 5, 100]),
+    method=st.sampled_from(["shift", "blend", "logit_adjust"]),
+)
+def test_no_shift_gives_more_rare_accuracy_within_the_budget(seed, budget, method):
+    toy = Toy(seed)
+    found = correct(toy.head, **toy.parts, method=method, budget=budget)
+    features, labels = toy.parts["val"]
+    least = ((features @ toy.weight.T + toy.bias).argmax(axis=1) == labels).sum() - budget * len(
+        labels
+    ) / 100
+    scores = (features @ found.weight.numpy().T + found.bias.numpy()).astype(float)
+    is_few = np.isin(np.arange(12), FEW)
+
+    def right(shift):
+        hits = (scores + shift * is_few).argmax(axis=1) == labels
+        return hits.sum(), hits[is_few[labels]].sum()
+
+    margins = scores[:, ~is_few].max(axis=1) - scores[:, is_few].max(axis=1)
+    assert right(0)[0] >= least
+    assert right(0)[1] == max(
+        few for overall, few in map(right, margins + 1e-4) if overall >= least
+    )
+
+
+def test_a_budget_that_cannot_be_met_names_the_one_that_can(toy):
+    arguments = {"method": "logit_adjust", "tau": 30, **toy.parts}
+    with pytest.raises(InputError, match="cannot be met") as refusal:
+        correct(toy.head, budget=1, **arguments)
+    least = float(str(refusal.value).split("Use budget=")[1].split()[0])
+    assert correct(toy.head, budget=least, **arguments).metrics["settings"]["budget"] == least
+    with pytest.raises(InputError, match="cannot be met"):
+        correct(toy.head, budget=least - 0.02, **arguments)
+
+
+def test_val_from_test_is_stratified_and_disjoint(toy):
+    del toy.parts["val"]
+    bundle = toy.bundle().with_val_from_test(0.2)
+    assert bundle.val.labels.bincount().tolist() == [3] * 12
+    rows = [*bundle.val.features.selection.tolist(), *bundle.test.features.selection.tolist()]
+    assert sorted(rows) == list(range(180))
+    with pytest.raises(InputError, match="already"):
+        bundle.with_val_from_test(0.2)

@@ -1,0 +1,117 @@
+"""Sweeps on a private one-node Slurm that listens on loopback only."""
+
+import getpass
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.system.processes import start, wait_for
+from tests.toy import classifiers, require
+
+pytestmark = pytest.mark.system
+SLURM = ["hydra/launcher=slurm", "hydra.launcher.cpus_per_task=1", "hydra.launcher.mem_gb=1"]
+CONFIG = """\
+ClusterName=test
+SlurmctldHost={host}(127.0.0.1)
+SlurmctldPort={ports[0]}
+SlurmdPort={ports[1]}
+CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
+SlurmUser={user}
+SlurmdUser={user}
+AuthInfo=socket={folder}/munge.socket,cred_expire=10
+StateSaveLocation={folder}/state
+SlurmdSpoolDir={folder}/spool
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/slurmd.pid
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+MpiDefault=none
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
+SchedulerParameters=sched_interval=1,batch_sched_delay=0
+SlurmdParameters=config_overrides
+KillWait=2
+ReturnToService=2
+NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
+PartitionName=all Nodes=ALL Default=YES State=UP
+"""
+
+
+def output(*command):
+    return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _cluster():
+    require(all(map(shutil.which, ("munged", "slurmctld", "slurmd", "sbatch"))), "Slurm and MUNGE")
+    with tempfile.TemporaryDirectory() as name, pytest.MonkeyPatch.context() as patch:
+        folder, host = Path(name), socket.gethostname().partition(".")[0]
+        (folder / "key").touch(0o600)
+        (folder / "key").write_bytes(os.urandom(128))
+        ports = free_port(), free_port()
+        (folder / "slurm.conf").write_text(
+            CONFIG.format(host=host, ports=ports, user=getpass.getuser(), folder=folder)
+        )
+        patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
+        files = (f"--{key}-file={folder}/{key}" for key in ("key", "pid", "log", "seed"))
+        daemons = [
+            subprocess.Popen(["munged", "-F", "-f", f"--socket={folder}/munge.socket", *files])
+        ]
+        try:
+            wait_for((folder / "munge.socket").exists, 20)
+            daemons += [subprocess.Popen([daemon, "-D"]) for daemon in ("slurmctld", "slurmd")]
+            wait_for(lambda: output("sinfo", "-h", "-o", "%T") == "idle", 60)
+            yield
+        finally:
+            output("scancel", "--me")
+            for daemon in reversed(daemons):
+                daemon.terminate()
+                daemon.wait(30)
+
+
+def first_task():
+    return output("squeue", "-h", "-r", "-o", "%i").split()[0].partition("_")[0] + "_0"
+
+
+def test_a_sweep_with_a_requeued_task_gives_the_in_process_classifiers(cli):
+    sweep = ["-m", "epochs=200", "method.lr_step_epochs=80", "seed=range(3)", "jobs_per_task=2"]
+    cli(*sweep, "hydra.sweep.dir=plain")
+    process = start(*sweep, *SLURM, "hydra.sweep.dir=slurm")
+    (checkpoint,) = wait_for(lambda: list(Path("slurm").glob("*seed1*/checkpoint.ckpt")))
+    subprocess.run(["scontrol", "requeue", first_task()], check=True)
+    out, err = process.communicate(timeout=300)
+    assert process.returncode == 0, err
+    assert "3 run, 0 finished before, 0 failed" in out
+    assert "Resuming after epoch" in (checkpoint.parent / "run.log").read_text()
+    assert classifiers("slurm") == classifiers("plain")
+
+
+def test_failed_jobs_and_a_cancelled_task_fail_the_sweep(cli):
+    process = start(
+        "-m", "k=5,99", "epochs=2000", "jobs_per_task=1", *SLURM, "hydra.sweep.dir=slurm"
+    )
+    wait_for(lambda: list(Path("slurm").glob("*/checkpoint.ckpt")))
+    subprocess.run(["scancel", first_task()], check=True)
+    _, err = process.communicate(timeout=120)
+    assert process.returncode == 1
+    assert "k=99 is above" in err
+    assert "Its task ended before this job did" in err
+
+
+def test_a_submission_that_slurm_rejects_is_one_message(cli):
+    process = start(*SLURM, "hydra.launcher.partition=nowhere")
+    _, err = process.communicate(timeout=120)
+    assert process.returncode == 2
+    assert "nowhere" in err
+    assert "Traceback" not in err
