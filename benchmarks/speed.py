@@ -87,6 +87,18 @@ def imagenet(data, out):
         "9 ×, 2.2 GB",
         met,
     )
+    parallel = [
+        command(
+            "-m",
+            *source,
+            f"seed=range({jobs})",
+            "hydra/launcher=joblib",
+            f"paths.cache={out}/cache",
+            f"hydra.sweep.dir={out}/p{jobs}",
+        ).seconds
+        for jobs in (4, 24)
+    ]
+    show("each further job under hydra/launcher=joblib", ratio((parallel[1] - parallel[0]) / 20))
     show("the plain equations: training, validation, test", ratio(plain(first)))
 
 

@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import sys
 
@@ -105,6 +106,17 @@ def test_named_rare_classes_and_a_fitted_head(toy):
 def test_bad_arguments(toy, arguments, cause):
     with pytest.raises(InputError, match=cause):
         correct(**{"head": toy.head, **toy.parts, **arguments})
+
+
+@pytest.mark.parametrize(
+    ("number", "stop"), [("SIGINT", KeyboardInterrupt), ("SIGTERM", SystemExit)]
+)
+def test_a_signal_in_training_is_never_a_clean_exit(toy, monkeypatch, number, stop):
+    hook = "alphanet_pl.methods.alphanet.module.AlphaNet.on_validation_epoch_end"
+    monkeypatch.setattr(hook, lambda _: signal.raise_signal(signal.Signals[number]))
+    with pytest.raises(stop) as stopped:
+        correct(toy.head, **toy.parts)
+    assert getattr(stopped.value, "code", 143) == 143
 
 
 def test_a_trained_network_serves_rare_classes_that_it_never_saw(cli, toy):

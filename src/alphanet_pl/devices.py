@@ -29,7 +29,8 @@ def choose_device(name: str = "auto", index: int = 0) -> torch.device:
         return torch.device("cuda", index % gpus)
     if kind == "cuda" and number.isdigit() and int(number) < gpus:
         return torch.device("cuda", int(number))
-    if name in ("auto", "gpu", "mps") and torch.backends.mps.is_available():
+    # Apple GPUs lack some operators in some versions, so they are used on request only.
+    if name in ("gpu", "mps") and torch.backends.mps.is_available():
         return torch.device("mps", 0)
     if name in ("auto", "cpu"):
         return torch.device("cpu")

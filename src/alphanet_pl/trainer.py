@@ -80,6 +80,11 @@ def quiet_trainer(
     except SIGTERMException:
         # Lightning's own exit status on SIGTERM is 0.
         raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as stop:
+        # It also answers Ctrl-C by exiting, which a notebook does not expect.
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
     finally:
         for name, level in levels.items():
             logging.getLogger(name).setLevel(level)

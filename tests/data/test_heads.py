@@ -120,6 +120,14 @@ def test_a_head_of_one_row_for_two_classes(cli):
         np.testing.assert_allclose(new["weight"], saved_linear("run").weight.diff(dim=0))
 
 
+@pytest.mark.parametrize("keys", [("weight", "note"), ("fc.weight", "fc.bias")], ids=str)
+def test_code_in_a_bare_head_or_in_place_of_a_bias_is_refused(cli, toy, tmp_path, keys):
+    torch.save(
+        {keys[0]: torch.from_numpy(toy.weight), keys[1]: Payload(tmp_path / "x")}, "model.pt"
+    )
+    assert "mkdir" in cli.refusal(*toy.save("data"), "data.classifier=model.pt")
+
+
 def test_two_possible_heads_are_listed(cli, toy):
     weight, bias = map(torch.from_numpy, toy.head)
     torch.save(

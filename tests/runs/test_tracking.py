@@ -4,10 +4,11 @@ from pathlib import Path
 
 import pytest
 
-from alphanet_pl.runs.dashboard import dashboard
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.settings import LoggerSettings
-from alphanet_pl.runs.tracking import flat_config, summary_values, wandb_mode
+from alphanet_pl.runs.tracking.dashboard import dashboard
+from alphanet_pl.runs.tracking.to_wandb import wandb_mode
+from alphanet_pl.runs.tracking.values import flat_config, summary_values
 
 BLOCK = 32_768
 
@@ -69,6 +70,22 @@ def test_a_wandb_failure_does_not_lose_the_run(cli, toy, monkeypatch):
     finished = cli(*toy.save("data"), "method=shift", "logger=wandb", "hydra.run.dir=run")
     assert "Results are saved" in finished.err
     assert Path("run/metrics.json").exists()
+
+
+def test_a_service_that_fails_is_tried_once_and_runs_go_offline(cli, toy, monkeypatch):
+    import wandb
+
+    modes, init = [], wandb.init
+
+    def never_online(mode, **options):
+        modes.append(mode)
+        return init(mode="offline", **options) if mode == "offline" else 1 / 0
+
+    monkeypatch.setattr(wandb, "init", never_online)
+    monkeypatch.setattr("alphanet_pl.runs.tracking.to_wandb.has_wandb_key", lambda: True)
+    sweep = "-m", "seed=0,1", "method=shift", "logger=wandb", "logger.mode=online"
+    assert "logged offline" in cli(*toy.save("data"), *sweep).err
+    assert modes == ["online", "offline", "offline"]
 
 
 def test_wandb_is_never_online_without_a_key(cli, monkeypatch):

@@ -84,12 +84,17 @@ def first_task():
     return output("squeue", "-h", "-r", "-o", "%i").split()[0].partition("_")[0] + "_0"
 
 
-def test_a_sweep_with_a_requeued_task_gives_the_in_process_classifiers(cli):
+@pytest.mark.parametrize(
+    "requeue",
+    [("scontrol", "requeue"), ("scancel", "--signal=USR2")],
+    ids=["pre-empted", "warned of its time limit"],
+)
+def test_a_sweep_with_a_requeued_task_gives_the_in_process_classifiers(cli, requeue):
     sweep = ["-m", "epochs=200", "method.lr_step_epochs=80", "seed=range(3)", "jobs_per_task=2"]
     cli(*sweep, "hydra.sweep.dir=plain")
     process = start(*sweep, *SLURM, "hydra.sweep.dir=slurm")
     (checkpoint,) = wait_for(lambda: list(Path("slurm").glob("*seed1*/checkpoint.ckpt")))
-    subprocess.run(["scontrol", "requeue", first_task()], check=True)
+    subprocess.run([*requeue, first_task()], check=True)
     out, err = process.communicate(timeout=300)
     assert process.returncode == 0, err
     assert "3 run, 0 finished before, 0 failed" in out

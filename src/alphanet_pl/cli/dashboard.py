@@ -11,8 +11,8 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--project", default="alphanet", help="default: alphanet")
     options = parser.parse_args(arguments)
 
-    from alphanet_pl.runs.dashboard import dashboard
-    from alphanet_pl.runs.tracking import has_wandb_key
+    from alphanet_pl.runs.tracking.dashboard import dashboard
+    from alphanet_pl.runs.tracking.to_wandb import has_wandb_key
 
     if not has_wandb_key():
         raise InputError("There is no W&B key. Run `wandb login`, or set WANDB_API_KEY.")

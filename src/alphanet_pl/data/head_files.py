@@ -111,6 +111,9 @@ def stored_heads(container: Container) -> list[StoredHead]:
         owner, dot, name = key.rpartition(".")
         if array.ndim != 2 or not is_real(array) or name not in _BIAS_NAMES:
             continue
+        # Only a whole checkpoint has reason to carry other objects, and never as its head's parts.
+        if not owner or any(owner + dot + part in container.unread for part in ("bias", "scales")):
+            container.refuse_foreign()
         bias = next((b for n in _BIAS_NAMES[name] if (b := owner + dot + n) in arrays), None)
         if bias is None and (expert := _RIDE_EXPERT.fullmatch(key)):
             experts.setdefault(expert[1], {})[int(expert[2])] = Layer(

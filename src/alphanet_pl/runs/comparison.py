@@ -8,7 +8,7 @@ from alphanet_pl.data.head import Head
 from alphanet_pl.data.samples import Samples
 from alphanet_pl.errors import InputError
 from alphanet_pl.evaluation.bootstrap import interval, resampled_rare_scores
-from alphanet_pl.evaluation.curve import Array, Margins
+from alphanet_pl.evaluation.curve import Margins
 from alphanet_pl.methods.budget import require_validation
 from alphanet_pl.methods.cross_validation import held_out_margins
 from alphanet_pl.methods.interface import Problem
@@ -30,7 +30,6 @@ class RareScore:
     """`gain` is the paired interval of the difference from a plain shift of the baseline."""
 
     value: float
-    interval: tuple[float, float]
     gain: tuple[float, float]
 
 
@@ -119,15 +118,10 @@ def rare_scores(
     )
     base_accuracy = baseline.accuracy["top1"]["base"] or 0.0
 
-    def ends(values: Array) -> tuple[float, float]:
-        low, high = interval(values).tolist()
-        return low, high
-
-    return {
-        name: RareScore(
-            float(margins[name].curve().rare_score(base_accuracy)),
-            ends(values),
-            ends(values - resampled[BASELINE]),
+    scores = {}
+    for name, values in resampled.items():
+        low, high = interval(values - resampled[BASELINE]).tolist()
+        scores[name] = RareScore(
+            float(margins[name].curve().rare_score(base_accuracy)), (low, high)
         )
-        for name, values in resampled.items()
-    }
+    return scores

@@ -23,7 +23,7 @@ from alphanet_pl.runs.outcome import Outcome, problem_of
 from alphanet_pl.runs.saving import save_run
 from alphanet_pl.runs.settings import Job
 from alphanet_pl.runs.signals import raise_if_interrupted
-from alphanet_pl.runs.tracking import track
+from alphanet_pl.runs.tracking.sending import track
 
 log = logging.getLogger(__name__)
 Progress = Callable[[int, int], None]

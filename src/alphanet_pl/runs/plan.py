@@ -152,7 +152,9 @@ def folder_name(job: Job) -> str:
     )
     words = [job.data_description["name"][:40], job.method.name]
     words += [settings[key] if key == "metric" else f"{key}{settings[key]:.10g}" for key in shown]
-    stated = json.dumps([job.description, job.data_description], sort_keys=True)
+    # Defaults stay out, so that a setting added in a later version renames no folder.
+    changed = [each.model_dump(exclude_defaults=True) for each in (job.method, job.choices)]
+    stated = json.dumps([changed, job.data_description], sort_keys=True)
     return _safe("-".join([*words, xxhash.xxh32_hexdigest(stated.encode())]))
 
 

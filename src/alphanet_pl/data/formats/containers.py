@@ -17,7 +17,7 @@ from alphanet_pl.data.formats.archives import read_members, write_members
 from alphanet_pl.data.formats.buffers import BFLOAT16, Array, Cursor, map_file
 from alphanet_pl.data.formats.limits import check_claim
 from alphanet_pl.data.formats.pickled_arrays import PendingArray
-from alphanet_pl.data.formats.pickles import Unpickler, load_pickle
+from alphanet_pl.data.formats.pickles import Foreign, Unpickler, load_pickle
 from alphanet_pl.errors import InputError, listed
 
 SUFFIXES = (".pkl", ".pickle", ".npz", ".npy", ".pt", ".pth", ".safetensors")
@@ -33,12 +33,16 @@ _SAFETENSORS_TYPES: dict[str, Any] = {
 
 @dataclass
 class Container:
-    """Arrays and texts under dotted keys. A file that is one bare array has the key ""."""
+    """Arrays and texts under dotted keys. A file that is one bare array has the key "".
+
+    `foreign` lists the code that the file names, and `unread` the keys that would have needed it.
+    """
 
     path: Path
     arrays: dict[str, Array] = field(default_factory=dict)
     texts: dict[str, str] = field(default_factory=dict)
     foreign: list[str] = field(default_factory=list)
+    unread: set[str] = field(default_factory=set)
 
     def refuse_foreign(self) -> None:
         if self.foreign:
@@ -158,8 +162,10 @@ def _collect(container: Container, key: str, value: Any, depth: int, visits: Ite
         for name, item in value.items() if isinstance(value, dict) else enumerate(value):
             inner = str(name) if isinstance(name, str | int) else "?"
             _collect(container, f"{key}.{inner}" if key else inner, item, depth + 1, visits)
-    else:
-        container.texts[key] = value if isinstance(value, str) else ""
+    elif isinstance(value, str):
+        container.texts[key] = value
+    elif isinstance(value, Foreign):
+        container.unread.add(key)
 
 
 def _from_list(items: list[Any] | tuple[Any, ...], key: str) -> Array | None:

@@ -1,0 +1,1 @@
+"""Copies of finished runs in W&B or TensorBoard."""
