@@ -132,6 +132,9 @@ def test_split_files_replace_the_counts(cli, toy):
     for text, cause in (("0", "few.txt too"), ("\n12", "line 2: '12'")):
         Path("splits/many.txt").write_text(text)
         assert cause in cli.refusal(*source)
+    Path("splits/many.txt").unlink()
+    Path("splits/few.txt").write_text("")
+    assert "few.txt lists no class" in cli.refusal(*source)
 
 
 @pytest.mark.parametrize(

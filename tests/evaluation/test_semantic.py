@@ -5,7 +5,8 @@ import pytest
 
 from alphanet_pl import InputError
 from alphanet_pl.data.classes import Classes
-from alphanet_pl.evaluation.semantic import group_nearness, read_wordnet_ids, wordnet_nearness
+from alphanet_pl.evaluation.groups import group_nearness
+from alphanet_pl.evaluation.wordnet import read_wordnet_ids, wordnet_nearness
 from tests.toy import require
 
 CLASSES = Classes(range(4), ["sea lion", "café", "a,b", "oak"])
@@ -35,7 +36,8 @@ def test_a_missing_wordnet_is_named(tmp_path):
         'sea lion,x\n"a,b",x\ncafé,y',
         "class;group\r\nsea lion;x\r\n;\r\na,b; x\r\n",
         "0\tx\n2\tx\n",
-        "0 big\n2 big",
+        "0 big\n2 Big.",
+        "Superclass,remarks,class\nx,,0\nx,odd,2",
     ],
 )
 def test_group_files(tmp_path, text):

@@ -58,6 +58,8 @@ def read_splits(folder: Path, classes: Classes, by_count: Splits) -> Splits:
                     f"{path}, line {number}: class {entry} is in {found[index]}.txt too. "
                     "List each class in one file."
                 )
+    if "few" not in found.values():
+        raise InputError(f"{files['few']} lists no class. Write one rare class's label a line.")
     missing = [index for index in range(len(classes)) if index not in found]
     unlisted = [group for group, path in files.items() if not path.exists()]
     if missing and not unlisted:

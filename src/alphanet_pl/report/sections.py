@@ -8,7 +8,8 @@ from pathlib import Path
 
 from alphanet_pl.data.formats.buffers import Array
 from alphanet_pl.errors import InputError
-from alphanet_pl.evaluation import semantic
+from alphanet_pl.evaluation import wordnet
+from alphanet_pl.evaluation.groups import group_nearness
 from alphanet_pl.report.accuracy_tables import TOP1, TOP5, Measure, accuracy_tables
 from alphanet_pl.report.explanation import explanation_table, explanations
 from alphanet_pl.report.figures.bins import bin_figure, flow_figure
@@ -90,17 +91,17 @@ def _nearness(study: Study, root: Path, options: Options) -> tuple[dict[str, Arr
     found, names = {}, study.classes.names
     reason = "This needs each class's WordNet id, or else a file of class groups (--groups FILE):"
     if options.wordnet_ids:
-        ids = semantic.read_wordnet_ids(options.wordnet_ids, len(names))
+        ids = wordnet.read_wordnet_ids(options.wordnet_ids, len(names))
         found["WordNet"] = _wordnet(tuple(ids), options.wordnet)
-    elif all(semantic.WORDNET_ID.match(name) for name in names):
+    elif all(wordnet.WORDNET_ID.match(name) for name in names):
         try:
             found["WordNet"] = _wordnet(tuple(name[:9] for name in names), options.wordnet)
         except InputError as error:
             reason = str(error)
     if options.groups:
-        found["group"] = semantic.group_nearness(options.groups, study.classes)
+        found["group"] = group_nearness(options.groups, study.classes)
     command = f"alphanet-pl report {shlex.quote(str(root))} --wordnet-ids FILE"
     return found, [] if found else [Missing("WordNet accuracy and flows", reason, command)]
 
 
-_wordnet = cache(semantic.wordnet_nearness)
+_wordnet = cache(wordnet.wordnet_nearness)

@@ -34,9 +34,9 @@ def interruptible() -> Iterator[None]:
         for number, handler in previous.items():
             signal.signal(number, handler)
         if _received:
-            stop = Interrupted(_received[0])
+            swallowed = _received[0]
             _received.clear()
-            raise stop
+            raise Interrupted(swallowed)
 
 
 def raise_if_interrupted() -> None:

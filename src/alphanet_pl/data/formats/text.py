@@ -33,24 +33,13 @@ def read_entries(path: Path) -> list[tuple[int, str]]:
     return [(number, normalised(_unquoted(line))) for number, line in read_lines(path)]
 
 
-def read_pairs(path: Path) -> list[tuple[int, str, str]]:
-    """The rows of a two-column file, split at tabs, semicolons, commas or else a space."""
+def read_rows(path: Path) -> list[tuple[int, list[str]]]:
+    """The rows of a table, split at tabs, semicolons, commas or else spaces."""
     lines = [(number, line) for number, line in read_lines(path) if line.strip(",;\t")]
     if lines and re.fullmatch(r"sep=.?", lines[0][1]):
         lines = lines[1:]
-    delimiter = max(
-        "\t;, ", key=lambda mark: sum(len(_cells(line, mark)) == 2 for _, line in lines)
-    )
-    pairs = []
-    for number, line in lines:
-        cells = _cells(line, delimiter)
-        if len(cells) != 2 or not all(cells):
-            raise InputError(
-                f"{path}, line {number}: {line[:80]!r} is not two values. "
-                "Write two a line, with a comma between them, and quote a value that has a comma."
-            )
-        pairs.append((number, normalised(cells[0]), normalised(cells[1])))
-    return pairs
+    delimiter = max("\t;, ", key=lambda mark: sum(len(_cells(line, mark)) > 1 for _, line in lines))
+    return [(number, _cells(line, delimiter)) for number, line in lines]
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -61,7 +50,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
             skipinitialspace=delimiter != " ",
         )
     )
-    return [cell.strip(_PADDING) for cell in row]
+    return [normalised(cell.strip(_PADDING)) for cell in row]
 
 
 def normalised(text: str) -> str:
@@ -93,7 +82,7 @@ def _decode(path: Path) -> str:
     check_limit(path, "bytes", path.stat().st_size, MAX_TEXT_BYTES)
     content = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in content:
+    if encoding == "utf-8-sig" and 8 * content.count(0) > len(content):
         high_bytes_last = content[1::2].count(0) > content[::2].count(0)
         encoding = "utf-16-le" if high_bytes_last else "utf-16-be"
     try:

@@ -123,7 +123,7 @@ class AlphaNet(LightningModule):
                 f"or score_scale={self.settings.score_scale:g}."
             )
         self.history.append({"epoch": epoch, "loss": loss, **self._validation})
-        self.trainer.lr_scheduler_configs[0].scheduler.step()
+        self._schedule.step()
         if self._is_best_so_far():
             self.best_epoch = epoch
             self.best_network = {
@@ -152,10 +152,10 @@ class AlphaNet(LightningModule):
         else:
             kind = torch.optim.AdamW if settings.optimizer == "adamw" else torch.optim.Adam
             optimizer = kind(self.parameters(), betas=settings.betas, eps=settings.eps, **shared)
-        steps = torch.optim.lr_scheduler.StepLR(
+        self._schedule = torch.optim.lr_scheduler.StepLR(
             optimizer, settings.lr_step_epochs, settings.lr_factor
         )
-        return {"optimizer": optimizer, "lr_scheduler": steps}
+        return {"optimizer": optimizer, "lr_scheduler": self._schedule}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY] = {

@@ -82,11 +82,12 @@ def send(run: Run, settings: LoggerSettings) -> None:
             for key, values in coefficient_values(run).items()
         }
         rows = run.table(files.PER_CLASS)
+        columns: list[Any] = list(rows[0])[1:]
         cells: list[Any] = [
             [name, row["split"], *(float(v) if v else None for v in list(row.values())[3:])]
             for name, row in zip(run.manifest.classes.names, rows, strict=True)
         ]
-        tracked.log({**histograms, "per_class": wandb.Table(columns=[*rows[0]][1:], data=cells)})
+        tracked.log({**histograms, "per_class": wandb.Table(columns=columns, data=cells)})
         tracked.summary.update(summary_values(run))
         artifact = wandb.Artifact(f"classifier-{tracked.id}", type="model", metadata=config)
         artifact.add_file(str(run.folder / files.CLASSIFIER))

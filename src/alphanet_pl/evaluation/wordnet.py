@@ -1,4 +1,4 @@
-"""Which classes are near in meaning: by WordNet, or by a user's own groups."""
+"""Which classes are near in meaning, by WordNet."""
 
 import io
 import os
@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from alphanet_pl.data.classes import Classes
-from alphanet_pl.data.formats.text import read_entries, read_pairs
+from alphanet_pl.data.formats.text import read_entries
 from alphanet_pl.errors import InputError, import_extra, listed
 from alphanet_pl.evaluation.curve import Array
 
@@ -94,27 +93,3 @@ def _open_wordnet(folder: Path | None) -> Any:
 
     with warnings.catch_warnings(action="ignore"):
         return Reader(str(root), None)
-
-
-def group_nearness(path: Path, classes: Classes) -> Array:
-    """Whether two classes share a group, from `class, group` lines. Unlisted ones stand alone."""
-    groups: dict[int, str] = {}
-    for position, (number, name, group) in enumerate(read_pairs(path)):
-        try:
-            row = classes.find(name, f"{path}, line {number}")
-        except InputError:
-            if position == 0 and re.search(r"class|label|name", name.lower()):
-                continue
-            raise
-        if groups.setdefault(row, group) != group:
-            raise InputError(
-                f"{path}, line {number}: {name!r} is already in the group {groups[row]!r}. "
-                "Give each class one group."
-            )
-    if not groups:
-        raise InputError(f"{path} lists no class. Write `class,group` on each line.")
-    numbers = {group: number for number, group in enumerate(groups.values())}
-    codes = np.array(
-        [numbers[groups[row]] if row in groups else -1 - row for row in range(len(classes))]
-    )
-    return codes[:, None] == codes
