@@ -31,31 +31,32 @@ def method(settings):
     return lambda problem: fit_method(problem, settings).head
 
 
-def varied(problem, without=None, extra=lambda *_: [], loss=cross_entropy):
+def varied(problem, without=(), extra=lambda *_: [], loss=cross_entropy):
     """Blend with directions taken out or added, or with another loss."""
     statistics, val = training_statistics(problem), problem.val
     pooled = val.subset(problem.splits.masks["few"][val.labels].nonzero()[:, 0])
-    found = [
+    kept = [
         each
         for each in directions(problem, statistics, pooled)
-        if not (without and without(each.name))
+        if not each.name.startswith(without)
     ]
-    found += extra(problem, statistics)
+    found = kept + extra(problem, statistics, pooled)
     table, names = (
         score_table(val, problem.splits, statistics, found),
         [each.name for each in found],
     )
-    fitted = fit_coefficients(
-        table, names, len(problem.splits.few), DEFAULTS.penalty, DEFAULTS.class_penalty, loss
-    )
+    penalties = DEFAULTS.penalty, DEFAULTS.class_penalty
+    fitted = fit_coefficients(table, names, len(problem.splits.few), *penalties, loss)
     return moved(problem, statistics, found, fitted / table.sizes)
 
 
-def neighbour_rows(problem, statistics):
+def neighbour_rows(problem, statistics, pooled=None):
     nearest, _ = nearest_classes(problem.means, problem.splits.few, problem.splits.base, 5)
-    return [
-        Direction(f"neighbour {i}", rows=statistics.head.weight[c]) for i, c in enumerate(nearest.T)
-    ]
+    return [Direction("neighbour", rows=statistics.head.weight[classes]) for classes in nearest.T]
+
+
+def strongly_shrunk(problem, statistics, pooled):
+    return directions(problem, training_statistics(problem, 0.8), pooled)[4:]
 
 
 def trade_loss(table, rare, sharpness):
@@ -120,22 +121,17 @@ def two_a_class(fit):
 
 VARIANTS = {
     "blend": method(DEFAULTS),
-    "without pooling validation samples": method(BlendSettings(pool_val=False)),
+    "without the discriminant": partial(varied, without=("disc", "unit", "base disc")),
+    "without the transfer from base classes": partial(varied, without="base"),
     "without per-class coefficients": method(BlendSettings(class_penalty=1e4)),
-    "without the discriminant": partial(
-        varied, without=lambda name: name.startswith(("disc", "unit", "base disc"))
-    ),
-    "without the transfer from base classes": partial(
-        varied, without=lambda name: name.startswith("base")
-    ),
-    "with one shrinkage (0.8)": partial(varied, without=lambda name: "(0.1)" in name),
-    "with one shrinkage (0.1)": partial(varied, without=lambda name: "(0.8)" in name),
-    "with five neighbours' rows added": partial(varied, extra=neighbour_rows),
-    "with a loss aimed at the trade": partial(varied, loss=trade_loss),
-    "with a cross-validated penalty": cross_validated,
+    "without pooling": method(BlendSettings(pool_val=False)),
     "with two validation samples a class": two_a_class(method(DEFAULTS)),
     "with no validation data": lambda problem: method(DEFAULTS)(replace(problem, val=None)),
-    "a bounded AlphaNet instead": bounded_network,
+    "tried: a second, strongly shrunk covariance": partial(varied, extra=strongly_shrunk),
+    "tried: five neighbours' rows": partial(varied, extra=neighbour_rows),
+    "tried: a loss aimed at the trade": partial(varied, loss=trade_loss),
+    "tried: a cross-validated penalty": cross_validated,
+    "tried: a bounded AlphaNet instead": bounded_network,
     "rare-only logit adjustment": method(LogitAdjustSettings(rare_only=True)),
     "shift": method(ShiftSettings()),
 }

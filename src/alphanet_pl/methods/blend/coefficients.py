@@ -15,8 +15,8 @@ from alphanet_pl.methods.blend.statistics import Statistics
 # A sample's loss counts this many rare and this many base classes, those that score highest.
 RIVALS = 48
 _ITERATIONS = 100
-# Keeps the temperature finite when validation data is separable, and positive when it is noise.
-_TEMPERATURE_PENALTY = 0.5
+# Keeps the sharpness finite when validation data is separable, and positive when it is noise.
+_SHARPNESS_PENALTY = 0.5
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def fit_coefficients(
         prior = (
             penalty * shared.square().sum()
             + class_penalty * by_class.square().sum()
-            + _TEMPERATURE_PENALTY * log_sharpness.square()
+            + _SHARPNESS_PENALTY * log_sharpness.square()
         )
         total = loss(table, rare, sharpness) @ table.weights + prior / samples
         total.backward()

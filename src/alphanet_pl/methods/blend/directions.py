@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from alphanet_pl.data.samples import Samples
-from alphanet_pl.methods.blend.statistics import Metric, Statistics
+from alphanet_pl.methods.blend.statistics import Statistics
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.products import inner_products
 
@@ -40,23 +40,21 @@ def directions(problem: Problem, statistics: Statistics, pooled: Samples | None)
     """`pooled` holds the rare validation samples, if they are to count in their classes' means."""
     few = problem.splits.few
     log_counts = problem.counts[few].float().log()
-    found = [
+    return [
         Direction(CONSTANT, biases=torch.ones(len(few))),
         Direction("log count", biases=log_counts - log_counts.mean()),
         Direction(OWN_ROW, rows=statistics.head.weight[few]),
         Direction("own bias", biases=statistics.head.bias[few]),
+        *_discriminant(problem, statistics, pooled),
+        *transferred(problem, statistics),
     ]
-    for shrinkage, metric in statistics.metrics.items():
-        found += _discriminant(problem, statistics, metric, pooled, f"({shrinkage})")
-        found += transferred(problem, statistics, metric, f"({shrinkage})")
-    return found
 
 
 def _discriminant(
-    problem: Problem, statistics: Statistics, metric: Metric, pooled: Samples | None, suffix: str
+    problem: Problem, statistics: Statistics, pooled: Samples | None
 ) -> list[Direction]:
     """The parts of a linear discriminant's score for each rare class."""
-    few = problem.splits.few
+    few, metric = problem.splits.few, statistics.metric
     means = metric.means[few]
     left_out: list[Tensor | None] = [None, None, None]
     if pooled is not None:
@@ -74,26 +72,19 @@ def _discriminant(
     rows, lengths = metric.rows(means).contiguous(), means.norm(dim=1).clamp(min=1e-12)
     squares = lengths.square()
     return [
-        Direction(f"discriminant row {suffix}", rows=rows, left_out=left_out[0]),
-        Direction(
-            f"unit discriminant row {suffix}", rows=rows / lengths[:, None], left_out=left_out[1]
-        ),
-        Direction(
-            f"discriminant bias {suffix}", biases=squares - squares.mean(), left_out=left_out[2]
-        ),
+        Direction("discriminant row", rows=rows, left_out=left_out[0]),
+        Direction("unit discriminant row", rows=rows / lengths[:, None], left_out=left_out[1]),
+        Direction("discriminant bias", biases=squares - squares.mean(), left_out=left_out[2]),
     ]
 
 
-def transferred(
-    problem: Problem, statistics: Statistics, metric: Metric, suffix: str = ""
-) -> list[Direction]:
+def transferred(problem: Problem, statistics: Statistics) -> list[Direction]:
     """The row and bias that base classes with a rare class's mean would suggest for it."""
+    metric = statistics.metric
     base, transfer = problem.splits.base, metric.transfer
     rebuilt_means = inner_products(transfer, metric.means[base].T)
     return [
-        Direction(
-            f"base rows {suffix}", rows=inner_products(transfer, statistics.head.weight[base].T)
-        ),
-        Direction(f"base discriminant rows {suffix}", rows=metric.rows(rebuilt_means).contiguous()),
-        Direction(f"base biases {suffix}", biases=transfer @ statistics.head.bias[base]),
+        Direction("base rows", rows=inner_products(transfer, statistics.head.weight[base].T)),
+        Direction("base discriminant rows", rows=metric.rows(rebuilt_means).contiguous()),
+        Direction("base biases", biases=transfer @ statistics.head.bias[base]),
     ]

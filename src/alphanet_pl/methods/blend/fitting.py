@@ -9,7 +9,7 @@ from torch import Tensor
 from alphanet_pl.data.head import Head
 from alphanet_pl.methods.blend.coefficients import fit_coefficients, score_table
 from alphanet_pl.methods.blend.directions import Direction, directions, transferred
-from alphanet_pl.methods.blend.statistics import SHRINKAGES, Statistics, training_statistics
+from alphanet_pl.methods.blend.statistics import Statistics, training_statistics
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.settings import BlendSettings
 from alphanet_pl.products import inner_products
@@ -66,12 +66,12 @@ def moved(
 
 def _without_validation(problem: Problem, statistics: Statistics, score_scale: float) -> Fit:
     few, base, probe = problem.splits.few, problem.splits.base, statistics.base_probe
-    metric, own = statistics.metrics[SHRINKAGES[0]], statistics.head
+    metric, own = statistics.metric, statistics.head
     rows = metric.rows(metric.means).contiguous()
     # How base classes' scores follow their discriminants puts those on the head's scale.
     discriminant, actual = (inner_products(probe, each[base]) for each in (rows, own.weight))
     gain = float((discriminant * actual).sum() / discriminant.square().sum().clamp(min=1e-30))
-    base_rows, rebuilt, _ = transferred(problem, statistics, metric)
+    base_rows, rebuilt, _ = transferred(problem, statistics)
     assert base_rows.rows is not None
     assert rebuilt.rows is not None
 

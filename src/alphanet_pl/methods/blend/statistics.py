@@ -14,7 +14,7 @@ from alphanet_pl.errors import InputError
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.products import inner_products
 
-SHRINKAGES = (0.1, 0.8)
+SHRINKAGE = 0.1
 MAX_WIDTH = 16_384
 _COVARIANCE_ROWS = 24_000
 _PROBE_ROWS = 4_000
@@ -46,21 +46,23 @@ class Statistics:
     centre: Float[Tensor, " width"]
     head: Head
     unit: float
-    metrics: dict[float, Metric]
+    metric: Metric
     base_probe: Float[Tensor, "probe width"]
 
 
-def training_statistics(problem: Problem) -> Statistics:
+def training_statistics(problem: Problem, shrinkage: float = SHRINKAGE) -> Statistics:
     if problem.head.width > MAX_WIDTH:
         raise InputError(
             f"blend holds a width × width matrix, and {problem.train.features.source} has width "
             f"{problem.head.width:,}, above its limit of {MAX_WIDTH:,}. Use another method."
         )
     version = (problem.train.digest, problem.head.digest, digest_of(problem.splits.few))
-    return problem.resources.cache.shared("blend", lambda: _statistics(problem), version)
+    return problem.resources.cache.shared(
+        ("blend", shrinkage), lambda: _statistics(problem, shrinkage), version
+    )
 
 
-def _statistics(problem: Problem) -> Statistics:
+def _statistics(problem: Problem, shrinkage: float) -> Statistics:
     base, means = problem.splits.base, problem.means.float()
     centre = means[base].mean(dim=0)
     generator = np.random.default_rng(0)
@@ -73,8 +75,8 @@ def _statistics(problem: Problem) -> Statistics:
     unit = float(Head(weight, bias).scores(probe[:1000]).double().std()) or 1.0
 
     covariance = _within_class_covariance(problem, means, generator)
-    metrics = {s: _metric(problem, covariance, s, means - centre) for s in SHRINKAGES}
-    return Statistics(centre, Head(weight / unit, bias / unit), unit, metrics, probe)
+    metric = _metric(problem, covariance, shrinkage, means - centre)
+    return Statistics(centre, Head(weight / unit, bias / unit), unit, metric, probe)
 
 
 def _within_class_covariance(
