@@ -145,18 +145,29 @@ def ride(data, out):
 
 
 def scaling(data, out):
-    counts, costs = imagenet_counts(), []
+    counts, costs, alone = imagenet_counts(), [], []
+    run_job(make_plan(["epochs=1", "paths.cache=null", f"hydra.run.dir={out}/warm-up"]).jobs[0])
     for factor in (1, 10):
         source = generate(
             data / f"samples_{factor}", counts * factor, 256, 20 * factor, 50 * factor
         )
-        thresholds = f"data.few_below={20 * factor}", f"data.many_above={100 * factor}"
-        costs.append(
-            command(*source, *thresholds, "paths.cache=null", f"hydra.run.dir={out}/s{factor}")
+        source += [
+            f"data.few_below={20 * factor}",
+            f"data.many_above={100 * factor}",
+            "paths.cache=null",
+        ]
+        costs.append(command(*source, f"hydra.run.dir={out}/s{factor}"))
+        (job,) = make_plan([*source, f"hydra.run.dir={out}/alone{factor}"]).jobs
+        alone.append(seconds(partial(run_job, job)))
+        show(
+            f"{factor} × the samples, at width 256",
+            f"{costs[-1]}; {alone[-1]:.1f} s without start-up",
         )
-        show(f"{factor} × the samples, at width 256", costs[-1])
-    growth = costs[1].seconds / costs[0].seconds
-    show("time for ten times the samples", f"{growth:6.1f} ×", "10 ×", growth <= 10)
+    for name, growth in (
+        ("", costs[1].seconds / costs[0].seconds),
+        (", without start-up", alone[1] / alone[0]),
+    ):
+        show(f"time for ten times the samples{name}", f"{growth:6.1f} ×", "10 ×", growth <= 10)
 
     source, costs = generate(data / "imagenet", counts, 2048, 20, 50), []
     for jobs in (3, 30):

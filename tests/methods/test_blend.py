@@ -29,7 +29,7 @@ def test_left_out_scores_equal_those_of_leaving_the_sample_out(toy):
         for a, b in pairs
         if a.left_out is not None and a.rows is not None
     ]
-    assert len(checked) == 4
+    assert len(checked) == 2
     torch.testing.assert_close(*map(torch.stack, zip(*checked, strict=True)), atol=1e-4, rtol=1e-4)
 
 

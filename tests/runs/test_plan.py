@@ -104,6 +104,7 @@ def test_the_command_line_narrows_a_preset_and_a_job_keeps_its_folder():
         ("rho=1,2", "Add -m"),
         ("-m k=3,-1", "k=-1"),
         ("-m seed=range(0)", "no values"),
+        ("+sweep=main +experiment=inat_crt", "missing data/iNaturalist"),
         ("reprot", "--help"),
         ("--fast", "--help"),
         ("trainer.devices=2", "spread a sweep"),

@@ -90,7 +90,7 @@ def first_task():
     ids=["pre-empted", "warned of its time limit"],
 )
 def test_a_sweep_with_a_requeued_task_gives_the_in_process_classifiers(cli, requeue):
-    sweep = ["-m", "epochs=200", "method.lr_step_epochs=80", "seed=range(3)", "jobs_per_task=2"]
+    sweep = ["-m", "epochs=400", "method.lr_step_epochs=80", "seed=range(3)", "jobs_per_task=2"]
     cli(*sweep, "hydra.sweep.dir=plain")
     process = start(*sweep, *SLURM, "hydra.sweep.dir=slurm")
     (checkpoint,) = wait_for(lambda: list(Path("slurm").glob("*seed1*/checkpoint.ckpt")))

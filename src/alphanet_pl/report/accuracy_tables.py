@@ -9,7 +9,15 @@ import pandas as pd
 
 from alphanet_pl.data.formats.buffers import Array
 from alphanet_pl.report.published import published
-from alphanet_pl.report.study import PART_NAMES, SHOWN_SPLITS, Setting, Study, shown, varying_keys
+from alphanet_pl.report.study import (
+    PART_NAMES,
+    SHOWN_SPLITS,
+    Setting,
+    Study,
+    shared_departures,
+    shown,
+    varying_keys,
+)
 from alphanet_pl.report.table import Table
 
 
@@ -64,13 +72,7 @@ def accuracy_table(
         f"Percent of {PART_NAMES[study.part or 'test']} samples; mean ± standard deviation "
         "over seeds."
     )
-    fixed = [
-        f"{key}={shown(settings[0].values[key])}"
-        for key in settings[0].departures
-        if key not in keys
-    ]
-    if fixed and len({setting.values["method"] for setting in settings}) == 1:
-        caption += f" All have {', '.join(fixed)}."
+    caption += shared_departures(settings)
     if measure is TOP1:
         caption += (
             " The rare score is the mean few accuracy at 1, 2 and 5 points of base accuracy under "

@@ -71,7 +71,7 @@ def recommendation(comparison: Comparison) -> str:
             else ", which is within chance: the simpler shift may do as well."
         )
     if comparison.runs[name].settings["budget"] is None:
-        text += " Add budget=B to choose what it may cost."
+        text += " To choose the cost, compare again with budget=B."
     return text
 
 

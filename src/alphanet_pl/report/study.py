@@ -188,6 +188,13 @@ def varying_keys(settings: Sequence[Setting]) -> list[str]:
     return [key for key in dict.fromkeys([*_LEADING, *values]) if len(values[key]) > 1]
 
 
+def shared_departures(settings: Sequence[Setting]) -> str:
+    """A sentence on the values that all these settings have in place of the defaults, if any."""
+    first, varying = settings[0], varying_keys(settings)
+    fixed = [f"{key}={shown(first.values[key])}" for key in first.departures if key not in varying]
+    return f" All have {', '.join(fixed)}." if fixed and "method" not in varying else ""
+
+
 def shown(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.10g}"

@@ -22,6 +22,7 @@ from omegaconf import DictConfig
 from alphanet_pl.allocator import keep_freed_memory
 from alphanet_pl.atomic import write_json
 from alphanet_pl.errors import InputError, explain
+from alphanet_pl.runs.inputs import open_input
 from alphanet_pl.runs.job import announce
 from alphanet_pl.runs.overrides import quoted
 from alphanet_pl.runs.plan import Plan
@@ -55,6 +56,9 @@ class Tasks:
 
 def run_sweep(plan: Plan, on_progress: Callable[[int, int], None]) -> list[tuple[Job, Status]]:
     jobs = grouped_by_input(plan.jobs)
+    # One bad input is one error, not one for each job. Under Slurm, only the nodes may see it.
+    if jobs[0].data == jobs[-1].data and plan.launcher != "SlurmLauncher":
+        open_input(jobs[0].data, jobs[0].cache).bundle.require_few_and_base()
     for job in jobs:
         announce(job)
     if plan.launcher != "BasicLauncher":

@@ -1,9 +1,12 @@
 """Stopping on SIGTERM or Ctrl-C with a status that says so."""
 
+import os
 import signal
 import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import FrameType
 
 _received: list[int] = []
 
@@ -18,9 +21,15 @@ class Interrupted(BaseException):
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    def stop(number: int, _: object) -> None:
+    def stop(number: int, frame: FrameType | None) -> None:
         _received.append(number)
-        raise Interrupted(number)
+        stack = traceback.walk_stack(frame)
+        if not any("importlib._bootstrap" in each.f_code.co_filename for each, _ in stack):
+            raise Interrupted(number)
+        # An exception inside an import can abort a native library, so the signal comes again.
+        retry = threading.Timer(0.1, _resend, (number,))
+        retry.daemon = True
+        retry.start()
 
     is_main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
@@ -37,6 +46,11 @@ def interruptible() -> Iterator[None]:
             swallowed = _received[0]
             _received.clear()
             raise Interrupted(swallowed)
+
+
+def _resend(number: int) -> None:
+    if _received:
+        os.kill(os.getpid(), number)
 
 
 def raise_if_interrupted() -> None:

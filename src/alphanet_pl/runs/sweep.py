@@ -1,5 +1,6 @@
 """Running a sweep's jobs one after another, so that one's failure does not stop the rest."""
 
+import gc
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -32,4 +33,8 @@ def run_each(jobs: Sequence[Job], gpu: int = 0) -> Iterator[Status]:
             raise_if_interrupted()
             record_failure(job, error)
             status = Status("failed", explain(error))
+        # A finished Trainer is a reference cycle that holds its tensors. Freezing what survives
+        # keeps the next collection from walking all of PyTorch again.
+        gc.collect()
+        gc.freeze()
         yield status

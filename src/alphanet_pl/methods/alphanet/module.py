@@ -70,7 +70,7 @@ class AlphaNet(LightningModule):
         return self.network(self.inputs).alphas
 
     def set_gradients(self, batch: TrainingBatch) -> Float[Tensor, " batch"]:
-        """Set the gradients of the mean cross-entropy, and return each sample's.
+        """Set the gradients of the mean cross-entropy, and return each sample's loss.
 
         A rare class's new score is z + Σ α z' + b, which needs no work in the features' width.
         All base classes act as one; what a base sample loses within them is a constant.

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from alphanet_pl.evaluation.bootstrap import mean_interval
 from alphanet_pl.report.figures.style import GREY, SPLIT_LOOK, Missing, Plot, legend_above, panels
 from alphanet_pl.report.published import is_experiment
-from alphanet_pl.report.study import SHOWN_SPLITS, Setting, Study, shown
+from alphanet_pl.report.study import SHOWN_SPLITS, Setting, Study, shared_departures, shown
 
 _INTERVALS = "Bands are 95% bootstrap intervals of the mean over seeds."
 _LINES = {"euclidean": "-", "cosine": "--", "random": ":"}
@@ -31,7 +31,12 @@ def sweep_figures(study: Study, root: str) -> list[Plot | Missing]:
          "Change in top-1 accuracy. If nearness matters, the rare classes gain more on the left."),
     )  # fmt: skip
     return [
-        Plot(name, title, f"{caption} {_INTERVALS}", partial(draw, settings))
+        Plot(
+            name,
+            title,
+            f"{caption} {_INTERVALS}{shared_departures(settings)}",
+            partial(draw, settings),
+        )
         if settings
         else Missing(title, "This needs a sweep:", _command(study, preset, root))
         for name, title, preset, settings, draw, caption in wanted
@@ -45,7 +50,10 @@ def _command(study: Study, preset: str, root: str) -> str:
         words = [f"data={'demo_crt' if data.pop('classifier', None) else 'demo'}"]
         del data["name"], data["features"]
     elif is_experiment(data["name"]):
-        words = [f"+experiment={data.pop('name')}", "data=files"]
+        words = [
+            f"+experiment={data.pop('name')}",
+            "data=authors" if "train" in data else "data=files",
+        ]
     words += [f"data.{key}={shown(value)}" for key, value in data.items()]
     return shlex.join(["alphanet-pl", f"+sweep={preset}", *words, f"hydra.sweep.dir={root}"])
 
@@ -65,7 +73,8 @@ def _control(study: Study) -> list[Setting]:
             for _, r in pairs
         ]
         if families:
-            return [setting for pair in max(families, key=len) for setting in pair]
+            largest = max(families, key=lambda f: (len(f), -min(len(n.departures) for n, _ in f)))
+            return [setting for pair in largest for setting in pair]
     return []
 
 
