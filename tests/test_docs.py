@@ -1,0 +1,78 @@
+"""The commands, the Python example and the links in the docs."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from alphanet_pl.cli.main import COMMANDS
+from alphanet_pl.runs.plan import make_plan
+from tests.toy import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# These need images, an account or an hour; other tests run them on what a test can have.
+STOP_AT = {
+    "extract": "--train LIST|does not exist|train.npz",
+    "train-backbone": "train.npz",
+    "dashboard": "no W&B key",
+}
+MOST_JOBS = 6
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def commands(page):
+    lines = (line for block in blocks(page, "sh") for line in block.splitlines())
+    found = (re.match(r"(?:alphanet-pl|python -m alphanet_pl)(.*)", line) for line in lines)
+    return [shlex.split(match[1], comments=True) for match in found if match]
+
+
+@pytest.mark.parametrize("page", filter(commands, PAGES), ids=lambda page: page.name)
+def test_commands_run_in_the_order_given(cli, toy, page):
+    toy.save("features")
+    torch.save(
+        {"fc.weight": torch.from_numpy(toy.weight), "fc.bias": torch.from_numpy(toy.bias)},
+        "model.pt",
+    )
+    np.save("new.npy", toy.parts["test"][0])
+    for words in commands(page):
+        if words and words[0] in STOP_AT:
+            assert re.search(STOP_AT[words[0]], cli.refusal(*words))
+        elif words and (words[0] in COMMANDS or "--cfg" in words):
+            assert cli(*words).out
+        else:
+            plan = make_plan([word for word in words if word != "-m"], multirun="-m" in words)
+            if len(plan.jobs) > MOST_JOBS or plan.jobs[0].data.download:
+                # A stand-in gives later commands on the page a folder to read.
+                cli.run(plan.folder / "stand-in", "method=shift")
+            else:
+                assert "Files:" in cli(*words).out
+
+
+def test_the_readmes_python_example(capsys):
+    (example,) = blocks(ROOT / "README.md", "python")
+    assert len(example.splitlines()) <= 10
+    names = {}
+    exec(example, names)
+    before, after = (
+        names["fixed"].metrics[side]["test"]["top1"]["few"] for side in ("baseline", "result")
+    )
+    assert after > before + 5
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = Path(page.parent, target) if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings
+            ]
