@@ -24,7 +24,7 @@ test-system: .venv/.dev
 test-vision: .venv-vision/.installed
 	$(VISION)/pytest -m vision tests/backbones
 
-bench: .venv/.core
+bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed $(PARTS)
 
 quality: .venv/.core

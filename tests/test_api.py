@@ -81,6 +81,15 @@ def test_scikit_learn_models(model, counts):
     assert found.classes == model.classes_.tolist()
 
 
+def test_results_that_should_not_be_trusted_say_so(toy):
+    twice = correct(
+        toy.head, toy.parts["train"], toy.parts["val"], toy.parts["val"], method="shift"
+    )
+    foreign = correct(Toy(seed=1).head, **toy.parts, method="shift")
+    assert "test data is the validation data" in twice.metrics["notes"][0]
+    assert "chance is 8.3%" in foreign.metrics["notes"][0]
+
+
 def test_named_rare_classes_and_a_fitted_head(toy):
     found = correct(toy.head, **toy.parts, few={0, 3}, method="shift", amount=1)
     assert np.flatnonzero(found.bias.numpy() != toy.bias).tolist() == [0, 3]

@@ -176,6 +176,7 @@ def test_convert_keeps_everything_and_overwrites_nothing(cli, toy):
     )
     assert NAMES[3] in Path("run/per_class.csv").read_text()
     assert "left as it is" in cli.refusal("convert", "--out", "data")
+    assert "its own classes" in cli.refusal("inspect", "bundle", "data.classes=names.txt")
     manifest = Path("bundle/bundle.json")
     manifest.write_text(manifest.read_text().replace('"format": 1', '"format": 2'))
     assert "Upgrade" in cli.refusal("inspect", "bundle")

@@ -14,7 +14,7 @@ from alphanet_pl.atomic import write_json
 from alphanet_pl.backbones.image_sets import ImageSet, ImageSource
 from alphanet_pl.backbones.models import Model
 from alphanet_pl.data import bundle_folder
-from alphanet_pl.data.bundle import training_counts
+from alphanet_pl.data.bundle import PARTS, training_counts
 from alphanet_pl.data.classes import Classes
 from alphanet_pl.data.formats.text import read_versioned_json
 from alphanet_pl.data.locations import UNFINISHED_EXTRACTION
@@ -87,8 +87,10 @@ def _claim(folder: Path, model: Model, source: ImageSource, batch_size: int) -> 
     }
     record = folder / UNFINISHED_EXTRACTION
     earlier = read_versioned_json(record, _PROGRESS_FORMAT) if record.exists() else {}
-    for part, digest in images.items():
-        if earlier.get("network") != network or earlier.get("images", {}).get(part) != digest:
+    for part in PARTS:
+        if earlier.get("network") != network or earlier.get("images", {}).get(part) != images.get(
+            part
+        ):
             bundle_folder.features_path(folder, part).unlink(missing_ok=True)
     write_json(record, {"format": _PROGRESS_FORMAT, "network": network, "images": images})
 

@@ -15,6 +15,7 @@ HELP = f"""\
 Fix a trained classifier's rare classes, from cached features and its linear head.
 
 Usage: alphanet-pl [-m] [KEY=VALUE ...]     or     alphanet-pl COMMAND [--help]
+`python -m alphanet_pl` is the same program.
 
 Examples:
   alphanet-pl                                       the embedded CIFAR-100-LT demo

@@ -118,6 +118,8 @@ def _classes(
 ) -> Classes:
     names = [entry for _, entry in read_entries(where.names)] if where.names else None
     source: object
+    if manifest is not None and where.classes is not None:
+        raise InputError(f"{where.manifest} states its own classes. Leave data.classes out.")
     if manifest is not None:
         classes, source = manifest.classes, where.manifest
     else:

@@ -153,7 +153,7 @@ class _SlurmQueue:
         if time.monotonic() - self._asked_at < _QUEUE_POLL_SECONDS:
             return False
         self._asked_at, arrays = time.monotonic(), self.submitted()
-        command = ["squeue", "--me", "--noheader", "--format=%F"]
+        command = ["squeue", "--me", "--all", "--noheader", "--format=%F"]
         listing = subprocess.run(command, capture_output=True, text=True, check=False)
         return (
             bool(arrays) and listing.returncode == 0 and not {*arrays} & {*listing.stdout.split()}

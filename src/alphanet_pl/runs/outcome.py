@@ -1,8 +1,8 @@
 """A method's fit, measured beside the baseline."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from typing import Any
 
 from alphanet_pl.data.bundle import Bundle
@@ -46,10 +46,15 @@ class Outcome:
         tradeoffs = {
             part: tradeoff(**found[part]) if part in found else None for part in MEASURED_PARTS
         }
-        baselines = {part: sides["baseline"] for part, sides in found.items()}
-        warnings = (
-            near_chance(b.predictions, b.ranking.labels, self.bundle.head.classes, p)
-            for p, b in baselines.items()
-        )
-        notes = [*self.fit.notes, *islice(filter(None, warnings), 1)]
+        notes = [*self.fit.notes, *self._cautions()]
         return {"chosen": self.fit.chosen, "notes": notes, **accuracies, "tradeoff": tradeoffs}
+
+    def _cautions(self) -> Iterator[str]:
+        val, test = self.bundle.val, self.bundle.test
+        if val is not None and test is not None and val.digest == test.digest:
+            yield "The test data is the validation data, so the test figures are optimistic."
+        for part, sides in self.evaluations.items():
+            predictions, labels = sides["baseline"].predictions, self.bundle.parts[part].labels
+            if warning := near_chance(predictions, labels, self.bundle.head.classes, part):
+                yield warning
+                break
