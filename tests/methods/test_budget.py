@@ -28,7 +28,8 @@ def test_no_shift_gives_more_rare_accuracy_within_the_budget(seed, budget, metho
 
     margins = scores[:, ~is_few].max(axis=1) - scores[:, is_few].max(axis=1)
     assert right(0)[0] >= least
-    assert right(0)[1] == max(
+    # The step can jump a gap narrower than itself, so the exact search may do better still.
+    assert right(0)[1] >= max(
         few for overall, few in map(right, margins + 1e-4) if overall >= least
     )
 
