@@ -35,6 +35,10 @@ FAULTS = {
         ["test.npz", "label 12 in row 3", "out of range"],
     ),
     "negative label": (edited("train", 1, put(0, -1)), ["train.npz", "label -1"]),
+    "bytes that are not text": (
+        edited("val", 1, lambda y: np.full(len(y), b"\xf0")),
+        ["val.npz", "out of range"],
+    ),
     "fractional label": (edited("train", 1, lambda y: y + 0.5), ["train.npz", "whole numbers"]),
     "absent class": (
         edited("train", 1, lambda y: np.where(y == 7, 0, y)),

@@ -106,7 +106,7 @@ def plain_labels(labels: Array, source: str) -> Array:
                 )
         labels = np.array(labels.tolist())
     if labels.dtype.kind == "S":
-        labels = np.char.decode(labels, errors="replace")
+        labels = np.char.decode(labels, "utf-8", "replace")
     if labels.dtype.kind == "U":
         native = np.ascontiguousarray(labels, labels.dtype.newbyteorder("="))
         if native.view(np.uint32).max(initial=0) > 0x10FFFF:

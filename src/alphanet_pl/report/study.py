@@ -94,7 +94,8 @@ class Study:
             asked = " ".join(f"{key}={value}" for key, value in wanted.items())
             labels = (setting.label(varying_keys(self.settings)) for setting in self.settings)
             raise InputError(
-                f"No run on {self.name} has {asked}. Give --focus one of: {listed(labels)}."
+                f"No run on {self.name} has {asked}. Change --focus; the runs are: "
+                f"{listed(labels)}."
             )
         return min(
             matching, key=lambda s: (s.values["method"] != AlphaNetSettings.name, len(s.departures))

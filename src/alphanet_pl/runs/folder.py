@@ -80,9 +80,11 @@ class Run:
         return choose_head(open_container(self.folder / CLASSIFIER)).head()
 
     def table(self, name: str) -> list[dict[str, str]]:
-        """The rows of one of the folder's CSV files, and none if the method writes no such file."""
+        """The rows of one of the folder's CSV files, of which only some methods write a history."""
         path = self.folder / name
-        return list(csv.DictReader(line for _, line in read_lines(path))) if path.exists() else []
+        if name == HISTORY and not path.exists():
+            return []
+        return list(csv.DictReader(line for _, line in read_lines(path)))
 
 
 def run_folders(root: Path) -> Iterator[Path]:
