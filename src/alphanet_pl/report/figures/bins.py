@@ -81,7 +81,9 @@ def _flow(axes: Axes, shares: Array, *, hatched: bool) -> None:
             )
         beside = x - 0.03 if alignment == "right" else x + _BAR + 0.03
         for top, size in zip(tops, sizes, strict=True):
-            axes.text(beside, top + size / 2, f"{size:.1f}%", ha=alignment, va="center")
+            axes.text(
+                beside, top + size / 2, f"{round(float(size), 9):.1f}%", ha=alignment, va="center"
+            )
     xs = np.linspace(0, 1, 40)
     ease = xs * xs * (3 - 2 * xs)
     for before, after in np.argwhere(flow > 0):
