@@ -22,9 +22,10 @@ from alphanet_pl.data.samples import Features, Shard
 from alphanet_pl.data.settings import FEW_BELOW, MANY_ABOVE, DataSettings, Thresholds
 from alphanet_pl.devices import choose_device
 from alphanet_pl.errors import InputError
+from alphanet_pl.methods.budget import within_budget
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.logistic import fit_first_head
-from alphanet_pl.methods.registry import fit_method, within_budget
+from alphanet_pl.methods.registry import fit_method
 from alphanet_pl.methods.settings import AlphaNetSettings, MethodSettings, method_settings
 from alphanet_pl.runs.folder import NETWORK, Run
 from alphanet_pl.runs.outcome import Outcome, problem_of
@@ -58,14 +59,11 @@ class Correction:
 
     def predict(self, features: Values) -> NDArray[Any]:
         """The label of each row of `features`."""
-        head, rows = (
-            Head(self.weight, self.bias),
-            Features([Shard(as_array(features, "features"), "features")]),
-        )
+        head = Head(self.weight, self.bias)
+        rows = Features([Shard(as_array(features, "features"), "features")])
         check_width(rows, head, "the head")
-        _ = rows.digest
-        best = [head.scores(chunk).argmax(dim=1) for _, chunk in rows.chunks(head.classes)]
-        return np.asarray(self.classes)[torch.cat(best).numpy()]
+        rows.require_finite()
+        return np.asarray(self.classes)[head.predictions(rows).numpy()]
 
     def transfer(
         self,

@@ -19,6 +19,7 @@ pytestmark = [
     pytest.mark.vision,
     pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning"),
 ]
+EXTRACT = "extract", "--checkpoint", "model.pth", "--images", "images", "--out", "bundle", "--model"
 IMAGENET = 256, 224, (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 CIFAR = 32, 32, (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010)
 
@@ -193,17 +194,7 @@ def test_the_bundle_scores_as_the_network_does(cli, family):
         expected = scores(batch)
     torch.save(checkpoint(), "model.pth")
 
-    cli(
-        "extract",
-        "--model",
-        model,
-        "--checkpoint",
-        "model.pth",
-        "--images",
-        "images",
-        "--out",
-        "bundle",
-    )
+    cli(*EXTRACT, model)
     bundle = load_bundle(DataSettings(features="bundle"), None)
     spread = float(expected.std(dim=0).mean())
     assert spread > 1e-3
@@ -215,17 +206,5 @@ def test_the_bundle_scores_as_the_network_does(cli, family):
 def test_a_model_without_a_linear_head_is_refused(cli):
     write_images()
     torch.save(library_model("resnet18").state_dict(), "model.pth")
-    arguments = (
-        "extract",
-        "--checkpoint",
-        "model.pth",
-        "--images",
-        "images",
-        "--out",
-        "bundle",
-        "--model",
-    )
-    assert "does not end in one linear layer" in cli.refusal(
-        *arguments, "torchvision:squeezenet1_1"
-    )
-    assert "does not fit" in cli.refusal(*arguments, "torchvision:resnet34")
+    assert "does not end in one linear layer" in cli.refusal(*EXTRACT, "torchvision:squeezenet1_1")
+    assert "does not fit" in cli.refusal(*EXTRACT, "torchvision:resnet34")

@@ -9,7 +9,7 @@ from alphanet_pl.data.bundle import PARTS
 from alphanet_pl.data.classes import plain_labels
 from alphanet_pl.data.formats.buffers import Array
 from alphanet_pl.data.formats.containers import open_container
-from alphanet_pl.data.formats.text import read_entries
+from alphanet_pl.data.formats.text import read_column
 from alphanet_pl.errors import InputError, listed
 
 CLASSES = 100
@@ -24,7 +24,7 @@ def read_cifar(folder: Path) -> ImageSource:
             part: _read(path, "images", "labels") for part, path in files.items() if path.exists()
         }
         names_file = folder / "label_names.txt"
-        names = [name for _, name in read_entries(names_file)] if names_file.exists() else None
+        names = read_column(names_file) if names_file.exists() else None
         return ImageSource(parts, names=names)
     official = next(
         (f for f in (folder, folder / "cifar-100-python") if (f / "meta").is_file()), None

@@ -75,7 +75,6 @@ class CifarClassifier(LightningModule):
         super().__init__()
         self.backbone = backbone.requires_grad_(not head_only).train(not head_only)
         self.linear = nn.Linear(backbone.width, classes)
-        self.head_only = head_only
 
     def forward(self, images: Float[Tensor, "batch 3 32 32"]) -> Float[Tensor, "batch classes"]:
         scores: Tensor = self.linear(self.backbone(images))

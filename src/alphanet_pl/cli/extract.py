@@ -94,7 +94,7 @@ def _images(options: argparse.Namespace) -> "ImageSource":
     from alphanet_pl.backbones.cifar import read_cifar
     from alphanet_pl.backbones.image_sets import read_class_folders, read_lists
     from alphanet_pl.data.bundle import PARTS
-    from alphanet_pl.data.formats.text import read_entries
+    from alphanet_pl.data.formats.text import read_column
 
     lists = {part: getattr(options, part) for part in PARTS if getattr(options, part)}
     if lists and (options.cifar or "train" not in lists):
@@ -104,11 +104,9 @@ def _images(options: argparse.Namespace) -> "ImageSource":
     else:
         source = read_lists(options.images, lists) if lists else read_class_folders(options.images)
     if options.classes:
-        source = replace(
-            source, names=None, classes=[entry for _, entry in read_entries(options.classes)]
-        )
+        source = replace(source, names=None, classes=read_column(options.classes))
     if options.names:
-        source = replace(source, names=[entry for _, entry in read_entries(options.names)])
+        source = replace(source, names=read_column(options.names))
     return source
 
 

@@ -18,9 +18,8 @@ def main(arguments: list[str]) -> None:
     import torch
 
     from alphanet_pl.cli.summaries import percent
-    from alphanet_pl.data.splits import GROUPS
+    from alphanet_pl.data.splits import GROUPS, SHOWN_SPLITS
     from alphanet_pl.evaluation.accuracy import class_accuracy, near_chance
-    from alphanet_pl.report.study import SHOWN_SPLITS
     from alphanet_pl.runs.inputs import open_input
 
     bundle = open_input(job.data, job.cache).bundle
@@ -43,9 +42,7 @@ def main(arguments: list[str]) -> None:
     for part, samples in bundle.parts.items():
         step = -(-len(samples) // _SAMPLES_SCORED) if part == "train" else 1
         scored = samples.subset(torch.arange(0, len(samples), step))
-        best = torch.cat(
-            [head.scores(chunk).argmax(dim=1) for _, chunk in scored.features.chunks(head.classes)]
-        )
+        best = head.predictions(scored.features)
         accuracy = class_accuracy(best == scored.labels, scored.labels, head.classes).by_split(
             bundle.splits
         )

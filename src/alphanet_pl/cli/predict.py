@@ -1,6 +1,7 @@
 """alphanet-pl predict"""
 
 import sys
+from pathlib import Path
 
 from alphanet_pl.cli.arguments import Parser, path, positive
 from alphanet_pl.cli.terminal import say
@@ -19,7 +20,7 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--features-key", metavar="KEY", help="the array, if the file has several")
     parser.add_argument("--out", type=path, metavar="FILE", help="default: standard output")
     options = parser.parse_args(arguments)
-    if options.out and options.out.exists() and not _is_earlier_output(options.out.read_bytes()):
+    if options.out and options.out.exists() and not _is_earlier_output(options.out):
         raise InputError(f"{options.out} exists and is left as it is. Choose another --out.")
 
     from alphanet_pl.atomic import replacing
@@ -38,5 +39,6 @@ def main(arguments: list[str]) -> None:
     say(f"Wrote predictions for {len(features):,} samples to {options.out}")
 
 
-def _is_earlier_output(content: bytes) -> bool:
-    return not content or content.startswith(_HEADER.encode())
+def _is_earlier_output(out: Path) -> bool:
+    with out.open("rb") as file:
+        return file.read(len(_HEADER)) in (b"", _HEADER.encode())

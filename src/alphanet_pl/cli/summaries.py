@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from alphanet_pl.cli.terminal import complain, say, show_table
+from alphanet_pl.data.splits import SHOWN_SPLITS
 from alphanet_pl.errors import listed
-from alphanet_pl.report.study import PART_NAMES, SHOWN_SPLITS, shown, studies_of
+from alphanet_pl.report.study import PART_NAMES, shown, studies_of
 from alphanet_pl.report.verdict import shift_line
 from alphanet_pl.runs.folder import CLASSIFIER, ERROR, METRICS, Run
 from alphanet_pl.runs.settings import Job

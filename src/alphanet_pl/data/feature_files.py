@@ -11,7 +11,7 @@ from alphanet_pl.data.bundle import PARTS, check_one_label_a_row
 from alphanet_pl.data.classes import plain_labels
 from alphanet_pl.data.formats.buffers import Array, is_real
 from alphanet_pl.data.formats.containers import SUFFIXES, open_container
-from alphanet_pl.data.formats.text import read_entries
+from alphanet_pl.data.formats.text import read_column
 from alphanet_pl.data.samples import Shard
 from alphanet_pl.data.settings import DataSettings
 from alphanet_pl.errors import InputError, listed
@@ -125,7 +125,7 @@ def _natural_order(path: Path) -> list[str]:
 
 def _entries(path: Path, file_part: str | None) -> list[_Entry]:
     if path.suffix.lower() == ".txt":
-        arrays = {"": np.array([entry for _, entry in read_entries(path)])}
+        arrays = {"": np.array(read_column(path))}
     else:
         container = open_container(path)
         container.refuse_foreign()

@@ -12,7 +12,7 @@ from torch import Tensor
 from alphanet_pl.atomic import write_bytes
 from alphanet_pl.data.formats.buffers import Array, as_single, is_real
 from alphanet_pl.data.formats.limits import MAX_CLASSES, MAX_WIDTH, check_limit
-from alphanet_pl.data.samples import digest_of
+from alphanet_pl.data.samples import Features, digest_of
 from alphanet_pl.errors import InputError
 from alphanet_pl.products import inner_products
 
@@ -63,6 +63,10 @@ class Head:
 
     def scores(self, features: Float[Tensor, "n width"]) -> Float[Tensor, "n classes"]:
         return inner_products(features, self.weight).add_(self.bias)
+
+    def predictions(self, features: Features) -> Int[Tensor, " samples"]:
+        chunks = features.chunks(self.classes)
+        return torch.cat([self.scores(chunk).argmax(dim=1) for _, chunk in chunks])
 
     def to(self, device: torch.device) -> "Head":
         return Head(self.weight.to(device), self.bias.to(device))

@@ -40,12 +40,12 @@ def export_head(head: Head, baseline_digest: str, checkpoint: Path, out: Path) -
     with ExitStack() as stack:
         edited = {path: stack.enter_context(edited_copy(path, copies[path])) for path in copies}
         for stored in matching:
-            widths = [layer.head().width for layer in stored.layers]
-            for layer, weight in zip(stored.layers, head.weight.split(widths, dim=1), strict=True):
-                bias = layer.head().bias + head.bias - baseline.bias if members else head.bias
-                _write(
-                    edited[layer.container.path], layer, Head(weight * len(widths), bias), changed
-                )
+            experts = [layer.head() for layer in stored.layers]
+            weights = head.weight.split([expert.width for expert in experts], dim=1)
+            for layer, expert, weight in zip(stored.layers, experts, weights, strict=True):
+                bias = expert.bias + head.bias - baseline.bias if members else head.bias
+                corrected = Head(weight * len(experts), bias)
+                _write(edited[layer.container.path], layer, corrected, changed)
     if members:
         write_bytes(out, checkpoint.read_bytes())
 

@@ -47,7 +47,7 @@ def bundle_from_objects(
     for part, (features, labels) in pairs.items():
         check_width(features, linear or pairs["train"][0], "the head" if linear else "train")
         samples[part] = Samples(features, known.encode(labels, part, "classes=[...]"))
-        _ = samples[part].digest
+        features.require_finite()
     train = samples["train"]
     splits = Splits.from_counts(training_counts(train.labels, known, "train"), thresholds)
     if few is not None:

@@ -14,7 +14,7 @@ from alphanet_pl.data.classes import Classes, Label, label_from_text, plain_labe
 from alphanet_pl.data.feature_files import LabelledShard, feature_files, read_parts
 from alphanet_pl.data.formats.containers import open_container
 from alphanet_pl.data.formats.limits import MAX_CLASSES, check_limit
-from alphanet_pl.data.formats.text import read_entries
+from alphanet_pl.data.formats.text import read_column
 from alphanet_pl.data.head import Head
 from alphanet_pl.data.head_files import StoredHead, choose_head, ensemble_files
 from alphanet_pl.data.locations import Locations
@@ -69,8 +69,8 @@ def load_bundle(settings: DataSettings, fit_head: Callable[[Samples, int], Head]
     train = samples["train"]
     counts = training_counts(train.labels, classes, train.features.source)
     splits = _splits(settings, where, manifest, classes, counts)
-    for part_samples in samples.values():
-        _ = part_samples.digest
+    for part_features in features.values():
+        part_features.require_finite()
     if stored is not None and stored.layers[0].is_cosine:
         _check_normalised(train.features, len(stored.layers))
     if head is None:
@@ -116,7 +116,7 @@ def _classes(
     stored: StoredHead | None,
     seen: list[Label],
 ) -> Classes:
-    names = [entry for _, entry in read_entries(where.names)] if where.names else None
+    names = read_column(where.names) if where.names else None
     source: object
     if manifest is not None and where.classes is not None:
         raise InputError(f"{where.manifest} states its own classes. Leave data.classes out.")
@@ -125,7 +125,7 @@ def _classes(
     else:
         labels: Sequence[Label]
         if where.classes is not None:
-            labels, source = [entry for _, entry in read_entries(where.classes)], where.classes
+            labels, source = read_column(where.classes), where.classes
             if isinstance(seen[0], int):
                 labels = [label_from_text(str(label)) for label in labels]
         elif stored is None:

@@ -110,6 +110,10 @@ class Features:
             digest.update(chunk.numpy().data)
         return digest.hexdigest()
 
+    def require_finite(self) -> None:
+        """The check shares its one pass over the values with the digest."""
+        _ = self.digest
+
     def _refuse(self, row: int, column: int, value: float) -> None:
         row = row if self.selection is None else int(self.selection[row])
         index = int(np.searchsorted(self._starts, row, side="right")) - 1

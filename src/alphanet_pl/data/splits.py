@@ -16,6 +16,7 @@ from alphanet_pl.errors import InputError, listed
 
 GROUPS = ("few", "medium", "many")
 SPLITS = (*GROUPS, "base", "overall")
+SHOWN_SPLITS = (*GROUPS, "overall")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,11 @@ class Splits:
     @cached_property
     def base(self) -> Int[Tensor, " base"]:
         return self.masks["base"].nonzero()[:, 0]
+
+    def has_both_sides(self, labels: Int[Tensor, " samples"]) -> bool:
+        """Whether these samples include rare and base classes."""
+        is_few = self.masks["few"][labels]
+        return bool(is_few.any() and not is_few.all())
 
 
 def read_splits(folder: Path, classes: Classes, by_count: Splits) -> Splits:

@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from alphanet_pl.data.formats.buffers import Array
 from alphanet_pl.data.splits import Splits
 from alphanet_pl.evaluation.ranking import Ranking
 
-Array = NDArray[Any]
 COSTS = (1.0, 2.0, 5.0)
 _ROUNDING = 1e-9
 
@@ -32,10 +30,6 @@ class Margins:
         leader = ranking.few.classes[:, 0].where(is_few, ranking.base.classes[:, 0])
         margin = ranking.base.scores[:, 0].double() - ranking.few.scores[:, 0].double()
         return cls(margin.numpy(), is_few.numpy(), (leader == ranking.labels).numpy())
-
-    @property
-    def has_both_sides(self) -> bool:
-        return bool(self.is_few.any() and not self.is_few.all())
 
     @cached_property
     def _steps(self) -> tuple[Array, Array, Array]:
@@ -103,8 +97,5 @@ class Curve:
 
     def corners(self) -> Array:
         """The points that no other point beats on both sides."""
-        gains = np.diff(self.few_right, prepend=-1) > 0
-        last_before_a_loss = np.diff(self.base_right, append=-1) < 0
-        candidates = np.flatnonzero(last_before_a_loss)
-        new_gain = np.diff(np.cumsum(gains)[candidates], prepend=0) > 0
-        return candidates[new_gain]
+        before_a_loss = np.flatnonzero(np.diff(self.base_right, append=-1) < 0)
+        return before_a_loss[np.diff(self.few_right[before_a_loss], prepend=-1) > 0]

@@ -34,6 +34,10 @@ class Evaluation:
     def accuracy(self) -> dict[str, BySplit]:
         return {name: metric.by_split(self.splits) for name, metric in self.by_class.items()}
 
+    @property
+    def has_both_sides(self) -> bool:
+        return self.splits.has_both_sides(self.ranking.labels)
+
     @cached_property
     def margins(self) -> Margins:
         return Margins.of(self.ranking, self.splits)
@@ -52,7 +56,7 @@ def accuracy_or_nulls(evaluation: Evaluation | None) -> dict[str, BySplit]:
 def tradeoff(baseline: Evaluation, result: Evaluation) -> dict[str, Any] | None:
     """Both heads at equal cost, or None unless the samples include rare and base classes."""
     before, after = (evaluation.accuracy["top1"]["base"] for evaluation in (baseline, result))
-    if not baseline.margins.has_both_sides or before is None or after is None:
+    if not baseline.has_both_sides or before is None or after is None:
         return None
     return {
         "rare_score": {

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from alphanet_pl.data.formats.buffers import Array
 from alphanet_pl.data.formats.text import read_entries
 from alphanet_pl.errors import InputError, import_extra, listed
-from alphanet_pl.evaluation.curve import Array
 
 MAX_EDGES = 4
 WORDNET_ID = re.compile(r"n[0-9]{8}")

@@ -1,6 +1,7 @@
 """The most rare accuracy for a given loss of overall validation accuracy."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from alphanet_pl.data.head import Head
 from alphanet_pl.data.samples import Samples
 from alphanet_pl.errors import InputError
-from alphanet_pl.methods.interface import Problem
+from alphanet_pl.methods.interface import Fit, Problem
 
 # A gap between margins this narrow, relative to the scores, could close with another
 # library's rounding, and the saved classifier would then miss the budget.
@@ -21,8 +22,7 @@ def require_validation(problem: Problem, budget: float) -> Samples:
             f"budget={budget:g} is measured on validation data, and there is none. Provide some, "
             "or move a part of the test set to validation with data.val_from_test=0.2."
         )
-    is_few = problem.splits.masks["few"][problem.val.labels]
-    if is_few.all() or not is_few.any():
+    if not problem.splits.has_both_sides(problem.val.labels):
         raise InputError(
             f"budget={budget:g} needs rare and base classes in the validation data, and "
             f"{problem.val.features.source} has one kind only. Add samples of the other."
@@ -30,9 +30,9 @@ def require_validation(problem: Problem, budget: float) -> Samples:
     return problem.val
 
 
-def spend_budget(problem: Problem, head: Head, budget: float) -> tuple[Head, float]:
-    """Shift the rare biases of `head`. Returns the new head and the shift."""
-    val = require_validation(problem, budget)
+def within_budget(problem: Problem, fit: Fit, budget: float) -> Fit:
+    """The fit with its rare biases shifted."""
+    val, head = require_validation(problem, budget), fit.head
 
     def count_right(candidate: Head) -> int:
         return int((problem.evaluate(candidate, val).predictions == val.labels).sum())
@@ -50,7 +50,7 @@ def spend_budget(problem: Problem, head: Head, budget: float) -> tuple[Head, flo
         shift = float(curve.shifts[point])
         shifted = head.plus(problem.splits.few, bias=shift)
         if count_right(shifted) >= needed:
-            return shifted, shift
+            return replace(fit, head=shifted, chosen=fit.chosen | {"budget_shift": shift})
     least = math.ceil(1e4 * (before - right[usable].max()) / len(val)) / 100
     raise InputError(
         f"budget={budget:g} cannot be met: however the rare biases are shifted, this method's "

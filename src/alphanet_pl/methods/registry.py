@@ -1,10 +1,9 @@
 """From a method's settings to its code."""
 
 import importlib
-from dataclasses import replace
 
 from alphanet_pl.errors import InputError
-from alphanet_pl.methods.budget import require_validation, spend_budget
+from alphanet_pl.methods.budget import require_validation, within_budget
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.settings import MethodSettings
 
@@ -35,8 +34,3 @@ def fit_method(problem: Problem, settings: MethodSettings, budget: float | None 
             "Scale very large features or weights down, or try other settings."
         )
     return fit if budget is None else within_budget(problem, fit, budget)
-
-
-def within_budget(problem: Problem, fit: Fit, budget: float) -> Fit:
-    head, shift = spend_budget(problem, fit.head, budget)
-    return replace(fit, head=head, chosen=fit.chosen | {"budget_shift": shift})

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from alphanet_pl.data.formats.buffers import Array
+from alphanet_pl.data.splits import SHOWN_SPLITS
 from alphanet_pl.report.published import published
 from alphanet_pl.report.study import (
     PART_NAMES,
-    SHOWN_SPLITS,
     Setting,
     Study,
     shared_departures,

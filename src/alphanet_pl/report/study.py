@@ -16,7 +16,6 @@ from alphanet_pl.errors import InputError, listed
 from alphanet_pl.methods.settings import METHODS, AlphaNetSettings
 from alphanet_pl.runs.folder import METRICS, Run, run_folders, unfinished_reason
 
-SHOWN_SPLITS = ("few", "medium", "many", "overall")
 PART_NAMES = {"test": "test", "val": "validation"}
 _LEADING = ("method", "metric", "rho", "k", "budget")
 

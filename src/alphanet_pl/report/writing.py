@@ -9,6 +9,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from alphanet_pl.atomic import write_text
+from alphanet_pl.data.splits import GROUPS
 from alphanet_pl.errors import InputError
 from alphanet_pl.report.figures.style import Missing, Plot
 from alphanet_pl.report.sections import Item, Options, sections
@@ -66,9 +67,7 @@ def _slugs(studies: list[Study]) -> list[str]:
 
 
 def _facts(study: Study) -> str:
-    sizes = ", ".join(
-        f"{(study.groups == group).sum():,} {group}" for group in ("few", "medium", "many")
-    )
+    sizes = ", ".join(f"{(study.groups == group).sum():,} {group}" for group in GROUPS)
     runs = sum(len(setting.runs) for setting in study.settings)
     return f"{len(study.groups):,} classes ({sizes}); {runs} {'run' if runs == 1 else 'runs'}."
 

@@ -72,7 +72,7 @@ def compare(
     if budget is not None:
         require_validation(problem, budget)
     val, test = (
-        s if s and problem.evaluate(problem.head, s).margins.has_both_sides else None
+        s if s and problem.splits.has_both_sides(s.labels) else None
         for s in (problem.val, source.bundle.test)
     )
 

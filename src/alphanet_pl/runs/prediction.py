@@ -12,7 +12,7 @@ def prediction_csv(run: Run, features: Features, top: int) -> Iterator[str]:
     """The CSV in pieces. Probabilities are the softmax of the scores, and are not calibrated."""
     head, classes = run.head(), run.manifest.classes
     check_width(features, head, str(run.folder / CLASSIFIER))
-    _ = features.digest
+    features.require_finite()
     yield csv_text([("row", "rank", "label", "name", "probability")])
     for span, chunk in features.chunks(head.classes):
         scores = head.scores(chunk)

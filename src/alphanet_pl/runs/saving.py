@@ -110,7 +110,7 @@ def _curves(outcome: Outcome) -> Iterator[tuple[object, ...]]:
     yield "part", "classifier", "shift", "base", "few"
     for part, sides in outcome.evaluations.items():
         for side, evaluation in sides.items():
-            if evaluation.margins.has_both_sides:
+            if evaluation.has_both_sides:
                 curve = evaluation.curve
                 corners = curve.corners()
                 columns = (

@@ -33,6 +33,10 @@ def read_entries(path: Path) -> list[tuple[int, str]]:
     return [(number, normalised(_unquoted(line))) for number, line in read_lines(path)]
 
 
+def read_column(path: Path) -> list[str]:
+    return [entry for _, entry in read_entries(path)]
+
+
 def read_rows(path: Path) -> list[tuple[int, list[str]]]:
     """The rows of a table, split at tabs, semicolons, commas or else spaces."""
     lines = [(number, line) for number, line in read_lines(path) if line.strip(",;\t")]

@@ -30,10 +30,10 @@ _INTRUSION_QUANTILE = 0.95
 
 def fit_blend(problem: Problem, settings: BlendSettings) -> Fit:
     statistics, val = training_statistics(problem), problem.val
-    is_few = None if val is None else problem.splits.masks["few"][val.labels]
-    if val is None or is_few is None or is_few.all() or not is_few.any():
+    if val is None or not problem.splits.has_both_sides(val.labels):
         return _without_validation(problem, statistics, settings.score_scale)
 
+    is_few = problem.splits.masks["few"][val.labels]
     pooled = val.subset(is_few.nonzero()[:, 0]) if settings.pool_val is not False else None
     found = directions(problem, statistics, pooled)
     names = [direction.name for direction in found]

@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from alphanet_pl.data.formats.buffers import Array
+from alphanet_pl.data.splits import SHOWN_SPLITS
 from alphanet_pl.evaluation.bootstrap import mean_interval
 from alphanet_pl.report.figures import style
 from alphanet_pl.report.figures.style import Plot, legend_above, panels
-from alphanet_pl.report.study import SHOWN_SPLITS, Setting
+from alphanet_pl.report.study import Setting
 from alphanet_pl.runs.folder import CURVES, HISTORY, Run
 
 _COLOURS = (style.VERMILION, style.BLUE, style.GREEN, style.ORANGE, style.PURPLE, style.SKY)
@@ -29,17 +30,11 @@ def curve_figure(runs: Mapping[str, Sequence[Run]]) -> Plot:
         "several seeds, "
         "lines are means with 95% bootstrap bands."
     )
-    return Plot("curves", "Rare against base accuracy", caption, partial(draw_curves, runs))
+    return Plot("curves", "Rare against base accuracy", caption, partial(_curves, runs))
 
 
-def draw_curves(runs: Mapping[str, Sequence[Run]]) -> Figure:
+def _curves(runs: Mapping[str, Sequence[Run]]) -> Figure:
     figure, ((axes,),) = panels(1, 1, 4.8)
-    plot_curves(axes, runs)
-    figure.legend(loc="outside right center")
-    return figure
-
-
-def plot_curves(axes: Axes, runs: Mapping[str, Sequence[Run]]) -> None:
     first = next(iter(runs.values()))[:1]
     lines = {"baseline, shifted": (first, "baseline")} | {k: (v, "result") for k, v in runs.items()}
     points = {name: _points(*line) for name, line in lines.items()}
@@ -90,6 +85,8 @@ def plot_curves(axes: Axes, runs: Mapping[str, Sequence[Run]]) -> None:
         xlim=(grid[0], axes.dataLim.x1 + 0.5),
     )
     axes.set_ylim(floor, min(101, axes.dataLim.y1 + 1))
+    figure.legend(loc="outside right center")
+    return figure
 
 
 def _points(runs: Sequence[Run], side: str) -> tuple[float, float]:

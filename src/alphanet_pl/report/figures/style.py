@@ -88,11 +88,11 @@ def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figu
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
-def legend_above(figure: Figure, columns: int = 6) -> None:
+def legend_above(figure: Figure) -> None:
     """One legend for all panels, outside them, where it can cover nothing."""
     entries = {
         label: handle
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
+    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=len(entries))

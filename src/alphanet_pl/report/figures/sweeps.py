@@ -10,10 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from alphanet_pl.data.splits import SHOWN_SPLITS
 from alphanet_pl.evaluation.bootstrap import mean_interval
 from alphanet_pl.report.figures.style import GREY, SPLIT_LOOK, Missing, Plot, legend_above, panels
 from alphanet_pl.report.published import is_experiment
-from alphanet_pl.report.study import SHOWN_SPLITS, Setting, Study, shared_departures, shown
+from alphanet_pl.report.study import Setting, Study, shared_departures, shown
 
 _INTERVALS = "Bands are 95% bootstrap intervals of the mean over seeds."
 _LINES = {"euclidean": "-", "cosine": "--", "random": ":"}

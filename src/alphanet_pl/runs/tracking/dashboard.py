@@ -2,9 +2,8 @@
 
 from typing import Any
 
+from alphanet_pl.data.splits import SHOWN_SPLITS
 from alphanet_pl.errors import import_extra
-
-_SPLITS = ("few", "medium", "many", "overall")
 
 
 def dashboard(entity: str, project: str) -> Any:
@@ -19,7 +18,7 @@ def dashboard(entity: str, project: str) -> Any:
                 x=panels.Config(setting),
                 y=panels.SummaryMetric(f"test/top1/{split}"),
             )
-            for split in _SPLITS
+            for split in SHOWN_SPLITS
         ]
 
     trade = panels.ScatterPlot(
@@ -27,7 +26,7 @@ def dashboard(entity: str, project: str) -> Any:
         x=panels.SummaryMetric("test/top1/overall"),
         y=panels.SummaryMetric("test/top1/few"),
     )
-    keys = ("loss", *(f"val_{split}" for split in _SPLITS))
+    keys = ("loss", *(f"val_{split}" for split in SHOWN_SPLITS))
     sections = {
         "Accuracy against ρ": against("rho"),
         "Accuracy against k": against("k"),
