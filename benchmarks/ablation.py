@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from alphanet_pl.data.geometry import nearest_classes
+from alphanet_pl.bundle.geometry import nearest_classes
 from alphanet_pl.methods.blend.coefficients import cross_entropy, fit_coefficients, score_table
 from alphanet_pl.methods.blend.directions import Direction, directions
 from alphanet_pl.methods.blend.fitting import moved

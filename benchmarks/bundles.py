@@ -1,6 +1,6 @@
 """The six real bundles that methods are measured on."""
 
-from alphanet_pl.data.settings import DataSettings
+from alphanet_pl.files.settings import DataSettings
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.runs.inputs import open_input
 from alphanet_pl.runs.outcome import problem_of

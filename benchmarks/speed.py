@@ -9,15 +9,15 @@ from pathlib import Path
 
 import torch
 
-from alphanet_pl.allocator import keep_freed_memory
-from alphanet_pl.data.sampler import RhoSampler
 from alphanet_pl.methods.alphanet.neighbours import find_neighbours
+from alphanet_pl.methods.alphanet.sampler import RhoSampler
 from alphanet_pl.methods.interface import Resources
-from alphanet_pl.products import inner_products
 from alphanet_pl.runs.inputs import open_input
 from alphanet_pl.runs.job import run_job
 from alphanet_pl.runs.outcome import problem_of
-from alphanet_pl.runs.plan import make_plan
+from alphanet_pl.sweeps.plan import make_plan
+from alphanet_pl.system.allocator import keep_freed_memory
+from alphanet_pl.system.products import inner_products
 from benchmarks.generated import generate, imagenet_counts, inaturalist_counts
 from benchmarks.measuring import command, seconds, show
 from tests.plain import PlainAlphaNet, train_plainly

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from alphanet_pl.cli.main import COMMANDS
-from alphanet_pl.runs.plan import make_plan
+from alphanet_pl.sweeps.plan import make_plan
 from tests.toy import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

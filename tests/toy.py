@@ -8,8 +8,8 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from alphanet_pl.data.in_memory import bundle_from_objects
-from alphanet_pl.data.settings import Thresholds
+from alphanet_pl.bundle.thresholds import Thresholds
+from alphanet_pl.files.in_memory import bundle_from_objects
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.runs.outcome import problem_of
 

@@ -11,8 +11,8 @@ from torch import nn
 from torch.nn import functional
 
 from alphanet_pl.backbones.resnet_cifar import stage
-from alphanet_pl.data.loading import load_bundle
-from alphanet_pl.data.settings import DataSettings
+from alphanet_pl.files.loading import load_bundle
+from alphanet_pl.files.settings import DataSettings
 from tests.toy import all_rows
 
 pytestmark = [

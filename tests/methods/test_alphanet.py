@@ -8,9 +8,9 @@ from torch.nn import functional
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from alphanet_pl import InputError
-from alphanet_pl.data.sampler import RhoSampler
 from alphanet_pl.methods.alphanet.module import AlphaNet
 from alphanet_pl.methods.alphanet.neighbours import find_neighbours
+from alphanet_pl.methods.alphanet.sampler import RhoSampler
 from alphanet_pl.methods.alphanet.training import cached_features
 from alphanet_pl.methods.registry import fit_method
 from alphanet_pl.methods.settings import AlphaNetSettings
@@ -68,7 +68,7 @@ def test_whole_training_follows_the_plain_one_and_keeps_its_best_epoch(width):
     toy.weight /= width**0.5
     problem, settings = toy.problem(), AlphaNetSettings(epochs=12, rho=2)
     _, plain = module_and_plain(problem, settings)
-    sampler = RhoSampler(problem.train.labels, problem.splits.base, 2, 0)
+    sampler = RhoSampler(problem.train.labels, problem.splits.base, 2.0, 0)
     val = all_rows(problem.val), problem.val.labels
     history = train_plainly(
         plain, all_rows(problem.train), problem.train.labels, sampler.epoch, 12, val

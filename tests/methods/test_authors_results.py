@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from alphanet_pl.data.loading import load_bundle
-from alphanet_pl.data.settings import DataSettings
+from alphanet_pl.files.loading import load_bundle
+from alphanet_pl.files.settings import DataSettings
 from alphanet_pl.methods.alphanet.module import AlphaNet
 from alphanet_pl.methods.alphanet.neighbours import find_neighbours
 from alphanet_pl.methods.alphanet.network import combine

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from alphanet_pl import correct
-from alphanet_pl.data.loading import load_bundle
-from alphanet_pl.data.settings import DataSettings
+from alphanet_pl.files.loading import load_bundle
+from alphanet_pl.files.settings import DataSettings
 from alphanet_pl.methods.blend.directions import directions
 from alphanet_pl.methods.blend.statistics import training_statistics
 from alphanet_pl.methods.cross_validation import held_out_margins

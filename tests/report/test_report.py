@@ -17,7 +17,7 @@ from alphanet_pl.report.figures.style import styled
 from alphanet_pl.report.predictions import BINS, Predictions
 from alphanet_pl.report.study import collect
 from alphanet_pl.report.table import Table
-from alphanet_pl.runs.plan import make_plan
+from alphanet_pl.sweeps.plan import make_plan
 from tests.toy import COUNTS, FEW, Toy, require, saved_linear
 
 NAMES = [

@@ -8,7 +8,7 @@ import pytest
 
 from alphanet_pl.runs import job as job_module
 from alphanet_pl.runs.job import run_job
-from alphanet_pl.runs.plan import make_plan
+from alphanet_pl.sweeps.plan import make_plan
 from tests.toy import Payload, Toy, classifier_bytes, classifiers
 
 EVERY_EPOCH = ["epochs=14", "method.lr=0.02", "trainer.checkpoint_seconds=0"]

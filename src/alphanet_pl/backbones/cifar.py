@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from alphanet_pl.backbones.image_sets import ImageSet, ImageSource
-from alphanet_pl.data.bundle import PARTS
-from alphanet_pl.data.classes import plain_labels
-from alphanet_pl.data.formats.buffers import Array
-from alphanet_pl.data.formats.containers import open_container
-from alphanet_pl.data.formats.text import read_column
-from alphanet_pl.errors import InputError, listed
+from alphanet_pl.bundle.bundle import PARTS
+from alphanet_pl.bundle.classes import plain_labels
+from alphanet_pl.files.formats.containers import open_container
+from alphanet_pl.files.formats.text import read_column
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError, listed
 
 CLASSES = 100
 _IMBALANCE = 100

@@ -10,19 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from alphanet_pl.atomic import write_json
 from alphanet_pl.backbones.image_sets import ImageSet, ImageSource
 from alphanet_pl.backbones.models import Model
-from alphanet_pl.data import bundle_folder
-from alphanet_pl.data.bundle import PARTS, training_counts
-from alphanet_pl.data.classes import Classes
-from alphanet_pl.data.formats.text import read_versioned_json
-from alphanet_pl.data.locations import UNFINISHED_EXTRACTION
-from alphanet_pl.data.samples import digest_of
-from alphanet_pl.data.settings import Thresholds
-from alphanet_pl.data.splits import Splits
-from alphanet_pl.errors import InputError
-from alphanet_pl.locks import folder_lock
+from alphanet_pl.bundle.bundle import PARTS, training_counts
+from alphanet_pl.bundle.classes import Classes
+from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.bundle.thresholds import Thresholds
+from alphanet_pl.files import bundle_folder
+from alphanet_pl.files.formats.text import read_versioned_json
+from alphanet_pl.files.locations import UNFINISHED_EXTRACTION
+from alphanet_pl.system.atomic import write_json
+from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.locks import folder_lock
 
 Progress = Callable[[int, int], None]
 _PROGRESS_FORMAT = 1

@@ -10,10 +10,11 @@ import numpy as np
 from PIL import Image
 
 from alphanet_pl.backbones.preprocessing import open_image
-from alphanet_pl.data.bundle import PARTS
-from alphanet_pl.data.formats.buffers import Array
-from alphanet_pl.data.formats.text import normalised, read_lines
-from alphanet_pl.errors import InputError
+from alphanet_pl.bundle.bundle import PARTS
+from alphanet_pl.bundle.classes import normalised
+from alphanet_pl.files.formats.text import read_lines
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError
 
 _SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm"}
 

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from alphanet_pl.backbones.preprocessing import STATISTICS, Preprocessing
 from alphanet_pl.backbones.resnet_cifar import ResNet32
 from alphanet_pl.backbones.ride import ride_resnet32, ride_resnet50
-from alphanet_pl.data.formats.buffers import Array, as_single
-from alphanet_pl.data.formats.containers import open_container
-from alphanet_pl.data.head import Head
-from alphanet_pl.data.head_files import StoredHead, choose_head, model_arrays, stored_heads
-from alphanet_pl.errors import InputError, import_extra, listed
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.files.formats.containers import open_container
+from alphanet_pl.files.head_files import StoredHead, choose_head, model_arrays, stored_heads
+from alphanet_pl.system.buffers import Array, as_single
+from alphanet_pl.system.errors import InputError, import_extra, listed
 
 _IMAGENET = Preprocessing(256, 224, *STATISTICS["imagenet"])
 _RIDE_CIFAR = Preprocessing(32, 32, *STATISTICS["ride_cifar"])

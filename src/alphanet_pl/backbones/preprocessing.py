@@ -11,7 +11,7 @@ from jaxtyping import Float
 from PIL import Image, ImageOps
 from torch import Tensor
 
-from alphanet_pl.errors import InputError, listed
+from alphanet_pl.system.errors import InputError, listed
 
 Colour = tuple[float, float, float]
 STATISTICS: dict[str, tuple[Colour, Colour]] = {

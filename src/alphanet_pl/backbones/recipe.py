@@ -13,13 +13,13 @@ from lightning import LightningModule, Trainer
 from torch import Tensor, nn
 from torch.nn import functional
 
-from alphanet_pl.atomic import write_bytes
 from alphanet_pl.backbones.image_sets import ImageSet
 from alphanet_pl.backbones.preprocessing import STATISTICS
 from alphanet_pl.backbones.resnet_cifar import ResNet32
-from alphanet_pl.data.classes import Classes
-from alphanet_pl.data.samples import digest_of
-from alphanet_pl.trainer import BetweenEpochs, quiet_trainer
+from alphanet_pl.bundle.classes import Classes
+from alphanet_pl.system.atomic import write_bytes
+from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.trainer import BetweenEpochs, quiet_trainer
 
 MEAN, DEVIATION = STATISTICS["cifar"]
 BATCH_SIZE = 128

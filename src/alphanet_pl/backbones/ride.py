@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from alphanet_pl.backbones.resnet_cifar import stage
-from alphanet_pl.errors import import_extra
+from alphanet_pl.system.errors import import_extra
 
 Stage = Callable[[], nn.Module]
 

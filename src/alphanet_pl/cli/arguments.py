@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from alphanet_pl.cli.main import COMMANDS
-from alphanet_pl.errors import InputError
+from alphanet_pl.system.errors import InputError
 
 if TYPE_CHECKING:
-    from alphanet_pl.runs.plan import Plan
+    from alphanet_pl.sweeps.plan import Plan
 
 
 class Parser(argparse.ArgumentParser):
@@ -71,7 +71,7 @@ def _key_and_value(text: str) -> tuple[str, str]:
 
 
 def single_plan(overrides: Sequence[str], config_dir: Path | None) -> "Plan":
-    from alphanet_pl.runs.plan import make_plan
+    from alphanet_pl.sweeps.plan import make_plan
 
     stated = [f"data.features={o}" if "=" not in o or path(o).exists() else o for o in overrides]
     plan = make_plan(stated, config_dir=config_dir)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from alphanet_pl.cli import terminal
 from alphanet_pl.cli.arguments import Parser, path, single_plan
-from alphanet_pl.errors import InputError
+from alphanet_pl.system.errors import InputError
 
 
 def main(arguments: list[str]) -> None:

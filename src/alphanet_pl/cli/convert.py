@@ -14,7 +14,7 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_intermixed_args(arguments)
     (job,) = single_plan(options.overrides, options.config_dir).jobs
 
-    from alphanet_pl.data.bundle_folder import write_bundle
+    from alphanet_pl.files.bundle_folder import write_bundle
     from alphanet_pl.runs.inputs import open_input
 
     write_bundle(open_input(job.data, job.cache).bundle, options.out, half=options.half)

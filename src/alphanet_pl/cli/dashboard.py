@@ -2,7 +2,7 @@
 
 from alphanet_pl.cli.arguments import Parser
 from alphanet_pl.cli.terminal import say
-from alphanet_pl.errors import InputError
+from alphanet_pl.system.errors import InputError
 
 
 def main(arguments: list[str]) -> None:

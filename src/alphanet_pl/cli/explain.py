@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 from alphanet_pl.cli.arguments import Parser, path
 from alphanet_pl.cli.terminal import say, show_table
-from alphanet_pl.errors import InputError, listed
+from alphanet_pl.system.errors import InputError, listed
 
 if TYPE_CHECKING:
-    from alphanet_pl.data.formats.buffers import Array
     from alphanet_pl.report.explanation import Explanation
+    from alphanet_pl.system.buffers import Array
 
 _OVERVIEW = ["class", "before", "after", "after_sd", "change", "base_samples_lost", "combination"]
 

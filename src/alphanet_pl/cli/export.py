@@ -15,7 +15,7 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--out", type=path, required=True, metavar="FILE", help="a new file")
     options = parser.parse_args(arguments)
 
-    from alphanet_pl.data.head_export import export_head
+    from alphanet_pl.files.head_export import export_head
     from alphanet_pl.runs.folder import Run
 
     run = Run.open(options.run)

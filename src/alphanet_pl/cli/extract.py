@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from alphanet_pl.cli import terminal
 from alphanet_pl.cli.arguments import Parser, path, positive
-from alphanet_pl.errors import InputError
+from alphanet_pl.system.errors import InputError
 
 if TYPE_CHECKING:
     from alphanet_pl.backbones.image_sets import ImageSource
@@ -71,7 +71,7 @@ def main(arguments: list[str]) -> None:
     with terminal.progress("images") as on_progress:
         from alphanet_pl.backbones.extraction import extract_bundle
         from alphanet_pl.backbones.models import load_model
-        from alphanet_pl.devices import choose_device
+        from alphanet_pl.system.devices import choose_device
 
         device, images = choose_device(options.device), _images(options)
         model = load_model(options.model, options.checkpoint, options.head_key)
@@ -93,8 +93,8 @@ def main(arguments: list[str]) -> None:
 def _images(options: argparse.Namespace) -> "ImageSource":
     from alphanet_pl.backbones.cifar import read_cifar
     from alphanet_pl.backbones.image_sets import read_class_folders, read_lists
-    from alphanet_pl.data.bundle import PARTS
-    from alphanet_pl.data.formats.text import read_column
+    from alphanet_pl.bundle.bundle import PARTS
+    from alphanet_pl.files.formats.text import read_column
 
     lists = {part: getattr(options, part) for part in PARTS if getattr(options, part)}
     if lists and (options.cifar or "train" not in lists):

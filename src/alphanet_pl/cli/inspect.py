@@ -17,8 +17,8 @@ def main(arguments: list[str]) -> None:
 
     import torch
 
+    from alphanet_pl.bundle.splits import GROUPS, SHOWN_SPLITS
     from alphanet_pl.cli.summaries import percent
-    from alphanet_pl.data.splits import GROUPS, SHOWN_SPLITS
     from alphanet_pl.evaluation.accuracy import class_accuracy, near_chance
     from alphanet_pl.runs.inputs import open_input
 

@@ -7,10 +7,10 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from alphanet_pl.allocator import keep_freed_memory
 from alphanet_pl.cli import terminal
-from alphanet_pl.errors import InputError, explain
-from alphanet_pl.runs.signals import Interrupted, interruptible
+from alphanet_pl.system.allocator import keep_freed_memory
+from alphanet_pl.system.errors import InputError, explain
+from alphanet_pl.system.signals import Interrupted, interruptible
 
 COMMANDS = {
     "compare": "run every method on one bundle, and recommend one",

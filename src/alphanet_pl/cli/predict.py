@@ -5,7 +5,7 @@ from pathlib import Path
 
 from alphanet_pl.cli.arguments import Parser, path, positive
 from alphanet_pl.cli.terminal import say
-from alphanet_pl.errors import InputError
+from alphanet_pl.system.errors import InputError
 
 _HEADER = "row,rank,label,name,probability"
 
@@ -23,11 +23,11 @@ def main(arguments: list[str]) -> None:
     if options.out and options.out.exists() and not _is_earlier_output(options.out):
         raise InputError(f"{options.out} exists and is left as it is. Choose another --out.")
 
-    from alphanet_pl.atomic import replacing
-    from alphanet_pl.data.feature_files import read_unlabelled
-    from alphanet_pl.data.samples import Features
+    from alphanet_pl.bundle.samples import Features
+    from alphanet_pl.files.feature_files import read_unlabelled
     from alphanet_pl.runs.folder import Run
     from alphanet_pl.runs.prediction import prediction_csv
+    from alphanet_pl.system.atomic import replacing
 
     features = Features([read_unlabelled(options.features, options.features_key)])
     pieces = prediction_csv(Run.open(options.run), features, options.top_k)

@@ -2,7 +2,7 @@
 
 from alphanet_pl.cli import terminal
 from alphanet_pl.cli.arguments import Parser, path
-from alphanet_pl.errors import listed
+from alphanet_pl.system.errors import listed
 
 
 def main(arguments: list[str]) -> None:

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 from alphanet_pl.cli import terminal
 from alphanet_pl.cli.arguments import Parser
 from alphanet_pl.cli.main import COMMANDS
-from alphanet_pl.runs.signals import Interrupted
+from alphanet_pl.system.signals import Interrupted
 
 if TYPE_CHECKING:
-    from alphanet_pl.runs.plan import Plan
+    from alphanet_pl.sweeps.plan import Plan
 
 _COMMAND_LINES = "\n".join(f"  {name:<16}{summary}" for name, summary in COMMANDS.items())
 HELP = f"""\
@@ -58,14 +58,14 @@ def main(arguments: list[str]) -> int:
         terminal.say(HELP if options.help else f"alphanet-pl {version('alphanet-pl')}")
         return 0
     if options.cfg:
-        from alphanet_pl.runs.composition import config_text
+        from alphanet_pl.sweeps.composition import config_text
 
         terminal.say(
             config_text(options.overrides, options.config_dir, options.cfg, options.resolve)
         )
         return 0
 
-    from alphanet_pl.runs.plan import make_plan
+    from alphanet_pl.sweeps.plan import make_plan
 
     plan = make_plan(options.overrides, multirun=options.multirun, config_dir=options.config_dir)
     try:
@@ -96,7 +96,7 @@ def _single(plan: "Plan") -> int:
 def _sweep(plan: "Plan") -> int:
     with terminal.progress("jobs") as on_progress:
         from alphanet_pl.cli.summaries import show_sweep
-        from alphanet_pl.runs.launching import run_sweep
+        from alphanet_pl.sweeps.launching import run_sweep
 
         results = run_sweep(plan, on_progress)
     show_sweep(results, plan.folder)

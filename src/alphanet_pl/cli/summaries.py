@@ -5,14 +5,14 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
+from alphanet_pl.bundle.splits import SHOWN_SPLITS
 from alphanet_pl.cli.terminal import complain, say, show_table
-from alphanet_pl.data.splits import SHOWN_SPLITS
-from alphanet_pl.errors import listed
 from alphanet_pl.report.study import PART_NAMES, shown, studies_of
 from alphanet_pl.report.verdict import shift_line
 from alphanet_pl.runs.folder import CLASSIFIER, ERROR, METRICS, Run
 from alphanet_pl.runs.settings import Job
-from alphanet_pl.runs.sweep import Status
+from alphanet_pl.sweeps.sweep import Status
+from alphanet_pl.system.errors import listed
 
 
 def percent(value: float | None, sign: str = "") -> str:

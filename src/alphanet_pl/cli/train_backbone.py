@@ -28,7 +28,7 @@ def main(arguments: list[str]) -> None:
     from alphanet_pl.backbones.extraction import extract_bundle, require_new
     from alphanet_pl.backbones.models import load_model
     from alphanet_pl.backbones.recipe import train_networks
-    from alphanet_pl.devices import choose_device
+    from alphanet_pl.system.devices import choose_device
 
     source, device, bundle = (
         read_cifar(options.cifar),

@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torchmetrics import Metric
 
-from alphanet_pl.data.splits import SPLITS, Splits
+from alphanet_pl.bundle.splits import SPLITS, Splits
 
 BySplit = dict[str, float | None]
 

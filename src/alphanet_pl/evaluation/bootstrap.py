@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from alphanet_pl.data.formats.buffers import Array
 from alphanet_pl.evaluation.curve import Margins
+from alphanet_pl.system.buffers import Array
 
 RESAMPLES = 10_000
 _VALUES_AT_ONCE = 2**21

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from alphanet_pl.data.formats.buffers import Array
-from alphanet_pl.data.splits import Splits
+from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.evaluation.ranking import Ranking
+from alphanet_pl.system.buffers import Array
 
 COSTS = (1.0, 2.0, 5.0)
 _ROUNDING = 1e-9

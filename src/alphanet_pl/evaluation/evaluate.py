@@ -7,7 +7,7 @@ from typing import Any
 from jaxtyping import Int
 from torch import Tensor
 
-from alphanet_pl.data.splits import SPLITS, Splits
+from alphanet_pl.bundle.splits import SPLITS, Splits
 from alphanet_pl.evaluation.accuracy import BySplit, ClassAccuracy, class_accuracy
 from alphanet_pl.evaluation.curve import Curve, Margins
 from alphanet_pl.evaluation.ranking import Ranking

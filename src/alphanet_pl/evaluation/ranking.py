@@ -10,10 +10,11 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from alphanet_pl.data.cache import Cache
-from alphanet_pl.data.head import Head
-from alphanet_pl.data.samples import Samples, digest_of
-from alphanet_pl.data.splits import Splits
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.system.cache import Cache
+from alphanet_pl.system.digest import digest_of
 
 TOP = 5
 

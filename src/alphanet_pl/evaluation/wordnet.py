@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,30 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from alphanet_pl.data.formats.buffers import Array
-from alphanet_pl.data.formats.text import read_entries
-from alphanet_pl.errors import InputError, import_extra, listed
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError, import_extra, listed
 
 MAX_EDGES = 4
-WORDNET_ID = re.compile(r"n[0-9]{8}")
 _USUAL_FOLDERS = ("/usr/share/wordnet", "~/nltk_data/corpora/wordnet")
 _LEXICOGRAPHER_FILES = 45
-
-
-def read_wordnet_ids(path: Path, classes: int) -> list[str]:
-    """An id a line, in the head's order. Text after an id, as in synset lists, is ignored."""
-    ids = []
-    for number, entry in read_entries(path):
-        found = re.match(rf"{WORDNET_ID.pattern}\b", entry)
-        if not found:
-            raise InputError(
-                f"{path}, line {number}: {entry[:40]!r} is not a WordNet id. "
-                "Give one id such as n01440764 a line, with no header."
-            )
-        ids.append(found[0])
-    if len(ids) != classes:
-        raise InputError(f"{path} lists {len(ids)} ids for {classes} classes. List one a class.")
-    return ids
 
 
 def wordnet_nearness(ids: Sequence[str], folder: Path | None, edges: int = MAX_EDGES) -> Array:

@@ -6,10 +6,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from alphanet_pl.data.head import Head
-from alphanet_pl.data.samples import Samples
-from alphanet_pl.errors import InputError
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.system.errors import InputError
 
 # A gap between margins this narrow, relative to the scores, could close with another
 # library's rounding, and the saved classifier would then miss the budget.

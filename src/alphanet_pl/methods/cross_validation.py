@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from alphanet_pl.data.head import Head
-from alphanet_pl.data.samples import Samples
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.evaluation.curve import Margins
 from alphanet_pl.methods.interface import Problem
 

@@ -10,14 +10,14 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.data.cache import Cache
-from alphanet_pl.data.geometry import class_means
-from alphanet_pl.data.head import Head
-from alphanet_pl.data.samples import Samples
-from alphanet_pl.data.splits import Splits
-from alphanet_pl.devices import threads_for
+from alphanet_pl.bundle.geometry import class_means
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.evaluation.evaluate import Evaluation
 from alphanet_pl.evaluation.ranking import Ranker
+from alphanet_pl.system.cache import Cache
+from alphanet_pl.system.devices import threads_for
 
 
 @dataclass(frozen=True)

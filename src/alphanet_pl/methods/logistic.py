@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from alphanet_pl.data.geometry import class_means
-from alphanet_pl.data.head import Head
-from alphanet_pl.data.sampler import BalancedDraw
-from alphanet_pl.data.samples import Samples
-from alphanet_pl.devices import threads_for
+from alphanet_pl.bundle.draws import BalancedDraw
+from alphanet_pl.bundle.geometry import class_means
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.methods.interface import Fit, Problem, Resources
 from alphanet_pl.methods.settings import CrtSettings
 from alphanet_pl.methods.tuning import best_head, default_note
-from alphanet_pl.products import inner_products
+from alphanet_pl.system.devices import threads_for
+from alphanet_pl.system.products import inner_products
 
 # Penalties on ‖W‖²/2 for features of unit length, as multiples of 1 / classes.
 PENALTIES = [0.1, 0.01, 0.001, 0.0001]

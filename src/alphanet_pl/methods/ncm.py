@@ -2,7 +2,7 @@
 
 import torch
 
-from alphanet_pl.data.head import Head
+from alphanet_pl.bundle.head import Head
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.settings import NcmSettings
 

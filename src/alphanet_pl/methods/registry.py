@@ -2,10 +2,10 @@
 
 import importlib
 
-from alphanet_pl.errors import InputError
 from alphanet_pl.methods.budget import require_validation, within_budget
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.settings import MethodSettings
+from alphanet_pl.system.errors import InputError
 
 # Imported on use, so that only alphanet pays for importing Lightning.
 _FUNCTIONS = {

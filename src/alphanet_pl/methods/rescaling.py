@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from alphanet_pl.data.head import Head
-from alphanet_pl.data.sampler import BalancedDraw
+from alphanet_pl.bundle.draws import BalancedDraw
+from alphanet_pl.bundle.head import Head
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.settings import LwsSettings, TauNormSettings
 from alphanet_pl.methods.tuning import best_rescoring, default_note

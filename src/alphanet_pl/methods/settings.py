@@ -5,8 +5,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field
 
-from alphanet_pl.errors import InputError, listed
-from alphanet_pl.settings import Settings
+from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.settings import Settings
 
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 

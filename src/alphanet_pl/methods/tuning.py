@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from alphanet_pl.data.head import Head
-from alphanet_pl.data.samples import Samples
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.evaluation.accuracy import balanced_accuracy
 from alphanet_pl.methods.interface import Problem
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from alphanet_pl.data.formats.buffers import Array
-from alphanet_pl.data.splits import SHOWN_SPLITS
+from alphanet_pl.bundle.splits import SHOWN_SPLITS
 from alphanet_pl.report.published import published
 from alphanet_pl.report.study import (
     PART_NAMES,
@@ -19,6 +18,7 @@ from alphanet_pl.report.study import (
     varying_keys,
 )
 from alphanet_pl.report.table import Table
+from alphanet_pl.system.buffers import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from alphanet_pl.atomic import write_text
-from alphanet_pl.data.splits import SHOWN_SPLITS
+from alphanet_pl.bundle.splits import SHOWN_SPLITS
 from alphanet_pl.report.figures.curves import curve_figure
 from alphanet_pl.report.study import PART_NAMES
 from alphanet_pl.report.table import DASH, Table
 from alphanet_pl.runs.comparison import BASELINE, FOLDS, Comparison
+from alphanet_pl.system.atomic import write_text
 
 
 def comparison_table(comparison: Comparison) -> Table:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from alphanet_pl.data.formats.buffers import Array
 from alphanet_pl.report.predictions import Predictions
 from alphanet_pl.report.table import Table
+from alphanet_pl.system.buffers import Array
 
 Amounts = Sequence[tuple[str, float]]
 

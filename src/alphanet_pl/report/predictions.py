@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from alphanet_pl.data.formats.buffers import Array
 from alphanet_pl.report.study import Setting, Study
 from alphanet_pl.report.table import Table
+from alphanet_pl.system.buffers import Array
 
 BINS = ("right", "wrong, a neighbour", "wrong, other")
 SCOPES = ("rare", "base", "all")

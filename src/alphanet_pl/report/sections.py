@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
-from alphanet_pl.data.formats.buffers import Array
-from alphanet_pl.errors import InputError
 from alphanet_pl.evaluation import wordnet
-from alphanet_pl.evaluation.groups import group_nearness
+from alphanet_pl.files.class_groups import group_nearness
+from alphanet_pl.files.wordnet_ids import WORDNET_ID, read_wordnet_ids
 from alphanet_pl.report.accuracy_tables import TOP1, TOP5, Measure, accuracy_tables
 from alphanet_pl.report.explanation import explanation_table, explanations
 from alphanet_pl.report.figures.bins import bin_figure, flow_figure
@@ -21,6 +20,8 @@ from alphanet_pl.report.predictions import Predictions, flow_table
 from alphanet_pl.report.study import Setting, Study, varying_keys
 from alphanet_pl.report.table import Table
 from alphanet_pl.report.verdict import change_line, shift_line
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError
 
 Item = Table | Plot | Missing | str
 
@@ -91,9 +92,9 @@ def _nearness(study: Study, root: Path, options: Options) -> tuple[dict[str, Arr
     found, names = {}, study.classes.names
     reason = "This needs each class's WordNet id, or else a file of class groups (--groups FILE):"
     if options.wordnet_ids:
-        ids = wordnet.read_wordnet_ids(options.wordnet_ids, len(names))
+        ids = read_wordnet_ids(options.wordnet_ids, len(names))
         found["WordNet"] = _wordnet(tuple(ids), options.wordnet)
-    elif all(wordnet.WORDNET_ID.match(name) for name in names):
+    elif all(WORDNET_ID.match(name) for name in names):
         try:
             found["WordNet"] = _wordnet(tuple(name[:9] for name in names), options.wordnet)
         except InputError as error:

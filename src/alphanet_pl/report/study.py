@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from alphanet_pl.data.classes import Classes
-from alphanet_pl.data.formats.buffers import Array
-from alphanet_pl.errors import InputError, listed
+from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.methods.settings import METHODS, AlphaNetSettings
 from alphanet_pl.runs.folder import METRICS, Run, run_folders, unfinished_reason
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError, listed
 
 PART_NAMES = {"test": "test", "val": "validation"}
 _LEADING = ("method", "metric", "rho", "k", "budget")

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from alphanet_pl.atomic import write_text
-from alphanet_pl.csv_text import csv_text
+from alphanet_pl.system.atomic import write_text
+from alphanet_pl.system.csv_text import csv_text
 
 DASH = "–"
 _LATEX = {

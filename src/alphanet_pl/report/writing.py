@@ -8,13 +8,13 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from alphanet_pl.atomic import write_text
-from alphanet_pl.data.splits import GROUPS
-from alphanet_pl.errors import InputError
+from alphanet_pl.bundle.splits import GROUPS
 from alphanet_pl.report.figures.style import Missing, Plot
 from alphanet_pl.report.sections import Item, Options, sections
 from alphanet_pl.report.study import Study, collect, focused
 from alphanet_pl.report.table import Table
+from alphanet_pl.system.atomic import write_text
+from alphanet_pl.system.errors import InputError
 
 _GENERATOR = '<meta name="generator" content="alphanet_pl">'
 _LONG_TABLE = 16

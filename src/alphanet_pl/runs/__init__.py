@@ -1,1 +1,1 @@
-"""A run from start to end, its folder, sweeps and tracking."""
+"""One run from start to end, its folder and its tracking."""

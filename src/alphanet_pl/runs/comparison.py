@@ -4,9 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from alphanet_pl.data.head import Head
-from alphanet_pl.data.samples import Samples
-from alphanet_pl.errors import InputError
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.evaluation.bootstrap import interval, resampled_rare_scores
 from alphanet_pl.evaluation.curve import Margins
 from alphanet_pl.methods.budget import require_validation
@@ -19,6 +18,7 @@ from alphanet_pl.runs.inputs import open_input
 from alphanet_pl.runs.job import record_failure, resources_of, run_job
 from alphanet_pl.runs.outcome import problem_of
 from alphanet_pl.runs.settings import Job
+from alphanet_pl.system.errors import InputError
 
 BASELINE = "baseline"
 FOLDS = 5

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from alphanet_pl.data.bundle_folder import Manifest, read_manifest
-from alphanet_pl.data.formats.buffers import Array
-from alphanet_pl.data.formats.containers import open_container
-from alphanet_pl.data.formats.text import read_lines, read_versioned_json
-from alphanet_pl.data.head import Head
-from alphanet_pl.data.head_files import choose_head
-from alphanet_pl.errors import InputError
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.files.bundle_folder import Manifest, read_manifest
+from alphanet_pl.files.formats.containers import open_container
+from alphanet_pl.files.formats.text import read_lines, read_versioned_json
+from alphanet_pl.files.head_files import choose_head
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError
 
 FORMAT = 1
 JOB = "job.json"

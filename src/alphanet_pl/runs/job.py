@@ -9,11 +9,7 @@ from typing import Any
 
 import torch
 
-from alphanet_pl.atomic import write_json, write_text
-from alphanet_pl.data.formats.text import read_versioned_json
-from alphanet_pl.devices import choose_device
-from alphanet_pl.errors import InputError, explain, listed
-from alphanet_pl.locks import folder_lock
+from alphanet_pl.files.formats.text import read_versioned_json
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.registry import fit_method
 from alphanet_pl.runs import folder as files
@@ -22,8 +18,12 @@ from alphanet_pl.runs.inputs import Input, open_input
 from alphanet_pl.runs.outcome import Outcome, problem_of
 from alphanet_pl.runs.saving import save_run
 from alphanet_pl.runs.settings import Job
-from alphanet_pl.runs.signals import raise_if_interrupted
 from alphanet_pl.runs.tracking.sending import track
+from alphanet_pl.system.atomic import write_json, write_text
+from alphanet_pl.system.devices import choose_device
+from alphanet_pl.system.errors import InputError, explain, listed
+from alphanet_pl.system.locks import folder_lock
+from alphanet_pl.system.signals import raise_if_interrupted
 
 log = logging.getLogger(__name__)
 Progress = Callable[[int, int], None]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from alphanet_pl.data.bundle import Bundle
+from alphanet_pl.bundle.bundle import Bundle
 from alphanet_pl.evaluation.accuracy import near_chance
 from alphanet_pl.evaluation.evaluate import Evaluation, accuracy_or_nulls, tradeoff
 from alphanet_pl.methods.interface import Fit, Problem, Resources

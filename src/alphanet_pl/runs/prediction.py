@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from alphanet_pl.csv_text import csv_text
-from alphanet_pl.data.bundle import check_width
-from alphanet_pl.data.samples import Features
+from alphanet_pl.bundle.bundle import check_width
+from alphanet_pl.bundle.samples import Features
 from alphanet_pl.runs.folder import CLASSIFIER, Run
+from alphanet_pl.system.csv_text import csv_text
 
 
 def prediction_csv(run: Run, features: Features, top: int) -> Iterator[str]:

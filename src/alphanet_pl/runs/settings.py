@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
-from alphanet_pl.data.settings import DataSettings
+from alphanet_pl.files.settings import DataSettings
 from alphanet_pl.methods.settings import MethodSettings
-from alphanet_pl.settings import Settings
+from alphanet_pl.system.settings import Settings
 
 NO_DDP = (
     "A job uses one device: it takes seconds, and DDP would count some test samples twice. "

@@ -10,14 +10,14 @@ from lightning import LightningModule
 from torch import Tensor
 from torch.nn import functional
 
-from alphanet_pl.data.frozen_scores import TrainingBatch, ValidationBatch
-from alphanet_pl.data.head import Head
-from alphanet_pl.data.splits import Splits
-from alphanet_pl.errors import InputError
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.evaluation.accuracy import ClassAccuracy
 from alphanet_pl.evaluation.ranking import winner
+from alphanet_pl.methods.alphanet.frozen_scores import TrainingBatch, ValidationBatch
 from alphanet_pl.methods.alphanet.network import CoefficientNetwork, with_own_class
 from alphanet_pl.methods.settings import AlphaNetSettings
+from alphanet_pl.system.errors import InputError
 
 CHECKPOINT_FORMAT = 1
 CHECKPOINT_KEY = "alphanet"

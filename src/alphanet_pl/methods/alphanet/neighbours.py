@@ -5,11 +5,11 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from alphanet_pl.data.geometry import nearest_classes
-from alphanet_pl.data.samples import digest_of
-from alphanet_pl.errors import InputError
+from alphanet_pl.bundle.geometry import nearest_classes
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.methods.settings import AlphaNetSettings
+from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.errors import InputError
 
 
 def find_neighbours(problem: Problem, settings: AlphaNetSettings) -> Int[Tensor, "few k"]:

@@ -10,9 +10,9 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 from torch.nn import functional
 
-from alphanet_pl.data.head import Head
+from alphanet_pl.bundle.head import Head
 from alphanet_pl.methods.settings import AlphaNetSettings
-from alphanet_pl.products import inner_products
+from alphanet_pl.system.products import inner_products
 
 
 class Pass(NamedTuple):

@@ -9,17 +9,17 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from alphanet_pl.data.datamodule import CachedFeatures
-from alphanet_pl.data.frozen_scores import TrainingScores, ValidationScores
-from alphanet_pl.data.sampler import RhoSampler
-from alphanet_pl.data.samples import digest_of
-from alphanet_pl.errors import InputError
+from alphanet_pl.methods.alphanet.datamodule import CachedFeatures
+from alphanet_pl.methods.alphanet.frozen_scores import TrainingScores, ValidationScores
 from alphanet_pl.methods.alphanet.module import CHECKPOINT_FORMAT, CHECKPOINT_KEY, AlphaNet
 from alphanet_pl.methods.alphanet.neighbours import find_neighbours
 from alphanet_pl.methods.alphanet.network import CoefficientNetwork, combine, with_own_class
+from alphanet_pl.methods.alphanet.sampler import RhoSampler
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.settings import AlphaNetSettings
-from alphanet_pl.trainer import AtomicCheckpointIO, BetweenEpochs, quiet_trainer
+from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.trainer import AtomicCheckpointIO, BetweenEpochs, quiet_trainer
 
 log = logging.getLogger(__name__)
 

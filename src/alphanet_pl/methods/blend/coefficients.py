@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from alphanet_pl.data.samples import Samples
-from alphanet_pl.data.splits import Splits
+from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.methods.blend.directions import CONSTANT, OWN_ROW, Direction
 from alphanet_pl.methods.blend.statistics import Statistics
 

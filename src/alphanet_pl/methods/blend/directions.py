@@ -7,10 +7,10 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn import functional
 
-from alphanet_pl.data.samples import Samples
+from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.methods.blend.statistics import Statistics
 from alphanet_pl.methods.interface import Problem
-from alphanet_pl.products import inner_products
+from alphanet_pl.system.products import inner_products
 
 CONSTANT = "constant"
 OWN_ROW = "own row"

@@ -6,13 +6,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from alphanet_pl.data.head import Head
+from alphanet_pl.bundle.head import Head
 from alphanet_pl.methods.blend.coefficients import fit_coefficients, score_table
 from alphanet_pl.methods.blend.directions import Direction, directions, transferred
 from alphanet_pl.methods.blend.statistics import Statistics, training_statistics
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.settings import BlendSettings
-from alphanet_pl.products import inner_products
+from alphanet_pl.system.products import inner_products
 
 POOLED = (
     "Rare validation samples count in their classes' means, so rare accuracy on validation data "

@@ -7,12 +7,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from alphanet_pl.data.head import Head
-from alphanet_pl.data.sampler import BalancedDraw
-from alphanet_pl.data.samples import digest_of
-from alphanet_pl.errors import InputError
+from alphanet_pl.bundle.draws import BalancedDraw
+from alphanet_pl.bundle.head import Head
 from alphanet_pl.methods.interface import Problem
-from alphanet_pl.products import inner_products
+from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.products import inner_products
 
 SHRINKAGE = 0.1
 MAX_WIDTH = 16_384

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from alphanet_pl.data.formats.buffers import Array
 from alphanet_pl.report.figures.style import BLUE, GREY, ORANGE, Plot, legend_above, panels
 from alphanet_pl.report.predictions import BINS, SCOPES, Predictions
+from alphanet_pl.system.buffers import Array
 
 _COLOURS = (BLUE, ORANGE, GREY)
 _GAP, _BAR = 6.0, 0.14

@@ -8,8 +8,7 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from alphanet_pl.data.formats.buffers import Array
-from alphanet_pl.data.splits import GROUPS
+from alphanet_pl.bundle.splits import GROUPS
 from alphanet_pl.evaluation.bootstrap import interval, resample_counts
 from alphanet_pl.report.figures.style import (
     BLUE,
@@ -22,6 +21,7 @@ from alphanet_pl.report.figures.style import (
 )
 from alphanet_pl.report.predictions import Predictions
 from alphanet_pl.report.table import printable
+from alphanet_pl.system.buffers import Array
 
 _NAMED = 10
 _NAME_LENGTH = 34

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from alphanet_pl.data.formats.buffers import Array
-from alphanet_pl.data.splits import SHOWN_SPLITS
+from alphanet_pl.bundle.splits import SHOWN_SPLITS
 from alphanet_pl.evaluation.bootstrap import mean_interval
 from alphanet_pl.report.figures import style
 from alphanet_pl.report.figures.style import Plot, legend_above, panels
 from alphanet_pl.report.study import Setting
 from alphanet_pl.runs.folder import CURVES, HISTORY, Run
+from alphanet_pl.system.buffers import Array
 
 _COLOURS = (style.VERMILION, style.BLUE, style.GREEN, style.ORANGE, style.PURPLE, style.SKY)
 _MARKERS = "osD^vP<X>"

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from alphanet_pl.data.splits import SHOWN_SPLITS
+from alphanet_pl.bundle.splits import SHOWN_SPLITS
 from alphanet_pl.evaluation.bootstrap import mean_interval
 from alphanet_pl.report.figures.style import GREY, SPLIT_LOOK, Missing, Plot, legend_above, panels
 from alphanet_pl.report.published import is_experiment

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from alphanet_pl.data.splits import SHOWN_SPLITS
-from alphanet_pl.errors import import_extra
+from alphanet_pl.bundle.splits import SHOWN_SPLITS
+from alphanet_pl.system.errors import import_extra
 
 
 def dashboard(entity: str, project: str) -> Any:

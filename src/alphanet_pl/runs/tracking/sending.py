@@ -6,11 +6,11 @@ resumed is still one tracked run, and running a finished sweep again sends what 
 
 import logging
 
-from alphanet_pl.atomic import write_text
-from alphanet_pl.errors import explain
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.settings import LoggerSettings
 from alphanet_pl.runs.tracking import to_tensorboard, to_wandb
+from alphanet_pl.system.atomic import write_text
+from alphanet_pl.system.errors import explain
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,5 @@
 """TensorBoard events for a finished job."""
 
-from alphanet_pl.errors import import_extra
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.settings import LoggerSettings
 from alphanet_pl.runs.tracking.values import (
@@ -9,6 +8,7 @@ from alphanet_pl.runs.tracking.values import (
     flat_config,
     summary_values,
 )
+from alphanet_pl.system.errors import import_extra
 
 
 def send(run: Run, settings: LoggerSettings) -> None:

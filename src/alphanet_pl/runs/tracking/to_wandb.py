@@ -9,8 +9,6 @@ from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import urlparse
 
-from alphanet_pl.data.samples import digest_of
-from alphanet_pl.errors import explain
 from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.settings import LoggerSettings
@@ -20,6 +18,8 @@ from alphanet_pl.runs.tracking.values import (
     flat_config,
     summary_values,
 )
+from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.errors import explain
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,142 @@
+"""Features with their labels. Features stay where they are and are read in pieces."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+import xxhash
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from alphanet_pl.system.buffers import Array, copy_as_single, is_real, release_pages
+from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.limits import MAX_SAMPLES, MAX_WIDTH, check_limit
+
+CHUNK_VALUES = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Shard:
+    array: Array
+    source: str
+
+    def __post_init__(self) -> None:
+        if self.array.ndim != 2 or not is_real(self.array) or 0 in self.array.shape:
+            raise InputError(
+                f"{self.source}: the features have shape {self.array.shape} and type "
+                f"{self.array.dtype}. Give a samples × width array of numbers, with one row "
+                "or more."
+            )
+        check_limit(self.source, "samples", len(self.array), MAX_SAMPLES)
+        check_limit(self.source, "features a sample", self.array.shape[1], MAX_WIDTH)
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Rows spread over shards of any precision, always handed out in single precision."""
+
+    shards: Sequence[Shard]
+    selection: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        for shard in self.shards:
+            if shard.array.shape[1] != self.width:
+                raise InputError(
+                    f"{shard.source} has features of width {shard.array.shape[1]}, but "
+                    f"{self.source} has width {self.width}. Use shards from one model."
+                )
+        check_limit(self.source, "samples in all its shards", len(self), MAX_SAMPLES)
+
+    @property
+    def width(self) -> int:
+        return self.shards[0].array.shape[1]
+
+    @property
+    def source(self) -> str:
+        return self.shards[0].source
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        return np.cumsum([0, *(len(shard.array) for shard in self.shards)]).tolist()
+
+    def __len__(self) -> int:
+        return self._starts[-1] if self.selection is None else len(self.selection)
+
+    def rows(self, rows: Int[Tensor, " n"]) -> Float[Tensor, "n width"]:
+        wanted = (rows if self.selection is None else self.selection[rows]).numpy()
+        out = torch.empty(len(wanted), self.width, dtype=torch.float32)
+        for shard, start in zip(self.shards, self._starts, strict=False):
+            inside = np.flatnonzero((wanted >= start) & (wanted < start + len(shard.array)))
+            if len(inside) == 0:
+                continue
+            local = wanted[inside] - start
+            is_run = bool((np.diff(local) == 1).all())
+            found = shard.array[local[0] : local[-1] + 1] if is_run else shard.array[local]
+            if len(inside) == len(wanted):
+                copy_as_single(found, out)
+            else:
+                out[inside] = copy_as_single(found, torch.empty_like(out[: len(inside)]))
+            release_pages(shard.array)
+        return out
+
+    def chunks(self, outputs: int = 0) -> Iterator[tuple[slice, Float[Tensor, "_ width"]]]:
+        """All rows in order, in pieces that stay small when each row gives `outputs` scores."""
+        size = max(256, CHUNK_VALUES // max(self.width, outputs))
+        for start in range(0, len(self), size):
+            stop = min(start + size, len(self))
+            yield slice(start, stop), self.rows(torch.arange(start, stop))
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the values, whatever their file format. Taking it also checks them."""
+        digest = xxhash.xxh3_128(seed=self.width)
+        for span, chunk in self.chunks():
+            if not chunk.sum().isfinite() and not chunk.isfinite().all():
+                row, column = (~chunk.isfinite()).nonzero()[0].tolist()
+                self._refuse(span.start + row, column, float(chunk[row, column]))
+            digest.update(chunk.numpy().data)
+        return digest.hexdigest()
+
+    def require_finite(self) -> None:
+        """The check shares its one pass over the values with the digest."""
+        _ = self.digest
+
+    def _refuse(self, row: int, column: int, value: float) -> None:
+        row = row if self.selection is None else int(self.selection[row])
+        index = int(np.searchsorted(self._starts, row, side="right")) - 1
+        raise InputError(
+            f"{self.shards[index].source}: the feature in row {row - self._starts[index]}, column "
+            f"{column} is {value} in single precision. Remove that sample or extract it again."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """`labels` are rows of the head, whatever the user's own labels are."""
+
+    features: Features
+    labels: Int[Tensor, " samples"]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def digest(self) -> str:
+        return digest_of(self.features.digest, self.labels)
+
+    def subset(self, rows: Int[Tensor, " n"]) -> "Samples":
+        chosen = self.features.selection
+        features = replace(self.features, selection=rows if chosen is None else chosen[rows])
+        return Samples(features, self.labels[rows])
+
+    def stratified_ranks(self) -> tuple[Int[Tensor, " samples"], Int[Tensor, " samples"]]:
+        """Each sample's place in a fixed shuffle of its class, and the size of that class."""
+        shuffled = torch.from_numpy(np.random.default_rng(0).permutation(len(self)))
+        order = shuffled[self.labels[shuffled].argsort(stable=True)]
+        counts = self.labels.bincount()
+        ranks = torch.empty_like(order)
+        ranks[order] = torch.arange(len(self)) - (counts.cumsum(0) - counts)[self.labels[order]]
+        return ranks, counts[self.labels]

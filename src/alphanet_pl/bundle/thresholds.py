@@ -1,0 +1,28 @@
+"""The training counts that divide few, medium and many classes."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from alphanet_pl.system.settings import Settings
+
+FEW_BELOW = 20
+MANY_ABOVE = 100
+
+
+class Thresholds(Settings):
+    few_below: int = Field(FEW_BELOW, ge=1)
+    many_above: int = Field(MANY_ABOVE, ge=0)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.many_above < self.few_below - 1:
+            raise ValueError(
+                f"few_below={self.few_below} and many_above={self.many_above} would make some "
+                f"classes both few and many. Raise many_above to {self.few_below - 1} or more."
+            )
+        return self
+
+    @property
+    def are_default(self) -> bool:
+        return (self.few_below, self.many_above) == (FEW_BELOW, MANY_ABOVE)

@@ -1,0 +1,25 @@
+"""Where a bundle comes from, as users state it."""
+
+from pydantic import Field
+
+from alphanet_pl.bundle.thresholds import Thresholds
+
+FIT_A_HEAD = "fit"
+
+
+class DataSettings(Thresholds):
+    name: str | None = None
+    features: str
+    classifier: str | None = None
+    splits: str | None = None
+    names: str | None = None
+    classes: str | None = None
+    train: str | None = None
+    val: str | None = None
+    test: str | None = None
+    features_key: str | None = None
+    labels_key: str | None = None
+    head_key: str | None = None
+    use_val: bool = True
+    val_from_test: float = Field(0, ge=0, lt=1)
+    download: str | None = None

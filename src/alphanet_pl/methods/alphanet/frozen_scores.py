@@ -1,0 +1,184 @@
+"""The frozen head's scores, which are all that AlphaNet's fast form needs of a sample."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+from torch.nn import functional
+
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.system.cache import Cache
+from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.products import inner_products
+
+# Rows are always scored in blocks of this size, so that a row's bits do not depend on which
+# other rows were wanted with it, nor therefore on which jobs ran before.
+BLOCK = 256
+_VALIDATION_VALUES = 2**23
+
+
+class TrainingBatch(NamedTuple):
+    """`scores` are without bias. A target is a place among the rare classes, or one past them."""
+
+    scores: Float[Tensor, "batch classes"]
+    base_log_sum_exp: Float[Tensor, "batch 1"]
+    loss_within_base: Float[Tensor, "batch 1"]
+    targets: Int[Tensor, "batch 1"]
+
+
+class ValidationBatch(NamedTuple):
+    scores: Float[Tensor, "classes batch"]
+    best_base_score: Float[Tensor, " batch"]
+    best_base_class: Int[Tensor, " batch"]
+    labels: Int[Tensor, " batch"]
+
+
+class TrainingScores:
+    """A table on the device, filled as rows are first used and streamed past if it is too small.
+
+    A row of the table is a sample's scores followed by the two base terms of its loss.
+    """
+
+    def __init__(
+        self,
+        train: Samples,
+        head: Head,
+        splits: Splits,
+        scale: float,
+        device: torch.device,
+        max_bytes: int,
+        cache: Cache,
+    ) -> None:
+        self._train, self._scale, self._device = train, scale, device
+        self._head = head.to(device)
+        self._base_bias = head.bias.masked_fill(splits.masks["few"], -torch.inf).to(device)
+        self._is_base = splits.masks["base"][train.labels]
+        places = torch.full((head.classes,), len(splits.few))
+        places[splits.few] = torch.arange(len(splits.few))
+        self._targets = places[train.labels]
+
+        few_rows = (~self._is_base).nonzero()[:, 0]
+        capacity = min(len(train), max_bytes // (4 * (head.classes + 2)))
+        capacity = capacity if capacity >= len(few_rows) else 0
+        self._table = torch.zeros(capacity, head.classes + 2, device=device)
+        self._slots = torch.full((len(train),), -1)
+        self._used = 0
+        if capacity:
+            key = (
+                "rare_scores",
+                train.digest,
+                head.digest,
+                digest_of(splits.few),
+                scale,
+                device.type,
+            )
+            scores = cache.on_disk(key, lambda: {"scores": self._fill(few_rows)})["scores"]
+            if not self._used:
+                self._table[: len(few_rows)] = scores
+                self._assign(few_rows)
+        self._pinned = self._used
+
+    def batches(self, rows: Int[Tensor, " rows"], size: int) -> Iterator[TrainingBatch]:
+        targets = _send(self._targets[rows, None], self._device).split(size)
+        pieces: Iterator[Tensor]
+        if self._hold(rows.unique()):
+            slots = _send(self._slots[rows], self._device).split(size)
+            pieces = (self._table.index_select(0, batch) for batch in slots)
+        else:
+            pieces = self._streamed(rows, size)
+        for piece, batch_targets in zip(pieces, targets, strict=True):
+            scores, log_sum_exp, within_base = piece.tensor_split((-2, -1), dim=1)
+            yield TrainingBatch(scores, log_sum_exp, within_base, batch_targets)
+
+    def _streamed(self, rows: Tensor, size: int) -> Iterator[Tensor]:
+        for group in rows.split(size * max(1, BLOCK // size)):
+            yield from torch.cat([self._score(block) for block in group.split(BLOCK)]).split(size)
+
+    def _hold(self, rows: Tensor) -> bool:
+        if len(rows) > len(self._table):
+            return False
+        if self._used + int((self._slots[rows] < 0).sum()) > len(self._table):
+            self._slots[self._slots >= self._pinned] = -1
+            self._used = self._pinned
+        missing = rows[self._slots[rows] < 0]
+        if self._used + len(missing) > len(self._table):
+            return False
+        self._fill(missing)
+        return True
+
+    def _fill(self, rows: Tensor) -> Tensor:
+        filled = self._table[self._used : self._used + len(rows)]
+        for start in range(0, len(rows), BLOCK):
+            filled[start : start + BLOCK] = self._score(rows[start : start + BLOCK])
+        self._assign(rows)
+        return filled
+
+    def _assign(self, rows: Tensor) -> None:
+        self._slots[rows] = torch.arange(self._used, self._used + len(rows))
+        self._used += len(rows)
+
+    def _score(self, rows: Tensor) -> Tensor:
+        padding = BLOCK - len(rows)
+        features = self._train.features.rows(rows)
+        features = functional.pad(features, (0, 0, 0, padding)) if padding else features
+        scores = inner_products(_send(features, self._device), self._head.weight)
+        base_scores = (scores + self._base_bias).mul_(self._scale)
+        log_sum_exp = base_scores.logsumexp(dim=1, keepdim=True)[: len(rows)]
+        labels = _send(self._train.labels[rows, None], self._device)
+        is_base = _send(self._is_base[rows, None], self._device)
+        within_base = torch.where(is_base, log_sum_exp - base_scores.gather(1, labels), 0)
+        return torch.cat([scores[: len(rows)], log_sum_exp, within_base], dim=1)
+
+
+def _send(tensor: Tensor, device: torch.device) -> Tensor:
+    """Copy to the device without making the host wait for it."""
+    if device.type == "cuda":
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)
+
+
+class ValidationScores:
+    """Batches that stay on the device if they fit, and are scored afresh each epoch if not."""
+
+    def __init__(
+        self,
+        val: Samples,
+        head: Head,
+        splits: Splits,
+        device: torch.device,
+        max_bytes: int,
+        cache: Cache,
+    ) -> None:
+        self._val, self._head, self._device = val, head.to(device), device
+        self._base_bias = head.bias.masked_fill(splits.masks["few"], -torch.inf).to(device)
+        self._groups = torch.arange(len(val)).split(max(BLOCK, _VALIDATION_VALUES // head.classes))
+        self._held: Sequence[ValidationBatch] | None = None
+        if 4 * len(val) * head.classes <= max_bytes:
+            scores = cache.on_disk(
+                ("val_scores", val.digest, head.digest, device.type),
+                lambda: {str(i): self._score(rows) for i, rows in enumerate(self._groups)},
+            )
+            self._held = [self._batch(scores[str(i)], rows) for i, rows in enumerate(self._groups)]
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __iter__(self) -> Iterator[ValidationBatch]:
+        if self._held is not None:
+            return iter(self._held)
+        return (self._batch(self._score(rows), rows) for rows in self._groups)
+
+    def _score(self, rows: Tensor) -> Tensor:
+        blocks = (
+            _send(self._val.features.rows(block), self._device) for block in rows.split(4 * BLOCK)
+        )
+        return torch.cat([inner_products(self._head.weight, block) for block in blocks], dim=1)
+
+    def _batch(self, scores: Tensor, rows: Tensor) -> ValidationBatch:
+        scores = scores.to(self._device)
+        best, classes = (scores + self._base_bias[:, None]).max(dim=0)
+        return ValidationBatch(scores, best, classes, _send(self._val.labels[rows], self._device))

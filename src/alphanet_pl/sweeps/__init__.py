@@ -1,0 +1,1 @@
+"""All that knows Hydra: composing, planning and launching."""
