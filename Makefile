@@ -22,7 +22,7 @@ test-system: .venv/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m system
 
 test-vision: .venv-vision/.installed
-	$(VISION)/pytest -m vision tests/backbones
+	$(VISION)/pytest -m vision tests/backbones tests/models
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed $(PARTS)
@@ -44,5 +44,5 @@ quality: .venv/.core
 .venv-vision/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-vision
 	grep -v '^torch==' constraints.txt > .venv-vision/constraints.txt
-	$(VISION)/pip install --quiet -c .venv-vision/constraints.txt torch==2.14.1 torchvision==0.29.1 -e '.[vision,test]'
+	$(VISION)/pip install --quiet -c .venv-vision/constraints.txt torch==2.14.1 torchvision==0.29.1 transformers -e '.[sklearn,test,vision]'
 	touch $@

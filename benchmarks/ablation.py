@@ -13,7 +13,7 @@ from alphanet_pl.methods.blend.directions import Direction, directions
 from alphanet_pl.methods.blend.fitting import moved
 from alphanet_pl.methods.blend.statistics import training_statistics
 from alphanet_pl.methods.cross_validation import held_out_margins
-from alphanet_pl.methods.registry import fit_method
+from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.settings import BlendSettings, LogitAdjustSettings, ShiftSettings
 from benchmarks.bundles import print_header, print_row, real_bundles
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from alphanet_pl.evaluation.bootstrap import interval, resampled_rare_scores
-from alphanet_pl.methods.registry import fit_method
-from alphanet_pl.methods.settings import AlphaNetSettings, BlendSettings
+from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
+from alphanet_pl.methods.fitting import fit_method
+from alphanet_pl.methods.settings import BlendSettings
 from alphanet_pl.runs.comparison import contenders
 from alphanet_pl.system.errors import InputError
 from benchmarks.bundles import print_header, print_row, real_bundles

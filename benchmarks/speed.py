@@ -11,7 +11,7 @@ import torch
 
 from alphanet_pl.methods.alphanet.neighbours import find_neighbours
 from alphanet_pl.methods.alphanet.sampler import RhoSampler
-from alphanet_pl.methods.interface import Resources
+from alphanet_pl.methods.resources import Resources
 from alphanet_pl.runs.inputs import open_input
 from alphanet_pl.runs.job import run_job
 from alphanet_pl.runs.outcome import problem_of

@@ -15,6 +15,8 @@ batch_size: 64
 score_scale: 1.0
 seed: 0
 budget: null
+base_budget: null
+objective: null
 
 jobs_per_task: 50
 

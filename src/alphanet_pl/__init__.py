@@ -1,20 +1,64 @@
-"""Fix a trained classifier's rare classes. Only the names in `__all__` are public."""
+"""Fix a trained classifier's rare classes.
 
+The names in `__all__` and `alphanet_pl.sklearn.LongTailClassifier` are public; nothing else is.
+"""
+
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from alphanet_pl.system.errors import InputError
 
 if TYPE_CHECKING:
+    from alphanet_pl.api.comparison import compare
     from alphanet_pl.api.correction import Correction, correct, load
+    from alphanet_pl.api.lightning import AlphaNet, CachedFeatures
+    from alphanet_pl.api.models import correct_model
+    from alphanet_pl.api.scores import correct_scores
+    from alphanet_pl.bundle.head import Head
+    from alphanet_pl.methods.interface import Fit, Problem
+    from alphanet_pl.methods.method import MethodSettings
 
-__all__ = ["Correction", "InputError", "correct", "load"]
+__all__ = [
+    "AlphaNet",
+    "CachedFeatures",
+    "Correction",
+    "Fit",
+    "Head",
+    "InputError",
+    "MethodSettings",
+    "Problem",
+    "compare",
+    "correct",
+    "correct_model",
+    "correct_scores",
+    "load",
+]
+
+_MODULES = {
+    "AlphaNet": "api.lightning",
+    "CachedFeatures": "api.lightning",
+    "Correction": "api.correction",
+    "Fit": "methods.interface",
+    "Head": "bundle.head",
+    "MethodSettings": "methods.method",
+    "Problem": "methods.interface",
+    "compare": "api.comparison",
+    "correct": "api.correction",
+    "correct_model": "api.models",
+    "correct_scores": "api.scores",
+    "load": "api.correction",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        from alphanet_pl.api import correction
+    if name in _MODULES:
+        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    if name == "sklearn":
+        return importlib.import_module(f"{__name__}.sklearn")
+    if name == "__version__":
+        from importlib.metadata import version
 
-        return getattr(correction, name)
+        return version("alphanet-pl")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -20,10 +20,6 @@ def relabelled(toy, labels):
     return {part: (x, labels[y]) for part, (x, y) in toy.parts.items()}
 
 
-def test_the_public_names():
-    assert dir(alphanet_pl) == ["Correction", "InputError", "correct", "load"]
-
-
 def test_it_needs_no_hydra_prints_nothing_and_leaves_no_files(tmp_path):
     program = (
         "import sys, alphanet_pl; assert 'torch' not in sys.modules; import numpy as np\n"

@@ -29,7 +29,9 @@ def test_help_imports_nothing_heavy():
 
 
 def test_the_demo_is_small_quiet_and_tells_what_it_cost(cli):
-    assert sum(path.stat().st_size for path in (ROOT / "src/alphanet_pl/files/demo").iterdir()) < 4e6
+    assert (
+        sum(path.stat().st_size for path in (ROOT / "src/alphanet_pl/files/demo").iterdir()) < 4e6
+    )
     finished = cli("hydra.run.dir=run")
     metrics = json.loads(Path("run/metrics.json").read_text())
     before, after = (metrics[side]["test"]["top1"] for side in ("baseline", "result"))

@@ -11,9 +11,9 @@ from alphanet_pl import InputError
 from alphanet_pl.methods.alphanet.module import AlphaNet
 from alphanet_pl.methods.alphanet.neighbours import find_neighbours
 from alphanet_pl.methods.alphanet.sampler import RhoSampler
+from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.methods.alphanet.training import cached_features
-from alphanet_pl.methods.registry import fit_method
-from alphanet_pl.methods.settings import AlphaNetSettings
+from alphanet_pl.methods.fitting import fit_method
 from tests.plain import PlainAlphaNet, train_plainly
 from tests.toy import FEW, Toy, all_rows
 

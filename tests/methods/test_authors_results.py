@@ -11,10 +11,10 @@ from alphanet_pl.files.settings import DataSettings
 from alphanet_pl.methods.alphanet.module import AlphaNet
 from alphanet_pl.methods.alphanet.neighbours import find_neighbours
 from alphanet_pl.methods.alphanet.network import combine
+from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.methods.alphanet.training import cached_features
-from alphanet_pl.methods.interface import Resources
-from alphanet_pl.methods.registry import fit_method
-from alphanet_pl.methods.settings import AlphaNetSettings
+from alphanet_pl.methods.fitting import fit_method
+from alphanet_pl.methods.resources import Resources
 from alphanet_pl.runs.outcome import problem_of
 
 NAMES = [

@@ -10,8 +10,8 @@ from alphanet_pl.files.settings import DataSettings
 from alphanet_pl.methods.blend.directions import directions
 from alphanet_pl.methods.blend.statistics import training_statistics
 from alphanet_pl.methods.cross_validation import held_out_margins
-from alphanet_pl.methods.interface import Resources
-from alphanet_pl.methods.registry import fit_method
+from alphanet_pl.methods.fitting import fit_method
+from alphanet_pl.methods.resources import Resources
 from alphanet_pl.methods.settings import BlendSettings, LogitAdjustSettings
 from alphanet_pl.runs.outcome import problem_of
 from tests.toy import FEW, all_rows

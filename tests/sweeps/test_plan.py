@@ -5,7 +5,8 @@ import pytest
 
 from alphanet_pl.files.settings import DataSettings
 from alphanet_pl.methods.settings import METHODS
-from alphanet_pl.runs.settings import Choices, TrainerSettings
+from alphanet_pl.runs.choices import Choices
+from alphanet_pl.runs.settings import TrainerSettings
 from alphanet_pl.sweeps.launching import divide
 from alphanet_pl.sweeps.plan import make_plan
 from tests.toy import ROOT

@@ -1,39 +1,34 @@
 """The Python API. It uses no Hydra and writes no files."""
 
 import os
-import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from alphanet_pl.bundle.bundle import Bundle, check_width
+from alphanet_pl.api.calling import Labelled, Values, as_library, bundle_of
+from alphanet_pl.bundle.bundle import check_width
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Features, Shard
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
 from alphanet_pl.files.formats.containers import open_container
-from alphanet_pl.files.in_memory import as_array, bundle_from_objects
+from alphanet_pl.files.in_memory import features_from
 from alphanet_pl.files.settings import DataSettings
-from alphanet_pl.methods.budget import within_budget
-from alphanet_pl.methods.interface import Resources
-from alphanet_pl.methods.logistic import fit_first_head
-from alphanet_pl.methods.registry import fit_method
-from alphanet_pl.methods.settings import AlphaNetSettings, MethodSettings, method_settings
+from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
+from alphanet_pl.methods.method import MethodSettings
+from alphanet_pl.methods.registry import method_settings
+from alphanet_pl.methods.resources import Resources
+from alphanet_pl.runs.choices import Choices
 from alphanet_pl.runs.folder import NETWORK, Run
-from alphanet_pl.runs.outcome import Outcome, problem_of
-from alphanet_pl.runs.settings import Choices, describe
+from alphanet_pl.runs.outcome import Outcome, outcome_by, outcome_of
+from alphanet_pl.runs.settings import describe
 from alphanet_pl.system.buffers import as_single
 from alphanet_pl.system.devices import choose_device
 from alphanet_pl.system.errors import InputError
-
-Values = ArrayLike | Tensor
-Labelled = tuple[Values, Values]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +56,7 @@ class Correction:
     def predict(self, features: Values) -> NDArray[Any]:
         """The label of each row of `features`."""
         head = Head(self.weight, self.bias)
-        rows = Features([Shard(as_array(features, "features"), "features")])
+        rows = features_from(features)
         check_width(rows, head, "the head")
         rows.require_finite()
         return np.asarray(self.classes)[head.predictions(rows).numpy()]
@@ -93,16 +88,13 @@ class Correction:
         settings = AlphaNetSettings.parse(
             {k: v for k, v in stored.items() if k not in Choices.model_fields}
         )
-        with _as_library():
+        with as_library():
             choices = Choices.parse({"seed": stored["seed"], "budget": budget})
             thresholds = Thresholds.parse({"few_below": few_below, "many_above": many_above})
             resources = Resources()
-            bundle = _bundle(head, (train, val, test), classes, few, thresholds, resources)
-            problem = problem_of(bundle, choices.seed, resources)
-            fit = apply_network(problem, settings, self._network)
-            if choices.budget is not None:
-                fit = within_budget(problem, fit, choices.budget)
-            return _correction(Outcome(bundle, problem, fit), settings, choices)
+            bundle = bundle_of(head, (train, val, test), classes, few, thresholds, resources)
+            apply = partial(apply_network, settings=settings, weights=self._network)
+            return _correction(outcome_by(bundle, apply, choices, resources), settings, choices)
 
 
 def correct(
@@ -145,17 +137,15 @@ def correct(
     Raises:
         InputError: with what is wrong and how to mend it.
     """
-    with _as_library():
+    with as_library():
         chosen = method_settings(method, settings)
         choices = Choices.parse({"seed": seed, "budget": budget})
         stated = {"few_below": few_below, "many_above": many_above, "val_from_test": val_from_test}
         data = DataSettings.parse({"features": "", **stated})
         resources = Resources(device=choose_device(str(device)))
-        bundle = _bundle(head, (train, val, test), classes, few, data, resources)
+        bundle = bundle_of(head, (train, val, test), classes, few, data, resources)
         bundle = bundle.with_val_from_test(data.val_from_test) if data.val_from_test else bundle
-        problem = problem_of(bundle, choices.seed, resources)
-        fit = fit_method(problem, chosen, choices.budget)
-        return _correction(Outcome(bundle, problem, fit), chosen, choices)
+        return _correction(outcome_of(bundle, chosen, choices, resources), chosen, choices)
 
 
 def load(folder: str | os.PathLike[str]) -> Correction:
@@ -167,39 +157,6 @@ def load(folder: str | os.PathLike[str]) -> Correction:
     )
     return Correction(
         head.weight, head.bias, list(run.manifest.classes.labels), run.metrics, network
-    )
-
-
-@contextmanager
-def _as_library() -> Iterator[None]:
-    """Work whatever the caller's PyTorch modes, and name settings as Python arguments."""
-    dtype = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float32)
-    try:
-        with torch.inference_mode(False), torch.enable_grad():
-            yield
-    except InputError as error:
-        raise InputError(re.sub(r"\b(data|method)\.(?=[a-z])", "", str(error))) from None
-    finally:
-        torch.set_default_dtype(dtype)
-
-
-def _bundle(
-    head: Any,
-    pairs: tuple[Labelled | None, ...],
-    classes: Iterable[int | str] | None,
-    few: Iterable[int | str] | None,
-    thresholds: Thresholds,
-    resources: Resources,
-) -> Bundle:
-    parts = dict(zip(("train", "val", "test"), pairs, strict=True))
-    return bundle_from_objects(
-        head,
-        parts,
-        classes,
-        few,
-        thresholds,
-        lambda train, count: fit_first_head(train, count, resources),
     )
 
 

@@ -1,5 +1,6 @@
 """Features, labels and a head that are known to fit together."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,6 +26,8 @@ class Bundle:
     head: Head
     classes: Classes
     splits: Splits
+    notes: Sequence[str] = ()
+    feature_names: Sequence[str] | None = None
 
     @property
     def parts(self) -> dict[str, Samples]:

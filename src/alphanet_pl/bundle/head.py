@@ -92,6 +92,9 @@ class Head:
             new_bias[classes] = (self.bias[classes].double() + bias).float()
         return Head(new_weight, new_bias)
 
-    def save(self, path: Path) -> None:
+    def as_bytes(self) -> bytes:
         tensors = {"weight": self.weight.contiguous(), "bias": self.bias.contiguous()}
-        write_bytes(path, safetensors.torch.save(tensors, metadata={"format": "pt"}))
+        return safetensors.torch.save(tensors, metadata={"format": "pt"})
+
+    def save(self, path: Path) -> None:
+        write_bytes(path, self.as_bytes())

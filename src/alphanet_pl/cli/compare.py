@@ -19,7 +19,7 @@ def main(arguments: list[str]) -> None:
     job = replace(plan.jobs[0], folder=options.out or plan.folder)
 
     with terminal.progress("methods") as on_progress:
-        from alphanet_pl.methods.settings import SHARED_KEYS
+        from alphanet_pl.methods.registry import SHARED_KEYS
         from alphanet_pl.report.comparison import comparison_table, recommendation, write_comparison
         from alphanet_pl.runs.comparison import compare, contenders
 

@@ -1,6 +1,6 @@
 """Our own bundle format: a folder of memory-mapped .npy files, described by bundle.json."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, Literal
@@ -32,6 +32,7 @@ class _ClassEntry(BaseModel):
 class _Manifest(BaseModel):
     parts: list[Literal["train", "val", "test"]]
     classes: list[_ClassEntry] = Field(min_length=1)
+    features: list[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Manifest:
     parts: list[str]
     classes: Classes
     splits: Splits
+    feature_names: list[str] | None = None
 
 
 def features_path(folder: Path, part: str) -> Path:
@@ -49,10 +51,16 @@ def labels_path(folder: Path, part: str) -> Path:
     return folder / f"{part}_labels.npy"
 
 
-def manifest_of(parts: Iterable[str], classes: Classes, splits: Splits) -> dict[str, object]:
+def manifest_of(
+    parts: Iterable[str],
+    classes: Classes,
+    splits: Splits,
+    feature_names: Sequence[str] | None = None,
+) -> dict[str, object]:
     rows = zip(classes.labels, classes.names, splits.groups, strict=True)
     entries = [{"label": label, "name": name, "split": split} for label, name, split in rows]
-    return {"format": FORMAT, "parts": list(parts), "classes": entries}
+    named = {"features": list(feature_names)} if feature_names else {}
+    return {"format": FORMAT, "parts": list(parts), "classes": entries, **named}
 
 
 def read_manifest(path: Path) -> Manifest:
@@ -64,7 +72,8 @@ def read_manifest(path: Path) -> Manifest:
         raise InputError(f"{path} is damaged at {where}: {problem['msg']}. Restore it.") from error
     labels = Classes.of([entry.label for entry in manifest.classes], str(path)).labels
     classes = Classes(labels, [entry.name for entry in manifest.classes])
-    return Manifest(list(manifest.parts), classes, Splits([e.split for e in manifest.classes]))
+    splits = Splits([entry.split for entry in manifest.classes])
+    return Manifest(list(manifest.parts), classes, splits, manifest.features)
 
 
 def write_features_header(file: BinaryIO, shape: tuple[int, int], dtype: DTypeLike) -> None:

@@ -1,5 +1,6 @@
 """Finding the linear head in a classifier file or a whole checkpoint."""
 
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ from alphanet_pl.bundle.head import Head
 from alphanet_pl.files.formats.containers import Container, open_container
 from alphanet_pl.system.buffers import Array, is_real
 from alphanet_pl.system.errors import InputError, listed
+
+log = logging.getLogger(__name__)
 
 RIDE_SCALE = 30.0
 _BIAS_NAMES = {
@@ -57,6 +60,10 @@ class StoredHead:
 
     key: str
     layers: Sequence[Layer]
+    class_names: Sequence[str] | None = None
+    notes: Sequence[str] = ()
+    # A sentence for any error that could follow from our choice of this layer; else empty.
+    guess: str = ""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -173,3 +180,18 @@ def choose_head(
             f"{listed(heads[::-1])}. Choose one with {key_option}."
         )
     return heads[0]
+
+
+def open_head(path: Path, key: str | None, *, width: int, classes: int) -> StoredHead:
+    """The head that `data.classifier` names."""
+    container = open_container(path)
+    stored = choose_head(container, key, width=width, classes=classes)
+    if container.foreign:
+        log.warning(f"{container.path} also names {listed(container.foreign, 3)}: not run.")
+    return stored
+
+
+def head_source_files(path: Path) -> list[Path]:
+    """Every file that `open_head` would read."""
+    is_list = path.is_file() and path.stat().st_size < 2**20
+    return [path, *(ensemble_files(open_container(path)) if is_list else [])]

@@ -1,6 +1,6 @@
 """From the objects in a notebook to a checked bundle."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,11 @@ def as_array(values: Any, source: str) -> Array:
         raise InputError(
             f"{source} is not an array ({error}). Give an array or a tensor."
         ) from error
+
+
+def features_from(values: Any, names: Sequence[str] | None = None) -> Features:
+    """New samples for a head whose features had these `names`."""
+    return Features([Shard(as_array(values, "features"), "features")])
 
 
 def bundle_from_objects(

@@ -15,13 +15,12 @@ from alphanet_pl.bundle.samples import Features, Samples
 from alphanet_pl.bundle.splits import GROUPS, Splits
 from alphanet_pl.files import bundle_folder
 from alphanet_pl.files.feature_files import LabelledShard, feature_files, read_parts
-from alphanet_pl.files.formats.containers import open_container
 from alphanet_pl.files.formats.text import read_column
-from alphanet_pl.files.head_files import StoredHead, choose_head, ensemble_files
+from alphanet_pl.files.head_files import StoredHead, head_source_files, open_head
 from alphanet_pl.files.locations import Locations
 from alphanet_pl.files.settings import FIT_A_HEAD, DataSettings
 from alphanet_pl.files.split_files import read_splits
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.limits import MAX_CLASSES, check_limit
 
 log = logging.getLogger(__name__)
@@ -39,13 +38,10 @@ def load_bundle(settings: DataSettings, fit_head: Callable[[Samples, int], Head]
 
     head = stored = None
     if where.classifier is not None:
-        container = open_container(where.classifier)
-        stored = choose_head(
-            container, settings.head_key, width=features["train"].width, classes=len(seen)
+        stored = open_head(
+            where.classifier, settings.head_key, width=features["train"].width, classes=len(seen)
         )
         head = stored.head()
-        if container.foreign:
-            log.warning(f"{container.path} also names {listed(container.foreign, 3)}: not run.")
     elif settings.classifier != FIT_A_HEAD:
         raise InputError(
             f"There is no head for the features in {where.features}. Give one with "
@@ -88,11 +84,7 @@ def input_files(settings: DataSettings) -> list[Path]:
     files += [where.splits / f"{group}.txt" for group in GROUPS] if where.splits else []
     files += [path for path in (where.manifest, where.names, where.classes) if path]
     if where.classifier is not None:
-        is_list = where.classifier.is_file() and where.classifier.stat().st_size < 2**20
-        files += [
-            where.classifier,
-            *(ensemble_files(open_container(where.classifier)) if is_list else []),
-        ]
+        files += head_source_files(where.classifier)
     return files
 
 

@@ -1,12 +1,10 @@
 """What every method is given, and what it returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
-import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
@@ -15,21 +13,10 @@ from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.evaluation.evaluate import Evaluation
+from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.evaluation.ranking import Ranker
-from alphanet_pl.system.cache import Cache
+from alphanet_pl.methods.resources import Resources
 from alphanet_pl.system.devices import threads_for
-
-
-@dataclass(frozen=True)
-class Resources:
-    """How a method runs. Nothing here changes its result."""
-
-    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
-    cache: Cache = field(default_factory=Cache)
-    score_bytes: int = 2 * 2**30
-    checkpoint: Path | None = None
-    checkpoint_seconds: float = 0.0
-    on_progress: Callable[[int, int], None] = lambda done, total: None
 
 
 @dataclass(frozen=True)
@@ -42,6 +29,7 @@ class Problem:
     splits: Splits
     seed: int
     resources: Resources
+    objective: Objective | None = None
 
     @property
     def counts(self) -> Int[Tensor, " classes"]:

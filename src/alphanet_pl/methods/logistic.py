@@ -11,7 +11,8 @@ from alphanet_pl.bundle.draws import BalancedDraw
 from alphanet_pl.bundle.geometry import class_means
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Samples
-from alphanet_pl.methods.interface import Fit, Problem, Resources
+from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.methods.resources import Resources
 from alphanet_pl.methods.settings import CrtSettings
 from alphanet_pl.methods.tuning import best_head, default_note
 from alphanet_pl.system.devices import threads_for

@@ -1,36 +1,31 @@
-"""From a method's settings to its code."""
+"""From a method's name to its settings, and from those to its code."""
 
-import importlib
+import pkgutil
+from collections.abc import Callable, Mapping
+from typing import Any
 
-from alphanet_pl.methods.budget import require_validation, within_budget
-from alphanet_pl.methods.interface import Fit, Problem
-from alphanet_pl.methods.settings import MethodSettings
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.methods.method import MethodSettings
+from alphanet_pl.methods.settings import METHODS
+from alphanet_pl.system.errors import InputError, listed
 
-# Imported on use, so that only alphanet pays for importing Lightning.
-_FUNCTIONS = {
-    "alphanet": ("alphanet.training", "fit_alphanet"),
-    "blend": ("blend.fitting", "fit_blend"),
-    "shift": ("controls", "fit_shift"),
-    "logit_adjust": ("controls", "fit_logit_adjust"),
-    "tau_norm": ("rescaling", "fit_tau_norm"),
-    "lws": ("rescaling", "fit_lws"),
-    "ncm": ("ncm", "fit_ncm"),
-    "crt": ("logistic", "fit_crt"),
-}
+# Settings that stand at the top level of the command line, for every method that has them.
+SHARED_KEYS = frozenset({"k", "rho", "metric", "epochs", "batch_size", "score_scale"})
 
 
-def fit_method(problem: Problem, settings: MethodSettings, budget: float | None = None) -> Fit:
-    if budget is not None:
-        require_validation(problem, budget)
-        settings = settings.under_budget()
-    module, function = _FUNCTIONS[settings.name]
-    method = getattr(importlib.import_module(f"{__package__}.{module}"), function)
-    with problem.threads():
-        fit: Fit = method(problem, settings)
-    if not (fit.head.weight.isfinite().all() and fit.head.bias.isfinite().all()):
-        raise InputError(
-            f"{settings.name} gave values that are not finite on {problem.train.features.source}. "
-            "Scale very large features or weights down, or try other settings."
-        )
-    return fit if budget is None else within_budget(problem, fit, budget)
+def method_settings(name: str, values: Mapping[str, Any], prefix: str = "") -> MethodSettings:
+    if name not in METHODS:
+        raise InputError(f"There is no method={name}. Choose from: {listed(METHODS)}.")
+    return METHODS[name].parse(values, prefix, SHARED_KEYS)
+
+
+def method_from_config(values: Mapping[str, Any], top_level: Mapping[str, Any]) -> MethodSettings:
+    """The `method` group of a composed config, with the top-level keys that the method has."""
+    own = dict(values)
+    name = str(own.pop("name", None))
+    fields = METHODS[name].model_fields if name in METHODS else {}
+    shared = {key: top_level[key] for key in SHARED_KEYS if key in fields}
+    return method_settings(name, shared | own, "method.")
+
+
+def method_function(settings: MethodSettings) -> Callable[[Any, Any], Any]:
+    return pkgutil.resolve_name(settings.function)

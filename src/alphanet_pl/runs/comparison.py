@@ -10,9 +10,11 @@ from alphanet_pl.evaluation.bootstrap import interval, resampled_rare_scores
 from alphanet_pl.evaluation.curve import Margins
 from alphanet_pl.methods.budget import require_validation
 from alphanet_pl.methods.cross_validation import held_out_margins
+from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Problem
-from alphanet_pl.methods.registry import fit_method
-from alphanet_pl.methods.settings import METHODS, SHARED_KEYS, MethodSettings
+from alphanet_pl.methods.method import MethodSettings
+from alphanet_pl.methods.registry import SHARED_KEYS
+from alphanet_pl.methods.settings import METHODS
 from alphanet_pl.runs.folder import METRICS, Run
 from alphanet_pl.runs.inputs import open_input
 from alphanet_pl.runs.job import record_failure, resources_of, run_job

@@ -66,6 +66,11 @@ class Run:
             (p for p in ("test", "val") if measured[p]["top1"]["overall"] is not None), None
         )
 
+    @property
+    def validation(self) -> dict[str, dict[str, float | None]]:
+        """The result's validation figures by measure and split: held-out ones if it has them."""
+        return self.metrics.get("held_out") or self.metrics["result"]["val"]
+
     @cached_property
     def manifest(self) -> Manifest:
         return read_manifest(self.folder / CLASSES)

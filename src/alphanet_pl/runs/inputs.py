@@ -6,8 +6,8 @@ from pathlib import Path
 from alphanet_pl.bundle.bundle import Bundle
 from alphanet_pl.files.loading import input_files, load_bundle
 from alphanet_pl.files.settings import DataSettings
-from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.logistic import fit_first_head
+from alphanet_pl.methods.resources import Resources
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.errors import InputError
 

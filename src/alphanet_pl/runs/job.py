@@ -10,13 +10,12 @@ from typing import Any
 import torch
 
 from alphanet_pl.files.formats.text import read_versioned_json
-from alphanet_pl.methods.interface import Resources
-from alphanet_pl.methods.registry import fit_method
+from alphanet_pl.methods.resources import Resources
 from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.inputs import Input, open_input
-from alphanet_pl.runs.outcome import Outcome, problem_of
-from alphanet_pl.runs.saving import save_run
+from alphanet_pl.runs.outcome import outcome_of
+from alphanet_pl.runs.saving import run_files, write_run
 from alphanet_pl.runs.settings import Job
 from alphanet_pl.runs.tracking.sending import track
 from alphanet_pl.system.atomic import write_json, write_text
@@ -34,9 +33,7 @@ def run_job(
 ) -> tuple[Run, bool]:
     """Returns the finished run, and whether it was finished before."""
     source = open_input(job.data, job.cache)
-    problem = problem_of(
-        source.bundle, job.choices.seed, resources_of(job, source, on_progress, gpu)
-    )
+    resources = resources_of(job, source, on_progress, gpu)
     identity = _identity(job, source.bundle.fingerprint)
     with folder_lock(job.folder):
         was_finished = (job.folder / files.METRICS).exists()
@@ -45,12 +42,12 @@ def run_job(
         else:
             _claim(job, identity)
             with _logged(job):
-                fit = fit_method(problem, job.method, job.choices.budget)
-                outcome = Outcome(source.bundle, problem, fit)
+                outcome = outcome_of(source.bundle, job.method, job.choices, resources)
+                fit = outcome.fit
                 log.info(f"Finished {job.method.name}: {fit.chosen}. {' '.join(fit.notes)}")
-                _ = outcome.evaluations
+                contents = run_files(identity, outcome)
                 source.require_unchanged()
-                save_run(job.folder, identity, outcome)
+                write_run(job.folder, contents)
         for name in (files.CHECKPOINT, files.ERROR):
             (job.folder / name).unlink(missing_ok=True)
         run = Run.open(job.folder)

@@ -17,7 +17,7 @@ from alphanet_pl.files.bundle_folder import manifest_of
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.outcome import Outcome
-from alphanet_pl.system.atomic import write_bytes, write_json, write_text
+from alphanet_pl.system.atomic import json_bytes, text_bytes, write_bytes
 from alphanet_pl.system.csv_text import csv_text
 from alphanet_pl.system.digest import digest_of
 
@@ -25,8 +25,8 @@ NEAREST = 5
 _LIBRARIES = ("alphanet-pl", "torch", "lightning", "torchmetrics", "hydra-core", "numpy")
 
 
-def save_run(folder: Path, identity: dict[str, Any], outcome: Outcome) -> None:
-    """Write metrics.json last; if any file cannot be written, leave no result at all."""
+def run_files(identity: dict[str, Any], outcome: Outcome) -> dict[str, bytes]:
+    """A finished run's files by name, with metrics.json last."""
     bundle, fit = outcome.bundle, outcome.fit
     metrics = identity | {
         "baseline_fingerprint": bundle.head.digest,
@@ -35,20 +35,29 @@ def save_run(folder: Path, identity: dict[str, Any], outcome: Outcome) -> None:
         "terms": list(fit.terms),
         **outcome.metrics(),
     }
+    manifest = manifest_of(bundle.parts, bundle.classes, bundle.splits, bundle.feature_names)
+    contents = {
+        files.CLASSIFIER: fit.head.as_bytes(),
+        files.DETAILS: safetensors.torch.save(_details(outcome)),
+        files.CLASSES: json_bytes(manifest),
+        files.PER_CLASS: text_bytes(csv_text(_per_class(outcome))),
+        files.CURVES: text_bytes(csv_text(_curves(outcome))),
+    }
+    if fit.history:
+        rows = [list(fit.history[0]), *(list(epoch.values()) for epoch in fit.history)]
+        contents[files.HISTORY] = text_bytes(csv_text(rows))
+    if fit.network:
+        contents[files.NETWORK] = safetensors.torch.save(fit.network)
+    return contents | {files.METRICS: json_bytes(metrics)}
+
+
+def write_run(folder: Path, contents: dict[str, bytes]) -> None:
+    """If any file cannot be written, leave no result at all."""
     try:
-        fit.head.save(folder / files.CLASSIFIER)
-        write_bytes(folder / files.DETAILS, safetensors.torch.save(_details(outcome)))
-        write_json(folder / files.CLASSES, manifest_of(bundle.parts, bundle.classes, bundle.splits))
-        write_text(folder / files.PER_CLASS, csv_text(_per_class(outcome)))
-        write_text(folder / files.CURVES, csv_text(_curves(outcome)))
-        if fit.history:
-            rows = [list(fit.history[0]), *(list(epoch.values()) for epoch in fit.history)]
-            write_text(folder / files.HISTORY, csv_text(rows))
-        if fit.network:
-            write_bytes(folder / files.NETWORK, safetensors.torch.save(fit.network))
-        write_json(folder / files.METRICS, metrics)
+        for name, content in contents.items():
+            write_bytes(folder / name, content)
     except OSError:
-        for name in files.RESULT_FILES:
+        for name in contents:
             with suppress(OSError):
                 (folder / name).unlink()
         raise

@@ -1,5 +1,6 @@
 """A job: everything that one run needs, checked and free of Hydra."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -7,7 +8,9 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_validator
 
 from alphanet_pl.files.settings import DataSettings
-from alphanet_pl.methods.settings import MethodSettings
+from alphanet_pl.methods.method import MethodSettings
+from alphanet_pl.methods.registry import method_from_config
+from alphanet_pl.runs.choices import Choices
 from alphanet_pl.system.settings import Settings
 
 NO_DDP = (
@@ -15,13 +18,6 @@ NO_DDP = (
     "To use several GPUs, spread a sweep over them: -m hydra/launcher=joblib on one machine, or "
     "hydra/launcher=slurm_gpu on a cluster"
 )
-
-
-class Choices(Settings):
-    """What decides a result, besides the data and the method's own settings."""
-
-    seed: int = Field(0, ge=0, lt=2**63)
-    budget: float | None = Field(None, ge=0, le=100)
 
 
 class TrainerSettings(Settings):
@@ -63,6 +59,20 @@ class Job:
     trainer: TrainerSettings
     logger: LoggerSettings
     cache: Path | None
+
+    @classmethod
+    def from_values(cls, values: Mapping[str, Any], folder: Path) -> "Job":
+        """`values` is a composed config, resolved to plain containers."""
+        cache_folder = PathSettings.parse(values["paths"], "paths.").cache
+        return cls(
+            folder=folder,
+            data=DataSettings.parse(values["data"], "data."),
+            method=method_from_config(values["method"], values),
+            choices=Choices.parse({key: values[key] for key in Choices.model_fields}),
+            trainer=TrainerSettings.parse(values["trainer"], "trainer."),
+            logger=LoggerSettings.parse(values["logger"], "logger."),
+            cache=Path(cache_folder).expanduser() if cache_folder else None,
+        )
 
     @property
     def description(self) -> dict[str, Any]:

@@ -15,16 +15,9 @@ import xxhash
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from alphanet_pl.files.settings import DataSettings
-from alphanet_pl.methods.settings import METHODS, SHARED_KEYS, method_settings
-from alphanet_pl.runs.settings import (
-    NO_DDP,
-    Choices,
-    Job,
-    LoggerSettings,
-    PathSettings,
-    TrainerSettings,
-)
+from alphanet_pl.methods.registry import SHARED_KEYS
+from alphanet_pl.runs.choices import Choices
+from alphanet_pl.runs.settings import NO_DDP, Job
 from alphanet_pl.sweeps.composition import Composer, resolving
 from alphanet_pl.sweeps.overrides import expanded, parsed, prepared
 from alphanet_pl.system.errors import InputError, listed
@@ -103,19 +96,7 @@ def _job(config: DictConfig, folder: Path) -> Job:
     for key in (*_GROUPS, *_TOP_LEVEL):
         if key not in values or (key in _GROUPS and not isinstance(values[key], dict)):
             raise InputError(f"{key} cannot be removed or emptied. Give it a value instead.")
-    name = str(values["method"].pop("name", None))
-    fields = METHODS[name].model_fields if name in METHODS else {}
-    shared = {key: values[key] for key in SHARED_KEYS if key in fields}
-    cache_folder = PathSettings.parse(values["paths"], "paths.").cache
-    return Job(
-        folder=folder,
-        data=DataSettings.parse(values["data"], "data."),
-        method=method_settings(name, shared | values["method"], "method."),
-        choices=Choices.parse({key: values[key] for key in Choices.model_fields}),
-        trainer=TrainerSettings.parse(values["trainer"], "trainer."),
-        logger=LoggerSettings.parse(values["logger"], "logger."),
-        cache=Path(cache_folder).expanduser() if cache_folder else None,
-    )
+    return Job.from_values(values, folder)
 
 
 def _sweep_jobs(

@@ -36,9 +36,17 @@ def write_bytes(path: Path, content: bytes) -> None:
         scratch.write_bytes(content)
 
 
+def text_bytes(text: str) -> bytes:
+    return text.encode(errors="backslashreplace")
+
+
+def json_bytes(content: object) -> bytes:
+    return text_bytes(json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+
+
 def write_text(path: Path, text: str) -> None:
-    write_bytes(path, text.encode(errors="backslashreplace"))
+    write_bytes(path, text_bytes(text))
 
 
 def write_json(path: Path, content: object) -> None:
-    write_text(path, json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+    write_bytes(path, json_bytes(content))

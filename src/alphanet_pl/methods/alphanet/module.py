@@ -16,7 +16,7 @@ from alphanet_pl.evaluation.accuracy import ClassAccuracy
 from alphanet_pl.evaluation.ranking import winner
 from alphanet_pl.methods.alphanet.frozen_scores import TrainingBatch, ValidationBatch
 from alphanet_pl.methods.alphanet.network import CoefficientNetwork, with_own_class
-from alphanet_pl.methods.settings import AlphaNetSettings
+from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.system.errors import InputError
 
 CHECKPOINT_FORMAT = 1

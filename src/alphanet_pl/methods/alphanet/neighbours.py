@@ -6,8 +6,8 @@ from jaxtyping import Int
 from torch import Tensor
 
 from alphanet_pl.bundle.geometry import nearest_classes
+from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.methods.interface import Problem
-from alphanet_pl.methods.settings import AlphaNetSettings
 from alphanet_pl.system.digest import digest_of
 from alphanet_pl.system.errors import InputError
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.methods.settings import AlphaNetSettings
+from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.system.products import inner_products
 
 

@@ -15,8 +15,8 @@ from alphanet_pl.methods.alphanet.module import CHECKPOINT_FORMAT, CHECKPOINT_KE
 from alphanet_pl.methods.alphanet.neighbours import find_neighbours
 from alphanet_pl.methods.alphanet.network import CoefficientNetwork, combine, with_own_class
 from alphanet_pl.methods.alphanet.sampler import RhoSampler
+from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.methods.interface import Fit, Problem
-from alphanet_pl.methods.settings import AlphaNetSettings
 from alphanet_pl.system.digest import digest_of
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.trainer import AtomicCheckpointIO, BetweenEpochs, quiet_trainer

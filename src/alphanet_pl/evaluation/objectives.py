@@ -1,0 +1,8 @@
+"""What tuning can aim for. This module is light, as settings are checked before any work."""
+
+from typing import Literal
+
+Objective = Literal["balanced_accuracy", "f1_macro", "accuracy"]
+DEFAULT_OBJECTIVE: Objective = "balanced_accuracy"
+# The key of each objective in metrics.json.
+MEASURE_OF = {"balanced_accuracy": "balanced_accuracy", "f1_macro": "f1_macro", "accuracy": "top1"}
