@@ -7,55 +7,24 @@ from pathlib import Path
 
 from alphanet_pl.bundle.splits import SHOWN_SPLITS
 from alphanet_pl.cli.terminal import complain, say, show_table
-from alphanet_pl.report.study import PART_NAMES, shown, studies_of
-from alphanet_pl.report.verdict import shift_line
+from alphanet_pl.report.study import studies_of
+from alphanet_pl.report.summary import percent as percent
+from alphanet_pl.report.summary import summary_of
 from alphanet_pl.runs.folder import CLASSIFIER, ERROR, METRICS, Run
 from alphanet_pl.runs.settings import Job
 from alphanet_pl.sweeps.sweep import Status
 from alphanet_pl.system.errors import listed
 
 
-def percent(value: float | None, sign: str = "") -> str:
-    return "–" if value is None else f"{value:{sign}.1f}"
-
-
 def show_run(run: Run) -> None:
-    metrics, part = run.metrics, run.part
-    chosen = ", ".join(
-        f"{key.replace('_', ' ')} {value:.4g}" for key, value in metrics["chosen"].items()
-    )
-    title = f"{metrics['method']} on {metrics['data']['name']}" + (f" ({chosen})" if chosen else "")
-    if part is None:
-        say(f"{title}. There is no test or validation data, so nothing was measured.")
-    else:
-        say(f"{title}: top-1 {PART_NAMES[part]} accuracy, %\n")
-        before, after = (
-            [metrics[side][part]["top1"][s] for s in SHOWN_SPLITS]
-            for side in ("baseline", "result")
-        )
-        changes = [None if a is None else a - b for a, b in zip(after, before, strict=True)]
-        rows = [["baseline", *map(percent, before)], ["result", *map(percent, after)]]
-        show_table(["", *SHOWN_SPLITS], [*rows, ["change", *(percent(c, "+") for c in changes)]])
+    summary = summary_of(run.metrics)
+    say(summary.title)
+    if summary.rows:
         say()
-    budget = metrics["settings"]["budget"]
-    if line := shift_line([run]):
+        show_table(summary.header, summary.rows, [False, False, *[True] * len(SHOWN_SPLITS)])
+        say()
+    for line in summary.lines:
         say(line)
-    if budget is not None:
-        change = (
-            metrics["result"]["val"]["top1"]["overall"]
-            - metrics["baseline"]["val"]["top1"]["overall"]
-        )
-        say(
-            f"Overall validation accuracy changed by {change:+.2f}, within the budget of "
-            f"{shown(budget)}."
-        )
-    if part == "val":
-        say(
-            "There is no test data. The method was tuned on these samples, so new ones will "
-            "do worse."
-        )
-    for note in metrics["notes"]:
-        say(f"Note: {note}")
     say(f"Files: {run.folder} ({CLASSIFIER}, {METRICS})")
 
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from alphanet_pl.bundle.splits import SPLITS, Splits
-from alphanet_pl.evaluation.accuracy import BySplit, ClassAccuracy, class_accuracy
+from alphanet_pl.evaluation.accuracy import MEASURES, BySplit, ClassCounts, class_counts
 from alphanet_pl.evaluation.curve import Curve, Margins
 from alphanet_pl.evaluation.ranking import Ranking
 
@@ -23,16 +23,23 @@ class Evaluation:
         return self.ranking.predictions
 
     @cached_property
-    def by_class(self) -> dict[str, ClassAccuracy]:
+    def _counts(self) -> tuple[ClassCounts, ClassCounts]:
+        """Of the best class, and of the five best."""
         labels, classes = self.ranking.labels, len(self.splits.groups)
-        return {
-            "top1": class_accuracy(self.predictions == labels, labels, classes),
-            "top5": class_accuracy(self.ranking.in_top5, labels, classes),
-        }
+        lenient = labels.where(self.ranking.in_top5, self.predictions)
+        return class_counts(self.predictions, labels, classes), class_counts(
+            lenient, labels, classes
+        )
+
+    @cached_property
+    def by_class(self) -> dict[str, Float[Tensor, " classes"]]:
+        first, five = (counts.compute() for counts in self._counts)
+        return {"top1": first.pop("recall"), "top5": five["recall"], **first}
 
     @cached_property
     def accuracy(self) -> dict[str, BySplit]:
-        return {name: metric.by_split(self.splits) for name, metric in self.by_class.items()}
+        first, five = (counts.measures(self.splits) for counts in self._counts)
+        return {"top1": first.pop("top1"), "top5": five["top1"], **first}
 
     @property
     def has_both_sides(self) -> bool:
@@ -49,7 +56,7 @@ class Evaluation:
 
 def accuracy_or_nulls(evaluation: Evaluation | None) -> dict[str, BySplit]:
     if evaluation is None:
-        return {name: dict.fromkeys(SPLITS) for name in ("top1", "top5")}
+        return {name: dict.fromkeys(SPLITS) for name in MEASURES}
     return evaluation.accuracy
 
 

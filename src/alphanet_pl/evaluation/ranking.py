@@ -4,6 +4,7 @@ That is all that accuracy, the rare/base curve and the budget need, and it is fa
 samples × classes. The base half is shared by every head that leaves base classes alone.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -17,6 +18,7 @@ from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.digest import digest_of
 
 TOP = 5
+NOBODY = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,21 @@ class Leaders:
 
     scores: Float[Tensor, "samples top"]
     classes: Int[Tensor, "samples top"]
+
+    @classmethod
+    def of(cls, scores: Float[Tensor, "samples side"], classes: Int[Tensor, " side"]) -> "Leaders":
+        """From one side's scores. A side without classes has one leader that never wins."""
+        if not len(classes):
+            nobody = scores.new_full((len(scores), 1), -torch.inf)
+            return cls(nobody, torch.full_like(nobody, NOBODY, dtype=torch.long))
+        best, places = scores.topk(min(TOP, len(classes)))
+        if best.shape[1] > 1 and (best[:, 0] == best[:, 1]).any():
+            places = scores.argsort(dim=1, descending=True, stable=True)[:, :TOP]
+        return cls(best, classes[places])
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Leaders"]) -> "Leaders":
+        return cls(torch.cat([p.scores for p in pieces]), torch.cat([p.classes for p in pieces]))
 
 
 @dataclass(frozen=True)
@@ -68,6 +85,8 @@ class Ranker:
         return Ranking(base, few, samples.labels)
 
     def _leaders(self, head: Head, samples: Samples, classes: Tensor) -> Leaders:
+        if not len(classes):
+            return Leaders.of(torch.empty(len(samples), 0), classes)
         if head is not self.baseline and not self._is_unchanged(head, classes):
             return Leaders(**self._compute(head, samples, classes))
         key = (
@@ -85,12 +104,8 @@ class Ranker:
 
     def _compute(self, head: Head, samples: Samples, classes: Tensor) -> dict[str, Tensor]:
         part = head.only(classes).to(self.device)
-        top = min(TOP, len(classes))
-        best = torch.empty(len(samples), top, device=self.device)
-        places = torch.empty(len(samples), top, dtype=torch.long, device=self.device)
-        for span, chunk in samples.features.chunks(len(classes)):
-            scores = part.scores(chunk.to(self.device))
-            best[span], places[span] = scores.topk(top)
-            if top > 1 and (best[span, 0] == best[span, 1]).any():
-                places[span] = scores.argsort(dim=1, descending=True, stable=True)[:, :top]
-        return {"scores": best.cpu(), "classes": classes[places.cpu()]}
+        classes, chunks = classes.to(self.device), samples.features.chunks(len(classes))
+        leaders = Leaders.joined(
+            [Leaders.of(part.scores(chunk.to(self.device)), classes) for _, chunk in chunks]
+        )
+        return {"scores": leaders.scores.cpu(), "classes": leaders.classes.cpu()}

@@ -13,7 +13,7 @@ from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.evaluation.evaluate import Evaluation
-from alphanet_pl.evaluation.objectives import Objective
+from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, Objective
 from alphanet_pl.evaluation.ranking import Ranker
 from alphanet_pl.methods.resources import Resources
 from alphanet_pl.system.devices import threads_for
@@ -32,13 +32,18 @@ class Problem:
     objective: Objective | None = None
 
     @property
+    def aim(self) -> Objective:
+        """The objective, or the usual one where the user gave none."""
+        return self.objective or DEFAULT_OBJECTIVE
+
+    @property
     def counts(self) -> Int[Tensor, " classes"]:
         return self.train.labels.bincount(minlength=self.head.classes)
 
     @property
     def rarity(self) -> Float[Tensor, " classes"]:
         """How far each class's log count lies under the base classes' mean log count."""
-        log_counts = self.counts.float().log()
+        log_counts = self.counts.clamp(min=1).float().log()
         return log_counts[self.splits.base].mean() - log_counts
 
     @property

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Samples
-from alphanet_pl.evaluation.accuracy import balanced_accuracy
+from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.methods.interface import Problem
 
 Rescoring = Callable[[Float[Tensor, "n classes"]], Float[Tensor, "n classes"]]
@@ -25,14 +25,16 @@ def best_rescoring(
         scores = head.scores(chunk.to(device))
         for index, rescore in enumerate(candidates):
             predictions[index, span] = rescore(scores).max(dim=1).indices.cpu()
-    accuracies = [balanced_accuracy(row, val.labels) for row in predictions]
+    accuracies = [objective_value(row, val.labels, problem.aim) for row in predictions]
     return accuracies.index(max(accuracies))
 
 
 def best_head(problem: Problem, val: Samples, candidates: Sequence[Head]) -> int:
     """The first candidate with the best accuracy."""
     evaluations = (problem.evaluate(head, val) for head in candidates)
-    accuracies = [balanced_accuracy(each.predictions, val.labels) for each in evaluations]
+    accuracies = [
+        objective_value(each.predictions, val.labels, problem.aim) for each in evaluations
+    ]
     return accuracies.index(max(accuracies))
 
 

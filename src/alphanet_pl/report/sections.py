@@ -19,7 +19,7 @@ from alphanet_pl.report.figures.sweeps import sweep_figures
 from alphanet_pl.report.predictions import Predictions, flow_table
 from alphanet_pl.report.study import Setting, Study, varying_keys
 from alphanet_pl.report.table import Table
-from alphanet_pl.report.verdict import change_line, shift_line
+from alphanet_pl.report.verdict import shift_line
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
@@ -56,10 +56,10 @@ def sections(study: Study, root: Path, options: Options) -> dict[str, list[Item]
     )
     caution = ["There is no test data. These are validation figures, which methods tuned on."]
     results: list[Item] = [*(caution if study.part == "val" else [])]
-    if verdict := shift_line(focus.runs):
+    if verdict := shift_line([run.metrics for run in focus.runs]):
         by_method = {s.label(s.departures): s.runs for s in _one_a_method(study, focus)}
         results += [
-            f"{change_line(focus.runs, label)} {verdict}",
+            verdict,
             curve_figure(by_method),
         ]
     results += [table for measure in measures for table in accuracy_tables(study, measure)]

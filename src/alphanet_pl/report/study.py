@@ -13,11 +13,11 @@ import numpy as np
 from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.methods.settings import METHODS
+from alphanet_pl.runs.figures import PART_NAMES as PART_NAMES
 from alphanet_pl.runs.folder import METRICS, Run, run_folders, unfinished_reason
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
-PART_NAMES = {"test": "test", "val": "validation"}
 _LEADING = ("method", "metric", "rho", "k", "budget")
 
 

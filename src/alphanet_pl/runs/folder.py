@@ -15,6 +15,7 @@ from alphanet_pl.files.bundle_folder import Manifest, read_manifest
 from alphanet_pl.files.formats.containers import open_container
 from alphanet_pl.files.formats.text import read_lines, read_versioned_json
 from alphanet_pl.files.head_files import choose_head
+from alphanet_pl.runs.figures import Figures, figures_of, shown_part
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
@@ -33,6 +34,8 @@ LOG = "run.log"
 ERROR = "error.txt"
 RESULT_FILES = (METRICS, CLASSIFIER, NETWORK, DETAILS, CLASSES, PER_CLASS, CURVES, HISTORY)
 
+# Runs stored before these settings existed lack them.
+_LATER_CHOICES = {"base_budget": None, "objective": None}
 _METRICS_KEYS = ("method", "settings", "data", "fingerprint", "baseline", "result", "tradeoff")
 
 
@@ -56,20 +59,19 @@ class Run:
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"method": self.metrics["method"], **self.metrics["settings"]}
+        return {"method": self.metrics["method"], **_LATER_CHOICES, **self.metrics["settings"]}
 
     @property
     def part(self) -> str | None:
-        """The part that results are shown on: test, or validation where there is no test data."""
-        measured = self.metrics["result"]
-        return next(
-            (p for p in ("test", "val") if measured[p]["top1"]["overall"] is not None), None
-        )
+        return shown_part(self.metrics)
 
     @property
-    def validation(self) -> dict[str, dict[str, float | None]]:
-        """The result's validation figures by measure and split: held-out ones if it has them."""
-        return self.metrics.get("held_out") or self.metrics["result"]["val"]
+    def validation(self) -> Figures:
+        return figures_of(self.metrics, "result", "val")
+
+    def figures(self, side: str = "result") -> Figures:
+        """By measure and split, on the part that is shown."""
+        return figures_of(self.metrics, side, self.part or "test")
 
     @cached_property
     def manifest(self) -> Manifest:

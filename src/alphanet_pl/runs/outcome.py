@@ -20,7 +20,6 @@ SIDES = ("baseline", "result")
 
 
 def problem_of(bundle: Bundle, seed: int, resources: Resources) -> Problem:
-    bundle.require_few_and_base()
     return Problem(bundle.train, bundle.val, bundle.head, bundle.splits, seed, resources)
 
 

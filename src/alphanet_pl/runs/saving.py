@@ -89,14 +89,18 @@ def _details(outcome: Outcome) -> dict[str, Tensor]:
 
 def _nearest(problem: Problem) -> dict[str, Tensor]:
     """For reports: each class's nearest across the rare/base divide, and among all classes."""
-    few, base, means = problem.splits.few, problem.splits.base, problem.means.float()
-    every = torch.arange(len(means))
-    across, distance = torch.full((len(means), NEAREST), -1), torch.empty(len(means))
-    for classes, pool in ((few, base), (base, few)):
+    means, has_mean = problem.means.float(), problem.counts > 0
+    few, base, every = (
+        (problem.splits.masks[split] & has_mean).nonzero()[:, 0]
+        for split in ("few", "base", "overall")
+    )
+    across, distance = torch.full((len(means), NEAREST), -1), torch.full((len(means),), torch.nan)
+    for classes, pool in ((few, base), (base, few)) if len(few) and len(base) else ():
         count = min(NEAREST, len(pool))
         across[classes, :count], distances = nearest_classes(means, classes, pool, count)
         distance[classes] = distances.mean(dim=1)
-    among_all, _ = nearest_classes(means, every, every, min(NEAREST, len(means) - 1))
+    among_all = torch.full((len(means), min(NEAREST, len(every) - 1)), -1)
+    among_all[every], _ = nearest_classes(means, every, every, among_all.shape[1])
     return {"nearest_across": across, "distance_across": distance, "nearest": among_all}
 
 
@@ -110,8 +114,8 @@ def _per_class(outcome: Outcome) -> list[tuple[object, ...]]:
     }
     for part, sides in outcome.evaluations.items():
         for side, evaluation in sides.items():
-            for top, metric in evaluation.by_class.items():
-                columns[f"{part}_{top}_{side}"] = metric.compute().round(decimals=4).tolist()
+            for measure, values in evaluation.by_class.items():
+                columns[f"{part}_{measure}_{side}"] = values.round(decimals=4).tolist()
     return [tuple(columns), *zip(*columns.values(), strict=True)]
 
 
