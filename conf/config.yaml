@@ -3,6 +3,7 @@ defaults:
   - data: demo
   - method: alphanet
   - trainer: auto
+  - callbacks: none
   - logger: local
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none

@@ -87,7 +87,7 @@ def test_the_command_line_narrows_a_preset_and_a_job_keeps_its_folder():
         ("rhoo=1", "Did you mean rho?"),
         ("+rhoo=1", "Did you mean rho?"),
         ("method.hiden=[4]", "Did you mean method.hidden?"),
-        ("+trainer.max_epochs=3", "no setting trainer.max_epochs"),
+        ("trainer.max_epochs=3 epochs=4", "are one setting"),
         ("method=blnd", "blend"),
         ("+experiment=imagenet", "imagenetlt_crt"),
         ("k=0", "k=0 is not possible"),

@@ -41,7 +41,7 @@ class Composer:
                 raise InputError(
                     f"The settings cannot be composed: {_first_lines(error)}"
                 ) from error
-            groups = [o for o in overrides if re.match(r"\+?(data|method|logger|hydra/\w+)=", o)]
+            groups = [o for o in overrides if re.match(r"\+?(data|method|callbacks|logger|hydra/\w+)=", o)]
             known = _keys(OmegaConf.to_container(self._load(groups)))
             near = [
                 key for key in known if key.startswith("hydra.") == unknown[1].startswith("hydra.")
@@ -49,6 +49,7 @@ class Composer:
             raise InputError(unknown_key(unknown[1], near)) from error
 
     def _load(self, overrides: Sequence[str]) -> DictConfig:
+        overrides = [re.sub(r"^\+*(?=(trainer|method)\.)", "++", each) for each in overrides]
         return self.loader.load_configuration(
             "config", [*self._search_path, *overrides], RunMode.MULTIRUN, from_shell=False
         )

@@ -43,7 +43,18 @@ def prepared(overrides: Sequence[str], *, multirun: bool) -> list[str]:
             override = f"{key}={','.join(map(quoted, value.split(',') if is_sweep else [value]))}"
         ready.append(override)
     keys = {override.partition("=")[0] for override in ready}
+    ready = _with_one_name_for_epochs(ready)
     return ["data=files", *ready] if "data.features" in keys and "data" not in keys else ready
+
+
+def _with_one_name_for_epochs(overrides: Sequence[str]) -> list[str]:
+    last = {key.lstrip("+"): value for key, _, value in (o.partition("=") for o in overrides)}
+    ours, lightnings = last.get("epochs"), last.get("trainer.max_epochs")
+    if ours and lightnings and ours != lightnings:
+        raise InputError(
+            f"epochs={ours} and trainer.max_epochs={lightnings} are one setting. Give one of them."
+        )
+    return [re.sub(r"^\+*trainer\.max_epochs=", "epochs=", override) for override in overrides]
 
 
 def quoted(text: str) -> str:

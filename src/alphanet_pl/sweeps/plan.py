@@ -25,7 +25,7 @@ from alphanet_pl.system.settings import unknown_key
 
 log = logging.getLogger(__name__)
 
-_GROUPS = ("data", "method", "trainer", "logger", "paths")
+_GROUPS = ("data", "method", "trainer", "callbacks", "logger", "paths")
 _TOP_LEVEL = (*sorted(SHARED_KEYS), *Choices.model_fields, "jobs_per_task")
 
 
