@@ -30,26 +30,18 @@ def put(index, value):
 FAULTS = {
     "nan": (edited("val", 0, put((5, 2), np.nan)), ["val.npz", "row 5, column 2", "nan"]),
     "inf": (edited("train", 0, put((0, 0), np.inf)), ["train.npz", "inf"]),
-    "label too high": (
-        edited("test", 1, put(3, 12)),
-        ["test.npz", "label 12 in row 3", "out of range"],
-    ),
-    "negative label": (edited("train", 1, put(0, -1)), ["train.npz", "label -1"]),
+    "labels from 1": (edited("test", 1, lambda y: y + 1), ["test.npz", "label 12", "count from 1"]),
     "bytes that are not text": (
         edited("val", 1, lambda y: np.full(len(y), b"\xf0")),
         ["val.npz", "out of range"],
     ),
     "fractional label": (edited("train", 1, lambda y: y + 0.5), ["train.npz", "whole numbers"]),
-    "absent class": (
-        edited("train", 1, lambda y: np.where(y == 7, 0, y)),
-        ["train.npz", "no training samples of class 7"],
-    ),
     "width": (
         edited("test", 0, lambda x: x[:, :7]),
         ["test.npz", "width 7", "head.npz", "width 8"],
     ),
     "label count": (edited("val", 1, lambda y: y[1:]), ["val.npz", "179 labels", "180 rows"]),
-    "maps": (edited("train", 0, lambda x: x[:, :, None]), ["train.npz", "shape"]),
+    "maps": (edited("train", 0, lambda x: x.reshape(-1, 2, 2, 2)), ["train.npz", "shape"]),
     "nan weight": (lambda toy: put((3, 0), np.nan)(toy.weight), ["head.npz", "class 3", "nan"]),
     "short bias": (lambda toy: setattr(toy, "bias", toy.bias[1:]), ["head.npz", "bias"]),
 }
@@ -67,8 +59,7 @@ def test_bad_data_is_named_and_leaves_no_folder(cli, toy, fault):
 @pytest.mark.parametrize(
     ("override", "cause"),
     [
-        ("data.few_below=2", "no rare classes"),
-        ("k=9", "above the 8 base classes"),
+        ("k=9", "8 base classes"),
         ("data.classifier=null", "data.classifier=fit"),
         ("data.classifier=nowhere.pt", "nowhere.pt does not exist"),
         ("data.features_key=z", "data.features_key=KEY"),

@@ -1,6 +1,6 @@
 """Features, labels and a head that are known to fit together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,11 +9,10 @@ from torch import Tensor
 
 from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Features, Samples, Shard
+from alphanet_pl.bundle.samples import Features, Samples
 from alphanet_pl.bundle.splits import Splits
-from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.digest import digest_of
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.errors import InputError
 
 PARTS = ("train", "val", "test")
 
@@ -45,19 +44,35 @@ class Bundle:
         return digest_of(digests, self.head.digest, list(self.splits.groups))
 
     def require_few_and_base(self) -> None:
-        fewest, most = int(self.counts.min()), int(self.counts.max())
-        if len(self.splits.few) and len(self.splits.base):
+        """Nothing is required any more: splits are chosen from the counts."""
+
+    def with_notes(self, *notes: str) -> "Bundle":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def training_notes(self) -> Iterator[str]:
+        if (absent := self.counts == 0).any():
+            yield (
+                f"No training samples for {self.classes.shown(absent)}: kept in the head, and "
+                "counted as few."
+            )
+        if (single := self.counts == 1).any():
+            yield f"Only one training sample for {self.classes.shown(single)}."
+
+    def validation_notes(self) -> Iterator[str]:
+        if self.val is None:
             return
-        problem = "every class is rare" if len(self.splits.few) else "there are no rare classes"
-        raise InputError(
-            f"{self.train.features.source}: {problem}; classes have {fewest} to {most} training "
-            f"samples. Set data.few_below between those, or list the rare classes."
-        )
+        absent = self.val.labels.bincount(minlength=self.head.classes) == 0
+        if absent.any():
+            rare = int((absent & self.splits.masks["few"]).sum())
+            yield (
+                f"No validation samples for {self.classes.shown(absent)}, among them {rare:,} of "
+                f"the {len(self.splits.few):,} rare ones. Validation figures leave them out."
+            )
 
     def with_val_from_test(self, share: float) -> "Bundle":
         """Move that share of each class's test samples to validation: the same ones every time."""
         if self.val is not None or self.test is None:
-            state = "has validation data already" if self.val is not None else "has no test data"
+            state = "has validation data already" if self.val else "has no labelled test data"
             raise InputError(
                 f"data.val_from_test={share} does not apply: {self.train.features.source} {state}. "
                 "Leave the setting out."
@@ -70,15 +85,8 @@ class Bundle:
                 f"{self.test.features.source} has one. Provide validation data instead."
             )
         val, test = (self.test.subset(rows.nonzero()[:, 0]) for rows in (moved, ~moved))
-        return replace(self, val=val, test=test)
-
-
-def check_one_label_a_row(shard: Shard, labels: Array, labels_source: str) -> None:
-    if len(labels) != len(shard.array):
-        raise InputError(
-            f"{labels_source} has {len(labels):,} labels for the {len(shard.array):,} rows of "
-            f"{shard.source}. Give one label a row."
-        )
+        divided = replace(self, val=val, test=test)
+        return divided.with_notes(*divided.validation_notes())
 
 
 def check_width(features: Features, head: Head | Features, head_source: str) -> None:
@@ -96,13 +104,6 @@ def check_width(features: Features, head: Head | Features, head_source: str) -> 
 
 
 def training_counts(
-    labels: Int[Tensor, " samples"], classes: Classes, source: str
+    labels: Int[Tensor, " samples"], classes: Classes, source: str = ""
 ) -> Int[Tensor, " classes"]:
-    counts = labels.bincount(minlength=len(classes))
-    if not counts.all():
-        absent = listed(repr(classes.labels[row]) for row in (counts == 0).nonzero()[:, 0].tolist())
-        raise InputError(
-            f"{source} has no training samples of class {absent}. "
-            "Add at least one for every class of the head, or remove those rows from the head."
-        )
-    return counts
+    return labels.bincount(minlength=len(classes))

@@ -3,19 +3,23 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import torch
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from torch import Tensor
 
+from alphanet_pl.bundle.samples import without_single_axes
 from alphanet_pl.system.buffers import Array
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, listed
 
 Label = int | str
+
+_INVISIBLE = "\u00ad\u200b\u200e\u200f\u2060\ufeff"
+_LOOKALIKES = str.maketrans("‘’“”\u2010\u2011\u2212", "''\"\"---", _INVISIBLE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,22 +38,31 @@ class Classes:
         return len(self.labels)
 
     @cached_property
-    def _rows(self) -> dict[str, int]:
-        return {_key(label): row for row, label in enumerate(self.labels)}
+    def _lookups(self) -> list[tuple[Callable[[Label], str], dict[str, list[int]]]]:
+        """Rows by label and then by name: first as they are spelt, then as they look."""
+        lookups = []
+        for key in (_key, as_it_looks):
+            for spellings in (self.labels, self.names):
+                rows: dict[str, list[int]] = {}
+                for row, spelling in enumerate(spellings):
+                    rows.setdefault(key(spelling), []).append(row)
+                lookups.append((key, rows))
+        return lookups
 
-    @cached_property
-    def _rows_by_name(self) -> dict[str, list[int]]:
-        rows: dict[str, list[int]] = {}
-        for row, name in enumerate(self.names):
-            rows.setdefault(_key(name), []).append(row)
-        return rows
+    def _rows_of(self, label: Label) -> list[int]:
+        # A number is never a name: names that are numbers would hide a mismatch.
+        lookups = self._lookups if isinstance(label, str) else self._lookups[:1]
+        found = next((rows[key(label)] for key, rows in lookups if key(label) in rows), [])
+        number = label_from_text(as_it_looks(label)) if isinstance(label, str) else None
+        return self._rows_of(number) if not found and isinstance(number, int) else found
+
+    def row_of(self, label: Label) -> int | None:
+        """The row of the class with this label or, failing that, this name."""
+        rows = self._rows_of(label)
+        return rows[0] if len(rows) == 1 else None
 
     def find(self, text: str, source: str) -> int:
-        """The row of the class with this label or, failing that, this name."""
-        for key in (_key(text), _key(label_from_text(text))):
-            if key in self._rows:
-                return self._rows[key]
-        rows = self._rows_by_name.get(_key(text), [])
+        rows = self._rows_of(text)
         if len(rows) == 1:
             return rows[0]
         problem = f"names {len(rows)} classes" if rows else "is not the label or name of a class"
@@ -63,21 +76,33 @@ class Classes:
         values, inverse = np.unique(labels, return_inverse=True)
         rows = []
         for value in values.tolist():
-            named = self._rows_by_name.get(_key(value), []) if isinstance(value, str) else []
-            row = self._rows.get(_key(value), named[0] if len(named) == 1 else None)
+            row = self.row_of(value)
             if row is None:
                 raise InputError(
                     f"{source}: the label {value!r} in row {int(np.argmax(labels == value))} is "
-                    f"out of range: the head's {len(self)} classes run from {self.labels[0]!r} to "
-                    f"{self.labels[-1]!r}. Correct the label, or list the label of each row of the "
-                    f"head, in order, with {order_option}."
+                    f"out of range: {self.extent}. Correct the label, or list the label of each "
+                    f"row of the head, in order, with {order_option}."
                 )
             rows.append(row)
         return torch.tensor(rows)[torch.from_numpy(inverse)]
 
+    @property
+    def extent(self) -> str:
+        return f"the head's {len(self)} classes run from {self.labels[0]!r} to {self.labels[-1]!r}"
+
+    def shown(self, chosen: Bool[Tensor, " classes"]) -> str:
+        """Such as "2 classes (cat, dog)"."""
+        names = [self.names[row][:40] for row in chosen.nonzero()[:, 0].tolist()]
+        return f"{len(names):,} class{'es' * (len(names) != 1)} ({listed(names, 5)})"
+
 
 def _key(label: Label) -> str:
     return normalised(str(label))
+
+
+def as_it_looks(label: Label) -> str:
+    """Text without the differences that a reader cannot see, or that a word processor makes."""
+    return " ".join(_key(label).translate(_LOOKALIKES).split())
 
 
 def label_from_text(text: str) -> Label:
@@ -86,8 +111,7 @@ def label_from_text(text: str) -> Label:
 
 def plain_labels(labels: Array, source: str) -> Array:
     """One whole number or one string a sample."""
-    if labels.ndim == 2 and labels.shape[1] == 1:
-        labels = labels[:, 0]
+    labels = without_single_axes(labels, 1)
     if labels.ndim != 1 or len(labels) == 0:
         raise InputError(
             f"{source}: the labels have shape {labels.shape}. Give one label a sample "
@@ -102,7 +126,7 @@ def plain_labels(labels: Array, source: str) -> Array:
                 )
                 raise InputError(
                     f"{source}: the label in row {row} is {shown}. "
-                    "Give strings only or whole numbers only, with none missing."
+                    "Give strings only or whole numbers only."
                 )
         labels = np.array(labels.tolist())
     if labels.dtype.kind == "S":

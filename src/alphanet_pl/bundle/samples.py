@@ -18,10 +18,20 @@ from alphanet_pl.system.limits import MAX_SAMPLES, MAX_WIDTH, check_limit
 CHUNK_VALUES = 2**21
 
 
+def without_single_axes(array: Array, axes: int) -> Array:
+    """Drop axes of length one, as pooling leaves them, the last first, until `axes` remain."""
+    single = [axis for axis, length in enumerate(array.shape) if length == 1]
+    extra = array.ndim - axes
+    return array.squeeze(tuple(single[-extra:])) if 0 < extra <= len(single) else array
+
+
 @dataclass(frozen=True, eq=False)
 class Shard:
+    """`names` are those of a table's columns."""
+
     array: Array
     source: str
+    names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if self.array.ndim != 2 or not is_real(self.array) or 0 in self.array.shape:
@@ -107,9 +117,12 @@ class Features:
     def _refuse(self, row: int, column: int, value: float) -> None:
         row = row if self.selection is None else int(self.selection[row])
         index = int(np.searchsorted(self._starts, row, side="right")) - 1
+        shard = self.shards[index]
+        name = repr(shard.names[column]) if shard.names else column
         raise InputError(
-            f"{self.shards[index].source}: the feature in row {row - self._starts[index]}, column "
-            f"{column} is {value} in single precision. Remove that sample or extract it again."
+            f"{shard.source}: the feature in row {row - self._starts[index]}, column {name} is "
+            f"{'missing or nan' if np.isnan(value) else f'{value} in single precision'}. "
+            "Remove that sample or extract it again."
         )
 
 

@@ -24,6 +24,28 @@ class Splits:
         levels = (counts >= thresholds.few_below).long() + (counts > thresholds.many_above)
         return cls([GROUPS[level] for level in levels.tolist()])
 
+    @classmethod
+    def chosen(
+        cls, counts: Int[Tensor, " classes"], thresholds: Thresholds
+    ) -> tuple["Splits", list[str]]:
+        """By the thresholds if they divide the classes; else by the counts, with a note."""
+        trained = counts[counts > 0]
+        fewest, most = int(trained.min()), int(trained.max())
+        if fewest < thresholds.few_below <= most:
+            return cls.from_counts(counts, thresholds), []
+        fitting = thresholds.fitted_to(fewest, most)
+        splits = cls.from_counts(counts, fitting)
+        which = "class" if counts.all() else "class with training samples"
+        if fewest == most:
+            return splits, [f"Every {which} has {most:,} to train on, so none of them is rare."]
+        return splits, [
+            f"{'Every' if most < thresholds.few_below else 'No'} {which} has under "
+            f"{thresholds.few_below:,} training samples (they have {fewest:,} to {most:,}), so the "
+            f"splits were chosen from the counts: few is under {fitting.few_below:,} "
+            f"({len(splits.few):,} of {len(counts):,} classes), and many is over "
+            f"{fitting.many_above:,}. To choose others, set few_below and many_above."
+        ]
+
     def with_few(self, few: set[int]) -> "Splits":
         """Exactly these classes are rare; others that were become medium."""
         kept = ("medium" if group == "few" else group for group in self.groups)

@@ -1,5 +1,6 @@
 """The training counts that divide few, medium and many classes."""
 
+import math
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -26,3 +27,13 @@ class Thresholds(Settings):
     @property
     def are_default(self) -> bool:
         return (self.few_below, self.many_above) == (FEW_BELOW, MANY_ABOVE)
+
+    def fitted_to(self, fewest: int, most: int) -> "Thresholds":
+        """Thresholds that cut this range of counts in thirds, on a logarithmic scale."""
+        if fewest == most:
+            return Thresholds(few_below=min(self.few_below, most), many_above=self.many_above)
+        lower, upper = (round(fewest * (most / fewest) ** (third / 3), 6) for third in (1, 2))
+        few_below = max(math.ceil(lower), fewest + 1)
+        is_stated = self.many_above != MANY_ABOVE and self.many_above >= few_below - 1
+        many_above = self.many_above if is_stated else max(math.floor(upper), few_below - 1)
+        return Thresholds(few_below=few_below, many_above=many_above)

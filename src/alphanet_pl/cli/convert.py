@@ -17,5 +17,8 @@ def main(arguments: list[str]) -> None:
     from alphanet_pl.files.bundle_folder import write_bundle
     from alphanet_pl.runs.inputs import open_input
 
-    write_bundle(open_input(job.data, job.cache).bundle, options.out, half=options.half)
+    bundle = open_input(job.data, job.cache).bundle
+    write_bundle(bundle, options.out, half=options.half)
+    for note in bundle.notes:
+        say(f"Note: {note}")
     say(f"Wrote the bundle. Use it with: alphanet-pl data=files data.features={options.out}")

@@ -51,7 +51,5 @@ def main(arguments: list[str]) -> None:
         if warning := near_chance(best, scored.labels, head.classes, part):
             log.warning(warning)
     show_table(["part", "samples", *SHOWN_SPLITS], rows)
-    if not len(bundle.splits.few) or not len(bundle.splits.base):
-        log.warning(
-            "A correction needs both rare and base classes. Set data.few_below or data.splits."
-        )
+    for note in bundle.notes:
+        say(f"Note: {note}")

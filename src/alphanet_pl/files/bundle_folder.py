@@ -82,14 +82,19 @@ def write_features_header(file: BinaryIO, shape: tuple[int, int], dtype: DTypeLi
 
 
 def finish_bundle(
-    folder: Path, labels: Mapping[str, Tensor], head: Head, classes: Classes, splits: Splits
+    folder: Path,
+    labels: Mapping[str, Tensor],
+    head: Head,
+    classes: Classes,
+    splits: Splits,
+    feature_names: Sequence[str] | None = None,
 ) -> None:
     """Write all but the features. The manifest comes last, and marks the bundle as whole."""
     for part, values in labels.items():
         with replacing(labels_path(folder, part)) as scratch, scratch.open("wb") as file:
             np.save(file, values.int().numpy())
     head.save(folder / CLASSIFIER)
-    write_json(folder / MANIFEST, manifest_of(labels, classes, splits))
+    write_json(folder / MANIFEST, manifest_of(labels, classes, splits, feature_names))
 
 
 def write_bundle(bundle: Bundle, folder: Path, *, half: bool = False) -> None:
@@ -109,4 +114,6 @@ def write_bundle(bundle: Bundle, folder: Path, *, half: bool = False) -> None:
                         )
                     file.write(chunk.numpy().astype(dtype).data)
         labels = {part: samples.labels for part, samples in bundle.parts.items()}
-        finish_bundle(scratch, labels, bundle.head, bundle.classes, bundle.splits)
+        finish_bundle(
+            scratch, labels, bundle.head, bundle.classes, bundle.splits, bundle.feature_names
+        )

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from alphanet_pl.bundle.bundle import PARTS, check_one_label_a_row
-from alphanet_pl.bundle.classes import plain_labels
-from alphanet_pl.bundle.samples import Shard
+from alphanet_pl.bundle.bundle import PARTS
+from alphanet_pl.bundle.labels import LabelledShard, Labels
+from alphanet_pl.bundle.samples import Shard, without_single_axes
 from alphanet_pl.files.formats.containers import SUFFIXES, open_container
 from alphanet_pl.files.formats.text import read_column
 from alphanet_pl.files.settings import DataSettings
@@ -24,13 +24,6 @@ _FEATURE_WORDS = {"feats", "feat", "features", "feature", "x", "embeddings", "em
 _LABEL_WORDS = {"labels", "label", "y", "targets", "target"}
 _NEVER_LABELS = {"idxs", "idx", "index", "indices", "ids", "id", "paths", "names", "classes"}
 _SHARD_WORDS = {"part", "shard", "chunk", "of"}
-
-
-@dataclass(frozen=True)
-class LabelledShard:
-    shard: Shard
-    labels: Array
-    labels_source: str
 
 
 @dataclass(frozen=True)
@@ -55,7 +48,7 @@ def feature_files(settings: DataSettings, location: Path) -> dict[Path, str | No
         raise InputError(f"{location} does not exist. Check data.features.")
     files: dict[Path, str | None] = {}
     patterns = {part: getattr(settings, part) for part in PARTS}
-    wanted = [part for part in PARTS if part != "val" or settings.use_val]
+    wanted = settings.parts
     for part in wanted:
         if patterns[part]:
             matches = [path for path in location.iterdir() if path.match(patterns[part])]
@@ -86,7 +79,7 @@ def read_parts(settings: DataSettings, location: Path) -> dict[str, list[Labelle
             for entry in entries
         ]
     parts = {}
-    for part in PARTS:
+    for part in settings.parts:
         own = [entry for entry in entries if entry.part == part]
         if part == "train" or own or part in files.values():
             parts[part] = _shards(own, part, settings, location)
@@ -101,7 +94,7 @@ def read_unlabelled(path: Path, key: str | None) -> Shard:
             f"{path} has {len(found)} arrays that could be the features; it holds "
             f"{listed(_described(entries)) or 'no array'}. Choose one with --features-key."
         )
-    return Shard(found[0].array, str(found[0]))
+    return Shard(without_single_axes(found[0].array, 2), str(found[0]))
 
 
 def _is_readable(path: Path) -> bool:
@@ -189,13 +182,13 @@ def _shards(
             f"The {part} features are in {listed(features)}, but the labels in {listed(labels)}. "
             "Give each shard of features its own labels."
         )
-    shards = []
-    for feature, label in zip(features, labels, strict=True):
-        shard = Shard(feature.array, str(feature))
-        values = plain_labels(label.array, str(label))
-        check_one_label_a_row(shard, values, str(label))
-        shards.append(LabelledShard(shard, values, str(label)))
-    return shards
+    return [
+        LabelledShard(
+            Shard(without_single_axes(feature.array, 2), str(feature)),
+            Labels.of(label.array, str(label)),
+        )
+        for feature, label in zip(features, labels, strict=True)
+    ]
 
 
 def _unnumbered(path: Path) -> list[str]:

@@ -1,20 +1,26 @@
 """From the objects in a notebook to a checked bundle."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from alphanet_pl.bundle.bundle import Bundle, check_one_label_a_row, check_width, training_counts
-from alphanet_pl.bundle.classes import Classes, plain_labels
+from alphanet_pl.bundle.bundle import Bundle
+from alphanet_pl.bundle.classes import Classes, Label, plain_labels
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Features, Samples, Shard
+from alphanet_pl.bundle.labels import LabelledShard, Labels
+from alphanet_pl.bundle.markers import likely_classes
+from alphanet_pl.bundle.samples import Features, Shard, without_single_axes
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import Thresholds
+from alphanet_pl.files.assembly import FitHead, assemble
 from alphanet_pl.files.head_files import two_rows_if_binary
+from alphanet_pl.files.matching import Target
 from alphanet_pl.system.buffers import Array, from_tensor
 from alphanet_pl.system.errors import InputError, listed
+
+_CLASSES_OPTION = "classes=[...]"
 
 
 def as_array(values: Any, source: str) -> Array:
@@ -30,7 +36,7 @@ def as_array(values: Any, source: str) -> Array:
 
 def features_from(values: Any, names: Sequence[str] | None = None) -> Features:
     """New samples for a head whose features had these `names`."""
-    return Features([Shard(as_array(values, "features"), "features")])
+    return Features([_shard(values, "features")])
 
 
 def bundle_from_objects(
@@ -39,41 +45,55 @@ def bundle_from_objects(
     classes: Iterable[Any] | None,
     few: Iterable[Any] | None,
     thresholds: Thresholds,
-    fit_head: Callable[[Samples, int], Head],
+    fit_head: FitHead,
 ) -> Bundle:
-    pairs = {
-        part: _pair(pair, part)
+    linear = None if head is None else _head(head)
+    shards = {
+        part: [_pair(pair, part)]
         for part, pair in parts.items()
         if pair is not None or part == "train"
     }
-    linear = None if head is None else _head(head)
-    known = _classes(head, linear, classes, pairs["train"][1])
-    samples = {}
-    for part, (features, labels) in pairs.items():
-        check_width(features, linear or pairs["train"][0], "the head" if linear else "train")
-        samples[part] = Samples(features, known.encode(labels, part, "classes=[...]"))
-        features.require_finite()
-    train = samples["train"]
-    splits = Splits.from_counts(training_counts(train.labels, known, "train"), thresholds)
-    if few is not None:
-        splits = splits.with_few(
-            {*known.encode(_labels(few, "few"), "few", "classes=[...]").tolist()}
-        )
-    linear = linear or fit_head(train, len(known))
-    return Bundle(train, samples.get("val"), samples.get("test"), linear, known, splits)
+    stated = _stated_classes(head, linear, classes)
+    labels = stated or (range(linear.classes) if linear else likely_classes(shards))
+    target = Target(
+        linear, Classes.of(labels, "classes"), "the head", _CLASSES_OPTION, is_assumed=not stated
+    )
+
+    def stated_splits(known: Classes, by_count: Splits) -> Splits | None:
+        if few is None:
+            return None
+        rows = known.encode(_class_labels(few, "few"), "few", _CLASSES_OPTION)
+        return by_count.with_few({*rows.tolist()})
+
+    return assemble(shards, target, thresholds, stated_splits, fit_head)
 
 
-def _labels(labels: Any, source: str) -> Array:
-    is_array = hasattr(labels, "shape") or not isinstance(labels, Iterable)
-    return plain_labels(as_array(labels if is_array else list(labels), source), source)
+def _label_array(labels: Any, source: str) -> Array:
+    """Keeps what marks a label as missing, which a plain conversion would turn into a value."""
+    if isinstance(labels, np.ma.MaskedArray):
+        return labels
+    if hasattr(labels, "shape") or not isinstance(labels, Iterable):
+        has_gaps = hasattr(labels, "isna") and np.any(np.asarray(labels.isna()))
+        return as_array(labels.astype(object) if has_gaps else labels, source)
+    items = list(labels)
+    kinds = set(map(type, items))
+    if len(kinds) > 1 and any(issubclass(kind, str | np.ma.MaskedArray) for kind in kinds):
+        return np.fromiter(items, object, len(items))
+    return as_array(items, source)
 
 
-def _pair(pair: Any, part: str) -> tuple[Features, Array]:
+def _class_labels(labels: Any, source: str) -> Array:
+    return plain_labels(_label_array(labels, source), source)
+
+
+def _shard(values: Any, source: str) -> Shard:
+    return Shard(without_single_axes(as_array(values, source), 2), source)
+
+
+def _pair(pair: Any, part: str) -> LabelledShard:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(f"{part} is a {type(pair).__name__}. Give a (features, labels) pair.")
-    shard, labels = Shard(as_array(pair[0], part), part), _labels(pair[1], part)
-    check_one_label_a_row(shard, labels, part)
-    return Features([shard]), labels
+    return LabelledShard(_shard(pair[0], part), Labels.of(_label_array(pair[1], part), part))
 
 
 def _head(head: Any) -> Head:
@@ -101,18 +121,18 @@ def _head(head: Any) -> Head:
     return two_rows_if_binary(Head.from_arrays(*arrays, "the head"))
 
 
-def _classes(head: Any, linear: Head | None, stated: Iterable[Any] | None, seen: Array) -> Classes:
-    own = _labels(head.classes_, "classes_").tolist() if hasattr(head, "classes_") else None
-    labels = own if stated is None else _labels(stated, "classes").tolist()
+def _stated_classes(
+    head: Any, linear: Head | None, stated: Iterable[Any] | None
+) -> list[Label] | None:
+    own = _class_labels(head.classes_, "classes_").tolist() if hasattr(head, "classes_") else None
+    labels = own if stated is None else _class_labels(stated, "classes").tolist()
     if own is not None and labels != own:
         raise InputError(
             f"classes differs from the model's classes_ ({listed(own)}). Leave it out."
         )
-    if labels is None:
-        labels = np.unique(seen).tolist() if linear is None else range(linear.classes)
-    if linear is not None and len(labels) != linear.classes:
+    if linear is not None and labels is not None and len(labels) != linear.classes:
         raise InputError(
             f"classes lists {len(labels)} labels, but the head has {linear.classes} rows. "
             "List the label of each row, in order."
         )
-    return Classes.of(labels, "classes")
+    return labels

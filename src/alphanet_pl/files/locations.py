@@ -50,7 +50,7 @@ def _resolve(text: str) -> Path:
 def _require_download(settings: DataSettings, features: Path, classifier: Path | None) -> None:
     if (features / MANIFEST).is_file():
         return
-    patterns = [settings.train, settings.val if settings.use_val else None, settings.test]
+    patterns = [getattr(settings, part) for part in settings.parts]
     wanted = [features / pattern for pattern in patterns if pattern]
     wanted += [classifier] if classifier else []
     present = {path: path.is_file() or any(path.parent.glob(path.name)) for path in wanted}

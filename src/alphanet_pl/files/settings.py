@@ -17,9 +17,16 @@ class DataSettings(Thresholds):
     train: str | None = None
     val: str | None = None
     test: str | None = None
-    features_key: str | None = None
+    features_key: str | tuple[str, ...] | None = None
     labels_key: str | None = None
+    part_key: str | None = None
     head_key: str | None = None
     use_val: bool = True
+    use_test: bool = True
     val_from_test: float = Field(0, ge=0, lt=1)
     download: str | None = None
+
+    @property
+    def parts(self) -> list[str]:
+        """The parts that are to be read, where they exist."""
+        return ["train", *["val"] * self.use_val, *["test"] * self.use_test]

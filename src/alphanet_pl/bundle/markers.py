@@ -1,0 +1,90 @@
+"""Which labels mean "unlabelled", and which are classes.
+
+A label that the head lists is always a class. These rules are for the others, and for a head
+that is yet to be fitted.
+"""
+
+import re
+from collections.abc import Collection, Iterable
+
+from alphanet_pl.bundle.classes import Label, as_it_looks, label_from_text
+from alphanet_pl.bundle.labels import Parts, label_counts
+from alphanet_pl.system.errors import InputError, listed
+
+_LOW = {-9, -99, -100, -128, -999, -9999, -(2**15), -(2**31), -(2**63)}
+_HIGH = {255, 999, 9999, 2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1, 2**63 - 1}
+_WORDS = re.compile(
+    r"|\?+|--?|NA|None|\\N|(?i:[<\[_(#]*"
+    r"(un.?label+ed|not?.?label(l?ed)?|unannotated|ignored?|nan|null|n/a)[>\]_)]*|<na>)"
+)
+# As often the name of a real class, such as "none" among kinds of damage.
+_DOUBTFUL_WORDS = re.compile(r"(?i)[<\[_(]*(none|na|unk|unknown|missing|void|tbd)[>\]_)]*")
+
+
+def _plain(label: Label) -> Label:
+    return label_from_text(as_it_looks(label)) if isinstance(label, str) else label
+
+
+def could_be_marker(label: Label | None) -> bool:
+    plain = "" if label is None else _plain(label)
+    if isinstance(plain, int):
+        return plain == -1 or plain in _LOW or plain in _HIGH
+    return bool(_WORDS.fullmatch(plain) or _DOUBTFUL_WORDS.fullmatch(plain))
+
+
+def likely_classes(parts: Parts) -> list[Label]:
+    """The sorted labels of all parts, less the markers, and each in one spelling."""
+    by_part = {
+        part: [label for label in label_counts(shards) if label is not None]
+        for part, shards in parts.items()
+    }
+    if not by_part["train"]:
+        raise no_training_labels(parts, [None])
+    are_numbers = _are_numbers(by_part["train"])
+    spellings: dict[str, Label] = {}
+    for labels in by_part.values():
+        for label in sorted(labels, key=lambda label: as_it_looks(label) != label):
+            typed = _plain(label) if are_numbers else str(label)
+            if isinstance(typed, int) == are_numbers:
+                spellings.setdefault(as_it_looks(typed), typed)
+    everywhere = len(parts) > 1 and all(-1 in map(_plain, labels) for labels in by_part.values())
+    markers = _markers({_plain(label) for label in spellings.values()}, everywhere)
+    classes = [label for label in spellings.values() if _plain(label) not in markers]
+    return sorted(classes or spellings.values())
+
+
+def _are_numbers(labels: Collection[Label]) -> bool:
+    """Also where a marker such as "unlabelled" is all that made text of them."""
+    words = [plain for plain in map(_plain, labels) if isinstance(plain, str)]
+    if words:
+        return len(words) < len(labels) and all(map(_WORDS.fullmatch, words))
+    return all(isinstance(label, int) for label in labels)
+
+
+def no_training_labels(parts: Parts, markers: Iterable[Label | None]) -> InputError:
+    return InputError(
+        f"{parts['train'][0].labels.source}: every training label is {shown_labels(markers)}, "
+        "which means unlabelled. Give labelled training data."
+    )
+
+
+def shown_labels(labels: Iterable[Label | None]) -> str:
+    return listed(("missing" if label is None else repr(label)[:60] for label in labels), 5)
+
+
+def _markers(labels: Collection[Label], is_minus_one_in_every_part: bool) -> set[Label]:
+    numbers = {label for label in labels if isinstance(label, int)}
+    markers: set[Label] = {s for s in labels if isinstance(s, str) and _WORDS.fullmatch(s)}
+    ordinary = numbers - _LOW - _HIGH - {-1}
+    # Among scattered numbers, such as product codes, 255 is a number like any other.
+    if all(0 <= number <= 2 * len(ordinary) for number in ordinary):
+        top = max(ordinary, default=0)
+        markers |= {n for n in numbers & (_LOW | _HIGH) if n < 0 or n > top + 1}
+    else:
+        markers |= {n for n in numbers & _LOW if n < 2 * min(0, *ordinary)}
+    others = set(labels) - markers - {-1}
+    is_scale = min(ordinary, default=0) < 0 or (others == {0, 1} and is_minus_one_in_every_part)
+    if len(others) > 1 and not is_scale:
+        markers.add(-1)
+    # Two values, such as 0 and 255 in a mask, are two classes.
+    return markers if len(set(labels) - markers) > 1 else markers - numbers

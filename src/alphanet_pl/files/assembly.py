@@ -1,0 +1,97 @@
+"""From features, labels and a head to a checked bundle, whether files or objects held them."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+import torch
+from jaxtyping import Int
+from torch import Tensor
+
+from alphanet_pl.bundle.bundle import Bundle, check_width
+from alphanet_pl.bundle.classes import Classes
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.labels import Parts
+from alphanet_pl.bundle.samples import Features, Samples
+from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.bundle.thresholds import Thresholds
+from alphanet_pl.files.matching import Target, match_labels
+from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.limits import MAX_CLASSES, check_limit
+
+FitHead = Callable[[Samples, int], Head]
+# Given the classes and their splits by count: the splits that the user stated, if any.
+StatedSplits = Callable[[Classes, Splits], Splits | None]
+
+
+@contextmanager
+def naming(guesses: Iterable[str]) -> Iterator[None]:
+    """Add our own guesses to an error that could follow from them."""
+    try:
+        yield
+    except InputError as error:
+        unsaid = [guess for guess in dict.fromkeys(guesses) if guess not in str(error)]
+        raise InputError(" ".join([str(error), *unsaid[:4]])) from error.__cause__
+
+
+def assemble(
+    parts: Parts,
+    target: Target,
+    thresholds: Thresholds,
+    stated_splits: StatedSplits,
+    fit_head: FitHead,
+) -> Bundle:
+    shards = [each for found in parts.values() for each in found]
+    guesses = [guess for each in shards for guess in each.guesses]
+    with naming([target.guess, *guesses]):
+        features = {part: Features([each.shard for each in found]) for part, found in parts.items()}
+        for each in features.values():
+            source = target.source if target.head else features["train"].source
+            check_width(each, target.head or features["train"], source)
+        check_limit(shards[0].labels.source, "classes", len(target.classes), MAX_CLASSES)
+        samples, classes, label_notes = match_labels(parts, target)
+    with naming(guesses):
+        for labelled in samples.values():
+            labelled.features.require_finite()
+        train = samples["train"]
+        counts = train.labels.bincount(minlength=len(classes))
+        head = target.head or _fitted(train, counts, classes, fit_head)
+    splits, split_notes = _splits(counts, classes, thresholds, stated_splits)
+    names = target.feature_names or parts["train"][0].shard.names
+    bundle = Bundle(
+        train, samples.get("val"), samples.get("test"), head, classes, splits, (), names
+    )
+    return bundle.with_notes(
+        *dict.fromkeys(note for each in shards for note in each.notes),
+        *label_notes,
+        *split_notes,
+        *bundle.training_notes(),
+        *bundle.validation_notes(),
+    )
+
+
+def _splits(
+    counts: Int[Tensor, " classes"], classes: Classes, thresholds: Thresholds, stated: StatedSplits
+) -> tuple[Splits, list[str]]:
+    splits = stated(classes, Splits.from_counts(counts, thresholds))
+    if splits is None:
+        return Splits.chosen(counts, thresholds)
+    rare = splits.masks["few"] | (counts == 0)
+    return splits.with_few({*rare.nonzero()[:, 0].tolist()}), []
+
+
+def _fitted(
+    train: Samples, counts: Int[Tensor, " classes"], classes: Classes, fit_head: FitHead
+) -> Head:
+    """A class without samples scores a little under the others' mean, so it is never predicted."""
+    present = counts > 0
+    if present.sum() < 2:
+        raise InputError(
+            f"{train.features.source} has labelled samples of only {classes.shown(present)}. "
+            "A head needs two classes or more."
+        )
+    if present.all():
+        return fit_head(train, len(counts))
+    places = present.cumsum(0) - 1
+    fitted = fit_head(Samples(train.features, places[train.labels]), int(present.sum()))
+    weight = torch.where(present[:, None], fitted.weight[places], fitted.weight.mean(dim=0))
+    return Head(weight, torch.where(present, fitted.bias[places], fitted.bias.mean() - 1))
