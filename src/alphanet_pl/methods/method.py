@@ -6,6 +6,11 @@ from alphanet_pl.system.settings import Settings
 
 
 class MethodSettings(Settings):
+    """A method and its settings, which are pydantic fields.
+
+    A subclass in the user's package defines `fit(self, problem)`, which returns a Head or a Fit.
+    """
+
     name: ClassVar[str]
     # As module:function. It is imported on use, so that only alphanet pays for Lightning.
     function: ClassVar[str]

@@ -1,30 +1,102 @@
 """From a method's name to its settings, and from those to its code."""
 
+import logging
 import pkgutil
+import sys
 from collections.abc import Callable, Mapping
+from functools import cache
+from importlib.metadata import entry_points
 from typing import Any
 
+from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.methods.method import MethodSettings
+from alphanet_pl.methods.own_settings import TARGET, OwnSettings, own_method
 from alphanet_pl.methods.settings import METHODS
 from alphanet_pl.system.errors import InputError, listed
 
+log = logging.getLogger(__name__)
+
+ENTRY_POINTS = "alphanet_pl.methods"
 # Settings that stand at the top level of the command line, for every method that has them.
 SHARED_KEYS = frozenset({"k", "rho", "metric", "epochs", "batch_size", "score_scale"})
 
 
-def method_settings(name: str, values: Mapping[str, Any], prefix: str = "") -> MethodSettings:
-    if name not in METHODS:
-        raise InputError(f"There is no method={name}. Choose from: {listed(METHODS)}.")
-    return METHODS[name].parse(values, prefix, SHARED_KEYS)
+def installed_targets() -> Mapping[str, str]:
+    """The methods that other packages declare, by name. None of them is imported."""
+    return _installed_targets(tuple(sys.path))
+
+
+@cache
+def _installed_targets(search_path: tuple[str, ...]) -> dict[str, str]:
+    declared = entry_points(group=ENTRY_POINTS)
+    return dict(sorted((each.name, each.value.partition("[")[0].strip()) for each in declared))
+
+
+def all_methods() -> dict[str, type[MethodSettings]]:
+    """The built-in methods, then the installed ones that can be loaded."""
+    found = dict(METHODS)
+    for name, target in installed_targets().items():
+        try:
+            found[name] = own_method(target, name)
+        except InputError as error:
+            log.warning(f"The installed method {name} is left out. {error}")
+    return found
+
+
+def method_class(method: object) -> type[MethodSettings]:
+    """`method` is a name, a dotted path, or the user's function or settings class itself."""
+    if not isinstance(method, str):
+        built_in = (kind for kind in METHODS.values() if kind is method)
+        return next(built_in, None) or own_method(method)
+    if method in METHODS:
+        return METHODS[method]
+    installed = installed_targets()
+    if method in installed:
+        return own_method(installed[method], method)
+    if "." in method or ":" in method:
+        return own_method(method)
+    names = listed([*METHODS, *installed], 30)
+    raise InputError(f"There is no method={method}. Choose from: {names}.")
+
+
+def method_settings(method: object, values: Mapping[str, Any], prefix: str = "") -> MethodSettings:
+    return _parsed(method_class(method), values, prefix)
+
+
+def configured_class(values: Mapping[str, Any]) -> type[MethodSettings]:
+    """The method that the `method` group of a composed config names."""
+    name, target = values.get("name"), values.get(TARGET)
+    if target is None:
+        return method_class(str(name))
+    if name in METHODS:
+        raise InputError(
+            f"method._target_={target} is mixed with the settings of method={name}. Leave "
+            f"method={name} out, or give your method a file method/NAME.yaml and a name of its own."
+        )
+    return own_method(str(target), None if name is None else str(name))
 
 
 def method_from_config(values: Mapping[str, Any], top_level: Mapping[str, Any]) -> MethodSettings:
     """The `method` group of a composed config, with the top-level keys that the method has."""
-    own = dict(values)
-    name = str(own.pop("name", None))
-    fields = METHODS[name].model_fields if name in METHODS else {}
-    shared = {key: top_level[key] for key in SHARED_KEYS if key in fields}
-    return method_settings(name, shared | own, "method.")
+    kind = configured_class(values)
+    shared = {key: top_level[key] for key in SHARED_KEYS & {*kind.model_fields} & {*top_level}}
+    if issubclass(kind, OwnSettings):
+        # The top-level defaults are AlphaNet's, and must not replace another author's.
+        defaults = AlphaNetSettings.model_fields
+        shared = {
+            key: value
+            for key, value in shared.items()
+            if value != defaults[key].default or kind.model_fields[key].is_required()
+        }
+    own = {k: v for k, v in values.items() if k not in ("name", TARGET, "_partial_")}
+    return _parsed(kind, shared | own, "method.")
+
+
+def _parsed(kind: type[MethodSettings], values: Mapping[str, Any], prefix: str) -> MethodSettings:
+    settings = kind.parse(values, prefix, SHARED_KEYS)
+    if isinstance(settings, OwnSettings):
+        settings.require_recordable()
+    return settings
 
 
 def method_function(settings: MethodSettings) -> Callable[[Any, Any], Any]:

@@ -41,7 +41,9 @@ class Composer:
                 raise InputError(
                     f"The settings cannot be composed: {_first_lines(error)}"
                 ) from error
-            groups = [o for o in overrides if re.match(r"\+?(data|method|callbacks|logger|hydra/\w+)=", o)]
+            groups = [
+                o for o in overrides if re.match(r"\+?(data|method|callbacks|logger|hydra/\w+)=", o)
+            ]
             known = _keys(OmegaConf.to_container(self._load(groups)))
             near = [
                 key for key in known if key.startswith("hydra.") == unknown[1].startswith("hydra.")

@@ -58,7 +58,7 @@ def run_sweep(plan: Plan, on_progress: Callable[[int, int], None]) -> list[tuple
     jobs = grouped_by_input(plan.jobs)
     # One bad input is one error, not one for each job. Under Slurm, only the nodes may see it.
     if jobs[0].data == jobs[-1].data and plan.launcher != "SlurmLauncher":
-        open_input(jobs[0].data, jobs[0].cache).bundle.require_few_and_base()
+        open_input(jobs[0].data, jobs[0].cache)
     for job in jobs:
         announce(job)
     if plan.launcher != "BasicLauncher":

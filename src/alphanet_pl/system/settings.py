@@ -2,7 +2,8 @@
 
 import difflib
 from collections.abc import Mapping
-from typing import Any, Self
+from types import NoneType, UnionType
+from typing import Any, Literal, Self, Union, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
 
@@ -16,10 +17,17 @@ class Settings(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _no_truth_value_as_number(cls, value: Any, info: ValidationInfo) -> Any:
+    def _read_by_type(cls, value: Any, info: ValidationInfo) -> Any:
         annotation = cls.model_fields[str(info.field_name)].annotation
-        if isinstance(value, bool) and annotation not in (bool, bool | None):
+        is_union = get_origin(annotation) in (Union, UnionType)
+        kinds = get_args(annotation) if is_union else (annotation,)
+        if Any in kinds:
+            return value
+        words = [word for kind in kinds if get_origin(kind) is Literal for word in get_args(kind)]
+        if isinstance(value, bool) and bool not in kinds and not any(w is value for w in words):
             raise ValueError("this setting is not a true/false switch")
+        if isinstance(value, str) and NoneType in kinds and str not in kinds and value not in words:
+            return None if value.lower() in ("none", "null") else value
         return value
 
     @classmethod
@@ -38,6 +46,8 @@ class Settings(BaseModel):
         key = field if field in unprefixed else prefix + field
         if problem["type"] == "extra_forbidden":
             raise InputError(unknown_key(key, [prefix + name for name in cls.model_fields]))
+        if problem["type"] == "missing" and len(problem["loc"]) == 1:
+            raise InputError(f"{key} has no default. Add {key}=VALUE.")
         reason = reason.replace("Input should be", "it must be")
         raise InputError(f"{key}={values.get(field)} is not possible: {reason}.")
 
@@ -45,4 +55,4 @@ class Settings(BaseModel):
 def unknown_key(key: str, known: list[str]) -> str:
     close = difflib.get_close_matches(key, known, n=1)
     mend = f"Did you mean {close[0]}?" if close else f"The settings are: {listed(known, 60)}."
-    return f"There is no setting {key}. {mend}"
+    return f"There is no setting {key}. {mend if known else 'Leave it out.'}"

@@ -1,0 +1,114 @@
+"""Calling a user's method, and checking what it returns."""
+
+import inspect
+import math
+import random
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.methods.own_settings import OwnSettings, locate
+from alphanet_pl.system.errors import InputError, explain
+
+
+def fit_own(problem: Problem, settings: OwnSettings) -> Fit:
+    # The baseline serves every job of this process, so the method may change a copy only.
+    head = Head(problem.head.weight.clone(), problem.head.bias.clone())
+    with _seeded(problem.seed):
+        result = _call(replace(problem, head=head), settings)
+    fit = Fit(result) if isinstance(result, Head) else result
+    if not isinstance(fit, Fit) or not isinstance(fit.head, Head):
+        found = (
+            f"a Fit of {type(fit.head).__name__}" if isinstance(fit, Fit) else type(fit).__name__
+        )
+        raise InputError(
+            f"{settings.own_target} returned {found}. Return alphanet_pl.Head(weight, bias), or an "
+            "alphanet_pl.Fit that holds one."
+        )
+    try:
+        return _checked(fit, problem)
+    except (TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise InputError(
+            f"{settings.own_target} returned a result that cannot be used: {explain(error)}. "
+            "Correct the method."
+        ) from error
+
+
+def _call(problem: Problem, settings: OwnSettings) -> object:
+    code = settings.own_code
+    if not inspect.isclass(code):
+        return code(problem, **dict(settings))
+    if hasattr(code, "fit"):
+        return code.fit(settings, problem)
+    return locate(code.function)(problem, settings)
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """The seed then decides a method that draws from the global generators, too."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    try:
+        with torch.random.fork_rng(devices=gpus):
+            torch.manual_seed(seed)
+            random.seed(seed)
+            np.random.seed(seed % 2**32)
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+
+
+def _checked(fit: Fit, problem: Problem) -> Fit:
+    """The fit in the plain types that a run folder stores."""
+    weight = _tensor("weight", fit.head.weight, problem.head.weight.shape).float()
+    bias = _tensor("bias", fit.head.bias, problem.head.bias.shape).float()
+    coefficients = neighbours = None
+    if fit.coefficients is not None:
+        columns = len(fit.terms) if fit.neighbours is None else np.shape(fit.neighbours)[-1]
+        shape = (len(problem.splits.few), columns)
+        coefficients = _tensor("coefficients", fit.coefficients, shape).float()
+        if fit.neighbours is not None:
+            neighbours = _tensor("neighbours", fit.neighbours, shape).long()
+            if ((neighbours < 0) | (neighbours >= len(bias))).any():
+                raise InputError("its neighbours must be rows of the head")
+    history = [{str(k): _plain(v) for k, v in row.items()} for row in fit.history]
+    columns_of_history = dict.fromkeys(key for row in history for key in row)
+    return replace(
+        fit,
+        head=Head(weight, bias),
+        chosen=_numbers(fit.chosen),
+        notes=[fit.notes] if isinstance(fit.notes, str) else [str(note) for note in fit.notes],
+        coefficients=coefficients,
+        neighbours=neighbours,
+        terms=[str(term) for term in fit.terms],
+        history=[columns_of_history | row for row in history],
+        network=fit.network and {k: v.detach().cpu().clone() for k, v in fit.network.items()},
+    )
+
+
+def _tensor(name: str, values: Any, shape: tuple[int, ...]) -> Tensor:
+    found = None if values is None else tuple(np.shape(values))
+    if found != tuple(shape):
+        raise InputError(f"the shape of its {name} is {found}, and must be {tuple(shape)}")
+    tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+    return tensor.detach().cpu().contiguous()
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, Tensor | np.generic) else value
+
+
+def _numbers(chosen: Mapping[str, Any]) -> dict[str, float]:
+    numbers = {str(key): _plain(value) for key, value in chosen.items()}
+    for key, value in numbers.items():
+        if not isinstance(value, int | float) or not math.isfinite(value):
+            raise InputError(f"chosen[{key!r}] is {value!r}, and must be a finite number")
+    return numbers
