@@ -34,9 +34,11 @@ data:
   features_key: null
   labels_key: null
   head_key: null
+  part_key: null
   few_below: 20
   many_above: 100
   use_val: true
+  use_test: true
   val_from_test: 0.0
 
 trainer:

@@ -2,11 +2,12 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.core.override_parser.types import IntervalSweep, Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 from alphanet_pl.runs.settings import NO_DDP
@@ -17,39 +18,69 @@ _INPUT_PATHS = {"paths.data"} | {
 }
 _TEXTS = {"hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir", "paths.cache"} | {
     f"data.{key}"
-    for key in ("name", "train", "val", "test", "features_key", "labels_key", "head_key")
+    for key in (
+        "name",
+        "train",
+        "val",
+        "test",
+        "features_key",
+        "labels_key",
+        "head_key",
+        "part_key",
+    )
 }
 _DISTRIBUTED = re.compile(
     r"\+*(trainer(\.strategy)?=.*(ddp|fsdp|deepspeed).*"
     r"|(trainer\.num_nodes|hydra\.launcher\.(nodes|tasks_per_node))=(?!1$).*)"
 )
+# The option of a group that stands for nothing.
+_EMPTY_OPTIONS = {"callbacks": "none", "logger": "local"}
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
 
 
 def prepared(overrides: Sequence[str], *, multirun: bool) -> list[str]:
     """Quote paths, and add what users leave out: the + of a preset, and data=files."""
-    ready = []
-    for override in overrides:
-        key, equals, value = override.partition("=")
-        if not equals and not override.startswith("~"):
-            raise InputError(f"{override!r} is not a command or a KEY=VALUE setting. See --help.")
-        if _DISTRIBUTED.fullmatch(override):
-            raise InputError(f"{override} is refused. {NO_DDP}.")
-        if key in ("experiment", "sweep"):
-            override = f"+{override}"
-        elif (
-            key.lstrip("+") in _INPUT_PATHS | _TEXTS and value != "null" and value[:1] not in "'\""
-        ):
-            is_sweep = multirun and key in _INPUT_PATHS and not Path(value).expanduser().exists()
-            override = f"{key}={','.join(map(quoted, value.split(',') if is_sweep else [value]))}"
-        ready.append(override)
-    keys = {override.partition("=")[0] for override in ready}
-    ready = _with_one_name_for_epochs(ready)
-    return ["data=files", *ready] if "data.features" in keys and "data" not in keys else ready
+    ready = _with_one_name_for_epochs([_prepared(each, multirun) for each in overrides])
+    values = {key_of(each): each.partition("=")[2] for each in ready}
+    implied = ["data=files"] if "data.features" in values and "data" not in values else []
+    for part in ("val", "test"):
+        if values.get(f"data.{part}") == "null" and f"data.use_{part}" not in values:
+            implied.append(f"data.use_{part}=false")
+    return [*implied, *ready]
+
+
+def _prepared(override: str, multirun: bool) -> str:
+    key, equals, value = override.partition("=")
+    if override.startswith("~"):
+        return override
+    if not equals:
+        raise InputError(f"{override!r} is not a command or a KEY=VALUE setting. See --help.")
+    if _DISTRIBUTED.fullmatch(override):
+        raise InputError(f"{override} is refused. {NO_DDP}.")
+    name = key_of(override)
+    if key in ("experiment", "sweep"):
+        return f"+{override}"
+    if name in _EMPTY_OPTIONS and value.lower() in ("none", "null"):
+        return f"{name}={_EMPTY_OPTIONS[name]}"
+    # Python writes None, and a W&B agent passes that on. As a folder, ~ is the home folder.
+    is_folder = name.startswith(("paths.", "hydra.")) or name == "data.features"
+    if value in ("None", "null") or (value == "~" and not is_folder):
+        return f"{key}=null"
+    is_list = name == "data.features_key" and re.fullmatch(r"\[.*\]", value)
+    if name in _INPUT_PATHS | _TEXTS and value[:1] not in "'\"" and not is_list:
+        is_sweep = multirun and key in _INPUT_PATHS and not Path(value).expanduser().exists()
+        return f"{key}={','.join(map(quoted, value.split(',') if is_sweep else [value]))}"
+    if re.fullmatch(r"[\w.+,-]+", value):
+        return f"{key}={','.join('null' if v == 'None' else v for v in value.split(','))}"
+    return override
 
 
 def _with_one_name_for_epochs(overrides: Sequence[str]) -> list[str]:
-    last = {key.lstrip("+"): value for key, _, value in (o.partition("=") for o in overrides)}
-    ours, lightnings = last.get("epochs"), last.get("trainer.max_epochs")
+    values = {key_of(each): each.partition("=")[2] for each in overrides}
+    ours, lightnings = values.get("epochs"), values.get("trainer.max_epochs")
     if ours and lightnings and ours != lightnings:
         raise InputError(
             f"epochs={ours} and trainer.max_epochs={lightnings} are one setting. Give one of them."
@@ -62,28 +93,72 @@ def quoted(text: str) -> str:
 
 
 def parsed(overrides: Sequence[str]) -> list[Override]:
-    parser, results = OverridesParser.create(), []
-    for override in overrides:
-        try:
-            results.extend(parser.parse_overrides([override]))
-        except HydraException as error:
-            raise InputError(
-                f"{override!r} cannot be read ({str(error).splitlines()[0]}). Write KEY=VALUE, "
-                "and put a value with unusual characters in quotes: \"KEY='VALUE'\"."
-            ) from error
-    return results
+    return [_parsed(override) for override in overrides]
+
+
+@lru_cache(maxsize=1024)
+def _parsed(override: str) -> Override:
+    try:
+        return OverridesParser.create().parse_overrides([override])[0]
+    except HydraException as error:
+        raise InputError(
+            f"{override!r} cannot be read ({str(error).splitlines()[0]}). Write KEY=VALUE, "
+            "and put a value with unusual characters in quotes: \"KEY='VALUE'\"."
+        ) from error
 
 
 def expanded(overrides: Sequence[str]) -> tuple[list[list[str]], set[str]]:
-    """Each job's overrides, and the keys that are swept. A later override replaces an earlier."""
+    """Each job's overrides, and the keys that are swept."""
+    axes, swept = _axes(overrides, _listed_values)
+    return [list(job) for job in itertools.product(*axes)], swept
+
+
+def probes(overrides: Sequence[str]) -> tuple[list[list[str]], set[str]]:
+    """The same for a few jobs that try each choice, and each range's ends, of a search space."""
+    axes, swept = _axes(overrides, _outer_values)
+    first = [axis[0] for axis in axes]
+    others = ((place, value) for place, axis in enumerate(axes) for value in axis[1:])
+    return [first, *([*first[:at], value, *first[at + 1 :]] for at, value in others)], swept
+
+
+def _axes(
+    overrides: Sequence[str], values_of: Callable[[Override], list[str]]
+) -> tuple[list[list[str]], set[str]]:
+    """A later override replaces an earlier one of the same key."""
     axes: dict[str, list[str]] = {}
     for override in parsed(overrides):
         key = override.get_key_element()
-        if override.is_discrete_sweep():
-            axes[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
-        else:
-            axes[key] = [str(override.input_line)]
-        if not axes[key] or (override.is_sweep_override() and not override.is_discrete_sweep()):
+        is_sweep = override.is_sweep_override()
+        axes[key] = (
+            [f"{key}={v}" for v in values_of(override)] if is_sweep else [str(override.input_line)]
+        )
+        if not axes[key]:
             raise InputError(f"{override.input_line} lists no values. Give some, as in {key}=1,2.")
-    swept = {key for key, values in axes.items() if len(values) > 1}
-    return [list(job) for job in itertools.product(*axes.values())], swept
+    return list(axes.values()), {key for key, values in axes.items() if len(values) > 1}
+
+
+def _listed_values(override: Override) -> list[str]:
+    if override.is_interval_sweep():
+        raise InputError(
+            f"{override.input_line} lists no values. Give some, or search the interval with "
+            "hydra/sweeper=optuna."
+        )
+    try:
+        return list(override.sweep_string_iterator())
+    except HydraException as error:
+        raise InputError(f"{override.input_line} is not possible: list the values.") from error
+
+
+def _outer_values(override: Override) -> list[str]:
+    span = override.value()
+    if not isinstance(span, IntervalSweep):
+        values = _listed_values(override)
+        return values[:1] + values[1:][-1:] if override.is_range_sweep() else values
+    start, end = span.start, span.end
+    if start is None or end is None or start > end or ("log" in span.tags and start <= 0):
+        raise InputError(
+            f"{override.input_line} is not possible: start below the end, and above 0 for log."
+        )
+    # A real interval's very ends are never drawn.
+    inset = 0 if isinstance(start, int) and isinstance(end, int) else (end - start) * 1e-6
+    return [str(start + inset), str(end - inset)]
