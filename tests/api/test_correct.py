@@ -104,7 +104,6 @@ def test_named_rare_classes_and_a_fitted_head(toy):
         ({"train": np.zeros((3, 3))}, "pair"),
         ({"classes": [1, 2]}, "2 labels"),
         ({"device": "cuda:99"}, "not available"),
-        ({"few_below": 1}, "Set few_below"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -1,53 +1,125 @@
 """What every public function does with its arguments and its caller's state."""
 
+import copy
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from alphanet_pl.bundle.bundle import Bundle
+from alphanet_pl.api.caller_state import default_modes, keeping_random_state
+from alphanet_pl.bundle.bundle import PARTS, Bundle
 from alphanet_pl.bundle.thresholds import Thresholds
 from alphanet_pl.files.in_memory import bundle_from_objects
+from alphanet_pl.files.pipelines import PIPELINE, steps_and_head, transformed
+from alphanet_pl.files.projection import Projection
+from alphanet_pl.files.settings import DataSettings
 from alphanet_pl.methods.logistic import fit_first_head
+from alphanet_pl.methods.method import MethodSettings
+from alphanet_pl.methods.registry import method_settings
 from alphanet_pl.methods.resources import Resources
+from alphanet_pl.runs.choices import Choices
+from alphanet_pl.runs.outcome import Outcome, outcome_of
+from alphanet_pl.system.devices import choose_device
 from alphanet_pl.system.errors import InputError
 
 Values = ArrayLike | Tensor
 Labelled = tuple[Values, Values]
+Labels = Iterable[int | str]
 
 
 @contextmanager
 def as_library() -> Iterator[None]:
     """Work whatever the caller's PyTorch modes, and name settings as Python arguments."""
-    dtype = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float32)
     try:
-        with torch.inference_mode(False), torch.enable_grad():
+        with default_modes(), keeping_random_state():
             yield
     except InputError as error:
-        raise InputError(re.sub(r"\b(data|method)\.(?=[a-z])", "", str(error))) from None
-    finally:
-        torch.set_default_dtype(dtype)
+        message = re.sub(r"(?<![\w./])(data|method)\.(?=[a-z])", "", str(error))
+        raise InputError(message) from error.__cause__
 
 
-def bundle_of(
+@dataclass(frozen=True)
+class Request:
+    """A call's keyword arguments, checked before any work."""
+
+    method: MethodSettings
+    choices: Choices
+    data: DataSettings
+    resources: Resources
+
+    @classmethod
+    def parse(cls, method: str, settings: Mapping[str, Any], device: str, **stated: Any) -> Self:
+        choices = {key: stated.pop(key) for key in Choices.model_fields if key in stated}
+        return cls(
+            method_settings(method, settings),
+            Choices.parse(choices),
+            DataSettings.parse({"features": "", **stated}),
+            Resources(device=choose_device(str(device))),
+        )
+
+    def outcome(self, bundle: Bundle) -> Outcome:
+        share = self.data.val_from_test
+        bundle = bundle.with_val_from_test(share) if share else bundle
+        return outcome_of(bundle, self.method, self.choices, self.resources)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """How the user's samples became a bundle's features. `kind` is None if they were features."""
+
+    name: str = "arrays"
+    kind: str | None = None
+    steps: tuple[Any, ...] = ()
+    projection: Projection | None = None
+
+
+def read_objects(
     head: Any,
     pairs: tuple[Labelled | None, ...],
-    classes: Iterable[int | str] | None,
-    few: Iterable[int | str] | None,
+    classes: Labels | None,
+    few: Labels | None,
     thresholds: Thresholds,
     resources: Resources,
-) -> Bundle:
-    parts = dict(zip(("train", "val", "test"), pairs, strict=True))
-    return bundle_from_objects(
+    *,
+    project: bool = True,
+) -> tuple[Bundle, Inputs]:
+    """With `project`, sparse features that are too wide to fit on are projected first."""
+    steps, head = steps_and_head(head)
+    parts: dict[str, Any] = dict(zip(PARTS, pairs, strict=True))
+    found = {k: v for k, v in parts.items() if isinstance(v, tuple | list) and len(v) == 2}
+    found = {part: (transformed(steps, x, part), y) for part, (x, y) in found.items()}
+    projection = (
+        Projection.needed_for(head, found["train"][0]) if project and "train" in found else None
+    )
+    if projection is not None:
+        head = projection.estimator(head)
+        found = {part: (projection.features(x, part), y) for part, (x, y) in found.items()}
+    bundle = bundle_from_objects(
         head,
-        parts,
+        parts | found,
         classes,
         few,
         thresholds,
         lambda train, count: fit_first_head(train, count, resources),
     )
+    if projection is not None:
+        bundle = bundle.with_notes(projection.note)
+    if not steps:
+        return bundle, Inputs(projection=projection)
+    # Fitting a Pipeline again changes its steps in place.
+    return bundle, Inputs("Pipeline", PIPELINE, copy.deepcopy(steps), projection)
+
+
+def bundle_of(
+    head: Any,
+    pairs: tuple[Labelled | None, ...],
+    classes: Labels | None,
+    few: Labels | None,
+    thresholds: Thresholds,
+    resources: Resources,
+) -> Bundle:
+    return read_objects(head, pairs, classes, few, thresholds, resources, project=False)[0]
