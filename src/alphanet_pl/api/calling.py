@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
@@ -29,6 +29,7 @@ from alphanet_pl.system.errors import InputError
 Values = ArrayLike | Tensor
 Labelled = tuple[Values, Values]
 Labels = Iterable[int | str]
+Method = str | Callable[..., Any]
 
 
 @contextmanager
@@ -52,7 +53,7 @@ class Request:
     resources: Resources
 
     @classmethod
-    def parse(cls, method: str, settings: Mapping[str, Any], device: str, **stated: Any) -> Self:
+    def parse(cls, method: Method, settings: Mapping[str, Any], device: str, **stated: Any) -> Self:
         choices = {key: stated.pop(key) for key in Choices.model_fields if key in stated}
         return cls(
             method_settings(method, settings),

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from alphanet_pl.api.caller_state import default_modes
-from alphanet_pl.api.calling import Labelled, Labels, Request, as_library, read_objects
+from alphanet_pl.api.calling import Labelled, Labels, Method, Request, as_library, read_objects
 from alphanet_pl.api.result import Correction, correction_of
 from alphanet_pl.api.storing import other_files_in
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
@@ -26,7 +26,7 @@ def correct(
     val: Labelled | None = None,
     test: Labelled | None = None,
     *,
-    method: str = "alphanet",
+    method: Method = "alphanet",
     objective: Objective | None = None,
     budget: float | None = None,
     base_budget: float | None = None,
@@ -47,7 +47,8 @@ def correct(
         train: `(features, labels)`, as arrays, tensors or tables. A Pipeline takes its own inputs.
         val: the same, for tuning and for the budgets.
         test: the same, for measuring only.
-        method: stack, alphanet, blend, refit, shift, logit_adjust, tau_norm, ncm, crt or lws.
+        method: stack, alphanet, blend, refit, shift, logit_adjust, tau_norm, ncm, crt or lws;
+            or your own, as a function or its dotted path.
         objective: what tuning aims for: balanced_accuracy, f1_macro or accuracy.
         budget: the points of overall validation accuracy that may be spent on rare classes.
         base_budget: the points of validation accuracy that base classes may lose.
