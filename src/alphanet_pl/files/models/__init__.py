@@ -1,0 +1,1 @@
+"""A live PyTorch model: finding its head, reading its features, and replacing the head."""
