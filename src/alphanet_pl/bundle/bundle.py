@@ -43,9 +43,6 @@ class Bundle:
         digests = [(name, samples.digest) for name, samples in self.parts.items()]
         return digest_of(digests, self.head.digest, list(self.splits.groups))
 
-    def require_few_and_base(self) -> None:
-        """Nothing is required any more: splits are chosen from the counts."""
-
     def with_notes(self, *notes: str) -> "Bundle":
         return replace(self, notes=(*self.notes, *notes))
 

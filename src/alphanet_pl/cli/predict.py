@@ -5,32 +5,40 @@ from pathlib import Path
 
 from alphanet_pl.cli.arguments import Parser, path, positive
 from alphanet_pl.cli.terminal import say
+from alphanet_pl.runs.prediction import HEADER, prediction_csv
 from alphanet_pl.system.errors import InputError
 
-_HEADER = "row,rank,label,name,probability"
+_ABOUT = f"""The CSV has the columns {HEADER}.
+Probabilities are the softmax of the saved scores. They are calibrated for method=stack, and for
+no other method. A table's columns are matched by name to those that the run was trained on."""
 
 
 def main(arguments: list[str]) -> None:
-    parser = Parser("predict", f"The CSV has the columns {_HEADER}.")
+    parser = Parser("predict", _ABOUT)
     parser.add_argument("run", type=path, metavar="RUN", help="a finished run's folder")
     parser.add_argument(
-        "features", type=path, metavar="FEATURES", help="a file with a samples × width array"
+        "features",
+        type=path,
+        metavar="FEATURES",
+        help="a samples × width array, or a CSV, TSV or Parquet table",
     )
     parser.add_argument("--top-k", type=positive, default=5, metavar="K", help="default: 5")
-    parser.add_argument("--features-key", metavar="KEY", help="the array, if the file has several")
+    parser.add_argument(
+        "--features-key", metavar="KEY", help="the array, or the columns (such as 'emb_*')"
+    )
     parser.add_argument("--out", type=path, metavar="FILE", help="default: standard output")
     options = parser.parse_args(arguments)
     if options.out and options.out.exists() and not _is_earlier_output(options.out):
         raise InputError(f"{options.out} exists and is left as it is. Choose another --out.")
 
-    from alphanet_pl.bundle.samples import Features
-    from alphanet_pl.files.feature_files import read_unlabelled
     from alphanet_pl.runs.folder import Run
-    from alphanet_pl.runs.prediction import prediction_csv
+    from alphanet_pl.runs.new_samples import new_samples
     from alphanet_pl.system.atomic import replacing
 
-    features = Features([read_unlabelled(options.features, options.features_key)])
-    pieces = prediction_csv(Run.open(options.run), features, options.top_k)
+    run = Run.open(options.run)
+    head = run.head()
+    features = new_samples(run, head, options.features, options.features_key)
+    pieces = prediction_csv(head, run.manifest.classes, features, options.top_k)
     if options.out is None:
         sys.stdout.writelines(pieces)
         return
@@ -41,4 +49,4 @@ def main(arguments: list[str]) -> None:
 
 def _is_earlier_output(out: Path) -> bool:
     with out.open("rb") as file:
-        return file.read(len(_HEADER)) in (b"", _HEADER.encode())
+        return file.read(len(HEADER)) in (b"", HEADER.encode())

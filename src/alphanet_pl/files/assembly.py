@@ -1,7 +1,7 @@
 """From features, labels and a head to a checked bundle, whether files or objects held them."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from jaxtyping import Int
@@ -14,6 +14,8 @@ from alphanet_pl.bundle.labels import Parts
 from alphanet_pl.bundle.samples import Features, Samples
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import Thresholds
+from alphanet_pl.files.feature_names import in_order
+from alphanet_pl.files.guesses import naming
 from alphanet_pl.files.matching import Target, match_labels
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.limits import MAX_CLASSES, check_limit
@@ -23,16 +25,6 @@ FitHead = Callable[[Samples, int], Head]
 StatedSplits = Callable[[Classes, Splits], Splits | None]
 
 
-@contextmanager
-def naming(guesses: Iterable[str]) -> Iterator[None]:
-    """Add our own guesses to an error that could follow from them."""
-    try:
-        yield
-    except InputError as error:
-        unsaid = [guess for guess in dict.fromkeys(guesses) if guess not in str(error)]
-        raise InputError(" ".join([str(error), *unsaid[:4]])) from error.__cause__
-
-
 def assemble(
     parts: Parts,
     target: Target,
@@ -40,22 +32,30 @@ def assemble(
     stated_splits: StatedSplits,
     fit_head: FitHead,
 ) -> Bundle:
+    names = target.feature_names or next(
+        (each.shard.names for found in parts.values() for each in found if each.shard.names), None
+    )
     shards = [each for found in parts.values() for each in found]
-    guesses = [guess for each in shards for guess in each.guesses]
-    with naming([target.guess, *guesses]):
+    with naming([], shards):
+        parts = {
+            part: [replace(each, shard=in_order(each.shard, names)) for each in found]
+            for part, found in parts.items()
+        }
+    with naming([target.guess], shards):
         features = {part: Features([each.shard for each in found]) for part, found in parts.items()}
         for each in features.values():
             source = target.source if target.head else features["train"].source
             check_width(each, target.head or features["train"], source)
         check_limit(shards[0].labels.source, "classes", len(target.classes), MAX_CLASSES)
         samples, classes, label_notes = match_labels(parts, target)
-    with naming(guesses):
+    with naming([], shards):
         for labelled in samples.values():
             labelled.features.require_finite()
         train = samples["train"]
         counts = train.labels.bincount(minlength=len(classes))
         head = target.head or _fitted(train, counts, classes, fit_head)
     splits, split_notes = _splits(counts, classes, thresholds, stated_splits)
+    # The head's columns are in the order of the training features, whatever other parts say.
     names = target.feature_names or parts["train"][0].shard.names
     bundle = Bundle(
         train, samples.get("val"), samples.get("test"), head, classes, splits, (), names

@@ -14,9 +14,11 @@ from alphanet_pl.bundle.markers import likely_classes
 from alphanet_pl.bundle.samples import Features
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.files import bundle_folder
-from alphanet_pl.files.assembly import FitHead, assemble, naming
-from alphanet_pl.files.feature_files import feature_files, read_parts
+from alphanet_pl.files.assembly import FitHead, assemble
+from alphanet_pl.files.feature_files import read_parts
+from alphanet_pl.files.file_names import feature_files, is_table
 from alphanet_pl.files.formats.text import read_column
+from alphanet_pl.files.guesses import naming
 from alphanet_pl.files.head_files import StoredHead, head_source_files, open_head
 from alphanet_pl.files.locations import Locations
 from alphanet_pl.files.matching import Target
@@ -32,13 +34,18 @@ def load_bundle(settings: DataSettings, fit_head: FitHead) -> Bundle:
     """Read and check a bundle. `fit_head` serves `classifier=fit`."""
     where = Locations.of(settings)
     manifest = bundle_folder.read_manifest(where.manifest) if where.manifest else None
-    parts = read_parts(_with_own_file_names(settings, manifest), where.features)
-    seen = likely_classes(parts)
+    own = _with_own_file_names(settings, manifest)
+    parts = read_parts(own, where.features)
+    with naming([], parts["train"]):
+        seen = likely_classes(parts)
     stored = None
     if where.classifier is not None:
         width = parts["train"][0].shard.array.shape[1]
         count = len(manifest.classes if manifest else seen)
         stored = open_head(where.classifier, settings.head_key, width=width, classes=count)
+        if stored.shape[1] != width and any(map(is_table, feature_files(own, where.features))):
+            parts.clear()
+            parts = read_parts(own, where.features, stored.shape[1])
     elif settings.classifier != FIT_A_HEAD:
         raise InputError(
             f"There is no head for the features in {where.features}. Give one with "
@@ -47,7 +54,8 @@ def load_bundle(settings: DataSettings, fit_head: FitHead) -> Bundle:
     guess = stored.guess if stored else ""
     with naming([guess]):
         classes = _classes(where, manifest, stored, seen)
-    is_stated = manifest or where.classes or (stored and stored.class_labels is not None)
+    are_rows = list(classes.labels) == list(range(len(classes)))
+    is_stated = manifest or where.classes or (stored and not are_rows)
     target = Target(
         stored.head() if stored else None,
         classes,
@@ -107,7 +115,7 @@ def _classes(
         labels: Sequence[Label]
         if where.classes is not None:
             labels, source = read_column(where.classes), where.classes
-            if seen and isinstance(seen[0], int):
+            if isinstance(seen[0], int):
                 labels = [label_from_text(str(label)) for label in labels]
         elif stored is None:
             # A head that we fit follows the order of the names, or else the sorted labels.
@@ -119,6 +127,9 @@ def _classes(
         elif stored.class_labels is not None:
             source = f"{where.classifier}[classes]"
             labels = plain_labels(stored.class_labels, source).tolist()
+            are_words = all(isinstance(label_from_text(str(label)), str) for label in labels)
+            if are_words and isinstance(seen[0], int):
+                labels, names = range(len(labels)), names or [str(label) for label in labels]
         else:
             labels, source = range(stored.shape[0]), where.classifier
         if not labels:

@@ -1,19 +1,23 @@
-"""A run's most probable classes for new features."""
+"""A run's most probable classes for new features. Light to import, for the command's help."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
-from alphanet_pl.bundle.bundle import check_width
-from alphanet_pl.bundle.samples import Features
-from alphanet_pl.runs.folder import CLASSIFIER, Run
 from alphanet_pl.system.csv_text import csv_text
 
+if TYPE_CHECKING:
+    from alphanet_pl.bundle.classes import Classes
+    from alphanet_pl.bundle.head import Head
+    from alphanet_pl.bundle.samples import Features
 
-def prediction_csv(run: Run, features: Features, top: int) -> Iterator[str]:
-    """The CSV in pieces. Probabilities are the softmax of the scores, and are not calibrated."""
-    head, classes = run.head(), run.manifest.classes
-    check_width(features, head, str(run.folder / CLASSIFIER))
-    features.require_finite()
-    yield csv_text([("row", "rank", "label", "name", "probability")])
+HEADER = "row,rank,label,name,probability"
+
+
+def prediction_csv(
+    head: "Head", classes: "Classes", features: "Features", top: int
+) -> Iterator[str]:
+    """The CSV in pieces. Probabilities are the softmax of the scores."""
+    yield f"{HEADER}\n"
     for span, chunk in features.chunks(head.classes):
         scores = head.scores(chunk)
         best = scores.topk(min(top, head.classes)).indices

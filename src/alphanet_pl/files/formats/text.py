@@ -19,12 +19,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PADDING = " \t\f\u00a0\u200b\u202f\u3000\ufeff\x1a"
+PADDING = " \t\f\u00a0\u200b\u202f\u3000\ufeff\x1a"
 
 
 def read_lines(path: Path) -> list[tuple[int, str]]:
     """The lines that are not blank, trimmed, each with its number."""
-    lines = (line.strip(_PADDING) for line in re.split(r"\r\n|\r|\n", _decode(path)))
+    lines = (line.strip(PADDING) for line in re.split(r"\r\n|\r|\n", _decode(path)))
     return [(number, line) for number, line in enumerate(lines, 1) if line]
 
 
@@ -54,7 +54,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
             skipinitialspace=delimiter != " ",
         )
     )
-    return [normalised(cell.strip(_PADDING)) for cell in row]
+    return [normalised(cell.strip(PADDING)) for cell in row]
 
 
 def read_versioned_json(path: Path, newest_format: int) -> dict[str, Any]:
@@ -77,23 +77,33 @@ def _unquoted(line: str) -> str:
     return quoted[1].replace('""', '"') if quoted else line
 
 
+def encoding_of(content: bytes) -> str:
+    """By the byte-order mark, or by the zero bytes that UTF-16 has in most characters."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 8 * content.count(0) > len(content):
+        high_bytes_last = content[1::2].count(0) > content[::2].count(0)
+        return "utf-16-le" if high_bytes_last else "utf-16-be"
+    return encoding
+
+
+def legacy_code_page(path: Path, line: int, byte: int, encoding: str) -> InputError:
+    return InputError(
+        f"{path}, line {line}: the byte 0x{byte:02x} is not "
+        f"{encoding.removesuffix('-sig').upper()}. The file is probably in a legacy code page "
+        "such as Windows-1252, which it does not name. Save it as UTF-8."
+    )
+
+
 def _decode(path: Path) -> str:
     require_file(path)
     check_limit(path, "bytes", path.stat().st_size, MAX_TEXT_BYTES)
     content = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 8 * content.count(0) > len(content):
-        high_bytes_last = content[1::2].count(0) > content[::2].count(0)
-        encoding = "utf-16-le" if high_bytes_last else "utf-16-be"
+    encoding = encoding_of(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
         line = error.object[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"{path}, line {line}: the byte 0x{error.object[error.start]:02x} is not "
-            f"{encoding.removesuffix('-sig').upper()}. The file is probably in a legacy code page "
-            "such as Windows-1252, which it does not name. Save it as UTF-8."
-        ) from error
+        raise legacy_code_page(path, line, error.object[error.start], encoding) from error
     if "\0" in text:
         raise InputError(f"{path} holds zero bytes, so it is not a text file. Save it as UTF-8.")
     return text

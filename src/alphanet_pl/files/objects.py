@@ -1,0 +1,37 @@
+"""Arrays and labels from tensors, lists and the like."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+
+from alphanet_pl.system.buffers import Array, from_tensor
+from alphanet_pl.system.errors import InputError
+
+
+def as_array(values: Any, source: str) -> Array:
+    if isinstance(values, torch.Tensor):
+        return from_tensor(values.to_dense())
+    if np.ma.is_masked(values) and values.dtype.kind in "fiub":
+        return values.astype(np.float64).filled(np.nan)
+    try:
+        return np.asarray(values.toarray() if hasattr(values, "toarray") else values)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{source} is not an array ({error}). Give an array or a tensor."
+        ) from error
+
+
+def label_array(labels: Any, source: str) -> Array:
+    """Keeps what marks a label as missing, which a plain conversion would turn into a value."""
+    if isinstance(labels, np.ma.MaskedArray):
+        return labels
+    if hasattr(labels, "shape") or not isinstance(labels, Iterable):
+        has_gaps = hasattr(labels, "isna") and np.any(np.asarray(labels.isna()))
+        return as_array(labels.astype(object) if has_gaps else labels, source)
+    items = list(labels)
+    kinds = set(map(type, items))
+    if len(kinds) > 1 and any(issubclass(kind, str | np.ma.MaskedArray) for kind in kinds):
+        return np.fromiter(items, object, len(items))
+    return as_array(items, source)

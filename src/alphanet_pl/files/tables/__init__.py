@@ -1,0 +1,1 @@
+"""Features and labels in tables: CSV, TSV, Parquet and DataFrames."""
