@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest import mock
 
 import pytest
 import torch
@@ -8,12 +9,16 @@ from torch.nn import functional
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from alphanet_pl import InputError
-from alphanet_pl.methods.alphanet.module import AlphaNet
+from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.methods.alphanet import inputs
+from alphanet_pl.methods.alphanet.building import module_of
+from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
 from alphanet_pl.methods.alphanet.neighbours import find_neighbours
 from alphanet_pl.methods.alphanet.sampler import RhoSampler
 from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
-from alphanet_pl.methods.alphanet.training import cached_features
+from alphanet_pl.methods.alphanet.training import apply_network
 from alphanet_pl.methods.fitting import fit_method
+from alphanet_pl.system.products import gathered_sums, inner_products, weighted_sums
 from tests.plain import PlainAlphaNet, train_plainly
 from tests.toy import FEW, Toy, all_rows
 
@@ -22,11 +27,12 @@ seeds = st.integers(0, 10_000)
 
 def module_and_plain(problem, settings):
     neighbours = find_neighbours(problem, settings)
-    module = AlphaNet(problem.head, problem.splits, neighbours, settings, problem.seed)
+    module = module_of(ScoredFeatures(problem, settings), settings)
+    module.log = lambda *_, **__: None
     plain = PlainAlphaNet(
         problem.head.weight,
         problem.head.bias,
-        problem.splits.few,
+        module.rare,
         neighbours,
         settings.hidden,
         settings.activation,
@@ -34,27 +40,42 @@ def module_and_plain(problem, settings):
     return module, plain.copy_weights(module.network)
 
 
+def without_training_samples(problem, classes):
+    kept = torch.isin(problem.train.labels, torch.tensor(classes, dtype=torch.long), invert=True)
+    return replace(problem, train=problem.train.subset(kept.nonzero()[:, 0]))
+
+
 @given(
     seed=seeds,
-    k=st.integers(2, 8),
+    k=st.integers(2, 7),
     scale=st.sampled_from([1.0, 0.3, 100.0]),
     hidden=st.lists(st.integers(2, 9), max_size=3),
     activation=st.sampled_from(["leaky_relu", "relu", "gelu", "tanh"]),
     size=st.integers(1, 300),
+    shares_rows=st.booleans(),
+    untrained=st.sampled_from([(), (7,), (7, 9)]),
 )
-def test_loss_and_gradients_are_the_plain_ones(seed, k, scale, hidden, activation, size):
-    problem = Toy(seed).problem(seed)
+def test_loss_and_gradients_are_the_plain_ones(
+    seed, k, scale, hidden, activation, size, shares_rows, untrained
+):
+    problem = without_training_samples(Toy(seed).problem(seed), untrained)
     settings = AlphaNetSettings(k=k, score_scale=scale, hidden=hidden, activation=activation)
-    module, plain = module_and_plain(problem, settings)
+    with mock.patch.object(inputs, "_WORTH_SHARING", -1e9 if shares_rows else 1e9):
+        module, plain = module_and_plain(problem, settings)
+    assert isinstance(module.rows, inputs.SharedRows) == shares_rows
     rows = torch.randint(len(problem.train), (size,), generator=torch.Generator().manual_seed(seed))
-    (batch,) = cached_features(problem, settings)._train.batches(rows, size)
-    with torch.no_grad():
-        losses = module.set_gradients(batch)
+    (batch,) = ScoredFeatures(problem, settings).train_dataloader().scores.batches(rows, size)
+    with mock.patch.object(module, "loss", wraps=module.loss) as loss:
+        module.training_step(batch, 0).backward()
+    (corrected,) = loss.call_args.args
 
     scores = scale * plain(all_rows(problem.train)[rows])
     expected = functional.cross_entropy(scores, problem.train.labels[rows], reduction="none")
     expected.mean().backward()
-    torch.testing.assert_close(losses, expected.detach(), atol=2e-5 * max(scale, 1), rtol=1e-4)
+    close = {"atol": 2e-5 * max(scale, 1), "rtol": 1e-4}
+    torch.testing.assert_close(corrected.cross_entropy(), expected, **close)
+    torch.testing.assert_close(corrected.logits, scores, **close)
+    assert torch.equal(corrected.labels, problem.train.labels[rows])
     ours = [*module.network.weights, *module.network.biases]
     theirs = [getattr(layer, name) for name in ("weight", "bias") for layer in plain.layers]
     for our, their in zip(ours, theirs, strict=True):
@@ -101,7 +122,7 @@ def test_the_network_starts_as_pytorchs_own_layers_would(toy):
     module, _ = module_and_plain(toy.problem(seed=3), AlphaNetSettings())
     torch.manual_seed(3)
     plain = PlainAlphaNet(*map(torch.from_numpy, toy.head), FEW, module.members[:, 1:])
-    torch.testing.assert_close(module(), plain.alphas())
+    torch.testing.assert_close(module.coefficients(), plain.alphas())
 
 
 def test_cosine_neighbours_use_normalised_means(toy):
@@ -160,6 +181,76 @@ def test_a_loss_that_is_not_finite_is_an_error_and_never_a_best_epoch(toy):
         fit_method(toy.problem(), AlphaNetSettings(score_scale=1e38))
 
 
+@pytest.mark.parametrize("objective", ["accuracy", "balanced_accuracy", "f1_macro"])
+def test_the_kept_epoch_is_best_on_the_objective_and_measures_as_the_saved_head(objective):
+    problem = replace(
+        Toy(2, each=[40, 2, 30, 9, 3, 20, 9, 1, 5, 7, 2, 25]).problem(), objective=objective
+    )
+    fit = fit_method(problem, AlphaNetSettings(epochs=10, min_epochs=1, lr=0.01))
+    measure, column = {"accuracy": ("top1", "overall")}.get(objective, (objective, objective))
+    figures = [row[f"val_{column}"] for row in fit.history]
+    assert fit.chosen["epoch"] == figures.index(max(figures)) + 1
+    saved = problem.evaluate(fit.head, problem.val).accuracy
+    assert saved[measure]["overall"] == pytest.approx(max(figures))
+    firsts = {
+        max(fit.history, key=lambda row: row[c])["epoch"]
+        for c in ("val_overall", "val_balanced_accuracy")
+    }
+    assert len(firsts) == 2
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "random"])
+def test_classes_without_training_samples_keep_their_rows_and_are_no_neighbours(toy, metric):
+    problem = without_training_samples(toy.problem(), (7, 9, 11))
+    fit = fit_method(problem, AlphaNetSettings(epochs=2, k=6, metric=metric))
+    changed = (fit.head.weight != problem.head.weight).any(dim=1).nonzero()[:, 0]
+    assert changed.tolist() == [1, 4, 10]
+    assert {*fit.neighbours[[0, 1, 3]].flatten().tolist()} == {0, 2, 3, 5, 6, 8}
+    assert fit.coefficients.abs().sum(dim=1).tolist() == pytest.approx([1, 1, 0, 1])
+    assert "without training samples" in fit.notes[0]
+
+
+def with_base_classes(toy, count):
+    return replace(toy.problem(), splits=Splits(["medium"] * count + ["few"] * (12 - count)))
+
+
+def test_the_default_k_shrinks_to_the_base_classes_and_the_network_still_transfers(toy):
+    problem, settings = with_base_classes(toy, 3), AlphaNetSettings(epochs=2)
+    fit = fit_method(problem, settings)
+    assert (fit.chosen["k"], fit.notes) == (3, ["There are only 3 base classes, so k=3 is used."])
+    assert torch.equal(apply_network(problem, settings, fit.network).head.weight, fit.head.weight)
+    assert apply_network(toy.problem(), settings, fit.network).neighbours.shape == (4, 3)
+    with pytest.raises(InputError, match="takes k=3"):
+        apply_network(with_base_classes(toy, 2), settings, fit.network)
+    with pytest.raises(InputError, match="k=4 is above the 3"):
+        fit_method(problem, AlphaNetSettings(k=4))
+
+
+@pytest.mark.parametrize("count", [0, 1, 12])
+def test_where_it_cannot_apply_it_names_a_method_that_can(toy, count):
+    with pytest.raises(InputError, match="method=stack"):
+        fit_method(with_base_classes(toy, count), AlphaNetSettings())
+
+
+def test_the_sums_for_apple_gpus_are_the_usual_ones():
+    generator = torch.Generator().manual_seed(0)
+    rows, weights = (torch.randn(shape, generator=generator) for shape in ((9, 5), (4, 3)))
+    places = torch.randint(9, (4, 3), generator=generator)
+    for each in (weights, None):
+        torch.testing.assert_close(
+            gathered_sums(rows, places, each), weighted_sums(rows, places, each)
+        )
+
+
+@pytest.mark.parametrize("width", [8, 2000], ids=["small", "wide enough for oneDNN"])
+def test_cached_scores_ignore_autocast(width):
+    rows = torch.randn(64, width, generator=torch.Generator().manual_seed(0))
+    with torch.autocast("cpu"):
+        found = inner_products(rows, rows)
+    assert found.dtype == torch.float32
+    assert torch.equal(found, inner_products(rows, rows))
+
+
 class Watch(TorchDispatchMode):
     def __init__(self):
         super().__init__()
@@ -178,16 +269,17 @@ def test_steps_stay_on_the_device_and_never_read_a_value(toy, room):
         AlphaNetSettings(),
     )
     module = module_and_plain(problem, settings)[0].to("meta")
-    data = cached_features(problem, settings)
-    batches, val = data._train.batches(data._sampler.epoch(0), 16), list(data._val)
+    data = ScoredFeatures(problem, settings.model_copy(update={"batch_size": 16}))
+    batches, val = iter(data.train_dataloader()), list(data.val_dataloader())
     optimizer = torch.optim.AdamW(module.parameters())
     # The first batch sends an epoch's rows to the device; streaming sends more as it goes.
     next(batches)
     batches = batches if room else list(batches)
-    with torch.no_grad(), Watch() as watch:
+    with Watch() as watch:
         for batch in batches:
-            module.set_gradients(batch)
-        module.on_validation_epoch_start()
-        module.validation_step(val[0], 0)
+            module.training_step(batch, 0).backward()
+        with torch.no_grad():
+            module.on_validation_epoch_start()
+            module.validation_step(val[0], 0)
     optimizer.step()
     assert watch.devices == {"meta"}

@@ -5,17 +5,18 @@ import json
 import numpy as np
 import pytest
 import torch
+from lightning import Callback
 
 from alphanet_pl.files.loading import load_bundle
 from alphanet_pl.files.settings import DataSettings
+from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
 from alphanet_pl.methods.alphanet.module import AlphaNet
 from alphanet_pl.methods.alphanet.neighbours import find_neighbours
-from alphanet_pl.methods.alphanet.network import combine
 from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
-from alphanet_pl.methods.alphanet.training import cached_features
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.resources import Resources
 from alphanet_pl.runs.outcome import problem_of
+from alphanet_pl.system.trainer import BetweenEpochs, quiet_trainer
 
 NAMES = [
     "cifarlt_resnet32_metasaug",
@@ -41,7 +42,9 @@ def test_twenty_steps(shared):
         k: torch.from_numpy(v) for k, v in np.load(shared / "expected/twenty_steps.npz").items()
     }
     problem, settings = problem_of(entry(shared, NAMES[0])[1], 0, Resources()), AlphaNetSettings()
-    module = AlphaNet(problem.head, problem.splits, steps["neighbors"], settings, 0)
+    data = ScoredFeatures(problem, settings)
+    module = AlphaNet(data)
+    assert torch.equal(module.frozen.neighbours, steps["neighbors"])
     module.network.load_state_dict(
         {
             f"{ours}.{i}": steps[f"layer{i}_{theirs}"]
@@ -49,20 +52,22 @@ def test_twenty_steps(shared):
             for ours, theirs in (("weights", "weight"), ("biases", "bias"))
         }
     )
-    optimizer = module.configure_optimizers()["optimizer"]
-    found = {"alphas_before": module(), "losses": torch.zeros(20, dtype=torch.double)}
-    with torch.no_grad():
-        batches = cached_features(problem, settings)._train.batches(
-            steps["batch_rows"].flatten(), 64
-        )
-        for step, batch in enumerate(batches):
-            found["losses"][step] = module.set_gradients(batch).mean()
-            optimizer.step()
-    few = steps["few_classes"]
-    found["alphas_after"] = module()
-    found["few_weights_after"] = combine(problem.head, few, steps["neighbors"], module()).weight[
-        few
-    ]
+    before, losses = module.settled_coefficients(), []
+
+    class Losses(Callback):
+        def on_train_batch_end(self, trainer, module, outputs, *_):
+            losses.append(float(outputs["loss"]))
+
+    batches = data.train_dataloader().scores.batches(steps["batch_rows"].flatten(), 64)
+    between = BetweenEpochs(None, 0, lambda *_: None)
+    with quiet_trainer(torch.device("cpu"), between, [Losses()], max_epochs=1) as trainer:
+        trainer.fit(module, batches)
+    found = {
+        "alphas_before": before,
+        "losses": torch.tensor(losses, dtype=torch.double),
+        "alphas_after": module.settled_coefficients(),
+        "few_weights_after": module.linear().weight[steps["few_classes"]],
+    }
     for name, value in found.items():
         torch.testing.assert_close(value, steps[name], atol=1e-5, rtol=0)
 

@@ -1,10 +1,13 @@
-"""The matrix product in which nearly all the time goes."""
+"""The products in which nearly all the time goes."""
 
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
+from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
+from torch.nn import functional
 
 # Below this many multiplications, setting up a oneDNN call costs more than it saves.
 _SMALL = 4_000_000
@@ -13,21 +16,72 @@ _SMALL = 4_000_000
 def inner_products(
     left: Float[Tensor, "m width"], right: Float[Tensor, "n width"]
 ) -> Float[Tensor, "m n"]:
-    """`left @ right.T`, without a gradient.
+    """`left @ right.T`, without a gradient, and in their own precision under any autocast.
 
     PyTorch sends single-precision products to MKL, which runs at half speed on AMD processors.
     The oneDNN kernel that it also ships does not.
     """
     left, right = left.detach(), right.detach()
-    if (
+    with without_autocast(left.device):
+        if _suits_onednn(left, right):
+            # It reads a transposed right side as it lies, which saves a copy.
+            right = right if right.T.is_contiguous() else right.contiguous()
+            return _onednn(left.contiguous(), right)
+        return left @ right.T
+
+
+def linear_of_constant(
+    rows: Float[Tensor, "m width"], weight: Float[Tensor, "n width"]
+) -> Float[Tensor, "m n"]:
+    """`functional.linear` for rows that need no gradient, by the faster kernel where it applies."""
+    if _suits_onednn(rows, weight) and not _is_autocast(rows.device):
+        return _LinearOfConstant.apply(rows, weight)
+    return functional.linear(rows, weight)
+
+
+def weighted_sums(
+    rows: Float[Tensor, "rows width"],
+    places: Int[Tensor, "sums terms"],
+    weights: Float[Tensor, "sums terms"] | None = None,
+) -> Float[Tensor, "sums width"]:
+    """Σ_j weights[i, j] · rows[places[i, j]], differentiable in the rows and in the weights."""
+    # Apple GPUs lack embedding_bag in some versions of PyTorch.
+    if rows.device.type == "mps":
+        return gathered_sums(rows, places, weights)
+    return functional.embedding_bag(places, rows, per_sample_weights=weights, mode="sum")
+
+
+def gathered_sums(rows: Tensor, places: Tensor, weights: Tensor | None) -> Tensor:
+    return (rows[places] if weights is None else rows[places] * weights[..., None]).sum(dim=1)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    return torch.autocast(device.type, enabled=False) if _is_autocast(device) else nullcontext()
+
+
+def _is_autocast(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
+class _LinearOfConstant(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, weight: Tensor) -> Tensor:
+        ctx.save_for_backward(rows)
+        return inner_products(rows, weight)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        (rows,) = ctx.saved_tensors
+        return None, inner_products(gradient.T, rows.T)
+
+
+def _suits_onednn(left: Tensor, right: Tensor) -> bool:
+    return (
         left.device.type == "cpu"
         and left.dtype == right.dtype == torch.float32
         and left.numel() * len(right) >= _SMALL
         and _has_onednn()
-    ):
-        # It reads a transposed right side as it lies, which saves a copy.
-        return _onednn(left.contiguous(), right if right.T.is_contiguous() else right.contiguous())
-    return left @ right.T
+    )
 
 
 def _onednn(left: Tensor, right: Tensor) -> Tensor:
@@ -37,8 +91,10 @@ def _onednn(left: Tensor, right: Tensor) -> Tensor:
 @cache
 def _has_onednn() -> bool:
     """The operator is private to PyTorch, so it is tried once before it is trusted."""
-    left, right = torch.arange(6.0).view(2, 3), torch.arange(12.0).view(3, 4)
+    values = torch.arange(12, dtype=torch.float32, device="cpu")
+    left, right = values[:6].view(2, 3), values.view(3, 4)
     try:
-        return torch.equal(_onednn(left, right.T), left @ right)
+        with without_autocast(values.device):
+            return torch.equal(_onednn(left, right.T), left @ right)
     except (AttributeError, RuntimeError):
         return False

@@ -1,23 +1,26 @@
 """A Lightning trainer that prints nothing, saves atomically and stays on one device."""
 
+import inspect
 import io
 import logging
+import os
 import signal
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import LightningModule, Trainer
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from alphanet_pl.system.atomic import write_bytes
+from alphanet_pl.system.signals import raise_if_interrupted
 
 _LOGGERS = ("lightning.pytorch", "lightning.fabric")
 
@@ -48,34 +51,62 @@ class BetweenEpochs(Checkpoint):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         done, total = trainer.current_epoch + 1, trainer.max_epochs or 0
-        if self._path and done < total and time.monotonic() - self._saved_at >= self._seconds:
+        # Lightning forgets a request to stop, and with max_steps repeats the saved epoch's end.
+        resumes_exactly = done < total and not trainer.should_stop and trainer.max_steps == -1
+        if self._path and resumes_exactly and time.monotonic() - self._saved_at >= self._seconds:
             trainer.save_checkpoint(self._path, weights_only=False)
             self._saved_at = time.monotonic()
+        raise_if_interrupted()
         self._on_progress(done, total)
+
+
+class _OneProcess(LightningEnvironment):
+    """Left to itself, Lightning takes over a Slurm allocation and its signals."""
+
+    def teardown(self) -> None:
+        """Lightning's own deletes the caller's WORLD_SIZE."""
+
+
+class _Trainer(Trainer):
+    """Lightning calls an earlier SIGTERM handler, and then stops whatever that handler decided.
+
+    Here the handler alone decides: submitit's ignores the signal while it waits to requeue.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self._stops_on_sigterm = signal.getsignal(signal.SIGTERM) in (signal.SIG_DFL, None)
+        # Unwrapped, it takes no defaults from PL_TRAINER_* variables.
+        inspect.unwrap(Trainer.__init__)(self, **options)
+
+    @property
+    def received_sigterm(self) -> bool:
+        return self._stops_on_sigterm and super().received_sigterm
 
 
 @contextmanager
 def quiet_trainer(
-    device: torch.device, between_epochs: BetweenEpochs, **options: Any
+    device: torch.device,
+    between_epochs: BetweenEpochs,
+    callbacks: Sequence[Callback] = (),
+    **options: Any,
 ) -> Iterator[Trainer]:
-    levels = {name: logging.getLogger(name).level for name in _LOGGERS}
-    for name in _LOGGERS:
-        logging.getLogger(name).setLevel(logging.ERROR)
+    """`options` are the Trainer's own, and may turn loggers and the progress bar back on."""
+    quiet = {
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        # Under Slurm, Lightning would resume any hpc_ckpt_*.ckpt in the working folder.
+        "default_root_dir": os.devnull,
+    }
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"lightning\.")
-            warnings.filterwarnings("ignore", message=r".*LeafSpec")
-            yield Trainer(
+        with _silence(), _no_lasting_flags():
+            yield _Trainer(
                 accelerator=device.type,
                 devices=[device.index or 0] if device.type == "cuda" else 1,
-                # Left to itself, Lightning takes over a Slurm allocation and its signals.
-                plugins=[LightningEnvironment(), AtomicCheckpointIO()],
-                logger=False,
-                callbacks=[between_epochs],
-                enable_progress_bar=False,
-                enable_model_summary=False,
-                num_sanity_val_steps=0,
-                **options,
+                plugins=[_OneProcess(), AtomicCheckpointIO()],
+                callbacks=[*callbacks, between_epochs],
+                **quiet | options,
             )
     except SIGTERMException:
         # Lightning's own exit status on SIGTERM is 0.
@@ -85,6 +116,32 @@ def quiet_trainer(
         if isinstance(stop.__context__, KeyboardInterrupt):
             raise KeyboardInterrupt from None
         raise
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    levels = {name: logging.getLogger(name).level for name in _LOGGERS}
+    for name in _LOGGERS:
+        logging.getLogger(name).setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            warnings.filterwarnings("ignore", message=r".*LeafSpec")
+            yield
     finally:
         for name, level in levels.items():
             logging.getLogger(name).setLevel(level)
+
+
+@contextmanager
+def _no_lasting_flags() -> Iterator[None]:
+    """A Trainer's `deterministic` and `benchmark` are global, and would reach the next job."""
+    deterministic = torch.are_deterministic_algorithms_enabled()
+    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    benchmark = torch.backends.cudnn.benchmark
+    try:
+        yield
+    finally:
+        if torch.are_deterministic_algorithms_enabled() != deterministic:
+            torch.use_deterministic_algorithms(deterministic, warn_only=warn_only)
+        torch.backends.cudnn.benchmark = benchmark

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import islice
 from typing import Any
 
 import torch
 from lightning import LightningDataModule
 
+from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.methods.alphanet.frozen_scores import (
+    EvaluationScores,
     TrainingBatch,
     TrainingScores,
-    ValidationScores,
 )
+from alphanet_pl.methods.alphanet.neighbours import rare_and_base
 from alphanet_pl.methods.alphanet.sampler import RhoSampler
-
-BATCHES_PER_STEP = 16
+from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
+from alphanet_pl.methods.interface import Problem
+from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.errors import InputError
 
 
 class EpochBatches:
@@ -24,40 +27,73 @@ class EpochBatches:
     def __init__(
         self, scores: TrainingScores, sampler: RhoSampler, size: int, epoch: Callable[[], int]
     ) -> None:
-        self._scores, self._sampler, self._size, self._epoch = scores, sampler, size, epoch
+        self.scores, self._sampler, self._size, self._epoch = scores, sampler, size, epoch
 
     def __len__(self) -> int:
-        return math.ceil(len(self._sampler) / (self._size * BATCHES_PER_STEP))
+        return math.ceil(len(self._sampler) / self._size)
 
-    def __iter__(self) -> Iterator[list[TrainingBatch]]:
-        batches = self._scores.batches(self._sampler.epoch(self._epoch()), self._size)
-        while several := list(islice(batches, BATCHES_PER_STEP)):
-            yield several
+    def __iter__(self) -> Iterator[TrainingBatch]:
+        yield from self.scores.batches(self._sampler.epoch(self._epoch()), self._size)
 
 
-class CachedFeatures(LightningDataModule):
+class ScoredFeatures(LightningDataModule):
+    """Scores are computed when a loader is first asked for, on the Trainer's device."""
+
     def __init__(
-        self,
-        train: TrainingScores,
-        val: ValidationScores | None,
-        sampler: RhoSampler,
-        batch_size: int,
+        self, problem: Problem, settings: AlphaNetSettings, test: Samples | None = None
     ) -> None:
         super().__init__()
-        self._train, self._val, self._sampler, self._batch_size = train, val, sampler, batch_size
+        self.problem, self._test = problem, test
+        self.rho, self.batch_size = settings.rho, settings.batch_size
+        self.score_scale = settings.score_scale
+        self._rare, self._base = rare_and_base(problem)
 
     def train_dataloader(self) -> EpochBatches:
-        trainer = self.trainer
-        assert trainer is not None
-        return EpochBatches(
-            self._train, self._sampler, self._batch_size, lambda: trainer.current_epoch
+        problem, device, room = self.problem, self._device, self._room
+        train, head, cache = problem.train, problem.head, problem.resources.cache
+        scores = cache.shared(
+            "train_scores",
+            lambda: TrainingScores(train, head, self._rare, self.score_scale, device, room, cache),
+            (train.digest, self.score_scale, *self._version),
         )
+        sampler = RhoSampler(train.labels, self._base, self.rho, problem.seed)
+        return EpochBatches(scores, sampler, self.batch_size, self._epoch)
 
     def val_dataloader(self) -> Any:
-        return [] if self._val is None else self._val
+        return [] if self.problem.val is None else self._evaluation("val", self.problem.val)
+
+    def test_dataloader(self) -> EvaluationScores:
+        if self._test is None:
+            raise InputError("There is no test data. Pass test=(features, labels).")
+        return self._evaluation("test", self._test)
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
         """Batches are made on the device."""
         return batch
+
+    def _evaluation(self, part: str, samples: Samples) -> EvaluationScores:
+        head, cache = self.problem.head, self.problem.resources.cache
+        # Test samples are seen once, so their scores are not kept.
+        room = self._room if part == "val" else 0
+        return cache.shared(
+            f"{part}_scores",
+            lambda: EvaluationScores(samples, head, self._rare, self._device, room, cache),
+            (samples.digest, *self._version),
+        )
+
+    def _epoch(self) -> int:
+        return self.trainer.current_epoch if self.trainer else 0
+
+    @property
+    def _device(self) -> torch.device:
+        return self.trainer.strategy.root_device if self.trainer else self.problem.resources.device
+
+    @property
+    def _room(self) -> int:
+        return self.problem.resources.score_bytes // (1 if self.problem.val is None else 2)
+
+    @property
+    def _version(self) -> tuple[object, ...]:
+        return self.problem.head.digest, digest_of(self._rare), self._device, self._room

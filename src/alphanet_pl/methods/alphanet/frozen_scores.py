@@ -10,7 +10,6 @@ from torch.nn import functional
 
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Samples
-from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.digest import digest_of
 from alphanet_pl.system.products import inner_products
@@ -18,36 +17,40 @@ from alphanet_pl.system.products import inner_products
 # Rows are always scored in blocks of this size, so that a row's bits do not depend on which
 # other rows were wanted with it, nor therefore on which jobs ran before.
 BLOCK = 256
-_VALIDATION_VALUES = 2**23
+_EVALUATION_VALUES = 2**23
 
 
 class TrainingBatch(NamedTuple):
-    """`scores` are without bias. A target is a place among the rare classes, or one past them."""
+    """`scores` are without bias. *Frozen* classes are all that AlphaNet does not correct.
 
-    scores: Float[Tensor, "batch classes"]
-    base_log_sum_exp: Float[Tensor, "batch 1"]
-    loss_within_base: Float[Tensor, "batch 1"]
-    targets: Int[Tensor, "batch 1"]
+    A target is a place among the corrected classes, or one past them for a frozen class.
+    """
 
-
-class ValidationBatch(NamedTuple):
     scores: Float[Tensor, "classes batch"]
-    best_base_score: Float[Tensor, " batch"]
-    best_base_class: Int[Tensor, " batch"]
+    frozen_log_sum_exp: Float[Tensor, " batch"]
+    loss_among_frozen: Float[Tensor, " batch"]
+    targets: Int[Tensor, " batch"]
+    labels: Int[Tensor, " batch"]
+
+
+class EvaluationBatch(NamedTuple):
+    scores: Float[Tensor, "classes batch"]
+    best_frozen_score: Float[Tensor, " batch"]
+    best_frozen_class: Int[Tensor, " batch"]
     labels: Int[Tensor, " batch"]
 
 
 class TrainingScores:
     """A table on the device, filled as rows are first used and streamed past if it is too small.
 
-    A row of the table is a sample's scores followed by the two base terms of its loss.
+    A row of the table is a sample's scores followed by the two frozen terms of its loss.
     """
 
     def __init__(
         self,
         train: Samples,
         head: Head,
-        splits: Splits,
+        rare: Int[Tensor, " rare"],
         scale: float,
         device: torch.device,
         max_bytes: int,
@@ -55,11 +58,11 @@ class TrainingScores:
     ) -> None:
         self._train, self._scale, self._device = train, scale, device
         self._head = head.to(device)
-        self._base_bias = head.bias.masked_fill(splits.masks["few"], -torch.inf).to(device)
-        self._is_base = splits.masks["base"][train.labels]
-        places = torch.full((head.classes,), len(splits.few))
-        places[splits.few] = torch.arange(len(splits.few))
+        self._frozen_bias = head.bias.index_fill(0, rare, -torch.inf).to(device)
+        places = torch.full((head.classes,), len(rare))
+        places[rare] = torch.arange(len(rare))
         self._targets = places[train.labels]
+        self._is_base = self._targets == len(rare)
 
         few_rows = (~self._is_base).nonzero()[:, 0]
         capacity = min(len(train), max_bytes // (4 * (head.classes + 2)))
@@ -72,7 +75,7 @@ class TrainingScores:
                 "rare_scores",
                 train.digest,
                 head.digest,
-                digest_of(splits.few),
+                digest_of(rare),
                 scale,
                 device.type,
             )
@@ -83,16 +86,17 @@ class TrainingScores:
         self._pinned = self._used
 
     def batches(self, rows: Int[Tensor, " rows"], size: int) -> Iterator[TrainingBatch]:
-        targets = _send(self._targets[rows, None], self._device).split(size)
+        targets = _send(self._targets[rows], self._device).split(size)
+        labels = _send(self._train.labels[rows], self._device).split(size)
         pieces: Iterator[Tensor]
         if self._hold(rows.unique()):
             slots = _send(self._slots[rows], self._device).split(size)
             pieces = (self._table.index_select(0, batch) for batch in slots)
         else:
             pieces = self._streamed(rows, size)
-        for piece, batch_targets in zip(pieces, targets, strict=True):
-            scores, log_sum_exp, within_base = piece.tensor_split((-2, -1), dim=1)
-            yield TrainingBatch(scores, log_sum_exp, within_base, batch_targets)
+        for piece, *truth in zip(pieces, targets, labels, strict=True):
+            by_class = piece.T.contiguous()
+            yield TrainingBatch(by_class[:-2], by_class[-2], by_class[-1], *truth)
 
     def _streamed(self, rows: Tensor, size: int) -> Iterator[Tensor]:
         for group in rows.split(size * max(1, BLOCK // size)):
@@ -126,7 +130,7 @@ class TrainingScores:
         features = self._train.features.rows(rows)
         features = functional.pad(features, (0, 0, 0, padding)) if padding else features
         scores = inner_products(_send(features, self._device), self._head.weight)
-        base_scores = (scores + self._base_bias).mul_(self._scale)
+        base_scores = (scores + self._frozen_bias).mul_(self._scale)
         log_sum_exp = base_scores.logsumexp(dim=1, keepdim=True)[: len(rows)]
         labels = _send(self._train.labels[rows, None], self._device)
         is_base = _send(self._is_base[rows, None], self._device)
@@ -141,22 +145,22 @@ def _send(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.to(device)
 
 
-class ValidationScores:
+class EvaluationScores:
     """Batches that stay on the device if they fit, and are scored afresh each epoch if not."""
 
     def __init__(
         self,
         val: Samples,
         head: Head,
-        splits: Splits,
+        rare: Int[Tensor, " rare"],
         device: torch.device,
         max_bytes: int,
         cache: Cache,
     ) -> None:
         self._val, self._head, self._device = val, head.to(device), device
-        self._base_bias = head.bias.masked_fill(splits.masks["few"], -torch.inf).to(device)
-        self._groups = torch.arange(len(val)).split(max(BLOCK, _VALIDATION_VALUES // head.classes))
-        self._held: Sequence[ValidationBatch] | None = None
+        self._frozen_bias = head.bias.index_fill(0, rare, -torch.inf).to(device)
+        self._groups = torch.arange(len(val)).split(max(BLOCK, _EVALUATION_VALUES // head.classes))
+        self._held: Sequence[EvaluationBatch] | None = None
         if 4 * len(val) * head.classes <= max_bytes:
             scores = cache.on_disk(
                 ("val_scores", val.digest, head.digest, device.type),
@@ -167,7 +171,7 @@ class ValidationScores:
     def __len__(self) -> int:
         return len(self._groups)
 
-    def __iter__(self) -> Iterator[ValidationBatch]:
+    def __iter__(self) -> Iterator[EvaluationBatch]:
         if self._held is not None:
             return iter(self._held)
         return (self._batch(self._score(rows), rows) for rows in self._groups)
@@ -178,7 +182,7 @@ class ValidationScores:
         )
         return torch.cat([inner_products(self._head.weight, block) for block in blocks], dim=1)
 
-    def _batch(self, scores: Tensor, rows: Tensor) -> ValidationBatch:
+    def _batch(self, scores: Tensor, rows: Tensor) -> EvaluationBatch:
         scores = scores.to(self._device)
-        best, classes = (scores + self._base_bias[:, None]).max(dim=0)
-        return ValidationBatch(scores, best, classes, _send(self._val.labels[rows], self._device))
+        best, classes = (scores + self._frozen_bias[:, None]).max(dim=0)
+        return EvaluationBatch(scores, best, classes, _send(self._val.labels[rows], self._device))

@@ -1,171 +1,210 @@
-"""AlphaNet's loss, validation and choice of epoch, in the fast form."""
+"""AlphaNet as a LightningModule."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from lightning import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.splits import Splits
-from alphanet_pl.evaluation.accuracy import ClassAccuracy
+from alphanet_pl.evaluation.accuracy import ClassCounts
+from alphanet_pl.evaluation.objectives import MEASURE_OF
 from alphanet_pl.evaluation.ranking import winner
-from alphanet_pl.methods.alphanet.frozen_scores import TrainingBatch, ValidationBatch
-from alphanet_pl.methods.alphanet.network import CoefficientNetwork, with_own_class
-from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
-from alphanet_pl.system.errors import InputError
-
-CHECKPOINT_FORMAT = 1
-CHECKPOINT_KEY = "alphanet"
+from alphanet_pl.methods.alphanet import checkpoints
+from alphanet_pl.methods.alphanet.corrected_batch import CorrectedBatch
+from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
+from alphanet_pl.methods.alphanet.frozen import Frozen
+from alphanet_pl.methods.alphanet.frozen_scores import EvaluationBatch, TrainingBatch
+from alphanet_pl.methods.alphanet.inputs import Rows, cheapest_rows
+from alphanet_pl.methods.alphanet.metric_names import LOSS, OBJECTIVE, logged_key
+from alphanet_pl.methods.alphanet.network import CoefficientNetwork, StoredOutputs, check_network
+from alphanet_pl.methods.alphanet.optimizers import optimizer_and_schedule
+from alphanet_pl.methods.alphanet.settings import DEFAULT_K, MODULE_KEYS, module_settings
+from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.products import weighted_sums, without_autocast
 
 
 class AlphaNet(LightningModule):
-    """The frozen classifier and the coefficient network.
+    """Moves each rare class's row w to w + Σ α v, over its k nearest base classes' rows v.
 
-    The best epoch is kept here and in the checkpoint, not by ModelCheckpoint: that callback
-    cannot wait for `min_epochs`, and forgets its best score when a folder is moved.
+    Args:
+        data: a `CachedFeatures`. `load_from_checkpoint` supplies what it needs of it.
+        k: the number of neighbours.
+        network: any module from rare × (k+1)·width to rare × k. Its outputs are scaled to unit
+            1-norm. The default is the paper's.
+        objective: what is logged as `val/objective`: accuracy, balanced_accuracy or f1_macro.
+        **settings: metric, hidden, activation, negative_slope, optimizer, lr, betas, eps,
+            weight_decay, lr_step_epochs and lr_factor, as on the command line.
     """
 
-    few: Tensor
+    rare: Tensor
     members: Tensor
-    few_bias: Tensor
-    inputs: Tensor
-    columns: Tensor
+    bias: Tensor
+    rare_bias: Tensor
 
     def __init__(
         self,
-        head: Head,
-        splits: Splits,
-        neighbours: Int[Tensor, "few k"],
-        settings: AlphaNetSettings,
-        seed: int,
+        data: Any,
+        k: int = DEFAULT_K,
+        network: nn.Module | None = None,
+        objective: str = "accuracy",
+        **settings: Any,
     ) -> None:
         super().__init__()
-        self.automatic_optimization = False
-        self.settings, self.splits = settings, splits
-        self.network = CoefficientNetwork(head.width, settings, seed)
-        self.accuracy = ClassAccuracy(head.classes)
-        members = with_own_class(splits.few, neighbours)
-        frozen = {
-            "few": splits.few,
-            "members": members,
-            "few_bias": head.bias[splits.few],
-            "inputs": head.weight[members].flatten(1),
-            "columns": members.T.reshape(1, -1),
-        }
-        for name, value in frozen.items():
-            self.register_buffer(name, value, persistent=False)
-        self.history: list[dict[str, Any]] = []
-        self.best_epoch = 0
-        self.best_network: dict[str, Tensor] = {}
-        self._losses: list[Tensor] = []
-        self._validation: dict[str, float | None] = {}
+        if objective not in MEASURE_OF:
+            raise InputError(f"There is no objective={objective}. Use {listed(MEASURE_OF)}.")
+        self.settings, self.objective = module_settings({"k": k, **settings}), objective
+        # The first call finds a subclass's own arguments; the second makes ours plain values.
+        self.save_hyperparameters(ignore=["data", "network"])
+        self.save_hyperparameters(self.settings.model_dump(mode="json", include={*MODULE_KEYS}))
 
-    @torch.no_grad()
-    def forward(self) -> Float[Tensor, "few k"]:
-        return self.network(self.inputs).alphas
+        if isinstance(data, ScoredFeatures):
+            frozen = Frozen.of(data.problem, self.settings, data.score_scale)
+        elif isinstance(data, Mapping):
+            frozen = Frozen.from_plain(data)
+        else:
+            raise InputError(f"data is a {type(data).__name__}. Give a CachedFeatures.")
+        self.frozen, head, k = frozen, frozen.head, frozen.neighbours.shape[1]
+        self.register_buffer("rare", frozen.rare, persistent=False)
+        self.register_buffer("members", frozen.members, persistent=False)
+        self.register_buffer("bias", head.bias, persistent=False)
+        self.register_buffer("rare_bias", head.bias[frozen.rare, None], persistent=False)
+        self.counts = ClassCounts(head.classes)
 
-    def set_gradients(self, batch: TrainingBatch) -> Float[Tensor, " batch"]:
-        """Set the gradients of the mean cross-entropy, and return each sample's loss.
+        self.network: nn.Module
+        if network is None:
+            seed = data.problem.seed if isinstance(data, ScoredFeatures) else 0
+            self.network = CoefficientNetwork(head.width, k, self.settings, seed)
+            self.rows = cheapest_rows(head.weight, self.members, (*self.settings.hidden, k)[0])
+        else:
+            self.network, self.rows = network, Rows(head.weight, self.members)
+            with self._measuring():
+                check_network(network, self.rows.values, k)
 
-        A rare class's new score is z + Σ α z' + b, which needs no work in the features' width.
-        All base classes act as one; what a base sample loses within them is a constant.
-        """
-        forward, scale = self.network.forward(self.inputs), self.settings.score_scale
-        size, few = len(batch.targets), len(forward.alphas)
-        frozen = batch.scores.gather(1, self.columns.expand(size, -1)).view(size, -1, few)
-        neighbours = frozen[:, 1:]
-        rare = (neighbours * forward.alphas.T.contiguous()).sum(dim=1).add_(frozen[:, 0])
-        rare.add_(self.few_bias).mul_(scale)
-        log_chances = torch.cat([rare, batch.base_log_sum_exp], dim=1).log_softmax(dim=1)
+    def coefficients(self) -> Float[Tensor, "rare k"]:
+        """α, with a row for each class in `rare`."""
+        outputs = self._outputs().to(self.bias.dtype)
+        return outputs / outputs.abs().sum(dim=1, keepdim=True).clamp(min=1e-30)
 
-        residuals = log_chances.exp().scatter_(1, batch.targets, -1.0, reduce="add")
-        of_alphas = (neighbours * residuals[:, None, :few]).sum(dim=0).mul_(scale / size)
-        self.network.set_gradients(forward, of_alphas.T.contiguous())
-        return (batch.loss_within_base - log_chances.gather(1, batch.targets)).view(-1)
+    def rare_scores(
+        self, scores: Float[Tensor, "classes batch"], alphas: Float[Tensor, "rare k"]
+    ) -> Float[Tensor, "rare batch"]:
+        """(w + Σ α v)·x + b, from the frozen scores w·x and v·x."""
+        one_and_alphas = functional.pad(alphas, (1, 0), value=1.0)
+        return weighted_sums(scores, self.members, one_and_alphas).add_(self.rare_bias)
 
-    @torch.inference_mode()
-    def training_step(self, batches: Sequence[TrainingBatch], batch_idx: int) -> None:
-        """A step for each batch. A call for each would spend a fifth of the time in hooks."""
-        (optimizer,) = self.trainer.optimizers
-        losses = []
-        for batch in batches:
-            losses.append(self.set_gradients(batch))
-            optimizer.step()
-        self._losses.append(torch.cat(losses))
+    def loss(self, batch: CorrectedBatch) -> Tensor:
+        """Override this for another loss, of `batch.logits`, `batch.labels` and `batch.alphas`."""
+        return batch.cross_entropy().mean()
+
+    def training_step(self, batch: TrainingBatch, batch_idx: int) -> Tensor:
+        alphas = self.coefficients()
+        scores = self.rare_scores(batch.scores, alphas)
+        scale = self.frozen.score_scale
+        loss = self.loss(CorrectedBatch(alphas, scores, batch, self.rare, self.bias, scale))
+        self.log(LOSS, loss, on_step=False, on_epoch=True, batch_size=len(batch.labels))
+        return loss
+
+    def validation_step(self, batch: EvaluationBatch, batch_idx: int) -> None:
+        score, place = self.rare_scores(batch.scores, self._alphas).max(dim=0)
+        best = winner(batch.best_frozen_score, batch.best_frozen_class, score, self.rare[place])
+        self.counts.update(best, batch.labels)
+
+    def test_step(self, batch: EvaluationBatch, batch_idx: int) -> None:
+        self.validation_step(batch, batch_idx)
 
     def on_validation_epoch_start(self) -> None:
-        self._weights = functional.pad(self(), (1, 0), value=1.0)
+        # Outside the steps there is no autocast, so these are the coefficients of `linear()`.
+        self._alphas = self.coefficients()
+        self.counts.reset()
 
-    def validation_step(self, batch: ValidationBatch, batch_idx: int) -> None:
-        rare = functional.embedding_bag(
-            self.members, batch.scores, per_sample_weights=self._weights, mode="sum"
-        )
-        score, place = rare.add_(self.few_bias[:, None]).max(dim=0)
-        predictions = winner(batch.best_base_score, batch.best_base_class, score, self.few[place])
-        self.accuracy.update(predictions == batch.labels, batch.labels)
+    def on_test_epoch_start(self) -> None:
+        self.on_validation_epoch_start()
 
     def on_validation_epoch_end(self) -> None:
-        by_split = self.accuracy.by_split(self.splits)
-        self._validation = {f"val_{split}": value for split, value in by_split.items()}
-        self.accuracy.reset()
+        figures = self._figures("val")
+        aim = figures[logged_key("val", MEASURE_OF[self.objective], "overall")]
+        self.log_dict(figures | {OBJECTIVE: aim})
 
-    def on_train_epoch_end(self) -> None:
-        epoch, loss = len(self.history) + 1, float(torch.cat(self._losses).mean())
-        self._losses.clear()
-        if not math.isfinite(loss):
-            raise InputError(
-                f"The loss became {loss} in epoch {epoch}. Lower method.lr={self.settings.lr:g} "
-                f"or score_scale={self.settings.score_scale:g}."
-            )
-        self.history.append({"epoch": epoch, "loss": loss, **self._validation})
-        self._schedule.step()
-        if self._is_best_so_far():
-            self.best_epoch = epoch
-            self.best_network = {
-                k: v.to("cpu", copy=True) for k, v in self.network.state_dict().items()
-            }
-
-    def _is_best_so_far(self) -> bool:
-        epoch = len(self.history)
-        if not self._validation:
-            return epoch == self.settings.epochs
-        if epoch < min(self.settings.min_epochs, self.settings.epochs):
-            return False
-        best = self.history[self.best_epoch - 1]["val_overall"] if self.best_epoch else -1
-        return self.history[-1]["val_overall"] > best
+    def on_test_epoch_end(self) -> None:
+        self.log_dict(self._figures("test"))
 
     def configure_optimizers(self) -> Any:
-        settings = self.settings
-        shared: dict[str, Any] = {
-            "lr": settings.lr,
-            "weight_decay": settings.weight_decay,
-            "fused": True,
-        }
-        optimizer: torch.optim.Optimizer
-        if settings.optimizer == "sgd":
-            optimizer = torch.optim.SGD(self.parameters(), momentum=settings.betas[0], **shared)
-        else:
-            kind = torch.optim.AdamW if settings.optimizer == "adamw" else torch.optim.Adam
-            optimizer = kind(self.parameters(), betas=settings.betas, eps=settings.eps, **shared)
-        self._schedule = torch.optim.lr_scheduler.StepLR(
-            optimizer, settings.lr_step_epochs, settings.lr_factor
-        )
-        return {"optimizer": optimizer, "lr_scheduler": self._schedule}
+        # Lightning refuses to clip for a fused optimiser under mixed precision.
+        clips = self._trainer is not None and bool(self.trainer.gradient_clip_val)
+        return optimizer_and_schedule(self.parameters(), self.settings, fused=not clips)
+
+    def forward(self, features: Float[Tensor, "n width"]) -> Float[Tensor, "n classes"]:
+        """The corrected head's scores."""
+        scores = (self.frozen.head.weight.to(features) @ features.T).to(self.bias.dtype)
+        rare = self.rare_scores(scores, self.coefficients())
+        return (scores + self.bias[:, None]).index_copy(0, self.rare, rare).T
+
+    def linear(self) -> nn.Linear:
+        """The corrected head under the network's present weights: a new layer, on the CPU."""
+        head = self.frozen.corrected(self.settled_coefficients())
+        layer = nn.Linear(head.width, head.classes, device="meta")
+        layer.weight, layer.bias = nn.Parameter(head.weight), nn.Parameter(head.bias.clone())
+        return layer
+
+    def settled_coefficients(self) -> Float[Tensor, "rare k"]:
+        """α as evaluation sees it, on the CPU."""
+        with self._measuring():
+            return self.coefficients().to("cpu", torch.float32)
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.world_size > 1:
+            raise InputError("AlphaNet trains on one device, in seconds. Pass devices=1.")
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if isinstance(data, ScoredFeatures) and not self.frozen.scores_alike(
+            data.problem.head, data.problem.splits, data.score_scale
+        ):
+            raise InputError(
+                "This AlphaNet was made for another head, other splits or another score_scale "
+                "than the datamodule has. Pass the same data to both."
+            )
+        if stage == "fit" and isinstance(self.network, StoredOutputs):
+            raise InputError(checkpoints.NETWORK_NEEDED)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[CHECKPOINT_KEY] = {
-            "format": CHECKPOINT_FORMAT,
-            "history": self.history,
-            "best_epoch": self.best_epoch,
-            "best_network": self.best_network,
-        }
+        with self._measuring():
+            outputs = None if self._has_default_network else self._outputs().cpu()
+        checkpoints.complete(checkpoint, self.frozen, outputs)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state = checkpoint[CHECKPOINT_KEY]
-        self.history, self.best_epoch = state["history"], state["best_epoch"]
-        self.best_network = state["best_network"]
+        checkpoints.migrate(checkpoint)
+        if self._has_default_network or isinstance(self.network, StoredOutputs):
+            is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+            self.network = (
+                checkpoints.stand_in(checkpoint, self.frozen, is_resuming) or self.network
+            )
+
+    @property
+    def _has_default_network(self) -> bool:
+        return type(self.network) is CoefficientNetwork
+
+    def _outputs(self) -> Tensor:
+        return self.network(self.rows if self._has_default_network else self.rows.values)
+
+    def _figures(self, part: str) -> dict[str, Tensor]:
+        """In double precision, so that two epochs tie only if they are equal."""
+        return {
+            logged_key(part, measure, split): torch.tensor(value, dtype=torch.float64, device="cpu")
+            for measure, by_split in self.counts.measures(self.frozen.splits).items()
+            for split, value in by_split.items()
+            if value is not None
+        }
+
+    @contextmanager
+    def _measuring(self) -> Iterator[None]:
+        modes = {module: module.training for module in self.network.modules()}
+        self.network.eval()
+        try:
+            with torch.no_grad(), without_autocast(self.bias.device):
+                yield
+        finally:
+            for module, mode in modes.items():
+                module.training = mode

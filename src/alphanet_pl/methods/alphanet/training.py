@@ -1,27 +1,25 @@
-"""Training AlphaNet, and applying a trained network."""
+"""Training AlphaNet as a method, and applying a trained network."""
 
-import logging
-import pickle
-import zipfile
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import torch
+from lightning import Callback
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 
-from alphanet_pl.methods.alphanet.datamodule import CachedFeatures
-from alphanet_pl.methods.alphanet.frozen_scores import TrainingScores, ValidationScores
-from alphanet_pl.methods.alphanet.module import CHECKPOINT_FORMAT, CHECKPOINT_KEY, AlphaNet
-from alphanet_pl.methods.alphanet.neighbours import find_neighbours
-from alphanet_pl.methods.alphanet.network import CoefficientNetwork, combine, with_own_class
-from alphanet_pl.methods.alphanet.sampler import RhoSampler
+from alphanet_pl.methods.alphanet.building import module_of, seeded_callbacks
+from alphanet_pl.methods.alphanet.callbacks import BestEpoch
+from alphanet_pl.methods.alphanet.checkpoints import resumable
+from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
+from alphanet_pl.methods.alphanet.module import AlphaNet
+from alphanet_pl.methods.alphanet.neighbours import rare_and_base
 from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.methods.interface import Fit, Problem
-from alphanet_pl.system.digest import digest_of
 from alphanet_pl.system.errors import InputError
-from alphanet_pl.system.trainer import AtomicCheckpointIO, BetweenEpochs, quiet_trainer
-
-log = logging.getLogger(__name__)
+from alphanet_pl.system.targets import TARGET
+from alphanet_pl.system.trainer import BetweenEpochs, quiet_trainer
 
 ONE_NEIGHBOUR = (
     "With k=1 each coefficient is +1 or -1 and has no gradient, so the result is decided by the "
@@ -30,88 +28,110 @@ ONE_NEIGHBOUR = (
 
 
 def fit_alphanet(problem: Problem, settings: AlphaNetSettings) -> Fit:
-    resources = problem.resources
-    neighbours = find_neighbours(problem, settings)
-    module = AlphaNet(problem.head, problem.splits, neighbours, settings, problem.seed)
-    with quiet_trainer(
-        resources.device,
-        BetweenEpochs(resources.checkpoint, resources.checkpoint_seconds, resources.on_progress),
-        max_epochs=settings.epochs,
-        limit_val_batches=0 if problem.val is None else None,
-    ) as trainer:
-        data = cached_features(problem, settings)
-        trainer.fit(module, datamodule=data, ckpt_path=_resumable(resources.checkpoint))
-
-    notes = [ONE_NEIGHBOUR] if settings.k == 1 else []
-    if problem.val is None:
-        notes.append("There is no validation data, so the last epoch is kept.")
-    fit = apply_network(problem, settings, module.best_network)
-    return replace(fit, chosen={"epoch": module.best_epoch}, notes=notes, history=module.history)
+    data, best = (
+        ScoredFeatures(problem, settings),
+        BestEpoch(settings, problem.resources.on_history),
+    )
+    with seeded_callbacks(problem, settings) as callbacks:
+        module = module_of(data, settings)
+        _train(module, data, settings, [best, *callbacks])
+    if best.epoch:
+        module.load_state_dict(best.weights)
+    fit, k = _fit_of(module.float()), module.frozen.neighbours.shape[1]
+    chosen: dict[str, float] = {"epoch": best.epoch or len(best.history)}
+    return replace(
+        fit,
+        chosen=chosen | ({"k": k} if k != settings.k else {}),
+        notes=[*fit.notes, *_notes(problem, settings, best, k)],
+        history=best.history,
+    )
 
 
 def apply_network(problem: Problem, settings: AlphaNetSettings, weights: dict[str, Tensor]) -> Fit:
     """Correct the problem's rare classes, whether or not the network was trained on them."""
-    head, few = problem.head, problem.splits.few
-    trained_width = weights["weights.0"].shape[1] // (settings.k + 1)
-    if head.width != trained_width:
+    if own := settings.network or settings.module:
+        raise InputError(
+            f"This run was trained with {own.get(TARGET)}, and code that a run names is never "
+            "loaded. Build alphanet_pl.AlphaNet(data, network=...) yourself, load the run's "
+            "network.safetensors into its .network, and call .linear()."
+        )
+    k = len(weights[f"biases.{len(settings.hidden)}"])
+    trained_width = weights["weights.0"].shape[1] // (k + 1)
+    if problem.head.width != trained_width:
         raise InputError(
             f"The network was trained on a head of width {trained_width}, and this head has "
-            f"width {head.width}. Use a head on the same features."
+            f"width {problem.head.width}. Use a head on the same features."
         )
-    neighbours = find_neighbours(problem, settings)
-    network = CoefficientNetwork(head.width, settings, problem.seed)
-    network.load_state_dict(weights)
-    inputs = head.weight[with_own_class(few, neighbours)].flatten(1)
-    with torch.no_grad():
-        alphas = network(inputs).alphas
-    corrected = combine(head, few, neighbours, alphas)
-    return Fit(corrected, coefficients=alphas, neighbours=neighbours, network=weights)
+    if (found := len(rare_and_base(problem)[1])) < k:
+        raise InputError(
+            f"The network takes k={k} neighbours, and {problem.train.features.source} has "
+            f"{found} base classes. Train again on this data."
+        )
+    module = module_of(ScoredFeatures(problem, settings), settings.model_copy(update={"k": k}))
+    module.network.load_state_dict(weights)
+    return _fit_of(module)
 
 
-def cached_features(problem: Problem, settings: AlphaNetSettings) -> CachedFeatures:
-    train, val, head, splits = problem.train, problem.val, problem.head, problem.splits
-    cache, device = problem.resources.cache, problem.resources.device
-    room, scale = problem.resources.score_bytes, settings.score_scale
-    version = (head.digest, digest_of(splits.few), device, room)
-    val_scores = None
-    if val is not None:
-        room //= 2
-        val_scores = cache.shared(
-            "val_scores",
-            lambda: ValidationScores(val, head, splits, device, room, cache),
-            (val.digest, *version),
-        )
-    train_scores = cache.shared(
-        "train_scores",
-        lambda: TrainingScores(train, head, splits, scale, device, room, cache),
-        (train.digest, scale, room, *version),
+def _train(
+    module: AlphaNet, data: ScoredFeatures, settings: AlphaNetSettings, own: Sequence[Callback]
+) -> None:
+    resources, has_val = data.problem.resources, data.problem.val is not None
+    options = {"max_epochs": settings.epochs, **resources.watching(), **(settings.trainer or {})}
+    callbacks = [*own, *options.pop("callbacks", ())]
+    if any(isinstance(callback, ProgressBar) for callback in callbacks):
+        options["enable_progress_bar"] = True
+    if not has_val:
+        options["limit_val_batches"] = 0
+        _require_no_monitor(callbacks)
+    between = BetweenEpochs(
+        resources.checkpoint, resources.checkpoint_seconds, resources.on_progress
     )
-    sampler = RhoSampler(train.labels, splits.base, settings.rho, problem.seed)
-    return CachedFeatures(train_scores, val_scores, sampler, settings.batch_size)
-
-
-def _resumable(path: Path | None) -> Path | None:
-    """`path` if training can go on from it. Starting again gives the same result, only later."""
-    if path is None or not path.exists():
-        return None
     try:
-        with zipfile.ZipFile(path) as archive:
-            if archive.testzip() is not None:
-                raise zipfile.BadZipFile
-        state = AtomicCheckpointIO().load_checkpoint(path)[CHECKPOINT_KEY]
-        version, epochs = state["format"], len(state["history"])
-    except (
-        zipfile.BadZipFile,
-        pickle.UnpicklingError,
-        RuntimeError,
-        KeyError,
-        OSError,
-        EOFError,
-        ValueError,
-    ):
-        log.warning(f"{path} is damaged, so training starts again.")
-        return None
-    if version > CHECKPOINT_FORMAT:
-        raise InputError(f"{path} has format {version}, from a later alphanet_pl. Upgrade it.")
-    log.info(f"Resuming after epoch {epochs}.")
-    return path
+        with quiet_trainer(resources.device, between, callbacks, **options) as trainer:
+            trainer.fit(module, datamodule=data, ckpt_path=resumable(resources.checkpoint))
+    except (MisconfigurationException, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "conditioned on metric" not in str(error):
+            raise
+        raise InputError(f"Lightning refuses the trainer or callbacks settings: {error}") from error
+
+
+def _require_no_monitor(callbacks: Sequence[Callback]) -> None:
+    for callback in callbacks:
+        if str(monitor := getattr(callback, "monitor", None)).startswith("val/"):
+            raise InputError(
+                f"{type(callback).__name__} monitors {monitor}, and there is no validation data. "
+                "Provide some, monitor train/loss, or leave the callback out."
+            )
+
+
+def _fit_of(module: AlphaNet) -> Fit:
+    """A rare class without training samples is its own neighbour, with coefficients of 0."""
+    frozen, alphas = module.frozen, module.settled_coefficients()
+    few, k = frozen.splits.few, alphas.shape[1]
+    is_corrected = torch.isin(few, frozen.rare)
+    coefficients, neighbours = alphas.new_zeros(len(few), k), few[:, None].repeat(1, k)
+    coefficients[is_corrected], neighbours[is_corrected] = alphas, frozen.neighbours
+    left = len(few) - len(frozen.rare)
+    return Fit(
+        frozen.corrected(alphas),
+        notes=[f"Rare classes without training samples keep their rows: {left}."] if left else [],
+        coefficients=coefficients,
+        neighbours=neighbours,
+        network={
+            name: value.clone(memory_format=torch.contiguous_format)
+            for name, value in module.network.state_dict().items()
+        },
+    )
+
+
+def _notes(problem: Problem, settings: AlphaNetSettings, best: BestEpoch, k: int) -> Iterator[str]:
+    if k == 1:
+        yield ONE_NEIGHBOUR
+    if k != settings.k:
+        yield f"There are only {k} base classes, so k={k} is used."
+    if problem.val is None:
+        yield "There is no validation data, so the last epoch is kept."
+    elif not best.epoch:
+        yield f"No epoch from epoch {settings.min_epochs} on was validated, so the last is kept."
+    if len(best.history) < settings.epochs:
+        yield f"Training was stopped before all {settings.epochs} epochs had run."

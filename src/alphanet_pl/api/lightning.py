@@ -1,0 +1,59 @@
+"""AlphaNet and its data, for one's own Trainer."""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+from alphanet_pl.api.calling import Labelled, as_library, bundle_of
+from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
+from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
+from alphanet_pl.methods.alphanet.module import AlphaNet
+from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
+from alphanet_pl.methods.resources import Resources
+from alphanet_pl.runs.choices import Choices
+from alphanet_pl.runs.outcome import problem_of
+
+__all__ = ["AlphaNet", "CachedFeatures"]
+
+
+class CachedFeatures(ScoredFeatures):
+    """A head and its features, as a LightningDataModule for `AlphaNet`.
+
+    `head`, `train`, `val`, `test`, `classes`, `few`, `few_below` and `many_above` are those of
+    `correct`. Afterwards, `classes` holds the label of each row of the head.
+
+    Args:
+        rho: an epoch has every rare sample, and this many times as many base samples.
+        batch_size: of training batches.
+        score_scale: what turns the head's scores into logits.
+        seed: for the draws, random neighbours and the default network. By default it is that of
+            `seed_everything`, or else 0.
+        score_memory_gb: for frozen scores on the device. What does not fit is streamed.
+    """
+
+    def __init__(
+        self,
+        head: Any,
+        train: Labelled,
+        val: Labelled | None = None,
+        test: Labelled | None = None,
+        *,
+        rho: float = 0.5,
+        batch_size: int = 64,
+        score_scale: float = 1.0,
+        seed: int | None = None,
+        classes: Iterable[int | str] | None = None,
+        few: Iterable[int | str] | None = None,
+        few_below: int = FEW_BELOW,
+        many_above: int = MANY_ABOVE,
+        score_memory_gb: float = 2.0,
+    ) -> None:
+        stated = {"rho": rho, "batch_size": batch_size, "score_scale": score_scale}
+        given_seed = os.environ.get("PL_GLOBAL_SEED", "0") if seed is None else seed
+        with as_library():
+            settings, choices = AlphaNetSettings.parse(stated), Choices.parse({"seed": given_seed})
+            thresholds = Thresholds.parse({"few_below": few_below, "many_above": many_above})
+            resources = Resources(score_bytes=max(0, int(score_memory_gb * 2**30)))
+            bundle = bundle_of(head, (train, val, test), classes, few, thresholds, resources)
+            super().__init__(problem_of(bundle, choices.seed, resources), settings, bundle.test)
+        self.classes, self.notes = list(bundle.classes.labels), list(bundle.notes)

@@ -1,0 +1,63 @@
+"""The network's input: each rare class's row of the head, followed by its neighbours' rows."""
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor, nn
+
+from alphanet_pl.system.products import linear_of_constant, weighted_sums
+
+# The multiplications a product must save, before sharing rows pays for its bookkeeping.
+_WORTH_SHARING = 20_000_000
+
+
+class Rows(nn.Module):
+    """The input as it stands in the paper."""
+
+    values: Tensor
+
+    def __init__(
+        self, weight: Float[Tensor, "classes width"], members: Int[Tensor, "rare slots"]
+    ) -> None:
+        super().__init__()
+        self.register_buffer("values", weight[members].flatten(1), persistent=False)
+
+    def forward(self, weight: Float[Tensor, "units inputs"]) -> Float[Tensor, "rare units"]:
+        return linear_of_constant(self.values, weight)
+
+
+class SharedRows(nn.Module):
+    """The same product, in which a neighbour that many rare classes share is multiplied once."""
+
+    own: Tensor
+    shared: Tensor
+    places: Tensor
+
+    def __init__(
+        self, weight: Float[Tensor, "classes width"], members: Int[Tensor, "rare slots"]
+    ) -> None:
+        super().__init__()
+        distinct, places = members[:, 1:].unique(return_inverse=True)
+        k = places.shape[1]
+        self.register_buffer("own", weight[members[:, 0]], persistent=False)
+        self.register_buffer("shared", weight[distinct], persistent=False)
+        self.register_buffer("places", places * k + torch.arange(k), persistent=False)
+
+    @property
+    def values(self) -> Float[Tensor, "rare inputs"]:
+        neighbours = self.shared[self.places // self.places.shape[1]]
+        return torch.cat([self.own, neighbours.flatten(1)], dim=1)
+
+    def forward(self, weight: Float[Tensor, "units inputs"]) -> Float[Tensor, "rare units"]:
+        units, width = len(weight), self.own.shape[1]
+        of_own, of_shared = weight.split([width, weight.shape[1] - width], dim=1)
+        by_slot = of_shared.unflatten(1, (-1, width)).transpose(0, 1).flatten(0, 1)
+        products = linear_of_constant(self.shared, by_slot).view(-1, units)
+        return linear_of_constant(self.own, of_own) + weighted_sums(products, self.places)
+
+
+def cheapest_rows(
+    weight: Float[Tensor, "classes width"], members: Int[Tensor, "rare slots"], units: int
+) -> Rows | SharedRows:
+    rare, k = len(members), members.shape[1] - 1
+    saved = (rare - len(members[:, 1:].unique())) * k * weight.shape[1] * units
+    return (SharedRows if saved >= _WORTH_SHARING else Rows)(weight, members)

@@ -1,0 +1,55 @@
+"""What a researcher might write, for tests to name by `_target_`."""
+
+from typing import ClassVar
+
+import torch
+from lightning import Callback
+from lightning.pytorch.loggers import Logger
+from torch import nn
+from torch.nn import functional
+
+from alphanet_pl import AlphaNet
+
+
+class Dropping(nn.Sequential):
+    def __init__(self, in_features, out_features, units=6):
+        layers = nn.Linear(in_features, units), nn.BatchNorm1d(units), nn.Dropout(0.3)
+        super().__init__(*layers, nn.Linear(units, out_features))
+
+
+class Smoothed(AlphaNet):
+    def __init__(self, data, smoothing=0.0, **settings):
+        super().__init__(data, **settings)
+        self.save_hyperparameters("smoothing")
+
+    def loss(self, batch):
+        smoothing = self.hparams.smoothing
+        return functional.cross_entropy(batch.logits, batch.labels, label_smoothing=smoothing)
+
+
+class Noise(Callback):
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        for parameter in module.parameters():
+            parameter.grad += 0.01 * torch.randn_like(parameter)
+
+
+class Remembering(Logger):
+    name, version = "remembering", 0
+    made: ClassVar = []
+
+    def __init__(self, save_dir, fails_at=None):
+        super().__init__()
+        self.folder, self.rows, self.status = save_dir, [], None
+        self.fails_at = None if self.made else fails_at
+        self.made.append(self)
+
+    def log_hyperparams(self, params):
+        self.params = params
+
+    def log_metrics(self, metrics, step=None):
+        if len(self.rows) == self.fails_at:
+            raise ConnectionError("gone")
+        self.rows.append(metrics)
+
+    def finalize(self, status):
+        self.status = status
