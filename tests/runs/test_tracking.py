@@ -1,14 +1,25 @@
+import csv
 import json
 import struct
 from pathlib import Path
+from unittest import mock
+from urllib.parse import urlsplit
 
 import pytest
+import wandb
 
 from alphanet_pl.runs.folder import Run
-from alphanet_pl.runs.settings import LoggerSettings
+from alphanet_pl.runs.job import run_job
+from alphanet_pl.runs.tracking import to_wandb
 from alphanet_pl.runs.tracking.dashboard import dashboard
-from alphanet_pl.runs.tracking.to_wandb import wandb_mode
+from alphanet_pl.runs.tracking.settings import LoggerSettings
 from alphanet_pl.runs.tracking.values import flat_config, summary_values
+from alphanet_pl.runs.tracking.wandb_account import wandb_mode
+from alphanet_pl.sweeps.plan import make_plan
+from tests.own_code import Remembering
+from tests.runs.test_jobs import stop_after
+from tests.system.processes import wait_for
+from tests.toy import classifier_bytes
 
 BLOCK = 32_768
 
@@ -23,6 +34,8 @@ def records(path):
             position += BLOCK - position % BLOCK
             continue
         _, length, kind = struct.unpack_from("<IHB", content, position)
+        if position + 7 + length > len(content):
+            return
         pending += content[position + 7 : position + 7 + length]
         position += 7 + length
         if kind in (1, 4):
@@ -34,7 +47,39 @@ def values(items):
     return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
 
 
-def test_a_multirun_makes_one_offline_run_a_job(cli, toy):
+def logged(folder, key):
+    """A key's values in the folder's one offline run."""
+    (file,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
+    rows = (values(record.history.item) for record in records(file))
+    return [row[key] for row in rows if key in row]
+
+
+@pytest.fixture
+def source(cli, toy):
+    return [*toy.save("data"), "epochs=4", "trainer.checkpoint_seconds=0"]
+
+
+@pytest.fixture
+def account(cli, monkeypatch):
+    """A user's own W&B files, of which the library has read nothing yet. No run can start."""
+    monkeypatch.delenv("WANDB_MODE")
+    monkeypatch.setenv("WANDB_CONFIG_DIR", str(Path.cwd()))
+    monkeypatch.setenv("NETRC", str(Path("netrc").absolute()))
+    monkeypatch.setattr(wandb, "init", lambda **_: pytest.fail("a run was started"))
+    monkeypatch.setattr("wandb.sdk.wandb_setup._WandbSetup.ensure_service", lambda _: None)
+
+    def write(settings="", host=None):
+        Path("settings").write_text(f"[default]\n{settings}\n")
+        Path("netrc").write_text(f"machine {host} login user password {'0' * 40}" if host else "")
+        wandb.teardown()
+
+    yield write
+    wandb.teardown()
+
+
+def test_a_multirun_makes_one_offline_run_a_job(cli, toy, monkeypatch):
+    wandb.teardown()
+    monkeypatch.setenv("WANDB_RUN_ID", "same")
     sweep = ["-m", *toy.save("data"), "rho=0.5,1", "seed=0,1", "epochs=3", "hydra.sweep.dir=sweep"]
     cli(*sweep, "seed=0")
     for _ in range(2):
@@ -59,22 +104,100 @@ def test_a_multirun_makes_one_offline_run_a_job(cli, toy):
             float(row["val_few"]) for row in run.table("history.csv")
         ]
         assert (last["coefficients/all._type"], last["per_class.nrows"]) == ("histogram", 12)
-        files = [entry.path for record in found for entry in record.artifact.manifest.contents]
-        assert "classifier.safetensors" in files
+        assert summary["test/f1_macro/few"] == run.metrics["result"]["test"]["f1_macro"]["few"]
+        staged = {
+            entry.path: Path(entry.local_path)
+            for record in found
+            for entry in record.artifact.manifest.contents
+        }
+        assert staged["classifier.safetensors"].read_bytes() == classifier_bytes(folder)
+        assert [path.is_relative_to(folder.absolute()) for path in staged.values()] == [True] * 2
     assert len(ids) == 4
     assert sorted(map(sorted, groups.values())) == [[(0.5, 0), (0.5, 1)], [(1, 0), (1, 1)]]
 
 
-def test_a_wandb_failure_does_not_lose_the_run(cli, toy, monkeypatch):
+def test_the_first_epochs_are_in_the_offline_file_while_the_job_still_trains(source):
+    seen = []
+
+    def on_progress(done, total):
+        if done == 2:
+            seen.extend(wait_for(lambda: logged("run", "epoch")[1:] and logged("run", "epoch")))
+            assert not Path("run/metrics.json").exists()
+
+    run_job(make_plan([*source, "logger=wandb", "hydra.run.dir=run"]).jobs[0], on_progress)
+    assert (seen, logged("run", "epoch")) == ([1, 2], [1, 2, 3, 4])
+
+
+def test_a_resumed_job_is_one_run_with_each_epoch_once(cli, source):
+    source += ["logger=wandb", "callbacks=lr_monitor"]
+    stop_after(2, *source, "hydra.run.dir=broken")
+    (first,) = Path("broken").rglob("*.wandb")
+    Path("broken").rename("run")
+    cli.run("run", *source)
+    assert [path.name for path in Path("run").rglob("*.wandb")] == [first.name]
+    losses = [float(row["loss"]) for row in Run.open(Path("run")).table("history.csv")]
+    assert logged("run", "curves/loss") == logged("run", "train/loss") == losses
+    assert logged("run", "lr-AdamW") == [0.001] * 2
+
+
+def test_an_online_run_is_continued_after_its_last_epoch(cli, source, monkeypatch):
+    run = mock.MagicMock(resumed=True, id="id")
+    run.summary.get.return_value = 3
+    monkeypatch.setattr(wandb, "init", lambda **_: run)
+    monkeypatch.setattr("alphanet_pl.runs.tracking.wandb_account.has_wandb_key", lambda: True)
+    cli.run("run", *source, "logger=wandb", "logger.mode=online")
+    assert [call.args[0].get("epoch") for call in run.log.call_args_list] == [4, None]
+
+
+def test_a_tracker_that_fails_in_training_still_gets_the_whole_run(cli, source, monkeypatch):
+    add, calls = to_wandb.WandbTracker.add_epoch, iter(range(-2, 99))
+    monkeypatch.setattr(
+        to_wandb.WandbTracker, "add_epoch", lambda *given: add(*given) if next(calls) else 1 / 0
+    )
+    assert "Training goes on" in cli(*source, "logger=wandb", "hydra.run.dir=run").err
+    assert logged("run", "epoch") == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(("fails_at", "loggers"), [("null", 1), (3, 2), (8, 1)])
+def test_ones_own_logger_is_fed_and_may_fail(cli, source, monkeypatch, fails_at, loggers):
+    monkeypatch.setattr(Remembering, "made", [])
+    own = "+logger._target_=tests.own_code.Remembering", f"+logger.fails_at={fails_at}"
+    finished = cli(*source, *own, "hydra.run.dir=run")
+    assert ("Results are saved" in finished.err) == (fails_at == 8)
+    cli(*source, *own, "hydra.run.dir=run")
+    assert len(Remembering.made) == loggers + (fails_at == 8)
+    last = Remembering.made[-1]
+    assert sum("train/loss" in row for row in last.rows) == 4
+    assert "test/top1/few" in last.rows[-1]
+    assert (last.status, last.params["rho"], Path(last.folder).name) == ("success", 0.5, "run")
+
+
+def test_csv_has_lightnings_rows_and_the_results(cli, source):
+    metrics = cli.run("run", *source, "logger=csv")
+    rows = list(csv.DictReader(Path("run/csv/version_0/metrics.csv").read_text().splitlines()))
+    assert [row["epoch"] for row in rows if row["val/few"]] == ["0", "1", "2", "3"]
+    assert float(rows[-1]["test/top1/few"]) == metrics["result"]["test"]["top1"]["few"]
+
+
+def test_figures_of_samples_that_were_fitted_on_are_marked(cli, source):
+    metrics = cli.run("run", *source, "method=shift") | {"val_use": "fitted", "held_out": None}
+    fitted = metrics["result"]["val"]["top1"]["few"]
+    found = summary_values(Run(Path("run"), metrics))
+    assert found["val_fitted/top1/few"] == fitted
+    assert not [key for key in found if "val/" in key]
+    found = summary_values(Run(Path("run"), metrics | {"held_out": {"top1": {"few": 1.5}}}))
+    assert (found["val/top1/few"], found["val_fitted/top1/few"]) == (1.5, fitted)
+
+
+@pytest.mark.parametrize("method", ["shift", "alphanet"])
+def test_a_wandb_failure_does_not_lose_the_run(cli, source, monkeypatch, method):
     monkeypatch.setattr("wandb.init", lambda **_: 1 / 0)
-    finished = cli(*toy.save("data"), "method=shift", "logger=wandb", "hydra.run.dir=run")
+    finished = cli(*source, f"method={method}", "logger=wandb", "hydra.run.dir=run")
     assert "Results are saved" in finished.err
     assert Path("run/metrics.json").exists()
 
 
 def test_a_service_that_fails_is_tried_once_and_runs_go_offline(cli, toy, monkeypatch):
-    import wandb
-
     modes, init = [], wandb.init
 
     def never_online(mode, **options):
@@ -82,22 +205,41 @@ def test_a_service_that_fails_is_tried_once_and_runs_go_offline(cli, toy, monkey
         return init(mode="offline", **options) if mode == "offline" else 1 / 0
 
     monkeypatch.setattr(wandb, "init", never_online)
-    monkeypatch.setattr("alphanet_pl.runs.tracking.to_wandb.has_wandb_key", lambda: True)
+    monkeypatch.setattr(to_wandb, "_unreachable", set())
+    monkeypatch.setattr("alphanet_pl.runs.tracking.wandb_account.has_wandb_key", lambda: True)
     sweep = "-m", "seed=0,1", "method=shift", "logger=wandb", "logger.mode=online"
     assert "logged offline" in cli(*toy.save("data"), *sweep).err
     assert modes == ["online", "offline", "offline"]
 
 
-def test_wandb_is_never_online_without_a_key(cli, monkeypatch):
-    monkeypatch.delenv("WANDB_MODE")
+def test_wandb_is_never_online_without_a_key(cli, account, monkeypatch):
+    account()
     assert wandb_mode(LoggerSettings(mode="online")) == "offline"
     assert "no W&B key" in cli.refusal("dashboard", "--entity", "team")
-    monkeypatch.setenv("WANDB_API_KEY", "not-a-key")
-    assert [wandb_mode(LoggerSettings(mode=mode)) for mode in ("auto", "offline")] == [
-        "online",
-        "offline",
-    ]
+    monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
+    account()
+    modes = [wandb_mode(LoggerSettings(mode=mode)) for mode in ("auto", "offline")]
+    assert modes == ["online", "offline"]
     assert "logger.tags" in cli.refusal("logger=wandb", f"logger.tags=[{'x' * 65}]")
+
+
+def test_what_the_wandb_command_stored_is_followed(account):
+    usual, own = urlsplit(wandb.Settings().base_url).netloc, "base_url = https://wandb.invalid"
+    for settings, host, mode in (
+        ("", usual, "online"),
+        (own, "wandb.invalid", "online"),
+        (own, usual, "offline"),
+        ("mode = offline", usual, "offline"),
+        ("mode = disabled", usual, "disabled"),
+    ):
+        account(settings, host)
+        assert wandb_mode(LoggerSettings()) == mode, settings
+
+
+def test_a_run_is_not_marked_as_sent_while_wandb_is_disabled(cli, source, account):
+    account("mode = disabled")
+    cli.run("run", *source, "logger=wandb")
+    assert not list(Path("run").glob("*wandb*"))
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -105,7 +247,7 @@ def test_the_dashboard_plots_keys_that_are_logged(cli, toy):
     cli.run("run", *toy.save("data"), "epochs=1")
     run = Run.open(Path("run"))
     logged = {
-        *flat_config(run),
+        *flat_config(run.metrics),
         *summary_values(run),
         *(f"curves/{key}" for key in run.table("history.csv")[0]),
     }
@@ -117,14 +259,17 @@ def test_the_dashboard_plots_keys_that_are_logged(cli, toy):
         for panel in panels
         for axis in (panel.y if isinstance(panel.y, list) else [panel.x, panel.y])
     ]
-    assert len(panels) == 14
+    assert len(panels) == 20
     assert {getattr(axis, "name", axis) for axis in axes} <= logged
 
 
-def test_tensorboard_gets_curves_and_results(cli, toy):
+def test_tensorboard_gets_each_epoch_once_and_the_results(cli, toy):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-    metrics = cli.run("run", *toy.save("data"), "epochs=3", "logger=tensorboard")
+    source = [*toy.save("data"), "epochs=3", "logger=tensorboard"]
+    stop_after(2, *source, "hydra.run.dir=run")
+    assert len(EventAccumulator("run/tensorboard").Reload().Scalars("train/loss")) == 2
+    metrics = cli.run("run", *source)
     events = EventAccumulator("run/tensorboard").Reload()
     assert [event.step for event in events.Scalars("curves/val_few")] == [1, 2, 3]
     assert events.Scalars("test/top1/few")[0].value == pytest.approx(

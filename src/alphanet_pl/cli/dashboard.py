@@ -12,7 +12,7 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
 
     from alphanet_pl.runs.tracking.dashboard import dashboard
-    from alphanet_pl.runs.tracking.to_wandb import has_wandb_key
+    from alphanet_pl.runs.tracking.wandb_account import has_wandb_key
 
     if not has_wandb_key():
         raise InputError("There is no W&B key. Run `wandb login`, or set WANDB_API_KEY.")

@@ -5,6 +5,7 @@ import logging
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -17,7 +18,8 @@ from alphanet_pl.runs.inputs import Input, open_input
 from alphanet_pl.runs.outcome import outcome_of
 from alphanet_pl.runs.saving import run_files, write_run
 from alphanet_pl.runs.settings import Job
-from alphanet_pl.runs.tracking.sending import track
+from alphanet_pl.runs.tracking.tracking import Tracking
+from alphanet_pl.runs.trainer_settings import callback_of
 from alphanet_pl.system.atomic import write_json, write_text
 from alphanet_pl.system.devices import choose_device
 from alphanet_pl.system.errors import InputError, explain, listed
@@ -29,18 +31,26 @@ Progress = Callable[[int, int], None]
 
 
 def run_job(
-    job: Job, on_progress: Progress = lambda done, total: None, gpu: int = 0
+    job: Job,
+    on_progress: Progress = lambda done, total: None,
+    gpu: int = 0,
+    on_start: Callable[[], None] = lambda: None,
 ) -> tuple[Run, bool]:
-    """Returns the finished run, and whether it was finished before."""
+    """Returns the finished run, and whether it was finished before.
+
+    `on_start` is called once the folder is this job's, and only if there is work to do.
+    """
     source = open_input(job.data, job.cache)
     resources = resources_of(job, source, on_progress, gpu)
     identity = _identity(job, source.bundle.fingerprint)
-    with folder_lock(job.folder):
+    with folder_lock(job.folder), Tracking(job.folder, job.logger, identity) as tracking:
         was_finished = (job.folder / files.METRICS).exists()
         if was_finished:
             _require_same(job, Run.open(job.folder).metrics, identity)
         else:
             _claim(job, identity)
+            on_start()
+            resources = _watched(resources, job, tracking)
             with _logged(job):
                 outcome = outcome_of(source.bundle, job.method, job.choices, resources)
                 fit = outcome.fit
@@ -51,7 +61,7 @@ def run_job(
         for name in (files.CHECKPOINT, files.ERROR):
             (job.folder / name).unlink(missing_ok=True)
         run = Run.open(job.folder)
-        track(run, job.logger)
+        tracking.finish(run)
     return run, was_finished
 
 
@@ -69,10 +79,23 @@ def resources_of(job: Job, source: Input, on_progress: Progress, gpu: int = 0) -
         device=choose_device(name, gpu),
         cache=source.cache,
         score_bytes=int(trainer.score_memory_gb * 2**30),
-        checkpoint=job.folder / files.CHECKPOINT,
+        checkpoint=job.folder / files.CHECKPOINT if trainer.enable_checkpointing else None,
         checkpoint_seconds=trainer.checkpoint_seconds,
         on_progress=progress,
     )
+
+
+def _watched(resources: Resources, job: Job, tracking: Tracking) -> Resources:
+    def watching() -> dict[str, Any]:
+        saved_in = job.folder / "checkpoints"
+        return job.trainer.watching | {
+            "callbacks": [callback_of(*each, dirpath=saved_in) for each in job.watchers.items()],
+            "logger": tracking.loggers() or False,
+            "enable_autolog_hparams": False,
+            "default_root_dir": job.folder,
+        }
+
+    return replace(resources, watching=watching, on_history=tracking.on_history)
 
 
 def announce(job: Job) -> None:

@@ -1,46 +1,26 @@
 """A job: everything that one run needs, checked and free of Hydra."""
 
+import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, Literal
-
-from pydantic import Field, field_validator
+from typing import Any
 
 from alphanet_pl.files.settings import DataSettings
+from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.registry import method_from_config
 from alphanet_pl.runs.choices import Choices
+from alphanet_pl.runs.tracking.settings import LoggerSettings
+from alphanet_pl.runs.trainer_settings import NO_DDP, TrainerSettings, sorted_callbacks
+from alphanet_pl.system.errors import listed
 from alphanet_pl.system.settings import Settings
+from alphanet_pl.system.targets import Target, factory
 
-NO_DDP = (
-    "A job uses one device: it takes seconds, and DDP would count some test samples twice. "
-    "To use several GPUs, spread a sweep over them: -m hydra/launcher=joblib on one machine, or "
-    "hydra/launcher=slurm_gpu on a cluster"
-)
+__all__ = ["NO_DDP", "Job", "PathSettings", "describe"]
 
-
-class TrainerSettings(Settings):
-    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
-    devices: int | tuple[Annotated[int, Field(ge=0)], ...] | Literal["auto"] = 1
-    threads: int | None = Field(None, ge=1, le=4096)
-    score_memory_gb: float = Field(2.0, ge=0)
-    checkpoint_seconds: float = Field(1.0, ge=0)
-
-    @field_validator("devices")
-    @classmethod
-    def _one_device(cls, devices: Any) -> Any:
-        if devices not in (1, "auto") and not (isinstance(devices, tuple) and len(devices) == 1):
-            raise ValueError(NO_DDP[0].lower() + NO_DDP[1:])
-        return devices
-
-
-class LoggerSettings(Settings):
-    name: Literal["local", "wandb", "tensorboard"] = "local"
-    project: str = Field("alphanet", pattern=r"^[^/\\#?%:]{1,128}$")
-    entity: str | None = None
-    mode: Literal["auto", "online", "offline"] = "auto"
-    tags: tuple[Annotated[str, Field(min_length=1, max_length=64)], ...] = ()
+log = logging.getLogger(__name__)
 
 
 class PathSettings(Settings):
@@ -59,19 +39,24 @@ class Job:
     trainer: TrainerSettings
     logger: LoggerSettings
     cache: Path | None
+    watchers: Mapping[str, Target] = field(default_factory=dict)
 
     @classmethod
     def from_values(cls, values: Mapping[str, Any], folder: Path) -> "Job":
         """`values` is a composed config, resolved to plain containers."""
         cache_folder = PathSettings.parse(values["paths"], "paths.").cache
+        trainer = TrainerSettings.from_group(values["trainer"])
+        callbacks, watchers = sorted_callbacks(values.get("callbacks") or {})
+        method = method_from_config(values["method"], values)
         return cls(
             folder=folder,
             data=DataSettings.parse(values["data"], "data."),
-            method=method_from_config(values["method"], values),
+            method=_trained_with(method, trainer.departures, callbacks),
             choices=Choices.parse({key: values[key] for key in Choices.model_fields}),
-            trainer=TrainerSettings.parse(values["trainer"], "trainer."),
-            logger=LoggerSettings.parse(values["logger"], "logger."),
+            trainer=trainer,
+            logger=LoggerSettings.from_group(values["logger"]),
             cache=Path(cache_folder).expanduser() if cache_folder else None,
+            watchers=watchers,
         )
 
     @property
@@ -90,3 +75,27 @@ def describe(method: MethodSettings, choices: Choices) -> dict[str, Any]:
     """The method and its settings as they stand in metrics.json."""
     settings = method.model_dump(mode="json") | choices.model_dump(mode="json")
     return {"method": method.name, "settings": settings}
+
+
+def _trained_with(
+    method: MethodSettings, options: dict[str, Any], callbacks: dict[str, Target]
+) -> MethodSettings:
+    """What can change AlphaNet's result joins its settings, and thereby the job's identity."""
+    if not isinstance(method, AlphaNetSettings):
+        unused = [*(f"trainer.{k}" for k in options), *(f"callbacks.{k}" for k in callbacks)]
+        if unused:
+            _warn_once(f"{listed(unused)} has no effect on method={method.name}.")
+        return method
+    for key, config in (("method.network", method.network), ("method.module", method.module)):
+        if config is not None:
+            factory(config, key)
+    joined = {
+        "trainer": (method.trainer or {}) | options or None,
+        "callbacks": (method.callbacks or {}) | callbacks or None,
+    }
+    return method.model_copy(update=joined)
+
+
+@cache
+def _warn_once(message: str) -> None:
+    log.warning(message)

@@ -1,1 +1,1 @@
-"""Copies of finished runs in W&B or TensorBoard."""
+"""A job in W&B, TensorBoard or any other of Lightning's loggers, while it runs."""

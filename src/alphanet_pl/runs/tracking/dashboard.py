@@ -3,6 +3,7 @@
 from typing import Any
 
 from alphanet_pl.bundle.splits import SHOWN_SPLITS
+from alphanet_pl.evaluation.accuracy import CLASS_MEANS
 from alphanet_pl.system.errors import import_extra
 
 
@@ -26,11 +27,20 @@ def dashboard(entity: str, project: str) -> Any:
         x=panels.SummaryMetric("test/top1/overall"),
         y=panels.SummaryMetric("test/top1/few"),
     )
-    keys = ("loss", *(f"val_{split}" for split in SHOWN_SPLITS))
+    class_means = [
+        panels.ScatterPlot(
+            title=f"{measure} against overall accuracy",
+            x=panels.SummaryMetric("test/top1/overall"),
+            y=panels.SummaryMetric(f"test/{measure}/overall"),
+        )
+        for measure in CLASS_MEANS
+    ]
+    keys = ("loss", *(f"val_{name}" for name in (*SHOWN_SPLITS, *CLASS_MEANS)))
     sections = {
         "Accuracy against ρ": against("rho"),
         "Accuracy against k": against("k"),
         "Rare against overall": [trade],
+        "Means over classes": class_means,
         "Training": [panels.LinePlot(title=key, x="epoch", y=[f"curves/{key}"]) for key in keys],
     }
     return workspaces.Workspace(

@@ -1,24 +1,35 @@
-"""TensorBoard events for a finished job."""
+"""A job's TensorBoard events."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lightning.pytorch.loggers import TensorBoardLogger
 
 from alphanet_pl.runs.folder import Run
-from alphanet_pl.runs.settings import LoggerSettings
-from alphanet_pl.runs.tracking.values import (
-    coefficient_values,
-    epoch_values,
-    flat_config,
-    summary_values,
-)
+from alphanet_pl.runs.tracking.tracker import Tracker
+from alphanet_pl.runs.tracking.values import coefficient_values, summary_values
 from alphanet_pl.system.errors import import_extra
 
+FOLDER = "tensorboard"
 
-def send(run: Run, settings: LoggerSettings) -> None:
-    import_extra("tensorboard", "tensorboard")
-    from lightning.pytorch.loggers import TensorBoardLogger
 
-    logger = TensorBoardLogger(run.folder, name="tensorboard", version="", default_hp_metric=False)
-    logger.log_hyperparams(flat_config(run), summary_values(run))
-    for epoch, values in epoch_values(run).items():
-        logger.log_metrics(values, epoch)
-    for key, coefficients in coefficient_values(run).items():
-        logger.experiment.add_histogram(key, coefficients)
-    logger.finalize("success")
+class TensorBoardTracker(Tracker):
+    logger: TensorBoardLogger
+
+    def start(self) -> TensorBoardLogger:
+        import_extra("tensorboard", "tensorboard")
+        # An earlier attempt's epochs are logged again, so that each stands there once.
+        for path in (self.folder / FOLDER).glob("events.out.tfevents.*"):
+            path.unlink()
+        logger = TensorBoardLogger(self.folder, name=FOLDER, version="", default_hp_metric=False)
+        logger.log_hyperparams(self.config)
+        return logger
+
+    def add_epoch(self, epoch: int, row: Mapping[str, Any]) -> None:
+        super().add_epoch(epoch, row)
+        self.logger.experiment.flush()
+
+    def add_results(self, run: Run) -> None:
+        self.logger.log_hyperparams(self.config, summary_values(run))
+        for key, coefficients in coefficient_values(run).items():
+            self.logger.experiment.add_histogram(key, coefficients)

@@ -1,44 +1,71 @@
 """What trackers get of a run, under flat keys."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from alphanet_pl.runs import folder as files
+from alphanet_pl.methods.alphanet.metric_names import KEY_OF_COLUMN
 from alphanet_pl.runs.folder import Run
 
 
-def flat_config(run: Run) -> dict[str, Any]:
-    return run.settings | {
-        "data": run.metrics["data"]["name"],
-        "fingerprint": run.metrics["fingerprint"],
+def flat_config(identity: Mapping[str, Any]) -> dict[str, Any]:
+    """`identity` is what job.json holds, which metrics.json also does."""
+    return {
+        "method": identity["method"],
+        **identity["settings"],
+        "data": identity["data"]["name"],
+        "fingerprint": identity["fingerprint"],
     }
 
 
 def summary_values(run: Run) -> dict[str, float]:
-    """Keys such as test/top1/few, each beside its baseline/… and its change/…."""
-    values: dict[str, float] = {}
-    for part, tops in run.metrics["result"].items():
-        pairs = {
-            f"{part}/{top}/{split}": (run.metrics["baseline"][part][top][split], value)
-            for top, splits in tops.items()
-            for split, value in splits.items()
-            if value is not None
-        }
-        if tradeoff := run.metrics["tradeoff"][part]:
-            pairs[f"{part}/rare_score"] = tuple(
-                tradeoff["rare_score"][s] for s in ("baseline", "result")
-            )
-        for key, (before, after) in pairs.items():
-            values |= {key: after, f"baseline/{key}": before, f"change/{key}": after - before}
-    return values | {f"chosen/{key}": value for key, value in run.metrics["chosen"].items()}
+    """Keys such as test/top1/few, each beside its baseline/… and its change/….
+
+    Under val/ stand no figures of samples that the head was fitted on: those are val_fitted/.
+    """
+    metrics = run.metrics
+    is_fitted = metrics.get("val_use") == "fitted"
+    pairs: dict[str, tuple[float | None, float]] = {}
+    for part, figures in metrics["result"].items():
+        prefix = "val_fitted" if is_fitted and part == "val" else part
+        pairs |= _pairs(prefix, metrics["baseline"][part], figures)
+        if tradeoff := metrics["tradeoff"][part]:
+            scores = tradeoff["rare_score"]
+            pairs[f"{prefix}/rare_score"] = scores["baseline"], scores["result"]
+    if metrics.get("held_out"):
+        pairs |= _pairs("val", metrics["baseline"]["val"], run.validation)
+    values = {f"chosen/{key}": value for key, value in metrics["chosen"].items()}
+    for key, (before, after) in pairs.items():
+        values[key] = after
+        if before is not None:
+            values |= {f"baseline/{key}": before, f"change/{key}": after - before}
+    return {key: value for key, value in values.items() if isinstance(value, int | float)}
 
 
-def epoch_values(run: Run) -> dict[int, dict[str, float]]:
+def _pairs(prefix: str, baseline: Any, result: Any) -> dict[str, tuple[float | None, float]]:
     return {
-        int(row["epoch"]): {
-            f"curves/{key}": float(v) for key, v in row.items() if v and key != "epoch"
-        }
-        for row in run.table(files.HISTORY)
+        f"{prefix}/{measure}/{split}": (baseline.get(measure, {}).get(split), value)
+        for measure, by_split in result.items()
+        for split, value in (by_split or {}).items()
+        if value is not None
     }
+
+
+def epoch_values(row: Mapping[str, Any]) -> dict[str, float]:
+    """A row of the history under curves/, and under the keys that the module logged it by."""
+    values = {}
+    for column, value in row.items():
+        if column != "epoch" and (number := _number(value)) is not None:
+            values[f"curves/{column}"] = number
+            if column in KEY_OF_COLUMN:
+                values[KEY_OF_COLUMN[column]] = number
+    return values
+
+
+def _number(value: Any) -> float | None:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return None
 
 
 def coefficient_values(run: Run) -> dict[str, Any]:
