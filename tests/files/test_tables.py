@@ -30,7 +30,12 @@ def listed(x, y, form=np.ndarray.tolist):
 
 def cluttered(x, y):
     order = np.random.default_rng(0).permutation(len(y))
-    clutter = {"imageId": order // 2, "sample": 10**6 + 997 * order, "text": 'a, "b"\nc'}
+    clutter = {
+        "imageId": order // 2,
+        "sample": 10**6 + 997 * order,
+        "text": 'a, "b"\nc',
+        "day": "01.02.2024",
+    }
     return wide(x, y).assign(**clutter, label_text="name", fold=order % 5).set_index(order + 7)
 
 
@@ -183,6 +188,19 @@ def test_a_column_can_give_each_rows_part(load, tmp_path, suffix):
         load(part_key="subset")
 
 
+def test_the_head_decides_the_order_of_numbered_columns(load):
+    bundle = load(as_csv(lambda x, y: wide(x, y).iloc[:, [3, 0, 8, 1, 7, 2, 6, 4, 5]]))
+    assert (bundle.fingerprint, bundle.feature_names) == (CLEAN, NAMES)
+    assert "order of their numbers" in bundle.notes[0]
+    as_trained = load(as_csv(lambda x, y: wide(x, y).set_axis([*NAMES[::-1], "label"], axis=1)))
+    assert (as_trained.fingerprint, as_trained.feature_names) == (CLEAN, NAMES[::-1])
+
+
+def test_a_first_row_without_a_label_is_not_a_header(load):
+    bundle = load(as_csv(lambda x, y: listed(x, [None, *y[1:]])))
+    assert (len(bundle.train), len(bundle.notes)) == (70, 3)
+
+
 def test_labels_are_stated_where_no_name_gives_them(load):
     write = as_csv(lambda x, y: wide(x, y).rename(columns={"label": "species"}))
     with pytest.raises(InputError, match=r"'species'.*data.labels_key=COLUMN"):
@@ -237,7 +255,8 @@ def other_names(path, x, y):
         (as_text(lambda text: text + '"1,2\n'), "line 73: a quotation mark"),
         (as_text(lambda text: text + "1," * 8 + "Total\n"), "line 73: .* summary"),
         (as_text(lambda text: text.replace(".", ",")), "9 headings, but line 2 has 17"),
-        (as_text(lambda text: text.partition("\n")[0]), "train.csv"),
+        (as_text(lambda text: text.partition("\n")[0]), "a header and no rows"),
+        (as_csv(lambda x, y: wide(x, y).assign(price="$1.50")), "'price' is not a number"),
         (as_text(lambda text: gzip.compress(text.encode())[:-20]), "damaged or truncated"),
         (as_text(lambda _: b"PAR1 and no more"), "not a whole Parquet file"),
         (other_ids, "differ in their column 'id'"),

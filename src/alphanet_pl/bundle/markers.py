@@ -15,7 +15,7 @@ _LOW = {-9, -99, -100, -128, -999, -9999, -(2**15), -(2**31), -(2**63)}
 _HIGH = {255, 999, 9999, 2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1, 2**63 - 1}
 _WORDS = re.compile(
     r"|\?+|--?|NA|None|\\N|(?i:[<\[_(#]*"
-    r"(un.?label+ed|not?.?label(l?ed)?|unannotated|ignored?|nan|null|n/a)[>\]_)]*|<na>)"
+    r"(un.?label+ed|not?.?label(l?ed)?|unannotated|ignored?|nan|null|n/a)[>\]_)]*|<na>)|#[A-Z/0]+[!?]"
 )
 # As often the name of a real class, such as "none" among kinds of damage.
 _DOUBTFUL_WORDS = re.compile(r"(?i)[<\[_(]*(none|na|unk|unknown|missing|void|tbd)[>\]_)]*")

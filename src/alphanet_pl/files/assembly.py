@@ -14,9 +14,10 @@ from alphanet_pl.bundle.labels import Parts
 from alphanet_pl.bundle.samples import Features, Samples
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import Thresholds
-from alphanet_pl.files.feature_names import in_order
+from alphanet_pl.files.feature_names import in_numeric_order, in_order, places_of
 from alphanet_pl.files.guesses import naming
 from alphanet_pl.files.matching import Target, match_labels
+from alphanet_pl.files.mismatches import agreement
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.limits import MAX_CLASSES, check_limit
 
@@ -54,6 +55,12 @@ def assemble(
         train = samples["train"]
         counts = train.labels.bincount(minlength=len(classes))
         head = target.head or _fitted(train, counts, classes, fit_head)
+    if target.head and not target.feature_names and (ordered := _heads_order(train, head)):
+        named = replace(target, feature_names=ordered)
+        return assemble(parts, named, thresholds, stated_splits, fit_head).with_notes(
+            f"The columns were put in the order of their numbers, {ordered[0]!r} to "
+            f"{ordered[-1]!r}, as the head fits the training data better so."
+        )
     splits, split_notes = _splits(counts, classes, thresholds, stated_splits)
     # The head's columns are in the order of the training features, whatever other parts say.
     names = target.feature_names or parts["train"][0].shard.names
@@ -67,6 +74,16 @@ def assemble(
         *bundle.training_notes(),
         *bundle.validation_notes(),
     )
+
+
+def _heads_order(train: Samples, head: Head) -> list[str] | None:
+    """A head has no names. Where numbered columns are out of order, its accuracy must decide."""
+    names = train.features.shards[0].names or []
+    ordered = in_numeric_order(names)
+    if not ordered or ordered == list(names):
+        return None
+    turned = Head(head.weight[:, places_of(names, ordered)], head.bias)
+    return ordered if agreement(turned, train) > agreement(head, train) + 0.05 else None
 
 
 def _splits(

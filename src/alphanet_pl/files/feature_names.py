@@ -13,6 +13,14 @@ def are_places(names: Sequence[str]) -> bool:
     return all(name == str(place) for place, name in enumerate(names))
 
 
+def in_numeric_order(names: Sequence[str]) -> list[str] | None:
+    """For a series such as f0, f1, f2…, whatever order it is in."""
+    stems = {name.rstrip("0123456789") for name in names}
+    if len(stems) > 1 or len(set(names)) < len(names) or stems & {*names}:
+        return None
+    return sorted(names, key=lambda name: (len(name), name))
+
+
 def places_of(wanted: Sequence[str], names: Sequence[str]) -> list[int] | None:
     """Where each wanted name is among `names`, if each is there exactly once."""
     for key in (str, as_it_looks, lambda name: as_it_looks(name).casefold()):

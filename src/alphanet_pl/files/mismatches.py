@@ -33,16 +33,20 @@ class Evidence:
         return sum(self.counts[label] for label in labels) / sum(self.counts.values())
 
     def agreement(self, head: Head, reading: Reading) -> float:
-        """The head's mean class accuracy if labels stand for these rows, on a few of each."""
+        """If labels stand for these rows."""
         samples = Samples(self.features, self.coded(reading))
-        samples = samples.subset((samples.labels >= 0).nonzero()[:, 0])
-        if not len(samples):
-            return 0.0
-        ranks, _ = samples.stratified_ranks()
-        scored = samples.subset(ranks.argsort(stable=True)[:_ROWS_SCORED].sort().values)
-        hits = (head.predictions(scored.features) == scored.labels).double()
-        sizes = scored.labels.bincount()
-        return float((scored.labels.bincount(hits) / sizes)[sizes > 0].mean())
+        return agreement(head, samples.subset((samples.labels >= 0).nonzero()[:, 0]))
+
+
+def agreement(head: Head, samples: Samples) -> float:
+    """The head's mean class accuracy, on a few samples of each class."""
+    if not len(samples):
+        return 0.0
+    ranks, _ = samples.stratified_ranks()
+    scored = samples.subset(ranks.argsort(stable=True)[:_ROWS_SCORED].sort().values)
+    hits = (head.predictions(scored.features) == scored.labels).double()
+    sizes = scored.labels.bincount()
+    return float((scored.labels.bincount(hits) / sizes)[sizes > 0].mean())
 
 
 def mismatch(

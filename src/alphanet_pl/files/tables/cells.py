@@ -18,7 +18,12 @@ Kind = Literal["number", "list", "text", "missing"]
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "?", "-"}
 _TRUTH = {"true": "1", "false": "0"}
-_NUMBER = re.compile(r"[-+\u2212]?([.,]?\d[\d.,]*(e[-+]?\d+)?|inf(inity)?)")
+_DIGITS = r"[-+\u2212]?(\d+([.,'\u00a0\u202f]\d{3})*([.,]\d*)?|[.,]\d+)"
+_NUMBER = re.compile(rf"{_DIGITS}(e[-+]?\d+)?|[-+]?inf(inity)?")
+# Such a column is a feature to be mended, and not text to be left out.
+_FORMATTED = re.compile(
+    rf"-?[$€£¥] ?{_DIGITS}|{_DIGITS}\s?[-%$€£¥]|\({_DIGITS}\)|-?\d+[.,]\d+\s[a-z]{{1,3}}"
+)
 _DECIMAL_COMMA = re.compile(r"[-+\u2212]?\d*,\d+(e[-+]?\d+)?")
 _DECIMAL_POINT = re.compile(r"[-+\u2212]?\d*\.\d+(e[-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,]\d{3})+")
@@ -31,7 +36,7 @@ def kind_of(cell: str) -> Kind:
     text = cell.strip(PADDING).lower()
     if text in _MISSING:
         return "missing"
-    if text in _TRUTH or _NUMBER.fullmatch(text):
+    if text in _TRUTH or _NUMBER.fullmatch(text) or _FORMATTED.fullmatch(text):
         return "number"
     if text[-1] in "])}" or text[-1].isdigit():
         items = list_items(text)
@@ -123,6 +128,11 @@ def _spread(row: Sequence[str], columns: Sequence[Column], where: str) -> list[s
                 "most of its numbers are lost. Save it with .tolist(), or as Parquet."
             )
         if len(items) != column.width:
+            if kind_of(cell) == "text":
+                raise InputError(
+                    f"{where}: {cell[:40]!r} in column {column} is not a list of numbers. "
+                    "Correct or remove that row."
+                )
             if kind_of(cell) != "missing":
                 raise uneven_list(where, column, len(items))
             items = ["nan"] * column.width
@@ -148,8 +158,8 @@ def values_in(cells: Sequence[str], decimal_comma: bool) -> Array:
     texts = [cell.strip(PADDING) for cell in cells]
     numbers = {text: number_in(text, decimal_comma) for text in set(texts)}
     known = {text: n for text, n in numbers.items() if n is not None and not np.isnan(n)}
-    is_code = any(re.match(r"0\d", text) or abs(n) > 2**53 for text, n in known.items())
-    is_whole = all(n.is_integer() for n in known.values())
+    is_code = any(re.match(r"0\d", text) or 2**53 < abs(n) < np.inf for text, n in known.items())
+    is_whole = all(n.is_integer() for n in known.values() if np.isfinite(n))
     # Codes such as 250.01 recur; measurements do not, and are refused as labels later.
     is_measure = 2 * len(known) > len(texts)
     if known and None not in numbers.values() and not is_code and (is_whole or is_measure):

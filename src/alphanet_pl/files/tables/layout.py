@@ -55,8 +55,14 @@ def layout_of(lines: Sequence[str], source: str, label_name: str | None) -> Layo
         raise InputError(f"{source} has no rows. Save it again.")
     width = _usual_width(rows)
     start = _first_data_row(rows, width)
-    if _is_numeric_header(rows[start][1], label_name) and start + 1 < len(rows):
-        start += 1
+    named = (
+        i for i, (_, cells) in enumerate(rows[: start + 1]) if _names_labels(cells, label_name)
+    )
+    heading = next((i for i in named if sum(map(bool, rows[i][1])) >= width - 1), None)
+    if heading is not None or _is_numbered(rows[start][1]):
+        start = 1 + (start if heading is None else heading)
+    if start == len(rows):
+        raise InputError(f"{source} has a header and no rows. Save it again.")
     line, first = rows[start]
     if cell := next((cell for cell in first if _OPEN_LIST.fullmatch(cell)), None):
         raise InputError(
@@ -102,17 +108,21 @@ def _first_data_row(rows: Sequence[Row], width: int) -> int:
     ]
     for index, (_, cells) in enumerate(rows):
         found = sum(kind_of(cells[place]) in _NUMERIC for place in numeric if place < len(cells))
-        if 2 * found > len(numeric) or (not numeric and len(cells) == width):
+        if 2 * found >= len(numeric) and (len(cells) == width or found > 1):
             return index
     return 0
 
 
-def _is_numeric_header(cells: Sequence[str], label_name: str | None) -> bool:
-    """pandas names columns 0, 1, 2…, and a table of labels alone may have no numbers at all."""
+def _names_labels(cells: Sequence[str], label_name: str | None) -> bool:
+    """A header by this alone: a table may have no numbers, or have them in its header too."""
     texts = [cell.strip(PADDING) for cell in cells]
     names = {*LABEL_WORDS, "class", "category"} - ({"y", "target"} if len(texts) > 2 else set())
-    if any(kind_of(t) == "text" and (t.lower() in names or t == label_name) for t in texts):
-        return True
+    return any(kind_of(t) == "text" and (t.lower() in names or t == label_name) for t in texts)
+
+
+def _is_numbered(cells: Sequence[str]) -> bool:
+    """pandas names columns 0, 1, 2… for lack of other names."""
+    texts = [cell.strip(PADDING) for cell in cells]
     numbers = [text for text in texts if kind_of(text) == "number"]
     if len(numbers) < (2 if "" in texts[:1] else 3) or not all(map(str.isdecimal, numbers)):
         return texts[:2] == ["", "0"]

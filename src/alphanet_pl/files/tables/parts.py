@@ -16,7 +16,7 @@ def by_part(
 ) -> tuple[Array, dict[str | None, slice]]:
     """An order of the rows that puts each part's together, and where each part then lies."""
     words = Labels.of(values, f"{table.source}[{column.name}]")
-    if file_part and len(words.counts) == 1:
+    if list(words.counts) == [None] or (file_part and len(words.counts) == 1):
         return np.arange(len(values)), {file_part: slice(None)}
     parts = [PART_WORDS.get(str(word).strip().lower()) for word in words.distinct]
     for word, part in zip(words.distinct, parts, strict=True):
