@@ -119,9 +119,10 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         )
         self.estimator_, self.classes_ = estimator, head.classes_
         for name in ("n_features_in_", "feature_names_in_"):
-            vars(self).pop(name, None)
             if hasattr(estimator, name):
                 setattr(self, name, getattr(estimator, name))
+            elif hasattr(self, name):
+                delattr(self, name)
         return self
 
     def decision_function(self, X: Any) -> Array:

@@ -133,13 +133,13 @@ class Correction:
     def _scores(self, samples: Any) -> Iterator[Tensor]:
         head, values = self._head(), transformed(self._steps, samples, "features")
         if self._input_kind in KINDS:
-            scores = features_from(as_columns(values), self._feature_names)
+            scores = features_from(as_columns(values), self._feature_names, head.width)
             features = as_logits(scores, self._input_kind)
         elif is_sparse(values):
             yield torch.from_numpy(sparse_products(values, head.weight, "features")) + head.bias
             return
         else:
-            features = features_from(values, self._feature_names)
+            features = features_from(values, self._feature_names, head.width)
         check_width(features, head, "the head")
         features.require_finite()
         yield from (head.scores(chunk) for _, chunk in features.chunks(head.classes))

@@ -74,7 +74,7 @@ def correct_scores(
         found, names = kind_of(scores) if kind == "auto" else kind, scores.shards[0].names
         width = scores.width
         weight = np.eye(width, dtype=np.float32)
-        labels, amounts = labels_and_counts(counts, classes, names, max(width, 2))
+        labels, amounts = labels_and_counts(counts, classes, val, max(width, 2))
         # Methods read the training counts from labels. These rows take no memory.
         train = np.broadcast_to(np.float32(0), (amounts.sum(), width)), np.repeat(labels, amounts)
         parts: list[Labelled | None] = [train, (_logits(scores, found), val[1]), None]
@@ -94,7 +94,10 @@ def correct_scores(
 def _scores(pair: Any, part: str, names: Any) -> Features:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(f"{part} is a {type(pair).__name__}. Give a (scores, labels) pair.")
-    features = features_from(as_columns(pair[0]), names)
+    # A column of fractions is a class's scores even if the class is named like an id.
+    types = pair[0].dtypes if hasattr(pair[0], "iloc") and pair[0].ndim == 2 else ()
+    width = sum(each.kind == "f" for each in types) or None
+    features = features_from(as_columns(pair[0]), names, width)
     return Features([replace(shard, source=part) for shard in features.shards])
 
 

@@ -6,20 +6,22 @@ from typing import Any
 import numpy as np
 
 from alphanet_pl.bundle.classes import Classes, Label, label_from_text, plain_labels
-from alphanet_pl.files.in_memory import as_array
+from alphanet_pl.bundle.labels import Labels
+from alphanet_pl.bundle.markers import could_be_marker
+from alphanet_pl.files.objects import as_array, label_array
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.limits import MAX_SAMPLES
 
 
 def labels_and_counts(
-    counts: Any, classes: Iterable[Any] | None, columns: Sequence[str] | None, size: int
+    counts: Any, classes: Iterable[Any] | None, val: Sequence[Any], size: int
 ) -> tuple[list[Label], Array]:
-    """The label and the count of each of `size` classes, which `columns` may name."""
+    """The label and the count of each of `size` classes, which `val`'s columns may name."""
     by_label = dict(counts.items()) if hasattr(counts, "items") else None
     keys = [] if by_label is None else _labels(by_label, "counts")
     values = _whole_numbers(counts if by_label is None else list(by_label.values()))
-    labels = _class_labels(classes, columns, keys, size)
+    labels = _stated(classes, size) if classes is not None else _from_columns(val, keys, size)
     if by_label is None:
         if len(values) != size:
             raise InputError(
@@ -33,20 +35,24 @@ def labels_and_counts(
     return labels, ordered
 
 
-def _class_labels(
-    classes: Iterable[Any] | None, columns: Sequence[str] | None, keys: list[Label], size: int
-) -> list[Label]:
-    if classes is not None:
-        labels = _labels(classes, "classes")
-        if len(labels) != size:
-            raise InputError(
-                f"classes lists {len(labels):,} labels, but the scores are of {size:,} classes. "
-                "List the label of each column, in order."
-            )
-        return labels
-    if keys and len(columns or ()) == size and {*map(str, keys)} <= {*(columns or ())}:
-        are_numbers = isinstance(keys[0], int)
-        return [label_from_text(name) if are_numbers else name for name in columns or ()]
+def _stated(classes: Iterable[Any], size: int) -> list[Label]:
+    labels = _labels(classes, "classes")
+    if len(labels) != size:
+        raise InputError(
+            f"classes lists {len(labels):,} labels, but the scores are of {size:,} classes. "
+            "List the label of each column, in order."
+        )
+    return labels
+
+
+def _from_columns(val: Sequence[Any], keys: list[Label], size: int) -> list[Label]:
+    """A table's column names if every label is among them, and else the columns' numbers."""
+    scores, labels = val
+    names = [str(name) for name in getattr(scores, "columns", ())]
+    seen = Labels.of(label_array(labels, "val"), "val").distinct
+    used = keys or [label for label in seen if label is not None and not could_be_marker(label)]
+    if used and len(names) == size and {*map(str, used)} <= {*names}:
+        return [label_from_text(name) if isinstance(used[0], int) else name for name in names]
     return list(range(size))
 
 

@@ -11,9 +11,9 @@ from jaxtyping import Float
 from torch import Tensor
 
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.files.head_files import two_rows_if_binary
-from alphanet_pl.files.in_memory import as_array
-from alphanet_pl.system.buffers import Array, as_single
+from alphanet_pl.files.head_objects import head_of
+from alphanet_pl.files.objects import as_array
+from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
 WIDEST = 4096
@@ -50,15 +50,13 @@ class Projection:
     def needed_for(cls, estimator: Any, train: Any) -> Self | None:
         if not (is_sparse(train) and train.shape[-1] > WIDEST and hasattr(estimator, "coef_")):
             return None
-        weight = as_single(np.atleast_2d(as_array(estimator.coef_, "the head")))
-        is_pairwise = hasattr(estimator, "support_vectors_") and len(estimator.classes_) > 2
-        if is_pairwise or len(weight) + DIRECTIONS >= train.shape[-1]:
+        head = head_of(estimator)
+        if head.classes + DIRECTIONS >= train.shape[-1]:
             return None
         # This checks the features' width and values.
-        sparse_products(train, weight[:1], "train")
-        head = Head(weight, as_single(np.broadcast_to(estimator.intercept_, len(weight))))
-        spanned = torch.cat([weight.T, _main_directions(train.astype(np.float32))], dim=1)
-        return cls(two_rows_if_binary(head), torch.linalg.qr(spanned).Q.T)
+        sparse_products(train, head.weight[:1], "train")
+        spanned = torch.cat([head.weight.T, _main_directions(train.astype(np.float32))], dim=1)
+        return cls(head, torch.linalg.qr(spanned).Q.T)
 
     @property
     def note(self) -> str:

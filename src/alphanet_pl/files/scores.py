@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from alphanet_pl.bundle.samples import Features, Shard
-from alphanet_pl.files.in_memory import as_array
+from alphanet_pl.files.objects import as_array
 from alphanet_pl.system.errors import InputError
 
 Kind = Literal["logits", "probabilities", "log_probabilities"]

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from alphanet_pl.files.in_memory import as_array
 from alphanet_pl.files.models.copies import device_and_type
+from alphanet_pl.files.objects import as_array
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
@@ -171,7 +171,7 @@ def _moved(value: Any, device: torch.device | None, dtype: torch.dtype | None) -
     if isinstance(value, Tensor):
         return value.to(device, dtype if value.is_floating_point() else None, copy=True)
     if isinstance(value, nn.utils.rnn.PackedSequence):
-        return value.to(device)
+        return value.to(device=device)
     if isinstance(value, Mapping):
         return {key: _moved(each, device, dtype) for key, each in value.items()}
     if isinstance(value, tuple | list):

@@ -49,7 +49,8 @@ class Pass:
 
     @classmethod
     def of(cls, model: nn.Module, layer: Layer, call: Call, samples: int) -> "Pass":
-        inputs, own_outputs = [], []
+        inputs: list[Tensor] = []
+        own_outputs: list[Tensor] = []
         axis = -1 if isinstance(layer, nn.Linear) else 1
 
         def record(_: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
