@@ -5,6 +5,7 @@ defaults:
   - trainer: auto
   - callbacks: none
   - logger: local
+  - override hydra/output: by_settings
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
 
@@ -20,6 +21,7 @@ base_budget: null
 objective: null
 
 jobs_per_task: 50
+optimized_metric: null
 
 data:
   name: null
@@ -42,6 +44,7 @@ data:
   val_from_test: 0.0
 
 trainer:
+  max_epochs: ${epochs}
   accelerator: auto
   devices: 1
   threads: null
@@ -51,11 +54,3 @@ trainer:
 paths:
   data: data
   cache: ${oc.env:XDG_CACHE_HOME,'~/.cache'}/alphanet_pl
-
-hydra:
-  output_subdir: null
-  run:
-    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
-  sweep:
-    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
-    subdir: ''  # empty: each job's folder is named after its settings

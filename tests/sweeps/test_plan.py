@@ -2,13 +2,15 @@ import os
 from pathlib import Path
 
 import pytest
+from hydra._internal.callbacks import Callbacks
 
 from alphanet_pl.files.settings import DataSettings
 from alphanet_pl.methods.settings import METHODS
 from alphanet_pl.runs.choices import Choices
-from alphanet_pl.runs.settings import TrainerSettings
-from alphanet_pl.sweeps.launching import divide
+from alphanet_pl.runs.trainer_settings import TrainerSettings
 from alphanet_pl.sweeps.plan import make_plan
+from alphanet_pl.sweeps.sweep import run_each
+from alphanet_pl.sweeps.tasks import divide
 from tests.toy import ROOT
 
 CONFIGS = sorted(path.relative_to(ROOT / "conf") for path in (ROOT / "conf").glob("*/**/*.yaml"))
@@ -82,6 +84,38 @@ def test_the_command_line_narrows_a_preset_and_a_job_keeps_its_folder():
 
 
 @pytest.mark.parametrize(
+    ("arguments", "name"),
+    [
+        ("rho=1 seed=3", "demo-alphanet-k5-rho1-euclidean-seed3-8d2493dc"),
+        (
+            "method.hidden=[4] method.lr=1e-2 metric=cosine",
+            "demo-alphanet-k5-rho0.5-cosine-seed0-c0fb5b58",
+        ),
+        (
+            "data.features=a/b data.classifier=fit data.val_from_test=0.2 "
+            "method=shift method.amount=2",
+            "b+fit-shift-seed0-3c371099",
+        ),
+        (
+            "method=logit_adjust method.rare_only=true data=demo_crt score_scale=3",
+            "demo_crt-logit_adjust-seed0-f66f3e15",
+        ),
+        (
+            "+method.k=3 data.name=.a/b data.use_val=false trainer.threads=1",
+            "a_b-alphanet-k3-rho0.5-euclidean-seed0-b7857dd5",
+        ),
+    ],
+)
+def test_a_job_has_the_folder_that_the_first_release_gave_it(arguments, name):
+    assert make_plan(arguments.split(), multirun=True).jobs[0].folder.name == name
+
+
+def test_a_folders_name_shows_the_objective_and_the_base_budget():
+    (job,) = make_plan(["method=shift", "objective=f1_macro", "base_budget=2"], multirun=True).jobs
+    assert job.folder.name.startswith("demo-shift-f1_macro-base_budget2-seed0-")
+
+
+@pytest.mark.parametrize(
     ("arguments", "cause"),
     [
         ("rhoo=1", "Did you mean rho?"),
@@ -108,6 +142,15 @@ def test_the_command_line_narrows_a_preset_and_a_job_keeps_its_folder():
         ("+sweep=main +experiment=inat_crt", "missing data/iNaturalist"),
         ("reprot", "--help"),
         ("--fast", "--help"),
+        ("--rhoo=1", "Did you mean rho?"),
+        ("--rho k=3", "--rho"),
+        ("--run -m", "not both"),
+        ("--cfg job -p nowhere", "no value at nowhere"),
+        ("--info all rhoo=1", "Did you mean rho?"),
+        ("-cn absent", "no config absent"),
+        ("-cp absent", "not a folder"),
+        ("-m rho=interval(0,1)", "hydra/sweeper=optuna"),
+        ("+hydra.callbacks.x._target_=absent.X", "absent.X"),
         ("trainer.devices=2", "spread a sweep"),
         ("trainer.strategy=ddp", "spread a sweep"),
         ("hydra/launcher=slurm hydra.launcher.tasks_per_node=2", "spread a sweep"),
@@ -159,7 +202,7 @@ def test_own_configs_are_used_and_one_with_a_built_in_name_is_refused(cli):
 
 def test_slurm_tasks_hold_many_jobs_and_may_be_requeued():
     plan = make_plan(["+sweep=rho", "hydra/launcher=slurm_gpu"])
-    assert [len(batch) for batch in divide(plan, plan.jobs, Path()).batches] == [50, 50, 20]
+    assert [len(batch) for batch in divide(plan, plan.planned, Path()).batches] == [50, 50, 20]
     launcher = plan.config.hydra.launcher
     assert (launcher.gres, launcher.max_num_timeout, launcher.array_parallelism) == (
         "gpu:1",
@@ -175,6 +218,28 @@ def test_joblib_divides_cores_and_gpus_between_workers(monkeypatch):
     monkeypatch.setattr("torch.cuda.is_available", lambda: True)
     monkeypatch.setattr("torch.cuda.device_count", lambda: 3)
     plan = make_plan(["+sweep=main", "hydra/launcher=joblib"])
-    tasks = divide(plan, plan.jobs, Path(os.devnull))
+    tasks = divide(plan, plan.planned, Path(os.devnull))
     assert ([len(batch) for batch in tasks.batches], tasks.threads) == ([10, 10, 10], 4)
     assert [choose_device("auto", task).index for task in range(4)] == [0, 1, 2, 0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cuda", "cause"),
+    [
+        ("hydra/launcher=slurm_gpu", None, "CPU only"),
+        ("hydra/launcher=slurm hydra.launcher.gpus_per_node=1", None, "CPU only"),
+        ("hydra/launcher=slurm_gpu trainer=cpu", "13.0", "trainer.accelerator=cpu"),
+        ("hydra/launcher=slurm_gpu", "13.0", "jobs ran on the CPU"),
+        ("hydra/launcher=slurm", None, None),
+    ],
+)
+def test_a_gpu_is_never_held_idle_in_silence(cli, toy, monkeypatch, arguments, cuda, cause):
+    def run_here(plan, planned, on_progress):
+        return list(run_each(planned, Callbacks()))
+
+    monkeypatch.setattr("torch.version.cuda", cuda)
+    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+    monkeypatch.setattr("alphanet_pl.sweeps.slurm.require_sbatch", lambda: None)
+    monkeypatch.setattr("alphanet_pl.sweeps.launching._launch", run_here)
+    warnings = cli(*toy.save("data"), "method=shift", *arguments.split()).err
+    assert cause in warnings if cause else "GPU" not in warnings

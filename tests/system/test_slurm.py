@@ -38,7 +38,27 @@ SlurmdParameters=config_overrides
 KillWait=2
 ReturnToService=2
 NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
-PartitionName=all Nodes=ALL Default=YES State=UP
+PreemptType=preempt/partition_prio
+PreemptMode=REQUEUE
+PartitionName=all Nodes=ALL Default=YES State=UP GraceTime=3
+PartitionName=urgent Nodes=ALL State=UP PriorityTier=2
+"""
+PACKAGE = """
+import os, time
+from pathlib import Path
+from lightning import Callback
+
+class Linger(Callback):
+    '''Keeps a task's first attempt in training until Slurm ends it.'''
+
+    def on_train_epoch_start(self, trainer, module):
+        is_first = "SLURM_JOB_ID" in os.environ and "SLURM_RESTART_COUNT" not in os.environ
+        if is_first and trainer.current_epoch >= 3:
+            Path("lingering").touch()
+            time.sleep(1)
+
+def lift(problem, amount=1.0):
+    return problem.head.plus(problem.splits.few, bias=amount)
 """
 
 
@@ -100,6 +120,38 @@ def test_a_sweep_with_a_requeued_task_gives_the_in_process_classifiers(cli, requ
     assert "3 run, 0 finished before, 0 failed" in out
     assert "Resuming after epoch" in (checkpoint.parent / "run.log").read_text()
     assert classifiers("slurm") == classifiers("plain")
+
+
+@pytest.fixture
+def _package(cli, monkeypatch):
+    Path("site").mkdir()
+    Path("site/on_nodes.py").write_text(PACKAGE)
+    monkeypatch.syspath_prepend(Path("site").absolute())
+    monkeypatch.setenv("PYTHONPATH", str(Path("site").absolute()), prepend=os.pathsep)
+
+
+@pytest.mark.usefixtures("_package")
+def test_a_task_that_is_pre_empted_with_a_grace_time_is_requeued_and_finishes(cli, toy):
+    sweep = ["-m", *toy.save("data"), "epochs=120", "+callbacks.linger._target_=on_nodes.Linger"]
+    cli(*sweep, "hydra.sweep.dir=plain")
+    process = start(*sweep, *SLURM, "hydra.sweep.dir=slurm")
+    wait_for(Path("lingering").exists)
+    subprocess.run(["sbatch", "-p", "urgent", "-c", "2", "--wrap", "true"], check=True)
+    out, err = process.communicate(timeout=300)
+    assert "1 run, 0 finished before, 0 failed" in out, err
+    (log,) = Path("slurm").glob("*/run.log")
+    assert "Resuming after epoch" in log.read_text()
+    assert classifiers("slurm") == classifiers("plain")
+
+
+@pytest.mark.usefixtures("_package")
+def test_optuna_searches_an_own_method_on_the_nodes(cli, toy):
+    search = [*toy.save("data"), "method._target_=on_nodes.lift", "method.amount=interval(0,5)"]
+    search += ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=4", "hydra.sweep.dir=slurm", *SLURM]
+    for expected in ("4 run, 0 finished before", "0 run, 4 finished before"):
+        out, err = start(*search).communicate(timeout=300)
+        assert expected in out, err
+        assert len(list(Path("slurm/.submitit").rglob("*_result.pkl"))) == 2
 
 
 def test_failed_jobs_and_a_cancelled_task_fail_the_sweep(cli):

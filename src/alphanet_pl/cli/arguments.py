@@ -1,15 +1,21 @@
 """Arguments that several commands share."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from alphanet_pl.cli.main import COMMANDS
+from alphanet_pl.sweeps.configs import Configs
 from alphanet_pl.system.errors import InputError
 
 if TYPE_CHECKING:
     from alphanet_pl.sweeps.plan import Plan
+
+_SETTING = re.compile(r"--\+{0,2}[A-Za-z][\w./@-]*")
+# Neither another flag nor an override.
+_VALUE = re.compile(r"(?!-[^\d.]|~\w)[^=]+")
 
 
 class Parser(argparse.ArgumentParser):
@@ -34,8 +40,32 @@ class Parser(argparse.ArgumentParser):
             help="the data and settings, as for a run; a bare path stands for data.features=PATH",
         )
         self.add_argument(
-            "--config-dir", type=path, metavar="DIR", help="a folder of your own configs"
+            "-cd", "--config-dir", type=path, metavar="DIR", help="a folder of your own configs"
         )
+        self.add_argument(
+            "-cp", "--config-path", metavar="DIR", help="the same, read before the built-in ones"
+        )
+        self.add_argument(
+            "-cn", "--config-name", default=Configs.name, metavar="NAME", help="the primary config"
+        )
+
+    def parse_intermixed_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Also take --KEY=VALUE and --KEY VALUE, and gather the config flags in `configs`."""
+        if "--config-name" not in self._option_string_actions:
+            return super().parse_intermixed_args(args, namespace)
+        words, rest = [], list(args)
+        while rest:
+            word = rest.pop(0)
+            flag, equals, value = word.partition("=")
+            if _SETTING.fullmatch(flag) and flag not in self._option_string_actions:
+                if not equals and rest and _VALUE.fullmatch(rest[0]):
+                    equals, value = "=", rest.pop(0)
+                word = f"{flag[2:].replace('-', '_')}={value}" if equals else word
+            words.append(word)
+        options = super().parse_intermixed_args(words, namespace)
+        options.configs = Configs(options.config_name, options.config_path, options.config_dir)
+        options.config_dir = options.configs
+        return options
 
     def add_focus(self) -> None:
         self.add_argument(
@@ -70,11 +100,11 @@ def _key_and_value(text: str) -> tuple[str, str]:
     return key.removeprefix("method."), value
 
 
-def single_plan(overrides: Sequence[str], config_dir: Path | None) -> "Plan":
+def single_plan(overrides: Sequence[str], configs: Configs) -> "Plan":
     from alphanet_pl.sweeps.plan import make_plan
 
     stated = [f"data.features={o}" if "=" not in o or path(o).exists() else o for o in overrides]
-    plan = make_plan(stated, config_dir=config_dir)
+    plan = make_plan(stated, configs=configs)
     if plan.is_sweep:
         raise InputError(
             "This command takes one setting, not a sweep. Leave the sweep and launcher out."

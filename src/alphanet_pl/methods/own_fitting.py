@@ -15,7 +15,7 @@ from torch import Tensor
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.own_settings import OwnSettings, locate
-from alphanet_pl.system.errors import InputError, explain
+from alphanet_pl.system.errors import InputError
 
 
 def fit_own(problem: Problem, settings: OwnSettings) -> Fit:
@@ -36,7 +36,7 @@ def fit_own(problem: Problem, settings: OwnSettings) -> Fit:
         return _checked(fit, problem)
     except (TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise InputError(
-            f"{settings.own_target} returned a result that cannot be used: {explain(error)}. "
+            f"{settings.own_target} returned a result that cannot be used: {error}. "
             "Correct the method."
         ) from error
 

@@ -12,7 +12,7 @@ from pydantic import ConfigDict, PydanticUserError, TypeAdapter, create_model, m
 
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.settings import METHODS
-from alphanet_pl.system.errors import InputError, explain
+from alphanet_pl.system.errors import InputError
 
 TARGET = "_target_"
 FORMS = (
@@ -75,9 +75,7 @@ def locate(target: str) -> Any:
     except Exception as error:
         is_absent = isinstance(error, ModuleNotFoundError) and error.name == parts[0]
         mend = "Install its package, or add its folder to PYTHONPATH" if is_absent else "Check it"
-        raise InputError(
-            f"The method {target} cannot be imported ({explain(error)}). {mend}."
-        ) from error
+        raise InputError(f"The method {target} cannot be imported ({error}). {mend}.") from error
     return found
 
 

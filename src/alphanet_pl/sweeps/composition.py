@@ -3,99 +3,104 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib import resources
-from pathlib import Path
 from typing import Any
 
-from hydra import initialize_config_module
-from hydra.core.config_loader import ConfigLoader
-from hydra.core.global_hydra import GlobalHydra
+from hydra import version
+from hydra._internal.hydra import Hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
+from hydra.plugins.config_source import ConfigLoadError
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
-from alphanet_pl.sweeps.overrides import prepared, quoted
+from alphanet_pl.sweeps.configs import Configs
+from alphanet_pl.sweeps.loader import Loader
+from alphanet_pl.sweeps.overrides import key_of
+from alphanet_pl.sweeps.search_path import (
+    offer_installed_methods,
+    search_path,
+    withdraw_installed_methods,
+)
 from alphanet_pl.system.errors import InputError, install_hint, listed
 from alphanet_pl.system.settings import unknown_key
 
-_PACKAGE = "alphanet_pl.conf"
+_EXTRA_OF = {
+    "hydra/launcher/joblib": "cluster",
+    "hydra/launcher/submitit_slurm": "cluster",
+    "hydra/launcher/submitit_local": "cluster",
+    "hydra/sweeper/optuna": "optuna",
+}
+_FAULTS = (HydraException, OmegaConfBaseException, ConfigLoadError, YAMLError, ValueError, KeyError)
 
 
 class Composer:
-    def __init__(self, config_dir: Path | None = None) -> None:
-        with initialize_config_module(_PACKAGE, job_name="alphanet", version_base="1.3"):
-            self.loader: ConfigLoader = GlobalHydra.instance().config_loader()
-        self._search_path = [] if config_dir is None else [_search_path(config_dir)]
+    def __init__(self, configs: Configs) -> None:
+        version.setbase("1.3")
+        self.name, self.loader = configs.name, Loader(search_path(configs))
+        self.hydra = Hydra("alphanet", self.loader)
+        withdraw_installed_methods()
+        offer_installed_methods(with_a_file=self.loader.get_group_options("method"))
 
-    def __call__(self, overrides: Sequence[str]) -> DictConfig:
-        """The config, in which overrides that sweep are left out."""
+    def __call__(self, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
+        """The config. In a multirun's, the overrides that sweep are left out."""
         try:
-            return self._load(overrides)
+            return self._load(overrides, mode)
+        except InputError:
+            raise
         except MissingConfigException as error:
-            raise InputError(_missing_config(error)) from error
-        except (HydraException, OmegaConfBaseException, YAMLError, ValueError) as error:
+            raise InputError(self._missing_config(error)) from error
+        except _FAULTS as error:
             unknown = re.match(r"Could not override '(.*?)'", str(error))
             if unknown is None or "Key " not in str(error.__cause__):
                 raise InputError(
                     f"The settings cannot be composed: {_first_lines(error)}"
                 ) from error
-            groups = [
-                o for o in overrides if re.match(r"\+?(data|method|callbacks|logger|hydra/\w+)=", o)
-            ]
-            known = _keys(OmegaConf.to_container(self._load(groups)))
-            near = [
-                key for key in known if key.startswith("hydra.") == unknown[1].startswith("hydra.")
-            ]
-            raise InputError(unknown_key(unknown[1], near)) from error
+            raise InputError(self._unknown_key(unknown[1], overrides)) from error
 
-    def _load(self, overrides: Sequence[str]) -> DictConfig:
-        overrides = [re.sub(r"^\+*(?=(trainer|method)\.)", "++", each) for each in overrides]
-        return self.loader.load_configuration(
-            "config", [*self._search_path, *overrides], RunMode.MULTIRUN, from_shell=False
-        )
+    def _load(self, overrides: Sequence[str], mode: RunMode) -> DictConfig:
+        return self.loader.load_configuration(self.name, list(overrides), mode, from_shell=False)
 
+    def _unknown_key(self, key: str, overrides: Sequence[str]) -> str:
+        groups = [each for each in overrides if self.loader.repository.group_exists(key_of(each))]
+        known = _keys(OmegaConf.to_container(self._load(groups, RunMode.MULTIRUN)))
+        near = [each for each in known if each.startswith("hydra.") == key.startswith("hydra.")]
+        is_open = re.match(r"callbacks\.|hydra\.|logger\._target_", key)
+        return unknown_key(key, near) + (f" To add it, write +{key}=VALUE." if is_open else "")
 
-def config_text(overrides: Sequence[str], config_dir: Path | None, part: str, resolve: bool) -> str:
-    """The composed config as YAML. `part` is job, hydra or all."""
-    config = Composer(config_dir)(prepared(overrides, multirun=False))
-    keys = [str(key) for key in config if part == "all" or (key == "hydra") == (part == "hydra")]
-    with resolving():
-        return OmegaConf.to_yaml(
-            OmegaConf.masked_copy(config, keys), resolve=resolve and part == "job"
-        )
+    def _missing_config(self, error: MissingConfigException) -> str:
+        missing = error.missing_cfg_file
+        if missing is None:
+            return _first_lines(error)
+        group, _, name = missing.rpartition("/")
+        if missing in _EXTRA_OF:
+            return f"{group}={name} is not installed. {install_hint(_EXTRA_OF[missing])}"
+        if not group or missing == self.name:
+            return (
+                f"There is no config {missing}. Check its name, and give its folder with "
+                "--config-dir or --config-path."
+            )
+        return f"There is no {group}={name}. Choose from: {listed(error.options or [], 30)}."
 
 
 @contextmanager
-def resolving() -> Iterator[None]:
+def resolving(config: DictConfig) -> Iterator[None]:
+    """Let ${hydra:…} see this config, without the copy that HydraConfig.set_config takes."""
+    holder = HydraConfig.instance()
+    earlier, holder.cfg = holder.cfg, config  # type: ignore[assignment]
     try:
         yield
     except MissingMandatoryValue as error:
-        raise InputError(f"{error.full_key} is needed. Add {error.full_key}=PATH.") from error
+        kind = "PATH" if str(error.full_key).startswith(("data.", "paths.")) else "VALUE"
+        raise InputError(f"{error.full_key} is needed. Add {error.full_key}={kind}.") from error
     except OmegaConfBaseException as error:
         raise InputError(
             f"{error.full_key} cannot be resolved: {str(error).splitlines()[0]}. "
             "Correct the ${...} in it, or write a literal one as \\${."
         ) from error
-
-
-def _search_path(config_dir: Path) -> str:
-    if not config_dir.is_dir():
-        raise InputError(f"--config-dir {config_dir} is not a folder. Check the path.")
-    for path in config_dir.rglob("*.yaml"):
-        if resources.files(_PACKAGE).joinpath(*path.relative_to(config_dir).parts).is_file():
-            raise InputError(
-                f"{path} has a built-in config's name, so it would be ignored. Rename it."
-            )
-    return f"hydra.searchpath=[{quoted(f'file://{config_dir.absolute()}')}]"
-
-
-def _missing_config(error: MissingConfigException) -> str:
-    group, _, name = str(error.missing_cfg_file).rpartition("/")
-    if group == "hydra/launcher" and name in ("joblib", "submitit_slurm", "submitit_local"):
-        return f"The launcher {name} is not installed. {install_hint('cluster')}"
-    return f"There is no {group}={name}. Choose from: {listed(error.options or [], 30)}."
+    finally:
+        holder.cfg = earlier
 
 
 def _first_lines(error: Exception) -> str:

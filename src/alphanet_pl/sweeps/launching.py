@@ -1,103 +1,93 @@
-"""Handing a sweep to a Hydra launcher, as tasks of many jobs each."""
+"""Running a sweep's jobs, in this process or through a Hydra launcher."""
 
 import json
 import logging
 import multiprocessing
-import os
 import shutil
-import subprocess
 import threading
 import time
 import uuid
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
-import torch
 from hydra._internal.callbacks import Callbacks
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
-from omegaconf import DictConfig
+from omegaconf import OmegaConf
 
 from alphanet_pl.runs.inputs import open_input
-from alphanet_pl.runs.job import announce
+from alphanet_pl.runs.job import Progress, announce
 from alphanet_pl.runs.settings import Job
-from alphanet_pl.sweeps.overrides import quoted
+from alphanet_pl.sweeps import slurm
+from alphanet_pl.sweeps.composition import resolving
+from alphanet_pl.sweeps.hydra_job import callbacks_of, is_ours
 from alphanet_pl.sweeps.plan import Plan
+from alphanet_pl.sweeps.planner import Planned
 from alphanet_pl.sweeps.sweep import Status, grouped_by_input, run_each
-from alphanet_pl.system.allocator import keep_freed_memory
-from alphanet_pl.system.atomic import write_json
+from alphanet_pl.sweeps.tasks import TaskLoader, Tasks, divide
+from alphanet_pl.system.atomic import write_text
 from alphanet_pl.system.errors import InputError, explain
 
 log = logging.getLogger(__name__)
-_QUEUE_POLL_SECONDS = 10
 
 
-@dataclass(frozen=True)
-class Tasks:
-    """What a launcher calls. A job's status goes to a file, which outlives a task that dies."""
-
-    batches: Sequence[Sequence[tuple[int, Job]]]
-    statuses: Path
-    threads: int | None
-
-    def __call__(self, config: DictConfig) -> None:
-        keep_freed_memory()
-        threads = self.threads or int(os.environ.get("SLURM_CPUS_PER_TASK", "0"))
-        if threads:
-            torch.set_num_threads(threads)
-        numbers, jobs = zip(*self.batches[config.task], strict=True)
-        for number, status in zip(numbers, run_each(jobs, gpu=config.task), strict=True):
-            path = self.statuses / f"{number}.json"
-            # A requeued task skips what it finished itself, which is not an earlier sweep's work.
-            if status.state != "skipped" or not path.exists():
-                write_json(path, asdict(status))
-
-
-def run_sweep(plan: Plan, on_progress: Callable[[int, int], None]) -> list[tuple[Job, Status]]:
-    jobs = grouped_by_input(plan.jobs)
+def run_sweep(plan: Plan, on_progress: Progress) -> list[tuple[Job, Status]]:
+    planned = grouped_by_input(plan.planned)
+    first, last = planned[0].job, planned[-1].job
     # One bad input is one error, not one for each job. Under Slurm, only the nodes may see it.
-    if jobs[0].data == jobs[-1].data and plan.launcher != "SlurmLauncher":
-        open_input(jobs[0].data, jobs[0].cache)
+    if first.data == last.data and not plan.is_on_slurm:
+        open_input(first.data, first.cache)
+    with multirun(plan) as callbacks:
+        statuses = run_batch(plan, planned, callbacks, on_progress)
+    return [(each.job, status) for each, status in zip(planned, statuses, strict=True)]
+
+
+@contextmanager
+def multirun(plan: Plan) -> Iterator[Callbacks]:
+    """What Hydra does before and after a whole sweep."""
+    if plan.is_on_slurm:
+        slurm.require_sbatch()
+    callbacks, record = callbacks_of(plan.config), plan.folder / "multirun.yaml"
+    callbacks.on_multirun_start(plan.config, config_name=plan.composer.name)
+    if not record.exists() or is_ours(record):
+        write_text(record, OmegaConf.to_yaml(plan.config))
+    yield callbacks
+    callbacks.on_multirun_end(plan.config, config_name=plan.composer.name)
+
+
+def run_batch(
+    plan: Plan, planned: Sequence[Planned], callbacks: Callbacks, on_progress: Progress
+) -> list[Status]:
+    jobs = [each.job for each in planned]
     for job in jobs:
         announce(job)
-    if plan.launcher != "BasicLauncher":
-        return list(zip(jobs, _launch(plan, jobs, on_progress), strict=True))
-    results = []
-    for job, status in zip(jobs, run_each(jobs), strict=True):
-        results.append((job, status))
-        on_progress(len(results), len(jobs))
-    return results
+    if plan.launcher == "BasicLauncher":
+        statuses = []
+        for status in run_each(planned, callbacks):
+            statuses.append(status)
+            on_progress(len(statuses), len(jobs))
+        return statuses
+    with resolving(plan.config):
+        holds_gpu = plan.is_on_slurm and slurm.asks_for_gpu(plan.config.hydra.launcher)
+        may_use_gpu = holds_gpu and not slurm.foresees_idle_gpu(jobs)
+        statuses = _launch(plan, planned, on_progress)
+    if may_use_gpu:
+        pairs = zip(jobs, statuses, strict=True)
+        slurm.warn_of_idle_gpu([job for job, status in pairs if status.state == "finished"])
+    return statuses
 
 
-def divide(plan: Plan, jobs: Sequence[Job], statuses: Path) -> Tasks:
-    numbered = list(enumerate(jobs))
-    if plan.launcher != "JoblibLauncher":
-        size = plan.config.jobs_per_task
-        return Tasks([numbered[i : i + size] for i in range(0, len(jobs), size)], statuses, None)
-    import joblib
-
-    cores, asked = joblib.cpu_count(), plan.config.hydra.launcher.n_jobs
-    if asked == 0:
-        raise InputError("hydra.launcher.n_jobs=0 is not possible: use 1 or more, or -1.")
-    gpus = torch.cuda.device_count() if jobs[0].trainer.accelerator != "cpu" else 0
-    workers = min(gpus if asked == -1 and gpus else joblib.effective_n_jobs(asked), len(jobs))
-    return Tasks([numbered[i::workers] for i in range(workers)], statuses, max(1, cores // workers))
-
-
-def _launch(
-    plan: Plan, jobs: Sequence[Job], on_progress: Callable[[int, int], None]
-) -> list[Status]:
+def _launch(plan: Plan, planned: Sequence[Planned], on_progress: Progress) -> list[Status]:
     scratch = plan.folder.absolute() / f".launch-{uuid.uuid4().hex[:8]}"
-    tasks = divide(plan, jobs, scratch)
-    queue = _SlurmQueue(plan) if plan.launcher == "SlurmLauncher" else None
+    tasks = divide(plan, planned, scratch)
+    queue = slurm.SlurmQueue(plan.config.hydra.launcher) if plan.is_on_slurm else None
     errors: list[BaseException] = []
     # A launcher blocks until its last task returns, which a task that Slurm killed never does.
     thread = threading.Thread(target=_call_launcher, args=(plan, tasks, errors), daemon=True)
     thread.start()
     try:
         while thread.is_alive() or (errors and queue and queue.submitted()):
-            on_progress(len(list(scratch.glob("*.json"))), len(jobs))
+            on_progress(len(list(scratch.glob("*.json"))), len(planned))
             if queue and queue.has_drained():
                 break
             time.sleep(0.2)
@@ -114,7 +104,7 @@ def _launch(
 
     cause = f"see {queue.logs}" if queue else explain(errors[0]) if errors else "the task died"
     lost = Status("failed", f"Its task ended before this job did: {cause}")
-    paths = [scratch / f"{number}.json" for number in range(len(jobs))]
+    paths = [scratch / f"{number}.json" for number in range(len(planned))]
     statuses = [
         Status(**json.loads(path.read_bytes())) if path.exists() else lost for path in paths
     ]
@@ -123,38 +113,13 @@ def _launch(
 
 
 def _call_launcher(plan: Plan, tasks: Tasks, errors: list[BaseException]) -> None:
-    place = [f"hydra.sweep.dir={quoted(str(tasks.statuses))}", "hydra.sweep.subdir=task"]
     try:
-        context = HydraContext(plan.composer.loader, Callbacks(plan.config))
+        loader = TaskLoader(plan.composer.loader.get_search_path(), tasks.statuses)
+        context = HydraContext(loader, Callbacks())
         launcher = Plugins.instance().instantiate_launcher(context, tasks, plan.config)
-        overrides = [[*place, f"+task={number}"] for number in range(len(tasks.batches))]
+        overrides = [[f"task={number}"] for number in range(len(tasks.batches))]
         for result in launcher.launch(overrides, initial_job_idx=0):
             if isinstance(result._return_value, Exception):
                 errors.append(result._return_value)
     except Exception as error:
         errors.append(error)
-
-
-class _SlurmQueue:
-    """Follows the job arrays that appear in submitit's folder from now on."""
-
-    def __init__(self, plan: Plan) -> None:
-        if not shutil.which("sbatch"):
-            raise InputError("sbatch is not on the PATH. Launch from a Slurm cluster's login node.")
-        self.logs = Path(str(plan.config.hydra.launcher.submitit_folder).partition("%")[0])
-        self._since = time.time() - 1
-        self._asked_at = time.monotonic()
-
-    def submitted(self) -> list[str]:
-        fresh = (p for p in self.logs.rglob("*_submitted.pkl") if p.stat().st_mtime >= self._since)
-        return sorted({path.name.split("_")[0] for path in fresh})
-
-    def has_drained(self) -> bool:
-        if time.monotonic() - self._asked_at < _QUEUE_POLL_SECONDS:
-            return False
-        self._asked_at, arrays = time.monotonic(), self.submitted()
-        command = ["squeue", "--me", "--all", "--noheader", "--format=%F"]
-        listing = subprocess.run(command, capture_output=True, text=True, check=False)
-        return (
-            bool(arrays) and listing.returncode == 0 and not {*arrays} & {*listing.stdout.split()}
-        )

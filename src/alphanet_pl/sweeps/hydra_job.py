@@ -1,0 +1,136 @@
+"""What Hydra gives a job: its saved config, HydraConfig, environment, logging and callbacks.
+
+Hydra's own run_job would make the folder before the input is checked, overwrite a finished run's
+config, and change the working folder that the job's paths are relative to.
+"""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.callbacks import Callbacks
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import JobReturn, JobStatus, configure_log, env_override
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+
+from alphanet_pl.runs.folder import Run
+from alphanet_pl.runs.job import Progress, record_failure, run_job
+from alphanet_pl.sweeps.composition import resolving
+from alphanet_pl.sweeps.planner import Planned
+from alphanet_pl.sweeps.search_path import PACKAGE
+from alphanet_pl.system.atomic import write_text
+from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.signals import raise_if_interrupted
+
+log = logging.getLogger(__name__)
+
+
+def callbacks_of(config: DictConfig) -> Callbacks:
+    try:
+        with resolving(config):
+            return Callbacks(config)
+    except HydraException as error:
+        reason = " ".join(str(error).splitlines()[:2])
+        raise InputError(
+            f"hydra.callbacks cannot be made: {reason} Check each _target_."
+        ) from error
+
+
+def run_single(planned: Planned, on_progress: Progress) -> tuple[Run, bool]:
+    config, result = planned.config(), JobReturn()
+    callbacks, named = callbacks_of(config), {"config_name": config.hydra.job.config_name}
+    callbacks.on_run_start(config, **named)
+    try:
+        return run_planned(planned, callbacks, on_progress, result=result)
+    finally:
+        callbacks.on_run_end(config, job_return=result, **named)
+
+
+def run_planned(
+    planned: Planned,
+    callbacks: Callbacks,
+    on_progress: Progress = lambda done, total: None,
+    gpu: int = 0,
+    result: JobReturn | None = None,
+) -> tuple[Run, bool]:
+    """As `run_job`. A job that was finished before is not started, so no callback hears of it."""
+    job, config, result = planned.job, planned.config(), result or JobReturn()
+    with ExitStack() as stack:
+        stack.enter_context(_as_current(config))
+
+        def on_start() -> None:
+            _save(config, job.folder)
+            stack.enter_context(_job_logging(config))
+            callbacks.on_job_start(config, task_function=run_job)
+            stack.callback(callbacks.on_job_end, config, result)
+
+        if callbacks.callbacks:
+            _describe(result, config)
+        try:
+            run, was_finished = run_job(job, on_progress, gpu, on_start)
+        except BaseException as error:
+            result.status, result.return_value = JobStatus.FAILED, error
+            if isinstance(error, Exception):
+                raise_if_interrupted()
+                record_failure(job, error)
+            raise
+        result.status, result.return_value = JobStatus.COMPLETED, run.metrics
+    return run, was_finished
+
+
+@contextmanager
+def _as_current(config: DictConfig) -> Iterator[None]:
+    with resolving(config):
+        environment = dict(config.hydra.job.env_set)
+    holder = HydraConfig.instance()
+    earlier, holder.cfg = holder.cfg, config  # type: ignore[assignment]
+    try:
+        with env_override(environment):
+            yield
+    finally:
+        holder.cfg = earlier
+
+
+@contextmanager
+def _job_logging(config: DictConfig) -> Iterator[None]:
+    root = logging.getLogger()
+    level, handlers = root.level, list(root.handlers)
+    configure_log(config.hydra.job_logging, config.hydra.verbose)
+    try:
+        yield
+    finally:
+        for handler in {*root.handlers} - {*handlers}:
+            handler.close()
+        root.setLevel(level)
+        root.handlers[:] = handlers
+
+
+def _describe(result: JobReturn, config: DictConfig) -> None:
+    result.cfg = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    result.hydra_cfg = OmegaConf.masked_copy(config, "hydra")
+    result.overrides = list(config.hydra.overrides.task)
+    result.working_dir, result.task_name = str(Path.cwd()), config.hydra.job.name
+
+
+def _save(config: DictConfig, folder: Path) -> None:
+    if config.hydra.output_subdir is None:
+        return
+    place = folder / config.hydra.output_subdir
+    paths = [place / f"{name}.yaml" for name in ("hydra", "config", "overrides")]
+    if any(path.exists() for path in paths) and not is_ours(paths[0]):
+        log.warning(f"{place} holds another program's config, so this run's is not saved.")
+        return
+    written: Any = OmegaConf.to_container(config, enum_to_str=True)
+    hydra = written.pop("hydra")
+    for path, content in zip(
+        paths, ({"hydra": hydra}, written, hydra["overrides"]["task"]), strict=True
+    ):
+        write_text(path, OmegaConf.to_yaml(content))
+
+
+def is_ours(path: Path) -> bool:
+    """Whether a saved config lists our package among its sources."""
+    return path.is_file() and PACKAGE.encode() in path.read_bytes()
