@@ -1,6 +1,7 @@
 import io
 import pickle
 import zipfile
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -125,15 +126,52 @@ def test_a_header_that_claims_too_much_is_refused(tmp_path, shape, cause, zipped
 
 
 def test_a_structure_that_repeats_itself_is_not_unfolded(tmp_path):
-    nested = {"x": 1}
-    for _ in range(8):
+    nested, row = {"x": 1}, list(range(50_000))
+    for _ in range(30):
         nested = dict.fromkeys(range(50), nested)
-    (tmp_path / "deep").write_bytes(pickle.dumps(nested))
-    with pytest.raises(InputError, match="entries"):
-        open_container(tmp_path / "deep")
+    content = {"nested": nested, "rows": [row] * 50_000, "kept": np.arange(3)}
+    (tmp_path / "deep").write_bytes(pickle.dumps(content))
+    container = open_container(tmp_path / "deep")
+    assert container.arrays["kept"].tolist() == [0, 1, 2]
+    assert sum(array.size for array in container.arrays.values()) < 10**6
 
 
-@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_a_key_that_is_a_deep_tuple_is_not_hashed(tmp_path):
+    steps = b"\x80\x02})" + pickle.TUPLE1 * 200_000 + b"K\x01sU\x01aK\x02s."
+    (tmp_path / "deep").write_bytes(steps)
+    assert open_container(tmp_path / "deep").numbers["a"] == 2
+
+
+def test_compressed_content_is_limited(tmp_path, monkeypatch):
+    monkeypatch.setattr("alphanet_pl.files.formats.compression.MAX_UNPACKED_BYTES", 10**5)
+    (tmp_path / "big").write_bytes(zlib.compress(pickle.dumps(np.zeros(10**5))))
+    with pytest.raises(InputError, match="limit"):
+        open_container(tmp_path / "big")
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"class,x\n1,2\n", "is not a NumPy"),
+        (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
+        (zlib.compress(b"some text"), "unpack it"),
+        (zlib.compress(pickle.dumps(np.arange(99)))[:-9], "damaged"),
+    ],
+)
+def test_only_a_damaged_file_is_called_so(tmp_path, content, cause):
+    (tmp_path / "file").write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        open_container(tmp_path / "file")
+
+
+def test_a_list_of_labels_may_have_gaps(tmp_path):
+    (tmp_path / "file").write_bytes(pickle.dumps({"y": ["a", None, -1]}))
+    assert open_container(tmp_path / "file").arrays["y"].tolist() == ["a", None, -1]
+
+
+@pytest.mark.parametrize(
+    "dtype", [torch.float16, torch.bfloat16, torch.float64, torch.float8_e4m3fn, torch.float8_e5m2]
+)
 def test_other_precisions_are_read_exactly(toy, tmp_path, dtype):
     features = torch.from_numpy(toy.parts["train"][0]).to(dtype)
     torch.save({"x": features, "y": toy.parts["train"][1]}, tmp_path / "data.pt")

@@ -12,8 +12,14 @@ from alphanet_pl.system.errors import InputError
 
 Array = NDArray[Any]
 
-# NumPy has no bfloat16, so its bits are held under this marker until they are used.
+# NumPy lacks these types, so their bits are held under a marker until they are used.
 BFLOAT16 = np.dtype([("bfloat16", "<u2")])
+FLOAT8 = {
+    name: np.dtype([(name, "u1")])
+    for kind in ("e4m3fn", "e4m3fnuz", "e5m2", "e5m2fnuz", "e8m0fnu")
+    if hasattr(torch, name := f"float8_{kind}")
+}
+_LINE_STEP = 4096
 
 
 def require_file(path: Path) -> None:
@@ -22,12 +28,14 @@ def require_file(path: Path) -> None:
         raise InputError(f"{path} {state}. Check the path.")
 
 
-def map_file(path: Path) -> memoryview:
+def map_file(path: Path, *, editable: bool = False) -> memoryview:
+    """Edits stay in memory, and never reach the file."""
     require_file(path)
     if path.stat().st_size == 0:
         raise InputError(f"{path} is empty. Copy or download the file again.")
     with path.open("rb") as file:
-        return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        access = mmap.ACCESS_COPY if editable else mmap.ACCESS_READ
+        return memoryview(mmap.mmap(file.fileno(), 0, access=access))
 
 
 def release_pages(view: Array | memoryview) -> None:
@@ -45,26 +53,35 @@ def release_pages(view: Array | memoryview) -> None:
 
 
 def is_real(array: Array) -> bool:
-    return array.dtype == BFLOAT16 or array.dtype.kind in "fiub"
+    return is_floating(array) or array.dtype.kind in "iub"
+
+
+def is_floating(array: Array) -> bool:
+    return array.dtype.kind == "f" or array.dtype in (BFLOAT16, *FLOAT8.values())
 
 
 def copy_as_single(array: Array, out: torch.Tensor) -> torch.Tensor:
     """Copy numbers of any precision, order and alignment into a single-precision tensor."""
     if array.dtype == BFLOAT16:
         array = (array.view("<u2").astype(np.uint32) << 16).view(np.float32)
+    elif array.dtype.names and array.dtype in FLOAT8.values():
+        codes = torch.arange(256, dtype=torch.uint8, device="cpu")
+        array = codes.view(getattr(torch, array.dtype.names[0])).float().numpy()[array.view("u1")]
     with np.errstate(over="ignore", invalid="ignore"):
         np.copyto(out.numpy(), array, casting="unsafe")
     return out
 
 
 def as_single(array: Array) -> torch.Tensor:
-    return copy_as_single(array, torch.empty(array.shape, dtype=torch.float32))
+    return copy_as_single(array, torch.empty(array.shape, dtype=torch.float32, device="cpu"))
 
 
 def from_tensor(tensor: torch.Tensor) -> Array:
-    tensor = tensor.detach().cpu()
+    tensor = tensor.detach().cpu().resolve_conj().resolve_neg()
     if tensor.dtype == torch.bfloat16:
         return tensor.view(torch.uint16).numpy().view(BFLOAT16)
+    if (name := str(tensor.dtype).removeprefix("torch.")) in FLOAT8:
+        return tensor.view(torch.uint8).numpy().view(FLOAT8[name])
     return tensor.numpy()
 
 
@@ -89,5 +106,7 @@ class Cursor:
         return bytes(self.take(size))
 
     def readline(self) -> bytes:
-        ahead = bytes(self.buffer[self.position : self.position + 4096])
-        return self.read(ahead.index(b"\n") + 1)
+        for start in range(self.position, len(self.buffer), _LINE_STEP):
+            if (end := bytes(self.buffer[start : start + _LINE_STEP]).find(b"\n")) >= 0:
+                return self.read(start + end + 1 - self.position)
+        raise EOFError("it ends within a line")

@@ -1,35 +1,18 @@
-"""Stand-ins for the callables that NumPy and PyTorch name in pickles. They only describe memory."""
+"""Stand-ins for the callables that NumPy and joblib name in pickles. They only describe memory."""
 
 import math
-from dataclasses import dataclass
+import re
 from typing import Any
 
 import numpy as np
 
-from alphanet_pl.system.buffers import BFLOAT16, Array
+from alphanet_pl.system.buffers import Array
 
-STORAGE_TYPES: dict[str, np.dtype[Any]] = {
-    "DoubleStorage": np.dtype("<f8"),
-    "FloatStorage": np.dtype("<f4"),
-    "HalfStorage": np.dtype("<f2"),
-    "BFloat16Storage": BFLOAT16,
-    "LongStorage": np.dtype("<i8"),
-    "IntStorage": np.dtype("<i4"),
-    "ShortStorage": np.dtype("<i2"),
-    "CharStorage": np.dtype("i1"),
-    "ByteStorage": np.dtype("u1"),
-    "BoolStorage": np.dtype("?"),
-}
-# An expanded tensor repeats its storage; beyond this many values it is taken for damage.
-_MOST_REPEATED = 1_000_000
+_HOLDS_OBJECTS = 1
 
 
-@dataclass
-class Storage:
-    """A tensor's memory. In PyTorch's older format the bytes come after the pickle."""
-
-    dtype: np.dtype[Any]
-    content: memoryview | None = None
+class UnreadableError(Exception):
+    """A sound entry of a kind that is not read. The message says what it is."""
 
 
 class PendingArray:
@@ -39,69 +22,63 @@ class PendingArray:
         raise NotImplementedError
 
 
-class PendingTensor(PendingArray):
-    def __init__(self, storage: Storage, offset: int, shape: Any, strides: Any, *_: object) -> None:
-        self.storage, self.offset, self.shape, self.strides = storage, offset, shape, strides
-
-    def array(self) -> Array:
-        if self.storage.content is None:
-            raise ValueError("a tensor has no data")
-        flat = np.frombuffer(self.storage.content, self.storage.dtype)
-        if not all(
-            isinstance(n, int) and n >= 0 for n in (self.offset, *self.shape, *self.strides)
-        ):
-            raise ValueError(f"impossible tensor shape {self.shape}")
-        count = math.prod(self.shape)
-        if count == 0:
-            return flat[:0].reshape(self.shape)
-        steps = zip(self.shape, self.strides, strict=True)
-        last = self.offset + sum((length - 1) * stride for length, stride in steps)
-        if last >= len(flat) or count > max(len(flat), _MOST_REPEATED):
-            raise ValueError(f"a tensor of shape {self.shape} claims more than it holds")
-        strides = [stride * flat.itemsize for stride in self.strides]
-        return np.ndarray(self.shape, flat.dtype, flat, self.offset * flat.itemsize, strides)
+def checked_count(shape: Any) -> int:
+    if len(shape) > 64 or not all(isinstance(n, int) and 0 <= n < 2**63 for n in shape):
+        raise ValueError("an array has an impossible shape")
+    return int(math.prod(shape))
 
 
 class PendingDtype:
-    def __init__(self, code: str, *_: object) -> None:
-        self.code, self.order = code, "="
+    def __init__(self, code: Any, *_: object) -> None:
+        self.code = code if isinstance(code, str) else "unknown"
+        self.state: Any = (3, "=", None, None, None, -1, -1, 0)
 
-    def restore(self, state: Any) -> None:
-        self.order = state[1]
+    @property
+    def holds_objects(self) -> bool:
+        return self.code[0] == "O" or bool(self.state[7] & _HOLDS_OBJECTS)
+
+    @property
+    def itemsize(self) -> int:
+        return int(self.state[5] if self.state[5] >= 0 else self.code[1:])
 
     def dtype(self) -> np.dtype[Any]:
-        if self.code[0] not in "fiubUSO" or not self.code[1:].isdigit():
-            return np.dtype(object)
-        return np.dtype(object if self.code[0] == "O" else self.order + self.code)
+        if not re.fullmatch(r"[iu][1248]|f[248]|c(8|16)|b1|[US][1-9]\d{0,7}", self.code):
+            raise UnreadableError(f"an array of NumPy's type {self.code[:20]}")
+        return np.dtype(self.state[1] + self.code)
 
 
 class PendingNumpy(PendingArray):
     def __init__(self, *_: object) -> None:
         self.state: Any = None
-
-    def restore(self, state: Any) -> None:
-        self.state = state
+        self.axes: Any = None
 
     def array(self) -> Array:
-        shape, pending_dtype, is_fortran, content = self.state[-4:]
-        dtype = pending_dtype.dtype()
-        if dtype.hasobject:
+        shape, dtype, is_fortran, content = self.state[-4:]
+        count = checked_count(shape)
+        if isinstance(content, list):
             # Filled one by one, as NumPy would otherwise look inside nested objects.
-            items = content if isinstance(content, list) else []
-            flat = np.fromiter(items, dtype=object, count=len(items))
-            return flat.reshape(shape) if items else flat
+            return np.fromiter(content, dtype=object, count=count).reshape(shape)
+        if not isinstance(dtype, PendingDtype):
+            raise UnreadableError("an array of a type that NumPy does not have")
         if isinstance(content, str):
             content = content.encode("latin1")
-        return np.frombuffer(content, dtype).reshape(shape, order="F" if is_fortran else "C")
+        flat = np.frombuffer(content, dtype.dtype())
+        array = flat.reshape(shape, order="F" if is_fortran else "C")
+        return array if self.axes is None else array.transpose(self.axes)
 
 
-def numpy_from_buffer(content: Any, dtype: PendingDtype, shape: Any, order: str) -> PendingNumpy:
+def numpy_from_buffer(
+    content: Any, dtype: Any, shape: Any, order: str, axes: Any = None
+) -> PendingNumpy:
     pending = PendingNumpy()
-    pending.restore((shape, dtype, order == "F", content))
+    pending.state, pending.axes = (shape, dtype, order == "F", content), axes
     return pending
 
 
-def numpy_scalar(dtype: PendingDtype, content: Any) -> object:
-    if dtype.dtype().hasobject:
+def numpy_scalar(dtype: Any, content: Any) -> object:
+    if not isinstance(content, str | bytes | bytearray | memoryview) or len(content) > 2**16:
         return None
-    return numpy_from_buffer(content, dtype, (), "C").array().item() if len(content) else ""
+    try:
+        return numpy_from_buffer(content, dtype, (), "C").array().item() if len(content) else ""
+    except UnreadableError:
+        return None

@@ -5,117 +5,187 @@ checkpoints that carry their project's config object, and copies what could be m
 """
 
 import pickle
+import re
 import struct
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 from alphanet_pl.files.formats import pickled_arrays as arrays
+from alphanet_pl.files.formats import pickled_objects as objects
+from alphanet_pl.files.formats.pickled_objects import Foreign
+from alphanet_pl.files.formats.pickled_tensors import STORAGE_TYPES, TENSOR_BUILDERS, Storage
+from alphanet_pl.files.formats.pickled_text import TextEdits
 from alphanet_pl.system.buffers import Cursor
 
 _TORCH_MAGIC = 0x1950A86A20F9469CFC6C
-
-
-class Foreign:
-    """What stands where a file names anything else. It accepts every pickle step and does none."""
-
-    def __call__(self, *_: object) -> "Foreign":
-        return self
-
-    def _ignore(self, *_: object) -> None:
-        pass
-
-    __setitem__ = append = extend = add = _ignore
-
-
-def _tensor(storage: Any, *layout: Any) -> Any:
-    return storage if isinstance(storage, Foreign) else arrays.PendingTensor(storage, *layout)
+_RENAMED = {"numpy._core": "numpy.core", "__builtin__": "builtins", "copy_reg": "copyreg"}
+_BUILDERS: dict[str, Any] = TENSOR_BUILDERS | {
+    "builtins.bytes": lambda content=b"": content,
+    "builtins.bytearray": lambda content=b"", *_: content,
+    "collections.defaultdict": lambda *_: {},
+    "copyreg._reconstructor": objects.reconstructed,
+    "copyreg.__newobj__": lambda cls, *_: objects.instance_of(cls, ()),
+    "numpy.dtype": arrays.PendingDtype,
+    "numpy.core.multiarray._reconstruct": arrays.PendingNumpy,
+    "numpy.core.multiarray.scalar": arrays.numpy_scalar,
+    "numpy.core.numeric._frombuffer": arrays.numpy_from_buffer,
+}
+_JOBLIB_ARRAY = "joblib.numpy_pickle.NumpyArrayWrapper"
+_STORAGE_AS_TEXT = re.compile(r"\('storage', <class '([\w.]+)\.(\w+)'>, '(\w+)'")
 
 
 class Unpickler(pickle._Unpickler):
     """Built on the pure-Python unpickler, whose steps can be replaced one by one."""
 
     stack: list[Any]
+    pop_mark: Callable[[], list[Any]]
     dispatch: ClassVar[dict[int, Callable[[Any], None]]] = dict(pickle._Unpickler.dispatch)
 
     def __init__(
-        self, cursor: Cursor, foreign: list[str], records: Callable[[str], memoryview] | None = None
+        self,
+        cursor: Cursor,
+        foreign: list[str],
+        records: Callable[[str], memoryview] | None = None,
+        edits: TextEdits | None = None,
     ) -> None:
         super().__init__(cursor, encoding="latin1")
-        self.cursor, self.foreign, self.records = cursor, foreign, records
-        self.storages: dict[str, arrays.Storage] = {}
+        self.cursor, self.foreign, self.records, self.edits = cursor, foreign, records, edits
+        self.storages: dict[str, Storage] = {}
+        self._decoded: dict[tuple[str, int], tuple[Any, Any]] = {}
 
     def find_class(self, module: str, name: str, /) -> Any:
-        if module == "torch" and name in arrays.STORAGE_TYPES:
-            return arrays.STORAGE_TYPES[name]
-        known: dict[str, Any] = {
-            "collections.OrderedDict": lambda items=(): dict(items),
-            "_codecs.encode": lambda text, _: text.encode("latin1"),
-            "numpy.ndarray": None,
-            "numpy.dtype": arrays.PendingDtype,
-            "numpy.core.multiarray._reconstruct": arrays.PendingNumpy,
-            "numpy.core.multiarray.scalar": arrays.numpy_scalar,
-            "numpy.core.numeric._frombuffer": arrays.numpy_from_buffer,
-            "torch._utils._rebuild_tensor": _tensor,
-            "torch._utils._rebuild_tensor_v2": _tensor,
-            "torch._utils._rebuild_parameter": lambda tensor, *_: tensor,
-            "torch._utils._rebuild_parameter_with_state": lambda tensor, *_: tensor,
-            "torch.storage._load_from_bytes": self._embedded_storage,
-        }
-        full_name = f"{module.replace('numpy._core', 'numpy.core')}.{name}"
-        if full_name in known:
-            return known[full_name]
-        if full_name not in self.foreign:
+        if module in ("torch", "torch.cuda", "torch.storage") and name in STORAGE_TYPES:
+            return STORAGE_TYPES[name]
+        for old, new in _RENAMED.items():
+            module = module.replace(old, new)
+        full_name = f"{module}.{name}"[:200].removeprefix("sklearn.externals.")
+        if full_name == "_codecs.encode":
+            return lambda text, _: self._once(self._bytes_of, text)
+        if full_name == "torch.storage._load_from_bytes":
+            return lambda content: self._once(self._storage_of, content)
+        if full_name in ("collections.OrderedDict", "collections.Counter"):
+            return lambda items=(): self._once(objects.dictionary, items) if items else {}
+        if full_name in _BUILDERS:
+            return _BUILDERS[full_name]
+        found = Foreign(full_name)
+        is_new = len(self.foreign) < 1000 and full_name not in (_JOBLIB_ARRAY, *self.foreign)
+        if is_new and found.is_code:
             self.foreign.append(full_name)
-        return Foreign()
+        return found
 
-    def _embedded_storage(self, content: Any) -> Any:
+    def _once(self, decode: Callable[[Any], Any], content: Any) -> Any:
+        """A few bytes can ask for the same long content again and again."""
+        key = decode.__name__, id(content)
+        if key not in self._decoded:
+            self._decoded[key] = content, decode(content)
+        return self._decoded[key][1]
+
+    def _bytes_of(self, text: str) -> bytes | bytearray:
+        return self.edits.editable(text) if self.edits else text.encode("latin1")
+
+    def _storage_of(self, content: Any) -> Any:
         return load_pickle(memoryview(content), self.foreign)
 
     def persistent_load(self, pid: Any) -> Any:
-        if pid[0] != "storage" or isinstance(pid[1], Foreign):
-            return Foreign()
+        if isinstance(pid, str) and (found := _STORAGE_AS_TEXT.match(pid)):
+            pid = "storage", self.find_class(found[1], found[2]), found[3]
+        kind = pid[0] if isinstance(pid, tuple) and pid else None
+        if kind == "module":
+            return pid[1]
+        if kind != "storage" or isinstance(pid[1], Foreign) or not isinstance(pid[2], str | int):
+            return Foreign("a persistent id")
         key = str(pid[2])
         if key not in self.storages:
-            self.storages[key] = arrays.Storage(pid[1], self.records(key) if self.records else None)
-        return self.storages[key]
+            self.storages[key] = Storage(pid[1], self.records(key) if self.records else None)
+        is_view = len(pid) > 5 and pid[5] is not None
+        return Foreign("a view of a storage") if is_view else self.storages[key]
 
     def _build(self) -> None:
-        state = self.stack.pop()
-        if isinstance(self.stack[-1], arrays.PendingNumpy | arrays.PendingDtype):
-            self.stack[-1].restore(state)
+        state, target = self.stack.pop(), self.stack[-1]
+        if isinstance(target, Foreign) and target.name == _JOBLIB_ARRAY:
+            self.stack[-1] = self._joblib_array(state)
+        elif isinstance(target, Foreign | arrays.PendingNumpy | arrays.PendingDtype):
+            target.state = state
 
-    def _drop_arguments(self, count: int) -> None:
-        del self.stack[-count:]
-        self.stack[-1] = Foreign()
+    def _joblib_array(self, state: dict[str, Any]) -> Any:
+        """joblib puts an array's content in the midst of the pickle, after its description."""
+        dtype, shape = state["dtype"], state["shape"]
+        if not isinstance(dtype, arrays.PendingDtype) or dtype.holds_objects:
+            return Unpickler(self.cursor, self.foreign).load()
+        if state.get("numpy_array_alignment_bytes") is not None:
+            self.cursor.take(self.cursor.read(1)[0])
+        content = self.cursor.take(arrays.checked_count(shape) * dtype.itemsize)
+        return arrays.numpy_from_buffer(content, dtype, shape, state["order"])
+
+    def _new_object(self, has_keywords: bool) -> None:
+        if has_keywords:
+            self.stack.pop()
+        fields = self.stack.pop()
+        self.stack[-1] = objects.instance_of(self.stack[-1], fields)
+
+    def _set_items(self, items: list[Any]) -> None:
+        target = self.stack[-1]
+        entries = target.entries if isinstance(target, Foreign) else target
+        dict.update(entries, objects.dictionary(zip(items[::2], items[1::2], strict=True)))
+
+    def _new_dictionary(self) -> None:
+        items = self.pop_mark()
+        self.stack.append({})
+        self._set_items(items)
+
+    def _add_to_set(self, *, is_new: bool) -> None:
+        self.pop_mark()
+        if is_new:
+            self.stack.append(Foreign("builtins.frozenset"))
 
     def _map_bytes(self, length_format: str) -> None:
         (size,) = struct.unpack(length_format, self.cursor.read(struct.calcsize(length_format)))
         self.stack.append(self.cursor.take(size))
 
+    def _text(self, step: bytes) -> None:
+        start = self.cursor.position - 1
+        pickle._Unpickler.dispatch[step[0]](self)
+        if self.edits:
+            self.edits.found(self.stack[-1], start, self.cursor.position)
+
+    def _extension(self, size: int) -> None:
+        self.stack.append(self.find_class("copyreg", f"extension_{self.cursor.read(size).hex()}"))
+
     dispatch[pickle.BUILD[0]] = _build
-    dispatch[pickle.NEWOBJ[0]] = lambda self: self._drop_arguments(1)
-    dispatch[pickle.NEWOBJ_EX[0]] = lambda self: self._drop_arguments(2)
+    dispatch[pickle.NEWOBJ[0]] = lambda self: self._new_object(has_keywords=False)
+    dispatch[pickle.NEWOBJ_EX[0]] = lambda self: self._new_object(has_keywords=True)
+    dispatch[pickle.DICT[0]] = _new_dictionary
+    dispatch[pickle.SETITEM[0]] = lambda s: s._set_items([s.stack.pop(-2), s.stack.pop()])
+    dispatch[pickle.SETITEMS[0]] = lambda self: self._set_items(self.pop_mark())
+    dispatch[pickle.EMPTY_SET[0]] = lambda self: self.stack.append(Foreign("builtins.set"))
+    dispatch[pickle.ADDITEMS[0]] = lambda self: self._add_to_set(is_new=False)
+    dispatch[pickle.FROZENSET[0]] = lambda self: self._add_to_set(is_new=True)
+    dispatch[pickle.SHORT_BINBYTES[0]] = lambda self: self._map_bytes("<B")
     dispatch[pickle.BINBYTES[0]] = lambda self: self._map_bytes("<I")
     dispatch[pickle.BINBYTES8[0]] = lambda self: self._map_bytes("<Q")
     dispatch[pickle.BYTEARRAY8[0]] = lambda self: self._map_bytes("<Q")
+    dispatch[pickle.UNICODE[0]] = lambda self: self._text(pickle.UNICODE)
+    dispatch[pickle.BINUNICODE[0]] = lambda self: self._text(pickle.BINUNICODE)
     # Frames only batch reads, and would copy what is to be mapped.
     dispatch[pickle.FRAME[0]] = lambda self: self.cursor.read(8)
     # The extension registry hands out callables without asking find_class.
-    del dispatch[pickle.EXT1[0]], dispatch[pickle.EXT2[0]], dispatch[pickle.EXT4[0]]
+    dispatch[pickle.EXT1[0]] = lambda self: self._extension(1)
+    dispatch[pickle.EXT2[0]] = lambda self: self._extension(2)
+    dispatch[pickle.EXT4[0]] = lambda self: self._extension(4)
 
 
-def load_pickle(buffer: memoryview, foreign: list[str]) -> Any:
-    """Read a plain pickle or PyTorch's older format. Foreign names are added to `foreign`."""
+def load_pickle(buffer: memoryview, foreign: list[str], edits: TextEdits | None = None) -> Any:
+    """Read a plain pickle, joblib's or PyTorch's older format. Code is named in `foreign`."""
     cursor = Cursor(buffer)
-    first = Unpickler(cursor, foreign).load()
+    first = Unpickler(cursor, foreign, edits=edits).load()
     if not (isinstance(first, int) and first == _TORCH_MAGIC):
         return first
     for _header in ("protocol", "system"):
         Unpickler(cursor, foreign).load()
-    unpickler = Unpickler(cursor, foreign)
+    unpickler = Unpickler(cursor, foreign, edits=edits)
     content = unpickler.load()
     for key in Unpickler(cursor, foreign).load():
-        storage = unpickler.storages[key]
+        storage = unpickler.storages[objects.plain_key(key)]
         (count,) = struct.unpack("<q", cursor.read(8))
         storage.content = cursor.take(count * storage.dtype.itemsize)
     return content
