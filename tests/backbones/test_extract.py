@@ -1,11 +1,15 @@
+import json
 import pickle
+import shutil
 import unicodedata
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from PIL import Image
+from torch.nn.utils import prune
 
 from alphanet_pl.backbones.cifar import read_cifar
 from alphanet_pl.backbones.preprocessing import Preprocessing, open_image
@@ -75,6 +79,108 @@ def test_an_unreadable_image_is_named_and_extraction_goes_on_from_there(cli, ima
     images[0].write_bytes(b"done already, so not read again")
     cli(*EXTRACT, "--out", "resumed")
     assert bundle_files("resumed") == bundle_files("whole")
+
+
+def test_features_from_elsewhere_are_not_continued(cli, images):
+    cli(*EXTRACT, "--out", "whole")
+    content = images[6].read_bytes()
+    images[6].write_bytes(b"broken")
+    cli.refusal(*EXTRACT, "--out", "resumed")
+    images[6].write_bytes(content)
+    kept = np.memmap("resumed/train_features.npy", np.float32, offset=128)
+    kept *= 1.002
+    kept.flush()
+    assert "starts anew" in cli(*EXTRACT, "--out", "resumed").err
+    assert bundle_files("resumed") == bundle_files("whole")
+
+
+def test_tf32_is_off_while_the_network_runs(cli, images, monkeypatch):
+    seen, forward = set(), ResNet32.forward
+
+    def watched(self, batch):
+        seen.add(torch.backends.cudnn.allow_tf32)
+        return forward(self, batch)
+
+    monkeypatch.setattr(ResNet32, "forward", watched)
+    cli(*EXTRACT, "--out", "out")
+    assert seen == {False}
+    assert torch.backends.cudnn.allow_tf32
+
+
+def manifest(folder):
+    return json.loads(Path(folder, "bundle.json").read_text())
+
+
+def labels_of(folder):
+    return [entry["label"] for entry in manifest(folder)["classes"]]
+
+
+def test_parts_go_by_the_words_of_feature_files(cli, images):
+    for name in ("valid", "Testing", "extra"):
+        shutil.copytree("my images/train", f"my images/{name}")
+    assert "also has extra" in cli(*EXTRACT, "--out", "out").err
+    assert manifest("out")["parts"] == ["train", "val", "test"]
+    shutil.copytree("my images/train", "my images/dev")
+    assert "also has dev, extra, valid" in cli(*EXTRACT, "--out", "other").err
+
+
+def test_a_class_may_have_no_training_images(cli, images):
+    Path("my images/val").mkdir()
+    Path("my images/train/ant").rename("my images/val/ant")
+    assert "1 of the head's 3 classes have no training" in cli(*EXTRACT, "--out", "out").err
+    assert np.load("out/train_labels.npy").tolist() == [1, 1, 1, 2, 2, 2]
+    shutil.rmtree("my images/val")
+    assert "linear (3 × 64) was taken" in cli.refusal(*EXTRACT, "--out", "other")
+
+
+def test_the_order_of_numbered_folders_is_stated_or_the_doubt_is(cli, images):
+    for old, new in zip(CLASSES, ("c1", "c2", "c10"), strict=True):
+        Path("my images/train", old).rename(f"my images/train/{new}")
+    assert "--class-order natural" in cli(*EXTRACT, "--out", "text").err
+    assert labels_of("text") == ["c1", "c10", "c2"]
+    assert not cli(*EXTRACT, "--class-order", "natural", "--out", "natural").err
+    assert labels_of("natural") == ["c1", "c2", "c10"]
+    rows = {"c2": 0, "c10": 1, "c1": 2}
+    torch.save({"model": torch.load("model.pt"), "class_to_idx": rows}, "model.pt")
+    cli(*EXTRACT, "--out", "stored")
+    assert labels_of("stored") == list(rows)
+
+
+def test_each_weight_is_used_or_named(cli, images):
+    state = torch.load("model.pt")
+    neck = {f"neck.{key}": value for key, value in torch.nn.LayerNorm(64).state_dict().items()}
+    torch.save(state | neck | {"input_mean": torch.ones(3, 1, 1)}, "model.pt")
+    assert "neck.weight, which could lie between" in cli.refusal(*EXTRACT, "--out", "out")
+    assert "also holds input_mean" in cli(*EXTRACT, "--unused", "neck.", "--out", "out").err
+    torch.save(state | {"layer1.0.gamma": torch.ones(16)}, "model.pt")
+    assert "layer1.0.gamma" in cli.refusal(*EXTRACT, "--out", "other")
+
+
+def test_a_pruned_network_is_loaded_through_its_masks(cli, images):
+    network, state = ResNet32(), torch.load("model.pt")
+    head = {key: state[key] for key in ("linear.weight", "linear.bias")}
+    prune.l1_unstructured(network.conv1, "weight", 0.5)
+    torch.save(network.state_dict() | head, "model.pt")
+    cli(*EXTRACT, "--out", "masked")
+    prune.remove(network.conv1, "weight")
+    torch.save(network.state_dict() | head, "model.pt")
+    cli(*EXTRACT, "--out", "plain")
+    assert bundle_files("masked") == bundle_files("plain")
+
+
+def test_decoding_threads_leave_the_warning_filters_alone(cli, images, monkeypatch):
+    filters, opened = [], Image.open
+
+    def watched(*arguments, **options):
+        filters.append(warnings.filters)
+        return opened(*arguments, **options)
+
+    monkeypatch.setattr(Image, "open", watched)
+    # Pillow warns of an image between once and twice this size.
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 1500)
+    cli(*EXTRACT, "--out", "out")
+    assert len(filters) == len(images)
+    assert len(set(map(id, filters))) == 1
 
 
 def test_the_wrong_architecture_is_named(cli, images):

@@ -130,13 +130,29 @@ def in_lightning(network, transform=IMAGENET):
     )
 
 
-def from_timm(name):
+def from_timm(name, size=None):
     import timm
 
-    network = timm.create_model(name, num_classes=3)
+    sized = {"img_size": size} if size else {}
+    network = timm.create_model(name, num_classes=3, **sized)
+    config = timm.data.resolve_model_data_config(network, sized)
+    return in_lightning(network, timm.data.create_transform(**config))
+
+
+def googlenet(transform_input):
+    import torchvision
+
     return in_lightning(
-        network, timm.data.create_transform(**timm.data.resolve_model_data_config(network))
+        torchvision.models.googlenet(
+            num_classes=3, init_weights=False, transform_input=transform_input
+        )
     )
+
+
+def with_dropout_in_fc():
+    network = library_model("resnet18")
+    network.fc = nn.Sequential(nn.Dropout(), network.fc)
+    return in_lightning(network)
 
 
 FAMILIES = {
@@ -152,6 +168,13 @@ FAMILIES = {
     ),
     "timm convolutional": ("timm:convnext_atto", lambda: from_timm("convnext_atto")),
     "timm transformer": ("timm:vit_tiny_patch16_224", lambda: from_timm("vit_tiny_patch16_224")),
+    "timm at 256": ("timm:vit_tiny_patch16_224", lambda: from_timm("vit_tiny_patch16_224", 256)),
+    "GoogLeNet": ("torchvision:googlenet", lambda: googlenet(True)),
+    "GoogLeNet from scratch": (
+        "torchvision:googlenet --no-transform-input",
+        lambda: googlenet(False),
+    ),
+    "dropout in fc": ("torchvision:resnet18", with_dropout_in_fc),
 }
 
 
@@ -170,10 +193,67 @@ def write_images():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_bundle_scores_as_the_network_does(cli, family):
+    check_scores(cli, *FAMILIES[family])
+
+
+@pytest.mark.parametrize("mode", ["squash", "border"])
+def test_timms_other_crop_modes(cli, monkeypatch, mode):
+    """The models that ship with these modes are large, so a small one is given each."""
+    from timm.models._registry import _model_pretrained_cfgs
+
+    monkeypatch.setattr(_model_pretrained_cfgs["test_resnet"], "crop_mode", mode)
+    assert mode in check_scores(cli, "timm:test_resnet", lambda: from_timm("test_resnet")).out
+
+
+@pytest.mark.parametrize("size", [224, 518, 56])
+def test_vit_h_14_is_built_at_its_checkpoints_size(cli, monkeypatch, size):
+    """With one narrow layer in place of its 32 wide ones."""
+    from torchvision.models import vision_transformer
+
+    whole = vision_transformer._vision_transformer
+    small = {"num_layers": 1, "hidden_dim": 32, "mlp_dim": 32}
+    monkeypatch.setattr(vision_transformer, "_vision_transformer", lambda **k: whole(**k | small))
+    network = vision_transformer.vit_h_14(num_classes=3, image_size=size)
+    nn.init.normal_(network.heads.head.weight)
+    preset = vision_transformer.ViT_H_14_Weights.DEFAULT.transforms
+    transform = preset(crop_size=size, resize_size=size)
+    check_scores(cli, "torchvision:vit_h_14", lambda: in_lightning(network, transform))
+
+
+@pytest.mark.parametrize(
+    "layers",
+    [
+        lambda: [nn.BatchNorm1d(512), nn.Linear(512, 3)],
+        lambda: [nn.Linear(512, 20), nn.ReLU(), nn.Linear(20, 3)],
+        lambda: [nn.Linear(512, 512), nn.ReLU(), nn.Linear(512, 3)],
+    ],
+    ids=["batch norm", "narrowing MLP", "square MLP"],
+)
+def test_layers_before_the_head_are_named(cli, layers):
+    write_images()
+    network = library_model("resnet18")
+    network.fc = nn.Sequential(*layers())
+    torch.save(network.state_dict(), "model.pth")
+    assert "fc.0.weight, fc.0.bias" in cli.refusal(*EXTRACT, "torchvision:resnet18")
+
+
+def test_features_that_do_not_give_the_networks_output_are_refused(cli, monkeypatch):
+    from torchvision.models.resnet import ResNet
+
+    def forward(self, images):
+        output = self._forward_impl(images)
+        return functional.normalize(output) if isinstance(self.fc, nn.Identity) else output
+
+    write_images()
+    torch.save(library_model("resnet18").state_dict(), "model.pth")
+    monkeypatch.setattr(ResNet, "forward", forward)
+    assert "not the whole network's output" in cli.refusal(*EXTRACT, "torchvision:resnet18")
+
+
+def check_scores(cli, model, build):
     from torchvision import transforms
 
     torch.manual_seed(0)
-    model, build = FAMILIES[family]
     network, scores, checkpoint, transform = build()
     if isinstance(transform, tuple):
         resize, crop, *statistics = transform
@@ -194,17 +274,20 @@ def test_the_bundle_scores_as_the_network_does(cli, family):
         expected = scores(batch)
     torch.save(checkpoint(), "model.pth")
 
-    cli(*EXTRACT, model)
+    finished = cli(*EXTRACT, *model.split())
+    assert "also holds" not in finished.err
     bundle = load_bundle(DataSettings(features="bundle"), None)
     spread = float(expected.std(dim=0).mean())
     assert spread > 1e-3
     torch.testing.assert_close(
         bundle.head.scores(all_rows(bundle.train)), expected, atol=0.02 * spread, rtol=0
     )
+    return finished
 
 
 def test_a_model_without_a_linear_head_is_refused(cli):
     write_images()
     torch.save(library_model("resnet18").state_dict(), "model.pth")
     assert "does not end in one linear layer" in cli.refusal(*EXTRACT, "torchvision:squeezenet1_1")
+    assert "trained at" in cli.refusal(*EXTRACT, "timm:test_vit", "--crop", "7")
     assert "does not fit" in cli.refusal(*EXTRACT, "torchvision:resnet34")

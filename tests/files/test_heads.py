@@ -1,6 +1,7 @@
 """Heads out of whole checkpoints, and back into them."""
 
 import argparse
+import json
 import pickle
 import zipfile
 from pathlib import Path
@@ -120,12 +121,15 @@ def test_a_head_of_one_row_for_two_classes(cli):
         np.testing.assert_allclose(new["weight"], saved_linear("run").weight.diff(dim=0))
 
 
-@pytest.mark.parametrize("keys", [("weight", "note"), ("fc.weight", "fc.bias")], ids=str)
-def test_code_in_a_bare_head_or_in_place_of_a_bias_is_refused(cli, toy, tmp_path, keys):
-    torch.save(
-        {keys[0]: torch.from_numpy(toy.weight), keys[1]: Payload(tmp_path / "x")}, "model.pt"
-    )
-    assert "mkdir" in cli.refusal(*toy.save("data"), "data.classifier=model.pt")
+@pytest.mark.parametrize("prefix", ["", "fc."])
+def test_code_is_refused_in_place_of_a_bias_and_skipped_elsewhere(cli, toy, tmp_path, prefix):
+    weight, code = {f"{prefix}weight": torch.from_numpy(toy.weight)}, Payload(tmp_path / "marker")
+    source = [*toy.save("data"), "data.classifier=model.pt"]
+    torch.save(weight | {f"{prefix}bias": code}, "model.pt")
+    assert "mkdir, which is code" in cli.refusal(*source)
+    torch.save(weight | {"note": code}, "model.pt")
+    assert "mkdir: not run" in cli("inspect", *source).err
+    assert not (tmp_path / "marker").exists()
 
 
 def test_two_possible_heads_are_listed(cli, toy):
@@ -145,7 +149,7 @@ def test_a_form_that_cannot_hold_the_correction_is_named(cli, toy, form):
     weight, bias = map(torch.from_numpy, toy.head)
     extra = {"fc.bias": bias, "embedding.table": weight} if form == "tied" else {}
     torch.save({"fc.weight": weight, **extra}, "model.pt")
-    cli.run("run", *toy.save("data"), "data.classifier=model.pt", "method=shift")
+    cli.run("run", *toy.save("data"), "data.classifier=model.pt", "method=blend")
     assert form in cli.refusal("export", "run", "model.pt", "--out", "new.pt")
     assert not Path("new.pt").exists()
 
@@ -163,3 +167,13 @@ def test_ride_needs_normalised_features_and_cannot_be_exported(cli, toy, tmp_pat
     cli.run("run", *toy.save("data"), "data.classifier=ride.pth", "epochs=1")
     assert "cosine" in cli.refusal("export", "run", "ride.pth", "--out", "new.pth")
     assert not (tmp_path / "marker").exists()
+
+
+@pytest.mark.parametrize(
+    ("recorded", "cause"),
+    [({"inputs": "logits"}, "a model's scores"), ({"baseline_fingerprint": None}, "correct again")],
+)
+def test_a_run_without_a_known_head_does_not_blame_the_checkpoint(cli, toy, recorded, cause):
+    metrics = cli.run("run", *toy.save("data"), "method=shift")
+    Path("run/metrics.json").write_text(json.dumps(metrics | recorded))
+    assert cause in cli.refusal("export", "run", "data/head.npz", "--out", "new.npz")

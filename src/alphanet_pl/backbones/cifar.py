@@ -4,8 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from alphanet_pl.backbones.image_sets import ImageSet, ImageSource
-from alphanet_pl.bundle.bundle import PARTS
+from alphanet_pl.backbones.image_sets import ImageSet, ImageSource, find_parts
 from alphanet_pl.bundle.classes import plain_labels
 from alphanet_pl.files.formats.containers import open_container
 from alphanet_pl.files.formats.text import read_column
@@ -18,11 +17,9 @@ _IMBALANCE = 100
 
 def read_cifar(folder: Path) -> ImageSource:
     """Arrays are taken as they are. The official training set is cut to RIDE's long tail."""
-    if (folder / "train.npz").is_file():
-        files = {part: folder / f"{part}.npz" for part in PARTS}
-        parts = {
-            part: _read(path, "images", "labels") for part, path in files.items() if path.exists()
-        }
+    files = find_parts(folder, folder.glob("[!.]*.npz"))
+    if "train" in files:
+        parts = {part: _read(path, "images", "labels") for part, path in files.items()}
         names_file = folder / "label_names.txt"
         names = read_column(names_file) if names_file.exists() else None
         return ImageSource(parts, names=names)
@@ -56,9 +53,10 @@ def long_tail(labels: Array) -> Array:
 
 def _arrays(path: Path, *keys: str) -> list[Array]:
     container = open_container(path)
-    container.refuse_foreign()
     for key in keys:
+        container.require(key)
         if key not in container.arrays:
+            container.refuse_foreign()
             raise InputError(f"{path} has no array {key}, only {listed(container.arrays)}. Add it.")
     return [container.arrays[key] for key in keys]
 

@@ -1,19 +1,21 @@
 """Running a network over images into a bundle folder, in a way that can be resumed."""
 
 import io
+import logging
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from alphanet_pl.backbones import checks
+from alphanet_pl.backbones.class_order import classes_of
 from alphanet_pl.backbones.image_sets import ImageSet, ImageSource
 from alphanet_pl.backbones.models import Model
-from alphanet_pl.bundle.bundle import PARTS, training_counts
-from alphanet_pl.bundle.classes import Classes
+from alphanet_pl.backbones.preprocessing import quiet_decoders
+from alphanet_pl.bundle.bundle import PARTS
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import Thresholds
 from alphanet_pl.files import bundle_folder
@@ -23,6 +25,8 @@ from alphanet_pl.system.atomic import write_json
 from alphanet_pl.system.digest import digest_of
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.locks import folder_lock
+
+log = logging.getLogger(__name__)
 
 Progress = Callable[[int, int], None]
 _PROGRESS_FORMAT = 1
@@ -36,16 +40,30 @@ def extract_bundle(
     device: torch.device,
     batch_size: int = 64,
     workers: int = 4,
+    class_order: str | None = None,
     on_progress: Progress = lambda done, total: None,
 ) -> None:
-    classes = _classes(model, source)
-    labels = {
-        part: classes.encode(images.labels, images.source, "--classes FILE")
-        for part, images in source.parts.items()
-    }
-    counts = training_counts(labels["train"], classes, source.parts["train"].source)
+    classes = classes_of(model, source, class_order)
+    try:
+        labels = {
+            part: classes.encode(images.labels, images.source, "--classes FILE")
+            for part, images in source.parts.items()
+        }
+    except InputError as error:
+        raise InputError(f"{error} {model.guess}".strip()) from error
+    counts = labels["train"].bincount(minlength=len(classes))
+    if absent := int((counts == 0).sum()):
+        log.warning(
+            f"{absent} of the head's {len(classes)} classes have no training images. "
+            f"{model.guess}".strip()
+        )
     require_new(folder)
-    with folder_lock(folder), ThreadPoolExecutor(workers) as pool:
+    with (
+        folder_lock(folder),
+        quiet_decoders(),
+        checks.single_precision(),
+        ThreadPoolExecutor(workers) as pool,
+    ):
         _claim(folder, model, source, batch_size)
         model.features.to(device)
         total, done = sum(map(len, source.parts.values())), 0
@@ -62,18 +80,6 @@ def extract_bundle(
 def require_new(folder: Path) -> None:
     if not (folder / UNFINISHED_EXTRACTION).exists() and any(folder.glob("[!.]*")):
         raise InputError(f"{folder} exists and is left as it is. Choose a new folder with --out.")
-
-
-def _classes(model: Model, source: ImageSource) -> Classes:
-    count, origin = model.head.classes, source.parts["train"].source
-    for what, found in (("classes", source.classes), ("class names", source.names)):
-        if found is not None and len(found) != count:
-            raise InputError(
-                f"{origin} comes with {len(found)} {what}, but the checkpoint's head has {count}. "
-                "Use the images that the network was trained on."
-            )
-    classes = Classes.of(source.classes or range(count), origin)
-    return replace(classes, names=source.names) if source.names else classes
 
 
 def _claim(folder: Path, model: Model, source: ImageSource, batch_size: int) -> None:
@@ -109,19 +115,27 @@ def _append_features(
     row_bytes = 4 * model.head.width
     held = max(0, path.stat().st_size - header.tell()) // row_bytes if path.exists() else 0
     start = held if held == len(images) else held - held % batch_size
+    if start:
+        # The rows so far may come from another device, or from other versions of the libraries.
+        first = (start - 1) // batch_size * batch_size
+        decoded = pool.map(lambda row: model.preprocessing(images.image(row)), range(first, start))
+        again = checks.features_of(model, torch.stack(list(decoded)).to(device))
+        offset = header.tell() + first * row_bytes
+        kept = torch.from_numpy(np.fromfile(path, np.float32, again.numel(), offset=offset))
+        if not checks.agree(kept, again.flatten()):
+            log.warning(
+                f"The features in {path} differ from those computed here, so it starts anew."
+            )
+            start = 0
     yield start
     try:
         with path.open("r+b" if start else "wb") as file:
             file.write(header.getvalue())
             file.seek(header.tell() + start * row_bytes)
             for stop, batch in _batches(model, images, pool, start, batch_size):
-                with torch.inference_mode():
-                    features = model.features(batch.to(device)).float().cpu()
-                if features.shape[1:] != (model.head.width,):
-                    raise InputError(
-                        f"The network gives features of shape {tuple(features.shape[1:])}, but the "
-                        f"head has width {model.head.width}. Check --model and --head-key."
-                    )
+                features = checks.features_of(model, batch.to(device))
+                if stop == start + len(batch):
+                    checks.check_against_whole_network(model, batch.to(device), features)
                 file.write(features.contiguous().numpy().data)
                 file.flush()
                 yield stop

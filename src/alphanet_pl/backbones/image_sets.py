@@ -1,8 +1,9 @@
 """Labelled images, from class folders or from `path label` lists."""
 
+import logging
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,9 +13,12 @@ from PIL import Image
 from alphanet_pl.backbones.preprocessing import open_image
 from alphanet_pl.bundle.bundle import PARTS
 from alphanet_pl.bundle.classes import normalised
+from alphanet_pl.files.file_names import part_named
 from alphanet_pl.files.formats.text import read_lines
 from alphanet_pl.system.buffers import Array
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, listed
+
+log = logging.getLogger(__name__)
 
 _SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm"}
 
@@ -35,35 +39,59 @@ class ImageSet:
 
 @dataclass(frozen=True)
 class ImageSource:
-    """`classes` is the order of the head's rows, where the images' layout implies one."""
+    """`classes` are in the order of the head's rows. `folders` name classes, sorted as text."""
 
     parts: dict[str, ImageSet]
     names: Sequence[str] | None = None
     classes: Sequence[str] | None = None
+    folders: Sequence[str] | None = None
+
+
+def find_parts(root: Path, paths: Iterable[Path]) -> dict[str, Path]:
+    """The folder or file of each part, by the words that feature files go by."""
+    named = {path: part_named(path.stem) for path in sorted(paths)}
+    parts = {}
+    for part in PARTS:
+        found = [path for path in named if named[path] == part]
+        found = [path for path in found if path.stem == part] or found
+        if len(found) > 1 and part == "train":
+            raise InputError(
+                f"The {part} images could be any of {listed(found)}. Name one of them {part}."
+            )
+        parts |= {part: found[0]} if len(found) == 1 else {}
+    if "train" in parts and (others := [path.name for path in named if path not in parts.values()]):
+        log.warning(
+            f"{root} also has {listed(others)}, which is not used. Name a part val or test."
+        )
+    return parts
 
 
 def read_class_folders(root: Path) -> ImageSource:
     """ROOT/{train,val,test}/CLASS/image, with classes in the order of torchvision's ImageFolder."""
-    if not (root / "train").is_dir():
+    folders = find_parts(root, _class_folders(root) if root.is_dir() else ())
+    if "train" not in folders:
         raise InputError(
             f"{root / 'train'} is not a folder. Arrange images as train/CLASS/image, with val/ and "
             "test/ alike, or list them with --train LIST."
         )
-    parts = {}
-    for part in (part for part in PARTS if (root / part).is_dir()):
+    parts, classes = {}, set()
+    for part, folder in folders.items():
+        inside = _class_folders(folder)
         found = [
-            (path, folder.name)
-            for folder in _class_folders(root / part)
-            for path in sorted(folder.rglob("*"))
+            (path, each.name)
+            for each in inside
+            for path in sorted(each.rglob("*"))
             if path.suffix.lower() in _SUFFIXES and not path.name.startswith(".")
         ]
-        if not found:
-            raise InputError(
-                f"{root / part} has no images in class folders. Add some, or remove it."
-            )
-        paths, labels = zip(*found, strict=True)
-        parts[part] = ImageSet(paths, np.array(labels), str(root / part))
-    return ImageSource(parts, classes=[folder.name for folder in _class_folders(root / "train")])
+        if found:
+            paths, labels = zip(*found, strict=True)
+            parts[part] = ImageSet(paths, np.array(labels), str(folder))
+            classes |= {each.name for each in inside}
+        elif part == "train":
+            raise InputError(f"{folder} has no images in class folders. Add some.")
+        else:
+            log.warning(f"{folder} has no images in class folders, so it is left out.")
+    return ImageSource(parts, folders=sorted(classes))
 
 
 def _class_folders(folder: Path) -> list[Path]:

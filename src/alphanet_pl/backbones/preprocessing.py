@@ -1,8 +1,10 @@
 """From an image file to a network's input."""
 
 import warnings
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,7 @@ from jaxtyping import Float
 from PIL import Image, ImageOps
 from torch import Tensor
 
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.errors import InputError, import_extra, listed
 
 Colour = tuple[float, float, float]
 STATISTICS: dict[str, tuple[Colour, Colour]] = {
@@ -34,6 +36,13 @@ class Preprocessing:
     deviation: Colour
     interpolation: str = "bilinear"
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.crop, self.crop
+
+    def __str__(self) -> str:
+        return f"resized to {self.resize} and cropped to {self.crop}"
+
     def __call__(self, image: Image.Image) -> Float[Tensor, "3 crop crop"]:
         shorter = min(image.size)
         width, height = (int(self.resize * side / shorter) for side in image.size)
@@ -44,6 +53,38 @@ class Preprocessing:
         )
         normalised = (pixels / 255 - torch.tensor(self.mean)) / torch.tensor(self.deviation)
         return normalised.permute(2, 0, 1)
+
+
+@dataclass(frozen=True)
+class TimmPreprocessing(Preprocessing):
+    """timm's own transform, which may also squash or pad. `crop` is the input's width."""
+
+    mode: str = "center"
+    height_over_width: float = 1.0
+    # The model's own ratio of crop to resize, which rounding would lose for an oblong input.
+    crop_share: float | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return round(self.crop * self.height_over_width), self.crop
+
+    @cached_property
+    def _transform(self) -> Callable[[Image.Image], Tensor]:
+        is_own = self.crop_share and int(self.crop / self.crop_share) == self.resize
+        return import_extra("timm.data", "vision").create_transform(
+            (3, *self.shape),
+            interpolation=self.interpolation,
+            mean=self.mean,
+            std=self.deviation,
+            crop_pct=self.crop_share if is_own else self.crop / (self.resize + 0.5),
+            crop_mode=self.mode,
+        )
+
+    def __call__(self, image: Image.Image) -> Tensor:
+        return self._transform(image)
+
+    def __str__(self) -> str:
+        return f"{super().__str__()} by timm's transform, with crop_mode={self.mode}"
 
 
 def parse_statistics(text: str) -> tuple[Colour, Colour]:
@@ -60,13 +101,22 @@ def parse_statistics(text: str) -> tuple[Colour, Colour]:
     )
 
 
+@contextmanager
+def quiet_decoders() -> Iterator[None]:
+    """Warning filters belong to the process, so enter this once, around all decoding threads."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"PIL\.")
+        yield
+
+
 def open_image(path: Path) -> Image.Image:
     """The image upright and in RGB. Transparency is dropped, as torchvision's loader drops it."""
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_FORMATS) as file:
+        with Image.open(path, formats=_FORMATS) as file:
             image = ImageOps.exif_transpose(file)
             if image.mode.startswith("I;16"):
                 image = Image.fromarray((np.array(image) >> 8).astype(np.uint8))
+            image.info.pop("transparency", None)
             return image.convert("RGB")
     # Decoders raise many kinds of error on a damaged file.
     except Exception as error:

@@ -10,7 +10,6 @@ from alphanet_pl.system.errors import InputError
 
 if TYPE_CHECKING:
     from alphanet_pl.backbones.image_sets import ImageSource
-    from alphanet_pl.backbones.preprocessing import Preprocessing
 
 _EPILOG = """\
 models:
@@ -42,7 +41,12 @@ def main(arguments: list[str]) -> None:
         "--classes",
         type=path,
         metavar="FILE",
-        help="folder names in the head's order (default: sorted)",
+        help="folder names in the head's order (default: the checkpoint's, or sorted)",
+    )
+    parser.add_argument(
+        "--class-order",
+        choices=("text", "natural"),
+        help="how folders were sorted in training: c1 c10 c2 (torchvision) or c1 c2 c10 (timm)",
     )
     parser.add_argument(
         "--names", type=path, metavar="FILE", help="a name for each row of the head"
@@ -61,6 +65,18 @@ def main(arguments: list[str]) -> None:
         metavar="NAME",
         help="imagenet, inaturalist, cifar, ride_cifar, or R,G,B,R,G,B for mean and deviation",
     )
+    parser.add_argument(
+        "--transform-input",
+        action=argparse.BooleanOptionalAction,
+        help="for GoogLeNet and Inception (default: on, as for their pretrained weights)",
+    )
+    parser.add_argument(
+        "--unused",
+        action="append",
+        default=[],
+        metavar="PREFIX",
+        help="keys that begin so play no part in the scores, such as a projection head's",
+    )
     parser.add_argument("--batch-size", type=positive, default=64, metavar="N")
     parser.add_argument(
         "--workers", type=positive, default=4, metavar="N", help="threads that decode images"
@@ -70,12 +86,20 @@ def main(arguments: list[str]) -> None:
 
     with terminal.progress("images") as on_progress:
         from alphanet_pl.backbones.extraction import extract_bundle
-        from alphanet_pl.backbones.models import load_model
+        from alphanet_pl.backbones.models import Options, load_model
+        from alphanet_pl.backbones.preprocessing import parse_statistics
         from alphanet_pl.system.devices import choose_device
 
         device, images = choose_device(options.device), _images(options)
-        model = load_model(options.model, options.checkpoint, options.head_key)
-        model = replace(model, preprocessing=_preprocessing(model.preprocessing, options))
+        stated = Options(
+            head_key=options.head_key,
+            resize=options.resize,
+            crop=options.crop,
+            statistics=parse_statistics(options.statistics) if options.statistics else None,
+            transform_input=options.transform_input,
+            unused=options.unused,
+        )
+        model = load_model(options.model, options.checkpoint, stated)
         extract_bundle(
             model,
             images,
@@ -83,10 +107,10 @@ def main(arguments: list[str]) -> None:
             device=device,
             batch_size=options.batch_size,
             workers=options.workers,
+            class_order=options.class_order,
             on_progress=on_progress,
         )
-    used = model.preprocessing
-    terminal.say(f"Images were resized to {used.resize} and cropped to {used.crop}.")
+    terminal.say(f"Images were {model.preprocessing}.")
     terminal.say(f"Wrote the bundle. Check its accuracy with: alphanet-pl inspect {options.out}")
 
 
@@ -108,19 +132,3 @@ def _images(options: argparse.Namespace) -> "ImageSource":
     if options.names:
         source = replace(source, names=read_column(options.names))
     return source
-
-
-def _preprocessing(default: "Preprocessing", options: argparse.Namespace) -> "Preprocessing":
-    from alphanet_pl.backbones.preprocessing import parse_statistics
-
-    mean, deviation = (
-        parse_statistics(options.statistics)
-        if options.statistics
-        else (default.mean, default.deviation)
-    )
-    resize, crop = options.resize or default.resize, options.crop or default.crop
-    if crop > resize:
-        raise InputError(
-            f"The crop, {crop}, exceeds the resized side, {resize}. Give both --resize and --crop."
-        )
-    return replace(default, resize=resize, crop=crop, mean=mean, deviation=deviation)

@@ -1,120 +1,125 @@
-"""Writing a corrected head into a copy of the checkpoint that it came from."""
+"""Writing a corrected head into a copy of the checkpoint or folder that it came from."""
 
-from contextlib import ExitStack
+import shutil
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
-import numpy as np
-import torch
-from torch import Tensor
-
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.files.formats.containers import Container, edited_copy, open_container
-from alphanet_pl.files.head_files import Layer, StoredHead, ensemble_files, stored_heads
-from alphanet_pl.system.atomic import write_bytes
-from alphanet_pl.system.buffers import BFLOAT16, Array, as_single, from_tensor
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.files.checkpoints import pretrained
+from alphanet_pl.files.checkpoints.stored_head import StoredHead, foremost, heads_in
+from alphanet_pl.files.checkpoints.writing import OTHER_WAY, Edit, plan_edits
+from alphanet_pl.files.formats.containers import edited_copy, open_container
+from alphanet_pl.files.head_files import ensemble_files, stored_heads
+from alphanet_pl.system.atomic import replacing, write_bytes
+from alphanet_pl.system.errors import InputError, listed
 
-_OTHER_WAY = "Deploy the run's classifier.safetensors as an nn.Linear instead."
+_OTHER_WEIGHTS = (".h5", ".msgpack", ".onnx", ".gguf", ".tflite", ".ot", ".mlmodel")
 
 
 def export_head(head: Head, baseline_digest: str, checkpoint: Path, out: Path) -> list[str]:
     """Replace the head whose digest is the run's baseline. Returns notes for the user."""
+    _require_new(out)
+    if checkpoint.is_dir():
+        return _export_folder(head, baseline_digest, checkpoint, out)
     container = open_container(checkpoint)
-    shaped = [s for s in stored_heads(container) if s.shape == (head.classes, head.width)]
-    matching = [stored for stored in shaped if stored.head().digest == baseline_digest]
-    if not matching:
-        raise InputError(
-            f"{checkpoint} does not hold the {head.classes} × {head.width} head that this run "
-            "corrected. Give the checkpoint that the run's classifier came from."
-        )
-    baseline = matching[0].head()
-    changed = (head.weight != baseline.weight).any(dim=1) | (head.bias != baseline.bias)
-    for stored in matching:
-        _check_form(stored, head, baseline)
-
+    edits, notes = _plan(head, baseline_digest, stored_heads(container), checkpoint)
     members = ensemble_files(container)
-    copies = {checkpoint: out} if not members else {p: _beside(p, checkpoint, out) for p in members}
-    for destination in {out, *copies.values()}:
-        if destination.exists():
-            raise InputError(f"{destination} exists and is left as it is. Choose another --out.")
-    with ExitStack() as stack:
-        edited = {path: stack.enter_context(edited_copy(path, copies[path])) for path in copies}
-        for stored in matching:
-            experts = [layer.head() for layer in stored.layers]
-            weights = head.weight.split([expert.width for expert in experts], dim=1)
-            for layer, expert, weight in zip(stored.layers, experts, weights, strict=True):
-                bias = expert.bias + head.bias - baseline.bias if members else head.bias
-                corrected = Head(weight * len(experts), bias)
-                _write(edited[layer.container.path], layer, corrected, changed)
+    copies = {path: _beside(path, checkpoint, out) for path in members} or {checkpoint: out}
+    for destination in copies.values():
+        _require_new(destination)
+    _write(edits, copies)
     if members:
         write_bytes(out, checkpoint.read_bytes())
-
-    notes = [
-        f"Wrote {int(changed.sum())} changed classes into {stored.key}." for stored in matching
-    ]
-    layer = matching[0].layers[0]
-    if layer.container.arrays[layer.weight].itemsize < 4:
-        notes.append("The head is stored in half precision, so the correction was rounded to it.")
     return notes
+
+
+def _export_folder(head: Head, baseline_digest: str, folder: Path, out: Path) -> list[str]:
+    copies = map(pretrained.open_weights, pretrained.weight_lists(folder))
+    heads = [stored for container in copies for stored in heads_in(container)]
+    edits, notes = _plan(head, baseline_digest, heads, folder)
+    # A Trainer's output folder also holds the checkpoints on the way to the model.
+    skipped = [
+        p for p in folder.iterdir() if p.is_dir() and p.name.startswith(("checkpoint-", "."))
+    ]
+    files = [
+        path
+        for top in sorted(set(folder.iterdir()) - set(skipped))
+        for path in (top.rglob("*") if top.is_dir() else [top])
+        if path.is_file()
+    ]
+    edited = {_file_of(edit, key) for edit in edits for key in edit.form.keys}
+    with replacing(out.absolute()) as scratch:
+        for path in files:
+            destination = scratch / path.relative_to(folder)
+            destination.parent.mkdir(parents=True, exist_ok=True)
+            if path not in edited:
+                shutil.copyfile(path, destination)
+        _write(edits, {path: scratch / path.name for path in edited})
+    if skipped:
+        notes.append(f"Not copied: {listed(sorted(path.name for path in skipped))}.")
+    if stale := [path.name for path in files if path.suffix in _OTHER_WEIGHTS]:
+        notes.append(f"{listed(stale)} was copied as it is, without the correction.")
+    return notes
+
+
+def _plan(
+    head: Head, baseline_digest: str, heads: Sequence[StoredHead], source: Path
+) -> tuple[list[Edit], list[str]]:
+    shaped = [stored for stored in heads if stored.shape == (head.classes, head.width)]
+    alike = [stored for stored in shaped if _digest(stored) == baseline_digest]
+    if not alike:
+        others = f" Its {listed(shaped, 3)} has other values." if shaped else ""
+        raise InputError(
+            f"{source} does not hold the {head.classes} × {head.width} head that this run "
+            f"corrected.{others} Give the checkpoint that the run's classifier came from."
+        )
+    matching, baseline = foremost(alike), alike[0].head()
+    weight_rows, bias_rows = (head.weight != baseline.weight).any(dim=1), head.bias != baseline.bias
+    aliases = {key for stored in alike for layer in stored.layers for key in layer.keys}
+    edits = []
+    for stored in matching:
+        experts = [layer.head() for layer in stored.layers]
+        weights = head.weight.split([expert.width for expert in experts], dim=1)
+        for layer, expert, weight in zip(stored.layers, experts, weights, strict=True):
+            bias = expert.bias + head.bias - baseline.bias if len(experts) > 1 else head.bias
+            wanted = Head(weight * len(experts), bias)
+            edits += plan_edits(layer, wanted, weight_rows, bias_rows, aliases)
+    count = int((weight_rows | bias_rows).sum())
+    notes = [f"Wrote {count} changed classes into {stored.key}." for stored in matching]
+    notes += [note for edit in edits for note in edit.notes()]
+    if others := listed(stored.key for stored in shaped if stored not in alike):
+        notes.append(f"Left as it was: {others}, of the same shape but with other values.")
+    return edits, list(dict.fromkeys(notes))
+
+
+def _digest(stored: StoredHead) -> str | None:
+    # Another layer of the head's shape need not be readable.
+    with suppress(InputError):
+        return stored.head().digest
+    return None
+
+
+def _file_of(edit: Edit, key: str) -> Path:
+    container = edit.layer.container
+    return container.files.get(key, container.path)
+
+
+def _write(edits: Sequence[Edit], copies: dict[Path, Path]) -> None:
+    with ExitStack() as stack:
+        opened = {path: stack.enter_context(edited_copy(path, to)) for path, to in copies.items()}
+        for edit in edits:
+            edit.apply({key: opened[_file_of(edit, key)].arrays[key] for key in edit.form.keys})
+
+
+def _require_new(destination: Path) -> None:
+    if destination.exists():
+        raise InputError(f"{destination} exists and is left as it is. Choose another --out.")
 
 
 def _beside(member: Path, checkpoint: Path, out: Path) -> Path:
     if ".." in member.parts[len(checkpoint.parent.parts) :] or not member.is_relative_to(
         checkpoint.parent
     ):
-        raise InputError(f"The expert {member} lies outside {checkpoint.parent}. {_OTHER_WAY}")
+        raise InputError(f"The expert {member} lies outside {checkpoint.parent}. {OTHER_WAY}")
     return out.parent / member.relative_to(checkpoint.parent)
-
-
-def _check_form(stored: StoredHead, head: Head, baseline: Head) -> None:
-    for layer in stored.layers:
-        arrays, where = layer.container.arrays, f"{layer.container.path}[{layer.weight}]"
-        weight = arrays[layer.weight]
-        problem = None
-        if layer.is_cosine:
-            problem = "it is a cosine classifier, which normalises every row and has no bias"
-        elif layer.bias is None and not torch.equal(head.bias, baseline.bias):
-            problem = "it has no bias, and the correction changes biases (alphanet alone does not)"
-        elif layer.scales and not as_single(arrays[layer.scales]).all():
-            problem = "one of its scales is zero"
-        elif weight.dtype.kind in "iub":
-            problem = f"its weights are of type {weight.dtype}"
-        elif tied := _tied_key(layer):
-            problem = f"its weight is tied to {tied}, which would change too"
-        if problem:
-            raise InputError(f"{where} cannot hold the correction: {problem}. {_OTHER_WAY}")
-
-
-def _tied_key(layer: Layer) -> str | None:
-    arrays, name = layer.container.arrays, layer.weight.split(".")[-2:]
-    others = (key for key in arrays if key.split(".")[-2:] != name)
-    return next(
-        (key for key in others if np.shares_memory(arrays[key], arrays[layer.weight])), None
-    )
-
-
-def _write(container: Container, layer: Layer, head: Head, changed: Tensor) -> None:
-    arrays = container.arrays
-    if len(arrays[layer.weight]) == 1:
-        # One row scores the second of two classes against the first.
-        head, changed = (
-            Head(head.weight.diff(dim=0), head.bias.diff()),
-            changed.any(0, keepdim=True),
-        )
-    scales = as_single(arrays[layer.scales]) if layer.scales else torch.ones(head.classes)
-    for key, values in (
-        (layer.weight, head.weight / scales[:, None]),
-        (layer.bias, head.bias / scales),
-    ):
-        if key is not None:
-            _assign(arrays[key], values, changed, f"{container.path}[{key}]")
-
-
-def _assign(array: Array, values: Tensor, rows: Tensor, where: str) -> None:
-    if not array.flags.writeable or array.base is None:
-        raise InputError(f"{where} is not stored as an array that can be rewritten. {_OTHER_WAY}")
-    with np.errstate(over="ignore"):
-        stored = values.bfloat16() if array.dtype == BFLOAT16 else values
-        array[rows.numpy()] = from_tensor(stored[rows])
-    if not as_single(array).isfinite().all():
-        raise InputError(f"{where}: the correction overflows its {array.dtype}. {_OTHER_WAY}")

@@ -1,0 +1,177 @@
+"""An architecture's name to an untrained network, built at the size that a checkpoint needs."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from alphanet_pl.backbones.preprocessing import STATISTICS, Preprocessing, TimmPreprocessing
+from alphanet_pl.backbones.resnet_cifar import ResNet32
+from alphanet_pl.backbones.ride import ride_resnet32, ride_resnet50
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError, import_extra, listed
+
+RIDE_MODELS = ("ride_resnet32", "ride_resnet50", "ride_resnext50")
+WITH_INPUT_TRANSFORM = ("torchvision:googlenet", "torchvision:inception_v3")
+_IMAGENET = Preprocessing(256, 224, *STATISTICS["imagenet"])
+_RIDE_CIFAR = Preprocessing(32, 32, *STATISTICS["ride_cifar"])
+_PAPER_MODELS = {
+    "ltr_resnet34": "resnet34",
+    "resnext50": "resnext50_32x4d",
+    "resnet50": "resnet50",
+    "resnet152": "resnet152",
+}
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """`slot` names the network's last layer, and is None where it ends in its features."""
+
+    network: nn.Module
+    preprocessing: Preprocessing
+    width: int
+    slot: str | None = None
+
+
+def build(
+    name: str, arrays: Mapping[str, Array], crop: int | None, *, transform_input: bool
+) -> Architecture:
+    library, _, own_name = name.partition(":")
+    if name == "resnet32":
+        return Architecture(ResNet32(), Preprocessing(32, 32, *STATISTICS["cifar"]), ResNet32.width)
+    if name in _PAPER_MODELS:
+        network, preprocessing = _torchvision(_PAPER_MODELS[name], arrays, {})[0], _IMAGENET
+        if name == "ltr_resnet34":
+            network.conv1 = nn.Conv2d(3, 64, 3, 1, 1, bias=False)
+            network.maxpool, preprocessing = nn.Identity(), _RIDE_CIFAR
+    elif library == "torchvision" and own_name:
+        # Auxiliary heads play no part in evaluation.
+        extras = {"aux_logits": False, "init_weights": False, "transform_input": transform_input}
+        options = extras if name in WITH_INPUT_TRANSFORM else {}
+        network, preprocessing = _torchvision(own_name, arrays, options)
+    elif library == "timm" and own_name:
+        network, preprocessing = _timm(own_name, arrays, crop)
+    else:
+        known = ["resnet32", *RIDE_MODELS, *_PAPER_MODELS, "torchvision:NAME", "timm:NAME"]
+        raise InputError(f"--model {name} is not known. Choose from {listed(known, 20)}.")
+    slot, layer = _last_linear(network, preprocessing, name)
+    return Architecture(network, preprocessing, layer.in_features, slot)
+
+
+def build_ride(name: str, experts: int, width: int) -> Architecture:
+    if name == "ride_resnet32":
+        return Architecture(ride_resnet32(experts, width // experts), _RIDE_CIFAR, width)
+    network = ride_resnet50(experts, width // experts, grouped=name == "ride_resnext50")
+    return Architecture(network, _IMAGENET, width)
+
+
+def _grid(arrays: Mapping[str, Array], name: str) -> int | None:
+    """The patches along an image's side. The few class tokens do not reach the next square."""
+    found = (array for key, array in arrays.items() if f".{key}".endswith(f".{name}"))
+    return next((math.isqrt(array.shape[1]) for array in found if array.ndim == 3), None)
+
+
+def _torchvision(
+    name: str, arrays: Mapping[str, Array], options: dict[str, Any]
+) -> tuple[nn.Module, Preprocessing]:
+    models = import_extra("torchvision.models", "vision")
+    if name not in models.list_models(module=models):
+        raise InputError(
+            f"torchvision has no classifier {name}. See torchvision.models.list_models()."
+        )
+    presets = [
+        Preprocessing(
+            preset.resize_size[0],
+            preset.crop_size[0],
+            tuple(preset.mean),
+            tuple(preset.std),
+            preset.interpolation.value,
+        )
+        for preset in (weights.transforms() for weights in models.get_model_weights(name))
+    ]
+    preprocessing = presets[0]
+    if name.startswith("vit_"):
+        grid, patch = _grid(arrays, "encoder.pos_embedding"), int(name.rpartition("_")[2])
+        size = grid * patch if grid else preprocessing.crop
+        scaled = replace(
+            preprocessing, resize=size * preprocessing.resize // preprocessing.crop, crop=size
+        )
+        preprocessing = next((preset for preset in presets if preset.crop == size), scaled)
+        options = options | {"image_size": size}
+    return models.get_model(name, weights=None, **options), preprocessing
+
+
+def _timm(
+    name: str, arrays: Mapping[str, Array], crop: int | None
+) -> tuple[nn.Module, Preprocessing]:
+    timm = import_extra("timm", "vision")
+    architecture, _, tag = name.partition(".")
+    if ":" in name or not timm.is_model(architecture):
+        raise InputError(f"timm has no model {name}. See timm.list_models().")
+    if tag and name not in (tagged := timm.list_pretrained(f"{architecture}.*")):
+        raise InputError(
+            f"timm has no model {name}. Choose from {listed([architecture, *tagged])}."
+        )
+    network = timm.create_model(name, pretrained=False, num_classes=2)
+    preset = timm.data.resolve_model_data_config(network)
+    _, height, width = preset["input_size"]
+    size = width
+    if network.pretrained_cfg.get("fixed_input_size") and height == width:
+        own = {key: value.numpy() for key, value in network.state_dict().items()}
+        grid, own_grid = _grid(arrays, "pos_embed"), _grid(own, "pos_embed")
+        size = crop or (width * grid // own_grid if grid and own_grid else width)
+    if size != width:
+        try:
+            network = timm.create_model(name, pretrained=False, num_classes=2, img_size=size)
+        except (AssertionError, RuntimeError, TypeError, ValueError, ZeroDivisionError) as error:
+            raise InputError(
+                f"timm cannot build {name} for images of {size} pixels ({error}). Give the size "
+                "that it was trained at with --crop."
+            ) from error
+    return network, TimmPreprocessing(
+        int(size / preset["crop_pct"]),
+        size,
+        preset["mean"],
+        preset["std"],
+        preset["interpolation"],
+        preset["crop_mode"],
+        height / width,
+        preset["crop_pct"],
+    )
+
+
+def run_blank(network: nn.Module, preprocessing: Preprocessing, model: str) -> Any:
+    """The network's output for one image, or an error if it does not take images of that size."""
+    try:
+        with torch.no_grad():
+            return network.eval()(torch.ones(1, 3, *preprocessing.shape))
+    except (AssertionError, RuntimeError, ValueError) as error:
+        raise InputError(
+            f"--model {model} does not take colour images of {preprocessing.crop} pixels "
+            f"({error}). Give the size that it was trained at with --crop."
+        ) from error
+
+
+def _last_linear(
+    network: nn.Module, preprocessing: Preprocessing, model: str
+) -> tuple[str, nn.Linear]:
+    """The linear layer whose output is the network's output."""
+    layers = {name: m for name, m in network.named_modules() if isinstance(m, nn.Linear)}
+    outputs: dict[str, Tensor] = {}
+    hooks = [
+        layer.register_forward_hook(lambda _, __, output, name=name: outputs.update({name: output}))
+        for name, layer in layers.items()
+    ]
+    scores = run_blank(network, preprocessing, model)
+    for hook in hooks:
+        hook.remove()
+    for name, output in reversed(outputs.items()):
+        if output is scores:
+            return name, layers[name]
+    raise InputError(
+        f"--model {model} does not end in one linear layer, so it has no head to correct. "
+        "Save its features yourself and use data.classifier=fit."
+    )

@@ -1,0 +1,164 @@
+"""Which of a file's layers is the head, and what the user should know of that choice."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NoReturn
+
+from alphanet_pl.files.checkpoints import estimators
+from alphanet_pl.files.checkpoints.class_order import class_labels, class_names
+from alphanet_pl.files.checkpoints.layers import model_arrays, unread_weights
+from alphanet_pl.files.checkpoints.leftovers import leftovers
+from alphanet_pl.files.checkpoints.stored_head import StoredHead, foremost, is_named_as_head
+from alphanet_pl.files.formats.contents import Container
+from alphanet_pl.system.errors import InputError, listed
+
+_SHARD = re.compile(r"\d+-of-\d+")
+_INNER_NAME = re.compile(
+    r"embed|attn|attention|intermediate|pooler|hidden(?!2[a-z])"
+    r"|(^|\.)(blocks|layers?|h)\.\d+\.[a-z]"
+)
+
+
+def refuse_headless(container: Container) -> NoReturn:
+    for key in unread_weights(container):
+        container.require(key)
+    estimators.refuse_other_estimators(container)
+    arrays = model_arrays(container)
+    if not arrays:
+        container.refuse_foreign()
+    unread = f" ({listed(container.foreign, 3)} was not run)" if container.foreign else ""
+    mend = "Save the head as {'weight': classes × width, 'bias': classes}."
+    raise InputError(
+        f"{container.path} holds no linear head; its arrays are {listed(arrays) or 'none'}"
+        f"{unread}. {_shard_hint(container) or mend}"
+    )
+
+
+def _shard_hint(container: Container) -> str:
+    if not (_SHARD.search(container.path.name) and container.path.is_file()):
+        return ""
+    return "This file is one shard of a checkpoint: give its folder, or the shard with the head."
+
+
+def _narrowed(heads: list[StoredHead], keep: Callable[[StoredHead], bool]) -> list[StoredHead]:
+    return list(filter(keep, heads)) or heads
+
+
+def named(container: Container, heads: list[StoredHead], key: str) -> list[StoredHead]:
+    wanted = key.removesuffix(".weight")
+    found = [head for head in heads if head.key == wanted] or [
+        head for head in heads if head.key.endswith(f".{wanted}")
+    ]
+    if not found:
+        container.require(f"{wanted}.weight")
+        raise InputError(f"{container.path} has no head {key}. Choose from {listed(heads[::-1])}.")
+    return found
+
+
+def best_fit(
+    container: Container,
+    heads: list[StoredHead],
+    width: int | None,
+    classes: int | None,
+    key_option: str,
+) -> StoredHead:
+    """`classes` counts the labels in the data, which may lack some of the head's."""
+    heads = _narrowed(heads, lambda head: head.shape[1] == width)
+    heads = _narrowed(heads, lambda head: head.shape[0] >= (classes or 0))
+    if any(is_named_as_head(head.key) and not _is_unlikely(head) for head in heads):
+        heads = [head for head in heads if not _is_unlikely(head)]
+    exact = [head for head in heads if head.shape[0] == classes]
+    heads = foremost(exact or _narrowed(heads, lambda head: is_named_as_head(head.key)))
+    if len(heads) > 1 and not _are_copies(heads):
+        raise InputError(
+            f"{container.path} has {len(heads)} layers that could be the head: "
+            f"{listed(heads[::-1])}. Choose one with {key_option}. {_shard_hint(container)}".strip()
+        )
+    return heads[0]
+
+
+def _is_inner(head: StoredHead) -> bool:
+    return bool(_INNER_NAME.search(head.key)) and not is_named_as_head(head.key)
+
+
+def _is_unlikely(head: StoredHead) -> bool:
+    return _is_inner(head) or head.layers[0].name in ("0", "arr_0")
+
+
+def _are_copies(heads: list[StoredHead]) -> bool:
+    """One layer under several names. Separate copies may each belong to another network."""
+    places = {
+        (each.ctypes.data, each.shape, each.strides, layer.scales)
+        for head in heads
+        for layer in head.layers
+        for each in [layer.weight.array]
+    }
+    return len(places) == 1 and len({head.head().digest for head in heads}) == 1
+
+
+def as_guessed(
+    stored: StoredHead, heads: list[StoredHead], classes: int | None, key_option: str
+) -> StoredHead:
+    """The head with the guess put into words, unless it is too doubtful to go on with."""
+    container, rows = stored.layers[0].container, stored.shape[0]
+    if len(heads) == 1 and not stored.layers[0].owner:
+        return stored
+    mend = _shard_hint(container) or f"If that is not the head, name it with {key_option}."
+    guess = f"The layer {stored} of {container.path} was taken for the head. {mend}"
+    if not is_named_as_head(stored.key):
+        for key in unread_weights(container):
+            if is_named_as_head(key.rpartition(".")[0]):
+                container.require(key)
+    if classes is None or rows <= classes:
+        return replace(stored, guess=guess)
+
+    later = [h for h in heads if h.shape[1] == rows and classes <= h.shape[0] < rows]
+    if later or _is_inner(stored) or (_shard_hint(container) and not is_named_as_head(stored.key)):
+        mend = _shard_hint(container) or "Give the file that holds the last layer."
+        if later:
+            mend = f"Give the features that {later[-1]} takes."
+        raise InputError(
+            f"{container.path}: the layer that fits best is {stored}, but the data has {classes} "
+            f"classes, and it looks like an inner layer. {mend} If it is the head, say so with "
+            f"{key_option.replace('KEY', stored.key)}."
+        )
+    note = f"The training data has {classes} classes, fewer than the head. {guess}"
+    return replace(stored, guess=guess, notes=[*stored.notes, note])
+
+
+def refuse_parts_of_estimators(heads: list[StoredHead], key_option: str) -> None:
+    """A linear model whose input or output a scikit-learn object changes must be asked for."""
+    if all(estimators.parts_left_out(head.layers[0]) for head in heads):
+        raise InputError(
+            f"{_left_out(heads[-1])} Give the whole model to alphanet_pl.correct; or, if your "
+            "features are the ones that the linear model itself sees, say so with "
+            f"{key_option.replace('KEY', heads[-1].key)}."
+        )
+
+
+def _left_out(stored: StoredHead) -> str:
+    layer = stored.layers[0]
+    parts = listed(estimators.parts_left_out(layer))
+    return parts and f"{layer.container.path}: the linear model {stored} leaves out {parts}."
+
+
+def described(stored: StoredHead) -> StoredHead:
+    """The head with its classes, and with notes on all else that could change its scores."""
+    layer, count = stored.layers[0], stored.shape[0]
+    container, notes = layer.container, list(stored.notes)
+    labels = class_labels(layer, count)
+    estimators.refuse_regressor(layer, has_classes=labels is not None)
+    if left_out := _left_out(stored):
+        notes.append(left_out)
+    if layer.weight.name:
+        notes.append(f"The weight of {stored.key} was computed through {layer.weight.name}.")
+    if layer.scales:
+        notes.append(f"The scores of {stored.key} were multiplied by {layer.scales}.")
+    if not left_out and (others := leftovers(stored)):
+        notes.append(
+            f"{container.path} also holds {listed(others, 6)}, which the head {stored.key} does "
+            "not include. If your model's scores depend on any of that, ours differ."
+        )
+    names = class_names(container, count) if labels is None else None
+    return replace(stored, class_labels=labels, class_names=names, notes=notes)
