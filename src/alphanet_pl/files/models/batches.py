@@ -96,8 +96,7 @@ class Feeder:
         start = min(max(1, len(self._required)), len(batch) - 1)
         places = [place for place in range(start, len(batch)) if _could_be_labels(batch[place])]
         place = places[0] if places else len(batch) - 1
-        if len(places) > 1:
-            self._note(f"Item {place} of each batch, counted from 0, was taken as the labels.")
+        self._note(f"Item {place} of each batch, counted from 0, was taken as the labels.")
         return batch[0] if place == 1 else tuple(batch[:place]), batch[place]
 
     def _calls(self, inputs: Any, batch: Any) -> Iterator[Call]:

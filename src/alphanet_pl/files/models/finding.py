@@ -126,14 +126,14 @@ def _difference(found: FoundHead, seen: Pass) -> str:
     plain = functional.linear(given, head.weight, head.bias)
     if own.shape != plain.shape or ((own - plain).abs() > seen.rounding(given, head)).any():
         return f"this {type(found.layer).__name__}, or a hook on it, computes something else"
-    outputs, positions = seen.scores(head.classes), next(seen.positions(), None)
-    if not outputs or positions is None:
+    outputs, features = seen.scores(head.classes), next(seen.pooled(), None)
+    if not outputs or features is None:
         shapes = listed(tuple(each.shape) for each in seen.outputs) or "no tensor of scores"
         return (
             f"it gives {tuple(own.shape)} and the model returns {shapes}, where "
             f"({seen.samples}, {head.classes}) would be one score a sample and class"
         )
-    scores = functional.linear(positions.mean(dim=1), head.weight, head.bias)
+    scores = functional.linear(features, head.weight, head.bias)
     output = outputs[0].to(scores)
     factor = (scores * output).sum() / scores.square().sum()
     gap = float((output - scores).abs().max())
