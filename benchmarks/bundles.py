@@ -1,4 +1,4 @@
-"""The six real bundles that methods are measured on."""
+"""The eight real bundles that methods are measured on."""
 
 from alphanet_pl.files.settings import DataSettings
 from alphanet_pl.methods.resources import Resources
@@ -6,30 +6,34 @@ from alphanet_pl.runs.inputs import open_input
 from alphanet_pl.runs.outcome import problem_of
 from benchmarks.generated import SHARED
 
-_FILES = {
-    "metasaug": ("CIFARLT", "resnet32_metasaug", "resnet32_metasaug"),
-    "ensemble": ("CIFARLT", "resnet32_ensemble", "resnet32_ensemble"),
-    "minilm_ce": ("Banking77LT", "minilm", "minilm_ce"),
-    "minilm_crt": ("Banking77LT", "minilm", "minilm_crt"),
+NATURAL = ("hasy_cnn", "fungi_kmer", "onet_tuned", "onet_small")
+_DATA = SHARED / "data"
+SOURCES = {
+    "demo": ("pkg://demo", "pkg://demo/classifier.safetensors"),
+    "demo_crt": ("pkg://demo", "pkg://demo/crt.safetensors"),
+    "metasaug": (
+        f"{_DATA}/bundles/CIFARLT/features/resnet32_metasaug",
+        f"{_DATA}/bundles/CIFARLT/classifiers/resnet32_metasaug.pth",
+    ),
+    "minilm_ce": (
+        f"{_DATA}/bundles/Banking77LT/features/minilm",
+        f"{_DATA}/bundles/Banking77LT/classifiers/minilm_ce.pth",
+    ),
+    **{n: (f"{_DATA}/natural/{n}", f"{_DATA}/natural/{n}/head.safetensors") for n in NATURAL},
 }
+
+
+def real_bundle(name):
+    features, classifier = SOURCES[name]
+    bundle = open_input(DataSettings(features=features, classifier=classifier), None).bundle
+    return bundle, problem_of(bundle, 0, Resources())
 
 
 def real_bundles():
     """Each bundle with its problem: the demo's two, and the others where they are at hand."""
-    sources = {
-        "demo": DataSettings(features="pkg://demo"),
-        "demo_crt": DataSettings(features="pkg://demo", classifier="pkg://demo/crt.safetensors"),
-    }
-    for name, (dataset, features, head) in _FILES.items():
-        root = SHARED / "data/bundles" / dataset
-        if root.exists():
-            sources[name] = DataSettings(
-                features=f"{root}/features/{features}", classifier=f"{root}/classifiers/{head}.pth"
-            )
-        else:
-            print(f"{root} is absent: leaving {name} out.")
-    bundles = {name: open_input(source, None).bundle for name, source in sources.items()}
-    return {name: (bundle, problem_of(bundle, 0, Resources())) for name, bundle in bundles.items()}
+    if not _DATA.exists():
+        print(f"{_DATA} is absent: using the demo's bundles only.")
+    return {name: real_bundle(name) for name in SOURCES if _DATA.exists() or "demo" in name}
 
 
 def print_row(*cells):

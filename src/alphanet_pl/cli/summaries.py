@@ -7,7 +7,7 @@ from pathlib import Path
 
 from alphanet_pl.bundle.splits import SHOWN_SPLITS
 from alphanet_pl.cli.terminal import complain, say, show_table
-from alphanet_pl.report.study import studies_of
+from alphanet_pl.report.study import studies_of, varying_keys
 from alphanet_pl.report.summary import percent as percent
 from alphanet_pl.report.summary import summary_of
 from alphanet_pl.runs.folder import CLASSIFIER, ERROR, METRICS, Run
@@ -29,14 +29,25 @@ def show_run(run: Run) -> None:
 
 
 def show_sweep(results: Sequence[tuple[Job, Status]], folder: Path) -> None:
-    from alphanet_pl.report.accuracy_tables import TOP1, accuracy_table
+    from alphanet_pl.report.accuracy_tables import accuracy_table, measures_of
 
     runs = [Run.open(job.folder) for job, status in results if status.state != "failed"]
     for study in studies_of(runs):
-        table = accuracy_table(study, TOP1)
         say(f"{study.name}\n")
-        show_table(table.header, table.cells(), table.is_numeric)
-        say(f"\n{table.caption}\n")
+        for measure in measures_of(study):
+            table = accuracy_table(study, measure)
+            show_table(table.header, table.cells(), table.is_numeric)
+            say(f"\n{table.caption}\n")
+        for setting in study.settings:
+            warned = [
+                run.metrics["warnings"] for run in setting.runs if run.metrics.get("warnings")
+            ]
+            if warned:
+                label = setting.label(varying_keys(study.settings))
+                seeds = f" in {len(warned)} of {len(setting.runs)} seeds; in the first"
+                say(
+                    f"Warning for {label}{seeds if len(setting.runs) > 1 else ''}: {' '.join(warned[0])}"
+                )
     for note in dict.fromkeys(note for run in runs for note in run.metrics["notes"]):
         say(f"Note: {note}")
     counts = Counter(status.state for _, status in results)

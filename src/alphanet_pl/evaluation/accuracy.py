@@ -1,6 +1,7 @@
 """Accuracy by class and by split."""
 
-import numpy as np
+from typing import Any
+
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
@@ -8,7 +9,7 @@ from torchmetrics import Metric
 
 from alphanet_pl.bundle.splits import SPLITS, Splits
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.system.buffers import Array
+from alphanet_pl.evaluation.paired import Estimate
 
 BySplit = dict[str, float | None]
 CLASS_MEANS = {"balanced_accuracy": "recall", "f1_macro": "f1", "precision_macro": "precision"}
@@ -70,12 +71,13 @@ def class_counts(
     return counts
 
 
-def support(labels: Int[Tensor, " n"], splits: Splits) -> dict[str, dict[str, int]]:
+def support(labels: Int[Tensor, " n"], splits: Splits) -> dict[str, Any]:
     """How many samples and classes each split's figures rest on."""
     seen = labels.bincount(minlength=len(splits.groups))
     return {
         "samples": {split: int(seen[splits.masks[split]].sum()) for split in SPLITS},
         "classes": {split: int((seen[splits.masks[split]] > 0).sum()) for split in SPLITS},
+        "is_balanced": len(seen[seen > 0].unique()) == 1,
     }
 
 
@@ -83,29 +85,7 @@ def objective_value(
     predictions: Int[Tensor, " n"], labels: Int[Tensor, " n"], objective: Objective
 ) -> float:
     """Rounded, so that candidates that differ by summation order alone tie."""
-    ones = np.ones((1, len(labels)))
-    return round(
-        float(weighted_objective(predictions.numpy(), labels.numpy(), objective, ones)[0]), 9
-    )
-
-
-def weighted_objective(
-    predictions: Array, labels: Array, objective: Objective, weights: Array
-) -> Array:
-    """The objective for each row of `weights`, which counts each sample that many times."""
-    is_right = predictions == labels
-    if objective == "accuracy":
-        return 100 * (weights @ is_right) / weights.sum(axis=1)
-    classes = int(max(labels.max(), predictions.max())) + 1
-    offsets = classes * np.arange(len(weights))[:, None]
-
-    def totals(keys: Array, amounts: Array) -> Array:
-        sums = np.bincount((keys + offsets).ravel(), amounts.ravel(), classes * len(weights))
-        return sums.reshape(len(weights), classes)
-
-    right, seen = totals(labels[is_right], weights[:, is_right]), totals(labels, weights)
-    whole = (seen + totals(predictions, weights)) / 2 if objective == "f1_macro" else seen
-    return 100 * (right / np.maximum(whole, 1e-30)).sum(axis=1) / (seen > 0).sum(axis=1)
+    return round(Estimate.of(predictions.numpy(), labels.numpy(), objective).value, 9)
 
 
 class ClassAccuracy(Metric):

@@ -1,10 +1,9 @@
 """95% bootstrap intervals."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
-from alphanet_pl.evaluation.curve import Margins
 from alphanet_pl.system.buffers import Array
 
 RESAMPLES = 10_000
@@ -32,17 +31,3 @@ def mean_interval(values: Array) -> Array:
     """The interval of the mean over the first axis."""
     means = [counts @ values / len(values) for counts in resample_counts(len(values))]
     return interval(np.concatenate(means))
-
-
-def resampled_rare_scores(
-    margins: Mapping[str, Margins], baseline_is_right: Array, resamples: int = RESAMPLES
-) -> dict[str, Array]:
-    """Each head's rare score on the same resamples, so that differences are paired."""
-    is_base = ~next(iter(margins.values())).is_few
-    scores: dict[str, list[Array]] = {name: [] for name in margins}
-    for counts in resample_counts(len(is_base), resamples):
-        right = counts[:, is_base & baseline_is_right].sum(axis=1)
-        base_accuracy = 100 * right / np.maximum(counts[:, is_base].sum(axis=1), 1)
-        for name, head_margins in margins.items():
-            scores[name].append(head_margins.curve(counts).rare_score(base_accuracy))
-    return {name: np.concatenate(pieces) for name, pieces in scores.items()}

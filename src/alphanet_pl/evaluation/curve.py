@@ -40,21 +40,15 @@ class Margins:
         return rows, edges, np.append(starts, len(rows))
 
     def curve(self, weights: Array | None = None) -> "Curve":
-        """`weights` counts each sample that many times; leading axes give several curves."""
+        """`weights` counts each sample that many times."""
         weights = np.ones(len(self.margin), dtype=np.int64) if weights is None else weights
         rows, edges, below = self._steps
-        ordered = weights[..., rows]
-        passed = np.zeros((2, *weights.shape[:-1], len(rows) + 1), dtype=weights.dtype)
-        np.cumsum(ordered * self.is_few[rows], axis=-1, out=passed[0, ..., 1:])
-        np.cumsum(ordered * ~self.is_few[rows], axis=-1, out=passed[1, ..., 1:])
-        few_total = weights[..., self.is_few].sum(axis=-1, keepdims=True)
-        return Curve(
-            edges=edges,
-            few_right=passed[0][..., below],
-            base_right=passed[1][..., -1:] - passed[1][..., below],
-            few_total=few_total,
-            base_total=weights.sum(axis=-1, keepdims=True) - few_total,
+        few, base = (
+            np.append(0, np.cumsum(weights[rows] * side[rows]))
+            for side in (self.is_few, ~self.is_few)
         )
+        totals = float(weights[self.is_few].sum()), float(weights[~self.is_few].sum())
+        return Curve(edges, few[below], base[-1] - base[below], *totals)
 
 
 @dataclass(frozen=True)
@@ -64,8 +58,8 @@ class Curve:
     edges: Array
     few_right: Array
     base_right: Array
-    few_total: Array
-    base_total: Array
+    few_total: float
+    base_total: float
 
     @property
     def few(self) -> Array:
@@ -86,14 +80,16 @@ class Curve:
     def shifts(self) -> Array:
         return (self.bounds[:-1] + self.bounds[1:]) / 2
 
-    def few_at(self, base_accuracy: Array | float) -> Array:
-        """The best rare accuracy with at least that base accuracy, and 0 if there is none."""
-        allowed = self.base >= np.asarray(base_accuracy)[..., None] - _ROUNDING
-        return np.asarray(np.where(allowed, self.few, 0).max(axis=-1))
+    def few_at(self, base_accuracy: float) -> float | None:
+        """The best rare accuracy with at least that base accuracy, if any shift reaches it."""
+        allowed = self.base >= base_accuracy - _ROUNDING
+        return float(self.few[allowed].max()) if allowed.any() else None
 
-    def rare_score(self, baseline_base_accuracy: Array | float) -> Array:
+    def rare_score(self, baseline_base_accuracy: float) -> float | None:
+        """None where a level is out of reach: counting that as 0 would make the score jump."""
         at_costs = [self.few_at(baseline_base_accuracy - cost) for cost in COSTS]
-        return np.asarray(np.mean(at_costs, axis=0))
+        reached = [few for few in at_costs if few is not None]
+        return float(np.mean(reached)) if len(reached) == len(COSTS) else None
 
     def corners(self) -> Array:
         """The points that no other point beats on both sides."""

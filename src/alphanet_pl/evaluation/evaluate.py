@@ -67,10 +67,8 @@ def tradeoff(baseline: Evaluation, result: Evaluation) -> dict[str, Any] | None:
         return None
     return {
         "rare_score": {
-            "baseline": float(baseline.curve.rare_score(before)),
-            "result": float(result.curve.rare_score(before)),
+            "baseline": baseline.curve.rare_score(before),
+            "result": result.curve.rare_score(before),
         },
-        "few_by_plain_shift": float(baseline.curve.few_at(after))
-        if baseline.curve.base[0] >= after
-        else None,
+        "few_by_plain_shift": baseline.curve.few_at(after),
     }

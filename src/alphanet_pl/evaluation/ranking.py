@@ -50,6 +50,23 @@ class Ranking:
     few: Leaders
     labels: Int[Tensor, " samples"]
 
+    @classmethod
+    def joined(cls, pieces: Sequence["Ranking"], rows: Int[Tensor, " samples"]) -> "Ranking":
+        """One ranking from those of the samples `rows`, in turn."""
+        order = rows.argsort()
+        base, few = (
+            Leaders.joined([getattr(piece, side) for piece in pieces]) for side in ("base", "few")
+        )
+        return cls(
+            Leaders(base.scores[order], base.classes[order]),
+            Leaders(few.scores[order], few.classes[order]),
+            torch.cat([piece.labels for piece in pieces])[order],
+        )
+
+    def shifted(self, shift: float) -> "Ranking":
+        """With a constant added to every rare bias."""
+        return Ranking(self.base, Leaders(self.few.scores + shift, self.few.classes), self.labels)
+
     @property
     def predictions(self) -> Int[Tensor, " samples"]:
         base, few = self.base, self.few

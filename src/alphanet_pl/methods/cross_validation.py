@@ -1,40 +1,75 @@
-"""Judging a method on validation samples that it was not fitted on."""
+"""Judging a method on samples that it was not fitted or tuned on."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
+import torch
+from jaxtyping import Int
+from torch import Tensor
 
-from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.draws import ranks_in_class
 from alphanet_pl.bundle.samples import Samples
-from alphanet_pl.evaluation.curve import Margins
-from alphanet_pl.methods.interface import Problem
+from alphanet_pl.evaluation.objectives import Objective
+from alphanet_pl.methods.fitting import fit_method
+from alphanet_pl.methods.folds import CrossFit, folds_of
+from alphanet_pl.methods.interface import Budgets, Fit, Problem
+from alphanet_pl.methods.logistic import fit_first_head
+from alphanet_pl.methods.method import MethodSettings
+from alphanet_pl.methods.tuning import best_trial
+from alphanet_pl.system.errors import InputError
 
-_ALIGNING_QUANTILES = np.linspace(0.05, 0.3, 6)
+_TRAINING_FOLDS = 5
+_ENOUGH_HELD_OUT = 2000
 
 
-def held_out_margins(
-    problem: Problem, val: Samples, fit: Callable[[Problem], Head], folds: int, rotation: int = 0
-) -> Margins:
-    """Each validation sample's margin under the head that was fitted without its fold.
+def free_predictions(
+    problem: Problem, fit: Fit, objective: Objective
+) -> Int[Tensor, " val"] | None:
+    """Held-out validation predictions, for a fit that chose among `trials`."""
+    if fit.trials is None or problem.val is None or len(problem.val) < 2:
+        return None
+    labels, fold = problem.val.labels, folds_of(problem.val.labels)
+    best = [best_trial(fit.trials[:, rest], labels[rest], objective) for rest in _rests(fold)]
+    return fit.trials[torch.tensor(best)[fold], torch.arange(len(labels))]
 
-    The folds' heads stop at different points of their curves. To pool them, each is shifted so
-    that base samples outside its fold have the same low margins.
+
+def _rests(fold: Int[Tensor, " samples"]) -> list[Int[Tensor, " rest"]]:
+    return [(fold != index).nonzero()[:, 0] for index in range(int(fold.max()) + 1)]
+
+
+def refitted_predictions(problem: Problem, settings: MethodSettings) -> Int[Tensor, " val"]:
+    """Each validation sample's class, by a fit that was made without its fold."""
+    val = problem.val
+    assert val is not None
+    fold = folds_of(val.labels)
+    heads = []
+    for rest in _rests(fold):
+        fewer = replace(problem, val=val.subset(rest))
+        try:
+            heads.append(fit_method(fewer, settings).head)
+        except InputError:
+            if not problem.budgets:
+                raise
+            # A budget that all validation data allows may be out of a fold's reach.
+            heads.append(fit_method(replace(fewer, budgets=Budgets()), settings).head)
+    return problem.evaluate(CrossFit(heads, fold), val).predictions
+
+
+def training_folds(problem: Problem) -> list[tuple[Problem, Samples]]:
+    """Problems without a part of the training data, each with that part.
+
+    The input's head has seen every training sample, which would flatter it and all that build on
+    it. So each problem has a plain logistic head of its own.
     """
-    ranks, sizes = val.stratified_ranks()
-    fold_of = ((ranks + rotation * (ranks // folds) + val.labels + sizes) % folds).numpy()
-    margin, winnable = np.zeros(len(val)), np.zeros(len(val), dtype=bool)
-    is_few = problem.splits.masks["few"][val.labels].numpy()
-    for fold in np.unique(fold_of):
-        held = fold_of == fold
-        rest = val.labels.new_tensor(np.flatnonzero(~held))
-        head = fit(replace(problem, val=val.subset(rest) if len(rest) else None))
-        found = problem.evaluate(head, val).margins
-        reference = found.margin[~held & ~is_few] if (~held & ~is_few).any() else found.margin
-        # A method may also choose another scale in each fold.
-        spread = float(reference.std()) or 1.0
-        margin[held] = (
-            found.margin[held] - np.quantile(reference, _ALIGNING_QUANTILES).mean()
-        ) / spread
-        winnable[held] = found.winnable[held]
-    return Margins(margin, is_few, winnable)
+    train, resources = problem.train, problem.resources
+    fold = folds_of(train.labels, _TRAINING_FOLDS)
+    # Every class keeps one sample in all folds.
+    fold[ranks_in_class(train.labels) == 0] = -1
+    found: list[tuple[Problem, Samples]] = []
+    for index in range(_TRAINING_FOLDS):
+        held, rest = (train.subset(rows.nonzero()[:, 0]) for rows in (fold == index, fold != index))
+        if len(held) and sum(len(samples) for _, samples in found) < _ENOUGH_HELD_OUT:
+            head = fit_first_head(rest, problem.head.classes, resources)
+            found.append(
+                (replace(problem, train=rest, val=None, head=head, budgets=Budgets()), held)
+            )
+    return found

@@ -7,9 +7,9 @@ from alphanet_pl.methods.registry import method_function
 from alphanet_pl.system.errors import InputError
 
 
-def fit_method(problem: Problem, settings: MethodSettings, budget: float | None = None) -> Fit:
-    if budget is not None:
-        require_validation(problem, budget)
+def fit_method(problem: Problem, settings: MethodSettings) -> Fit:
+    if problem.budgets:
+        require_validation(problem)
         settings = settings.under_budget()
     method = method_function(settings)
     with problem.threads():
@@ -19,4 +19,11 @@ def fit_method(problem: Problem, settings: MethodSettings, budget: float | None 
             f"{settings.name} gave values that are not finite on {problem.train.features.source}. "
             "Scale very large features or weights down, or try other settings."
         )
-    return fit if budget is None else within_budget(problem, fit, budget)
+    return budgeted(problem, fit)
+
+
+def budgeted(problem: Problem, fit: Fit) -> Fit:
+    """Without an objective, a budget is spent on rare classes. With one, it is only a limit."""
+    if not problem.budgets:
+        return fit
+    return within_budget(problem, fit, spend=problem.objective is None and fit.held_out is None)

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
@@ -14,9 +15,22 @@ from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.evaluation.evaluate import Evaluation
 from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, Objective
-from alphanet_pl.evaluation.ranking import Ranker
+from alphanet_pl.evaluation.ranking import Ranker, Ranking
+from alphanet_pl.methods.folds import CrossFit
 from alphanet_pl.methods.resources import Resources
 from alphanet_pl.system.devices import threads_for
+from alphanet_pl.system.errors import InputError
+
+
+@dataclass(frozen=True)
+class Budgets:
+    """The points of overall and of base validation accuracy that may be lost."""
+
+    overall: float | None = None
+    base: float | None = None
+
+    def __bool__(self) -> bool:
+        return self.overall is not None or self.base is not None
 
 
 @dataclass(frozen=True)
@@ -30,6 +44,7 @@ class Problem:
     seed: int
     resources: Resources
     objective: Objective | None = None
+    budgets: Budgets = field(default_factory=Budgets)
 
     @property
     def aim(self) -> Objective:
@@ -44,16 +59,29 @@ class Problem:
     def rarity(self) -> Float[Tensor, " classes"]:
         """How far each class's log count lies under the base classes' mean log count."""
         log_counts = self.counts.clamp(min=1).float().log()
-        return log_counts[self.splits.base].mean() - log_counts
+        base = self.splits.base
+        return (log_counts[base] if len(base) else log_counts).mean() - log_counts
 
     @property
     def means(self) -> Float[Tensor, "classes width"]:
         return class_means(self.train, self.head.classes, self.resources.cache)
 
-    def evaluate(self, head: Head, samples: Samples) -> Evaluation:
+    def require_few_and_base(self, method: str) -> None:
+        if not len(self.splits.few) or not len(self.splits.base):
+            raise InputError(
+                f"{method} moves rare classes against base classes, and "
+                f"{self.train.features.source} has no {'base' if len(self.splits.few) else 'rare'} "
+                "class. Use method=stack, which needs neither, or set data.few_below."
+            )
+
+    def evaluate(self, head: Head | CrossFit, samples: Samples) -> Evaluation:
         ranker = Ranker(self.head, self.splits, self.resources.cache, self.resources.device)
         with self.threads():
-            return Evaluation(ranker(head, samples), self.splits)
+            if isinstance(head, Head):
+                return Evaluation(ranker(head, samples), self.splits)
+            rows, heads = zip(*head.parts(), strict=True)
+            pieces = [ranker(h, samples.subset(r)) for r, h in zip(rows, heads, strict=True)]
+            return Evaluation(Ranking.joined(pieces, torch.cat(rows)), self.splits)
 
     def threads(self) -> AbstractContextManager[None]:
         return threads_for(len(self.train), self.head.width, self.head.classes)
@@ -65,6 +93,9 @@ class Fit:
 
     `coefficients` has a row for each rare class. Its columns belong to that class's `neighbours`,
     or else to `terms`, which are the same for all classes.
+
+    A method that learns from validation samples may give `held_out` heads, by which it is then
+    measured. One that only picks among candidates may give their validation predictions, `trials`.
     """
 
     head: Head
@@ -75,3 +106,5 @@ class Fit:
     terms: Sequence[str] = ()
     history: Sequence[dict[str, Any]] = ()
     network: dict[str, Tensor] | None = None
+    held_out: CrossFit | None = None
+    trials: Int[Tensor, "candidates val"] | None = None

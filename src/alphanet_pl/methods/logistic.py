@@ -1,110 +1,103 @@
 """Logistic regression on cached features: cRT (Kang et al. 2020), and a first head."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable
+from functools import cache
 
-import numpy as np
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
-from alphanet_pl.bundle.draws import BalancedDraw
 from alphanet_pl.bundle.geometry import class_means
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.methods.linear.covariance import Spectrum
+from alphanet_pl.methods.linear.design import Design, class_cap
+from alphanet_pl.methods.linear.discriminant import never_predicting, unit_rows
+from alphanet_pl.methods.linear.solver import FLOOR, Regression, passes_for
+from alphanet_pl.methods.linear.space import Space
 from alphanet_pl.methods.resources import Resources
 from alphanet_pl.methods.settings import CrtSettings
-from alphanet_pl.methods.tuning import best_head, default_note
+from alphanet_pl.methods.tuning import absent_notes, default_note, lack_of_evidence
 from alphanet_pl.system.devices import threads_for
-from alphanet_pl.system.products import inner_products
 
 # Penalties on ‖W‖²/2 for features of unit length, as multiples of 1 / classes.
 PENALTIES = [0.1, 0.01, 0.001, 0.0001]
 DEFAULT_PENALTY = 0.01
-_BATCH = 512
-_LEAST_STEPS = 300
-_DRAWS_PER_CLASS = 20
 _FIRST_HEAD_PENALTY = 0.001
+_MOST_ROWS, _LEAST_CAP = 100_000, 4
+# In multiplications: for the scores of all rows once, and for all passes of a small input.
+_PASS_WORK, _SMALL_WORK = 5e10, 2e10
 
 
 def fit_crt(problem: Problem, settings: CrtSettings) -> Fit:
-    """A new head from class-balanced batches."""
-    notes = []
-    if settings.penalty is not None:
-        penalties = [settings.penalty]
-    elif problem.val is None:
-        penalties, notes = [DEFAULT_PENALTY], [default_note("method.penalty", DEFAULT_PENALTY)]
-    else:
-        penalties = PENALTIES
-    classes, resources = problem.head.classes, problem.resources
-    heads = resources.cache.shared(
-        "crt",
-        lambda: _fit_heads(
-            problem.train, classes, penalties, problem.seed, resources, balanced=True
-        ),
-        (problem.train.digest, problem.seed, tuple(penalties)),
-    )
-    index = best_head(problem, problem.val, heads) if problem.val and len(heads) > 1 else 0
-    return Fit(heads[index], {"penalty": penalties[index]}, notes)
+    """A new head for which every class weighs the same."""
+    train, val, resources = problem.train, problem.val, problem.resources
+    lack, notes = lack_of_evidence(problem), absent_notes(problem.counts)
+    penalties = PENALTIES if settings.penalty is None else [settings.penalty]
+    if settings.penalty is None and lack:
+        penalties = [DEFAULT_PENALTY]
+        notes.append(default_note(lack, "method.penalty", DEFAULT_PENALTY))
+    path = _path(train, (problem.counts > 0).float(), problem.seed, resources)
+
+    heads: list[Head] = []
+    trials, merits = [], []
+    for index, penalty in enumerate(penalties):
+        resources.on_progress(index, len(penalties))
+        heads.append(
+            resources.cache.shared(
+                ("crt", index),
+                lambda: path(penalty, heads[-1] if heads else None),  # noqa: B023
+                (train.digest, problem.seed, tuple(penalties)),
+            )
+        )
+        if val is not None and len(penalties) > 1:
+            trials.append(problem.evaluate(heads[-1], val).predictions)
+            merits.append(objective_value(trials[-1], val.labels, problem.aim))
+            if merits[-1] < max(merits):
+                break
+    best = merits.index(max(merits)) if merits else 0
+    chosen = {"penalty": penalties[best]}
+    return Fit(heads[best], chosen, notes, trials=torch.stack(trials) if trials else None)
 
 
 def fit_first_head(train: Samples, classes: int, resources: Resources) -> Head:
     """A plain, unbalanced head for users who have features only."""
 
     def compute() -> dict[str, Tensor]:
-        (head,) = _fit_heads(train, classes, [_FIRST_HEAD_PENALTY], 0, resources, balanced=False)
+        shares = train.labels.bincount(minlength=classes) * classes / len(train)
+        head = _path(train, shares, 0, resources)(_FIRST_HEAD_PENALTY, None)
         return {"weight": head.weight, "bias": head.bias}
 
     with threads_for(len(train), train.features.width, classes):
-        return Head(**resources.cache.on_disk(("first_head", train.digest, classes), compute))
+        return Head(**resources.cache.on_disk(("plain_head", train.digest, classes), compute))
 
 
-def _fit_heads(
-    train: Samples,
-    classes: int,
-    penalties: Sequence[float],
-    seed: int,
-    resources: Resources,
-    *,
-    balanced: bool,
-) -> list[Head]:
-    """One head a penalty, each started from the one before."""
-    device, width = resources.device, train.features.width
-    generator = np.random.default_rng(seed)
-    draw = BalancedDraw(train.labels, torch.arange(classes))
-    centre = class_means(train, classes, resources.cache).mean(dim=0).float()
-    probe = train.features.rows(draw(_BATCH, generator)) - centre
-    length = float(probe.double().square().sum(dim=1).mean().sqrt()) or 1.0
+def _path(
+    train: Samples, shares: Float[Tensor, " classes"], seed: int, resources: Resources
+) -> Callable[[float, Head | None], Head]:
+    """A head for a penalty, from an earlier head. Each class weighs its share in the loss."""
+    classes, width = len(shares), train.features.width
 
-    head = Head(torch.zeros(classes, width, device=device), torch.zeros(classes, device=device))
-    steps = max(_LEAST_STEPS, math.ceil(_DRAWS_PER_CLASS * classes / _BATCH))
-    heads = []
-    for stage, penalty in enumerate(penalties):
-        groups = [
-            {
-                "params": [head.weight],
-                "lr": 2 / math.sqrt(width),
-                "weight_decay": penalty / classes,
-            },
-            {"params": [head.bias], "lr": 0.05},
-        ]
-        optimizer = torch.optim.Adam(groups, fused=True)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-        for step in range(steps):
-            rows = (
-                draw(_BATCH, generator)
-                if balanced
-                else torch.from_numpy(generator.integers(len(train), size=_BATCH))
-            )
-            features = ((train.features.rows(rows) - centre) / length).to(device)
-            residuals = head.scores(features).softmax(dim=1)
-            residuals[torch.arange(_BATCH), train.labels[rows]] -= 1
-            residuals /= _BATCH
-            head.weight.grad = inner_products(residuals.T, features.T)
-            head.bias.grad = residuals.sum(dim=0)
-            optimizer.step()
-            schedule.step()
-            resources.on_progress(stage * steps + step + 1, len(penalties) * steps)
-        weight = head.weight.cpu() / length
-        heads.append(Head(weight, head.bias.cpu() - weight @ centre))
-    return heads
+    @cache
+    def prepared() -> tuple[Space, Design, Spectrum]:
+        means = class_means(train, classes, resources.cache)
+        space = Space.of(train, means)
+        rows = min(_MOST_ROWS, int(_PASS_WORK / (classes * width)))
+        cap = max(_LEAST_CAP, class_cap(train.labels.bincount(), width, rows))
+        design = Design.of(train, space, space.features(means) * (shares[:, None] > 0), cap, seed)
+        return space, design, Spectrum.of(train, classes, space, resources.cache)
+
+    def head_for(penalty: float, earlier: Head | None) -> Head:
+        space, design, spectrum = prepared()
+        weights, offsets = shares / design.counts.clamp(min=1), FLOOR * (shares == 0)
+        regression = Regression(design, spectrum, penalty, weights, offsets, None, resources.device)
+        if earlier is None:
+            start = Head(8 * unit_rows(design.means, spectrum), shares.clamp(min=1e-6).log())
+        else:
+            start = space.into(earlier)
+        passes = passes_for(design, 10 if earlier is None else 6, _SMALL_WORK)
+        return space.out_of(never_predicting(regression.solve(start, passes), shares == 0))
+
+    return head_for

@@ -4,7 +4,9 @@ import torch
 
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.methods.linear.discriminant import never_predicting
 from alphanet_pl.methods.settings import NcmSettings
+from alphanet_pl.methods.tuning import absent_notes
 
 NOTE = (
     "This is the linear form of NCM: the class means are those of centred, normalised features, "
@@ -14,7 +16,9 @@ NOTE = (
 
 def fit_ncm(problem: Problem, settings: NcmSettings) -> Fit:
     key = ("ncm", problem.train.digest, problem.head.classes)
-    return Fit(Head(**problem.resources.cache.stored(key, lambda: _head(problem))), notes=[NOTE])
+    head = Head(**problem.resources.cache.stored(key, lambda: _head(problem)))
+    notes = [NOTE, *absent_notes(problem.counts)]
+    return Fit(never_predicting(head, problem.counts == 0), notes=notes)
 
 
 def _head(problem: Problem) -> dict[str, torch.Tensor]:
@@ -27,8 +31,8 @@ def _head(problem: Problem) -> dict[str, torch.Tensor]:
         lengths = centred.norm(dim=1, keepdim=True).clamp(min=1e-30)
         sums.index_add_(0, train.labels[span], (centred / lengths).double())
         total_length += float(lengths.sum())
-    centroids = sums / counts[:, None]
+    centroids = sums / counts.clamp(min=1)[:, None]
     # The nearest centroid m to x maximises m·x − ‖m‖²/2.
-    weight = centroids / (total_length / len(train))
+    weight = centroids / max(total_length / len(train), 1e-20)
     bias = -weight @ centre.double() - centroids.square().sum(dim=1) / 2
     return {"weight": weight.float(), "bias": bias.float()}

@@ -11,7 +11,13 @@ from alphanet_pl.bundle.draws import BalancedDraw
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.settings import LwsSettings, TauNormSettings
-from alphanet_pl.methods.tuning import best_rescoring, default_note
+from alphanet_pl.methods.tuning import (
+    best_trial,
+    default_note,
+    lack_of_evidence,
+    rescoring,
+    trials_of,
+)
 
 TAUS = [step / 10 for step in range(21)]
 DEFAULT_TAU = 1.0
@@ -25,14 +31,16 @@ def fit_tau_norm(problem: Problem, settings: TauNormSettings) -> Fit:
     weight, no_bias = problem.head.weight, torch.zeros_like(problem.head.bias)
     norms = weight.norm(dim=1)
     norms = norms.where(norms > 0, 1)
-    tau, notes = settings.tau, []
-    if tau is None and problem.val is not None:
-        on_device = norms.to(problem.resources.device)
-        candidates = [partial(torch.div, other=on_device**each) for each in TAUS]
-        tau = TAUS[best_rescoring(problem, problem.val, Head(weight, no_bias), candidates)]
+    tau, notes, trials, lack = settings.tau, [], None, lack_of_evidence(problem)
+    if tau is None and lack:
+        tau, notes = DEFAULT_TAU, [default_note(lack, "method.tau", DEFAULT_TAU)]
     elif tau is None:
-        tau, notes = DEFAULT_TAU, [default_note("method.tau", DEFAULT_TAU)]
-    return Fit(Head(weight / norms[:, None] ** tau, no_bias), {"tau": tau}, notes)
+        assert problem.val is not None
+        on_device = norms.to(problem.resources.device)
+        predict = rescoring([partial(torch.div, other=on_device**each) for each in TAUS])
+        trials = trials_of(problem, problem.val, Head(weight, no_bias), predict)
+        tau = TAUS[best_trial(trials, problem.val.labels, problem.aim)]
+    return Fit(Head(weight / norms[:, None] ** tau, no_bias), {"tau": tau}, notes, trials=trials)
 
 
 def fit_lws(problem: Problem, settings: LwsSettings) -> Fit:
@@ -43,15 +51,17 @@ def fit_lws(problem: Problem, settings: LwsSettings) -> Fit:
         lambda: _learn_scales(problem, stops, settings.score_scale),
         (problem.train.digest, problem.head.digest, problem.seed, settings),
     )
-    index, notes = len(stops) - 1, []
-    if len(stops) > 1 and problem.val is not None:
-        candidates = [partial(torch.mul, other=each) for each in scales]
-        index = best_rescoring(problem, problem.val, problem.head, candidates)
+    index, notes, trials, lack = len(stops) - 1, [], None, lack_of_evidence(problem)
+    if len(stops) > 1 and lack:
+        notes = [default_note(lack, "method.steps", stops[index])]
     elif len(stops) > 1:
-        notes = [default_note("method.steps", stops[index])]
+        assert problem.val is not None
+        predict = rescoring([partial(torch.mul, other=each) for each in scales])
+        trials = trials_of(problem, problem.val, problem.head, predict)
+        index = best_trial(trials, problem.val.labels, problem.aim)
     chosen = scales[index].cpu()
     head = Head(problem.head.weight * chosen[:, None], problem.head.bias * chosen)
-    return Fit(head, {"steps": stops[index]}, notes)
+    return Fit(head, {"steps": stops[index]}, notes, trials=trials)
 
 
 def _learn_scales(problem: Problem, stops: list[int], score_scale: float) -> list[Tensor]:

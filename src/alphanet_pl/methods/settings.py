@@ -8,6 +8,20 @@ from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.methods.method import MethodSettings
 
 
+class StackSettings(MethodSettings):
+    name = "stack"
+    function = "alphanet_pl.methods.stack.fitting:fit_stack"
+    penalty: float = Field(0.5, gt=0)
+    refit_samples: int | None = Field(None, ge=0)
+
+
+class RefitSettings(MethodSettings):
+    name = "refit"
+    function = "alphanet_pl.methods.refit:fit_refit"
+    penalty: float | None = Field(None, gt=0)
+    samples: int | None = Field(None, ge=1)
+
+
 class BlendSettings(MethodSettings):
     name = "blend"
     function = "alphanet_pl.methods.blend.fitting:fit_blend"
@@ -64,6 +78,7 @@ METHODS: dict[str, type[MethodSettings]] = {
     settings.name: settings
     for settings in (
         AlphaNetSettings,
+        StackSettings,
         BlendSettings,
         ShiftSettings,
         LogitAdjustSettings,
@@ -71,5 +86,6 @@ METHODS: dict[str, type[MethodSettings]] = {
         NcmSettings,
         CrtSettings,
         LwsSettings,
+        RefitSettings,
     )
 }

@@ -3,40 +3,83 @@
 from collections.abc import Callable, Sequence
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.evaluation.accuracy import objective_value
+from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.interface import Problem
 
 Rescoring = Callable[[Float[Tensor, "n classes"]], Float[Tensor, "n classes"]]
+Trials = Int[Tensor, "candidates samples"]
 
 
-def best_rescoring(
-    problem: Problem, val: Samples, head: Head, candidates: Sequence[Rescoring]
-) -> int:
-    """The first candidate with the best accuracy. Each maps the scores of `head` to its own."""
+def lack_of_evidence(problem: Problem, least: int = 1) -> str | None:
+    """Why validation data cannot show what a correction trades, if it cannot."""
+    val = problem.val
+    if val is None:
+        return "There is no validation data"
+    is_few = problem.splits.masks["few"][val.labels]
+    if (problem.counts[problem.splits.few] > 0).any() and not is_few.any():
+        return "The validation data has no sample of a rare class"
+    if len(problem.splits.base) and is_few.all():
+        return "The validation data has no sample of a base class"
+    if len(val.labels.unique()) < 2:
+        return "The validation data has only one class"
+    return f"The validation data has only {len(val)} samples" if len(val) < least else None
+
+
+def trials_of(
+    problem: Problem, val: Samples, head: Head, predict: Callable[[Tensor], Trials]
+) -> Trials:
+    """Each candidate's predictions, which `predict` makes from the scores of `head`."""
     device = problem.resources.device
-    head = head.to(device)
-    predictions = torch.empty(len(candidates), len(val), dtype=torch.long)
-    for span, chunk in val.features.chunks(head.classes):
-        scores = head.scores(chunk.to(device))
-        for index, rescore in enumerate(candidates):
-            predictions[index, span] = rescore(scores).max(dim=1).indices.cpu()
-    accuracies = [objective_value(row, val.labels, problem.aim) for row in predictions]
-    return accuracies.index(max(accuracies))
+    head, chunks = head.to(device), val.features.chunks(head.classes)
+    return torch.cat([predict(head.scores(chunk.to(device))).cpu() for _, chunk in chunks], dim=1)
 
 
-def best_head(problem: Problem, val: Samples, candidates: Sequence[Head]) -> int:
-    """The first candidate with the best accuracy."""
-    evaluations = (problem.evaluate(head, val) for head in candidates)
-    accuracies = [
-        objective_value(each.predictions, val.labels, problem.aim) for each in evaluations
-    ]
-    return accuracies.index(max(accuracies))
+def rescoring(candidates: Sequence[Rescoring]) -> Callable[[Tensor], Trials]:
+    return lambda scores: torch.stack([each(scores).max(dim=1).indices for each in candidates])
 
 
-def default_note(key: str, value: float) -> str:
-    return f"There is no validation data to tune on, so {key}={value:.3g}, the default."
+def best_classes(
+    scores: Float[Tensor, "n classes"], offsets: Float[Tensor, " classes"], amounts: list[float]
+) -> Int[Tensor, "amounts n"]:
+    """The best class with each multiple of `offsets` added, and of equals the lowest.
+
+    Scores are linear in the amount, so a sample whose best class is the same at both ends of a
+    range keeps it throughout. Most are settled at once.
+    """
+    found = torch.empty(len(amounts), len(scores), dtype=torch.long, device=scores.device)
+
+    def settle(rows: Tensor, own: Tensor, low: int, high: int) -> None:
+        differs = found[low, rows] != found[high, rows]
+        found[low + 1 : high, rows] = found[low, rows]
+        if high - low > 1 and differs.any():
+            rows, own, middle = rows[differs], own[differs], (low + high) // 2
+            found[middle, rows] = own.add(offsets, alpha=amounts[middle]).max(dim=1).indices
+            settle(rows, own, low, middle)
+            settle(rows, own, middle, high)
+
+    for end in (0, -1):
+        found[end] = scores.add(offsets, alpha=amounts[end]).max(dim=1).indices
+    settle(torch.arange(len(scores), device=scores.device), scores, 0, len(amounts) - 1)
+    return found.cpu()
+
+
+def best_trial(trials: Trials, labels: Int[Tensor, " samples"], objective: Objective) -> int:
+    """The first of the best."""
+    values = [objective_value(row, labels, objective) for row in trials]
+    return values.index(max(values))
+
+
+def default_note(lack: str, key: str, value: float) -> str:
+    return f"{lack} to tune on, so {key}={value:.3g}, the default."
+
+
+def absent_notes(counts: Int[Tensor, " classes"]) -> list[str]:
+    absent = int((counts == 0).sum())
+    text = f"This method makes a new head, which never predicts a class without samples ({absent})."
+    return [text] if absent else []

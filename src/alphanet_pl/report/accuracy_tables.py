@@ -8,17 +8,20 @@ import numpy as np
 import pandas as pd
 
 from alphanet_pl.bundle.splits import SHOWN_SPLITS
+from alphanet_pl.evaluation.objectives import MEASURE_NAMES
 from alphanet_pl.report.published import published
 from alphanet_pl.report.study import (
-    PART_NAMES,
     Setting,
     Study,
     shared_departures,
     shown,
     varying_keys,
 )
+from alphanet_pl.report.summary import shown_measures, support_line
 from alphanet_pl.report.table import Table
+from alphanet_pl.runs.figures import PART_NAMES
 from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,13 @@ class Measure:
 
 
 TOP1, TOP5 = Measure("top1", "Top-1 accuracy"), Measure("top5", "Top-5 accuracy")
+
+
+def measures_of(study: Study) -> list[Measure]:
+    """The objective's first, without those that would repeat another or that no run has."""
+    newest = max((s.runs[0].metrics for s in study.settings), key=lambda each: "support" in each)
+    titles = {name: text[0].upper() + text[1:] for name, text in MEASURE_NAMES.items()}
+    return [TOP1 if n == TOP1.name else Measure(n, titles[n]) for n in shown_measures(newest)]
 
 
 def accuracy_tables(study: Study, measure: Measure) -> list[Table]:
@@ -69,14 +79,18 @@ def accuracy_table(
 
     frame = pd.DataFrame(rows)
     caption = (
-        f"Percent of {PART_NAMES[study.part or 'test']} samples; mean ± standard deviation "
-        "over seeds."
+        f"{measure.title} on {PART_NAMES[study.part or 'test']} data, in percent; mean ± standard "
+        "deviation over seeds."
     )
+    if measure is TOP1:
+        caption = f"{caption} {support_line(study.first.metrics)}".strip()
+    if study.part == "val":
+        caption += _validation_caution(settings)
     caption += shared_departures(settings)
     if measure is TOP1:
         caption += (
             " The rare score is the mean few accuracy at 1, 2 and 5 points of base accuracy under "
-            "the baseline's; the baseline's own is what a plain shift reaches."
+            "the baseline's, if all three are in reach; the baseline's own is a plain shift's."
         )
     if "published_few" in frame:
         caption += (
@@ -87,6 +101,15 @@ def accuracy_table(
     return Table(name, f"{measure.title} {by}".strip(), caption, frame)
 
 
+def _validation_caution(settings: Sequence[Setting]) -> str:
+    first = [setting.runs[0].metrics for setting in settings]
+    flattered = (m["method"] for m in first if not m.get("held_out") and m.get("val_use") != "none")
+    names = listed(dict.fromkeys(flattered), 20)
+    if not names:
+        return " The figures are held-out."
+    return f" These samples tuned or fitted {names}, whose figures are therefore optimistic."
+
+
 def _columns(study: Study, setting: Setting, measure: Measure, side: str) -> dict[str, Array]:
     if measure.near is not None:
         by_run = [_near_accuracies(study, run.details, measure.near, side) for run in setting.runs]
@@ -95,7 +118,7 @@ def _columns(study: Study, setting: Setting, measure: Measure, side: str) -> dic
     if measure is TOP1:
         tradeoffs = (run.metrics["tradeoff"][study.part or "test"] for run in setting.runs)
         columns["rare_score"] = np.array(
-            [t["rare_score"][side] if t else np.nan for t in tradeoffs]
+            [t and t["rare_score"][side] for t in tradeoffs], dtype=float
         )
     return columns
 

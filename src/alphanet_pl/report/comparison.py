@@ -1,83 +1,150 @@
-"""The table, plot and recommendation of `compare`."""
+"""The tables and the recommendation of `compare`, and the record that a report reads."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from alphanet_pl.bundle.splits import SHOWN_SPLITS
-from alphanet_pl.report.figures.curves import curve_figure
-from alphanet_pl.report.study import PART_NAMES
+from alphanet_pl.bundle.splits import GROUPS
+from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF
+from alphanet_pl.files.formats.text import read_versioned_json
+from alphanet_pl.methods.folds import FOLDS
+from alphanet_pl.report.summary import percent, shown_measures, support_line
 from alphanet_pl.report.table import DASH, Table
-from alphanet_pl.runs.comparison import BASELINE, FOLDS, Comparison
-from alphanet_pl.system.atomic import write_text
+from alphanet_pl.runs.comparison import BASELINE, Standings
+from alphanet_pl.runs.figures import Figures, figures_of, shown_part
+from alphanet_pl.system.atomic import write_json, write_text
+from alphanet_pl.system.errors import InputError, listed
+
+RECORD, FORMAT = "comparison.json", 1
 
 
-def comparison_table(comparison: Comparison) -> Table:
-    first = next(iter(comparison.runs.values()))
-    part = first.part or "test"
-    accuracies = {BASELINE: first.metrics["baseline"]}
-    accuracies |= {name: run.metrics["result"] for name, run in comparison.runs.items()}
+def comparison_tables(standings: Standings) -> list[Table]:
+    """The ranking and, where there is test data, the figures by split."""
+    first = next(iter(standings.metrics.values()))
+    measures = shown_measures(first, standings.objective) if shown_part(first) == "test" else []
+    on_test: dict[str, Figures] = {BASELINE: figures_of(first, "baseline", "test")}
+    on_test |= {name: figures_of(m, "result", "test") for name, m in standings.metrics.items()}
     rows = []
-    for name, measured in accuracies.items():
-        row: dict[str, Any] = {"method": name} | {
-            s: measured[part]["top1"][s] for s in SHOWN_SPLITS
-        }
-        if score := comparison.test.get(name):
-            row |= {"rare_score": score.value, "over_shift": _interval(score.gain)}
-        if score := comparison.held_out.get(name):
-            row["held-out_val"] = score.value
+    for name in standings.ranked:
+        row: dict[str, Any] = {"method": name}
+        if standings.scores:
+            ends = standings.behind(name).interval
+            row["held-out"] = standings.scores[name].value
+            row["against_the_best"] = DASH if ends == (0, 0) else _interval(ends)
+        if measures:
+            row |= {split: on_test[name]["top1"][split] for split in (*GROUPS, "overall")}
+            row |= {m: on_test[name][m]["overall"] for m in measures if m != "top1"}
         rows.append(row)
-    caption = f"Top-1 accuracy on {PART_NAMES[part]} data."
-    if comparison.test:
-        caption += (
-            " The rare score is rare accuracy at equal cost; 'over shift' is the paired 95% "
-            "bootstrap interval of its lead over a plain shift."
+    frame = pd.DataFrame(rows)
+    frame = frame.astype({split: float for split in GROUPS if split in frame})
+    tables = [Table("compare", "All methods", _caption(standings, first, measures), frame)]
+    by_split = [
+        {"method": name}
+        | {
+            MEASURE_NAMES[m]: " / ".join(percent(on_test[name][m][s]).rjust(4) for s in GROUPS)
+            for m in measures
+            if m != "top1"
+        }
+        for name in standings.ranked
+    ]
+    if len(measures) > 1:
+        caption = "On test data, as few / medium / many."
+        tables.append(Table("compare_by_split", "By split", caption, pd.DataFrame(by_split)))
+    return tables
+
+
+def _caption(standings: Standings, first: dict[str, Any], measures: list[str]) -> str:
+    aim, sentences = MEASURE_NAMES[MEASURE_OF[standings.objective]], []
+    if standings.scores and standings.lack:
+        sentences.append(
+            f"{standings.lack}, so 'held-out' is the {aim} on {standings.samples:,} training "
+            "samples that were left out. Your head has seen those, so a plain logistic head stood "
+            "in for it."
         )
-    if comparison.held_out:
-        caption += (
-            f" 'Held-out val' is the rare score on {FOLDS} validation folds, each left out of "
-            "its fit."
+    elif standings.scores:
+        sentences.append(
+            f"'Held-out' is the {aim} on {standings.samples:,} validation samples, in {FOLDS} folds "
+            "that were each left out of their fit."
         )
-    return Table(
-        "compare",
-        "All methods",
-        caption,
-        pd.DataFrame(rows).astype(dict.fromkeys(SHOWN_SPLITS, float)),
-    )
+    if standings.scores:
+        sentences.append("Intervals are paired, at 95%.")
+    if measures:
+        sentences.append(
+            "The other columns are on test data, which chose nothing; few to overall are top-1 "
+            f"accuracy. {support_line(first)}"
+        )
+    return " ".join(sentences).strip()
 
 
 def _interval(ends: tuple[float, float]) -> str:
-    return DASH if ends == (0, 0) else f"[{ends[0]:+.1f}, {ends[1]:+.1f}]"
+    return f"[{ends[0]:+.1f}, {ends[1]:+.1f}]"
 
 
-def recommendation(comparison: Comparison) -> str:
-    name = comparison.recommended
+def recommendation(standings: Standings) -> str:
+    name, best = standings.recommended, standings.ranked[0]
     if name is None:
-        return (
-            "No recommendation: that needs validation data with rare and base classes, and "
-            "is never "
-            "made on test data. Provide some, or add data.val_from_test=0.2."
+        return "No recommendation: no class has a second sample to hold out. Add validation data."
+    aim = MEASURE_NAMES[MEASURE_OF[standings.objective]]
+    if name == BASELINE:
+        text = f"Recommended for {aim}: keep the baseline. No method beats it beyond chance."
+    else:
+        gain = standings.scores[name] - standings.scores[BASELINE]
+        text = (
+            f"Recommended for {aim}: {name}. Held out, it is {gain.value:+.1f} "
+            f"{_interval(gain.interval)} against the baseline."
         )
-    score, plain = comparison.held_out[name], comparison.held_out[BASELINE]
-    text = f"Recommended, on validation data alone: {name}."
-    if name != "shift":
+    if name != best:
+        others = [each for each in standings.tied if each not in (name, best)]
         text += (
-            f" Its held-out rare score is {score.value - plain.value:+.1f} {_interval(score.gain)} "
-            "against a plain shift"
+            f" {best} scored {-standings.behind(name).value:.1f} more, which is within chance"
+            + (f" (so {'is' if len(others) == 1 else 'are'} {listed(others)})" if others else "")
+            + "; of methods that tie, the simplest is recommended."
         )
-        text += (
-            "."
-            if score.gain[0] > 0
-            else ", which is within chance: the simpler shift may do as well."
-        )
-    if comparison.runs[name].settings["budget"] is None:
-        text += " To choose the cost, compare again with budget=B."
+    elif len(standings.tied) > 1:
+        text += f" It ties within chance with {listed(standings.tied[1:])}, and is the simplest."
     return text
 
 
-def write_comparison(comparison: Comparison, folder: Path) -> None:
-    comparison_table(comparison).save(folder)
-    write_text(folder / "recommendation.txt", recommendation(comparison) + "\n")
-    if comparison.test or comparison.held_out:
-        curve_figure({name: [run] for name, run in comparison.runs.items()}).save(folder)
+def write_comparison(standings: Standings, folder: Path) -> None:
+    tables, advice = comparison_tables(standings), recommendation(standings)
+    for table in tables:
+        table.save(folder)
+    write_text(folder / "recommendation.txt", advice + "\n")
+    first = next(iter(standings.metrics.values()))
+    record = {
+        "format": FORMAT,
+        "fingerprint": first["fingerprint"],
+        "objective": standings.objective,
+        "recommended": standings.recommended,
+        "recommendation": advice,
+        "left_out": standings.failures,
+        "caption": tables[0].caption,
+        "rows": tables[0].frame.astype(object).where(pd.notna, None).to_dict("records"),
+    }
+    write_json(folder / RECORD, record)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A stored comparison. `folder` is the recommended method's run, unless that is the baseline."""
+
+    advice: str
+    table: Table
+    folder: Path | None
+
+
+def stored_verdicts(root: Path) -> dict[str, Verdict]:
+    """By their input's fingerprint; of several, the latest."""
+    found = {}
+    for path in sorted(root.rglob(RECORD), key=lambda path: path.stat().st_mtime):
+        record = read_versioned_json(path, FORMAT)
+        try:
+            name, frame = record["recommended"], pd.DataFrame(record["rows"])
+            table = Table("compare", "All methods", str(record["caption"]), frame)
+            folder = None if name in (None, BASELINE) else path.parent / name
+            found[record["fingerprint"]] = Verdict(str(record["recommendation"]), table, folder)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is damaged ({error}). Run compare again.") from error
+    return found

@@ -9,17 +9,20 @@ from pathlib import Path
 from alphanet_pl.evaluation import wordnet
 from alphanet_pl.files.class_groups import group_nearness
 from alphanet_pl.files.wordnet_ids import WORDNET_ID, read_wordnet_ids
-from alphanet_pl.report.accuracy_tables import TOP1, TOP5, Measure, accuracy_tables
+from alphanet_pl.report.accuracy_tables import TOP5, Measure, accuracy_tables, measures_of
+from alphanet_pl.report.comparison import Verdict
 from alphanet_pl.report.explanation import explanation_table, explanations
 from alphanet_pl.report.figures.bins import bin_figure, flow_figure
 from alphanet_pl.report.figures.classes import class_figures
 from alphanet_pl.report.figures.curves import curve_figure, training_figure
 from alphanet_pl.report.figures.style import Missing, Plot
 from alphanet_pl.report.figures.sweeps import sweep_figures
+from alphanet_pl.report.headline import headline, headline_table
 from alphanet_pl.report.predictions import Predictions, flow_table
 from alphanet_pl.report.study import Setting, Study, varying_keys
 from alphanet_pl.report.table import Table
-from alphanet_pl.report.verdict import shift_line
+from alphanet_pl.report.verdict import shift_line, validation_line
+from alphanet_pl.runs.folder import METRICS, Run
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
@@ -34,53 +37,88 @@ class Options:
     groups: Path | None = None
 
 
-def sections(study: Study, root: Path, options: Options) -> dict[str, list[Item]]:
-    focus = study.focus(options.focus)
-    label = focus.label(dict.fromkeys([*varying_keys(study.settings), *focus.departures]))
+def sections(
+    study: Study, root: Path, options: Options, verdict: Verdict | None = None
+) -> dict[str, list[Item]]:
+    focus = _focus(study, options, verdict)
+    label = _label(study, focus)
     training: list[Item] = [plot] if (plot := training_figure(focus)) else []
+    advice: list[Item] = [verdict.advice, verdict.table] if verdict else []
     if study.part is None:
-        return {
-            "Results": [
-                "This input has no test or validation data, so nothing was measured.",
-                *training,
-            ]
-        }
+        nothing = "This input has no test or validation data, so nothing was measured."
+        return {"Results": [nothing, *advice, *training]}
 
     nearness, absent = _nearness(study, root, options)
-    measures = [TOP1, TOP5] + [
+    measures = [*measures_of(study), TOP5] + [
         Measure(kind.lower(), f"{kind[0].upper()}{kind[1:]} accuracy", near)
         for kind, near in nearness.items()
     ]
+    shown = _one_a_method(study, focus)
+    curves = curve_figure({each.label(each.departures): each.runs for each in shown})
+    metrics = [run.metrics for run in focus.runs]
+    top: list[Item | None] = [
+        headline(focus, label),
+        *(f"Warning: {warning}" for warning in metrics[0].get("warnings", ())),
+        validation_line(metrics[0]),
+        headline_table(focus, label),
+        shift_line(metrics),
+    ]
+    if verdict and (paper := _papers_method(shown, focus)):
+        others = [
+            headline(paper, _label(study, paper)),
+            shift_line([r.metrics for r in paper.runs]),
+        ]
+        top.append(" ".join(filter(None, others)))
     notes = dict.fromkeys(
         note for setting in study.settings for note in setting.runs[0].metrics["notes"]
     )
-    caution = ["There is no test data. These are validation figures, which methods tuned on."]
-    results: list[Item] = [*(caution if study.part == "val" else [])]
-    if verdict := shift_line([run.metrics for run in focus.runs]):
-        by_method = {s.label(s.departures): s.runs for s in _one_a_method(study, focus)}
-        results += [
-            verdict,
-            curve_figure(by_method),
-        ]
-    results += [table for measure in measures for table in accuracy_tables(study, measure)]
+    sweeps = list(sweep_figures(study, str(root)))
+    content: dict[str, list[Item | None]] = {
+        "Gained and lost": [*top, *advice],
+        "Results": [
+            curves,
+            *(table for measure in measures for table in accuracy_tables(study, measure)),
+            *notes,
+        ],
+        "Sweeps": [item for item in sweeps if not isinstance(item, Missing)],
+        "A closer look": [*_closer_look(study, focus, nearness), *training],
+        "Not run": [*(item for item in sweeps if isinstance(item, Missing)), *absent],
+    }
+    found = {heading: [i for i in items if i is not None] for heading, items in content.items()}
+    return {heading: items for heading, items in found.items() if items}
 
+
+def _focus(study: Study, options: Options, verdict: Verdict | None) -> Setting:
+    """The recommended setting, unless the reader chose one."""
+    folder = verdict and not options.focus.keys() - {"data"} and verdict.folder
+    if folder and (folder / METRICS).is_file():
+        return study.setting_of(Run.open(folder)) or study.focus({})
+    return study.focus(options.focus)
+
+
+def _label(study: Study, setting: Setting) -> str:
+    return setting.label(dict.fromkeys([*varying_keys(study.settings), *setting.departures]))
+
+
+def _papers_method(shown: list[Setting], focus: Setting) -> Setting | None:
+    return next((s for s in shown if s.values["method"] == "alphanet" and s is not focus), None)
+
+
+def _closer_look(study: Study, focus: Setting, nearness: dict[str, Array]) -> list[Item]:
+    if study.is_few.all() or not study.is_few.any():
+        return []
     predictions = Predictions(study, focus)
     kinds: dict[str, Array | None] = {"feature": None, **nearness}
     seeds = f"{len(focus.runs)} seeds" if len(focus.runs) > 1 else "one seed"
-    return {
-        "Results": [*results, *notes],
-        "Sweeps": [*sweep_figures(study, str(root))],
-        "A closer look": [
-            f"This section is about {label}, with {seeds}. Choose another with --focus KEY=VALUE.",
-            bin_figure(predictions),
-            *(flow_figure(predictions, kind, near) for kind, near in kinds.items()),
-            *absent,
-            flow_table(predictions, kinds),
-            *class_figures(predictions),
-            *training,
-            explanation_table(explanations(predictions)),
-        ],
-    }
+    return [
+        f"This section is about {_label(study, focus)}, with {seeds}. Choose another with "
+        "--focus KEY=VALUE.",
+        bin_figure(predictions),
+        *(flow_figure(predictions, kind, near) for kind, near in kinds.items()),
+        flow_table(predictions, kinds),
+        *class_figures(predictions),
+        explanation_table(explanations(predictions)),
+    ]
 
 
 def _one_a_method(study: Study, focus: Setting) -> list[Setting]:

@@ -13,12 +13,12 @@ import numpy as np
 from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.methods.settings import METHODS
-from alphanet_pl.runs.figures import PART_NAMES as PART_NAMES
 from alphanet_pl.runs.folder import METRICS, Run, run_folders, unfinished_reason
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
-_LEADING = ("method", "metric", "rho", "k", "budget")
+_CHOICES = ("budget", "base_budget", "objective")
+_LEADING = ("method", "metric", "rho", "k", *_CHOICES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Setting:
 
     def accuracies(self, measure: str, split: str, side: str = "result") -> Array:
         """One for each seed; NaN for an empty split."""
-        found = (run.metrics[side][run.part or "test"][measure][split] for run in self.runs)
+        found = (run.figures(side).get(measure, {}).get(split) for run in self.runs)
         return np.array(list(found), dtype=float)
 
     def label(self, keys: Iterable[str]) -> str:
@@ -100,6 +100,10 @@ class Study:
         return min(
             matching, key=lambda s: (s.values["method"] != AlphaNetSettings.name, len(s.departures))
         )
+
+    def setting_of(self, run: Run) -> Setting | None:
+        wanted = _key(run.settings, without=("seed",))
+        return next((s for s in self.settings if _key(s.values, without=()) == wanted), None)
 
     def sweep(self, over: str, *also: str) -> list[Setting]:
         """The most AlphaNet settings that differ in `over`, and otherwise in `also` at most."""
@@ -182,11 +186,16 @@ def _told_apart(study: Study, studies: Sequence[Study]) -> Study:
 
 
 def varying_keys(settings: Sequence[Setting]) -> list[str]:
-    values = defaultdict(set)
-    for setting in settings:
-        for key, value in setting.values.items():
-            values[key].add(json.dumps(value))
-    return [key for key in dict.fromkeys([*_LEADING, *values]) if len(values[key]) > 1]
+    """Keys that differ between settings of one method; and the method, if there are several."""
+    keys = dict.fromkeys([*_LEADING, *(key for setting in settings for key in setting.values)])
+    methods = {setting.values["method"] for setting in settings}
+
+    def varies(key: str) -> bool:
+        pairs = {(s.values["method"], json.dumps(s.values.get(key))) for s in settings}
+        stated = {json.dumps(s.values.get(key)) for s in settings}
+        return len(pairs) > len(methods) or (key in _CHOICES and len(stated) > 1)
+
+    return [key for key in keys if (len(methods) > 1 if key == "method" else varies(key))]
 
 
 def shared_departures(settings: Sequence[Setting]) -> str:
@@ -210,7 +219,9 @@ def _matches(value: Any, text: str) -> bool:
 
 
 def _key(values: Mapping[str, Any], without: Sequence[str]) -> str:
-    return json.dumps({k: v for k, v in values.items() if k not in without}, sort_keys=True)
+    """Null settings are left out, as they are in runs from before those existed."""
+    kept = {k: v for k, v in values.items() if k not in without and v is not None}
+    return json.dumps(kept, sort_keys=True)
 
 
 def _order(setting: Setting) -> list[tuple[float, str]]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from alphanet_pl.bundle.splits import SHOWN_SPLITS
+from alphanet_pl.bundle.splits import GROUPS, SHOWN_SPLITS
 from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF
 from alphanet_pl.report.verdict import budget_lines, shift_line, validation_line
 from alphanet_pl.runs.figures import PART_NAMES, figures_of, shown_part
@@ -75,3 +75,14 @@ def _rows(metrics: dict[str, Any], part: str) -> list[list[str]]:
         for title, unit in (("measured on", "samples"), ("", "classes")):
             rows.append([title, unit, *(f"{support[unit][split]:,}" for split in SHOWN_SPLITS)])
     return rows
+
+
+def support_line(metrics: dict[str, Any]) -> str:
+    support = (metrics.get("support") or {}).get(shown_part(metrics))
+    if not support:
+        return ""
+    sizes = (
+        f"{split} {support['samples'][split]:,} in {support['classes'][split]:,}"
+        for split in GROUPS
+    )
+    return f"Samples in classes: {', '.join(sizes)}."

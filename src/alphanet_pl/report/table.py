@@ -15,6 +15,7 @@ _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
     "*": "{*}", "±": r"$\pm$", "ρ": r"$\rho$", "α": r"$\alpha$", "×": r"$\times$", DASH: "--",
+    "→": r"$\to$",
     **{character: "\\" + character for character in "&%$#_{}"},
 }  # fmt: skip
 

@@ -9,6 +9,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from alphanet_pl.bundle.splits import GROUPS
+from alphanet_pl.report.comparison import stored_verdicts
 from alphanet_pl.report.figures.style import Missing, Plot
 from alphanet_pl.report.sections import Item, Options, sections
 from alphanet_pl.report.study import Study, collect, focused
@@ -32,7 +33,11 @@ def write_report(
         raise InputError(f"{page} is not a report, and is left as it is. Choose another --out.")
     studies, unfinished = collect(root)
     studies = list(focused(studies, options.focus))
-    contents = [sections(study, root, options) for study in studies]
+    verdicts = stored_verdicts(root)
+    contents = [
+        sections(study, root, options, verdicts.get(study.first.metrics["fingerprint"]))
+        for study in studies
+    ]
     total, done = sum(len(items) for content in contents for items in content.values()), 0
     chapters = []
     for study, slug, content in zip(studies, _slugs(studies), contents, strict=True):

@@ -32,10 +32,10 @@ HISTORY = "history.csv"
 CHECKPOINT = "checkpoint.ckpt"
 LOG = "run.log"
 ERROR = "error.txt"
+# In details.safetensors.
+HELD_OUT = "val.held_out"
 RESULT_FILES = (METRICS, CLASSIFIER, NETWORK, DETAILS, CLASSES, PER_CLASS, CURVES, HISTORY)
 
-# Runs stored before these settings existed lack them.
-_LATER_CHOICES = {"base_budget": None, "objective": None}
 _METRICS_KEYS = ("method", "settings", "data", "fingerprint", "baseline", "result", "tradeoff")
 
 
@@ -59,7 +59,7 @@ class Run:
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"method": self.metrics["method"], **_LATER_CHOICES, **self.metrics["settings"]}
+        return {"method": self.metrics["method"], **self.metrics["settings"]}
 
     @property
     def part(self) -> str | None:

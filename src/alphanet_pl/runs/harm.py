@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF
-from alphanet_pl.runs.choices import Choices
+from alphanet_pl.methods.interface import Budgets
 from alphanet_pl.runs.figures import PART_NAMES, change_of, shown_part
 
 # A smaller loss would be printed as 0.0.
@@ -12,7 +12,7 @@ _VISIBLE = 0.05
 _SIDE_EFFECT = 2.0
 
 
-def harm_warnings(metrics: dict[str, Any], choices: Choices) -> Iterator[str]:
+def harm_warnings(metrics: dict[str, Any], budgets: Budgets) -> Iterator[str]:
     part = shown_part(metrics)
     if part is None:
         return
@@ -21,9 +21,8 @@ def harm_warnings(metrics: dict[str, Any], choices: Choices) -> Iterator[str]:
         return -(change_of(metrics, part, measure, split) or 0.0)
 
     where, aim = f"on {PART_NAMES[part]} data", MEASURE_OF[metrics["objective"]]
-    has_budget = choices.budget is not None or choices.base_budget is not None
     if loss(aim) >= _VISIBLE:
-        mend = "A smaller budget, or none, may avoid that." if has_budget else "Try `compare`."
+        mend = "A smaller budget, or none, may avoid that." if budgets else "Try `compare`."
         yield (
             f"This is worse than the baseline: {MEASURE_NAMES[aim]}, the objective, fell by "
             f"{loss(aim):.1f} points {where}. {mend}"
@@ -35,8 +34,8 @@ def harm_warnings(metrics: dict[str, Any], choices: Choices) -> Iterator[str]:
                     f"The {MEASURE_NAMES[measure]} fell by {loss(measure):.1f} points {where}. "
                     f"If that matters most, use objective={objective}."
                 )
-    key = "budget" if choices.base_budget is None else "base_budget"
-    allowed = getattr(choices, key)
+    key = "budget" if budgets.base is None else "base_budget"
+    allowed = budgets.overall if budgets.base is None else budgets.base
     if allowed is not None and loss("top1", "base") > max(2 * allowed, allowed + _SIDE_EFFECT):
         why = (
             "A budget counts the rare classes' gains and spends them too; base_budget=B does not."

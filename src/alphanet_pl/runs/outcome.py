@@ -5,22 +5,34 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from torch import Tensor
+
 from alphanet_pl.bundle.bundle import Bundle
-from alphanet_pl.evaluation.accuracy import near_chance
+from alphanet_pl.evaluation.accuracy import near_chance, support
 from alphanet_pl.evaluation.evaluate import Evaluation, accuracy_or_nulls, tradeoff
-from alphanet_pl.methods.budget import within_budget
-from alphanet_pl.methods.fitting import fit_method
-from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.evaluation.objectives import Objective
+from alphanet_pl.methods.cross_validation import free_predictions
+from alphanet_pl.methods.fitting import budgeted, fit_method
+from alphanet_pl.methods.interface import Budgets, Fit, Problem
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.resources import Resources
+from alphanet_pl.methods.settings import METHODS
 from alphanet_pl.runs.choices import Choices
+from alphanet_pl.runs.harm import harm_warnings
 
 MEASURED_PARTS = ("val", "test")
 SIDES = ("baseline", "result")
+_FITTED_ON_VALIDATION = ("blend", "refit", "stack")
 
 
 def problem_of(bundle: Bundle, seed: int, resources: Resources) -> Problem:
     return Problem(bundle.train, bundle.val, bundle.head, bundle.splits, seed, resources)
+
+
+def problem_for(bundle: Bundle, choices: Choices, resources: Resources) -> Problem:
+    problem = problem_of(bundle, choices.seed, resources)
+    budgets = Budgets(choices.budget, choices.base_budget)
+    return replace(problem, objective=choices.objective, budgets=budgets)
 
 
 @dataclass(frozen=True)
@@ -28,6 +40,7 @@ class Outcome:
     bundle: Bundle
     problem: Problem
     fit: Fit
+    method: str
 
     @cached_property
     def evaluations(self) -> dict[str, dict[str, Evaluation]]:
@@ -39,19 +52,62 @@ class Outcome:
             if part in MEASURED_PARTS
         }
 
+    @cached_property
+    def held_out(self) -> Evaluation | None:
+        val, heads = self.bundle.val, self.fit.held_out
+        return None if val is None or heads is None else self.problem.evaluate(heads, val)
+
+    @cached_property
+    def held_out_predictions(self) -> Tensor | None:
+        """On validation data, where they can be had without fitting again."""
+        if self.held_out is not None:
+            return self.held_out.predictions
+        if self.val_use == "none" and self.bundle.val is not None:
+            return self.evaluations["val"]["result"].predictions
+        return free_predictions(self.problem, self.fit, self.objective)
+
+    @property
+    def shown(self) -> dict[str, dict[str, Evaluation]]:
+        """The evaluations, with the held-out one for validation data where there is one."""
+        if self.held_out is None:
+            return self.evaluations
+        return self.evaluations | {"val": self.evaluations["val"] | {"result": self.held_out}}
+
+    @property
+    def objective(self) -> Objective:
+        """AlphaNet's paper tunes for overall accuracy."""
+        is_papers = self.method == "alphanet" and self.problem.objective is None
+        return "accuracy" if is_papers else self.problem.aim
+
+    @property
+    def val_use(self) -> str:
+        """A user's own method was handed validation data, and may have fitted on it."""
+        if self.bundle.val is None or (self.method == "ncm" and not self.problem.budgets):
+            return "none"
+        is_fitted = self.method in _FITTED_ON_VALIDATION or self.method not in METHODS
+        return "fitted" if is_fitted else "tuned"
+
     def metrics(self) -> dict[str, Any]:
-        found = self.evaluations
-        accuracies = {
-            side: {
-                part: accuracy_or_nulls(found.get(part, {}).get(side)) for part in MEASURED_PARTS
-            }
-            for side in SIDES
+        found, shown, parts = self.evaluations, self.shown, self.bundle.parts
+        metrics: dict[str, Any] = {
+            "objective": self.objective,
+            "chosen": self.fit.chosen,
+            "notes": [*self.bundle.notes, *self.fit.notes, *self._cautions()],
+            "warnings": [],
+            "val_use": self.val_use,
+            **{
+                side: {p: accuracy_or_nulls(found.get(p, {}).get(side)) for p in MEASURED_PARTS}
+                for side in SIDES
+            },
+            "held_out": self.held_out and self.held_out.accuracy,
+            "support": {
+                part: support(parts[part].labels, self.bundle.splits) if part in parts else None
+                for part in MEASURED_PARTS
+            },
+            "tradeoff": {p: tradeoff(**shown[p]) if p in shown else None for p in MEASURED_PARTS},
         }
-        tradeoffs = {
-            part: tradeoff(**found[part]) if part in found else None for part in MEASURED_PARTS
-        }
-        notes = [*self.bundle.notes, *self.fit.notes, *self._cautions()]
-        return {"chosen": self.fit.chosen, "notes": notes, **accuracies, "tradeoff": tradeoffs}
+        metrics["warnings"] += harm_warnings(metrics, self.problem.budgets)
+        return metrics
 
     def _cautions(self) -> Iterator[str]:
         val, test = self.bundle.val, self.bundle.test
@@ -67,16 +123,13 @@ class Outcome:
 def outcome_of(
     bundle: Bundle, method: MethodSettings, choices: Choices, resources: Resources
 ) -> Outcome:
-    problem = replace(problem_of(bundle, choices.seed, resources), objective=choices.objective)
-    return Outcome(bundle, problem, fit_method(problem, method, choices.budget))
+    problem = problem_for(bundle, choices, resources)
+    return Outcome(bundle, problem, fit_method(problem, method), method.name)
 
 
 def outcome_by(
     bundle: Bundle, apply: Callable[[Problem], Fit], choices: Choices, resources: Resources
 ) -> Outcome:
-    """The same for a correction that is already trained."""
-    problem = replace(problem_of(bundle, choices.seed, resources), objective=choices.objective)
-    fit = apply(problem)
-    if choices.budget is not None:
-        fit = within_budget(problem, fit, choices.budget)
-    return Outcome(bundle, problem, fit)
+    """The same for an AlphaNet that is already trained."""
+    problem = problem_for(bundle, choices, resources)
+    return Outcome(bundle, problem, budgeted(problem, apply(problem)), "alphanet")

@@ -78,11 +78,13 @@ def _details(outcome: Outcome) -> dict[str, Tensor]:
     for name, value in (("coefficients", fit.coefficients), ("neighbours", fit.neighbours)):
         if value is not None:
             details[name] = value
-    for part, sides in outcome.evaluations.items():
+    for part, sides in outcome.shown.items():
         details[f"{part}.labels"] = outcome.bundle.parts[part].labels
         details |= {f"{part}.{side}": each.predictions for side, each in sides.items()}
+    if outcome.held_out_predictions is not None:
+        details[files.HELD_OUT] = outcome.held_out_predictions
     return {
-        name: (value.float() if value.is_floating_point() else value.int()).contiguous()
+        name: (value.float() if value.is_floating_point() else value.int()).contiguous().clone()
         for name, value in details.items()
     }
 
@@ -112,7 +114,7 @@ def _per_class(outcome: Outcome) -> list[tuple[object, ...]]:
         "split": bundle.splits.groups,
         "train_samples": bundle.counts.tolist(),
     }
-    for part, sides in outcome.evaluations.items():
+    for part, sides in outcome.shown.items():
         for side, evaluation in sides.items():
             for measure, values in evaluation.by_class.items():
                 columns[f"{part}_{measure}_{side}"] = values.round(decimals=4).tolist()
@@ -121,7 +123,7 @@ def _per_class(outcome: Outcome) -> list[tuple[object, ...]]:
 
 def _curves(outcome: Outcome) -> Iterator[tuple[object, ...]]:
     yield "part", "classifier", "shift", "base", "few"
-    for part, sides in outcome.evaluations.items():
+    for part, sides in outcome.shown.items():
         for side, evaluation in sides.items():
             if evaluation.has_both_sides:
                 curve = evaluation.curve

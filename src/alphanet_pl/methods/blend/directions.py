@@ -39,7 +39,7 @@ class Direction:
 def directions(problem: Problem, statistics: Statistics, pooled: Samples | None) -> list[Direction]:
     """`pooled` holds the rare validation samples, if they are to count in their classes' means."""
     few = problem.splits.few
-    log_counts = problem.counts[few].float().log()
+    log_counts = problem.counts[few].clamp(min=1).float().log()
     return [
         Direction(CONSTANT, biases=torch.ones(len(few))),
         Direction("log count", biases=log_counts - log_counts.mean()),
@@ -63,7 +63,8 @@ def _discriminant(
         whitened = metric.whiten(features - statistics.centre)
         counts = (problem.counts[few] + places.bincount(minlength=len(few)))[:, None]
         sums = (means * problem.counts[few, None]).index_add(0, places, whitened)
-        means, without = sums / counts, (sums[places] - whitened) / (counts[places] - 1)
+        means = sums / counts.clamp(min=1)
+        without = (sums[places] - whitened) / (counts[places] - 1).clamp(min=1)
         left_out = [
             (without * whitened).sum(dim=1),
             (functional.normalize(without) * whitened).sum(dim=1),

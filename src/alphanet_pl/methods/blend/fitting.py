@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.methods.blend.coefficients import fit_coefficients, score_table
+from alphanet_pl.methods.blend.coefficients import fit_coefficients
 from alphanet_pl.methods.blend.directions import Direction, directions, transferred
 from alphanet_pl.methods.blend.statistics import Statistics, training_statistics
 from alphanet_pl.methods.interface import Fit, Problem
@@ -15,8 +15,8 @@ from alphanet_pl.methods.settings import BlendSettings
 from alphanet_pl.system.products import inner_products
 
 POOLED = (
-    "Rare validation samples count in their classes' means, so rare accuracy on validation data "
-    "is optimistic; test accuracy is not."
+    "Blend was fitted on the validation samples, and rare ones count in their classes' means, so "
+    "its validation figures are optimistic; its test figures are not."
 )
 WITHOUT_VALIDATION = (
     "There is no validation data with rare and base classes, so blend fitted nothing: each rare "
@@ -29,6 +29,7 @@ _INTRUSION_QUANTILE = 0.95
 
 
 def fit_blend(problem: Problem, settings: BlendSettings) -> Fit:
+    problem.require_few_and_base("blend")
     statistics, val = training_statistics(problem), problem.val
     if val is None or not problem.splits.has_both_sides(val.labels):
         return _without_validation(problem, statistics, settings.score_scale)
@@ -37,11 +38,8 @@ def fit_blend(problem: Problem, settings: BlendSettings) -> Fit:
     pooled = val.subset(is_few.nonzero()[:, 0]) if settings.pool_val is not False else None
     found = directions(problem, statistics, pooled)
     names = [direction.name for direction in found]
-    table = score_table(val, problem.splits, statistics, found)
-    coefficients = fit_coefficients(
-        table, names, len(problem.splits.few), settings.penalty, settings.class_penalty
-    )
-    head = moved(problem, statistics, found, coefficients / table.sizes)
+    coefficients, sizes = fit_coefficients(val, problem.splits, statistics, found, settings)
+    head = moved(problem, statistics, found, coefficients / sizes)
     return Fit(head, notes=[POOLED] if pooled else [], coefficients=coefficients, terms=names)
 
 
@@ -51,7 +49,10 @@ def moved(
     found: Sequence[Direction],
     coefficients: Float[Tensor, "few directions"],
 ) -> Head:
-    """The input's head, in its own scale, with each rare class moved along the directions."""
+    """The input's head, in its own scale, with each rare class moved along the directions.
+
+    A class without training samples has nothing to move toward, and stays.
+    """
     rows = torch.zeros(len(coefficients), problem.head.width)
     biases = torch.zeros(len(coefficients))
     for direction, amounts in zip(found, statistics.unit * coefficients.T, strict=True):
@@ -59,9 +60,9 @@ def moved(
             rows += amounts[:, None] * direction.rows
         if direction.biases is not None:
             biases += amounts * direction.biases
-    return problem.head.plus(
-        problem.splits.few, weight=rows, bias=biases - rows @ statistics.centre
-    )
+    few = problem.splits.few
+    rows, biases = rows * (problem.counts[few, None] > 0), biases * (problem.counts[few] > 0)
+    return problem.head.plus(few, weight=rows, bias=biases - rows @ statistics.centre)
 
 
 def _without_validation(problem: Problem, statistics: Statistics, score_scale: float) -> Fit:

@@ -4,19 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from alphanet_pl.bundle.draws import BalancedDraw
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.methods.interface import Problem
+from alphanet_pl.methods.linear.covariance import within_class_covariance
 from alphanet_pl.system.digest import digest_of
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.products import inner_products
 
 SHRINKAGE = 0.1
 MAX_WIDTH = 16_384
-_COVARIANCE_ROWS = 24_000
 _PROBE_ROWS = 4_000
 
 
@@ -48,21 +48,20 @@ class Statistics:
     unit: float
     metric: Metric
     base_probe: Float[Tensor, "probe width"]
+    movable: Bool[Tensor, " few"]
 
 
-def training_statistics(problem: Problem, shrinkage: float = SHRINKAGE) -> Statistics:
+def training_statistics(problem: Problem) -> Statistics:
     if problem.head.width > MAX_WIDTH:
         raise InputError(
             f"blend holds a width × width matrix, and {problem.train.features.source} has width "
-            f"{problem.head.width:,}, above its limit of {MAX_WIDTH:,}. Use another method."
+            f"{problem.head.width:,}, above its limit of {MAX_WIDTH:,}. Use method=stack."
         )
     version = (problem.train.digest, problem.head.digest, digest_of(problem.splits.few))
-    return problem.resources.cache.shared(
-        ("blend", shrinkage), lambda: _statistics(problem, shrinkage), version
-    )
+    return problem.resources.cache.shared("blend", lambda: _statistics(problem), version)
 
 
-def _statistics(problem: Problem, shrinkage: float) -> Statistics:
+def _statistics(problem: Problem) -> Statistics:
     base, means = problem.splits.base, problem.means.float()
     centre = means[base].mean(dim=0)
     generator = np.random.default_rng(0)
@@ -74,21 +73,11 @@ def _statistics(problem: Problem, shrinkage: float) -> Statistics:
     bias = bias - bias[base].mean()
     unit = float(Head(weight, bias).scores(probe[:1000]).double().std()) or 1.0
 
-    covariance = _within_class_covariance(problem, means, generator)
-    metric = _metric(problem, covariance, shrinkage, means - centre)
-    return Statistics(centre, Head(weight / unit, bias / unit), unit, metric, probe)
-
-
-def _within_class_covariance(
-    problem: Problem, means: Tensor, generator: np.random.Generator
-) -> Tensor:
-    rows = np.sort(generator.permutation(len(problem.train))[:_COVARIANCE_ROWS])
-    covariance = torch.zeros(problem.head.width, problem.head.width)
-    for group in torch.from_numpy(rows).split(2048):
-        residuals = problem.train.features.rows(group) - means[problem.train.labels[group]]
-        columns = residuals.T.contiguous()
-        covariance += inner_products(columns, columns)
-    return covariance.div_(len(rows))
+    covariance = within_class_covariance(problem.train, len(means), problem.resources.cache)
+    has_mean = problem.counts > 0
+    metric = _metric(problem, covariance, (means - centre) * has_mean[:, None])
+    movable = has_mean[problem.splits.few]
+    return Statistics(centre, Head(weight / unit, bias / unit), unit, metric, probe, movable)
 
 
 def _whiten(factor: Tensor, centred: Tensor) -> Tensor:
@@ -102,8 +91,8 @@ def _ridged(matrix: Tensor, keep: float, ridge: float) -> Tensor:
     return torch.linalg.cholesky_ex(ridged).L
 
 
-def _metric(problem: Problem, covariance: Tensor, shrinkage: float, means: Tensor) -> Metric:
-    factor = _ridged(covariance, 1 - shrinkage, shrinkage)
+def _metric(problem: Problem, covariance: Tensor, means: Tensor) -> Metric:
+    factor = _ridged(covariance, 1 - SHRINKAGE, SHRINKAGE)
     whitened = _whiten(factor, means).contiguous()
     base, few = whitened[problem.splits.base], whitened[problem.splits.few]
     gram_factor = _ridged(inner_products(base, base), keep=1.0, ridge=1.0)

@@ -71,7 +71,7 @@ def _against_distance(predictions: Predictions) -> Figure:
         ("Base, change", "Change (points)", predictions.change, ~is_few, BLUE),
     )
     for axes, (title, label, values, chosen, colour) in zip(row, wanted, strict=True):
-        chosen = chosen & ~np.isnan(values)
+        chosen = chosen & ~np.isnan(values) & ~np.isnan(distance)
         x, y = distance[chosen], values[chosen]
         size = float(np.clip(200 / np.sqrt(max(len(x), 1)), 3, 30))
         sns.scatterplot(x=x, y=y, ax=axes, color=colour, s=size, alpha=0.6, linewidth=0)

@@ -19,11 +19,15 @@ from alphanet_pl.runs.folder import CURVES, HISTORY, Run
 from alphanet_pl.system.buffers import Array
 
 _COLOURS = (style.VERMILION, style.BLUE, style.GREEN, style.ORANGE, style.PURPLE, style.SKY)
-_MARKERS = "osD^vP<X>"
+_MARKERS = "osD^vP<X>phd"
 _LEAST_COST_SHOWN = 12.0
 
 
-def curve_figure(runs: Mapping[str, Sequence[Run]]) -> Plot:
+def curve_figure(runs: Mapping[str, Sequence[Run]]) -> Plot | None:
+    """None unless rare and base classes were measured."""
+    first = next(iter(runs.values()))[0]
+    if first.part is None or first.metrics["tradeoff"][first.part] is None:
+        return None
     caption = (
         "Each line is what a classifier reaches as one constant is added to its rare biases, and "
         "its marker is the classifier as saved. Higher is better at equal cost. With "
@@ -90,7 +94,7 @@ def _curves(runs: Mapping[str, Sequence[Run]]) -> Figure:
 
 
 def _points(runs: Sequence[Run], side: str) -> tuple[float, float]:
-    found = [run.metrics[side][run.part]["top1"] for run in runs]
+    found = [run.figures(side)["top1"] for run in runs]
     return float(np.mean([each["base"] for each in found])), float(
         np.mean([each["few"] for each in found])
     )

@@ -45,7 +45,8 @@ def sweep_figures(study: Study, root: str) -> list[Plot | Missing]:
 
 
 def _command(study: Study, preset: str, root: str) -> str:
-    data = dict(study.first.metrics["data"])
+    # A run that was made in Python names no files.
+    data = {"features": "FEATURES", **study.first.metrics["data"]}
     words = []
     if data["features"].startswith("pkg://"):
         words = [f"data={'demo_crt' if data.pop('classifier', None) else 'demo'}"]

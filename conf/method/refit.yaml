@@ -1,0 +1,3 @@
+name: refit
+penalty: null
+samples: null

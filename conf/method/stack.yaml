@@ -1,0 +1,3 @@
+name: stack
+penalty: 0.5
+refit_samples: null

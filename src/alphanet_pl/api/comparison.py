@@ -1,0 +1,118 @@
+"""`compare`, which ranks every method on one input."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+from alphanet_pl.api.calling import Labelled, Labels, Method, Request, as_library, read_objects
+from alphanet_pl.api.result import Correction, correction_of
+from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
+from alphanet_pl.evaluation.objectives import Objective
+from alphanet_pl.methods.interface import Budgets, Fit
+from alphanet_pl.methods.method import MethodSettings
+from alphanet_pl.methods.settings import LogitAdjustSettings
+from alphanet_pl.report.comparison import comparison_tables, recommendation
+from alphanet_pl.runs.comparison import BASELINE, Contenders, Entry, failures_of, standings_of
+from alphanet_pl.runs.outcome import Outcome, outcome_of, problem_for
+from alphanet_pl.system.errors import explain
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` found. `corrections` has each method's, and the baseline unchanged."""
+
+    table: "pd.DataFrame"
+    recommended: str | None
+    corrections: Mapping[str, Correction]
+    left_out: Mapping[str, str]
+    _lines: tuple[str, ...]
+
+    @property
+    def correction(self) -> Correction:
+        """The recommended one."""
+        return self.corrections[self.recommended or BASELINE]
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.1f}".format, na_rep="–", index_names=False)
+        return "\n\n".join([table, *self._lines])
+
+    def _repr_html_(self) -> str:
+        table = self.table.to_html(float_format="{:.1f}".format, na_rep="–", index_names=False)
+        lines = "".join(f"<p>{escape(line)}</p>" for line in self._lines)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{lines}</div>'
+
+
+def compare(
+    head: Any,
+    train: Labelled,
+    val: Labelled | None = None,
+    test: Labelled | None = None,
+    *,
+    method: Method = "stack",
+    objective: Objective | None = None,
+    budget: float | None = None,
+    base_budget: float | None = None,
+    classes: Labels | None = None,
+    few: Labels | None = None,
+    few_below: int = FEW_BELOW,
+    many_above: int = MANY_ABOVE,
+    val_from_test: float = 0.0,
+    seed: int = 0,
+    device: str = "auto",
+    **settings: Any,
+) -> Comparison:
+    """Run every method, and rank them and the baseline by the objective on held-out samples.
+
+    The arguments are those of `correct`. `method` is the one that `settings` are for, and may be
+    your own. Without `val`, training samples are held out.
+    """
+    with as_library():
+        request = Request.parse(
+            method,
+            settings,
+            device,
+            objective=objective,
+            budget=budget,
+            base_budget=base_budget,
+            seed=seed,
+            few_below=few_below,
+            many_above=many_above,
+            val_from_test=val_from_test,
+        )
+        choices, resources = request.choices, request.resources
+        bundle, inputs = read_objects(
+            head, (train, val, test), classes, few, request.data, resources
+        )
+        bundle = bundle.with_val_from_test(val_from_test) if val_from_test else bundle
+        problem = problem_for(bundle, choices, resources)
+        unchanged = LogitAdjustSettings(tau=0)
+        plain = Outcome(
+            bundle, replace(problem, budgets=Budgets()), Fit(bundle.head), unchanged.name
+        )
+        free = choices.model_copy(update={"budget": None, "base_budget": None})
+        corrections = {BASELINE: correction_of(plain, unchanged, free, inputs)}
+
+        def run(name: str, settings: MethodSettings) -> Entry | str:
+            try:
+                outcome = outcome_of(bundle, settings, choices, resources)
+            except failures_of(settings) as error:
+                return explain(error)
+            corrections[name] = correction_of(outcome, settings, choices, inputs)
+            held_out = outcome.held_out_predictions
+            return Entry(corrections[name].metrics, None if held_out is None else held_out.numpy())
+
+        standings = standings_of(problem, Contenders(request.method, {}), run)
+        table = comparison_tables(standings)[0]
+        lines = (
+            recommendation(standings),
+            table.caption,
+            *(f"Left out: {name}. {reason}" for name, reason in standings.failures.items()),
+            *(f"Note: {note}" for note in bundle.notes),
+        )
+        ranked = {name: corrections[name] for name in standings.ranked}
+        frame = table.frame.set_index("method")
+        return Comparison(frame, standings.recommended, ranked, standings.failures, lines)

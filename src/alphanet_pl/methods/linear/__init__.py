@@ -1,0 +1,1 @@
+"""What the methods that fit whole linear heads share: statistics, the solver and rivals."""

@@ -1,0 +1,140 @@
+"""Multinomial logistic regression by preconditioned L-BFGS.
+
+PyTorch's L-BFGS takes no preconditioner, and needs about ten times the passes without one. A class's
+Hessian is near s (Σ + m mᵀ) + λ I, for its mean m, the within-class covariance Σ and its samples'
+summed curvature s. That has a closed-form inverse.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn import functional
+
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.methods.linear.covariance import Spectrum
+from alphanet_pl.methods.linear.design import Design
+from alphanet_pl.system.products import inner_products
+
+# Scores this far under the best count as that far, which keeps subnormal numbers out.
+FLOOR = -30.0
+_SCORES_AT_ONCE = 2**20
+_HISTORY = 5
+_DIRECTIONS = 192
+_BIAS_PENALTY = 0.01
+_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Σ weight × cross-entropy(scores + offsets) + penalty ‖W − anchor‖² / 2.
+
+    Weights and offsets are by class.
+    """
+
+    design: Design
+    spectrum: Spectrum
+    penalty: float
+    weights: Float[Tensor, " classes"]
+    offsets: Float[Tensor, " classes"]
+    anchor: Float[Tensor, "classes width"] | None = None
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+
+    def solve(self, start: Head, passes: int, on_pass: Callable[[], None] = lambda: None) -> Head:
+        """Stops when the loss does, or after `passes` over the rows."""
+        loss_at, precondition = self._loss(), self._preconditioner()
+        point = torch.cat([start.weight, start.bias[:, None]], dim=1).to(self.device)
+        loss, gradient, curvature = loss_at(point)
+        history: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=_HISTORY)
+        direction, length = None, 1.0
+        for _ in range(passes - 1):
+            on_pass()
+            if direction is None:
+                direction = _two_loops(gradient, history, precondition, curvature)
+            slope = length * _dot(direction, gradient)
+            if not slope > _TOLERANCE * loss:
+                break
+            step = direction * -length
+            tried = loss_at(point + step)
+            if not tried[0] <= loss - 1e-4 * slope:
+                length *= max(0.1, min(0.5, slope / (2 * (tried[0] - loss + slope))))
+                continue
+            change = tried[1] - gradient
+            if (product := _dot(step, change)) > 0:
+                history.append((step, change, 1 / product))
+            point, (loss, gradient, curvature) = point + step, tried
+            direction, length = None, 1.0
+        return Head(point[:, :-1].cpu().contiguous(), point[:, -1].cpu().contiguous())
+
+    def _loss(self) -> Callable[[Tensor], tuple[float, Tensor, Tensor]]:
+        design, device = self.design, self.device
+        size = max(256, _SCORES_AT_ONCE // len(self.weights))
+        columns = (design.features, design.labels, self.weights[design.labels])
+        pieces = list(zip(*(each.to(device).split(size) for each in columns), strict=True))
+        offsets = self.offsets.to(device)
+        anchor = 0.0 if self.anchor is None else functional.pad(self.anchor, (0, 1)).to(device)
+
+        def loss_at(point: Tensor) -> tuple[float, Tensor, Tensor]:
+            away = point - anchor
+            gradient = away * self.penalty
+            gradient[:, -1] *= _BIAS_PENALTY
+            loss, curvature = (away * gradient).sum() / 2, torch.zeros_like(offsets)
+            shifted = away.copy_(point)
+            shifted[:, -1] += offsets
+            for features, labels, weights in pieces:
+                logs = inner_products(shifted, features).log_softmax(dim=0)
+                loss -= logs.gather(0, labels[None])[0] @ weights
+                chances = logs.clamp_(min=FLOOR).exp_()
+                residuals = chances * weights
+                curvature += chances.neg_().add_(1).mul_(residuals).sum(dim=1)
+                residuals.scatter_add_(0, labels[None], -weights[None])
+                gradient += inner_products(residuals, features.T)
+            return float(loss), gradient, curvature
+
+        return loss_at
+
+    def _preconditioner(self) -> Callable[[Tensor, Tensor], Tensor]:
+        spectrum = self.spectrum.leading(_DIRECTIONS).to(self.device)
+        means = self.design.means.to(self.device)
+        least = (0.05 * self.weights + _BIAS_PENALTY * self.penalty + 1e-12).to(self.device)
+        ridge = self.penalty + 1e-4 * float(self.weights.mean()) * (spectrum.mean or 1.0)
+
+        def precondition(gradient: Tensor, curvature: Tensor) -> Tensor:
+            sizes, of_bias = (curvature + least)[:, None], gradient[:, -1:]
+            rows = spectrum.solve(gradient[:, :-1].addcmul(of_bias, means, value=-1), sizes, ridge)
+            return torch.cat([rows, of_bias / sizes - (rows * means).sum(1, keepdim=True)], dim=1)
+
+        return precondition
+
+
+def _dot(left: Tensor, right: Tensor) -> float:
+    return float(left.view(-1) @ right.view(-1))
+
+
+def _two_loops(
+    gradient: Tensor,
+    history: deque[tuple[Tensor, Tensor, float]],
+    precondition: Callable[[Tensor, Tensor], Tensor],
+    curvature: Tensor,
+) -> Tensor:
+    direction, amounts = gradient.clone(), []
+    for step, change, inverse in reversed(history):
+        amounts.append(inverse * _dot(step, direction))
+        direction.add_(change, alpha=-amounts[-1])
+    scale = 0.5
+    if history:
+        _, change, inverse = history[-1]
+        scale = 1 / max(inverse * _dot(change, precondition(change, curvature)), 1e-3)
+    direction = precondition(direction, curvature).mul_(scale)
+    for (step, change, inverse), amount in zip(history, reversed(amounts), strict=True):
+        direction.add_(step, alpha=amount - inverse * _dot(change, direction))
+    return direction
+
+
+def passes_for(design: Design, least: int, work: float) -> int:
+    """As many passes as `work` multiplications pay for, so that small inputs converge fully."""
+    each = design.features.numel() * len(design.means)
+    return max(least, min(100, int(work / each)))

@@ -1,0 +1,1 @@
+"""A head for all classes: several linear heads, mixed by their held-out scores."""
