@@ -74,9 +74,10 @@ def main(arguments: list[str]) -> int:
         _show(options)
         return 0
 
-    from alphanet_pl.sweeps.plan import make_plan
+    from alphanet_pl.sweeps.plan import make_plan, warn_of_unused_keys
 
     plan = make_plan(options.overrides, multirun=options.multirun, configs=options.configs)
+    warn_of_unused_keys(plan)
     try:
         return _search(plan) if plan.aims else _sweep(plan) if plan.is_sweep else _single(plan)
     except Interrupted as stop:

@@ -88,7 +88,6 @@ def make_plan(
         aims = aims_of(config.optimized_metric, planned[0].job.choices.objective)
         if config.optimized_metric is not None and not is_search:
             log.warning("optimized_metric has no effect without a sweeper: hydra/sweeper=optuna.")
-    _warn_of_unused(overrides, [each.job for each in planned])
     return Plan(planned, folder, is_sweep, config, composer, overrides, aims if is_search else ())
 
 
@@ -125,7 +124,8 @@ def _require_search_space(sweeper: DictConfig) -> None:
         raise InputError("There is nothing to search. Give ranges, as in 'rho=interval(0.1,2)'.")
 
 
-def _warn_of_unused(overrides: Sequence[str], jobs: Sequence[Job]) -> None:
+def warn_of_unused_keys(plan: Plan) -> None:
+    overrides, jobs = plan.overrides, plan.jobs
     used = {key for job in jobs for key in type(job.method).model_fields}
     unused = [each for each in overrides if each.partition("=")[0] in SHARED_KEYS - used]
     if unused:
