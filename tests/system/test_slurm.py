@@ -15,6 +15,11 @@ from tests.toy import classifiers, require
 
 pytestmark = pytest.mark.system
 SLURM = ["hydra/launcher=slurm", "hydra.launcher.cpus_per_task=1", "hydra.launcher.mem_gb=1"]
+LINGER = [
+    "epochs=40",
+    "+callbacks.linger._target_=on_nodes.Linger",
+    "+callbacks.linger.seed=${seed}",
+]
 CONFIG = """\
 ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
@@ -49,13 +54,16 @@ from pathlib import Path
 from lightning import Callback
 
 class Linger(Callback):
-    '''Keeps a task's first attempt in training until Slurm ends it.'''
+    '''Keeps the first attempt at seed 1 in training until Slurm ends it.'''
+
+    def __init__(self, seed):
+        self.seed = seed
 
     def on_train_epoch_start(self, trainer, module):
         is_first = "SLURM_JOB_ID" in os.environ and "SLURM_RESTART_COUNT" not in os.environ
-        if is_first and trainer.current_epoch >= 3:
+        if is_first and self.seed == 1 and trainer.current_epoch >= 3:
             Path("lingering").touch()
-            time.sleep(1)
+            time.sleep(3)
 
 def lift(problem, amount=1.0):
     return problem.head.plus(problem.splits.few, bias=amount)
@@ -104,24 +112,6 @@ def first_task():
     return output("squeue", "-h", "-r", "-o", "%i").split()[0].partition("_")[0] + "_0"
 
 
-@pytest.mark.parametrize(
-    "requeue",
-    [("scontrol", "requeue"), ("scancel", "--signal=USR2")],
-    ids=["pre-empted", "warned of its time limit"],
-)
-def test_a_sweep_with_a_requeued_task_gives_the_in_process_classifiers(cli, requeue):
-    sweep = ["-m", "epochs=400", "method.lr_step_epochs=80", "seed=range(3)", "jobs_per_task=2"]
-    cli(*sweep, "hydra.sweep.dir=plain")
-    process = start(*sweep, *SLURM, "hydra.sweep.dir=slurm")
-    (checkpoint,) = wait_for(lambda: list(Path("slurm").glob("*seed1*/checkpoint.ckpt")))
-    subprocess.run([*requeue, first_task()], check=True)
-    out, err = process.communicate(timeout=300)
-    assert process.returncode == 0, err
-    assert "3 run, 0 finished before, 0 failed" in out
-    assert "Resuming after epoch" in (checkpoint.parent / "run.log").read_text()
-    assert classifiers("slurm") == classifiers("plain")
-
-
 @pytest.fixture
 def _package(cli, monkeypatch):
     Path("site").mkdir()
@@ -131,15 +121,21 @@ def _package(cli, monkeypatch):
 
 
 @pytest.mark.usefixtures("_package")
-def test_a_task_that_is_pre_empted_with_a_grace_time_is_requeued_and_finishes(cli, toy):
-    sweep = ["-m", *toy.save("data"), "epochs=120", "+callbacks.linger._target_=on_nodes.Linger"]
+@pytest.mark.parametrize(
+    "command",
+    ["scontrol requeue {}", "scancel --signal=USR2 {}", "sbatch -p urgent -c 2 --wrap true"],
+    ids=["requeued", "warned of its time limit", "pre-empted with a grace time"],
+)
+def test_a_sweep_with_a_requeued_task_gives_the_in_process_classifiers(cli, toy, command):
+    sweep = ["-m", *toy.save("data"), *LINGER, "seed=range(3)", "jobs_per_task=2"]
     cli(*sweep, "hydra.sweep.dir=plain")
     process = start(*sweep, *SLURM, "hydra.sweep.dir=slurm")
     wait_for(Path("lingering").exists)
-    subprocess.run(["sbatch", "-p", "urgent", "-c", "2", "--wrap", "true"], check=True)
+    subprocess.run(command.format(first_task()).split(), check=True)
     out, err = process.communicate(timeout=300)
-    assert "1 run, 0 finished before, 0 failed" in out, err
-    (log,) = Path("slurm").glob("*/run.log")
+    assert process.returncode == 0, err
+    assert "3 run, 0 finished before, 0 failed" in out
+    (log,) = Path("slurm").glob("*seed1*/run.log")
     assert "Resuming after epoch" in log.read_text()
     assert classifiers("slurm") == classifiers("plain")
 
@@ -154,11 +150,11 @@ def test_optuna_searches_an_own_method_on_the_nodes(cli, toy):
         assert len(list(Path("slurm/.submitit").rglob("*_result.pkl"))) == 2
 
 
-def test_failed_jobs_and_a_cancelled_task_fail_the_sweep(cli):
-    process = start(
-        "-m", "k=5,99", "epochs=2000", "jobs_per_task=1", *SLURM, "hydra.sweep.dir=slurm"
-    )
-    wait_for(lambda: list(Path("slurm").glob("*/checkpoint.ckpt")))
+@pytest.mark.usefixtures("_package")
+def test_failed_jobs_and_a_cancelled_task_fail_the_sweep(toy):
+    sweep = ["-m", *toy.save("data"), *LINGER, "seed=1", "k=5,99", "jobs_per_task=1"]
+    process = start(*sweep, *SLURM, "hydra.sweep.dir=slurm")
+    wait_for(Path("lingering").exists)
     subprocess.run(["scancel", first_task()], check=True)
     _, err = process.communicate(timeout=120)
     assert process.returncode == 1
