@@ -98,7 +98,9 @@ def test_rows_whose_label_the_head_lacks_are_left_out(toy, part):
     [
         (lambda x, y: (x, y + 1), "count from 1"),
         (lambda x, y: without((x, y + 1), 12), "count from 1"),
-        (lambda x, y: (x, y + (y >= 6)), "numbers have gaps"),
+        (lambda x, y: (x, y + (y >= 6)), "not row numbers"),
+        (lambda x, y: (x, y - 1), "count from -1"),
+        (lambda x, y: (x, np.where(np.arange(len(y)) % 9, y + 1, 0)), "count from 1"),
         (lambda x, y: (x, WORDS[y]), "labels are text"),
         (lambda x, y: (x, y + 100), "No label is one of"),
         (lambda x, y: (x, np.where(y < 3, y, y * 20 + np.arange(len(y)) % 2)), "for other data"),
@@ -107,6 +109,37 @@ def test_rows_whose_label_the_head_lacks_are_left_out(toy, part):
 def test_a_mismatch_that_runs_through_the_labels_is_an_error(toy, change, cause):
     with pytest.raises(InputError, match=cause):
         bundled(toy.head, {part: change(*pair) for part, pair in toy.parts.items()})
+
+
+@pytest.mark.parametrize("labels", [[-1, 0, 1], [0, 255]])
+def test_a_class_of_the_head_is_not_left_out_as_unlabelled(labels):
+    toy = Toy(counts=(40, 9, 30)[: len(labels)])
+    with pytest.raises(InputError, match=r"(not row numbers|count from -1).*classes=\[...\]"):
+        bundled(toy.head, relabelled(toy, labels))
+
+
+@pytest.mark.parametrize(("absent", "marker"), [(0, -1), (5, -1), (11, -1), (11, 255)])
+def test_a_marker_is_not_taken_for_a_class_without_samples(toy, absent, marker):
+    x, y = without(toy.parts["train"], absent)
+    bundle = bundled(toy.head, {"train": (x, np.where(np.arange(len(y)) % 9, y, marker))})
+    assert bundle.counts[absent] == 0
+
+
+def test_a_class_that_only_the_head_or_only_the_numbering_has():
+    toy = Toy(counts=[20] * 16, width=24)
+    renumbered = {"train": without(toy.parts["train"], 9)}
+    renumbered["train"][1][renumbered["train"][1] > 9] -= 1
+    with pytest.raises(InputError, match=r"label 9 on.*labels were numbered without"):
+        bundled(toy.head, renumbered)
+    with pytest.raises(InputError, match="head was trained without"):
+        bundled([np.delete(each, 9, axis=0) for each in toy.head], toy.parts)
+    assert "(14, 15)" in notes(bundled([each[:14] for each in toy.head], toy.parts))
+
+
+def test_one_part_that_counts_otherwise_than_the_stated_classes(toy):
+    parts = relabelled(toy, np.arange(1, 13)) | {"val": toy.parts["val"]}
+    with pytest.raises(InputError, match="count from 0, and the head's classes from 1"):
+        bundled(toy.head, parts, range(1, 13))
 
 
 def test_a_first_class_without_samples_is_not_taken_for_labels_from_one(toy):

@@ -14,10 +14,10 @@ from alphanet_pl.bundle.labels import Parts
 from alphanet_pl.bundle.samples import Features, Samples
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import Thresholds
+from alphanet_pl.files.agreement import agreement
 from alphanet_pl.files.feature_names import in_numeric_order, in_order, places_of
 from alphanet_pl.files.guesses import naming
 from alphanet_pl.files.matching import Target, match_labels
-from alphanet_pl.files.mismatches import agreement
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.limits import MAX_CLASSES, check_limit
 

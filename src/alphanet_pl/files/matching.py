@@ -142,6 +142,7 @@ def _require_match(part: _Part, train: _Part, rows_in_use: int, target: Target) 
         is_training=part is train,
         counts={label: part.counts[label] for label in labels},
         rows=part.rows,
+        markers=[label for label in part.markers if label is not None],
         training_labels=[*train.rows, *train.lacking],
         rows_in_use=rows_in_use,
         features=part.features,

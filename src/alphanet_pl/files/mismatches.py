@@ -1,6 +1,6 @@
 """Telling untidy labels from labels that are numbered or spelt otherwise than the head's."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -8,8 +8,9 @@ from torch import Tensor
 from alphanet_pl.bundle.classes import Classes, Label, as_it_looks, label_from_text
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Samples
+from alphanet_pl.files.agreement import agreement, slip
+from alphanet_pl.system.errors import listed
 
-_ROWS_SCORED = 2000
 Reading = Mapping[Label, int]
 
 
@@ -20,6 +21,7 @@ class Evidence:
     is_training: bool
     counts: Mapping[Label, int]
     rows: Reading
+    markers: Sequence[Label]
     training_labels: Sequence[Label]
     rows_in_use: int
     features: Features
@@ -32,21 +34,22 @@ class Evidence:
     def share(self, labels: Sequence[Label]) -> float:
         return sum(self.counts[label] for label in labels) / sum(self.counts.values())
 
-    def agreement(self, head: Head, reading: Reading) -> float:
-        """If labels stand for these rows."""
+    def samples(self, reading: Reading) -> Samples:
+        """If these labels stand for these rows."""
         samples = Samples(self.features, self.coded(reading))
-        return agreement(head, samples.subset((samples.labels >= 0).nonzero()[:, 0]))
+        return samples.subset((samples.labels >= 0).nonzero()[:, 0])
+
+    def agreement(self, head: Head, reading: Reading) -> float:
+        return agreement(head, self.samples(reading))
 
 
-def agreement(head: Head, samples: Samples) -> float:
-    """The head's mean class accuracy, on a few samples of each class."""
-    if not len(samples):
-        return 0.0
-    ranks, _ = samples.stratified_ranks()
-    scored = samples.subset(ranks.argsort(stable=True)[:_ROWS_SCORED].sort().values)
-    hits = (head.predictions(scored.features) == scored.labels).double()
-    sizes = scored.labels.bincount()
-    return float((scored.labels.bincount(hits) / sizes)[sizes > 0].mean())
+@dataclass(frozen=True)
+class _OtherReading:
+    """`is_tidier` if it gives every label a row, and the plain reading does not."""
+
+    rows: Reading
+    cause: str
+    is_tidier: bool
 
 
 def mismatch(
@@ -62,9 +65,12 @@ def mismatch(
         return cause
     if head is None:
         return _unlike_training(part, classes) if is_assumed else _too_many(part)
-    if is_assumed and (cause := _renumbered(part, head)):
-        return cause
-    return _too_many(part) or _foreign_head(part, head)
+    others = [*_shifted(part, classes, is_assumed), *(_ranked(part, head) if is_assumed else ())]
+    causes = (other.cause for other in others if _fits_better(part, head, other))
+    cause = next(causes, None) or _too_many(part)
+    if cause is None and is_assumed and part.is_training:
+        cause = _slipped(part, head)
+    return cause or _foreign_head(part, head)
 
 
 def _misspelt(part: Evidence, classes: Classes) -> str | None:
@@ -108,26 +114,60 @@ def _numbers(labels: Sequence[Label] | Mapping[Label, int]) -> dict[Label, int]:
     return numbers if len(numbers) == len(plain) else {}
 
 
-def _renumbered(part: Evidence, head: Head) -> str | None:
-    """Labels that are not row numbers though they look so. The head's own predictions decide."""
-    numbers = _numbers(part.counts)
-    readings: list[tuple[Reading, str]] = []
-    if numbers and min(numbers.values()) >= 1 and max(numbers.values()) <= head.classes:
-        from_one = {label: number - 1 for label, number in numbers.items()}
-        readings.append((from_one, "The labels seem to count from 1, and the head's rows from 0."))
-    training = sorted(_numbers(part.training_labels).values())
-    if numbers and part.is_training and part.lacking and len(training) == head.classes:
-        places = {number: place for place, number in enumerate(training)}
-        cause = "The head seems to have a row for each training label, whose numbers have gaps."
-        readings.append(({label: places[number] for label, number in numbers.items()}, cause))
-    for reading, cause in readings:
-        disputed = [label for label, row in reading.items() if part.rows.get(label) != row]
-        other = part.agreement(head, {label: reading[label] for label in disputed})
-        plain = part.agreement(head, {k: part.rows[k] for k in disputed if k in part.rows})
-        # A reading that gives every label a row needs no more support than the plain one has.
-        if other >= plain if part.lacking else other > 2 * plain + 1.5 / len(disputed) + 0.05:
-            return cause
-    return None
+def _shifted(part: Evidence, classes: Classes, is_assumed: bool) -> Iterator[_OtherReading]:
+    numbers, first = _numbers(part.counts), classes.labels[0]
+    if not numbers or not isinstance(first, int):
+        return
+    suspected = {1: bool(part.lacking) or first not in numbers.values()}
+    suspected[-1] = bool(part.lacking) or -1 in _numbers(part.markers).values()
+    for shift in (shift for shift, is_suspected in suspected.items() if is_suspected):
+        found = {label: classes.row_of(number - shift) for label, number in numbers.items()}
+        rows = {label: row for label, row in found.items() if row is not None}
+        cause = (
+            f"The labels seem to count from {first + shift}, and the head's classes from {first}."
+        )
+        is_tidier = is_assumed and bool(part.lacking) and len(rows) == len(found)
+        yield _OtherReading(rows, cause, is_tidier)
+
+
+def _ranked(part: Evidence, head: Head) -> Iterator[_OtherReading]:
+    """scikit-learn gives a row to each training label in turn, whatever its number."""
+    for labels in ([*part.counts], [*part.counts, *part.markers]) if part.is_training else ():
+        numbers = _numbers(labels)
+        if len(numbers) == head.classes > len(part.rows):
+            order = sorted(numbers, key=numbers.__getitem__)
+            cause = (
+                f"The head seems to have a row for each of the training labels ({listed(order)}), "
+                "which are not row numbers."
+            )
+            yield _OtherReading({label: row for row, label in enumerate(order)}, cause, True)
+            return
+
+
+def _fits_better(part: Evidence, head: Head, other: _OtherReading) -> bool:
+    """The head's own predictions decide, on the labels that the two readings dispute."""
+    disputed = {label: row for label, row in other.rows.items() if part.rows.get(label) != row}
+    if not disputed:
+        return False
+    theirs = part.agreement(head, disputed)
+    if all(label in part.markers for label in disputed):
+        return theirs > 0.5 or len(part.rows) == 1
+    plain = part.agreement(head, {k: part.rows[k] for k in disputed if k in part.rows})
+    return theirs >= plain if other.is_tidier else theirs > 2 * plain + 1.5 / len(disputed) + 0.05
+
+
+def _slipped(part: Evidence, head: Head) -> str | None:
+    rows = {label: n for label, n in _numbers(part.counts).items() if 0 <= n < 2 * head.classes}
+    if not rows or max(rows.values()) == head.classes - 1:
+        return None
+    found = slip(head, part.samples(rows))
+    if found is None:
+        return None
+    label, offset = found
+    return (
+        f"From about label {label} on, the head predicts the row of label {offset:+d}, so the "
+        f"{'labels were numbered' if offset > 0 else 'head was trained'} without some class."
+    )
 
 
 def _foreign_head(part: Evidence, head: Head) -> str | None:
