@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from alphanet_pl.files.formats.text import read_entries
 from tests.toy import COUNTS, FEW, Toy, classifier_bytes, saved_linear
@@ -74,12 +75,13 @@ def test_an_empty_split_is_a_dash_and_null(cli):
     toy.bias = None
     source = [*toy.save("data"), "k=2", "epochs=1"]
     assert cli.run("run", *source)["result"]["test"]["top1"]["many"] is None
-    assert cli(*source).out.count("–") == 3
+    baseline = next(line for line in cli(*source).out.splitlines() if "baseline" in line)
+    assert baseline.count("–") == 1
 
 
 def test_test_and_validation_data_are_optional(cli, toy):
     del toy.parts["test"]
-    assert "validation accuracy" in cli(*toy.save("a"), "method=shift").out
+    assert ": validation" in cli(*toy.save("a"), "method=shift").out.splitlines()[0]
     del toy.parts["val"]
     assert "nothing was measured" in cli(*toy.save("b"), "method=shift").out
 
@@ -109,6 +111,36 @@ def test_other_labels_need_the_heads_order(cli, toy, labels):
     Path("classes.txt").write_text("\n".join(map(str, labels)))
     cli.run("run", *source, "data.classes=classes.txt")
     assert classifier_bytes("run") == classifier_bytes("plain")
+
+
+def test_a_heads_own_class_names_serve_numbers_and_text(cli, toy):
+    for name, labels in (("numbers", np.arange(12)), ("text", np.array(NAMES))):
+        own = Toy()
+        own.parts = {part: (x, labels[y]) for part, (x, y) in toy.parts.items()}
+        source = own.save(name)
+        np.savez(f"{name}/head.npz", weight=toy.weight, bias=toy.bias, classes=NAMES)
+        metrics = cli.run(f"{name}_run", *source, "method=shift")
+        assert metrics["fingerprint"] == toy.bundle().fingerprint
+        assert NAMES[3] in Path(f"{name}_run/per_class.csv").read_text()
+
+
+def test_an_error_names_the_layer_the_array_and_the_file_that_were_guessed(cli, toy):
+    source, (x, y) = toy.save("data"), toy.parts["val"]
+    layers = {"hidden.weight": torch.ones(4, 8), "other.weight": torch.ones(5, 3)}
+    torch.save(layers, "model.pt")
+    assert "data.head_key" in cli.refusal("inspect", *source, "data.classifier=model.pt")
+    np.savez("data/val.npz", x=x, fold=y + 100)
+    assert "val.npz[fold] was taken as the labels" in cli.refusal("inspect", *source)
+    Path("data/val.npz").rename("data/dev_notes.npz")
+    assert "dev_notes.npz was taken as val data" in cli.refusal("inspect", *source)
+    assert cli("inspect", *source, "data.val=null").out
+
+
+def test_features_that_cannot_be_read_are_not_replaced_by_another_array(cli, toy):
+    source, (x, y) = toy.save("data"), toy.parts["val"]
+    content = {"features": torch.from_numpy(x).to_sparse(), "other": x, "labels": y}
+    torch.save(content, "data/val.npz")
+    assert "[features] is a sparse tensor" in cli.refusal("inspect", *source)
 
 
 def test_a_head_is_fitted_on_request(cli, toy):

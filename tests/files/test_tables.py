@@ -201,6 +201,16 @@ def test_a_first_row_without_a_label_is_not_a_header(load):
     assert (len(bundle.train), len(bundle.notes)) == (70, 3)
 
 
+def test_a_feature_whose_name_hints_at_labels_stays_a_feature(load, tmp_path):
+    def more(x, y):
+        return wide(x, y).assign(cabin_class=np.arange(len(y)) % 3, test_score=1)
+
+    load(as_csv(more), classifier="fit")
+    more(*TOY.parts["test"]).drop(columns="label").to_csv(tmp_path / "test.csv")
+    bundle = load(classifier="fit")
+    assert (bundle.feature_names, bundle.test) == ([*NAMES, "cabin_class", "test_score"], None)
+
+
 def test_labels_are_stated_where_no_name_gives_them(load):
     write = as_csv(lambda x, y: wide(x, y).rename(columns={"label": "species"}))
     with pytest.raises(InputError, match=r"'species'.*data.labels_key=COLUMN"):

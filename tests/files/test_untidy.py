@@ -196,7 +196,15 @@ def test_unlabelled_rows_are_left_out_and_counted(toy, marker):
 
 @pytest.mark.parametrize(
     "labels",
-    [[-1, 1], [0, 255], [-1, 0, 1], [-2, -1, 0, 1, 2], [17, 255, 4000], ["a", "b", "none"]],
+    [
+        [-1, 1],
+        [0, 255],
+        [-1, 0, 1],
+        [-2, -1, 0, 1, 2],
+        [17, 255, 4000],
+        ["a", "b", "none"],
+        ["+", "-", "?", "a"],
+    ],
 )
 def test_real_classes_that_look_like_markers(labels):
     toy = Toy(counts=(40, 9, 30, 25, 8)[: len(labels)])
@@ -221,6 +229,13 @@ def test_an_unlabelled_part_is_said_to_be_so_and_left_out(toy, tmp_path):
     toy.parts["train"] = toy.parts["test"]
     with pytest.raises(InputError, match="every training label is -1"):
         toy.bundle()
+
+
+def test_a_placeholder_in_test_data_is_no_class_of_a_fitted_head(toy):
+    bundle = bundled(
+        None, relabelled(toy, WORDS) | {"test": (toy.parts["test"][0], ["unknown"] * 180)}
+    )
+    assert (bundle.test, bundle.classes.labels) == (None, WORDS.tolist())
 
 
 def test_a_part_that_is_skipped_is_not_read(toy, tmp_path):

@@ -98,9 +98,3 @@ def check_width(features: Features, head: Head | Features, head_source: str) -> 
             f"{features.source} has features of width {features.width}, but {head_source} "
             f"has width {head.width}. {mend}"
         )
-
-
-def training_counts(
-    labels: Int[Tensor, " samples"], classes: Classes, source: str = ""
-) -> Int[Tensor, " classes"]:
-    return labels.bincount(minlength=len(classes))

@@ -38,7 +38,7 @@ class Classes:
         return len(self.labels)
 
     @cached_property
-    def _lookups(self) -> list[tuple[Callable[[Label], str], dict[str, list[int]]]]:
+    def _lookups(self) -> Sequence[tuple[Callable[[Label], str], dict[str, list[int]]]]:
         """Rows by label and then by name: first as they are spelt, then as they look."""
         lookups = []
         for key in (_key, as_it_looks):

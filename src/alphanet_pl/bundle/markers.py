@@ -32,6 +32,11 @@ def could_be_marker(label: Label | None) -> bool:
     return bool(_WORDS.fullmatch(plain) or _DOUBTFUL_WORDS.fullmatch(plain))
 
 
+def is_doubtful(label: Label) -> bool:
+    """Whether it looks like a marker even among classes. 255 does not, among a thousand."""
+    return could_be_marker(label) and not str(label).isdigit()
+
+
 def likely_classes(parts: Parts) -> list[Label]:
     """The sorted labels of all parts, less the markers, and each in one spelling."""
     by_part = {
@@ -42,8 +47,10 @@ def likely_classes(parts: Parts) -> list[Label]:
         raise no_training_labels(parts, [None])
     are_numbers = _are_numbers(by_part["train"])
     spellings: dict[str, Label] = {}
-    for labels in by_part.values():
-        for label in sorted(labels, key=lambda label: as_it_looks(label) != label):
+    for part, labels in by_part.items():
+        # A placeholder such as "unknown" is a class only if there are training samples of it.
+        own = (label for label in labels if part == "train" or not is_doubtful(label))
+        for label in sorted(own, key=lambda label: as_it_looks(label) != label):
             typed = _plain(label) if are_numbers else str(label)
             if isinstance(typed, int) == are_numbers:
                 spellings.setdefault(as_it_looks(typed), typed)
@@ -75,6 +82,9 @@ def shown_labels(labels: Iterable[Label | None]) -> str:
 def _markers(labels: Collection[Label], is_minus_one_in_every_part: bool) -> set[Label]:
     numbers = {label for label in labels if isinstance(label, int)}
     markers: set[Label] = {s for s in labels if isinstance(s, str) and _WORDS.fullmatch(s)}
+    if any(len(str(label)) == 1 and not str(label).isalnum() for label in {*labels} - markers):
+        # Where symbols are the classes, these are two more.
+        markers -= {"?", "-"}
     ordinary = numbers - _LOW - _HIGH - {-1}
     # Among scattered numbers, such as product codes, 255 is a number like any other.
     if all(0 <= number <= 2 * len(ordinary) for number in ordinary):

@@ -12,7 +12,7 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--out", type=path, required=True, metavar="DIR", help="a new folder")
     parser.add_argument("--half", action="store_true", help="round the features to half precision")
     options = parser.parse_intermixed_args(arguments)
-    (job,) = single_plan(options.overrides, options.config_dir).jobs
+    (job,) = single_plan(options.overrides, options.configs).jobs
 
     from alphanet_pl.files.bundle_folder import write_bundle
     from alphanet_pl.runs.inputs import open_input

@@ -13,7 +13,7 @@ def main(arguments: list[str]) -> None:
     parser = Parser("inspect", "example:\n  alphanet-pl inspect DIR data.classifier=FILE")
     parser.add_overrides()
     options = parser.parse_intermixed_args(arguments)
-    (job,) = single_plan(options.overrides, options.config_dir).jobs
+    (job,) = single_plan(options.overrides, options.configs).jobs
 
     import torch
 

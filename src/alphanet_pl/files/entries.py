@@ -52,6 +52,12 @@ def array_entries(path: Path, file_part: str | None) -> list[Entry]:
         container = open_container(path)
         container.refuse_foreign()
         arrays = container.arrays
+        # What cannot be read matters only if another array would be taken in its place.
+        for usual in (FEATURE_WORDS, LABEL_WORDS):
+            if not any(usual & {*words_of(key)} for key in arrays):
+                for key in container.unread:
+                    if not key or usual & {*words_of(key)}:
+                        container.require(key)
     entries = []
     for key, array in arrays.items():
         words = words_of(path.stem if key == "" or (key == "arr_0" and len(arrays) == 1) else key)

@@ -78,7 +78,7 @@ def _table_entries(
         own = [path for path in files if files[path] == part]
         has_features = not all(map(names_labels, own))
         label_files = [path for path in own if has_features and names_labels(path)]
-        found = []
+        found: list[Entry] = []
         for path in filter(is_table, own):
             if path not in label_files:
                 found += reader.entries(path, part, has_label_file=bool(label_files))

@@ -16,7 +16,12 @@ from torch import Tensor
 from alphanet_pl.bundle.classes import Classes, Label, label_from_text
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.labels import LabelledShard, Parts, label_counts
-from alphanet_pl.bundle.markers import could_be_marker, no_training_labels, shown_labels
+from alphanet_pl.bundle.markers import (
+    could_be_marker,
+    is_doubtful,
+    no_training_labels,
+    shown_labels,
+)
 from alphanet_pl.bundle.samples import Features, Samples
 from alphanet_pl.files.mismatches import Evidence, mismatch
 from alphanet_pl.system.errors import InputError
@@ -169,7 +174,7 @@ def _doubts(parts: Mapping[str, _Part], target: Target) -> Iterator[str]:
     """Where the classes came from the labels alone, say which labels could be read otherwise."""
     mend = f"list the classes with {target.classes_option}"
     labels = target.classes.labels
-    kept = [label for label in labels if could_be_marker(label) and not str(label).isdigit()]
+    kept = [label for label in labels if is_doubtful(label)]
     if len(labels) > 2 and kept:
         yield f"{shown_labels(kept)} was taken as a class. If it means unlabelled, {mend}."
     dropped = {m: None for part in parts.values() for m in part.markers if m not in (None, "")}

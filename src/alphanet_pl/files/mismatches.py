@@ -165,7 +165,8 @@ def _slipped(part: Evidence, head: Head) -> str | None:
         return None
     label, offset = found
     return (
-        f"From about label {label} on, the head predicts the row of label {offset:+d}, so the "
+        f"From about label {label} on, the head predicts the row {abs(offset)} "
+        f"{'after' if offset > 0 else 'before'} each label's own, so the "
         f"{'labels were numbered' if offset > 0 else 'head was trained'} without some class."
     )
 

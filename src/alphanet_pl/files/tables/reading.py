@@ -67,7 +67,7 @@ class TableReader:
         notes, guesses = [*table.notes, *chosen.notes], [chosen.guess]
         if label and not self._settings.labels_key:
             guesses.append(_label_guess(label))
-            notes += guesses[-1:] if label.name.isdigit() else []
+            notes += [] if roles.has_usual_label_name(label) else guesses[-1:]
         spans: dict[str | None, slice] = {part: slice(None)}
         if parts:
             order, spans = by_part(table, parts, read[parts], part)
@@ -133,7 +133,7 @@ class TableReader:
             return roles.stated_column(table, key, "data.labels_key")
         if self._label_name and (found := roles.find_columns(table, self._label_name)):
             return found[0]
-        if (label := roles.label_column(table)) or not may_guess:
+        if (label := roles.label_column(table, {*(self._wanted.names or ())})) or not may_guess:
             return label
         return roles.unnamed_label_column(table)
 

@@ -1,7 +1,7 @@
 """Which column holds the labels, which the part, and which ones only tell rows apart."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import pairwise
 
 from alphanet_pl.bundle.classes import as_it_looks
@@ -49,10 +49,15 @@ def _only(table: Table, found: Sequence[Column], role: str, option: str) -> Colu
     return found[0] if found else None
 
 
-def label_column(table: Table) -> Column | None:
+def has_usual_label_name(column: Column) -> bool:
+    return " ".join(_words(column)) in _LABEL_NAMES
+
+
+def label_column(table: Table, features: Collection[str] = ()) -> Column | None:
     """By a usual name, or else by a name that holds one, such as label_id."""
-    known = [c for c in table.columns if not _PREDICTION_WORDS & {*_words(c)}]
-    usual = [column for column in known if " ".join(_words(column)) in _LABEL_NAMES]
+    free = (column for column in table.columns if column.name not in features)
+    known = [column for column in free if not _PREDICTION_WORDS & {*_words(column)}]
+    usual = [column for column in known if has_usual_label_name(column)]
     hinted = [c for c in known if c.is_discrete and _LABEL_HINTS & {*_words(c)}]
     # Among coordinates, y is a feature; a column called label is one however wrong its values are.
     wrong = [column for column in usual if _words(column) != ["y"]]
@@ -93,8 +98,11 @@ def is_bookkeeping(column: Column) -> bool:
     words = _words(column)
     if column.is_index or has_id_name(column):
         return True
-    hints = {*_LABEL_HINTS, *_PREDICTION_WORDS, *_PART_NAMES, *PART_WORDS}
-    return column.is_discrete and (words == ["y"] or bool(hints & {*words}))
+    # Not any name with one of these words: passenger_class and test_score are features.
+    is_named = bool({"label", "labels", "target", "targets", *_PREDICTION_WORDS} & {*words}) or {
+        *words
+    } - {"is", "code", "num"} <= {*_LABEL_NAMES, *_LABEL_HINTS, *_PART_NAMES, *PART_WORDS}
+    return is_named and column.is_discrete
 
 
 def has_id_name(column: Column) -> bool:

@@ -108,7 +108,7 @@ def _readings(table: Table, free: Sequence[Column], wanted: Wanted) -> Iterator[
             f"{table.source}: any of the columns {listed(likely)} could be the features. "
             + (f"Choose with {wanted.option}=COLUMN." if wanted.option else "Pass only one.")
         )
-    yield likely or plain
+    yield likely or plain or ([] if wanted.option else unnamed)
     yield plain
     if len(lists) == 1:
         yield lists
