@@ -174,7 +174,6 @@ FAMILIES = {
         "torchvision:googlenet --no-transform-input",
         lambda: googlenet(False),
     ),
-    "dropout in fc": ("torchvision:resnet18", with_dropout_in_fc),
 }
 
 
@@ -194,6 +193,10 @@ def write_images():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_bundle_scores_as_the_network_does(cli, family):
     check_scores(cli, *FAMILIES[family])
+
+
+def test_a_layer_without_weights_before_the_head_is_taken_for_dropout(cli):
+    assert "taken for dropout" in check_scores(cli, "torchvision:resnet18", with_dropout_in_fc).err
 
 
 @pytest.mark.parametrize("mode", ["squash", "border"])
@@ -223,18 +226,22 @@ def test_vit_h_14_is_built_at_its_checkpoints_size(cli, monkeypatch, size):
 @pytest.mark.parametrize(
     "layers",
     [
-        lambda: [nn.BatchNorm1d(512), nn.Linear(512, 3)],
-        lambda: [nn.Linear(512, 20), nn.ReLU(), nn.Linear(20, 3)],
-        lambda: [nn.Linear(512, 512), nn.ReLU(), nn.Linear(512, 3)],
+        lambda: {"0": nn.BatchNorm1d(512), "1": nn.Linear(512, 3)},
+        lambda: {"0": nn.Linear(512, 20), "2": nn.Linear(20, 3)},
+        lambda: {"0": nn.Linear(512, 512), "2": nn.Linear(512, 3)},
+        lambda: {"0": nn.Linear(512, 3), "1": nn.BatchNorm1d(3)},
+        lambda: {"first": nn.Linear(512, 20), "last": nn.Linear(20, 3)},
     ],
-    ids=["batch norm", "narrowing MLP", "square MLP"],
+    ids=["batch norm", "narrowing MLP", "square MLP", "batch norm after", "named MLP"],
 )
-def test_layers_before_the_head_are_named(cli, layers):
+def test_other_layers_in_the_heads_place_are_named(cli, layers):
     write_images()
     network = library_model("resnet18")
-    network.fc = nn.Sequential(*layers())
+    network.fc = nn.ModuleDict(layers())
     torch.save(network.state_dict(), "model.pth")
-    assert "fc.0.weight, fc.0.bias" in cli.refusal(*EXTRACT, "torchvision:resnet18")
+    message = cli.refusal(*EXTRACT, "torchvision:resnet18")
+    assert "could lie between" in message
+    assert all(f"fc.{name}" in message for name in network.fc)
 
 
 def test_features_that_do_not_give_the_networks_output_are_refused(cli, monkeypatch):

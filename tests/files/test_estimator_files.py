@@ -90,6 +90,22 @@ def test_a_scaler_saved_beside_the_model_is_named(tmp_path):
     assert "also holds scaler (StandardScaler), which" in note
 
 
+@pytest.mark.parametrize("compress", [0, 3])
+def test_damage_gives_a_head_or_a_clear_error(tmp_path, compress):
+    path, generator, refused = tmp_path / "model", np.random.default_rng(0), 0
+    joblib.dump(make_pipeline(None, LogisticRegression()).fit(X, NAMES), path, compress)
+    whole = path.read_bytes()
+    for _ in range(300):
+        damaged = bytearray(whole)
+        damaged[generator.integers(len(whole))] = generator.integers(256)
+        path.write_bytes(damaged)
+        try:
+            assert open_head(path, None, width=8, classes=3).head().weight.isfinite().all()
+        except InputError:
+            refused += 1
+    assert refused > 50
+
+
 def test_code_in_a_joblib_file_is_not_run(tmp_path):
     model = LogisticRegression().fit(X, Y)
     model.extras = np.array([Payload(tmp_path / "marker"), None], dtype=object)

@@ -220,6 +220,10 @@ def test_an_inner_layer_is_not_taken_for_a_head_with_unseen_classes(opened):
         opened({"dense.weight": inner}, name="model-00001-of-00002.bin")
     with pytest.raises(InputError, match=r"fc\.0 \(32 × 16\).*features that fc\.2"):
         opened({"fc.0.weight": inner, "fc.2.weight": torch.ones(6, 32)})
+    types = {"embeddings.token_type_embeddings.weight": WEIGHT}
+    with pytest.raises(InputError, match="one shard"):
+        opened(types, name="model-00001-of-00002.bin")
+    assert "token_type_embeddings (6 × 16)" in opened(types).notes[0]
     stored = opened({"body.weight": inner} | HEAD, classes=4)
     assert stored.key == "fc"
     assert "fc (6 × 16)" in stored.notes[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ _TOLERANCE = 3e-4
 @contextmanager
 def single_precision() -> Iterator[None]:
     """By default, CUDA convolutions round their inputs to TF32's ten bits."""
-    switches = torch.backends.cudnn, torch.backends.cuda.matmul
+    switches: list[Any] = [torch.backends.cudnn, torch.backends.cuda.matmul]
     before = [switch.allow_tf32 for switch in switches]
     try:
         for switch in switches:

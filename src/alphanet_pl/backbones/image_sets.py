@@ -50,7 +50,7 @@ class ImageSource:
 def find_parts(root: Path, paths: Iterable[Path]) -> dict[str, Path]:
     """The folder or file of each part, by the words that feature files go by."""
     named = {path: part_named(path.stem) for path in sorted(paths)}
-    parts = {}
+    parts: dict[str, Path] = {}
     for part in PARTS:
         found = [path for path in named if named[path] == part]
         found = [path for path in found if path.stem == part] or found

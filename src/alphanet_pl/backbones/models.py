@@ -78,6 +78,12 @@ def load_model(name: str, checkpoint: Path, options: Options = Options()) -> Mod
         architectures.run_blank(architecture.network, preprocessing, name)
     for note in stored.notes:
         log.warning(note)
+    place = stored.key.rpartition(".")[2]
+    if place.isdecimal() and int(place) and not stored.key.endswith(architecture.slot or "?"):
+        log.warning(
+            f"The layers before {stored.key} have no weights, and were taken for dropout. If one "
+            "is an activation, give the model itself to alphanet_pl.correct_model."
+        )
     warn_if_without_bias(stored)
     labels = stored.class_labels
     names = stored.class_names if labels is None else [str(label) for label in labels.flat]

@@ -120,7 +120,13 @@ def _refuse_missing_layers(
         is_layer = key.endswith(("weight", "running_mean", "weight_orig", "weight_v"))
         return is_layer and shape[:1] == (width,) and width != classes
 
-    near = [key for key in left if key.startswith(around) or could_feed_the_head(key)]
+    near = [
+        key
+        for key in left
+        if key.startswith(around)
+        or (key.startswith(slot) and LAYER_PART.fullmatch(key))
+        or could_feed_the_head(key)
+    ]
     if width != architecture.width:
         near += [key for key in left if architecture.width in arrays[key].shape[1:2]]
     inside = [key for key in left if key.startswith(stages) and not key.startswith(around + slot)]

@@ -15,7 +15,7 @@ from alphanet_pl.system.errors import InputError, listed
 
 _SHARD = re.compile(r"\d+-of-\d+")
 _INNER_NAME = re.compile(
-    r"embed|attn|attention|intermediate|pooler|hidden(?!2[a-z])"
+    r"embed|pre_classifier|attn|attention|intermediate|pooler|hidden(?!2[a-z])"
     r"|(^|\.)(blocks|layers?|h)\.\d+\.[a-z]"
 )
 
@@ -110,21 +110,26 @@ def as_guessed(
         for key in unread_weights(container):
             if is_named_as_head(key.rpartition(".")[0]):
                 container.require(key)
-    if classes is None or rows <= classes:
+    if classes is None or rows < classes:
         return replace(stored, guess=guess)
 
     later = [h for h in heads if h.shape[1] == rows and classes <= h.shape[0] < rows]
-    if later or _is_inner(stored) or (_shard_hint(container) and not is_named_as_head(stored.key)):
+    is_of_a_shard = _shard_hint(container) and not is_named_as_head(stored.key)
+    if later or is_of_a_shard or (_is_inner(stored) and rows > classes):
         mend = _shard_hint(container) or "Give the file that holds the last layer."
         if later:
             mend = f"Give the features that {later[-1]} takes."
         raise InputError(
-            f"{container.path}: the layer that fits best is {stored}, but the data has {classes} "
-            f"classes, and it looks like an inner layer. {mend} If it is the head, say so with "
+            f"{container.path}: the layer that best fits the data's {classes} classes is {stored}, "
+            f"but it looks like an inner layer. {mend} If it is the head, say so with "
             f"{key_option.replace('KEY', stored.key)}."
         )
-    note = f"The training data has {classes} classes, fewer than the head. {guess}"
-    return replace(stored, guess=guess, notes=[*stored.notes, note])
+    notes = list(stored.notes)
+    if rows > classes:
+        notes.append(f"The training data has {classes} classes, fewer than the head. {guess}")
+    elif _is_inner(stored):
+        notes.append(f"No layer is named as a head usually is. {guess}")
+    return replace(stored, guess=guess, notes=notes)
 
 
 def refuse_parts_of_estimators(heads: list[StoredHead], key_option: str) -> None:

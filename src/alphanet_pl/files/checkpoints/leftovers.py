@@ -34,13 +34,13 @@ def leftovers(stored: StoredHead) -> list[str]:
         and array.size
         and not estimators.is_in_estimator(container, key)
     }
-    as_wide = {
-        key.split(".")[-2]
+    as_wide = [
+        key
         for key, array in arrays.items()
         if key.endswith(".weight") and array.ndim > 1 and len(array) == layer.shape[0]
-    }
+    ]
     # Where the number of classes is also a width within the network, it marks nothing.
-    is_inner_width = len(as_wide - {layer.owner.rpartition(".")[2]}) > 2
+    is_inner_width = sum(not _is_copy(key, layer) for key in as_wide) > 2
     within = [key for key in arrays if layer.owner and key.startswith(f"{layer.owner}.")]
     others = [k for k, array in arrays.items() if _could_matter(k, array, layer, is_inner_width)]
     factors = [
@@ -53,6 +53,10 @@ def leftovers(stored: StoredHead) -> list[str]:
     return list(dict.fromkeys([*within, *factors, *estimators.beside(layer), *others, *unread]))
 
 
+def _is_copy(key: str, layer: Layer) -> bool:
+    return key.split(".")[-2:-1] == layer.owner.split(".")[-1:]
+
+
 def _could_matter(key: str, array: Array, layer: Layer, is_inner_width: bool) -> bool:
     holders, (rows, width) = layer.container.holders, layer.shape
     holder = holders[layer.weight.keys[0]]
@@ -62,8 +66,7 @@ def _could_matter(key: str, array: Array, layer: Layer, is_inner_width: bool) ->
     if not lengths:
         return holders[key] == holder or bool(_FACTOR.fullmatch(key))
     if LAYER_PART.fullmatch(key):
-        is_copy = key.split(".")[-2:-1] == layer.owner.split(".")[-1:]
-        if not is_copy and (is_inner_width or array.ndim > 2 or "embed" in key):
+        if not _is_copy(key, layer) and (is_inner_width or array.ndim > 2 or "embed" in key):
             return False
     elif lengths == [width]:
         return holders[key] == holder == layer.owner or bool(_STATISTIC.fullmatch(key))

@@ -14,7 +14,7 @@ from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
 _USUAL_NAME = re.compile(
-    r"(^|[._])(classifier|classification_head|score|heads?|fc|linear|logits|logits_proj)"
+    r"(^|[._])(?<!pre_)(classifier|classification_head|score|heads?|fc|linear|logits|logits_proj)"
     r"(\.(\d+|out_proj|linear|summary|base_layer|original_module|modules_to_save\.\w+))?$"
 )
 _IN_A_BLOCK = re.compile(r"(^|\.)(blocks|layers?|h)\.\d+\.(mlp|ffn?|attn|se)\.")

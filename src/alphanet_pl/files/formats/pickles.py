@@ -144,7 +144,7 @@ class Unpickler(pickle._Unpickler):
 
     def _text(self, step: bytes) -> None:
         start = self.cursor.position - 1
-        pickle._Unpickler.dispatch[step[0]](self)
+        pickle._Unpickler.dispatch[step[0]](self)  # type: ignore[arg-type]
         if self.edits:
             self.edits.found(self.stack[-1], start, self.cursor.position)
 
