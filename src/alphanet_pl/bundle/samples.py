@@ -10,6 +10,7 @@ import xxhash
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from alphanet_pl.bundle.draws import ranks_in_class
 from alphanet_pl.system.buffers import Array, copy_as_single, is_real, release_pages
 from alphanet_pl.system.digest import digest_of
 from alphanet_pl.system.errors import InputError
@@ -147,9 +148,4 @@ class Samples:
 
     def stratified_ranks(self) -> tuple[Int[Tensor, " samples"], Int[Tensor, " samples"]]:
         """Each sample's place in a fixed shuffle of its class, and the size of that class."""
-        shuffled = torch.from_numpy(np.random.default_rng(0).permutation(len(self)))
-        order = shuffled[self.labels[shuffled].argsort(stable=True)]
-        counts = self.labels.bincount()
-        ranks = torch.empty_like(order)
-        ranks[order] = torch.arange(len(self)) - (counts.cumsum(0) - counts)[self.labels[order]]
-        return ranks, counts[self.labels]
+        return ranks_in_class(self.labels), self.labels.bincount()[self.labels]

@@ -18,8 +18,8 @@ def main(arguments: list[str]) -> None:
     import torch
 
     from alphanet_pl.bundle.splits import GROUPS, SHOWN_SPLITS
-    from alphanet_pl.cli.summaries import percent
-    from alphanet_pl.evaluation.accuracy import class_accuracy, near_chance
+    from alphanet_pl.evaluation.accuracy import class_counts, near_chance
+    from alphanet_pl.report.summary import percent
     from alphanet_pl.runs.inputs import open_input
 
     bundle = open_input(job.data, job.cache).bundle
@@ -43,13 +43,14 @@ def main(arguments: list[str]) -> None:
         step = -(-len(samples) // _SAMPLES_SCORED) if part == "train" else 1
         scored = samples.subset(torch.arange(0, len(samples), step))
         best = head.predictions(scored.features)
-        accuracy = class_accuracy(best == scored.labels, scored.labels, head.classes).by_split(
-            bundle.splits
-        )
+        measures = class_counts(best, scored.labels, head.classes).measures(bundle.splits)
         size = f"{len(samples):,}" + (f" (1 in {step} scored)" if step > 1 else "")
-        rows.append([part, size, *(percent(accuracy[split]) for split in SHOWN_SPLITS)])
+        figures = [measures["top1"][split] for split in SHOWN_SPLITS]
+        rows.append(
+            [part, size, *map(percent, [*figures, measures["balanced_accuracy"]["overall"]])]
+        )
         if warning := near_chance(best, scored.labels, head.classes, part):
             log.warning(warning)
-    show_table(["part", "samples", *SHOWN_SPLITS], rows)
+    show_table(["part", "samples", *SHOWN_SPLITS, "balanced"], rows)
     for note in bundle.notes:
         say(f"Note: {note}")
