@@ -1,3 +1,3 @@
 name: stack
-penalty: 0.5
+penalty: 2.0
 refit_samples: null

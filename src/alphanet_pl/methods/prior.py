@@ -21,10 +21,12 @@ from alphanet_pl.methods.interface import Problem
 from alphanet_pl.methods.linear.space import some_rows
 from alphanet_pl.methods.tuning import best_classes
 
-_SHARE_OF_SKEW = {"balanced_accuracy": 0.0, "f1_macro": 0.5, "accuracy": 1.0}
+_SHARE_OF_SKEW = {"balanced_accuracy": 0.0, "f1_macro": 0.6, "accuracy": 1.0}
 _SMOOTHING = 0.2
 # Points of the objective, times the root of the samples, that a step of one from theory must buy.
 _DOUBT = 50.0
+# A mean over the few classes that a small validation set has is nearly plain accuracy.
+_DOUBT_OF_ABSENCE = 40.0
 _CALIBRATION_SCORES = 2**22
 
 
@@ -75,9 +77,12 @@ class Dial:
         values = [objective_value(row, labels, problem.aim) for row in self.predictions]
         near = (-((self.strengths[:, None] - self.strengths) / _SMOOTHING).square() / 2).softmax(1)
         seen = labels.unique(return_counts=True)[1]
-        samples = len(labels) if problem.aim == "accuracy" else len(seen) ** 2 / (1 / seen).sum()
+        doubt = _DOUBT / math.sqrt(len(labels))
+        if problem.aim != "accuracy":
+            doubt = _DOUBT * math.sqrt((1 / seen).sum()) / len(seen)
+            doubt += _DOUBT_OF_ABSENCE * (1 - len(seen) / problem.head.classes)
         away = self.strengths - strength_in_theory(problem, skew_of(problem, labels))
-        return near @ near.new_tensor(values) - _DOUBT / math.sqrt(samples) * away.square()
+        return near @ near.new_tensor(values) - doubt * away.square()
 
     def best(self, *, is_tuned: bool = True) -> float:
         """Within the budgets, or as near to them as any strength comes."""

@@ -11,7 +11,7 @@ from alphanet_pl.methods.method import MethodSettings
 class StackSettings(MethodSettings):
     name = "stack"
     function = "alphanet_pl.methods.stack.fitting:fit_stack"
-    penalty: float = Field(0.5, gt=0)
+    penalty: float = Field(2.0, gt=0)
     refit_samples: int | None = Field(None, ge=0)
 
 

@@ -1,41 +1,35 @@
-"""Training and validation samples together, with some held out in turn."""
+"""Training and validation samples together, with each validation fold left out in turn."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.draws import ranks_in_class
+from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Samples
-from alphanet_pl.methods.folds import FOLDS, folds_of
+from alphanet_pl.methods.folds import FOLDS, CrossFit, folds_of
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.methods.linear.covariance import Spectrum
-from alphanet_pl.methods.linear.design import class_cap
 from alphanet_pl.methods.linear.space import Space
-from alphanet_pl.system.cache import Cache
-
-NEVER = -1
-_BORROWED_ROWS = 6000
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """The samples that one head is fitted on."""
+    """The samples that one head is fitted on. A class without any has a mean of zero."""
 
     samples: Samples
     counts: Int[Tensor, " classes"]
     means: Float[Tensor, "classes width"]
-    spectrum: Spectrum
 
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """With `borrows`, up to half of each class's training samples are held out in turn too."""
+    """The space and the covariance come from training samples alone, and so leak into no fold."""
 
     problem: Problem
-    borrows: bool
 
     @cached_property
     def samples(self) -> Samples:
@@ -43,75 +37,59 @@ class Pool:
         return train if val is None else _joined(train, val)
 
     @cached_property
-    def fold(self) -> Int[Tensor, " samples"]:
-        problem = self.problem
-        labels, fold = problem.train.labels, torch.full((len(problem.train),), NEVER)
-        if self.borrows:
-            halves = problem.counts // 2
-            cap = max(1, class_cap(halves, problem.head.width, _BORROWED_ROWS))
-            lent = ranks_in_class(labels) < halves.clamp(max=cap)[labels]
-            fold[lent] = folds_of(labels[lent]) if lent.any() else NEVER
-        return fold if problem.val is None else torch.cat([fold, folds_of(problem.val.labels)])
-
-    @property
-    def val_fold(self) -> Int[Tensor, " val"]:
-        return self.fold[len(self.problem.train) :]
+    def fold(self) -> Int[Tensor, " val"]:
+        val = self.problem.val
+        return torch.empty(0, dtype=torch.long) if val is None else folds_of(val.labels)
 
     @cached_property
     def space(self) -> Space:
         return Space.of(self.problem.train, self.problem.means, tamed=True)
 
     @cached_property
-    def core(self) -> Stage:
-        """Without any sample that is ever held out."""
-        return self._stage(self.fold == NEVER, list(range(FOLDS)), self._core_spectrum)
-
-    def without(self, fold: int) -> Stage:
-        return self._stage(self.fold != fold, [fold], self._core_spectrum)
-
-    def whole(self) -> Stage:
-        return self._stage(torch.ones_like(self.fold, dtype=torch.bool), [], self._spectrum)
-
-    @cached_property
-    def _spectrum(self) -> Spectrum:
-        problem = self.problem
-        cache, classes = problem.resources.cache, problem.head.classes
+    def spectrum(self) -> Spectrum:
+        train, cache = self.problem.train, self.problem.resources.cache
+        classes = self.problem.head.classes
         return cache.shared(
-            "spectrum",
-            lambda: Spectrum.of(problem.train, classes, self.space, cache),
-            problem.train.digest,
+            "spectrum", lambda: Spectrum.of(train, classes, self.space, cache), train.digest
         )
 
     @cached_property
-    def _core_spectrum(self) -> Spectrum:
-        if not self.borrows:
-            return self._spectrum
-        core = self.samples.subset((self.fold == NEVER).nonzero()[:, 0])
-        return Spectrum.of(core, self.problem.head.classes, self.space, Cache())
+    def training(self) -> Stage:
+        return self._with([])
+
+    def stages(self) -> Iterator[Stage]:
+        """Without each validation fold in turn, and last with all samples."""
+        if self.problem.val is None:
+            yield self.training
+            return
+        for done in range(FOLDS + 1):
+            self.problem.resources.on_progress(done, FOLDS + 1)
+            yield self._with([fold for fold in range(FOLDS) if fold != done])
+
+    def cross_fit(self, heads: Sequence[Head]) -> tuple[Head, CrossFit | None]:
+        """From a head in the space for each stage: the last, and the others, for raw features."""
+        *others, last = map(self.space.out_of, heads)
+        return last, CrossFit(others, self.fold) if others else None
 
     @cached_property
-    def _held_sums(self) -> Float[Tensor, "sums classes width"]:
-        """Of the samples of each fold, and last of all validation samples."""
-        problem, rows = self.problem, (self.fold != NEVER).nonzero()[:, 0]
-        held = self.samples.subset(rows)
-        sums = torch.zeros(FOLDS + 1, *problem.means.shape)
-        for span, chunk in held.features.chunks():
-            labels, features = held.labels[span], self.space.features(chunk)
-            sums.flatten(0, 1).index_add_(
-                0, self.fold[rows[span]] * problem.head.classes + labels, features
-            )
-            is_val = rows[span] >= len(problem.train)
-            sums[-1].index_add_(0, labels[is_val], features[is_val])
-        return sums
+    def _fold_sums(self) -> Float[Tensor, "folds classes width"]:
+        val, classes = self.problem.val, self.problem.head.classes
+        assert val is not None
+        sums = torch.zeros(FOLDS * classes, val.features.width)
+        for span, chunk in val.features.chunks():
+            places = self.fold[span] * classes + val.labels[span]
+            sums.index_add_(0, places, self.space.features(chunk))
+        return sums.view(FOLDS, classes, -1)
 
-    def _stage(self, kept: Bool[Tensor, " samples"], less: list[int], spectrum: Spectrum) -> Stage:
-        problem, samples = self.problem, self.samples.subset(kept.nonzero()[:, 0])
+    def _with(self, folds: list[int]) -> Stage:
+        problem, size = self.problem, len(self.problem.train)
+        added = torch.isin(self.fold, self.fold.new_tensor(folds)).nonzero()[:, 0]
+        samples = self.samples.subset(torch.cat([torch.arange(size), size + added]))
         counts = samples.labels.bincount(minlength=problem.head.classes)
-        sums = self.space.features(problem.means) * problem.counts[:, None] + self._held_sums[-1]
-        for fold in less:
-            sums -= self._held_sums[fold]
-        means = sums.div_(counts.clamp(min=1)[:, None]).mul_(counts[:, None] > 0)
-        return Stage(samples, counts, means, spectrum)
+        sums = self.space.features(problem.means) * problem.counts[:, None]
+        for fold in folds:
+            sums += self._fold_sums[fold]
+        return Stage(samples, counts, sums.div_(counts.clamp(min=1)[:, None]))
 
 
 def _joined(first: Samples, second: Samples) -> Samples:

@@ -42,14 +42,14 @@ class Refit:
     ) -> "Refit":
         """`start` must have seen no sample that this stage lacks: few passes forget nothing."""
         design = Design.of(stage.samples, pool.space, stage.means, cap)
-        toward, counts = unit_rows(stage.means, stage.spectrum), design.counts
+        toward, counts = unit_rows(stage.means, pool.spectrum), design.counts
         if start is None:
             head = without_bias(_START_LENGTH * toward)
         else:
             head = Head(start.head.weight + pull * (toward - start.toward), start.head.bias)
         regression = Regression(
             design,
-            stage.spectrum,
+            pool.spectrum,
             penalty,
             weights=torch.ones(len(counts)),
             offsets=counts.log().clamp(min=FLOOR),

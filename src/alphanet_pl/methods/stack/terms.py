@@ -1,6 +1,6 @@
 """The heads that stack mixes."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn import functional
 
-from alphanet_pl.bundle.head import Head
 from alphanet_pl.methods.linear.discriminant import discriminant_rows
 from alphanet_pl.methods.linear.pool import Pool, Stage
 from alphanet_pl.methods.linear.refits import Refit
@@ -32,10 +31,28 @@ class Term:
     rows: Float[Tensor, "classes width"] | None = None
     biases: Float[Tensor, " classes"] | None = None
 
+    @classmethod
+    def total(cls, parts: Iterable[tuple["Term", Tensor | float]]) -> "Term":
+        """A sum of terms, each times one number or one number a class."""
+        rows = biases = None
+        for term, amount in parts:
+            amounts = torch.as_tensor(amount)
+            if term.rows is not None:
+                factors = amounts[..., None]
+                rows = term.rows * factors if rows is None else rows.addcmul_(term.rows, factors)
+            if term.biases is not None:
+                biases = term.biases * amounts + (0.0 if biases is None else biases)
+        return cls(rows, biases)
+
+    def bias(self) -> Float[Tensor, " classes"]:
+        if self.biases is not None:
+            return self.biases
+        assert self.rows is not None
+        return torch.zeros(len(self.rows))
+
     def scores(self, features: Float[Tensor, "n width"]) -> Float[Tensor, "n classes"]:
         if self.rows is None:
-            assert self.biases is not None
-            return self.biases.expand(len(features), -1)
+            return self.bias().expand(len(features), -1)
         scores = inner_products(features, self.rows)
         return scores if self.biases is None else scores.add_(self.biases)
 
@@ -57,9 +74,10 @@ class Terms:
         found = dict(self._fixed)
         for name, shrinkage in SHRINKAGES.items():
             if name in self.names:
-                found[name] = Term(discriminant_rows(stage.means, stage.spectrum, shrinkage))
+                found[name] = Term(discriminant_rows(stage.means, self.pool.spectrum, shrinkage))
         if REFIT in self.names:
-            head = self._refit(stage, self._core_refit).head
+            first = self._training_refit
+            head = (first if stage is self.pool.training else self._refit(stage, first)).head
             found[REFIT] = Term(head.weight, head.bias)
         return {
             name: found[name] if name == CONSTANT else found[name].centred(stage.counts > 0)
@@ -67,8 +85,9 @@ class Terms:
         }
 
     @cached_property
-    def own(self) -> Head:
-        return self.pool.space.into(self.pool.problem.head)
+    def own(self) -> Term:
+        head = self.pool.space.into(self.pool.problem.head)
+        return Term(head.weight, head.bias)
 
     @cached_property
     def probe(self) -> Float[Tensor, "probe width"]:
@@ -81,7 +100,7 @@ class Terms:
 
     @cached_property
     def _fixed(self) -> dict[str, Term]:
-        own = self.own
+        own = self.pool.space.into(self.pool.problem.head)
         found = {
             CONSTANT: Term(biases=torch.ones(own.classes)),
             OWN_ROW: Term(own.weight),
@@ -92,25 +111,27 @@ class Terms:
             rows = functional.embedding_bag(nearest, own.weight, mode="mean")
             found[NEIGHBOURS] = Term(rows, own.bias[nearest].mean(dim=1))
         if TRAINING_REFIT in self.names:
-            found[TRAINING_REFIT] = Term(self._core_refit.head.weight, self._core_refit.head.bias)
+            found[TRAINING_REFIT] = Term(
+                self._training_refit.head.weight, self._training_refit.head.bias
+            )
         return found
 
     def _nearest(self) -> Int[Tensor, "classes nearest"]:
         """By the angle between whitened class means."""
-        core = self.pool.core
-        rows, means = discriminant_rows(core.means, core.spectrum, 0.5), core.means
+        training = self.pool.training
+        rows, means = discriminant_rows(training.means, self.pool.spectrum, 0.5), training.means
         lengths = (rows * means).sum(dim=1).clamp(min=1e-20)
-        count, nearest = max(1, min(_NEIGHBOURS, int((core.counts > 0).sum()) - 1)), []
+        count, nearest = max(1, min(_NEIGHBOURS, int((training.counts > 0).sum()) - 1)), []
         for classes in torch.arange(len(rows)).split(1024):
             cosines = inner_products(rows[classes], means).div_(lengths)
-            cosines[:, core.counts == 0] = -torch.inf
+            cosines[:, training.counts == 0] = -torch.inf
             cosines[torch.arange(len(classes)), classes] = -torch.inf
             nearest.append(cosines.topk(count).indices)
         return torch.cat(nearest)
 
     @cached_property
-    def _core_refit(self) -> Refit:
-        return self._refit(self.pool.core, None)
+    def _training_refit(self) -> Refit:
+        return self._refit(self.pool.training, None)
 
     def _refit(self, stage: Stage, start: Refit | None) -> Refit:
         return Refit.of(self.pool, stage, self.cap, REFIT_PENALTY, REFIT_PULL, start)
