@@ -29,10 +29,18 @@ def one_line(shape: tuple[int, ...], metrics: dict[str, Any]) -> str:
             for split in ("few", "overall")
             if before[split] is not None
         )
-        facts.append(f"{PART_NAMES[part]} {MEASURE_NAMES[measure]}: {changes}")
+        facts.append(
+            f"{PART_NAMES[part]} {MEASURE_NAMES[measure]}{_mark(metrics, part)}: {changes}"
+        )
     if count := len(metrics.get("warnings", ())):
         facts.append(f"{count} warning{'s' * (count > 1)}")
     return f"<Correction {'; '.join(facts)}>"
+
+
+def _mark(metrics: dict[str, Any], part: str) -> str:
+    if part == "test" or metrics.get("val_use") == "none":
+        return ""
+    return " (held out)" if metrics.get("held_out") else " (optimistic)"
 
 
 def as_html(metrics: dict[str, Any]) -> str:

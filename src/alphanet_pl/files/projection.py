@@ -11,9 +11,9 @@ from jaxtyping import Float
 from torch import Tensor
 
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.files.head_objects import head_of
+from alphanet_pl.files.checkpoints.stored_head import two_rows_if_binary
 from alphanet_pl.files.objects import as_array
-from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.buffers import Array, as_single
 from alphanet_pl.system.errors import InputError
 
 WIDEST = 4096
@@ -50,8 +50,12 @@ class Projection:
     def needed_for(cls, estimator: Any, train: Any) -> Self | None:
         if not (is_sparse(train) and train.shape[-1] > WIDEST and hasattr(estimator, "coef_")):
             return None
-        head = head_of(estimator)
-        if head.classes + DIRECTIONS >= train.shape[-1]:
+        # Read here, as a hashed vocabulary may be wider than any head that is read as input.
+        weight = as_single(np.atleast_2d(as_array(estimator.coef_, "the head")))
+        bias = as_single(np.broadcast_to(estimator.intercept_, len(weight)))
+        head = two_rows_if_binary(Head(weight, bias))
+        is_pairwise = hasattr(estimator, "support_vectors_") and len(estimator.classes_) > 2
+        if is_pairwise or head.classes + DIRECTIONS >= train.shape[-1]:
             return None
         # This checks the features' width and values.
         sparse_products(train, head.weight[:1], "train")

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.files.head_files import two_rows_if_binary
+from alphanet_pl.files.checkpoints.stored_head import two_rows_if_binary
 from alphanet_pl.system.buffers import from_tensor
 from alphanet_pl.system.errors import InputError
 

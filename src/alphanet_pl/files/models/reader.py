@@ -93,7 +93,7 @@ class ModelReader:
 
     def _head_notes(self) -> Iterator[str]:
         layer, name = self.found.layer, self.found.name or "the model itself"
-        yield f"The head is {name}."
+        yield f"The head is the layer {name!r}." if self.found.name else f"The head is {name}."
         changes = []
         if layer.bias is None:
             changes.append("has no bias, and gets one")
