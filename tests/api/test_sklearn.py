@@ -1,0 +1,166 @@
+import importlib
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.compose import make_column_transformer
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.feature_extraction.text import HashingVectorizer, TfidfVectorizer
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import accuracy_score, balanced_accuracy_score
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.svm import LinearSVC
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import alphanet_pl
+from alphanet_pl import InputError, correct
+from alphanet_pl.api.holdout import held_out
+from alphanet_pl.sklearn import LongTailClassifier
+from tests.toy import Toy
+
+SKEWED = Toy(counts=(400, 300, 200, 12, 10, 8, 6, 1), width=6, each=60)
+
+
+def texts(seed, counts, words=6000):
+    """Each class favours its own twenty words."""
+    generator = np.random.default_rng(seed)
+    labels = np.repeat(np.arange(len(counts)), counts)
+    own = 20 * labels[:, None] + generator.integers(20, size=(len(labels), 4))
+    rows = np.hstack([own, generator.integers(words, size=(len(labels), 25))])
+    return [" ".join(f"w{word}" for word in row) for row in rows], np.array([*"abcde"])[labels]
+
+
+@parametrize_with_checks([LongTailClassifier()])
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_it_beats_its_estimator_on_rare_classes():
+    (x, y), test = SKEWED.parts["train"], SKEWED.parts["test"]
+    fixed = LongTailClassifier().fit(x, y)
+    assert fixed.score(*test) > LogisticRegression().fit(x, y).score(*test) + 0.05
+    assert fixed.classes_.tolist() == list(range(8))
+    assert np.array_equal(fixed.predict(test[0]), fixed.correction_.predict(test[0]))
+
+
+def test_in_a_pipeline_a_search_and_cross_validation():
+    x, y = Toy(counts=(150, 100, 12, 9)).parts["train"]
+    pipeline = make_pipeline(StandardScaler(), LongTailClassifier(LinearSVC()))
+    grid = {"longtailclassifier__estimator__C": [0.1, 1]}
+    grid["longtailclassifier__method"] = ["shift", "stack"]
+    search = GridSearchCV(pipeline, grid, scoring="balanced_accuracy", cv=2, error_score="raise")
+    assert len(set(search.fit(x, y).cv_results_["mean_test_score"])) > 1
+    assert cross_val_score(pipeline, x, y, scoring="roc_auc_ovr", cv=2).min() > 0.8
+
+
+def test_a_frozen_estimator_is_not_validated_on_rows_that_it_may_have_seen():
+    train, val, test = SKEWED.parts.values()
+    model = make_pipeline(StandardScaler(), LogisticRegression()).fit(*train)
+    before, frozen = pickle.dumps(model), FrozenEstimator(model)
+    seen = LongTailClassifier(frozen).fit(*train)
+    assert seen.correction_.metrics["result"]["val"]["top1"]["overall"] is None
+    assert seen.score(*test) > model.score(*test)
+    stated = LongTailClassifier(frozen).fit(*train, X_val=val[0], y_val=val[1])
+    reported = stated.correction_.metrics["baseline"]["val"]["top1"]["overall"]
+    assert reported == pytest.approx(100 * model.score(*val), abs=0.01)
+    fresh = LongTailClassifier(frozen, validation_fraction=0.5).fit(*val)
+    assert fresh.correction_.metrics["support"]["val"]["samples"]["overall"] == len(val[1]) / 2
+    assert pickle.dumps(model) == before
+
+
+@pytest.mark.parametrize("vectoriser", [TfidfVectorizer(), HashingVectorizer(n_features=2**17)])
+def test_text_with_wide_sparse_features(vectoriser, monkeypatch):
+    monkeypatch.setattr("alphanet_pl.files.projection.DIRECTIONS", 32)
+    train, test = texts(0, (200, 150, 15, 12, 10)), texts(1, [30] * 5)
+    fixed = LongTailClassifier(make_pipeline(vectoriser, LinearSVC())).fit(*train)
+    assert any("37 directions" in note for note in fixed.correction_.metrics["notes"])
+    assert fixed.score(*test) > fixed.estimator_.score(*test) + 0.1
+
+
+def test_a_projection_keeps_the_baseline_and_reports_the_head_that_it_returns(monkeypatch):
+    monkeypatch.setattr("alphanet_pl.files.projection.DIRECTIONS", 32)
+    train, val, test = texts(0, (200, 150, 15, 12, 10)), texts(1, [9] * 5), texts(2, [30] * 5)
+    model = make_pipeline(TfidfVectorizer(), LogisticRegression(C=30)).fit(*train)
+    fixed = correct(model, train, val, test, method="blend")
+    assert fixed.weight.shape == model[-1].coef_.shape
+    assert np.array_equal(fixed.weight[:2], model[-1].coef_[:2].astype(np.float32))
+    for side, predictor in (("baseline", model), ("result", fixed)):
+        accuracy = 100 * accuracy_score(test[1], predictor.predict(test[0]))
+        assert fixed.metrics[side]["test"]["top1"]["overall"] == pytest.approx(accuracy, abs=0.01)
+
+
+def test_feature_names():
+    x, y = SKEWED.parts["train"]
+    frame = pd.DataFrame(x, columns=[*"abcdef"])
+    fixed = LongTailClassifier(method="shift").fit(frame, pd.Series(y).astype(str))
+    assert (fixed.feature_names_in_.tolist(), fixed.n_features_in_) == ([*"abcdef"], 6)
+    with pytest.raises(ValueError, match="same order"):
+        fixed.predict(frame.iloc[:, ::-1])
+    with pytest.raises(ValueError, match="same order"):
+        LongTailClassifier(FrozenEstimator(fixed.estimator_)).fit(frame.iloc[:, ::-1], y)
+    assert not hasattr(fixed.fit(x, y), "feature_names_in_")
+
+
+def test_correct_takes_a_pipeline_and_saves_no_code(cli, caplog):
+    def table(x, y):
+        return pd.DataFrame(x * 9, columns=[*"abcdef"]).assign(shop=np.where(y % 2, "n", "s")), y
+
+    train, val, test = (table(*pair) for pair in SKEWED.parts.values())
+    columns = make_column_transformer((OneHotEncoder(), ["shop"]), remainder=StandardScaler())
+    model = make_pipeline(columns, "passthrough", make_pipeline(LogisticRegression())).fit(*train)
+    fixed = correct(model, train, val, test, method="logit_adjust")
+    expected = fixed.predict(test[0])
+    for side, labels in (("baseline", model.predict(test[0])), ("result", expected)):
+        reported = fixed.metrics[side]["test"]["balanced_accuracy"]["overall"]
+        assert reported == pytest.approx(100 * balanced_accuracy_score(test[1], labels), abs=0.01)
+
+    fixed.save("run")
+    assert {path.suffix for path in Path("run").iterdir()} == {".json", ".csv", ".safetensors"}
+    assert np.array_equal(alphanet_pl.load("run").predict(columns.transform(test[0])), expected)
+    assert "last step alone" in caplog.text
+    model.fit(*table(val[0].iloc[:, :6].to_numpy(), val[1]))
+    assert np.array_equal(
+        pickle.loads(pickle.dumps(fixed)).predict(test[0].iloc[:, ::-1]), expected
+    )
+    with pytest.raises(InputError, match="ColumnTransformer failed"):
+        fixed.predict(torch.zeros(2, 3).numpy())
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"estimator": RandomForestClassifier(2)}, "not a linear.*correct_scores"),
+        ({"validation_fraction": 1}, "validation_fraction"),
+        ({"objective": "f1"}, "objective=f1"),
+        ({"method": "shift", "method_params": {"amont": 1}}, "Did you mean amount"),
+    ],
+)
+def test_bad_parameters(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        LongTailClassifier(**options).fit(*SKEWED.parts["train"])
+
+
+@given(st.lists(st.integers(1, 40), min_size=1, max_size=60), st.floats(0, 0.5))
+def test_holding_out_takes_its_share_and_empties_no_class(counts, share):
+    counts, generator = np.array(counts), np.random.RandomState(0)
+    labels = generator.permutation(np.repeat(np.arange(len(counts)), counts))
+    taken = np.bincount(labels, held_out(labels, share, generator))
+    assert (taken < counts).all()
+    assert (np.abs(taken - share * counts) <= 1).all()
+    assert abs(taken.sum() - share * counts[counts > 1].sum()) <= 0.501
+
+
+def test_without_scikit_learn_the_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn.base", None)
+    monkeypatch.delitem(sys.modules, "alphanet_pl.sklearn")
+    with pytest.raises(ImportError, match=r"pip install '.\[sklearn\]'"):
+        importlib.import_module("alphanet_pl.sklearn")
