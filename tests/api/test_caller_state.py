@@ -103,7 +103,7 @@ def everything(folder):
     found = [
         trained,
         alphanet_pl.load(folder).transfer(TOY.head, **TOY.parts, few_below=25),
-        correct(TOY.head, **TOY.parts, method="blend"),
+        correct(TOY.head, **TOY.parts, method="stack"),
     ]
     test = TOY.parts["test"][0]
     assert all(each.linear().weight.requires_grad for each in found)
