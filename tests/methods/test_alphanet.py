@@ -1,3 +1,4 @@
+import copy
 from dataclasses import replace
 from unittest import mock
 
@@ -121,7 +122,7 @@ def test_only_rare_rows_change_and_within_the_norm_bound(seed, k, metric):
 def test_the_network_starts_as_pytorchs_own_layers_would(toy):
     module, _ = module_and_plain(toy.problem(seed=3), AlphaNetSettings())
     torch.manual_seed(3)
-    plain = PlainAlphaNet(*map(torch.from_numpy, toy.head), FEW, module.members[:, 1:])
+    plain = PlainAlphaNet(*map(torch.from_numpy, toy.head), FEW, module.frozen.members[:, 1:])
     torch.testing.assert_close(module.coefficients(), plain.alphas())
 
 
@@ -190,8 +191,10 @@ def test_the_kept_epoch_is_best_on_the_objective_and_measures_as_the_saved_head(
     measure, column = {"accuracy": ("top1", "overall")}.get(objective, (objective, objective))
     figures = [row[f"val_{column}"] for row in fit.history]
     assert fit.chosen["epoch"] == figures.index(max(figures)) + 1
-    saved = problem.evaluate(fit.head, problem.val).accuracy
-    assert saved[measure]["overall"] == pytest.approx(max(figures))
+    saved = problem.evaluate(fit.head, problem.val)
+    assert saved.accuracy[measure]["overall"] == pytest.approx(max(figures))
+    assert len(fit.trials) == 10
+    assert torch.equal(fit.trials[fit.chosen["epoch"] - 1], saved.predictions)
     firsts = {
         max(fit.history, key=lambda row: row[c])["epoch"]
         for c in ("val_overall", "val_balanced_accuracy")
@@ -236,10 +239,30 @@ def test_the_sums_for_apple_gpus_are_the_usual_ones():
     generator = torch.Generator().manual_seed(0)
     rows, weights = (torch.randn(shape, generator=generator) for shape in ((9, 5), (4, 3)))
     places = torch.randint(9, (4, 3), generator=generator)
-    for each in (weights, None):
-        torch.testing.assert_close(
-            gathered_sums(rows, places, each), weighted_sums(rows, places, each)
+    given = rows, places, weights
+    torch.testing.assert_close(gathered_sums(*given), weighted_sums(*given))
+
+
+def test_packed_and_shared_rows_give_the_plain_product_and_can_be_copied():
+    generator = torch.Generator().manual_seed(0)
+    head, weight = (torch.randn(shape, generator=generator) for shape in ((300, 600), (32, 2400)))
+    members = torch.randint(70, (230, 4), generator=generator)
+    members[:, 0] = torch.arange(70, 300)
+    weight.requires_grad_()
+    expected = head[members].flatten(1) @ weight.T
+    for rows in (inputs.Rows(head, members), inputs.cheapest_rows(head, members, 128)):
+        assert torch.equal(rows.values, head[members].flatten(1))
+        found = rows(weight)
+        torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+        ours, theirs = (
+            torch.autograd.grad(each, weight, expected.sin(), retain_graph=True)
+            for each in (found, expected)
         )
+        torch.testing.assert_close(ours, theirs, atol=1e-3, rtol=0)
+        assert torch.equal(copy.deepcopy(rows)(weight), found)
+        with torch.autocast("cpu"):
+            rows(weight).sum().backward()
+    assert isinstance(rows, inputs.SharedRows)
 
 
 @pytest.mark.parametrize("width", [8, 2000], ids=["small", "wide enough for oneDNN"])

@@ -103,7 +103,7 @@ def test_a_full_disk_gives_one_message_and_no_half_result(cli, toy, monkeypatch,
         patch.setattr(Path, "write_bytes", fill_up)
         assert f"run/{file}: No space left on device" in cli.refusal(*source)
     left = {path.name for path in Path("run").iterdir()}
-    assert left <= {".lock", "job.json", "run.log", "error.txt", "checkpoint.ckpt"}
+    assert left <= {".lock", ".hydra", "job.json", "run.log", "error.txt", "checkpoint.ckpt"}
     cli(*source)
     assert not Path("run/error.txt").exists()
 

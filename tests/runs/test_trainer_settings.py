@@ -9,6 +9,7 @@ import torch
 
 import alphanet_pl
 from alphanet_pl import AlphaNet, InputError
+from alphanet_pl.runs.folder import Run
 from alphanet_pl.sweeps.plan import make_plan
 from tests.runs.test_jobs import stop_after
 from tests.toy import classifier_bytes
@@ -47,14 +48,15 @@ def test_only_what_can_change_a_result_renames_a_job():
     ],
     ids=str,
 )
-def test_each_changes_the_result_and_resumes_to_the_bit(cli, source, change):
+def test_each_changes_the_result_and_resumes_to_the_bit(cli, source, toy, change):
     source += ["method.min_epochs=2"]
     state = torch.get_rng_state()
-    cli.run("usual", *source)
+    usual = alphanet_pl.correct(toy.head, **toy.parts, epochs=4, batch_size=16, min_epochs=2)
     cli.run("whole", *source, *change)
     stop_after(2, *source, *change, "hydra.run.dir=broken")
     cli.run("broken", *source, *change)
-    assert classifier_bytes("broken") == classifier_bytes("whole") != classifier_bytes("usual")
+    assert classifier_bytes("broken") == classifier_bytes("whole")
+    assert (alphanet_pl.load("whole").weight - usual.weight).abs().max() > 1e-4
     assert Path("broken/history.csv").read_text() == Path("whole/history.csv").read_text()
     assert "holds a finished run" in cli.refusal(*source, "hydra.run.dir=whole")
     assert torch.equal(torch.get_rng_state(), state)
@@ -72,6 +74,14 @@ def test_early_stopping_holds_even_if_the_job_dies_in_its_last_epoch(cli, source
     stop_after(last, *source, "hydra.run.dir=broken")
     cli.run("broken", *source)
     assert Path("broken/history.csv").read_text() == Path("whole/history.csv").read_text()
+
+
+def test_averaged_weights_are_saved_as_they_were_validated(cli, source):
+    ema = "+callbacks.ema={_target_:lightning.pytorch.callbacks.EMAWeightAveraging,decay:0.9}"
+    metrics = cli.run("run", *source, "method.lr=0.02", ema)
+    rows = Run.open(Path("run")).table("history.csv")
+    found = {split: float(rows[-1][f"val_{split}"]) for split in ("few", "base")}
+    assert found == {split: metrics["result"]["val"]["top1"][split] for split in found}
 
 
 def test_a_run_folder_never_has_its_network_built(cli, source, toy):

@@ -23,26 +23,17 @@ def inner_products(
     """
     left, right = left.detach(), right.detach()
     with without_autocast(left.device):
-        if _suits_onednn(left, right):
+        if suits_onednn(left, right):
             # It reads a transposed right side as it lies, which saves a copy.
             right = right if right.T.is_contiguous() else right.contiguous()
-            return _onednn(left.contiguous(), right)
+            return onednn_product(left.contiguous(), right)
         return left @ right.T
-
-
-def linear_of_constant(
-    rows: Float[Tensor, "m width"], weight: Float[Tensor, "n width"]
-) -> Float[Tensor, "m n"]:
-    """`functional.linear` for rows that need no gradient, by the faster kernel where it applies."""
-    if _suits_onednn(rows, weight) and not _is_autocast(rows.device):
-        return _LinearOfConstant.apply(rows, weight)
-    return functional.linear(rows, weight)
 
 
 def weighted_sums(
     rows: Float[Tensor, "rows width"],
     places: Int[Tensor, "sums terms"],
-    weights: Float[Tensor, "sums terms"] | None = None,
+    weights: Float[Tensor, "sums terms"],
 ) -> Float[Tensor, "sums width"]:
     """Σ_j weights[i, j] · rows[places[i, j]], differentiable in the rows and in the weights."""
     # Apple GPUs lack embedding_bag in some versions of PyTorch.
@@ -51,31 +42,19 @@ def weighted_sums(
     return functional.embedding_bag(places, rows, per_sample_weights=weights, mode="sum")
 
 
-def gathered_sums(rows: Tensor, places: Tensor, weights: Tensor | None) -> Tensor:
-    return (rows[places] if weights is None else rows[places] * weights[..., None]).sum(dim=1)
+def gathered_sums(rows: Tensor, places: Tensor, weights: Tensor) -> Tensor:
+    return (rows[places] * weights[..., None]).sum(dim=1)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    return torch.autocast(device.type, enabled=False) if _is_autocast(device) else nullcontext()
+    return torch.autocast(device.type, enabled=False) if is_autocast(device) else nullcontext()
 
 
-def _is_autocast(device: torch.device) -> bool:
+def is_autocast(device: torch.device) -> bool:
     return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
 
 
-class _LinearOfConstant(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor, weight: Tensor) -> Tensor:
-        ctx.save_for_backward(rows)
-        return inner_products(rows, weight)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
-        (rows,) = ctx.saved_tensors
-        return None, inner_products(gradient.T, rows.T)
-
-
-def _suits_onednn(left: Tensor, right: Tensor) -> bool:
+def suits_onednn(left: Tensor, right: Tensor) -> bool:
     return (
         left.device.type == "cpu"
         and left.dtype == right.dtype == torch.float32
@@ -84,7 +63,7 @@ def _suits_onednn(left: Tensor, right: Tensor) -> bool:
     )
 
 
-def _onednn(left: Tensor, right: Tensor) -> Tensor:
+def onednn_product(left: Tensor, right: Tensor) -> Tensor:
     return torch.ops.mkldnn._linear_pointwise.default(left, right, None, "none", [], "")
 
 
@@ -95,6 +74,6 @@ def _has_onednn() -> bool:
     left, right = values[:6].view(2, 3), values.view(3, 4)
     try:
         with without_autocast(values.device):
-            return torch.equal(_onednn(left, right.T), left @ right)
+            return torch.equal(onednn_product(left, right.T), left @ right)
     except (AttributeError, RuntimeError):
         return False

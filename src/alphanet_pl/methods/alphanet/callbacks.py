@@ -31,6 +31,8 @@ class BestEpoch(Callback):
         self.weights: dict[str, Tensor] = {}
         self._measured: dict[str, float] = {}
         self._candidate: dict[str, Tensor] = {}
+        # The validation predictions of the epochs that may be kept, batch by batch.
+        self.predictions: list[Tensor] | None = []
 
     def on_validation_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, *_: Any
@@ -39,6 +41,12 @@ class BestEpoch(Callback):
         first = min(self._settings.min_epochs, self._settings.epochs)
         if batch_idx == 0 and not trainer.sanity_checking and trainer.current_epoch + 1 >= first:
             self._candidate = {k: v.clone() for k, v in pl_module.state_dict().items()}
+
+    def on_validation_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any, **__: Any
+    ) -> None:
+        if self._candidate and self.predictions is not None:
+            self.predictions.append(outputs)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking:
@@ -68,6 +76,7 @@ class BestEpoch(Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.history, self.weights = state_dict["history"], state_dict["weights"]
         self.epoch, self.figure = state_dict["epoch"], state_dict["figure"]
+        self.predictions = None
 
 
 class SeededEpochs(Callback):

@@ -13,6 +13,7 @@ from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.methods.alphanet.neighbours import find_neighbours, rare_and_base
 from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.methods.interface import Problem
+from alphanet_pl.system.constant_rows import Constants
 from alphanet_pl.system.digest import digest_of
 from alphanet_pl.system.products import weighted_sums
 
@@ -71,3 +72,17 @@ class Frozen:
             and list(splits.groups) == list(self.splits.groups)
             and score_scale == self.score_scale
         )
+
+
+class OnDevice(Constants):
+    """The parts that a step needs, on the module's device."""
+
+    rare: Tensor
+    members: Tensor
+    bias: Tensor
+    rare_bias: Tensor
+
+    def __init__(self, frozen: Frozen) -> None:
+        rare, bias = frozen.rare, frozen.head.bias
+        super().__init__(rare=rare, members=frozen.members, bias=bias, rare_bias=bias[rare, None])
+        self.score_scale = frozen.score_scale

@@ -4,33 +4,23 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
-from alphanet_pl.system.products import linear_of_constant, weighted_sums
+from alphanet_pl.system.constant_rows import ConstantRows, ConstantSums
 
 # The multiplications a product must save, before sharing rows pays for its bookkeeping.
 _WORTH_SHARING = 20_000_000
 
 
-class Rows(nn.Module):
+class Rows(ConstantRows):
     """The input as it stands in the paper."""
-
-    values: Tensor
 
     def __init__(
         self, weight: Float[Tensor, "classes width"], members: Int[Tensor, "rare slots"]
     ) -> None:
-        super().__init__()
-        self.register_buffer("values", weight[members].flatten(1), persistent=False)
-
-    def forward(self, weight: Float[Tensor, "units inputs"]) -> Float[Tensor, "rare units"]:
-        return linear_of_constant(self.values, weight)
+        super().__init__(weight[members].flatten(1))
 
 
 class SharedRows(nn.Module):
     """The same product, in which a neighbour that many rare classes share is multiplied once."""
-
-    own: Tensor
-    shared: Tensor
-    places: Tensor
 
     def __init__(
         self, weight: Float[Tensor, "classes width"], members: Int[Tensor, "rare slots"]
@@ -38,21 +28,20 @@ class SharedRows(nn.Module):
         super().__init__()
         distinct, places = members[:, 1:].unique(return_inverse=True)
         k = places.shape[1]
-        self.register_buffer("own", weight[members[:, 0]], persistent=False)
-        self.register_buffer("shared", weight[distinct], persistent=False)
-        self.register_buffer("places", places * k + torch.arange(k), persistent=False)
+        self.own, self.shared = ConstantRows(weight[members[:, 0]]), ConstantRows(weight[distinct])
+        self.sums = ConstantSums(places * k + torch.arange(k), len(distinct) * k)
 
     @property
     def values(self) -> Float[Tensor, "rare inputs"]:
-        neighbours = self.shared[self.places // self.places.shape[1]]
-        return torch.cat([self.own, neighbours.flatten(1)], dim=1)
+        neighbours = self.shared.values[self.sums.places // self.sums.places.shape[1]]
+        return torch.cat([self.own.values, neighbours.flatten(1)], dim=1)
 
     def forward(self, weight: Float[Tensor, "units inputs"]) -> Float[Tensor, "rare units"]:
-        units, width = len(weight), self.own.shape[1]
+        units, width = len(weight), self.own.values.shape[1]
         of_own, of_shared = weight.split([width, weight.shape[1] - width], dim=1)
         by_slot = of_shared.unflatten(1, (-1, width)).transpose(0, 1).flatten(0, 1)
-        products = linear_of_constant(self.shared, by_slot).view(-1, units)
-        return linear_of_constant(self.own, of_own) + weighted_sums(products, self.places)
+        products = self.shared(by_slot).reshape(-1, units)
+        return self.sums(products) + self.own(of_own)
 
 
 def cheapest_rows(

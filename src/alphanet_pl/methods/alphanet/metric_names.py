@@ -1,12 +1,15 @@
 """The keys that AlphaNet logs, and their columns in history.csv."""
 
-from collections.abc import Iterator
-
 from alphanet_pl.bundle.splits import SPLITS
 from alphanet_pl.evaluation.accuracy import CLASS_MEANS
 
 LOSS = "train/loss"
 OBJECTIVE = "val/objective"
+# Not every measure on every split: `self.log` costs as much as a good part of a step.
+LOGGED = (
+    *(("top1", split) for split in SPLITS),
+    *((measure, split) for measure in CLASS_MEANS for split in ("overall", "few")),
+)
 
 
 def logged_key(part: str, measure: str, split: str) -> str:
@@ -16,10 +19,6 @@ def logged_key(part: str, measure: str, split: str) -> str:
     return f"{part}/{measure}" if split == "overall" else f"{part}/{measure}_{split}"
 
 
-def _validation_keys() -> Iterator[str]:
-    for measure in ("top1", *CLASS_MEANS):
-        yield from (logged_key("val", measure, split) for split in SPLITS)
-
-
-VALIDATION_COLUMNS = {key.replace("/", "_"): key for key in _validation_keys()}
+_VALIDATION_KEYS = [logged_key("val", measure, split) for measure, split in LOGGED]
+VALIDATION_COLUMNS = {key.replace("/", "_"): key for key in _VALIDATION_KEYS}
 KEY_OF_COLUMN = {"loss": LOSS, **VALIDATION_COLUMNS}

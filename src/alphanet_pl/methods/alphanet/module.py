@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from lightning import LightningModule
 from torch import Tensor, nn
 from torch.nn import functional
@@ -16,10 +16,11 @@ from alphanet_pl.evaluation.ranking import winner
 from alphanet_pl.methods.alphanet import checkpoints
 from alphanet_pl.methods.alphanet.corrected_batch import CorrectedBatch
 from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
-from alphanet_pl.methods.alphanet.frozen import Frozen
+from alphanet_pl.methods.alphanet.frozen import Frozen, OnDevice
 from alphanet_pl.methods.alphanet.frozen_scores import EvaluationBatch, TrainingBatch
 from alphanet_pl.methods.alphanet.inputs import Rows, cheapest_rows
-from alphanet_pl.methods.alphanet.metric_names import LOSS, OBJECTIVE, logged_key
+from alphanet_pl.methods.alphanet.mean_loss import MeanLoss
+from alphanet_pl.methods.alphanet.metric_names import LOGGED, LOSS, OBJECTIVE, logged_key
 from alphanet_pl.methods.alphanet.network import CoefficientNetwork, StoredOutputs, check_network
 from alphanet_pl.methods.alphanet.optimizers import optimizer_and_schedule
 from alphanet_pl.methods.alphanet.settings import DEFAULT_K, MODULE_KEYS, module_settings
@@ -39,11 +40,6 @@ class AlphaNet(LightningModule):
         **settings: metric, hidden, activation, negative_slope, optimizer, lr, betas, eps,
             weight_decay, lr_step_epochs and lr_factor, as on the command line.
     """
-
-    rare: Tensor
-    members: Tensor
-    bias: Tensor
-    rare_bias: Tensor
 
     def __init__(
         self,
@@ -68,33 +64,35 @@ class AlphaNet(LightningModule):
         else:
             raise InputError(f"data is a {type(data).__name__}. Give a CachedFeatures.")
         self.frozen, head, k = frozen, frozen.head, frozen.neighbours.shape[1]
-        self.register_buffer("rare", frozen.rare, persistent=False)
-        self.register_buffer("members", frozen.members, persistent=False)
-        self.register_buffer("bias", head.bias, persistent=False)
-        self.register_buffer("rare_bias", head.bias[frozen.rare, None], persistent=False)
-        self.counts = ClassCounts(head.classes)
+        self.on_device = OnDevice(frozen)
+        self.counts, self.mean_loss = ClassCounts(head.classes), MeanLoss()
 
         self.network: nn.Module
         if network is None:
             seed = data.problem.seed if isinstance(data, ScoredFeatures) else 0
             self.network = CoefficientNetwork(head.width, k, self.settings, seed)
-            self.rows = cheapest_rows(head.weight, self.members, (*self.settings.hidden, k)[0])
+            self.rows = cheapest_rows(head.weight, frozen.members, (*self.settings.hidden, k)[0])
         else:
-            self.network, self.rows = network, Rows(head.weight, self.members)
+            self.network, self.rows = network, Rows(head.weight, frozen.members)
             with self._measuring():
                 check_network(network, self.rows.values, k)
 
+    @property
+    def rare(self) -> Int[Tensor, " rare"]:
+        """The rows of the head that are corrected."""
+        return self.on_device.rare
+
     def coefficients(self) -> Float[Tensor, "rare k"]:
         """α, with a row for each class in `rare`."""
-        outputs = self._outputs().to(self.bias.dtype)
+        outputs = self._outputs().to(self.on_device.bias.dtype)
         return outputs / outputs.abs().sum(dim=1, keepdim=True).clamp(min=1e-30)
 
     def rare_scores(
         self, scores: Float[Tensor, "classes batch"], alphas: Float[Tensor, "rare k"]
     ) -> Float[Tensor, "rare batch"]:
         """(w + Σ α v)·x + b, from the frozen scores w·x and v·x."""
-        one_and_alphas = functional.pad(alphas, (1, 0), value=1.0)
-        return weighted_sums(scores, self.members, one_and_alphas).add_(self.rare_bias)
+        frozen, one_and_alphas = self.on_device, functional.pad(alphas, (1, 0), value=1.0)
+        return weighted_sums(scores, frozen.members, one_and_alphas).add_(frozen.rare_bias)
 
     def loss(self, batch: CorrectedBatch) -> Tensor:
         """Override this for another loss, of `batch.logits`, `batch.labels` and `batch.alphas`."""
@@ -103,18 +101,21 @@ class AlphaNet(LightningModule):
     def training_step(self, batch: TrainingBatch, batch_idx: int) -> Tensor:
         alphas = self.coefficients()
         scores = self.rare_scores(batch.scores, alphas)
-        scale = self.frozen.score_scale
-        loss = self.loss(CorrectedBatch(alphas, scores, batch, self.rare, self.bias, scale))
-        self.log(LOSS, loss, on_step=False, on_epoch=True, batch_size=len(batch.labels))
+        loss = self.loss(CorrectedBatch(alphas, scores, batch, self.on_device))
+        self.mean_loss.update(loss, len(batch.labels))
+        # Lightning reads a metric when the epoch ends. Naming it in every step would slow them.
+        if batch_idx == 0:
+            self.log(LOSS, self.mean_loss, on_step=False, on_epoch=True, prog_bar=True)
         return loss
 
-    def validation_step(self, batch: EvaluationBatch, batch_idx: int) -> None:
+    def validation_step(self, batch: EvaluationBatch, batch_idx: int) -> Int[Tensor, " batch"]:
         score, place = self.rare_scores(batch.scores, self._alphas).max(dim=0)
         best = winner(batch.best_frozen_score, batch.best_frozen_class, score, self.rare[place])
         self.counts.update(best, batch.labels)
+        return best
 
-    def test_step(self, batch: EvaluationBatch, batch_idx: int) -> None:
-        self.validation_step(batch, batch_idx)
+    def test_step(self, batch: EvaluationBatch, batch_idx: int) -> Int[Tensor, " batch"]:
+        return self.validation_step(batch, batch_idx)
 
     def on_validation_epoch_start(self) -> None:
         # Outside the steps there is no autocast, so these are the coefficients of `linear()`.
@@ -127,7 +128,8 @@ class AlphaNet(LightningModule):
     def on_validation_epoch_end(self) -> None:
         figures = self._figures("val")
         aim = figures[logged_key("val", MEASURE_OF[self.objective], "overall")]
-        self.log_dict(figures | {OBJECTIVE: aim})
+        self.log_dict(figures)
+        self.log(OBJECTIVE, aim, prog_bar=True)
 
     def on_test_epoch_end(self) -> None:
         self.log_dict(self._figures("test"))
@@ -139,9 +141,9 @@ class AlphaNet(LightningModule):
 
     def forward(self, features: Float[Tensor, "n width"]) -> Float[Tensor, "n classes"]:
         """The corrected head's scores."""
-        scores = (self.frozen.head.weight.to(features) @ features.T).to(self.bias.dtype)
+        scores = (self.frozen.head.weight.to(features) @ features.T).to(self.on_device.bias.dtype)
         rare = self.rare_scores(scores, self.coefficients())
-        return (scores + self.bias[:, None]).index_copy(0, self.rare, rare).T
+        return (scores + self.on_device.bias[:, None]).index_copy(0, self.rare, rare).T
 
     def linear(self) -> nn.Linear:
         """The corrected head under the network's present weights: a new layer, on the CPU."""
@@ -191,11 +193,11 @@ class AlphaNet(LightningModule):
 
     def _figures(self, part: str) -> dict[str, Tensor]:
         """In double precision, so that two epochs tie only if they are equal."""
+        found = self.counts.measures(self.frozen.splits)
         return {
             logged_key(part, measure, split): torch.tensor(value, dtype=torch.float64, device="cpu")
-            for measure, by_split in self.counts.measures(self.frozen.splits).items()
-            for split, value in by_split.items()
-            if value is not None
+            for measure, split in LOGGED
+            if (value := found[measure][split]) is not None
         }
 
     @contextmanager
@@ -203,7 +205,7 @@ class AlphaNet(LightningModule):
         modes = {module: module.training for module in self.network.modules()}
         self.network.eval()
         try:
-            with torch.no_grad(), without_autocast(self.bias.device):
+            with torch.no_grad(), without_autocast(self.on_device.bias.device):
                 yield
         finally:
             for module, mode in modes.items():

@@ -44,6 +44,7 @@ def fit_alphanet(problem: Problem, settings: AlphaNetSettings) -> Fit:
         chosen=chosen | ({"k": k} if k != settings.k else {}),
         notes=[*fit.notes, *_notes(problem, settings, best, k)],
         history=best.history,
+        trials=_trials(problem, settings, best),
     )
 
 
@@ -122,6 +123,14 @@ def _fit_of(module: AlphaNet) -> Fit:
             for name, value in module.network.state_dict().items()
         },
     )
+
+
+def _trials(problem: Problem, settings: AlphaNetSettings, best: BestEpoch) -> Tensor | None:
+    """Only if choosing among whole epochs was surely the one use of validation data."""
+    is_plain = not (settings.module or settings.callbacks or settings.trainer)
+    if problem.val is None or not (is_plain and best.predictions):
+        return None
+    return torch.cat(best.predictions).view(-1, len(problem.val)).cpu()
 
 
 def _notes(problem: Problem, settings: AlphaNetSettings, best: BestEpoch, k: int) -> Iterator[str]:

@@ -24,7 +24,7 @@ def summary_values(run: Run) -> dict[str, float]:
     """
     metrics = run.metrics
     is_fitted = metrics.get("val_use") == "fitted"
-    pairs: dict[str, tuple[float | None, float]] = {}
+    pairs: dict[str, tuple[float | None, float | None]] = {}
     for part, figures in metrics["result"].items():
         prefix = "val_fitted" if is_fitted and part == "val" else part
         pairs |= _pairs(prefix, metrics["baseline"][part], figures)
@@ -36,7 +36,7 @@ def summary_values(run: Run) -> dict[str, float]:
     values = {f"chosen/{key}": value for key, value in metrics["chosen"].items()}
     for key, (before, after) in pairs.items():
         values[key] = after
-        if before is not None:
+        if before is not None and after is not None:
             values |= {f"baseline/{key}": before, f"change/{key}": after - before}
     return {key: value for key, value in values.items() if isinstance(value, int | float)}
 
