@@ -170,7 +170,8 @@ def _moved(value: Any, device: torch.device | None, dtype: torch.dtype | None) -
     if isinstance(value, Tensor):
         return value.to(device, dtype if value.is_floating_point() else None, copy=True)
     if isinstance(value, nn.utils.rnn.PackedSequence):
-        return value.to(device=device)
+        packed: Any = value
+        return packed.to(device=device)
     if isinstance(value, Mapping):
         return {key: _moved(each, device, dtype) for key, each in value.items()}
     if isinstance(value, tuple | list):
