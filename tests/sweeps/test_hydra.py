@@ -68,6 +68,11 @@ def test_none_is_null_in_a_sweep_and_in_any_case():
     assert [job.choices.budget for job in jobs] == [None, 1]
 
 
+def test_a_glob_sweeps_a_groups_options():
+    jobs = make_plan(["method=glob(s*)"], multirun=True).jobs
+    assert [job.method.name for job in jobs] == ["shift", "stack"]
+
+
 @pytest.mark.parametrize(
     "key", ["trainer.max_epochs", "+trainer.max_epochs", "++trainer.max_epochs"]
 )
@@ -118,7 +123,7 @@ def test_a_run_saves_its_config_which_repeats_it_and_is_never_replaced(cli, toy)
     )
 
     again = ["--config-path", "run/.hydra", "--config-name", "config"]
-    cli.run("again", *again)
+    cli.run("again", *again, "data.features=data")
     assert classifier_bytes("again") == classifier_bytes("run")
     cli(*again, "-m", "seed=1,2", "hydra.sweep.dir=sweep")
     configs = sorted(Path("sweep").glob("*-shift-seed?-*/.hydra"))

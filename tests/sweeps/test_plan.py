@@ -27,7 +27,7 @@ EXPERIMENTS = {
 }
 
 
-@pytest.mark.parametrize("config", CONFIGS, ids=str)
+@pytest.mark.parametrize("config", [c for c in CONFIGS if c.parent.name != "sweep"], ids=str)
 def test_every_config_composes(config):
     assert make_plan([f"{config.parent}={config.stem}", *NEEDS.get(config.stem, [])]).jobs
 
@@ -67,6 +67,7 @@ def test_an_experiment_reads_the_authors_layout(cli, shared):
     ("preset", "jobs"), [("main", 30), ("rho", 120), ("rho_inat", 50), ("k", 800), ("random", 240)]
 )
 def test_presets_are_the_papers_grids(preset, jobs):
+    assert len(list((ROOT / "conf/sweep").iterdir())) == 5, "a new preset needs a row here"
     plan = make_plan([f"+sweep={preset}", "+experiment=placeslt_lws"])
     assert len({job.folder for job in plan.jobs}) == jobs
     assert {job.choices.seed for job in plan.jobs} == set(range(10))

@@ -63,6 +63,14 @@ def test_alphanet_is_searched_from_a_config_for_the_objective(cli, toy, write):
     assert all(each["k"] == 4 and each["epochs"] in (5, 6, 7) for each in settings)
 
 
+def test_a_method_fitted_on_validation_data_is_searched_by_its_held_out_figure(cli, toy):
+    search = ["method=stack", "method.penalty=interval(0.1,1)", "hydra.sweeper.n_trials=1"]
+    metrics = Run.open(best_folder(cli(*toy.save("data"), *OPTUNA, *search).out)).metrics
+    told = yaml.safe_load(Path("search/optimization_results.yaml").read_text())["best_value"]
+    assert told == metrics["held_out"]["balanced_accuracy"]["overall"]
+    assert told != metrics["result"]["val"]["balanced_accuracy"]["overall"]
+
+
 def test_several_figures_give_a_pareto_front(cli, toy):
     aims = ["optimized_metric=[val/few,val/base]", "hydra.sweeper.n_trials=8"]
     out = cli(*toy.save("data"), *OPTUNA, *SHIFTS, *aims).out
@@ -80,6 +88,7 @@ def test_failed_trials_do_not_stop_the_search_unless_asked(cli, toy):
     assert finished.status == 1
     assert "unlucky" in finished.err
     assert "stopped" not in finished.err
+    assert "no held-out figures" in finished.err
     assert Run.open(best_folder(finished.out)).settings["amount"] == 2
     strict = cli.attempt(*search, "method.amount=13,2", "hydra.sweeper.max_failure_rate=0")
     assert "The search stopped" in strict.err

@@ -64,7 +64,6 @@ class Parser(argparse.ArgumentParser):
             words.append(word)
         options = super().parse_intermixed_args(words, namespace)
         options.configs = Configs(options.config_name, options.config_path, options.config_dir)
-        options.config_dir = options.configs
         return options
 
     def add_focus(self) -> None:

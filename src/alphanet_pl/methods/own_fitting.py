@@ -1,6 +1,5 @@
 """Calling a user's method, and checking what it returns."""
 
-import inspect
 import math
 import random
 from collections.abc import Iterator, Mapping
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from alphanet_pl.bundle.head import Head
+from alphanet_pl.methods.folds import CrossFit
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.own_settings import OwnSettings, locate
 from alphanet_pl.system.errors import InputError
@@ -43,11 +43,11 @@ def fit_own(problem: Problem, settings: OwnSettings) -> Fit:
 
 def _call(problem: Problem, settings: OwnSettings) -> object:
     code = settings.own_code
-    if not inspect.isclass(code):
+    if not isinstance(code, type):
         return code(problem, **dict(settings))
     if hasattr(code, "fit"):
         return code.fit(settings, problem)
-    return locate(code.function)(problem, settings)
+    return locate(getattr(code, "function", ""))(problem, settings)
 
 
 @contextmanager
@@ -79,6 +79,8 @@ def _checked(fit: Fit, problem: Problem) -> Fit:
             neighbours = _tensor("neighbours", fit.neighbours, shape).long()
             if ((neighbours < 0) | (neighbours >= len(bias))).any():
                 raise InputError("its neighbours must be rows of the head")
+    if not isinstance(fit.held_out, CrossFit | None):
+        raise InputError(f"its held_out is a {type(fit.held_out).__name__}, and must be a CrossFit")
     history = [{str(k): _plain(v) for k, v in row.items()} for row in fit.history]
     columns_of_history = dict.fromkeys(key for row in history for key in row)
     return replace(

@@ -6,7 +6,7 @@ import json
 import re
 from collections.abc import Callable, Hashable
 from functools import cache
-from typing import Any, ClassVar, get_type_hints
+from typing import Any, ClassVar, cast, get_type_hints
 
 from pydantic import ConfigDict, PydanticUserError, TypeAdapter, create_model, model_serializer
 
@@ -113,7 +113,7 @@ def _made(code: Any, target: str, name: str) -> type[OwnSettings]:
     if is_class:
         _require_fit(code, target)
     bases = (OwnSettings, code) if is_class else (_OpenSettings if is_open else OwnSettings,)
-    kind: type[OwnSettings] = create_model(name, __base__=bases, **fields)
+    kind = cast(type[OwnSettings], create_model(name, __base__=bases, **fields))
     kind.name, kind.own_code, kind.own_target = name, staticmethod(code), target
     return kind
 

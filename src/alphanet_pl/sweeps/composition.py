@@ -8,6 +8,7 @@ from typing import Any
 from hydra import version
 from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Glob
 from hydra.errors import HydraException, MissingConfigException
 from hydra.plugins.config_source import ConfigLoadError
 from hydra.types import RunMode
@@ -17,7 +18,7 @@ from yaml import YAMLError
 
 from alphanet_pl.sweeps.configs import Configs
 from alphanet_pl.sweeps.loader import Loader
-from alphanet_pl.sweeps.overrides import key_of
+from alphanet_pl.sweeps.overrides import key_of, parsed
 from alphanet_pl.sweeps.search_path import (
     offer_installed_methods,
     search_path,
@@ -58,6 +59,17 @@ class Composer:
                     f"The settings cannot be composed: {_first_lines(error)}"
                 ) from error
             raise InputError(self._unknown_key(unknown[1], overrides)) from error
+
+    def without_globs(self, overrides: Sequence[str]) -> list[str]:
+        """With the options of a group listed where glob(…) stands for them."""
+        ready = list(overrides)
+        for place, each in enumerate(parsed(overrides)):
+            if isinstance(pattern := each.value(), Glob):
+                options = pattern.filter(self.loader.get_group_options(each.key_or_group))
+                if not options:
+                    raise InputError(f"{each.input_line} matches no config. Check the pattern.")
+                ready[place] = f"{each.get_key_element()}=choice({','.join(options)})"
+        return ready
 
     def _load(self, overrides: Sequence[str], mode: RunMode) -> DictConfig:
         return self.loader.load_configuration(self.name, list(overrides), mode, from_shell=False)

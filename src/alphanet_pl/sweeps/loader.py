@@ -29,6 +29,9 @@ class Loader(ConfigLoaderImpl):
         self, config_name: str | None, overrides: list[str], *args: Any, **kwargs: Any
     ) -> DictConfig:
         load, stated = super().load_configuration, {key_of(each) for each in overrides}
+        if "data=files" in overrides and not self._has_defaults(config_name):
+            # data.features implies that choice, which a saved config does not have.
+            overrides = [each for each in overrides if each != "data=files"]
         config = load(config_name, _opened(overrides), *args, **kwargs)
         if implied := _implied(config, stated):
             config = load(config_name, [*implied, *_opened(overrides)], *args, **kwargs)
@@ -42,6 +45,10 @@ class Loader(ConfigLoaderImpl):
         self, config_name: str | None, overrides: list[str], run_mode: RunMode
     ) -> DefaultsList:
         return super().compute_defaults_list(config_name, _opened(overrides), run_mode)
+
+    def _has_defaults(self, config_name: str | None) -> bool:
+        primary = self.repository.load_config(config_name) if config_name else None
+        return primary is None or bool(primary.defaults_list)
 
 
 def record_overrides(config: DictConfig, overrides: Sequence[str]) -> None:

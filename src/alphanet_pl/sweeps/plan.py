@@ -65,6 +65,7 @@ def make_plan(
     overrides = prepared(overrides, multirun=multirun)
     sweeps = [str(each.input_line) for each in parsed(overrides) if each.is_sweep_override()]
     composer = Composer(configs or Configs())
+    overrides = composer.without_globs(overrides)
     config = composer(overrides, RunMode.MULTIRUN if multirun or sweeps else RunMode.RUN)
     is_search = _plugin(config, "sweeper") != "BasicSweeper"
     has_launcher = _plugin(config, "launcher") != "BasicLauncher"

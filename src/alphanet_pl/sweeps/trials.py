@@ -1,5 +1,6 @@
 """The launcher that a sweeper plugin is given, so that its trials become our jobs."""
 
+import logging
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -19,6 +20,8 @@ from alphanet_pl.sweeps.plan import Plan, distinct
 from alphanet_pl.sweeps.planner import Planned, SweepPlanner
 from alphanet_pl.sweeps.sweep import Status, grouped_by_input, run_each
 from alphanet_pl.system.errors import InputError
+
+log = logging.getLogger(__name__)
 
 # Hydra instantiates a plugin only from this namespace. A real module there would be imported by
 # every other Hydra program too.
@@ -95,6 +98,11 @@ class Trials:
         if trial.folder is None or trial.status.state == "failed":
             return trial
         run = Run.open(trial.folder)
+        if run.metrics.get("val_use") == "fitted" and not run.metrics.get("held_out"):
+            log.warning(
+                f"{run.metrics['method']} has no held-out figures. If it learns from validation "
+                "samples, this search favours the settings that overfit them."
+            )
         return replace(trial, figures=[aim.figure(run) for aim in self.plan.aims])
 
 

@@ -57,7 +57,9 @@ def pass_stated_keys_to_own_method(config: DictConfig, stated: Collection[str]) 
     method = unresolved(config, "method")
     shared = SHARED_KEYS & {*stated} - {*method}
     if shared and method.get("name") not in METHODS:
-        names = {key: config.method[key] for key in ("name", "_target_") if key in method}
+        names: dict[str, Any] = {
+            key: config.method[key] for key in ("name", "_target_") if key in method
+        }
         with open_dict(config):
             for key in shared & {*configured_class(names).model_fields}:
                 config.method[key] = f"${{{key}}}"
