@@ -78,7 +78,8 @@ def test_early_stopping_holds_even_if_the_job_dies_in_its_last_epoch(cli, source
 
 def test_averaged_weights_are_saved_as_they_were_validated(cli, source):
     ema = "+callbacks.ema={_target_:lightning.pytorch.callbacks.EMAWeightAveraging,decay:0.9}"
-    metrics = cli.run("run", *source, "method.lr=0.02", ema)
+    metrics = cli.run("run", *source, "method.lr=0.02", ema, "trainer.profiler=simple")
+    assert "training_step" in Path("run/fit-profile.txt").read_text()
     rows = Run.open(Path("run")).table("history.csv")
     found = {split: float(rows[-1][f"val_{split}"]) for split in ("few", "base")}
     assert found == {split: metrics["result"]["val"]["top1"][split] for split in found}
@@ -119,9 +120,11 @@ def test_a_bad_setting_is_refused_before_any_work(cli, override, cause):
     [
         ("data.use_val=false", "no validation data"),
         ("callbacks.early_stopping.monitor=x", "val/few"),
+        ("trainer.val_check_interval=99", "number of the training batches"),
+        ("trainer.max_time=00:00:00:00", "before its first step"),
     ],
 )
-def test_a_monitor_that_is_not_logged_gets_one_message(cli, source, override, cause):
+def test_a_setting_that_the_data_rules_out_gets_one_message(cli, source, override, cause):
     assert cause in cli.refusal(*source, "callbacks=early_stopping", override)
 
 

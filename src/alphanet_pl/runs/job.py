@@ -88,7 +88,7 @@ def resources_of(job: Job, source: Input, on_progress: Progress, gpu: int = 0) -
 def _watched(resources: Resources, job: Job, tracking: Tracking) -> Resources:
     def watching() -> dict[str, Any]:
         saved_in = job.folder / "checkpoints"
-        return job.trainer.watching | {
+        return job.trainer.watching(job.folder) | {
             "callbacks": [callback_of(*each, dirpath=saved_in) for each in job.watchers.items()],
             "logger": tracking.loggers() or False,
             "enable_autolog_hparams": False,

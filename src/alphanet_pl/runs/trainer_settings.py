@@ -1,6 +1,7 @@
 """The `trainer` and `callbacks` groups, sorted into what can change a result and what cannot."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator
@@ -42,7 +43,7 @@ _AS_IT_IS = {
 }
 _WATCHING = {
     *("enable_progress_bar", "enable_model_summary", "num_sanity_val_steps"),
-    *("log_every_n_steps", "profiler", "detect_anomaly"),
+    *("log_every_n_steps", "detect_anomaly"),
 }
 _WATCHERS = {
     *("ModelCheckpoint", "LearningRateMonitor", "DeviceStatsMonitor", "ThroughputMonitor"),
@@ -80,9 +81,15 @@ class TrainerSettings(TrainingOptions):
             raise InputError(f"trainer.{key}={stated[key]} is not supported. {_UNSUPPORTED[key]}.")
         return cls.parse(stated, "trainer.")
 
-    @property
-    def watching(self) -> dict[str, Any]:
-        return self.model_dump(include=_WATCHING)
+    def watching(self, folder: Path) -> dict[str, Any]:
+        options = self.model_dump(include=_WATCHING)
+        if self.profiler:
+            from lightning.pytorch import profilers
+
+            # Without a file name, its report would go to Lightning's log, which is silenced.
+            kind = {"simple": "Simple", "advanced": "Advanced", "pytorch": "PyTorch"}[self.profiler]
+            options["profiler"] = getattr(profilers, f"{kind}Profiler")(folder, "profile")
+        return options
 
 
 def sorted_callbacks(group: Mapping[str, Any]) -> tuple[dict[str, Target], dict[str, Target]]:

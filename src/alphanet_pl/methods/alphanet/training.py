@@ -21,6 +21,8 @@ from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.targets import TARGET
 from alphanet_pl.system.trainer import BetweenEpochs, quiet_trainer
 
+# Settings that Lightning refuses with a built-in exception.
+_OTHER_REFUSALS = ("conditioned on metric", "`val_check_interval`")
 ONE_NEIGHBOUR = (
     "With k=1 each coefficient is +1 or -1 and has no gradient, so the result is decided by the "
     "seed. Use k=2 or more."
@@ -35,6 +37,8 @@ def fit_alphanet(problem: Problem, settings: AlphaNetSettings) -> Fit:
     with seeded_callbacks(problem, settings) as callbacks:
         module = module_of(data, settings)
         _train(module, data, settings, [best, *callbacks])
+    if not best.history:
+        raise InputError("Training was stopped before its first step. Raise trainer.max_time.")
     if best.epoch:
         module.load_state_dict(best.weights)
     fit, k = _fit_of(module.float()), module.frozen.neighbours.shape[1]
@@ -90,8 +94,9 @@ def _train(
     try:
         with quiet_trainer(resources.device, between, callbacks, **options) as trainer:
             trainer.fit(module, datamodule=data, ckpt_path=resumable(resources.checkpoint))
-    except (MisconfigurationException, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "conditioned on metric" not in str(error):
+    except (MisconfigurationException, RuntimeError, ValueError) as error:
+        is_refusal = any(words in str(error) for words in _OTHER_REFUSALS)
+        if not (is_refusal or isinstance(error, MisconfigurationException)):
             raise
         raise InputError(f"Lightning refuses the trainer or callbacks settings: {error}") from error
 
@@ -141,6 +146,7 @@ def _notes(problem: Problem, settings: AlphaNetSettings, best: BestEpoch, k: int
     if problem.val is None:
         yield "There is no validation data, so the last epoch is kept."
     elif not best.epoch:
-        yield f"No epoch from epoch {settings.min_epochs} on was validated, so the last is kept."
+        first = min(settings.min_epochs, settings.epochs)
+        yield f"Nothing was validated from epoch {first} on, so the last epoch is kept."
     if len(best.history) < settings.epochs:
         yield f"Training was stopped before all {settings.epochs} epochs had run."
