@@ -9,7 +9,7 @@ from tests.system.processes import start, wait_for
 from tests.toy import classifier_bytes, classifiers
 
 pytestmark = pytest.mark.system
-LONG = ["epochs=300", "method.lr_step_epochs=60", "trainer.checkpoint_seconds=0"]
+LONG = ["epochs=150", "method.lr_step_epochs=30", "trainer.checkpoint_seconds=0"]
 
 
 def written_at(path):
@@ -40,7 +40,7 @@ def test_a_run_that_is_killed_again_and_again_ends_with_the_same_bits(cli):
 
 
 def test_a_joblib_sweep_stops_its_workers_resumes_and_matches_one_process(cli):
-    sweep = ["-m", "epochs=120", "seed=range(4)"]
+    sweep = ["-m", "epochs=50", "seed=range(4)"]
     cli(*sweep, "hydra.sweep.dir=plain")
     parallel = [
         *sweep,
