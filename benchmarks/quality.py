@@ -1,103 +1,101 @@
-"""Rare scores and budgets on the real bundles' test sets: python -m benchmarks.quality"""
+"""Stack and its rivals on the real bundles' test sets: python -m benchmarks.quality"""
 
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
+import torch
+from torch.nn import functional
 
-from alphanet_pl.evaluation.bootstrap import interval, resampled_rare_scores
-from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
+from alphanet_pl.evaluation.objectives import MEASURE_OF
+from alphanet_pl.evaluation.paired import Estimate
 from alphanet_pl.methods.fitting import fit_method
-from alphanet_pl.methods.settings import BlendSettings
-from alphanet_pl.runs.comparison import contenders
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.methods.interface import Budgets
+from alphanet_pl.methods.settings import METHODS, StackSettings
+from alphanet_pl.system.allocator import keep_freed_memory
 from benchmarks.bundles import print_header, print_row, real_bundles
+from benchmarks.rivals import RIVALS, Tuned, all_rows, temperature_scaled
 
-SEEDS = range(10)
-RESAMPLES = 2000
-METHODS = contenders(AlphaNetSettings(), {})
-
-
-def heads_of(problem):
-    """Each method's heads: ten seeds of alphanet, and one of any other."""
-    fits = {
-        name: [(replace(problem, seed=s), method) for s in (SEEDS if name == "alphanet" else [0])]
-        for name, method in METHODS.items()
-    }
-    fits["blend, pool_val=false"] = [(problem, BlendSettings(pool_val=False))]
-    fits["blend, no validation data"] = [(replace(problem, val=None), BlendSettings())]
-    return {name: [fit_method(*each).head for each in several] for name, several in fits.items()}
+OURS = ("alphanet", "blend", "crt", "refit", "stack")
 
 
-def rare_scores(bundle, problem, heads):
-    """By method: the rare score, then the same on each resample."""
-    baseline = problem.evaluate(bundle.head, bundle.test)
-    margins = {
-        f"{name}/{index}": problem.evaluate(head, bundle.test).margins
-        for name, several in heads.items()
-        for index, head in enumerate(several)
-    }
-    is_right = (baseline.predictions == bundle.test.labels).numpy()
-    resampled = resampled_rare_scores(margins, is_right, RESAMPLES)
-    base = baseline.accuracy["top1"]["base"]
-    scores = {
-        key: np.append(each.curve().rare_score(base), resampled[key])
-        for key, each in margins.items()
-    }
-    return {
-        name: np.mean([scores[f"{name}/{i}"] for i in range(len(h))], axis=0)
-        for name, h in heads.items()
-    }
+def rival_scores(problem, features):
+    for name, rival in RIVALS.items():
+        tuned = Tuned(problem, rival)
+        if name == "refit":
+            plain = tuned.scores(features, "balanced_accuracy", with_prior=False)
+            yield from ((name, objective, plain) for objective in MEASURE_OF)
+            name = f"{name}, tuned prior"
+        yield from ((name, aim, tuned.scores(features, aim)) for aim in MEASURE_OF)
 
 
-def with_interval(values):
-    low, high = interval(values[1:])
-    return f"{values[0]:+.1f} [{low:+.1f}, {high:+.1f}]"
+def own_scores(problem, features):
+    for objective in MEASURE_OF:
+        aimed = replace(problem, objective=objective)
+        yield "baseline", objective, problem.head.scores(features)
+        for name in OURS:
+            yield f"`{name}`", objective, fit_method(aimed, METHODS[name]()).head.scores(features)
+        alone = fit_method(replace(aimed, val=None), StackSettings())
+        yield "`stack`, no validation data", objective, alone.head.scores(features)
 
 
-def change(bundle, problem, head, part, split):
-    before, after = (
-        problem.evaluate(h, bundle.parts[part]).accuracy["top1"][split] for h in (bundle.head, head)
-    )
-    return after - before
+def measured(bundle, problem):
+    """By objective and method an estimate; and by method the log-loss."""
+    features, labels = all_rows(bundle.test), bundle.test.labels
+    estimates = defaultdict(dict)
+    losses = {"baseline": problem.head.scores(features)}
+    losses["temperature scaling"] = temperature_scaled(problem, features)
+    for source in (own_scores, rival_scores):
+        for name, objective, scores in source(problem, features):
+            predictions = scores.argmax(dim=1).numpy()
+            estimates[objective][name] = Estimate.of(predictions, labels.numpy(), objective)
+            if name == "`stack`":
+                losses[f"`stack objective={objective}`"] = scores
+    return estimates, {k: float(functional.cross_entropy(v, labels)) for k, v in losses.items()}
 
 
-def cost_and_gain(bundle, problem, head):
-    return " / ".join(
-        f"{change(bundle, problem, head, 'test', s):+.1f}" for s in ("overall", "few")
-    )
+def mean_of(estimates):
+    """The demo's two heads share their test samples, so their errors add."""
+    by_samples = defaultdict(int)
+    for name, estimate in estimates.items():
+        by_samples[name.removesuffix("_crt")] += estimate.errors / len(estimates)
+    value = np.mean([each.value for each in estimates.values()])
+    return Estimate(float(value), np.concatenate(list(by_samples.values())))
 
 
-def budget_cell(bundle, problem, method):
-    try:
-        head = fit_method(problem, method, budget=1).head
-    except InputError:
-        return "cannot be met"
-    assert change(bundle, problem, head, "val", "overall") >= -1 - 1e-9
-    return cost_and_gain(bundle, problem, head)
+def with_interval(estimate):
+    return "{:+.1f} [{:+.1f}, {:+.1f}]".format(estimate.value, *estimate.interval)
+
+
+def budget_cell(bundle, problem, budgets):
+    head = fit_method(replace(problem, budgets=budgets), StackSettings()).head
+    before, after = (problem.evaluate(h, bundle.test).accuracy["top1"] for h in (bundle.head, head))
+    return " / ".join(f"{after[s] - before[s]:+.1f}" for s in ("overall", "base", "few"))
 
 
 if __name__ == "__main__":
+    keep_freed_memory()
+    torch.set_num_threads(1)
     bundles = real_bundles()
-    heads = {name: heads_of(problem) for name, (_, problem) in bundles.items()}
-    scores = [rare_scores(*bundles[name], heads[name]) for name in bundles]
-    print_header("rare score", *bundles, "mean")
-    for method in scores[0]:
-        values = [float(each[method][0]) for each in scores]
-        print_row(method, *values, float(np.mean(values)))
+    results = {name: measured(*pair) for name, pair in bundles.items()}
+    for objective in MEASURE_OF:
+        by_bundle = {name: estimates[objective] for name, (estimates, _) in results.items()}
+        print_header(objective, *bundles, "mean", "stack's lead")
+        for method in next(iter(by_bundle.values())):
+            values = [each[method].value for each in by_bundle.values()]
+            lead = mean_of({n: each["`stack`"] - each[method] for n, each in by_bundle.items()})
+            shown = "" if method == "`stack`" else with_interval(lead)
+            print_row(method, *values, f"{np.mean(values):.2f}", shown)
 
-    print_header("blend's lead over", *bundles, "mean")
-    for method in ("alphanet", "logit_adjust_rare"):
-        leads = [each["blend"] - each[method] for each in scores]
-        print_row(method, *map(with_interval, [*leads, np.mean(leads, axis=0)]))
+    print_header("log-loss", *bundles, "mean")
+    for method in next(iter(results.values()))[1]:
+        values = [losses[method] for _, losses in results.values()]
+        print_row(method, *(f"{value:.2f}" for value in (*values, np.mean(values))))
 
-    print_header("change on test, overall / few", *bundles)
-    for name in ("alphanet", "blend", "shift", "logit_adjust"):
-        print_row(
-            f"{name}, budget=1", *(budget_cell(*pair, METHODS[name]) for pair in bundles.values())
-        )
-    print_row(
-        "blend, budget=1, pool_val=true",
-        *(budget_cell(*p, BlendSettings(pool_val=True)) for p in bundles.values()),
-    )
-    for name in ("blend", "blend, no validation data"):
-        print_row(name, *(cost_and_gain(*bundles[each], heads[each][name][0]) for each in bundles))
+    print_header("stack's change in top-1: overall / base / few", *bundles)
+    for name, budgets in (
+        ("no budget", Budgets()),
+        ("`budget=1`", Budgets(overall=1)),
+        ("`base_budget=1`", Budgets(base=1)),
+    ):
+        print_row(name, *(budget_cell(*pair, budgets) for pair in bundles.values()))

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from alphanet_pl import correct
-from alphanet_pl.evaluation.bootstrap import mean_interval, resampled_rare_scores
+from alphanet_pl.evaluation.bootstrap import mean_interval
 from alphanet_pl.evaluation.curve import Margins
 from tests.toy import FEW, Toy
 
@@ -69,10 +69,6 @@ def test_bootstrap_interval_of_a_mean_is_near_the_normal_one():
     )
 
 
-def test_rare_scores_are_resampled_in_pairs(toy):
-    problem = toy.problem()
-    found = problem.evaluate(problem.head, problem.val)
-    is_right = (found.predictions == problem.val.labels).numpy()
-    scores = resampled_rare_scores({"a": found.margins, "b": found.margins}, is_right, 200)
-    assert np.array_equal(scores["a"], scores["b"])
-    assert scores["a"].std() > 1
+def test_a_level_out_of_reach_gives_no_rare_score(toy):
+    found = correct(toy.head, **toy.parts, method="logit_adjust", tau=20)
+    assert found.metrics["tradeoff"]["test"]["rare_score"]["result"] is None

@@ -1,6 +1,4 @@
 import numpy as np
-import pytest
-from sklearn.linear_model import LogisticRegression
 
 from alphanet_pl import correct
 from tests.toy import COUNTS
@@ -40,12 +38,3 @@ def test_lws_scales_each_row_and_its_bias_alike(toy):
     scales = found.bias.numpy() / toy.bias
     np.testing.assert_allclose(found.weight, toy.weight * scales[:, None], rtol=1e-5)
     assert np.ptp(scales) > 0.05
-
-
-def test_crt_agrees_with_a_balanced_logistic_regression(toy):
-    features, labels = toy.parts["train"]
-    found = correct(toy.head, **toy.parts, method="crt", penalty=0.01)
-    inverse_penalty = 12 / 0.01 / len(labels) / features.var(axis=0).sum()
-    theirs = LogisticRegression(C=inverse_penalty, class_weight="balanced").fit(features, labels)
-    test = toy.parts["test"][0]
-    assert (found.predict(test) == theirs.predict(test)).mean() == pytest.approx(1, abs=0.06)

@@ -1,20 +1,17 @@
-from dataclasses import replace
-
-import numpy as np
 import pytest
 import torch
+from sklearn.metrics import log_loss
 
 from alphanet_pl import correct
-from alphanet_pl.files.loading import load_bundle
-from alphanet_pl.files.settings import DataSettings
+from alphanet_pl.bundle.head import Head
 from alphanet_pl.methods.blend.directions import directions
 from alphanet_pl.methods.blend.statistics import training_statistics
-from alphanet_pl.methods.cross_validation import held_out_margins
+from alphanet_pl.methods.cross_validation import refitted_predictions
 from alphanet_pl.methods.fitting import fit_method
-from alphanet_pl.methods.resources import Resources
+from alphanet_pl.methods.interface import Fit
 from alphanet_pl.methods.settings import BlendSettings, LogitAdjustSettings
-from alphanet_pl.runs.outcome import problem_of
-from tests.toy import FEW, all_rows
+from benchmarks.bundles import real_bundle
+from tests.toy import FEW, Toy, all_rows
 
 
 def test_left_out_scores_equal_those_of_leaving_the_sample_out(toy):
@@ -48,28 +45,44 @@ def test_a_budget_turns_pooling_off(toy):
     assert "optimistic" in pooled.metrics["notes"][0]
 
 
-@pytest.mark.parametrize("head", ["classifier", "crt"])
-def test_it_beats_rare_logit_adjustment_on_the_demos_validation_folds(head):
-    bundle = load_bundle(
-        DataSettings(features="pkg://demo", classifier=f"pkg://demo/{head}.safetensors"), None
-    )
-    problem = problem_of(bundle, 0, Resources())
-    base = problem.evaluate(bundle.head, bundle.val).accuracy["top1"]["base"]
+@pytest.mark.parametrize("name", ["demo", "demo_crt"])
+def test_it_beats_rare_logit_adjustment_on_the_demos_validation_folds(name):
+    _, problem = real_bundle(name)
     blend, control = (
-        held_out_margins(problem, bundle.val, lambda p, s=settings: fit_method(p, s).head, 3)
-        .curve()
-        .rare_score(base)
+        (refitted_predictions(problem, settings) == problem.val.labels).float().mean()
         for settings in (BlendSettings(), LogitAdjustSettings(rare_only=True))
     )
-    assert blend > control + 1
+    assert blend > control + 0.005
 
 
-def test_each_validation_sample_is_judged_by_a_fit_that_never_saw_it(toy):
+def test_drawn_rivals_give_the_fit_that_all_rivals_give(monkeypatch):
+    toy = Toy(counts=[60] * 10 + [2] * 300, width=16, each=3)
+    toy.bias[10:] -= 10
+
+    def loss():
+        found = correct(toy.head, **toy.parts, method="blend", pool_val=False)
+        return log_loss(toy.parts["val"][1], found.predict_proba(toy.parts["val"][0]))
+
+    drawn = loss()
+    monkeypatch.setattr("alphanet_pl.methods.linear.rivals.RIVALS", 300)
+    assert drawn == pytest.approx(loss(), rel=0.03)
+
+
+def test_on_onet_small_it_does_no_harm(shared):
+    bundle, problem = real_bundle("onet_small")
+    found = problem.evaluate(fit_method(problem, BlendSettings()).head, bundle.test).accuracy
+    assert found["top1"]["overall"] >= 35.5
+    assert found["balanced_accuracy"]["overall"] >= 41
+
+
+def test_each_validation_sample_is_judged_by_a_fit_that_never_saw_it(toy, monkeypatch):
     problem, seen = toy.problem(), []
 
-    def fit(fold):
-        seen.append(fold.val.features.selection.numpy())
-        return replace(fold.head)
+    def fit(fold, settings):
+        """A head that always predicts the number of its fold."""
+        seen.append(fold.val.features.selection.tolist())
+        return Fit(Head(torch.zeros(12, 8), torch.eye(12)[len(seen) - 1]))
 
-    held_out_margins(problem, problem.val, fit, 5)
-    assert np.bincount(np.concatenate(seen)).tolist() == [4] * 180
+    monkeypatch.setattr("alphanet_pl.methods.cross_validation.fit_method", fit)
+    folds = refitted_predictions(problem, BlendSettings()).tolist()
+    assert all([row not in rows for rows in seen].index(True) == folds[row] for row in range(180))

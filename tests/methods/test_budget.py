@@ -44,6 +44,40 @@ def test_a_budget_that_cannot_be_met_names_the_one_that_can(toy):
         correct(toy.head, budget=least - 0.02, **arguments)
 
 
+@given(
+    seed=st.integers(0, 1000),
+    budget=st.sampled_from([None, 0, 2]),
+    base_budget=st.sampled_from([0, 1, 5]),
+    objective=st.sampled_from([None, "f1_macro"]),
+)
+def test_a_base_budget_is_kept_and_with_an_objective_is_only_a_limit(
+    seed, budget, base_budget, objective
+):
+    toy = Toy(seed)
+    stated = {"method": "shift", "objective": objective, **toy.parts}
+    found = correct(toy.head, budget=budget, base_budget=base_budget, **stated)
+    before, after = (found.metrics[side]["val"]["top1"] for side in ("baseline", "result"))
+    assert after["base"] >= before["base"] - base_budget - 1e-9
+    assert budget is None or after["overall"] >= before["overall"] - budget - 1e-9
+    if objective:
+        loose = correct(toy.head, base_budget=100, **stated)
+        assert np.array_equal(loose.bias, correct(toy.head, **stated).bias)
+
+
+@pytest.mark.parametrize("method", ["stack", "refit"])
+@pytest.mark.parametrize(("key", "split"), [("budget", "overall"), ("base_budget", "base")])
+def test_methods_that_learn_from_validation_data_keep_budgets_held_out(method, key, split):
+    counts = (300, 200, 100, 10, 5, 5)
+    toy = Toy(counts=counts, width=3, each=counts)
+
+    def loss(**budget):
+        metrics = correct(toy.head, **toy.parts, method=method, **budget).metrics
+        return metrics["baseline"]["val"]["top1"][split] - metrics["held_out"]["top1"][split]
+
+    assert loss() > 3
+    assert -1 < loss(**{key: 1}) <= 1
+
+
 def test_val_from_test_is_stratified_and_disjoint(toy):
     del toy.parts["val"]
     bundle = toy.bundle().with_val_from_test(0.2)

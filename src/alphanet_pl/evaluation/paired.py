@@ -1,6 +1,6 @@
 """How far apart two classifiers are on the same samples, with a 95% interval.
 
-The interval is the delta method's, with classes taken as fixed. A bootstrap of the samples would
+The interval is the normal one, from each sample's part in the measure, with classes taken as fixed. A bootstrap of the samples would
 drop classes of one sample, or else take them as measured exactly.
 """
 
@@ -14,7 +14,7 @@ from alphanet_pl.system.buffers import Array
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """`errors` has each sample's first-order part in the error. They serve differences."""
+    """`errors` has each sample's part in the error. They serve differences."""
 
     value: float
     errors: Array
@@ -30,10 +30,13 @@ class Estimate:
         seen, right, said = (
             np.bincount(each, minlength=classes) for each in (labels, labels[is_right], predictions)
         )
-        whole = np.maximum(seen if objective == "balanced_accuracy" else (seen + said) / 2, 0.5)
-        by_class, parts = right / whole, is_right / whole[labels]
-        if objective == "f1_macro":
-            parts = parts - (by_class / (2 * whole))[predictions]
+        if objective == "balanced_accuracy":
+            by_class, parts = right / np.maximum(seen, 1), is_right / seen[labels]
+        else:
+            # What each prediction adds to its class's F1, which for small classes is not linear.
+            by_class, both = 2 * right / np.maximum(seen + said, 1), (seen + said)[predictions]
+            without = 2 * (right[predictions] - is_right) / np.maximum(both - 1, 1)
+            parts = by_class[predictions] - without
         present = int((seen > 0).sum())
         errors = _about_their_class(parts, labels, seen[labels])
         return cls(100 * float(by_class.sum()) / present, 100 * errors / present)

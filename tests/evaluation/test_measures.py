@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn import metrics
+
+from alphanet_pl.bundle.splits import GROUPS, SPLITS, Splits
+from alphanet_pl.evaluation.accuracy import class_counts, objective_value, support
+from alphanet_pl.evaluation.objectives import MEASURE_OF
+from alphanet_pl.evaluation.paired import Estimate
+
+classes = st.integers(0, 7)
+
+
+@given(
+    st.lists(st.tuples(classes, classes), min_size=1, max_size=60),
+    st.lists(st.sampled_from(GROUPS), min_size=8, max_size=8),
+)
+def test_measures_equal_scikit_learns(pairs, groups):
+    truth, said = np.array(pairs).T
+    splits, tensors = Splits(groups), (torch.from_numpy(said), torch.from_numpy(truth))
+    found, rests_on = class_counts(*tensors, 8).measures(splits), support(tensors[1], splits)
+    for split in SPLITS:
+        rows = splits.masks[split].numpy()[truth]
+        present = np.unique(truth[rows])
+        assert (rests_on["samples"][split], rests_on["classes"][split]) == (
+            rows.sum(),
+            len(present),
+        )
+        expected = dict.fromkeys(found)
+        if rows.any():
+            precision, recall, f1, _ = metrics.precision_recall_fscore_support(
+                truth, said, labels=present, average="macro", zero_division=0
+            )
+            shares = metrics.accuracy_score(truth[rows], said[rows]), recall, f1, precision
+            expected = {name: 100 * share for name, share in zip(found, shares, strict=True)}
+        assert {name: found[name][split] for name in found} == pytest.approx(expected)
+    for objective, measure in MEASURE_OF.items():
+        assert objective_value(*tensors, objective) == pytest.approx(found[measure]["overall"])
+
+
+@pytest.mark.parametrize("objective", MEASURE_OF)
+@pytest.mark.parametrize("sizes", [[400, 60, 20, 8], [80, 9, 3, 2] + [1] * 40], ids=["few", "ones"])
+def test_paired_intervals_are_as_wide_as_chance(objective, sizes):
+    generator, labels = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
+
+    def noisy(truth, share):
+        wrong = generator.integers(len(sizes), size=len(truth))
+        return np.where(generator.random(len(truth)) < share, wrong, truth)
+
+    covered = 0
+    for _ in range(300):
+        shared = noisy(labels, 0.2)
+        first, second = (Estimate.of(noisy(shared, 0.2), labels, objective) for _ in range(2))
+        low, high = (first - second).interval
+        covered += low <= 0 <= high
+    assert 0.9 <= covered / 300 <= 0.985

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.linear_model import LogisticRegression
+
+from alphanet_pl import correct
+from alphanet_pl.methods.linear.design import Design, class_cap
+from alphanet_pl.methods.linear.pool import Pool
+from alphanet_pl.methods.linear.rivals import RIVALS, draw_rivals
+from alphanet_pl.methods.tuning import best_classes
+
+
+@pytest.mark.parametrize(
+    ("arguments", "penalty", "class_weight"),
+    [({"method": "crt", "penalty": 0.01}, 0.01, "balanced"), ({"tau": 0}, 0.001, None)],
+    ids=["crt", "the first head"],
+)
+def test_it_reaches_scikit_learns_optimum(toy, arguments, penalty, class_weight):
+    features, labels = toy.parts["train"]
+    found = correct(None, **toy.parts, **{"method": "logit_adjust", **arguments})
+    centre = np.mean([features[labels == c].mean(axis=0) for c in range(12)], axis=0)
+    inverse = 12 / penalty / len(labels) / ((features - centre) ** 2).sum(axis=1).mean()
+    theirs = LogisticRegression(C=inverse, class_weight=class_weight, tol=1e-8, max_iter=5000)
+    test = toy.parts["test"][0]
+    expected = theirs.fit(features.astype(float), labels).predict_proba(test)
+    np.testing.assert_allclose(found.predict_proba(test), expected, atol=0.02)
+
+
+@given(st.lists(st.integers(0, 50), min_size=1, max_size=12), st.integers(0, 300))
+def test_the_cap_is_the_largest_that_fits(counts, rows):
+    fitting = [cap for cap in range(max(counts) + 1) if np.minimum(counts, cap).sum() <= rows]
+    assert class_cap(torch.tensor(counts), 1, rows) == max(fitting)
+
+
+def test_capped_rows_keep_their_classes_means(toy):
+    pool = Pool(toy.problem())
+    design = Design.of(pool.training.samples, pool.space, pool.training.means, cap=10)
+    assert design.counts.tolist() == pool.training.counts.clamp(max=10).tolist()
+    means = [design.features[design.labels == c, :-1].mean(dim=0) for c in range(12)]
+    torch.testing.assert_close(torch.stack(means), pool.training.means)
+
+
+def test_rivals_stand_for_all_classes_even_under_other_scores():
+    generator = torch.Generator().manual_seed(0)
+    scores, others = torch.randn(2, 1, 500, generator=generator).expand(-1, 2000, -1)
+    rivals, log_weights = draw_rivals(2 * scores, torch.full((2000,), 7), generator)
+    assert rivals.shape == (2000, RIVALS)
+    assert (rivals[:, 0] == 7).all()
+    estimates = (others.gather(1, rivals) + log_weights).exp().sum(dim=1)
+    assert float(estimates.mean()) == pytest.approx(float(others[0].exp().sum()), rel=0.04)
+
+
+@given(st.integers(0, 1000), st.integers(1, 12))
+def test_best_classes_equal_an_argmax_for_each_amount(seed, count):
+    generator = torch.Generator().manual_seed(seed)
+    scores = torch.randint(6, (40, 9), generator=generator).float()
+    offsets, amounts = (
+        torch.randint(3, (9,), generator=generator).float(),
+        list(range(-3, count - 3)),
+    )
+    expected = torch.stack([(scores + amount * offsets).argmax(dim=1) for amount in amounts])
+    assert torch.equal(best_classes(scores, offsets, amounts), expected)
