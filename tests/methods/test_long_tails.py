@@ -51,8 +51,15 @@ def test_every_method_finishes_or_names_one_that_can(seed, classes):
 
 @pytest.mark.parametrize(
     ("method", "key"),
-    [("shift", "amount"), ("logit_adjust", "tau"), ("tau_norm", "tau"), ("lws", "steps"), ("crt", "penalty"), ("refit", "penalty")],
-)  # fmt: skip
+    [
+        ("shift", "amount"),
+        ("logit_adjust", "tau"),
+        ("tau_norm", "tau"),
+        ("lws", "steps"),
+        ("crt", "penalty"),
+        ("refit", "penalty"),
+    ],
+)
 @pytest.mark.parametrize("keeps_rare", [False, True])
 def test_validation_data_of_one_side_tunes_nothing(toy, method, key, keeps_rare):
     features, labels = toy.parts.pop("val")

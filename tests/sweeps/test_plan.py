@@ -244,3 +244,11 @@ def test_a_gpu_is_never_held_idle_in_silence(cli, toy, monkeypatch, arguments, c
     monkeypatch.setattr("alphanet_pl.sweeps.launching._launch", run_here)
     warnings = cli(*toy.save("data"), "method=shift", *arguments.split()).err
     assert cause in warnings if cause else "GPU" not in warnings
+
+
+@pytest.mark.parametrize(
+    ("others", "is_used"),
+    [([], False), (["data.train=null"], True), (["+experiment=imagenetlt_crt"], True)],
+)
+def test_a_null_part_is_skipped_unless_it_clears_a_pattern(others, is_used):
+    assert make_plan([*others, "data.val=null"]).jobs[0].data.use_val == is_used

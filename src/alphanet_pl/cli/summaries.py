@@ -8,7 +8,6 @@ from pathlib import Path
 from alphanet_pl.bundle.splits import SHOWN_SPLITS
 from alphanet_pl.cli.terminal import complain, say, show_table
 from alphanet_pl.report.study import studies_of, varying_keys
-from alphanet_pl.report.summary import percent as percent
 from alphanet_pl.report.summary import summary_of
 from alphanet_pl.runs.folder import CLASSIFIER, ERROR, METRICS, Run
 from alphanet_pl.runs.settings import Job
@@ -45,9 +44,8 @@ def show_sweep(results: Sequence[tuple[Job, Status]], folder: Path) -> None:
             if warned:
                 label = setting.label(varying_keys(study.settings))
                 seeds = f" in {len(warned)} of {len(setting.runs)} seeds; in the first"
-                say(
-                    f"Warning for {label}{seeds if len(setting.runs) > 1 else ''}: {' '.join(warned[0])}"
-                )
+                share = seeds if len(setting.runs) > 1 else ""
+                say(f"Warning for {label}{share}: {' '.join(warned[0])}")
     for note in dict.fromkeys(note for run in runs for note in run.metrics["notes"]):
         say(f"Note: {note}")
     counts = Counter(status.state for _, status in results)

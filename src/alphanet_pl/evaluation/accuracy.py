@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from torch import Tensor
 from torchmetrics import Metric
 
@@ -86,46 +86,6 @@ def objective_value(
 ) -> float:
     """Rounded, so that candidates that differ by summation order alone tie."""
     return round(Estimate.of(predictions.numpy(), labels.numpy(), objective).value, 9)
-
-
-class ClassAccuracy(Metric):
-    """Counts by class. The library's own accuracy would build a classes × classes matrix."""
-
-    right: Tensor
-    seen: Tensor
-    higher_is_better = True
-    full_state_update = False
-
-    def __init__(self, classes: int) -> None:
-        super().__init__()
-        self.add_state("right", torch.zeros(classes, dtype=torch.long), dist_reduce_fx="sum")
-        self.add_state("seen", torch.zeros(classes, dtype=torch.long), dist_reduce_fx="sum")
-
-    def update(self, is_right: Bool[Tensor, " n"], labels: Int[Tensor, " n"]) -> None:
-        self.right.index_add_(0, labels, is_right.long())
-        self.seen.index_add_(0, labels, torch.ones_like(labels))
-
-    def compute(self) -> Float[Tensor, " classes"]:
-        """Percent by class, and NaN for a class without samples."""
-        return 100 * self.right.cpu().double() / self.seen.cpu()
-
-    def by_split(self, splits: Splits) -> BySplit:
-        """Percent of each split's samples, and None for a split without any."""
-        right, seen = self.right.cpu(), self.seen.cpu()
-        counts = {
-            s: (int(right[splits.masks[s]].sum()), int(seen[splits.masks[s]].sum())) for s in SPLITS
-        }
-        return {
-            split: 100 * hits / total if total else None for split, (hits, total) in counts.items()
-        }
-
-
-def class_accuracy(
-    is_right: Bool[Tensor, " n"], labels: Int[Tensor, " n"], classes: int
-) -> ClassAccuracy:
-    metric = ClassAccuracy(classes)
-    metric.update(is_right, labels)
-    return metric
 
 
 def near_chance(

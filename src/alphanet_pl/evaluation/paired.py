@@ -1,7 +1,7 @@
 """How far apart two classifiers are on the same samples, with a 95% interval.
 
-The interval is the normal one, from each sample's part in the measure, with classes taken as fixed. A bootstrap of the samples would
-drop classes of one sample, or else take them as measured exactly.
+The interval is the normal one, from each sample's part in the measure, with classes taken as fixed.
+A bootstrap of the samples would drop classes of one sample, or else take them as measured exactly.
 """
 
 from dataclasses import dataclass

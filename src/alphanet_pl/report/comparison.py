@@ -65,8 +65,8 @@ def _caption(standings: Standings, first: dict[str, Any], measures: list[str]) -
         )
     elif standings.scores:
         sentences.append(
-            f"'Held-out' is the {aim} on {standings.samples:,} validation samples, in {FOLDS} folds "
-            "that were each left out of their fit."
+            f"'Held-out' is the {aim} on {standings.samples:,} validation samples, in {FOLDS} "
+            "folds that were each left out of their fit."
         )
     if standings.scores:
         sentences.append("Intervals are paired, at 95%.")
@@ -128,7 +128,7 @@ def write_comparison(standings: Standings, folder: Path) -> None:
 
 @dataclass(frozen=True)
 class Verdict:
-    """A stored comparison. `folder` is the recommended method's run, unless that is the baseline."""
+    """A stored comparison. `folder` is the recommended run, unless that is the baseline."""
 
     advice: str
     table: Table

@@ -206,6 +206,9 @@ def shared_departures(settings: Sequence[Setting]) -> str:
 
 
 def shown(value: Any) -> str:
+    if isinstance(value, dict):
+        rest = ",".join(f"{k}={shown(v)}" for k, v in value.items() if k != "_target_")
+        return f"{str(value.get('_target_', '')).rpartition('.')[2]}({rest})"
     if isinstance(value, float):
         return f"{value:.10g}"
     return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))

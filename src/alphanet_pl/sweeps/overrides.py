@@ -33,6 +33,7 @@ _DISTRIBUTED = re.compile(
     r"\+*(trainer(\.strategy)?=.*(ddp|fsdp|deepspeed).*"
     r"|(trainer\.num_nodes|hydra\.launcher\.(nodes|tasks_per_node))=(?!1$).*)"
 )
+_WITHOUT_PATTERNS = ("files", "demo", "demo_crt")
 # The option of a group that stands for nothing.
 _EMPTY_OPTIONS = {"callbacks": "none", "logger": "local"}
 
@@ -46,10 +47,19 @@ def prepared(overrides: Sequence[str], *, multirun: bool) -> list[str]:
     ready = _with_one_name_for_epochs([_prepared(each, multirun) for each in overrides])
     values = {key_of(each): each.partition("=")[2] for each in ready}
     implied = ["data=files"] if "data.features" in values and "data" not in values else []
-    for part in ("val", "test"):
-        if values.get(f"data.{part}") == "null" and f"data.use_{part}" not in values:
-            implied.append(f"data.use_{part}=false")
-    return [*implied, *ready]
+    return [*implied, *_parts_left_out(values), *ready]
+
+
+def _parts_left_out(values: dict[str, str]) -> list[str]:
+    """`data.test=null` skips the part, unless it clears a preset's pattern or spells a default."""
+    has_patterns = "experiment" in values or values.get("data", "files") not in _WITHOUT_PATTERNS
+    if has_patterns or values.get("data.train") == "null":
+        return []
+    return [
+        f"data.use_{part}=false"
+        for part in ("val", "test")
+        if values.get(f"data.{part}") == "null" and f"data.use_{part}" not in values
+    ]
 
 
 def _prepared(override: str, multirun: bool) -> str:

@@ -1,8 +1,7 @@
 """Multinomial logistic regression by preconditioned L-BFGS.
 
-PyTorch's L-BFGS takes no preconditioner, and needs about ten times the passes without one. A class's
-Hessian is near s (Σ + m mᵀ) + λ I, for its mean m, the within-class covariance Σ and its samples'
-summed curvature s. That has a closed-form inverse.
+A class's Hessian is near s (Σ + m mᵀ) + λ I, for its mean m, the within-class covariance Σ and its
+samples' summed curvature s. Its inverse has a closed form, but PyTorch's L-BFGS cannot take one.
 """
 
 from collections import deque
@@ -43,22 +42,21 @@ class Regression:
     anchor: Float[Tensor, "classes width"] | None = None
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
 
-    def solve(self, start: Head, passes: int, on_pass: Callable[[], None] = lambda: None) -> Head:
+    def solve(self, start: Head, passes: int) -> Head:
         """Stops when the loss does, or after `passes` over the rows."""
         loss_at, precondition = self._loss(), self._preconditioner()
         point = torch.cat([start.weight, start.bias[:, None]], dim=1).to(self.device)
-        loss, gradient, curvature = loss_at(point)
+        loss, gradient, curvature = loss_at(point, True)
         history: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=_HISTORY)
         direction, length = None, 1.0
-        for _ in range(passes - 1):
-            on_pass()
+        for left in reversed(range(passes - 1)):
             if direction is None:
                 direction = _two_loops(gradient, history, precondition, curvature)
             slope = length * _dot(direction, gradient)
             if not slope > _TOLERANCE * loss:
                 break
             step = direction * -length
-            tried = loss_at(point + step)
+            tried = loss_at(point + step, left > 0)
             if not tried[0] <= loss - 1e-4 * slope:
                 length *= max(0.1, min(0.5, slope / (2 * (tried[0] - loss + slope))))
                 continue
@@ -69,7 +67,7 @@ class Regression:
             direction, length = None, 1.0
         return Head(point[:, :-1].cpu().contiguous(), point[:, -1].cpu().contiguous())
 
-    def _loss(self) -> Callable[[Tensor], tuple[float, Tensor, Tensor]]:
+    def _loss(self) -> Callable[[Tensor, bool], tuple[float, Tensor, Tensor]]:
         design, device = self.design, self.device
         size = max(256, _SCORES_AT_ONCE // len(self.weights))
         columns = (design.features, design.labels, self.weights[design.labels])
@@ -77,7 +75,7 @@ class Regression:
         offsets = self.offsets.to(device)
         anchor = 0.0 if self.anchor is None else functional.pad(self.anchor, (0, 1)).to(device)
 
-        def loss_at(point: Tensor) -> tuple[float, Tensor, Tensor]:
+        def loss_at(point: Tensor, with_gradient: bool) -> tuple[float, Tensor, Tensor]:
             away = point - anchor
             gradient = away * self.penalty
             gradient[:, -1] *= _BIAS_PENALTY
@@ -87,6 +85,8 @@ class Regression:
             for features, labels, weights in pieces:
                 logs = inner_products(shifted, features).log_softmax(dim=0)
                 loss -= logs.gather(0, labels[None])[0] @ weights
+                if not with_gradient:
+                    continue
                 chances = logs.clamp_(min=FLOOR).exp_()
                 residuals = chances * weights
                 curvature += chances.neg_().add_(1).mul_(residuals).sum(dim=1)

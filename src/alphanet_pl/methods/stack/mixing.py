@@ -44,7 +44,7 @@ class RivalTable:
 
 @dataclass(frozen=True, eq=False)
 class Mixing:
-    """The numbers are drawn toward `usual` by `penalty`, which counts for less with more samples."""
+    """`penalty` draws the numbers toward `usual`, and counts for less with more samples."""
 
     pieces: Sequence[Piece]
     rarity: Float[Tensor, " classes"]

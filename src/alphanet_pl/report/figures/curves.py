@@ -95,9 +95,8 @@ def _curves(runs: Mapping[str, Sequence[Run]]) -> Figure:
 
 def _points(runs: Sequence[Run], side: str) -> tuple[float, float]:
     found = [run.figures(side)["top1"] for run in runs]
-    return float(np.mean([each["base"] for each in found])), float(
-        np.mean([each["few"] for each in found])
-    )
+    base, few = np.array([(each["base"], each["few"]) for each in found], dtype=float).mean(axis=0)
+    return float(base), float(few)
 
 
 def _on_grid(run: Run, side: str, grid: Array) -> Array:
