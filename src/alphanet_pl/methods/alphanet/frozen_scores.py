@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.evaluation.ranking import winner
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.digest import digest_of
 from alphanet_pl.system.products import inner_products
@@ -38,6 +39,17 @@ class EvaluationBatch(NamedTuple):
     best_frozen_score: Float[Tensor, " batch"]
     best_frozen_class: Int[Tensor, " batch"]
     labels: Int[Tensor, " batch"]
+
+    def predictions(
+        self, rare: Int[Tensor, " rare"], rare_scores: Float[Tensor, "rare batch"]
+    ) -> Int[Tensor, " batch"]:
+        """It overwrites `rare_scores`."""
+        # The first best, as by max(dim=0), which is not vectorised and takes four times as long.
+        scores = rare_scores.float()
+        best, countdown = scores.amax(dim=0), torch.arange(len(rare), 0, -1, device=rare.device)
+        from_end = scores.eq_(best).mul_(countdown[:, None].float()).amax(dim=0).long()
+        first = rare[len(rare) - from_end.clamp(min=1)]
+        return winner(self.best_frozen_score, self.best_frozen_class, best, first)
 
 
 class TrainingScores:

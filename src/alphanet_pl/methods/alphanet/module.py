@@ -1,7 +1,6 @@
 """AlphaNet as a LightningModule."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -12,7 +11,6 @@ from torch.nn import functional
 
 from alphanet_pl.evaluation.accuracy import ClassCounts
 from alphanet_pl.evaluation.objectives import MEASURE_OF
-from alphanet_pl.evaluation.ranking import winner
 from alphanet_pl.methods.alphanet import checkpoints
 from alphanet_pl.methods.alphanet.corrected_batch import CorrectedBatch
 from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
@@ -21,11 +19,16 @@ from alphanet_pl.methods.alphanet.frozen_scores import EvaluationBatch, Training
 from alphanet_pl.methods.alphanet.inputs import Rows, cheapest_rows
 from alphanet_pl.methods.alphanet.mean_loss import MeanLoss
 from alphanet_pl.methods.alphanet.metric_names import LOGGED, LOSS, OBJECTIVE, logged_key
-from alphanet_pl.methods.alphanet.network import CoefficientNetwork, StoredOutputs, check_network
+from alphanet_pl.methods.alphanet.network import (
+    CoefficientNetwork,
+    StoredOutputs,
+    check_network,
+    measuring,
+)
 from alphanet_pl.methods.alphanet.optimizers import optimizer_and_schedule
 from alphanet_pl.methods.alphanet.settings import DEFAULT_K, MODULE_KEYS, module_settings
 from alphanet_pl.system.errors import InputError, listed
-from alphanet_pl.system.products import weighted_sums, without_autocast
+from alphanet_pl.system.products import weighted_sums
 
 
 class AlphaNet(LightningModule):
@@ -74,7 +77,7 @@ class AlphaNet(LightningModule):
             self.rows = cheapest_rows(head.weight, frozen.members, (*self.settings.hidden, k)[0])
         else:
             self.network, self.rows = network, Rows(head.weight, frozen.members)
-            with self._measuring():
+            with measuring(self.network, self.device):
                 check_network(network, self.rows.values, k)
 
     @property
@@ -109,8 +112,7 @@ class AlphaNet(LightningModule):
         return loss
 
     def validation_step(self, batch: EvaluationBatch, batch_idx: int) -> Int[Tensor, " batch"]:
-        score, place = self.rare_scores(batch.scores, self._alphas).max(dim=0)
-        best = winner(batch.best_frozen_score, batch.best_frozen_class, score, self.rare[place])
+        best = batch.predictions(self.rare, self.rare_scores(batch.scores, self._alphas))
         self.counts.update(best, batch.labels)
         return best
 
@@ -154,7 +156,7 @@ class AlphaNet(LightningModule):
 
     def settled_coefficients(self) -> Float[Tensor, "rare k"]:
         """α as evaluation sees it, on the CPU."""
-        with self._measuring():
+        with measuring(self.network, self.device):
             return self.coefficients().to("cpu", torch.float32)
 
     def setup(self, stage: str) -> None:
@@ -172,7 +174,7 @@ class AlphaNet(LightningModule):
             raise InputError(checkpoints.NETWORK_NEEDED)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        with self._measuring():
+        with measuring(self.network, self.device):
             outputs = None if self._has_default_network else self._outputs().cpu()
         checkpoints.complete(checkpoint, self.frozen, outputs)
 
@@ -200,13 +202,9 @@ class AlphaNet(LightningModule):
             if (value := found[measure][split]) is not None
         }
 
-    @contextmanager
-    def _measuring(self) -> Iterator[None]:
-        modes = {module: module.training for module in self.network.modules()}
-        self.network.eval()
-        try:
-            with torch.no_grad(), without_autocast(self.on_device.bias.device):
-                yield
-        finally:
-            for module, mode in modes.items():
-                module.training = mode
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this around every hook, forty times a step, and nn.Module's way is slow.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)

@@ -1,6 +1,8 @@
 """The network that maps a rare class's row and its neighbours' rows to coefficients."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
 
@@ -12,6 +14,7 @@ from torch.nn import functional
 from alphanet_pl.methods.alphanet.inputs import Rows, SharedRows
 from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.products import without_autocast
 
 
 class CoefficientNetwork(nn.Module):
@@ -54,6 +57,19 @@ class StoredOutputs(nn.Module):
 
     def forward(self, rows: object) -> Float[Tensor, "rare k"]:
         return self.outputs
+
+
+@contextmanager
+def measuring(network: nn.Module, device: torch.device) -> Iterator[None]:
+    """Evaluation mode in full precision, after which each layer's mode is as it was."""
+    modes = {layer: layer.training for layer in network.modules()}
+    network.eval()
+    try:
+        with torch.no_grad(), without_autocast(device):
+            yield
+    finally:
+        for layer, mode in modes.items():
+            layer.training = mode
 
 
 def check_network(network: nn.Module, rows: Float[Tensor, "rare inputs"], k: int) -> None:
