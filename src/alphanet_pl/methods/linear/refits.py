@@ -10,9 +10,9 @@ from alphanet_pl.methods.linear.discriminant import unit_rows, without_bias
 from alphanet_pl.methods.linear.pool import Pool, Stage
 from alphanet_pl.methods.linear.solver import FLOOR, Regression, passes_for
 
-_MOST_ROWS = 20_000
+_MOST_ROWS = 12_000
 # In multiplications: for the scores of all rows once, and for all passes of a small input.
-_PASS_WORK = 3e10
+_PASS_WORK = 2e10
 _SMALL_WORK = 2e9
 _START_LENGTH = 12.0
 
