@@ -85,7 +85,7 @@ def test_a_multirun_makes_one_offline_run_a_job(cli, toy, monkeypatch):
     for _ in range(2):
         assert not cli(*sweep, "logger=wandb", "data.name=null").err
     groups, ids = {}, set()
-    for folder in Path("sweep").glob("[!.]*"):
+    for folder in Path("sweep").glob("[!.]*/"):
         (file,) = folder.glob("wandb/offline-run-*/*.wandb")
         found, run = list(records(file)), Run.open(folder)
         (start,) = (record.run for record in found if record.HasField("run"))
