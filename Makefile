@@ -7,6 +7,7 @@ DEMO := outputs/demo
 
 demo: .venv/.core
 	$(BIN)/alphanet-pl hydra.run.dir=$(DEMO)
+	$(BIN)/alphanet-pl compare --out $(DEMO)/compare
 	$(BIN)/alphanet-pl report $(DEMO)
 
 test: .venv/.dev

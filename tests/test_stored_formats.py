@@ -1,5 +1,7 @@
 """Files stored by earlier releases. The fixtures hold generated data, and are never made again."""
 
+import json
+import re
 import shutil
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import pytest
 import torch
 
 import alphanet_pl
+from alphanet_pl.report.study import collect
 from tests.toy import ROOT
 
 SETTINGS = ["data.features=bundle", "k=3", "epochs=8", "method.hidden=[4]"]
@@ -51,3 +54,38 @@ def test_a_later_format_is_refused_and_left_alone(cli, file):
     Path(file).write_text(later)
     assert "Upgrade" in cli.refusal(*SETTINGS, f"hydra.run.dir={Path(file).parent}")
     assert Path(file).read_text() == later
+
+
+def test_the_stored_run_groups_with_new_ones_and_compare_goes_on_beside_it(cli):
+    shutil.copytree("run", "all/alphanet")
+    cli("compare", *SETTINGS, "--out", "all")
+    cli.run("all/seed", *SETTINGS, "seed=1")
+    (study,), _ = collect(Path("all"))
+    assert [len(s.runs) for s in study.settings if s.values["method"] == "alphanet"] == [2]
+    assert "Report:" in cli("report", "all").out
+
+
+def test_a_finished_run_is_kept_when_our_own_head_is_fitted_otherwise(cli, monkeypatch):
+    command = ["data.features=bundle", "data.classifier=fit", "method=shift", "paths.cache=null"]
+    cli.run("fitted", *command)
+    monkeypatch.setattr("alphanet_pl.methods.logistic._FIRST_HEAD_PENALTY", 0.1)
+    monkeypatch.setattr("alphanet_pl.runs.inputs._current", {})
+    assert "finished before" in cli(*command, "hydra.run.dir=fitted").out
+    assert "other data" in cli.refusal(*command, "data.use_val=false", "hydra.run.dir=fitted")
+
+
+def test_a_stored_comparison_leads_its_report(cli):
+    shutil.copytree(ROOT / "tests/fixtures/format_2/compared", "compared")
+    record = json.loads(Path("compared/comparison.json").read_text())
+    assert "refit" in cli("explain", "compared/stack", "1").out
+    cli("report", "compared")
+    assert record["recommendation"] in Path("compared/report/index.html").read_text()
+    Path("compared/comparison.json").write_text(json.dumps(record | {"format": 99}))
+    assert "Upgrade" in cli.refusal("report", "compared")
+
+
+def test_the_public_names_are_those_that_the_docs_list():
+    page = (ROOT / "docs/architecture.md").read_text().partition("## What stays stable")[2]
+    listed = re.search(r"\| `alphanet_pl` \| (.*) \|", page)[1]
+    assert sorted(re.findall(r"`(\w+)`", listed)) == sorted([*alphanet_pl.__all__, "__version__"])
+    assert all(getattr(alphanet_pl, name) for name in alphanet_pl.__all__)

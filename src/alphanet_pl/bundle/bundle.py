@@ -40,8 +40,11 @@ class Bundle:
     @cached_property
     def fingerprint(self) -> str:
         """A hash of all that a result depends on. Class names and file formats play no part."""
+        return self.fingerprint_with(self.head.digest)
+
+    def fingerprint_with(self, head_digest: str) -> str:
         digests = [(name, samples.digest) for name, samples in self.parts.items()]
-        return digest_of(digests, self.head.digest, list(self.splits.groups))
+        return digest_of(digests, head_digest, list(self.splits.groups))
 
     def with_notes(self, *notes: str) -> "Bundle":
         return replace(self, notes=(*self.notes, *notes))

@@ -28,7 +28,7 @@ DEFAULT_PENALTY = 0.01
 _FIRST_HEAD_PENALTY = 0.001
 _MOST_ROWS, _LEAST_CAP = 100_000, 4
 # In multiplications: for the scores of all rows once, and for all passes of a small input.
-_PASS_WORK, _SMALL_WORK = 5e10, 2e10
+_PASS_WORK, _SMALL_WORK = 4e10, 2e10
 
 
 def fit_crt(problem: Problem, settings: CrtSettings) -> Fit:
@@ -55,7 +55,7 @@ def fit_crt(problem: Problem, settings: CrtSettings) -> Fit:
         if val is not None and len(penalties) > 1:
             trials.append(problem.evaluate(heads[-1], val).predictions)
             merits.append(objective_value(trials[-1], val.labels, problem.aim))
-            if merits[-1] < max(merits):
+            if merits[-1] <= max(merits[:-1], default=-1):
                 break
     best = merits.index(max(merits)) if merits else 0
     chosen = {"penalty": penalties[best]}

@@ -26,6 +26,8 @@ def comparison_tables(standings: Standings) -> list[Table]:
     measures = shown_measures(first, standings.objective) if shown_part(first) == "test" else []
     on_test: dict[str, Figures] = {BASELINE: figures_of(first, "baseline", "test")}
     on_test |= {name: figures_of(m, "result", "test") for name, m in standings.metrics.items()}
+    # A folder that is compared into again may hold runs from before a measure existed.
+    measures = [m for m in measures if all(m in figures for figures in on_test.values())]
     rows = []
     for name in standings.ranked:
         row: dict[str, Any] = {"method": name}

@@ -16,20 +16,20 @@ def _means(setting: Setting, measure: str, split: str) -> tuple[float, float]:
     return float(before.mean()), float(after.mean())
 
 
-def headline(setting: Setting, label: str) -> str:
+def headline(setting: Setting, label: str, measure: str) -> str:
     first = setting.runs[0]
-    measure = shown_measures(first.metrics)[0]
+    measure = measure if measure in first.figures() else "top1"
     before, after = _means(setting, measure, "overall")
     verb = "rose" if after > before else "fell" if after < before else "went"
     sides = [
         f"{name} classes {'gained' if new >= old else 'lost'} {abs(new - old):.1f}"
-        for name, split in (("rare", "few"), ("base", "base"))
+        for name, split in (("rare", "few"), ("medium", "medium"), ("frequent", "many"))
         for old, new in [_means(setting, measure, split)]
         if not np.isnan(old)
     ]
     return (
         f"With {label}, {MEASURE_NAMES[measure]} on {PART_NAMES[first.part or 'test']} data {verb} "
-        f"from {before:.1f}% to {after:.1f}%: {' and '.join(sides)} points."
+        f"from {before:.1f}% to {after:.1f}%: in points, {', '.join(sides)}."
     )
 
 

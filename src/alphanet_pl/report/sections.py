@@ -20,6 +20,7 @@ from alphanet_pl.report.figures.sweeps import sweep_figures
 from alphanet_pl.report.headline import headline, headline_table
 from alphanet_pl.report.predictions import Predictions, flow_table
 from alphanet_pl.report.study import Setting, Study, varying_keys
+from alphanet_pl.report.summary import shown_measures
 from alphanet_pl.report.table import Table
 from alphanet_pl.report.verdict import shift_line, validation_line
 from alphanet_pl.runs.folder import METRICS, Run
@@ -56,8 +57,9 @@ def sections(
     shown = _one_a_method(study, focus)
     curves = curve_figure({each.label(each.departures): each.runs for each in shown})
     metrics = [run.metrics for run in focus.runs]
+    aim = shown_measures(metrics[0])[0]
     top: list[Item | None] = [
-        headline(focus, label),
+        headline(focus, label, aim),
         *(f"Warning: {warning}" for warning in metrics[0].get("warnings", ())),
         validation_line(metrics[0]),
         headline_table(focus, label),
@@ -65,7 +67,7 @@ def sections(
     ]
     if verdict and (paper := _papers_method(shown, focus)):
         others = [
-            headline(paper, _label(study, paper)),
+            headline(paper, _label(study, paper), aim),
             shift_line([r.metrics for r in paper.runs]),
         ]
         top.append(" ".join(filter(None, others)))

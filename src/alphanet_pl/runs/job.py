@@ -10,7 +10,9 @@ from typing import Any
 
 import torch
 
+from alphanet_pl.bundle.bundle import Bundle
 from alphanet_pl.files.formats.text import read_versioned_json
+from alphanet_pl.files.settings import FIT_A_HEAD
 from alphanet_pl.methods.resources import Resources
 from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.folder import Run
@@ -46,7 +48,7 @@ def run_job(
     with folder_lock(job.folder), Tracking(job.folder, job.logger, identity) as tracking:
         was_finished = (job.folder / files.METRICS).exists()
         if was_finished:
-            _require_same(job, Run.open(job.folder).metrics, identity)
+            _require_same(job, Run.open(job.folder).metrics, source.bundle)
         else:
             _claim(job, identity)
             on_start()
@@ -130,8 +132,11 @@ def _differences(earlier: dict[str, Any], identity: dict[str, Any]) -> list[str]
     return found + (["other data"] if earlier.get("fingerprint") != identity["fingerprint"] else [])
 
 
-def _require_same(job: Job, finished: dict[str, Any], identity: dict[str, Any]) -> None:
-    if differences := _differences(finished, identity):
+def _require_same(job: Job, finished: dict[str, Any], bundle: Bundle) -> None:
+    # A head that we fit is no part of the user's input, and other versions fit it a little apart.
+    is_ours = job.data.classifier == FIT_A_HEAD
+    head = str(finished.get("baseline_fingerprint")) if is_ours else bundle.head.digest
+    if differences := _differences(finished, _identity(job, bundle.fingerprint_with(head))):
         raise InputError(
             f"{job.folder} holds a finished run with {listed(differences)}, and is left as it is. "
             "Choose another output folder, or delete that one."
