@@ -118,8 +118,11 @@ def test_bad_arguments(toy, arguments, cause):
 def test_a_signal_in_training_is_never_a_clean_exit(toy, monkeypatch, number, stop):
     hook = "alphanet_pl.methods.alphanet.module.AlphaNet.on_validation_epoch_end"
     monkeypatch.setattr(hook, lambda _: signal.raise_signal(signal.Signals[number]))
+    # A shell starts a background job with SIGINT ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(stop) as stopped:
         correct(toy.head, **toy.parts)
+    signal.signal(signal.SIGINT, previous)
     assert getattr(stopped.value, "code", 143) == 143
 
 

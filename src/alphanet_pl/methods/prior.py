@@ -22,6 +22,8 @@ from alphanet_pl.methods.linear.space import some_rows
 from alphanet_pl.methods.tuning import best_classes
 
 _SHARE_OF_SKEW = {"balanced_accuracy": 0.0, "f1_macro": 0.6, "accuracy": 1.0}
+# A head that saw only training samples already leans to frequent classes on new ones.
+_UNTUNED = {"balanced_accuracy": 0.0, "f1_macro": 0.2, "accuracy": 0.55}
 _SMOOTHING = 0.2
 # Points of the objective, times the root of the samples, that a step of one from theory must buy.
 _DOUBT = 50.0
@@ -47,10 +49,6 @@ def with_prior(problem: Problem, head: Head, strength: float, sharpness: float =
     return Head(sharpness * head.weight, sharpness * (head.bias + strength * log_counts(problem)))
 
 
-def strength_in_theory(problem: Problem, skew: float) -> float:
-    return _SHARE_OF_SKEW[problem.aim] * skew
-
-
 @dataclass(frozen=True)
 class Dial:
     """The held-out predictions at each strength of the prior."""
@@ -62,8 +60,7 @@ class Dial:
 
     @classmethod
     def of(cls, problem: Problem, val: Samples, held_out: CrossFit) -> "Dial":
-        steps = 20 if problem.budgets else 10
-        strengths = torch.arange(-steps // 2, 3 * steps // 2 + 1, dtype=torch.float64) / steps
+        strengths = torch.arange(-10, 31, dtype=torch.float64) / 20
         device = problem.resources.device
         logs = log_counts(problem).to(device)
         predictions = torch.empty(len(strengths), len(val), dtype=torch.long)
@@ -81,13 +78,13 @@ class Dial:
         if problem.aim != "accuracy":
             doubt = _DOUBT * math.sqrt((1 / seen).sum()) / len(seen)
             doubt += _DOUBT_OF_ABSENCE * (1 - len(seen) / problem.head.classes)
-        away = self.strengths - strength_in_theory(problem, skew_of(problem, labels))
+        away = self.strengths - _SHARE_OF_SKEW[problem.aim] * skew_of(problem, labels)
         return near @ near.new_tensor(values) - doubt * away.square()
 
     def best(self, *, is_tuned: bool = True) -> float:
         """Within the budgets, or as near to them as any strength comes."""
-        theory = strength_in_theory(self.problem, 1.0)
-        merits = self.merits() if is_tuned else -(self.strengths - theory).abs()
+        usual = _UNTUNED[self.problem.aim]
+        merits = self.merits() if is_tuned else -(self.strengths - usual).abs()
         lacking = np.zeros(len(merits))
         if self.problem.budgets:
             floors = Floors.of(self.problem)
@@ -122,7 +119,7 @@ def finished(
     problem: Problem, head: Head, held_out: CrossFit | None, *, is_tuned: bool
 ) -> tuple[Head, CrossFit | None, dict[str, float]]:
     """An equal-priors head and its folds' heads, set for the objective and then calibrated."""
-    val, strength, sharpness = problem.val, strength_in_theory(problem, 1.0), 1.0
+    val, strength, sharpness = problem.val, _UNTUNED[problem.aim], 1.0
     if val is not None and held_out is not None:
         if is_tuned or problem.budgets:
             strength = Dial.of(problem, val, held_out).best(is_tuned=is_tuned)

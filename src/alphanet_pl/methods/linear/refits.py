@@ -15,6 +15,8 @@ _MOST_ROWS = 12_000
 _PASS_WORK = 2e10
 _SMALL_WORK = 2e9
 _START_LENGTH = 12.0
+# A warm start follows the change in the class means, which would otherwise take passes.
+_FOLLOWING = 8.0
 
 
 def refit_cap(pool: Pool) -> int:
@@ -46,7 +48,8 @@ class Refit:
         if start is None:
             head = without_bias(_START_LENGTH * toward)
         else:
-            head = Head(start.head.weight + pull * (toward - start.toward), start.head.bias)
+            moved = start.head.weight + _FOLLOWING * (toward - start.toward)
+            head = Head(moved, start.head.bias)
         regression = Regression(
             design,
             pool.spectrum,
