@@ -60,9 +60,16 @@ def cluster_environment():
             yield
 
 
+def default_device(device):
+    torch.set_default_device(device)
+    if device is None:
+        # PyTorch 2.6 cannot read the default device while this is None.
+        vars(torch._GLOBAL_DEVICE_CONTEXT).pop("device_context", None)
+
+
 STATES = {
     "autocast": lambda: torch.autocast("cpu"),
-    "default device": lambda: setting(torch.set_default_device, "meta", None),
+    "default device": lambda: setting(default_device, "meta", None),
     "device block": lambda: torch.device("meta"),
     "default dtype": lambda: setting(torch.set_default_dtype, torch.float64, torch.float32),
     "matmul precision": lambda: matmul_precision("medium"),

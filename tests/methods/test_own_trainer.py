@@ -166,6 +166,7 @@ def test_another_heads_data_is_refused(data):
         fitted(AlphaNet(data), CachedFeatures(Toy(1).head, **Toy(1).parts))
 
 
+@pytest.mark.filterwarnings("ignore:The loaded checkpoint was produced with Lightning")
 def test_the_stored_format_2_checkpoint_loads_and_resumes_to_the_stored_run(cli):
     for name in ("format_1", "format_2"):
         shutil.copytree(ROOT / "tests/fixtures" / name, name)
