@@ -19,7 +19,7 @@ from alphanet_pl.report.figures.style import Missing, Plot
 from alphanet_pl.report.figures.sweeps import sweep_figures
 from alphanet_pl.report.headline import headline, headline_table
 from alphanet_pl.report.predictions import Predictions, flow_table
-from alphanet_pl.report.study import Setting, Study, varying_keys
+from alphanet_pl.report.study import Setting, Study, common_departures, varying_keys
 from alphanet_pl.report.summary import shown_measures
 from alphanet_pl.report.table import Table
 from alphanet_pl.report.verdict import shift_line, validation_line
@@ -55,7 +55,10 @@ def sections(
         for kind, near in nearness.items()
     ]
     shown = _one_a_method(study, focus)
-    curves = curve_figure({each.label(each.departures): each.runs for each in shown})
+    common = common_departures(shown) if len(shown) > 1 else []
+    curves = curve_figure(
+        {each.label(k for k in each.departures if k not in common): each.runs for each in shown}
+    )
     metrics = [run.metrics for run in focus.runs]
     aim = shown_measures(metrics[0])[0]
     top: list[Item | None] = [

@@ -200,9 +200,16 @@ def varying_keys(settings: Sequence[Setting]) -> list[str]:
 
 def shared_departures(settings: Sequence[Setting]) -> str:
     """A sentence on the values that all these settings have in place of the defaults, if any."""
-    first, varying = settings[0], varying_keys(settings)
-    fixed = [f"{key}={shown(first.values[key])}" for key in first.departures if key not in varying]
-    return f" All have {', '.join(fixed)}." if fixed and "method" not in varying else ""
+    first = settings[0]
+    fixed = [f"{key}={shown(first.values[key])}" for key in common_departures(settings)]
+    return f" All have {', '.join(fixed)}." if fixed else ""
+
+
+def common_departures(settings: Sequence[Setting]) -> list[str]:
+    first = settings[0]
+    return [
+        k for k in first.departures if all(s.values.get(k) == first.values[k] for s in settings)
+    ]
 
 
 def shown(value: Any) -> str:
