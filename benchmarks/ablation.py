@@ -30,7 +30,7 @@ VARIANTS = {
     "with the refit drawn toward zero": toward_zero,
     "without the discriminants": without(*terms.SHRINKAGES),
     "without the neighbours' rows": without(terms.NEIGHBOURS),
-    "without the input's head": without(terms.OWN_ROW, terms.OWN_BIAS, terms.NEIGHBOURS),
+    "without the input's rows": without(terms.OWN_ROW, terms.NEIGHBOURS),
     "with the default mix": lambda problem: fit_stack(problem, StackSettings(penalty=1e6)),
 }
 

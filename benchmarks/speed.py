@@ -5,6 +5,7 @@ import shutil
 import statistics
 import tempfile
 import uuid
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -36,23 +37,29 @@ def show_ratio(name, now, before, most):
     show(name, f"{now}   before {before}   {ratio:.2f} ×", f"{most} ×", ratio <= most)
 
 
-def further_job(out, source, release):
+def further_job(out, source, release, jobs=5):
     """The median time between the ends of one sweep's jobs."""
     folder = out / uuid.uuid4().hex
-    sweep = ["-m", *source, "seed=range(6)", "paths.cache=null", f"hydra.sweep.dir={folder}"]
+    sweep = ["-m", *source, f"seed=range({jobs})", "paths.cache=null", f"hydra.sweep.dir={folder}"]
     whole = command(*sweep, release=release)
     ends = sorted(path.stat().st_mtime for path in folder.glob("*/metrics.json"))
     return Cost(statistics.median(b - a for a, b in pairwise(ends)), whole.gigabytes)
 
 
+def in_turns(measure, turns=3):
+    """Each version's quickest of several turns: a shared machine's load only ever adds time."""
+    costs = [[measure(release=release) for release in (False, True)] for _ in range(turns)]
+    print("ratios by turn:", *(f"{now.seconds / before.seconds:.2f}" for now, before in costs))
+    return [min(each, key=lambda cost: cost.seconds) for each in zip(*costs, strict=True)]
+
+
 def alphanet(data, out):
     *real, (shape, source) = sources(data, ["fungi_kmer"])
-    # Taken in turns, so that a change in the machine's load reaches both.
-    for _ in range(2):
-        costs = (further_job(out, source, release) for release in (False, True))
-        show_ratio(f"a sweep's job, {shape}", *costs, 1.4)
+    show_ratio(f"a sweep's job, {shape}", *in_turns(partial(further_job, out, source)), 1.4)
     for name, source in real:
-        show_ratio(name, run(out, *source), run(out, *source, release=True), 0.6)
+        show_ratio(f"a whole process, {name}", *in_turns(partial(run, out, *source)), 0.6)
+        job = partial(further_job, out, source, jobs=2)
+        show_ratio(f"a sweep's job, {name}", *in_turns(job, 1), 0.6)
 
 
 def stack(data, out):

@@ -12,6 +12,8 @@ from torch.nn import functional
 from alphanet_pl.system.products import is_autocast, onednn_product, suits_onednn
 
 _FEWEST_TO_PACK = 64
+# With fewer rows, the forward product is faster with the rows on its left, as they are.
+_FEWEST_TO_PACK_FORWARD = 512
 
 
 class Constants(nn.Module):
@@ -43,8 +45,10 @@ class ConstantRows(Constants):
         if is_autocast(values.device) or not (is_large and _can_pack()):
             return functional.linear(values, weight)
         if self._packed is None:
-            self._packed = _pack(values, len(weight)), _pack(values.T, len(weight))
-        return _PackedProduct.apply(weight, self._packed).T
+            is_tall = len(values) >= _FEWEST_TO_PACK_FORWARD
+            rows = _pack(values, len(weight)) if is_tall else values
+            self._packed = rows, _pack(values.T, len(weight))
+        return _PackedProduct.apply(weight, self._packed)
 
     def __getstate__(self) -> dict[str, Any]:
         """Packed tensors can be neither copied nor pickled."""
@@ -85,12 +89,14 @@ class _PackedProduct(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, weight: Tensor, packed: tuple[Tensor, Tensor]) -> Tensor:
         rows, ctx.columns = packed
-        return onednn_product(weight.contiguous(), rows)
+        if rows.is_mkldnn:
+            return onednn_product(weight.contiguous(), rows).T.contiguous()
+        return onednn_product(rows, weight.contiguous())
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return onednn_product(gradient.contiguous(), ctx.columns), None
+        return onednn_product(gradient.T.contiguous(), ctx.columns), None
 
 
 def _pack(rows: Tensor, units: int) -> Tensor:

@@ -25,6 +25,10 @@ from alphanet_pl.system.signals import raise_if_interrupted
 _LOGGERS = ("lightning.pytorch", "lightning.fabric")
 
 
+# A slower save is made less often, in proportion.
+_QUICK_SAVE_SECONDS = 0.01
+
+
 class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
@@ -47,15 +51,16 @@ class BetweenEpochs(Checkpoint):
         self, path: Path | None, seconds: float, on_progress: Callable[[int, int], None]
     ) -> None:
         self._path, self._seconds, self._on_progress = path, seconds, on_progress
-        self._saved_at = -float("inf")
+        self._next_save = -float("inf")
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         done, total = trainer.current_epoch + 1, trainer.max_epochs or 0
         # Lightning forgets a request to stop, and with max_steps repeats the saved epoch's end.
         resumes_exactly = done < total and not trainer.should_stop and trainer.max_steps == -1
-        if self._path and resumes_exactly and time.monotonic() - self._saved_at >= self._seconds:
+        if self._path and resumes_exactly and (start := time.monotonic()) >= self._next_save:
             trainer.save_checkpoint(self._path, weights_only=False)
-            self._saved_at = time.monotonic()
+            end = time.monotonic()
+            self._next_save = end + self._seconds * max(1.0, (end - start) / _QUICK_SAVE_SECONDS)
         raise_if_interrupted()
         self._on_progress(done, total)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
+from typing import cast
 
 import torch
 from jaxtyping import Float
@@ -39,7 +40,9 @@ class CoefficientNetwork(nn.Module):
         )
 
     def forward(self, rows: Tensor | Rows | SharedRows) -> Float[Tensor, "rare k"]:
-        (weight, bias), *rest = zip(self.weights, self.biases, strict=True)
+        # Iterating a ParameterList looks each entry up by name, which costs as much as a layer.
+        lists = (each._parameters.values() for each in (self.weights, self.biases))
+        (weight, bias), *rest = cast(list[tuple[Tensor, Tensor]], list(zip(*lists, strict=True)))
         hidden = (rows @ weight.T if isinstance(rows, Tensor) else rows(weight)) + bias
         for weight, bias in rest:
             hidden = functional.linear(self.activation(hidden), weight, bias)
