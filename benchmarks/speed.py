@@ -76,19 +76,13 @@ def compare(data, out):
 
 
 def scaling(data, out):
-    for method in ("stack", "alphanet"):
-        costs = []
-        for factor in (1, 10):
-            source = generate(
-                data / f"samples_{factor}",
-                imagenet_counts() * factor,
-                256,
-                20 * factor,
-                50 * factor,
-            )
-            splits = f"data.few_below={20 * factor}", f"data.many_above={100 * factor}"
-            costs.append(run(out, *source, *splits, f"method={method}"))
-        show_ratio(f"{method}, ten times the samples at width 256", costs[1], costs[0], 10)
+    costs = []
+    for factor in (10, 1):
+        counts = imagenet_counts() * factor
+        source = generate(data / f"samples_{factor}", counts, 256, 20 * factor, 50 * factor)
+        splits = f"data.few_below={20 * factor}", f"data.many_above={100 * factor}"
+        costs.append(run(out, *source, *splits, "method=stack"))
+    show_ratio("stack, ten times the samples at width 256", *costs, 10)
 
 
 def inaturalist(data, out):
@@ -103,18 +97,12 @@ def inaturalist(data, out):
         show(name, cost, "8 GB", cost.gigabytes <= 8)
 
 
-def ride(data, out):
-    source = generate(data / "ride", imagenet_counts(), 9216, 20, 50)
-    for method in ("stack", "alphanet"):
-        show(method, run(out, *source, f"method={method}"))
-
-
-PARTS = {part.__name__: part for part in (alphanet, stack, compare, scaling, inaturalist, ride)}
+PARTS = {part.__name__: part for part in (alphanet, stack, compare, scaling, inaturalist)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--data", type=Path, default=Path("outputs/generated"), help="15 GB in all")
+    parser.add_argument("--data", type=Path, default=Path("outputs/generated"), help="8 GB in all")
     options = parser.parse_args()
     for name in options.parts or PARTS:
         print(f"\n{name}", flush=True)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from torch.utils.data import DataLoader, TensorDataset
 
 from alphanet_pl.cli.main import COMMANDS
 from alphanet_pl.sweeps.plan import make_plan
@@ -54,16 +55,28 @@ def test_commands_run_in_the_order_given(cli, toy, page):
                 assert "Files:" in cli(*words).out
 
 
-def test_the_readmes_python_example(capsys):
-    (example,) = blocks(ROOT / "README.md", "python")
-    assert len(example.splitlines()) <= 10
-    names = {}
-    exec(example, names)
+def test_the_readmes_pytorch_example(toy, capsys):
+    model = torch.nn.Sequential(torch.nn.Dropout(), torch.nn.Linear(8, 12))
+    model[1].weight.data, model[1].bias.data = map(torch.from_numpy, toy.head)
+    names = {"model": model} | {
+        f"{part}_loader": DataLoader(TensorDataset(*map(torch.from_numpy, pair)), 32)
+        for part, pair in toy.parts.items()
+    }
+    exec(blocks(ROOT / "README.md", "python")[0], names)
+    features, labels = names["test_loader"].dataset.tensors
     before, after = (
-        names["fixed"].metrics[side]["test"]["top1"]["few"] for side in ("baseline", "result")
+        100 * float((each.eval()(features).argmax(dim=1) == labels).double().mean())
+        for each in (model, names["new_model"])
     )
     assert after > before + 5
-    assert capsys.readouterr().out
+    assert f"{before:.1f} → {after:.1f}" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_the_readmes_scikit_learn_example(capsys):
+    exec(blocks(ROOT / "README.md", "python")[1], {})
+    before, after = map(float, capsys.readouterr().out.split())
+    assert after > before + 0.03
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
