@@ -10,8 +10,9 @@ demo: .venv/.core
 	$(BIN)/alphanet-pl compare --out $(DEMO)/compare
 	$(BIN)/alphanet-pl report $(DEMO)
 
+# Two workers of two threads each would slow one another.
 test: .venv/.dev
-	$(BIN)/pytest -n 2 -m "not vision and not system"
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 -m "not vision and not system"
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

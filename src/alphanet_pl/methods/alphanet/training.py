@@ -74,7 +74,8 @@ def apply_network(problem: Problem, settings: AlphaNetSettings, weights: dict[st
         )
     module = module_of(ScoredFeatures(problem, settings), settings.model_copy(update={"k": k}))
     module.network.load_state_dict(weights)
-    return _fit_of(module)
+    with problem.threads():
+        return _fit_of(module)
 
 
 def _train(
