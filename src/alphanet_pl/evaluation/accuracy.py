@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torchmetrics import Metric
 
+from alphanet_pl.bundle.chance import is_near_chance
 from alphanet_pl.bundle.splits import SPLITS, Splits
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.evaluation.paired import Estimate
@@ -93,7 +94,7 @@ def near_chance(
 ) -> str | None:
     """A warning if the head does little better than guessing."""
     accuracy, chance = objective_value(predictions, labels, "balanced_accuracy"), 100 / classes
-    if accuracy >= min(3 * chance + 1, chance + 10):
+    if not is_near_chance(accuracy, classes, whole=100):
         return None
     return (
         f"The head's mean class accuracy on {part} data is {accuracy:.1f}%, and chance is "

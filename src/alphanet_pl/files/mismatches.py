@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from alphanet_pl.bundle.chance import is_near_chance
 from alphanet_pl.bundle.classes import Classes, Label, as_it_looks, label_from_text
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Samples
@@ -176,7 +177,7 @@ def _foreign_head(part: Evidence, head: Head) -> str | None:
     if not is_mostly_unused and part.share(part.lacking) <= (0 if part.is_training else 0.2):
         return None
     accuracy, chance = part.agreement(head, part.rows), 1 / head.classes
-    if accuracy >= min(3 * chance + 0.01, chance + 0.1):
+    if not is_near_chance(accuracy, head.classes):
         return None
     return (
         f"The labels name {len(part.counts):,} classes and the head has {head.classes:,}. Where "

@@ -18,6 +18,7 @@ from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.methods.budget import Floors
 from alphanet_pl.methods.folds import CrossFit
 from alphanet_pl.methods.interface import Problem
+from alphanet_pl.methods.linear.solver import FLOOR
 from alphanet_pl.methods.linear.space import some_rows
 from alphanet_pl.methods.tuning import best_classes
 
@@ -103,7 +104,7 @@ def calibrating_sharpness(problem: Problem, val: Samples, held_out: CrossFit) ->
     gaps = torch.cat([scores - scores.gather(1, some.labels[at, None]) for at, scores in pieces])
     sharpness = 1.0
     for _ in range(12):
-        chances = (sharpness * gaps).log_softmax(dim=1).clamp_(min=-30).exp_().mul_(gaps)
+        chances = (sharpness * gaps).log_softmax(dim=1).clamp_(min=FLOOR).exp_().mul_(gaps)
         means = chances.sum(dim=1)
         # A unit prior about 1 keeps it finite where every sample is right.
         slope = float(means.sum()) + sharpness - 1

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from alphanet_pl.methods.linear.rivals import draw_rivals, fit_in_rounds
+from alphanet_pl.methods.linear.solver import FLOOR
 from alphanet_pl.system.products import inner_products
 
 _NEWTON_STEPS = 25
@@ -84,7 +85,7 @@ class Mixing:
         first = loss = table.loss(numbers) + self._prior(numbers)
         for _ in range(_NEWTON_STEPS):
             logs = (table.values @ numbers + table.offsets).log_softmax(dim=1)
-            chances = logs.clamp_(min=-30).exp_()
+            chances = logs.clamp_(min=FLOOR).exp_()
             means = (chances[:, None] @ table.values)[:, 0]
             spread = (table.values - means[:, None]).mul_(chances.sqrt_()[..., None]).flatten(0, 1)
             hessian = inner_products(spread.T, spread.T).double()

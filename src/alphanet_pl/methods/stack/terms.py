@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn import functional
 
+from alphanet_pl.bundle.head import Head
 from alphanet_pl.methods.linear.discriminant import discriminant_rows
 from alphanet_pl.methods.linear.pool import Pool, Stage
 from alphanet_pl.methods.linear.refits import Refit
@@ -85,9 +86,12 @@ class Terms:
         }
 
     @cached_property
+    def _own_head(self) -> Head:
+        return self.pool.space.into(self.pool.problem.head)
+
+    @property
     def own(self) -> Term:
-        head = self.pool.space.into(self.pool.problem.head)
-        return Term(head.weight, head.bias)
+        return Term(self._own_head.weight, self._own_head.bias)
 
     @cached_property
     def probe(self) -> Float[Tensor, "probe width"]:
@@ -100,7 +104,7 @@ class Terms:
 
     @cached_property
     def _fixed(self) -> dict[str, Term]:
-        own = self.pool.space.into(self.pool.problem.head)
+        own = self._own_head
         found = {
             CONSTANT: Term(biases=torch.ones(own.classes)),
             OWN_ROW: Term(own.weight),
