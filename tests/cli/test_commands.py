@@ -26,6 +26,18 @@ def test_help_imports_nothing_heavy():
     assert all(f"usage: alphanet-pl {command}" in out for command in COMMANDS)
 
 
+def test_stack_waits_for_neither_lightning_nor_torchmetrics(tmp_path):
+    program = (
+        "import sys\nfrom alphanet_pl.cli.main import main\n"
+        "assert main(['method=stack', 'paths.cache=null', 'hydra.run.dir=run']) == 0\n"
+        "print({'lightning', 'torchmetrics'} & {*sys.modules})"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert done.stdout.splitlines()[-1] == "set()"
+
+
 def test_the_demo_is_small():
     assert (
         sum(path.stat().st_size for path in (ROOT / "src/alphanet_pl/files/demo").iterdir()) < 4e6

@@ -243,23 +243,23 @@ def test_the_sums_for_apple_gpus_are_the_usual_ones():
     torch.testing.assert_close(gathered_sums(*given), weighted_sums(*given))
 
 
-def test_packed_and_shared_rows_give_the_plain_product_and_can_be_copied():
+@pytest.mark.parametrize(("base", "rare"), [(70, 230), (150, 600)])
+def test_packed_and_shared_rows_give_the_plain_product_and_can_be_copied(base, rare):
     generator = torch.Generator().manual_seed(0)
-    head, weight = (torch.randn(shape, generator=generator) for shape in ((300, 600), (32, 2400)))
-    members = torch.randint(70, (230, 4), generator=generator)
-    members[:, 0] = torch.arange(70, 300)
+    head, weight = (torch.randn(s, generator=generator) for s in ((base + rare, 600), (32, 2400)))
+    members = torch.randint(base, (rare, 4), generator=generator)
+    members[:, 0] = torch.arange(base, base + rare)
     weight.requires_grad_()
     expected = head[members].flatten(1) @ weight.T
     for rows in (inputs.Rows(head, members), inputs.cheapest_rows(head, members, 128)):
         assert torch.equal(rows.values, head[members].flatten(1))
-        found = rows(weight)
-        torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
-        ours, theirs = (
-            torch.autograd.grad(each, weight, expected.sin(), retain_graph=True)
-            for each in (found, expected)
-        )
-        torch.testing.assert_close(ours, theirs, atol=1e-3, rtol=0)
-        assert torch.equal(copy.deepcopy(rows)(weight), found)
+        packed, as_on_a_gpu = rows(weight), copy.deepcopy(rows).double()(weight.double()).float()
+        theirs = torch.autograd.grad(expected, weight, expected.sin(), retain_graph=True)
+        for found in (packed, as_on_a_gpu):
+            torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+            ours = torch.autograd.grad(found, weight, expected.sin())
+            torch.testing.assert_close(ours, theirs, atol=1e-3, rtol=0)
+        assert torch.equal(copy.deepcopy(rows)(weight), packed)
         with torch.autocast("cpu"):
             rows(weight).sum().backward()
     assert isinstance(rows, inputs.SharedRows)

@@ -18,7 +18,7 @@ def main(arguments: list[str]) -> None:
     import torch
 
     from alphanet_pl.bundle.splits import GROUPS, SHOWN_SPLITS
-    from alphanet_pl.evaluation.accuracy import class_counts, near_chance
+    from alphanet_pl.evaluation.accuracy import ClassCounts, near_chance
     from alphanet_pl.report.summary import percent
     from alphanet_pl.runs.inputs import open_input
 
@@ -43,7 +43,7 @@ def main(arguments: list[str]) -> None:
         step = -(-len(samples) // _SAMPLES_SCORED) if part == "train" else 1
         scored = samples.subset(torch.arange(0, len(samples), step))
         best = head.predictions(scored.features)
-        measures = class_counts(best, scored.labels, head.classes).measures(bundle.splits)
+        measures = ClassCounts.of(best, scored.labels, head.classes).measures(bundle.splits)
         size = f"{len(samples):,}" + (f" (1 in {step} scored)" if step > 1 else "")
         figures = [measures["top1"][split] for split in SHOWN_SPLITS]
         rows.append(

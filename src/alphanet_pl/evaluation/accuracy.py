@@ -1,11 +1,11 @@
 """Accuracy by class and by split."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
-from torchmetrics import Metric
 
 from alphanet_pl.bundle.chance import is_near_chance
 from alphanet_pl.bundle.splits import SPLITS, Splits
@@ -17,33 +17,24 @@ CLASS_MEANS = {"balanced_accuracy": "recall", "f1_macro": "f1", "precision_macro
 MEASURES = ("top1", "top5", *CLASS_MEANS)
 
 
-class ClassCounts(Metric):
-    """Hits, samples and predictions by class, from which every measure follows.
+@dataclass(frozen=True, eq=False)
+class ClassCounts:
+    """Hits, samples and predictions by class, from which every measure follows."""
 
-    The library's own metrics would build a classes × classes matrix, and score absent classes 0.
-    """
+    right: Int[Tensor, " classes"]
+    seen: Int[Tensor, " classes"]
+    predicted: Int[Tensor, " classes"]
 
-    right: Tensor
-    seen: Tensor
-    predicted: Tensor
-    higher_is_better = True
-    full_state_update = False
+    @classmethod
+    def of(
+        cls, predictions: Int[Tensor, " n"], labels: Int[Tensor, " n"], classes: int
+    ) -> "ClassCounts":
+        counted = labels[predictions == labels], labels, predictions
+        return cls(*(each.bincount(minlength=classes) for each in counted))
 
-    def __init__(self, classes: int) -> None:
-        super().__init__()
-        # Apple GPUs cannot index_add_ 64-bit integers.
-        for name in ("right", "seen", "predicted"):
-            self.add_state(name, torch.zeros(classes, dtype=torch.int32), dist_reduce_fx="sum")
-
-    def update(self, predictions: Int[Tensor, " n"], labels: Int[Tensor, " n"]) -> None:
-        ones = torch.ones_like(labels, dtype=torch.int32)
-        self.right.index_add_(0, labels, (predictions == labels).int())
-        self.seen.index_add_(0, labels, ones)
-        self.predicted.index_add_(0, predictions, ones)
-
-    def compute(self) -> dict[str, Float[Tensor, " classes"]]:
+    def by_class(self) -> dict[str, Float[Tensor, " classes"]]:
         """Percent by class, and NaN for a class without samples."""
-        right, seen, predicted = (c.cpu().double() for c in (self.right, self.seen, self.predicted))
+        right, seen, predicted = (c.double() for c in (self.right, self.seen, self.predicted))
         seen = seen.where(seen > 0, torch.nan)
         return {
             "recall": 100 * right / seen,
@@ -53,7 +44,7 @@ class ClassCounts(Metric):
 
     def measures(self, splits: Splits) -> dict[str, BySplit]:
         """Top-1 over a split's samples, the others over those of its classes that have any."""
-        right, seen, by_class = self.right.cpu(), self.seen.cpu(), self.compute()
+        right, seen, by_class = self.right, self.seen, self.by_class()
         found: dict[str, BySplit] = {name: dict.fromkeys(SPLITS) for name in ("top1", *CLASS_MEANS)}
         for split in SPLITS:
             present = splits.masks[split] & (seen > 0)
@@ -62,14 +53,6 @@ class ClassCounts(Metric):
                 for name, of_class in CLASS_MEANS.items():
                     found[name][split] = float(by_class[of_class][present].mean())
         return found
-
-
-def class_counts(
-    predictions: Int[Tensor, " n"], labels: Int[Tensor, " n"], classes: int
-) -> ClassCounts:
-    counts = ClassCounts(classes)
-    counts.update(predictions, labels)
-    return counts
 
 
 def support(labels: Int[Tensor, " n"], splits: Splits) -> dict[str, Any]:

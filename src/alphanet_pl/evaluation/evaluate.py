@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from alphanet_pl.bundle.splits import SPLITS, Splits
-from alphanet_pl.evaluation.accuracy import MEASURES, BySplit, ClassCounts, class_counts
+from alphanet_pl.evaluation.accuracy import MEASURES, BySplit, ClassCounts
 from alphanet_pl.evaluation.curve import Curve, Margins
 from alphanet_pl.evaluation.ranking import Ranking
 
@@ -27,13 +27,12 @@ class Evaluation:
         """Of the best class, and of the five best."""
         labels, classes = self.ranking.labels, len(self.splits.groups)
         lenient = labels.where(self.ranking.in_top5, self.predictions)
-        return class_counts(self.predictions, labels, classes), class_counts(
-            lenient, labels, classes
-        )
+        first, five = (ClassCounts.of(p, labels, classes) for p in (self.predictions, lenient))
+        return first, five
 
     @cached_property
     def by_class(self) -> dict[str, Float[Tensor, " classes"]]:
-        first, five = (counts.compute() for counts in self._counts)
+        first, five = (counts.by_class() for counts in self._counts)
         return {"top1": first.pop("recall"), "top5": five["recall"], **first}
 
     @cached_property

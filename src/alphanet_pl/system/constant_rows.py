@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import torch
 from jaxtyping import Float, Int
@@ -11,7 +11,6 @@ from torch.nn import functional
 
 from alphanet_pl.system.products import is_autocast, onednn_product, suits_onednn
 
-_FEWEST_TO_PACK = 64
 # With fewer rows, the forward product is faster with the rows on its left, as they are.
 _FEWEST_TO_PACK_FORWARD = 512
 
@@ -29,8 +28,28 @@ class Constants(nn.Module):
         return self
 
 
+class LinearMap(Protocol):
+    def product(self, weight: Float[Tensor, "units width"]) -> Float[Tensor, "rows units"]: ...
+
+    def gradient(self, of_product: Float[Tensor, "rows units"]) -> Float[Tensor, "units width"]: ...
+
+
+class Mapped(torch.autograd.Function):
+    """A linear map of a weight as one node of the graph, however many operators it takes."""
+
+    @staticmethod
+    def forward(ctx: Any, weight: Tensor, by: LinearMap) -> Tensor:
+        ctx.by = by
+        return by.product(weight).contiguous()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, of_product: Tensor) -> tuple[Tensor, None]:
+        return ctx.by.gradient(of_product), None
+
+
 class ConstantRows(Constants):
-    """On a CPU, the rows are put into oneDNN's own layout once, and not in every product."""
+    """`values @ weight.T`. On a CPU, the rows are put into oneDNN's own layout once."""
 
     values: Tensor
 
@@ -39,16 +58,29 @@ class ConstantRows(Constants):
         self._packed: tuple[Tensor, Tensor] | None = None
 
     def forward(self, weight: Float[Tensor, "units width"]) -> Float[Tensor, "rows units"]:
-        """`values @ weight.T`, differentiable in the weight."""
+        if self.can_pack_for(weight) and suits_onednn(self.values, weight):
+            return Mapped.apply(weight, self)
+        return functional.linear(self.values, weight)
+
+    def can_pack_for(self, weight: Tensor) -> bool:
+        """Whether `product` and `gradient` can be used."""
         values = self.values
-        is_large = len(values) >= _FEWEST_TO_PACK and suits_onednn(values, weight)
-        if is_autocast(values.device) or not (is_large and _can_pack()):
-            return functional.linear(values, weight)
+        is_single = values.dtype == weight.dtype == torch.float32
+        return values.is_cpu and is_single and not is_autocast(values.device) and _can_pack()
+
+    def product(self, weight: Float[Tensor, "units width"]) -> Float[Tensor, "rows units"]:
         if self._packed is None:
-            is_tall = len(values) >= _FEWEST_TO_PACK_FORWARD
-            rows = _pack(values, len(weight)) if is_tall else values
-            self._packed = rows, _pack(values.T, len(weight))
-        return _PackedProduct.apply(weight, self._packed)
+            values, units = self.values, len(weight)
+            rows = _pack(values, units) if len(values) >= _FEWEST_TO_PACK_FORWARD else values
+            self._packed = rows, _pack(values.T, units)
+        rows = self._packed[0]
+        if rows.is_mkldnn:
+            return onednn_product(weight.contiguous(), rows).T
+        return onednn_product(rows, weight.contiguous())
+
+    def gradient(self, of_product: Float[Tensor, "rows units"]) -> Float[Tensor, "units width"]:
+        assert self._packed is not None
+        return onednn_product(of_product.T.contiguous(), self._packed[1])
 
     def __getstate__(self) -> dict[str, Any]:
         """Packed tensors can be neither copied nor pickled."""
@@ -59,44 +91,25 @@ class ConstantSums(Constants):
     """Σ_j rows[places[i, j]]. PyTorch's own gradient would sort the places in every step."""
 
     places: Tensor
+    firsts: Tensor
     users: Tensor
     starts: Tensor
 
     def __init__(self, places: Int[Tensor, "sums terms"], rows: int) -> None:
-        counts = places.flatten().bincount(minlength=rows)
-        users = places.flatten().argsort(stable=True) // places.shape[1]
-        super().__init__(places=places, users=users, starts=counts.cumsum(0) - counts)
+        flat, terms = places.flatten(), places.shape[1]
+        counts = flat.bincount(minlength=rows)
+        super().__init__(
+            places=places,
+            firsts=torch.arange(0, len(flat), terms),
+            users=flat.argsort(stable=True) // terms,
+            starts=counts.cumsum(0) - counts,
+        )
 
-    def forward(self, rows: Float[Tensor, "rows width"]) -> Float[Tensor, "sums width"]:
-        if rows.device.type == "mps":
-            return rows[self.places].sum(dim=1)
-        return _Sums.apply(rows, self)
+    def product(self, rows: Float[Tensor, "rows width"]) -> Float[Tensor, "sums width"]:
+        return functional.embedding_bag(self.places.view(-1), rows, self.firsts, mode="sum")
 
-
-class _Sums(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor, sums: ConstantSums) -> Tensor:
-        ctx.sums = sums
-        return functional.embedding_bag(sums.places, rows.contiguous(), mode="sum")
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        users, starts = ctx.sums.users, ctx.sums.starts
-        return functional.embedding_bag(users, gradient.contiguous(), starts, mode="sum"), None
-
-
-class _PackedProduct(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, weight: Tensor, packed: tuple[Tensor, Tensor]) -> Tensor:
-        rows, ctx.columns = packed
-        if rows.is_mkldnn:
-            return onednn_product(weight.contiguous(), rows).T.contiguous()
-        return onednn_product(rows, weight.contiguous())
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return onednn_product(gradient.T.contiguous(), ctx.columns), None
+    def gradient(self, of_product: Float[Tensor, "sums width"]) -> Float[Tensor, "rows width"]:
+        return functional.embedding_bag(self.users, of_product, self.starts, mode="sum")
 
 
 def _pack(rows: Tensor, units: int) -> Tensor:

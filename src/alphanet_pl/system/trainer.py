@@ -20,6 +20,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from alphanet_pl.system.atomic import write_bytes
+from alphanet_pl.system.overhead import NoProfiler
 from alphanet_pl.system.signals import raise_if_interrupted
 
 _LOGGERS = ("lightning.pytorch", "lightning.fabric")
@@ -101,6 +102,7 @@ def quiet_trainer(
         "enable_progress_bar": False,
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
+        "profiler": NoProfiler(),
         # Under Slurm, Lightning would resume any hpc_ckpt_*.ckpt in the working folder.
         "default_root_dir": os.devnull,
     }

@@ -78,11 +78,13 @@ class OnDevice(Constants):
     """The parts that a step needs, on the module's device."""
 
     rare: Tensor
-    members: Tensor
+    neighbours: Tensor
     bias: Tensor
     rare_bias: Tensor
 
     def __init__(self, frozen: Frozen) -> None:
         rare, bias = frozen.rare, frozen.head.bias
-        super().__init__(rare=rare, members=frozen.members, bias=bias, rare_bias=bias[rare, None])
+        super().__init__(
+            rare=rare, neighbours=frozen.neighbours, bias=bias, rare_bias=bias[rare, None]
+        )
         self.score_scale = frozen.score_scale

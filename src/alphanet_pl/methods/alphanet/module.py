@@ -5,11 +5,8 @@ from typing import Any
 
 import torch
 from jaxtyping import Float, Int
-from lightning import LightningModule
 from torch import Tensor, nn
-from torch.nn import functional
 
-from alphanet_pl.evaluation.accuracy import ClassCounts
 from alphanet_pl.evaluation.objectives import MEASURE_OF
 from alphanet_pl.methods.alphanet import checkpoints
 from alphanet_pl.methods.alphanet.corrected_batch import CorrectedBatch
@@ -17,8 +14,8 @@ from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
 from alphanet_pl.methods.alphanet.frozen import Frozen, OnDevice
 from alphanet_pl.methods.alphanet.frozen_scores import EvaluationBatch, TrainingBatch
 from alphanet_pl.methods.alphanet.inputs import Rows, cheapest_rows
-from alphanet_pl.methods.alphanet.mean_loss import MeanLoss
 from alphanet_pl.methods.alphanet.metric_names import LOGGED, LOSS, OBJECTIVE, logged_key
+from alphanet_pl.methods.alphanet.metrics import ClassCounter, MeanLoss
 from alphanet_pl.methods.alphanet.network import (
     CoefficientNetwork,
     StoredOutputs,
@@ -28,10 +25,11 @@ from alphanet_pl.methods.alphanet.network import (
 from alphanet_pl.methods.alphanet.optimizers import optimizer_and_schedule
 from alphanet_pl.methods.alphanet.settings import DEFAULT_K, MODULE_KEYS, module_settings
 from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.overhead import LeanModule
 from alphanet_pl.system.products import weighted_sums
 
 
-class AlphaNet(LightningModule):
+class AlphaNet(LeanModule):
     """Moves each rare class's row w to w + Σ α v, over its k nearest base classes' rows v.
 
     Args:
@@ -68,7 +66,7 @@ class AlphaNet(LightningModule):
             raise InputError(f"data is a {type(data).__name__}. Give a CachedFeatures.")
         self.frozen, head, k = frozen, frozen.head, frozen.neighbours.shape[1]
         self.on_device = OnDevice(frozen)
-        self.counts, self.mean_loss = ClassCounts(head.classes), MeanLoss()
+        self.counts, self.mean_loss = ClassCounter(head.classes), MeanLoss()
 
         self.network: nn.Module
         if network is None:
@@ -94,8 +92,9 @@ class AlphaNet(LightningModule):
         self, scores: Float[Tensor, "classes batch"], alphas: Float[Tensor, "rare k"]
     ) -> Float[Tensor, "rare batch"]:
         """(w + Σ α v)·x + b, from the frozen scores w·x and v·x."""
-        frozen, one_and_alphas = self.on_device, functional.pad(alphas, (1, 0), value=1.0)
-        return weighted_sums(scores, frozen.members, one_and_alphas).add_(frozen.rare_bias)
+        frozen = self.on_device
+        own = scores.index_select(0, frozen.rare).add_(frozen.rare_bias)
+        return own.add_(weighted_sums(scores, frozen.neighbours, alphas))
 
     def loss(self, batch: CorrectedBatch) -> Tensor:
         """Override this for another loss, of `batch.logits`, `batch.labels` and `batch.alphas`."""
@@ -195,16 +194,9 @@ class AlphaNet(LightningModule):
 
     def _figures(self, part: str) -> dict[str, Tensor]:
         """In double precision, so that two epochs tie only if they are equal."""
-        found = self.counts.measures(self.frozen.splits)
+        found = self.counts.counted().measures(self.frozen.splits)
         return {
             logged_key(part, measure, split): torch.tensor(value, dtype=torch.float64, device="cpu")
             for measure, split in LOGGED
             if (value := found[measure][split]) is not None
         }
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Lightning sets this around every hook, forty times a step, and nn.Module's way is slow.
-        if name == "_current_fx_name":
-            self.__dict__[name] = value
-        else:
-            super().__setattr__(name, value)

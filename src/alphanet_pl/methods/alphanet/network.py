@@ -34,7 +34,7 @@ class CoefficientNetwork(nn.Module):
         layers = [(initial(ins, outs, ins), initial(ins, outs)) for ins, outs in sizes]
         self.weights, self.biases = map(nn.ParameterList, zip(*layers, strict=True))
         self.activation = (
-            partial(functional.leaky_relu, negative_slope=settings.negative_slope)
+            partial(functional.leaky_relu, negative_slope=settings.negative_slope, inplace=True)
             if settings.activation == "leaky_relu"
             else getattr(functional, settings.activation)
         )
