@@ -10,30 +10,23 @@ from torch.nn import functional
 from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.methods.blend.statistics import Statistics
 from alphanet_pl.methods.interface import Problem
+from alphanet_pl.methods.linear.term import Term
 from alphanet_pl.system.products import inner_products
 
 CONSTANT = "constant"
 OWN_ROW = "own row"
 
 
-@dataclass(frozen=True)
-class Direction:
-    """Adds `rows · x + biases` to the rare classes' scores, for centred features x.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Direction(Term):
+    """A term that is added to the rare classes' scores, for centred features.
 
     A direction that was built from rare validation samples gives, in `left_out`, the score that
     each would get for its own class had it been left out. Fitting uses that score.
     """
 
     name: str
-    rows: Float[Tensor, "few width"] | None = None
-    biases: Float[Tensor, " few"] | None = None
     left_out: Float[Tensor, " rare_samples"] | None = None
-
-    def scores(self, centred: Float[Tensor, "n width"]) -> Float[Tensor, "n few"]:
-        if self.rows is not None:
-            return inner_products(centred, self.rows)
-        assert self.biases is not None
-        return self.biases.expand(len(centred), -1)
 
 
 def directions(problem: Problem, statistics: Statistics, pooled: Samples | None) -> list[Direction]:
@@ -41,10 +34,10 @@ def directions(problem: Problem, statistics: Statistics, pooled: Samples | None)
     few = problem.splits.few
     log_counts = problem.counts[few].clamp(min=1).float().log()
     return [
-        Direction(CONSTANT, biases=torch.ones(len(few))),
-        Direction("log count", biases=log_counts - log_counts.mean()),
-        Direction(OWN_ROW, rows=statistics.head.weight[few]),
-        Direction("own bias", biases=statistics.head.bias[few]),
+        Direction(name=CONSTANT, biases=torch.ones(len(few))),
+        Direction(name="log count", biases=log_counts - log_counts.mean()),
+        Direction(name=OWN_ROW, rows=statistics.head.weight[few]),
+        Direction(name="own bias", biases=statistics.head.bias[few]),
         *_discriminant(problem, statistics, pooled),
         *transferred(problem, statistics),
     ]
@@ -73,9 +66,9 @@ def _discriminant(
     rows, lengths = metric.rows(means).contiguous(), means.norm(dim=1).clamp(min=1e-12)
     squares = lengths.square()
     return [
-        Direction("discriminant row", rows=rows, left_out=left_out[0]),
-        Direction("unit discriminant row", rows=rows / lengths[:, None], left_out=left_out[1]),
-        Direction("discriminant bias", biases=squares - squares.mean(), left_out=left_out[2]),
+        Direction(name="discriminant row", rows=rows, left_out=left_out[0]),
+        Direction(name="unit discriminant row", rows=rows / lengths[:, None], left_out=left_out[1]),
+        Direction(name="discriminant bias", biases=squares - squares.mean(), left_out=left_out[2]),
     ]
 
 
@@ -85,7 +78,7 @@ def transferred(problem: Problem, statistics: Statistics) -> list[Direction]:
     base, transfer = problem.splits.base, metric.transfer
     rebuilt_means = inner_products(transfer, metric.means[base].T)
     return [
-        Direction("base rows", rows=inner_products(transfer, statistics.head.weight[base].T)),
-        Direction("base discriminant rows", rows=metric.rows(rebuilt_means).contiguous()),
-        Direction("base biases", biases=transfer @ statistics.head.bias[base]),
+        Direction(name="base rows", rows=inner_products(transfer, statistics.head.weight[base].T)),
+        Direction(name="base discriminant rows", rows=metric.rows(rebuilt_means).contiguous()),
+        Direction(name="base biases", biases=transfer @ statistics.head.bias[base]),
     ]

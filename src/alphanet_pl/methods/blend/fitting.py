@@ -11,6 +11,7 @@ from alphanet_pl.methods.blend.coefficients import fit_coefficients
 from alphanet_pl.methods.blend.directions import Direction, directions, transferred
 from alphanet_pl.methods.blend.statistics import Statistics, training_statistics
 from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.methods.linear.term import Term
 from alphanet_pl.methods.settings import BlendSettings
 from alphanet_pl.system.products import inner_products
 
@@ -53,16 +54,12 @@ def moved(
 
     A class without training samples has nothing to move toward, and stays.
     """
-    rows = torch.zeros(len(coefficients), problem.head.width)
-    biases = torch.zeros(len(coefficients))
-    for direction, amounts in zip(found, statistics.unit * coefficients.T, strict=True):
-        if direction.rows is not None:
-            rows += amounts[:, None] * direction.rows
-        if direction.biases is not None:
-            biases += amounts * direction.biases
     few = problem.splits.few
-    rows, biases = rows * (problem.counts[few, None] > 0), biases * (problem.counts[few] > 0)
-    return problem.head.plus(few, weight=rows, bias=biases - rows @ statistics.centre)
+    amounts = statistics.unit * coefficients.T * (problem.counts[few] > 0)
+    move = Term.total(zip(found, amounts, strict=True))
+    assert move.rows is not None
+    bias = move.bias() - move.rows @ statistics.centre
+    return problem.head.plus(few, weight=move.rows, bias=bias)
 
 
 def _without_validation(problem: Problem, statistics: Statistics, score_scale: float) -> Fit:
@@ -78,11 +75,11 @@ def _without_validation(problem: Problem, statistics: Statistics, score_scale: f
 
     rarity = problem.rarity[few] / (score_scale * statistics.unit)
     suggested = Direction(
-        "toward the suggested row",
+        name="toward the suggested row",
         rows=base_rows.rows + gain * (rows[few] - rebuilt.rows) - own.weight[few],
         biases=-gain * metric.means[few].square().sum(dim=1) / 2 - own.bias[few],
     )
-    found = [suggested, Direction("rarity", biases=rarity)]
+    found = [suggested, Direction(name="rarity", biases=rarity)]
     coefficients = torch.tensor([_DEFAULT_MOVE, 1 - _DEFAULT_MOVE]).repeat(len(few), 1)
     head = moved(problem, statistics, found, coefficients)
 

@@ -12,11 +12,12 @@ from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.pool import Pool
 from alphanet_pl.methods.linear.refits import refit_cap
 from alphanet_pl.methods.linear.space import some_rows
+from alphanet_pl.methods.linear.term import Term
 from alphanet_pl.methods.prior import finished, log_counts, skew_of
 from alphanet_pl.methods.settings import StackSettings
 from alphanet_pl.methods.stack import terms as names
 from alphanet_pl.methods.stack.mixing import Mixing, Piece, by_class
-from alphanet_pl.methods.stack.terms import Term, Terms
+from alphanet_pl.methods.stack.terms import Terms
 from alphanet_pl.methods.tuning import lack_of_evidence
 
 OWN_SHARE = 1 / 3
