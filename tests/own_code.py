@@ -1,7 +1,9 @@
 """What a researcher might write, for tests to name by `_target_`."""
 
+import random
 from typing import ClassVar
 
+import numpy as np
 import torch
 from lightning import Callback
 from lightning.pytorch.loggers import Logger
@@ -29,8 +31,9 @@ class Smoothed(AlphaNet):
 
 class Noise(Callback):
     def on_before_optimizer_step(self, trainer, module, optimizer):
+        size = 0.01 * (random.random() + np.random.rand())
         for parameter in module.parameters():
-            parameter.grad += 0.01 * torch.randn_like(parameter)
+            parameter.grad += size * torch.randn_like(parameter)
 
 
 class Remembering(Logger):

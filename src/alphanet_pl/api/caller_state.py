@@ -1,6 +1,5 @@
 """Setting the caller's PyTorch and NumPy modes aside, and putting them back."""
 
-import random
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -39,19 +38,6 @@ def default_modes() -> Iterator[None]:
             stack.enter_context(torch.device("cpu"))
         _change(stack, sys.float_info.min / 2 == 0, torch.set_flush_denormal, False)
         yield
-
-
-@contextmanager
-def keeping_random_state() -> Iterator[None]:
-    """Data loaders draw from the global generators, and Lightning may seed them."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
-    try:
-        with torch.random.fork_rng(devices=list(gpus)):
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
 
 
 class _ProcessModes:

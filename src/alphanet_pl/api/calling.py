@@ -10,7 +10,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from alphanet_pl.api.caller_state import default_modes, keeping_random_state
+from alphanet_pl.api.caller_state import default_modes
 from alphanet_pl.bundle.bundle import PARTS, Bundle
 from alphanet_pl.bundle.thresholds import Thresholds
 from alphanet_pl.files.in_memory import bundle_from_objects
@@ -25,6 +25,7 @@ from alphanet_pl.runs.choices import Choices
 from alphanet_pl.runs.outcome import Outcome, outcome_of
 from alphanet_pl.system.devices import choose_device
 from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.random_state import keeping_random_state
 
 Values = ArrayLike | Tensor
 Labelled = tuple[Values, Values]

@@ -1,9 +1,7 @@
 """Calling a user's method, and checking what it returns."""
 
 import math
-import random
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +14,13 @@ from alphanet_pl.methods.folds import CrossFit
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.own_settings import OwnSettings, locate
 from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.random_state import seeded
 
 
 def fit_own(problem: Problem, settings: OwnSettings) -> Fit:
     # The baseline serves every job of this process, so the method may change a copy only.
     head = Head(problem.head.weight.clone(), problem.head.bias.clone())
-    with _seeded(problem.seed):
+    with seeded(problem.seed):
         result = _call(replace(problem, head=head), settings)
     fit = Fit(result) if isinstance(result, Head) else result
     if not isinstance(fit, Fit) or not isinstance(fit.head, Head):
@@ -48,22 +47,6 @@ def _call(problem: Problem, settings: OwnSettings) -> object:
     if hasattr(code, "fit"):
         return code.fit(settings, problem)
     return locate(getattr(code, "function", ""))(problem, settings)
-
-
-@contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    """The seed then decides a method that draws from the global generators, too."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-    try:
-        with torch.random.fork_rng(devices=gpus):
-            torch.manual_seed(seed)
-            random.seed(seed)
-            np.random.seed(seed % 2**32)
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
 
 
 def _checked(fit: Fit, problem: Problem) -> Fit:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import torch
 from lightning import Callback
 from torch import nn
 
@@ -14,6 +13,7 @@ from alphanet_pl.methods.alphanet.neighbours import find_neighbours
 from alphanet_pl.methods.alphanet.settings import MODULE_KEYS, AlphaNetSettings
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.random_state import seeded
 from alphanet_pl.system.targets import TARGET, build, factory
 
 
@@ -43,9 +43,7 @@ def seeded_callbacks(problem: Problem, settings: AlphaNetSettings) -> Iterator[l
     if not (settings.network or settings.module or settings.callbacks):
         yield []
         return
-    device = problem.resources.device
-    with torch.random.fork_rng([device] if device.type == "cuda" else []):
-        torch.manual_seed(problem.seed)
+    with seeded(problem.seed):
         named = (settings.callbacks or {}).items()
         own = [build(config, f"callbacks.{name}", Callback) for name, config in named]
         yield [SeededEpochs(problem.seed), *own]

@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from alphanet_pl.methods.alphanet.metric_names import LOSS, OBJECTIVE, VALIDATION_COLUMNS
 from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.random_state import seed_globally
 
 
 class BestEpoch(Callback):
@@ -87,4 +87,4 @@ class SeededEpochs(Callback):
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         sequence = np.random.SeedSequence([self._seed, trainer.current_epoch + 1, 1])
-        torch.manual_seed(int(sequence.generate_state(1)[0]))
+        seed_globally(int(sequence.generate_state(1)[0]))
