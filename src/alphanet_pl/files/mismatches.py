@@ -153,8 +153,11 @@ def _fits_better(part: Evidence, head: Head, other: _OtherReading) -> bool:
     theirs = part.agreement(head, disputed)
     if all(label in part.markers for label in disputed):
         return theirs > 0.5 or len(part.rows) == 1
+    by_luck = 1.5 / len(disputed) + 0.05
+    if theirs <= by_luck and not other.is_tidier:
+        return False
     plain = part.agreement(head, {k: part.rows[k] for k in disputed if k in part.rows})
-    return theirs >= plain if other.is_tidier else theirs > 2 * plain + 1.5 / len(disputed) + 0.05
+    return theirs >= plain if other.is_tidier else theirs > 2 * plain + by_luck
 
 
 def _slipped(part: Evidence, head: Head) -> str | None:

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 from alphanet_pl.bundle.bundle import Bundle
 from alphanet_pl.bundle.splits import SPLITS
+from alphanet_pl.evaluation.accuracy import MEASURES
 from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, MEASURE_OF, Objective
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.system.errors import InputError, listed
-
-_MEASURES = ("top1", "top5", "balanced_accuracy", "f1_macro", "precision_macro")
 
 
 @dataclass(frozen=True)
@@ -61,10 +60,10 @@ def _aim(text: str) -> Aim:
             "figures optimistic. Use a validation figure, such as val/top1/few."
         )
     words = [MEASURE_OF.get(w, w) for w in re.split("[./]", text) if w not in ("result", "val")]
-    measures, splits = ([w for w in words if w in kind] for kind in (_MEASURES, SPLITS))
+    measures, splits = ([w for w in words if w in kind] for kind in (MEASURES, SPLITS))
     if not words or len(measures) > 1 or len(splits) > 1 or len(words) > len(measures + splits):
         raise InputError(
             f"optimized_metric={text} is not a figure. Write val/MEASURE/SPLIT, with a measure "
-            f"from {listed(_MEASURES)} and a split from {listed(SPLITS)}."
+            f"from {listed(MEASURES)} and a split from {listed(SPLITS)}."
         )
     return Aim(next(iter(measures), "top1"), next(iter(splits), "overall"))
