@@ -8,6 +8,7 @@ import sys
 import tarfile
 import tempfile
 import time
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -53,6 +54,17 @@ def command(*arguments, release=False):
         words = [sys.executable, "-c", _WITH_PEAK, peak.name, *map(str, arguments)]
         subprocess.run(words, check=True, stdout=subprocess.DEVNULL, env=environment)
         return Cost(time.perf_counter() - start, int(Path(peak.name).read_text()) * 1024 / 1e9)
+
+
+@contextmanager
+def one_core():
+    """For the commands that are started meanwhile, as in a sweep with a worker on every core."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def show(name, figure, target="", met=None):

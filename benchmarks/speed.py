@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks.bundles import NATURAL, SOURCES
 from benchmarks.generated import generate, imagenet_counts, inaturalist_counts
-from benchmarks.measuring import Cost, command, show
+from benchmarks.measuring import Cost, command, one_core, show
 
 
 def imagenet_source(data):
@@ -57,9 +57,11 @@ def alphanet(data, out):
     *real, (shape, source) = sources(data, ["fungi_kmer"])
     show_ratio(f"a sweep's job, {shape}", *in_turns(partial(further_job, out, source)), 1.4)
     for name, source in real:
-        show_ratio(f"a whole process, {name}", *in_turns(partial(run, out, *source)), 0.6)
-        job = partial(further_job, out, source, jobs=2)
-        show_ratio(f"a sweep's job, {name}", *in_turns(job, 1), 0.6)
+        job, process = partial(further_job, out, source, jobs=2), partial(run, out, *source)
+        show_ratio(f"a sweep's job, {name}", *in_turns(job), 0.6)
+        show_ratio(f"a whole process, {name}", *in_turns(process), 0.6)
+        with one_core():
+            show_ratio(f"a whole process on one core, {name}", *in_turns(process), 0.6)
 
 
 def stack(data, out):
@@ -70,7 +72,7 @@ def stack(data, out):
 
 
 def compare(data, out):
-    for name, source in sources(data, ["demo", "hasy_cnn", "onet_small"]):
+    for name, source in sources(data, ["demo", *NATURAL]):
         costs = (run(out, "compare", *source, release=release) for release in (False, True))
         show_ratio(name, *costs, 1)
 
