@@ -46,10 +46,11 @@ def further_job(out, source, release, jobs=5):
     return Cost(statistics.median(b - a for a, b in pairwise(ends)), whole.gigabytes)
 
 
-def in_turns(measure, turns=3):
+def in_turns(measure, turns=7):
     """Each version's quickest of several turns: a shared machine's load only ever adds time."""
     costs = [[measure(release=release) for release in (False, True)] for _ in range(turns)]
-    print("ratios by turn:", *(f"{now.seconds / before.seconds:.2f}" for now, before in costs))
+    ratios = sorted(now.seconds / before.seconds for now, before in costs)
+    print(f"by turn: median {statistics.median(ratios):.2f}, {ratios[0]:.2f} to {ratios[-1]:.2f}")
     return [min(each, key=lambda cost: cost.seconds) for each in zip(*costs, strict=True)]
 
 
