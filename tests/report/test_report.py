@@ -264,3 +264,11 @@ def test_several_inputs_empty_splits_and_unmeasured_runs(cli):
     assert "no finished run" in cli.refusal("report", "data")
     Path("index.html").write_text("mine")
     assert "left as it is" in cli.refusal("report", "runs", "--out", ".")
+
+
+def test_a_blank_column_is_left_out_everywhere_but_in_csv(tmp_path):
+    frame = pd.DataFrame({"name": ["a", ""], "combination": ["", ""], "gain": [1.0, 2.0]})
+    Table("t", "", "", frame).save(tmp_path)
+    assert (tmp_path / "t.md").read_text().startswith("| name | gain |\n")
+    assert "name & gain" in (tmp_path / "t.tex").read_text()
+    assert list(pd.read_csv(tmp_path / "t.csv")) == list(frame)

@@ -106,9 +106,11 @@ def explanation_table(found: Sequence[Explanation], terms: int = 5) -> Table:
         }
         for each in found
     ]
+    has_terms = any(each.combination for each in found)
+    brackets = "The combination gives the largest coefficients, and the other brackets"
     caption = (
-        "Accuracy in percent. The combination gives the largest coefficients, and the other "
-        "brackets count samples, all as means over seeds. A base class pays with each sample that "
-        "was right before and is now given to this rare class."
+        f"Accuracy in percent. {brackets if has_terms else 'Brackets'} count samples, all as means "
+        "over seeds. A base class pays with each sample that was right before and is now given to "
+        "this rare class."
     )
     return Table("rare_classes", "Each rare class", caption, pd.DataFrame(rows))

@@ -31,7 +31,12 @@ class Table:
 
     @property
     def columns(self) -> list[str]:
-        return [column for column in self.frame if not str(column).endswith("_sd")]  # type: ignore[misc]
+        """Those that are shown. CSV keeps blank ones too, for programs that expect them."""
+        return [
+            str(name)
+            for name, values in self.frame.items()
+            if not str(name).endswith("_sd") and set(values) != {""}
+        ]
 
     @property
     def header(self) -> list[str]:
