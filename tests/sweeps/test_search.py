@@ -17,7 +17,6 @@ from alphanet_pl.runs.folder import Run
 from tests.system.processes import start
 from tests.toy import classifiers
 
-pytestmark = pytest.mark.filterwarnings("ignore:The ``declarative_base")
 OPTUNA = ["hydra/sweeper=optuna", "hydra.sweep.dir=search"]
 SHIFTS = ["method=shift", "method.amount=interval(-3,9)"]
 
