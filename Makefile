@@ -24,7 +24,7 @@ test-system: .venv/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m system
 
 test-vision: .venv-vision/.installed
-	$(VISION)/pytest -m vision tests/backbones tests/models
+	$(VISION)/pytest -m vision tests/backbones tests/heads
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed $(PARTS)

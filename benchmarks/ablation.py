@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from alphanet_pl.methods.settings import StackSettings
-from alphanet_pl.methods.stack import terms
-from alphanet_pl.methods.stack.fitting import fit_stack
+from alphanet_pl.methods import stack
+from alphanet_pl.methods.built_in import StackSettings
+from alphanet_pl.methods.stack import fit_stack
 from alphanet_pl.system.allocator import keep_freed_memory
 from benchmarks.bundles import print_header, print_row, real_bundles
 
@@ -19,18 +19,18 @@ def without(*names):
 
 
 def toward_zero(problem):
-    with patch.object(terms, "REFIT_PULL", 0.0), patch.object(terms, "REFIT_PENALTY", 0.1):
+    with patch.object(stack, "REFIT_PULL", 0.0), patch.object(stack, "REFIT_PENALTY", 0.1):
         return fit_stack(problem, StackSettings())
 
 
 VARIANTS = {
     "stack": without(),
-    "without the refits": without(terms.REFIT, terms.TRAINING_REFIT),
-    "without the refit on training data": without(terms.TRAINING_REFIT),
+    "without the refits": without(stack.REFIT, stack.TRAINING_REFIT),
+    "without the refit on training data": without(stack.TRAINING_REFIT),
     "with the refit drawn toward zero": toward_zero,
-    "without the discriminants": without(*terms.SHRINKAGES),
-    "without the neighbours' rows": without(terms.NEIGHBOURS),
-    "without the input's rows": without(terms.OWN_ROW, terms.NEIGHBOURS),
+    "without the discriminants": without(*stack.SHRINKAGES),
+    "without the neighbours' rows": without(stack.NEIGHBOURS),
+    "without the input's rows": without(stack.OWN_ROW, stack.NEIGHBOURS),
     "with the default mix": lambda problem: fit_stack(problem, StackSettings(penalty=1e6)),
 }
 

@@ -1,8 +1,8 @@
 """The eight real bundles that methods are measured on."""
 
-from alphanet_pl.files.settings import DataSettings
-from alphanet_pl.methods.resources import Resources
-from alphanet_pl.runs.inputs import open_input
+from alphanet_pl.inputs.data_settings import DataSettings
+from alphanet_pl.methods.interface import Resources
+from alphanet_pl.runs.job import open_input
 from alphanet_pl.runs.outcome import problem_of
 from benchmarks.generated import SHARED
 

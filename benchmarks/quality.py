@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch.nn import functional
 
+from alphanet_pl.evaluation.intervals import Estimate
 from alphanet_pl.evaluation.objectives import MEASURE_OF
-from alphanet_pl.evaluation.paired import Estimate
+from alphanet_pl.methods.built_in import METHODS, StackSettings
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Budgets
-from alphanet_pl.methods.settings import METHODS, StackSettings
 from alphanet_pl.system.allocator import keep_freed_memory
 from benchmarks.bundles import print_header, print_row, real_bundles
 from benchmarks.rivals import RIVALS, Tuned, all_rows, temperature_scaled

@@ -11,12 +11,11 @@ from torch.nn import functional
 
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.evaluation.accuracy import objective_value
-from alphanet_pl.methods.linear.design import Design
-from alphanet_pl.methods.linear.discriminant import unit_rows, without_bias
-from alphanet_pl.methods.linear.pool import Pool
-from alphanet_pl.methods.linear.solver import FLOOR, Regression
-from alphanet_pl.methods.prior import log_counts
-from alphanet_pl.methods.tuning import best_classes
+from alphanet_pl.methods.linear.cross_fitting import Pool
+from alphanet_pl.methods.linear.solver import FLOOR, Design, Regression
+from alphanet_pl.methods.linear.terms import unit_rows, without_bias
+from alphanet_pl.methods.selection.prior import log_counts
+from alphanet_pl.methods.selection.tuning import best_classes
 
 STRENGTHS = [step / 10 for step in range(-20, 16)]
 STOPS = (10, 30, 100, 300)

@@ -69,7 +69,7 @@ def test_a_finished_run_is_kept_when_our_own_head_is_fitted_otherwise(cli, monke
     command = ["data.features=bundle", "data.classifier=fit", "method=shift", "paths.cache=null"]
     cli.run("fitted", *command)
     monkeypatch.setattr("alphanet_pl.methods.logistic._FIRST_HEAD_PENALTY", 0.1)
-    monkeypatch.setattr("alphanet_pl.runs.inputs._current", {})
+    monkeypatch.setattr("alphanet_pl.runs.job._current", {})
     assert "finished before" in cli(*command, "hydra.run.dir=fitted").out
     assert "other data" in cli.refusal(*command, "data.use_val=false", "hydra.run.dir=fitted")
 

@@ -9,8 +9,8 @@ import torch
 from safetensors.torch import load_file
 
 from alphanet_pl.bundle.thresholds import Thresholds
-from alphanet_pl.files.in_memory import bundle_from_objects
-from alphanet_pl.methods.resources import Resources
+from alphanet_pl.inputs.objects import bundle_from_objects
+from alphanet_pl.methods.interface import Resources
 from alphanet_pl.runs.outcome import problem_of
 
 ROOT = Path(__file__).parents[1]

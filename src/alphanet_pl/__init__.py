@@ -11,9 +11,9 @@ from alphanet_pl.system.errors import InputError
 if TYPE_CHECKING:
     from alphanet_pl.api.comparison import compare
     from alphanet_pl.api.correction import Correction, correct, load
+    from alphanet_pl.api.from_scores import correct_scores
     from alphanet_pl.api.lightning import AlphaNet, CachedFeatures
     from alphanet_pl.api.models import correct_model
-    from alphanet_pl.api.scores import correct_scores
     from alphanet_pl.bundle.head import Head
     from alphanet_pl.methods.interface import Fit, Problem
     from alphanet_pl.methods.method import MethodSettings
@@ -45,7 +45,7 @@ _MODULES = {
     "compare": "api.comparison",
     "correct": "api.correction",
     "correct_model": "api.models",
-    "correct_scores": "api.scores",
+    "correct_scores": "api.from_scores",
     "load": "api.correction",
 }
 

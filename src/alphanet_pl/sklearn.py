@@ -24,10 +24,10 @@ except ImportError as error:
 
 from alphanet_pl.api.calling import Method
 from alphanet_pl.api.correction import correct
-from alphanet_pl.api.holdout import held_out
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.files.pipelines import steps_and_head, transformed
+from alphanet_pl.heads.estimators import steps_and_head, transformed
+from alphanet_pl.methods.selection.folds import held_out
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 

@@ -1,4 +1,4 @@
-"""The Python examples of docs/own-data.md. tests/models runs the one for transformers."""
+"""The Python examples of docs/own-data.md. tests/heads runs the one for transformers."""
 
 import numpy as np
 import torch

@@ -23,7 +23,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import alphanet_pl
 from alphanet_pl import InputError, correct
-from alphanet_pl.api.holdout import held_out
+from alphanet_pl.methods.selection.folds import held_out
 from alphanet_pl.sklearn import LongTailClassifier
 from tests.toy import Toy
 
@@ -79,7 +79,7 @@ def test_a_frozen_estimator_is_not_validated_on_rows_that_it_may_have_seen():
 
 @pytest.mark.parametrize("vectoriser", [TfidfVectorizer(), HashingVectorizer(n_features=2**17)])
 def test_text_with_wide_sparse_features(vectoriser, monkeypatch):
-    monkeypatch.setattr("alphanet_pl.files.projection.DIRECTIONS", 32)
+    monkeypatch.setattr("alphanet_pl.inputs.projection.DIRECTIONS", 32)
     train, test = texts(0, (200, 150, 15, 12, 10)), texts(1, [30] * 5)
     fixed = LongTailClassifier(make_pipeline(vectoriser, LinearSVC())).fit(*train)
     assert any("37 directions" in note for note in fixed.correction_.metrics["notes"])
@@ -87,7 +87,7 @@ def test_text_with_wide_sparse_features(vectoriser, monkeypatch):
 
 
 def test_a_projection_keeps_the_baseline_and_reports_the_head_that_it_returns(monkeypatch):
-    monkeypatch.setattr("alphanet_pl.files.projection.DIRECTIONS", 32)
+    monkeypatch.setattr("alphanet_pl.inputs.projection.DIRECTIONS", 32)
     train, val, test = texts(0, (200, 150, 15, 12, 10)), texts(1, [9] * 5), texts(2, [30] * 5)
     model = make_pipeline(TfidfVectorizer(), LogisticRegression(C=30)).fit(*train)
     fixed = correct(model, train, val, test, method="blend")

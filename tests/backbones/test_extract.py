@@ -13,7 +13,7 @@ from torch.nn.utils import prune
 
 from alphanet_pl.backbones.cifar import read_cifar
 from alphanet_pl.backbones.preprocessing import Preprocessing, open_image
-from alphanet_pl.backbones.resnet_cifar import ResNet32
+from alphanet_pl.backbones.resnets import ResNet32
 
 CLASSES = ["ant", "b é", "cat"]
 EXTRACT = [

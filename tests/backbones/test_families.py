@@ -10,9 +10,9 @@ from PIL import Image
 from torch import nn
 from torch.nn import functional
 
-from alphanet_pl.backbones.resnet_cifar import stage
-from alphanet_pl.files.loading import load_bundle
-from alphanet_pl.files.settings import DataSettings
+from alphanet_pl.backbones.resnets import stage
+from alphanet_pl.inputs.data_settings import DataSettings
+from alphanet_pl.inputs.files import load_bundle
 from tests.toy import all_rows
 
 pytestmark = [

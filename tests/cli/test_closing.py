@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 from alphanet_pl import compare
-from alphanet_pl.evaluation.paired import Estimate
-from alphanet_pl.methods.settings import METHODS
-from alphanet_pl.report.comparison import recommendation
-from alphanet_pl.runs.comparison import Standings
+from alphanet_pl.evaluation.intervals import Estimate
+from alphanet_pl.methods.built_in import METHODS
+from alphanet_pl.report.recommendation import recommendation
+from alphanet_pl.runs.standings import Standings
 from tests.toy import ROOT, Toy
 
 BINARY = Toy(seed=2, counts=(1000, 15), width=4, each=(2000, 30))
@@ -22,7 +22,7 @@ def words(text):
 
 
 def test_the_demo_is_small_quiet_and_tells_what_it_cost(cli):
-    demo = ROOT / "src/alphanet_pl/files/demo"
+    demo = ROOT / "src/alphanet_pl/inputs/demo"
     assert sum(path.stat().st_size for path in demo.iterdir()) < 4e6
     finished = cli("hydra.run.dir=run")
     metrics = json.loads(Path("run/metrics.json").read_text())

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from alphanet_pl import correct
-from alphanet_pl.evaluation.bootstrap import mean_interval
 from alphanet_pl.evaluation.curve import Margins
+from alphanet_pl.evaluation.intervals import mean_interval
 from tests.toy import FEW, Toy
 
 

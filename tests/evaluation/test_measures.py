@@ -7,8 +7,8 @@ from sklearn import metrics
 
 from alphanet_pl.bundle.splits import GROUPS, SPLITS, Splits
 from alphanet_pl.evaluation.accuracy import ClassCounts, objective_value, support
+from alphanet_pl.evaluation.intervals import Estimate
 from alphanet_pl.evaluation.objectives import MEASURE_OF
-from alphanet_pl.evaluation.paired import Estimate
 
 classes = st.integers(0, 7)
 

@@ -11,13 +11,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from alphanet_pl import InputError
 from alphanet_pl.bundle.splits import Splits
-from alphanet_pl.methods.alphanet import inputs
-from alphanet_pl.methods.alphanet.building import module_of
-from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
-from alphanet_pl.methods.alphanet.neighbours import find_neighbours
-from alphanet_pl.methods.alphanet.sampler import RhoSampler
-from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
-from alphanet_pl.methods.alphanet.training import apply_network
+from alphanet_pl.methods.alphanet import network
+from alphanet_pl.methods.alphanet.datamodule import RhoSampler, ScoredFeatures
+from alphanet_pl.methods.alphanet.frozen_head import find_neighbours
+from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.methods.alphanet.training import apply_network, module_of
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.system.products import gathered_sums, inner_products, weighted_sums
 from tests.plain import PlainAlphaNet, train_plainly
@@ -61,9 +59,9 @@ def test_loss_and_gradients_are_the_plain_ones(
 ):
     problem = without_training_samples(Toy(seed).problem(seed), untrained)
     settings = AlphaNetSettings(k=k, score_scale=scale, hidden=hidden, activation=activation)
-    with mock.patch.object(inputs, "_WORTH_SHARING", -1e9 if shares_rows else 1e9):
+    with mock.patch.object(network, "_WORTH_SHARING", -1e9 if shares_rows else 1e9):
         module, plain = module_and_plain(problem, settings)
-    assert isinstance(module.rows, inputs.SharedRows) == shares_rows
+    assert isinstance(module.rows, network.SharedRows) == shares_rows
     rows = torch.randint(len(problem.train), (size,), generator=torch.Generator().manual_seed(seed))
     (batch,) = ScoredFeatures(problem, settings).train_dataloader().scores.batches(rows, size)
     with mock.patch.object(module, "loss", wraps=module.loss) as loss:
@@ -251,7 +249,7 @@ def test_packed_and_shared_rows_give_the_plain_product_and_can_be_copied(base, r
     members[:, 0] = torch.arange(base, base + rare)
     weight.requires_grad_()
     expected = head[members].flatten(1) @ weight.T
-    for rows in (inputs.Rows(head, members), inputs.cheapest_rows(head, members, 128)):
+    for rows in (network.Rows(head, members), network.cheapest_rows(head, members, 128)):
         assert torch.equal(rows.values, head[members].flatten(1))
         packed, as_on_a_gpu = rows(weight), copy.deepcopy(rows).double()(weight.double()).float()
         theirs = torch.autograd.grad(expected, weight, expected.sin(), retain_graph=True)
@@ -262,7 +260,7 @@ def test_packed_and_shared_rows_give_the_plain_product_and_can_be_copied(base, r
         assert torch.equal(copy.deepcopy(rows)(weight), packed)
         with torch.autocast("cpu"):
             rows(weight).sum().backward()
-    assert isinstance(rows, inputs.SharedRows)
+    assert isinstance(rows, network.SharedRows)
 
 
 @pytest.mark.parametrize("width", [8, 2000], ids=["small", "wide enough for oneDNN"])

@@ -7,14 +7,14 @@ import pytest
 import torch
 from lightning import Callback
 
-from alphanet_pl.files.loading import load_bundle
-from alphanet_pl.files.settings import DataSettings
+from alphanet_pl.inputs.data_settings import DataSettings
+from alphanet_pl.inputs.files import load_bundle
 from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
+from alphanet_pl.methods.alphanet.frozen_head import find_neighbours
+from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.methods.alphanet.module import AlphaNet
-from alphanet_pl.methods.alphanet.neighbours import find_neighbours
-from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
 from alphanet_pl.methods.fitting import fit_method
-from alphanet_pl.methods.resources import Resources
+from alphanet_pl.methods.interface import Resources
 from alphanet_pl.runs.outcome import problem_of
 from alphanet_pl.system.trainer import BetweenEpochs, quiet_trainer
 

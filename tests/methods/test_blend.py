@@ -4,12 +4,11 @@ from sklearn.metrics import log_loss
 
 from alphanet_pl import correct
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.methods.blend.directions import directions
-from alphanet_pl.methods.blend.statistics import training_statistics
-from alphanet_pl.methods.cross_validation import refitted_predictions
+from alphanet_pl.methods.blend import directions, training_statistics
+from alphanet_pl.methods.built_in import BlendSettings, LogitAdjustSettings
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Fit
-from alphanet_pl.methods.settings import BlendSettings, LogitAdjustSettings
+from alphanet_pl.methods.selection.cross_validation import refitted_predictions
 from benchmarks.bundles import real_bundle
 from tests.toy import FEW, Toy, all_rows
 
@@ -64,7 +63,7 @@ def test_drawn_rivals_give_the_fit_that_all_rivals_give(monkeypatch):
         return log_loss(toy.parts["val"][1], found.predict_proba(toy.parts["val"][0]))
 
     drawn = loss()
-    monkeypatch.setattr("alphanet_pl.methods.linear.rivals.RIVALS", 300)
+    monkeypatch.setattr("alphanet_pl.methods.linear.sampled_softmax.RIVALS", 300)
     assert drawn == pytest.approx(loss(), rel=0.03)
 
 
@@ -83,6 +82,6 @@ def test_each_validation_sample_is_judged_by_a_fit_that_never_saw_it(toy, monkey
         seen.append(fold.val.features.selection.tolist())
         return Fit(Head(torch.zeros(12, 8), torch.eye(12)[len(seen) - 1]))
 
-    monkeypatch.setattr("alphanet_pl.methods.cross_validation.fit_method", fit)
+    monkeypatch.setattr("alphanet_pl.methods.selection.cross_validation.fit_method", fit)
     folds = refitted_predictions(problem, BlendSettings()).tolist()
     assert all([row not in rows for rows in seen].index(True) == folds[row] for row in range(180))

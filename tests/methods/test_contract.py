@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from alphanet_pl import InputError, correct
-from alphanet_pl.methods.settings import METHODS
+from alphanet_pl.methods.built_in import METHODS
 from tests.toy import FEW, Toy, classifier_bytes, saved_linear
 
 QUICK = {"alphanet": {"epochs": 6, "batch_size": 4}, "crt": {"penalty": 0.01}, "lws": {"steps": 30}}

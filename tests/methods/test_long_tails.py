@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from alphanet_pl import InputError, compare, correct
-from alphanet_pl.methods.settings import METHODS
+from alphanet_pl.methods.built_in import METHODS
 from tests.toy import FEW
 
 QUICK = {"alphanet": {"epochs": 2}, "lws": {"steps": 10}}

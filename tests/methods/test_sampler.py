@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from alphanet_pl.methods.alphanet.sampler import RhoSampler
+from alphanet_pl.methods.alphanet.datamodule import RhoSampler
 
 LABELS = torch.arange(4).repeat_interleave(torch.tensor([100, 2000, 20, 200]))
 BASE = torch.tensor([1, 2, 3])

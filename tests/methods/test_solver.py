@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 
 from alphanet_pl import correct
-from alphanet_pl.methods.linear.design import Design, class_cap
-from alphanet_pl.methods.linear.pool import Pool
-from alphanet_pl.methods.linear.rivals import RIVALS, draw_rivals
-from alphanet_pl.methods.tuning import best_classes
+from alphanet_pl.methods.linear.cross_fitting import Pool
+from alphanet_pl.methods.linear.sampled_softmax import RIVALS, draw_rivals
+from alphanet_pl.methods.linear.solver import Design, class_cap
+from alphanet_pl.methods.selection.tuning import best_classes
 
 
 @pytest.mark.parametrize(

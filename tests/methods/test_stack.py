@@ -9,9 +9,9 @@ from torch.nn import functional
 from alphanet_pl import correct
 from alphanet_pl.bundle.samples import Features, Samples, Shard
 from alphanet_pl.evaluation.objectives import MEASURE_OF
+from alphanet_pl.methods.built_in import METHODS, StackSettings
 from alphanet_pl.methods.fitting import fit_method
-from alphanet_pl.methods.linear.pool import Pool
-from alphanet_pl.methods.settings import METHODS, StackSettings
+from alphanet_pl.methods.linear.cross_fitting import Pool
 from benchmarks.bundles import real_bundle
 from tests.toy import Toy, all_rows
 

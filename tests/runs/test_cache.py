@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from alphanet_pl import InputError
-from alphanet_pl.runs import inputs
+from alphanet_pl.runs import job
 from alphanet_pl.system import cache as cache_module
 from alphanet_pl.system.cache import Cache
 from tests.toy import classifier_bytes
@@ -51,7 +51,7 @@ def test_cold_warm_and_unwritable_caches_agree_and_data_is_not_touched(cli, toy)
     listing = sorted(Path("data").iterdir())
     Path("a_file").touch()
     for name, cache in (("cold", "cache"), ("warm", "cache"), ("none", "a_file/cache")):
-        inputs._current.clear()
+        job._current.clear()
         cli.run(name, *source, f"paths.cache={cache}")
     assert classifier_bytes("cold") == classifier_bytes("warm") == classifier_bytes("none")
     kinds = {path.name.split("-")[0] for path in Path("cache/v1").iterdir()}
@@ -73,9 +73,7 @@ def test_input_rewritten_with_its_size_and_date_meets_no_stale_cache(cli, toy):
 def test_input_that_changes_during_a_job_is_not_cached(toy, tmp_path):
     from alphanet_pl.sweeps.plan import make_plan
 
-    source = inputs.open_input(
-        make_plan(toy.save(tmp_path / "data")).jobs[0].data, tmp_path / "cache"
-    )
+    source = job.open_input(make_plan(toy.save(tmp_path / "data")).jobs[0].data, tmp_path / "cache")
     os.utime(tmp_path / "data/val.npz", (0, 0))
     with pytest.raises(InputError, match="changed while"):
         source.cache.stored(("a",), lambda: VALUES)

@@ -12,8 +12,8 @@ from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.job import run_job
 from alphanet_pl.runs.tracking import to_wandb
 from alphanet_pl.runs.tracking.dashboard import dashboard
-from alphanet_pl.runs.tracking.settings import LoggerSettings
-from alphanet_pl.runs.tracking.values import flat_config, summary_values
+from alphanet_pl.runs.tracking.logger_settings import LoggerSettings
+from alphanet_pl.runs.tracking.tracker import flat_config, summary_values
 from alphanet_pl.runs.tracking.wandb_account import wandb_mode
 from alphanet_pl.sweeps.plan import make_plan
 from tests.own_code import Remembering

@@ -14,7 +14,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from pydantic import Field
 
-from alphanet_pl import Fit, Head, MethodSettings
+from alphanet_pl import Fit
+from alphanet_pl import Head
+from alphanet_pl import MethodSettings
 
 
 def lift(problem, amount: float = 1.0, loud=False):

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import alphanet_pl
+from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.registry import all_methods
-from alphanet_pl.methods.settings import METHODS
 from alphanet_pl.sweeps.plan import make_plan
 from tests.system.processes import start
 from tests.toy import FEW, ROOT, classifier_bytes, classifiers, saved_linear

@@ -4,13 +4,12 @@ from pathlib import Path
 import pytest
 from hydra._internal.callbacks import Callbacks
 
-from alphanet_pl.files.settings import DataSettings
-from alphanet_pl.methods.settings import METHODS
-from alphanet_pl.runs.choices import Choices
+from alphanet_pl.inputs.data_settings import DataSettings
+from alphanet_pl.methods.built_in import METHODS
+from alphanet_pl.runs.job_settings import Choices
 from alphanet_pl.runs.trainer_settings import TrainerSettings
+from alphanet_pl.sweeps.launching import divide, run_each
 from alphanet_pl.sweeps.plan import make_plan
-from alphanet_pl.sweeps.sweep import run_each
-from alphanet_pl.sweeps.tasks import divide
 from tests.toy import ROOT
 
 CONFIGS = sorted(path.relative_to(ROOT / "conf") for path in (ROOT / "conf").glob("*/**/*.yaml"))

@@ -10,22 +10,21 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from alphanet_pl.api.caller_state import default_modes
 from alphanet_pl.bundle.bundle import PARTS, Bundle
 from alphanet_pl.bundle.thresholds import Thresholds
-from alphanet_pl.files.in_memory import bundle_from_objects
-from alphanet_pl.files.pipelines import PIPELINE, steps_and_head, transformed
-from alphanet_pl.files.projection import Projection
-from alphanet_pl.files.settings import DataSettings
+from alphanet_pl.heads.estimators import PIPELINE, steps_and_head, transformed
+from alphanet_pl.inputs.data_settings import DataSettings
+from alphanet_pl.inputs.objects import bundle_from_objects
+from alphanet_pl.inputs.projection import Projection
+from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.registry import method_settings
-from alphanet_pl.methods.resources import Resources
-from alphanet_pl.runs.choices import Choices
+from alphanet_pl.runs.job_settings import Choices
 from alphanet_pl.runs.outcome import Outcome, outcome_of
 from alphanet_pl.system.devices import choose_device
 from alphanet_pl.system.errors import InputError
-from alphanet_pl.system.random_state import keeping_random_state
+from alphanet_pl.system.global_state import default_modes, keeping_random_state
 
 Values = ArrayLike | Tensor
 Labelled = tuple[Values, Values]

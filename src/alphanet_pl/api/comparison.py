@@ -9,12 +9,12 @@ from alphanet_pl.api.calling import Labelled, Labels, Method, Request, as_librar
 from alphanet_pl.api.result import Correction, correction_of
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
+from alphanet_pl.methods.built_in import LogitAdjustSettings
 from alphanet_pl.methods.interface import Budgets, Fit
 from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.methods.settings import LogitAdjustSettings
-from alphanet_pl.report.comparison import comparison_tables, recommendation
-from alphanet_pl.runs.comparison import BASELINE, Contenders, Entry, failures_of, standings_of
+from alphanet_pl.report.recommendation import comparison_tables, recommendation
 from alphanet_pl.runs.outcome import Outcome, outcome_of, problem_for
+from alphanet_pl.runs.standings import BASELINE, Contenders, Entry, failures_of, standings_of
 from alphanet_pl.system.errors import explain
 
 if TYPE_CHECKING:

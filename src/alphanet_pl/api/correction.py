@@ -4,17 +4,16 @@ import os
 from pathlib import Path
 from typing import Any
 
-from alphanet_pl.api.caller_state import default_modes
 from alphanet_pl.api.calling import Labelled, Labels, Method, Request, as_library, read_objects
-from alphanet_pl.api.result import Correction, correction_of
-from alphanet_pl.api.storing import other_files_in
+from alphanet_pl.api.result import Correction, correction_of, other_files_in
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.files.formats.containers import open_container
-from alphanet_pl.files.pipelines import steps_and_head
+from alphanet_pl.formats.containers import open_container
+from alphanet_pl.heads.estimators import steps_and_head
 from alphanet_pl.runs.folder import NETWORK, Run
-from alphanet_pl.runs.run_inputs import input_kind
+from alphanet_pl.runs.new_samples import input_kind
 from alphanet_pl.system.buffers import as_single
+from alphanet_pl.system.global_state import default_modes
 
 # The other methods take a bare classifier's sparse features whole, however wide they are.
 _PROJECTING = ("stack", "refit")

@@ -7,10 +7,10 @@ from typing import Any
 from alphanet_pl.api.calling import Labelled, as_library, bundle_of
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
 from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
+from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.methods.alphanet.module import AlphaNet
-from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
-from alphanet_pl.methods.resources import Resources
-from alphanet_pl.runs.choices import Choices
+from alphanet_pl.methods.interface import Resources
+from alphanet_pl.runs.job_settings import Choices
 from alphanet_pl.runs.outcome import problem_of
 
 __all__ = ["AlphaNet", "CachedFeatures"]

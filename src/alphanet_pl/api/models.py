@@ -11,11 +11,10 @@ from alphanet_pl.api.result import Correction, correction_of
 from alphanet_pl.bundle.bundle import PARTS
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.files.assembly import naming
-from alphanet_pl.files.models.batches import Unpack
-from alphanet_pl.files.models.layers import Layer, as_stored
-from alphanet_pl.files.models.loaders import sources_of
-from alphanet_pl.files.models.reader import ModelReader
+from alphanet_pl.heads.models.batches import Unpack, sources_of
+from alphanet_pl.heads.models.extraction import ModelReader
+from alphanet_pl.heads.models.layers import Layer, as_stored
+from alphanet_pl.inputs.assembly import naming
 from alphanet_pl.runs.outcome import Outcome
 from alphanet_pl.system.settings import Settings
 

@@ -1,39 +1,164 @@
 """`Correction`, which every public function returns."""
 
 import json
+import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from html import escape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import safetensors.torch
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from alphanet_pl.api.caller_state import default_modes
 from alphanet_pl.api.calling import Inputs, Labelled, Labels, as_library, read_objects
-from alphanet_pl.api.display import as_html, is_measured, one_line
-from alphanet_pl.api.storing import other_files, save_run
 from alphanet_pl.bundle.bundle import check_width
+from alphanet_pl.bundle.classes import Classes, Label
 from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
-from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.files.in_memory import features_from
-from alphanet_pl.files.pipelines import transformed
-from alphanet_pl.files.projection import is_sparse, sparse_products
-from alphanet_pl.files.scores import KINDS, as_columns, as_logits
-from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
+from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF, Objective
+from alphanet_pl.heads.estimators import transformed
+from alphanet_pl.inputs.bundle_folder import manifest_of
+from alphanet_pl.inputs.objects import features_from
+from alphanet_pl.inputs.projection import is_sparse, sparse_products
+from alphanet_pl.inputs.scores import KINDS, as_columns, as_logits
+from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.methods.resources import Resources
+from alphanet_pl.report.summary import percent, summary_of
 from alphanet_pl.runs import folder as files
-from alphanet_pl.runs.choices import Choices
+from alphanet_pl.runs.folder import PART_NAMES, figures_of, shown_part
+from alphanet_pl.runs.job_settings import Choices, describe
 from alphanet_pl.runs.outcome import Outcome, outcome_by
-from alphanet_pl.runs.saving import run_files
-from alphanet_pl.runs.settings import describe
+from alphanet_pl.runs.saving import run_files, write_run
 from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.global_state import default_modes
+from alphanet_pl.system.writing import json_bytes, replacing
+
+_OF_A_RUN = {"method", "settings", "chosen", "notes", "baseline", "result", "tradeoff"}
+
+
+def is_measured(metrics: Mapping[str, Any]) -> bool:
+    """A `Correction` that a user built may hold anything."""
+    return isinstance(metrics, Mapping) and metrics.keys() >= _OF_A_RUN
+
+
+def one_line(shape: tuple[int, ...], metrics: dict[str, Any]) -> str:
+    size = " × ".join(f"{length:,}" for length in shape)
+    if not is_measured(metrics):
+        return f"<Correction {size}>"
+    facts = [f"{size} by {metrics['method']}"]
+    if part := shown_part(metrics):
+        measure = MEASURE_OF.get(metrics.get("objective", ""), "top1")
+        before, after = (figures_of(metrics, s, part)[measure] for s in ("baseline", "result"))
+        changes = ", ".join(
+            f"{split} {percent(before[split])} → {percent(after[split])}"
+            for split in ("few", "overall")
+            if before[split] is not None
+        )
+        facts.append(
+            f"{PART_NAMES[part]} {MEASURE_NAMES[measure]}{_mark(metrics, part)}: {changes}"
+        )
+    if count := len(metrics.get("warnings", ())):
+        facts.append(f"{count} warning{'s' * (count > 1)}")
+    return f"<Correction {'; '.join(facts)}>"
+
+
+def _mark(metrics: dict[str, Any], part: str) -> str:
+    if part == "test" or metrics.get("val_use") == "none":
+        return ""
+    return " (held out)" if metrics.get("held_out") else " (optimistic)"
+
+
+def as_html(metrics: dict[str, Any]) -> str:
+    summary = summary_of(metrics)
+
+    def row(cells: list[str], tag: str) -> str:
+        sides = ["left", "left", *["right"] * (len(cells) - 2)]
+        pieces = (
+            f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>'
+            for cell, side in zip(cells, sides, strict=True)
+        )
+        return f"<tr>{''.join(pieces)}</tr>"
+
+    body = "".join(row(cells, "td") for cells in summary.rows)
+    table = f"<table><thead>{row(summary.header, 'th')}</thead><tbody>{body}</tbody></table>"
+    lines = "".join(f"<p>{escape(line)}</p>" for line in summary.lines)
+    # These classes keep MathJax from reading a name between dollar signs as a formula.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p><strong>{escape(summary.title)}</strong></p>{table if body else ''}{lines}</div>"
+    )
+
+
+log = logging.getLogger(__name__)
+
+# A correction has these as members, and holds the others as bytes.
+_MEMBERS = (files.CLASSIFIER, files.NETWORK, files.METRICS)
+_HEAD_ONLY = (
+    "This correction was made without a record of its splits and predictions, so its folder "
+    "serves load and predict but not report or explain. Call correct again for a whole one."
+)
+
+
+def other_files(contents: Mapping[str, bytes]) -> dict[str, bytes]:
+    return {name: content for name, content in contents.items() if name not in _MEMBERS}
+
+
+def other_files_in(folder: Path) -> dict[str, bytes]:
+    paths = (folder / name for name in files.RESULT_FILES if name not in _MEMBERS)
+    return {path.name: path.read_bytes() for path in paths if path.is_file()}
+
+
+def save_run(
+    folder: Path,
+    head: Head,
+    labels: Sequence[Label],
+    metrics: dict[str, Any],
+    network: dict[str, Tensor] | None,
+    others: Mapping[str, bytes] | None,
+) -> None:
+    if not is_measured(metrics):
+        raise InputError(
+            "This Correction was not made by correct or load, so it has no run to save. "
+            "Save linear().state_dict() instead."
+        )
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} exists and is left as it is. Choose a new or empty folder.")
+    if others is None:
+        log.warning(_HEAD_ONLY)
+        others, metrics = _head_only(head, labels, metrics)
+    contents = {files.CLASSIFIER: head.as_bytes(), **others}
+    if network:
+        contents[files.NETWORK] = safetensors.torch.save(network)
+    contents[files.METRICS] = json_bytes(metrics)
+    # An empty folder may be someone's working folder or a mount point, so it is not replaced.
+    if folder.exists():
+        write_run(folder, contents)
+    else:
+        with replacing(folder) as scratch:
+            write_run(scratch, contents)
+
+
+def _head_only(
+    head: Head, labels: Sequence[Label], metrics: dict[str, Any]
+) -> tuple[dict[str, bytes], dict[str, Any]]:
+    manifest = manifest_of([], Classes.of(labels, "classes"), Splits(["medium"] * len(labels)))
+    unknown = {
+        "format": files.FORMAT,
+        "data": {"name": "arrays"},
+        "fingerprint": head.digest,
+        "baseline_fingerprint": None,
+    }
+    notes = [*metrics["notes"], _HEAD_ONLY]
+    return {files.CLASSES: json_bytes(manifest)}, unknown | metrics | {"notes": notes}
+
 
 # Pickles of format 1 state no format, and end with `_network`.
 PICKLE_FORMAT = 2

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from alphanet_pl.backbones.preprocessing import STATISTICS, Preprocessing, TimmPreprocessing
-from alphanet_pl.backbones.resnet_cifar import ResNet32
-from alphanet_pl.backbones.ride import ride_resnet32, ride_resnet50
+from alphanet_pl.backbones.resnets import ResNet32, ride_resnet32, ride_resnet50
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, import_extra, listed
 

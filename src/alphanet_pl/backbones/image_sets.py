@@ -13,8 +13,8 @@ from PIL import Image
 from alphanet_pl.backbones.preprocessing import open_image
 from alphanet_pl.bundle.bundle import PARTS
 from alphanet_pl.bundle.classes import normalised
-from alphanet_pl.files.file_names import part_named
-from alphanet_pl.files.formats.text import read_lines
+from alphanet_pl.formats.text import read_lines
+from alphanet_pl.inputs.file_names import part_named
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 

@@ -7,11 +7,10 @@ from collections.abc import Sequence
 from torch import nn
 
 from alphanet_pl.backbones.architectures import Architecture
-from alphanet_pl.files.checkpoints.forms import Form, find_form
-from alphanet_pl.files.checkpoints.layers import model_arrays
-from alphanet_pl.files.checkpoints.leftovers import LAYER_PART, TRAINING_ONLY
-from alphanet_pl.files.checkpoints.stored_head import StoredHead
-from alphanet_pl.files.formats.contents import Container
+from alphanet_pl.formats.contents import Container
+from alphanet_pl.heads.candidates import LAYER_PART, TRAINING_ONLY, StoredHead
+from alphanet_pl.heads.forms import Form, find_form
+from alphanet_pl.heads.stored_layers import model_arrays
 from alphanet_pl.system.buffers import is_floating
 from alphanet_pl.system.errors import InputError, listed
 

@@ -11,8 +11,15 @@ from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Samples
 from alphanet_pl.bundle.splits import Splits
-from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.cache import digest_of
 from alphanet_pl.system.errors import InputError
+
+
+def is_near_chance(accuracy: float, classes: int, whole: float = 1.0) -> bool:
+    """`whole` is a perfect accuracy: 1 for a share, 100 for a percentage."""
+    chance = whole / classes
+    return not accuracy >= min(3 * chance + whole / 100, chance + whole / 10)
+
 
 PARTS = ("train", "val", "test")
 

@@ -10,12 +10,12 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from alphanet_pl.bundle.samples import Features
-from alphanet_pl.system.atomic import write_bytes
 from alphanet_pl.system.buffers import Array, as_single, is_real
-from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.cache import digest_of
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.limits import MAX_CLASSES, MAX_WIDTH, check_limit
 from alphanet_pl.system.products import inner_products
+from alphanet_pl.system.writing import write_bytes
 
 
 @dataclass(frozen=True, eq=False)

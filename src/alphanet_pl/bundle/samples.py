@@ -3,18 +3,45 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import torch
 import xxhash
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.nn import functional
 
-from alphanet_pl.bundle.draws import ranks_in_class
 from alphanet_pl.system.buffers import Array, copy_as_single, is_real, release_pages
-from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.cache import Cache, digest_of
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.limits import MAX_SAMPLES, MAX_WIDTH, check_limit
+
+
+class BalancedDraw:
+    """Draws rows with replacement, each given class that has any being equally likely."""
+
+    def __init__(self, labels: Int[Tensor, " samples"], classes: Int[Tensor, " classes"]) -> None:
+        counts = labels.bincount(minlength=int(classes.max()) + 1)
+        classes = classes[counts[classes] > 0]
+        self._by_class = labels.argsort(stable=True).numpy()
+        self._starts = (counts.cumsum(0) - counts)[classes].numpy()
+        self._counts = counts[classes].numpy()
+
+    def __call__(self, size: int, generator: np.random.Generator) -> Int[Tensor, " size"]:
+        chosen = generator.integers(len(self._counts), size=size)
+        within = generator.integers(self._counts[chosen])
+        return torch.from_numpy(self._by_class[self._starts[chosen] + within])
+
+
+def ranks_in_class(labels: Int[Tensor, " samples"], seed: int = 0) -> Int[Tensor, " samples"]:
+    """Each sample's place in a shuffle of its class."""
+    shuffled = torch.from_numpy(np.random.default_rng(seed).permutation(len(labels)))
+    order = shuffled[labels[shuffled].argsort(stable=True)]
+    counts, ranks = labels.bincount(), torch.empty_like(order)
+    ranks[order] = torch.arange(len(labels)) - (counts.cumsum(0) - counts)[labels[order]]
+    return ranks
+
 
 CHUNK_VALUES = 2**21
 
@@ -149,3 +176,41 @@ class Samples:
     def stratified_ranks(self) -> tuple[Int[Tensor, " samples"], Int[Tensor, " samples"]]:
         """Each sample's place in a fixed shuffle of its class, and the size of that class."""
         return ranks_in_class(self.labels), self.labels.bincount()[self.labels]
+
+
+_DISTANCES_AT_ONCE = 2**23
+
+
+def class_means(samples: Samples, classes: int, cache: Cache) -> Float[Tensor, "classes width"]:
+    """Means in double precision. A class without samples has a mean of zero."""
+
+    def compute() -> dict[str, Tensor]:
+        sums = torch.zeros(classes, samples.features.width, dtype=torch.float64)
+        for span, chunk in samples.features.chunks():
+            sums.index_add_(0, samples.labels[span], chunk.double())
+        return {"means": sums / samples.labels.bincount(minlength=classes).clamp(min=1)[:, None]}
+
+    return cache.stored(("means", samples.digest, classes), compute)["means"]
+
+
+def nearest_classes(
+    means: Float[Tensor, "classes width"],
+    classes: Int[Tensor, " some"],
+    pool: Int[Tensor, " pool"],
+    k: int,
+    metric: Literal["euclidean", "cosine"] = "euclidean",
+) -> tuple[Int[Tensor, "some k"], Float[Tensor, "some k"]]:
+    """For each class, the pool's k nearest other classes and their distances, nearest first."""
+    points = functional.normalize(means) if metric == "cosine" else means - means.mean(dim=0)
+    candidates = points[pool]
+    found = []
+    for group in classes.split(max(1, _DISTANCES_AT_ONCE // len(pool))):
+        if metric == "cosine":
+            distances = 1 - points[group] @ candidates.T
+        else:
+            distances = torch.cdist(points[group], candidates)
+        distances[group[:, None] == pool] = torch.inf
+        ordered, order = distances.sort(dim=1, stable=True)
+        found.append((pool[order[:, :k]], ordered[:, :k].clone()))
+    neighbours, lengths = zip(*found, strict=True)
+    return torch.cat(neighbours), torch.cat(lengths)

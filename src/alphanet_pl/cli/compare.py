@@ -9,8 +9,8 @@ from alphanet_pl.cli.arguments import Parser, path, single_plan
 
 if TYPE_CHECKING:
     from alphanet_pl.methods.method import MethodSettings
-    from alphanet_pl.runs.comparison import Entry
-    from alphanet_pl.runs.settings import Job
+    from alphanet_pl.runs.job_settings import Job
+    from alphanet_pl.runs.standings import Entry
 
 
 def main(arguments: list[str]) -> None:
@@ -27,17 +27,16 @@ def main(arguments: list[str]) -> None:
     with terminal.progress("methods") as on_progress:
         from alphanet_pl.cli.summaries import show_run
         from alphanet_pl.methods.registry import SHARED_KEYS
-        from alphanet_pl.report.comparison import (
+        from alphanet_pl.report.figures.curves import curve_figure
+        from alphanet_pl.report.recommendation import (
             comparison_tables,
             recommendation,
             write_comparison,
         )
-        from alphanet_pl.report.figures.curves import curve_figure
-        from alphanet_pl.runs.comparison import Contenders, standings_of
         from alphanet_pl.runs.folder import Run
-        from alphanet_pl.runs.inputs import open_input
-        from alphanet_pl.runs.job import resources_of
+        from alphanet_pl.runs.job import open_input, resources_of
         from alphanet_pl.runs.outcome import problem_for
+        from alphanet_pl.runs.standings import Contenders, standings_of
 
         source = open_input(job.data, job.cache)
         resources = replace(resources_of(job, source, lambda *_: None), checkpoint=None)
@@ -65,9 +64,9 @@ def main(arguments: list[str]) -> None:
 
 def _run(job: "Job", name: str, method: "MethodSettings") -> "Entry | str":
     """One method's run, in a folder of its name inside the job's."""
-    from alphanet_pl.runs.comparison import Entry, failures_of
     from alphanet_pl.runs.folder import HELD_OUT, METRICS
     from alphanet_pl.runs.job import record_failure, run_job
+    from alphanet_pl.runs.standings import Entry, failures_of
     from alphanet_pl.system.errors import explain
 
     own = replace(job, folder=job.folder / name, method=method)

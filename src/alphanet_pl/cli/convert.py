@@ -14,8 +14,8 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_intermixed_args(arguments)
     (job,) = single_plan(options.overrides, options.configs).jobs
 
-    from alphanet_pl.files.bundle_folder import write_bundle
-    from alphanet_pl.runs.inputs import open_input
+    from alphanet_pl.inputs.bundle_folder import write_bundle
+    from alphanet_pl.runs.job import open_input
 
     bundle = open_input(job.data, job.cache).bundle
     write_bundle(bundle, options.out, half=options.half)

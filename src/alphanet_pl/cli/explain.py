@@ -7,7 +7,7 @@ from alphanet_pl.cli.terminal import say, show_table
 from alphanet_pl.system.errors import InputError, listed
 
 if TYPE_CHECKING:
-    from alphanet_pl.report.explanation import Explanation
+    from alphanet_pl.report.predictions import Explanation
     from alphanet_pl.system.buffers import Array
 
 _OVERVIEW = ["class", "before", "after", "after_sd", "change", "base_samples_lost", "combination"]
@@ -26,8 +26,7 @@ def main(arguments: list[str]) -> None:
 
     from dataclasses import replace
 
-    from alphanet_pl.report.explanation import explanation_table, explanations
-    from alphanet_pl.report.predictions import Predictions
+    from alphanet_pl.report.predictions import Predictions, explanation_table, explanations
     from alphanet_pl.report.study import collect, focused
 
     for study in focused(collect(options.run)[0], dict(options.focus)):
@@ -55,7 +54,7 @@ def main(arguments: list[str]) -> None:
 
 
 def _show(found: "Explanation") -> None:
-    from alphanet_pl.report.explanation import amounts_text
+    from alphanet_pl.report.predictions import amounts_text
 
     def spread(values: "Array", form: str) -> str:
         deviation = f" ± {values.std(ddof=1):{form.lstrip('+')}}" if len(values) > 1 else ""

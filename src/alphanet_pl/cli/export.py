@@ -19,8 +19,8 @@ def main(arguments: list[str]) -> None:
     )
     options = parser.parse_args(arguments)
 
-    from alphanet_pl.files.head_export import export_head
-    from alphanet_pl.files.scores import KINDS
+    from alphanet_pl.heads.export import export_head
+    from alphanet_pl.inputs.scores import KINDS
     from alphanet_pl.runs.folder import Run
 
     run = Run.open(options.run)

@@ -85,8 +85,8 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
 
     with terminal.progress("images") as on_progress:
-        from alphanet_pl.backbones.extraction import extract_bundle
-        from alphanet_pl.backbones.models import Options, load_model
+        from alphanet_pl.backbones.image_features import extract_bundle
+        from alphanet_pl.backbones.networks import Options, load_model
         from alphanet_pl.backbones.preprocessing import parse_statistics
         from alphanet_pl.system.devices import choose_device
 
@@ -118,7 +118,7 @@ def _images(options: argparse.Namespace) -> "ImageSource":
     from alphanet_pl.backbones.cifar import read_cifar
     from alphanet_pl.backbones.image_sets import read_class_folders, read_lists
     from alphanet_pl.bundle.bundle import PARTS
-    from alphanet_pl.files.formats.text import read_column
+    from alphanet_pl.formats.text import read_column
 
     lists = {part: getattr(options, part) for part in PARTS if getattr(options, part)}
     if lists and (options.cifar or "train" not in lists):

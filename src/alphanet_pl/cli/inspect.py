@@ -20,7 +20,7 @@ def main(arguments: list[str]) -> None:
     from alphanet_pl.bundle.splits import GROUPS, SHOWN_SPLITS
     from alphanet_pl.evaluation.accuracy import ClassCounts, near_chance
     from alphanet_pl.report.summary import percent
-    from alphanet_pl.runs.inputs import open_input
+    from alphanet_pl.runs.job import open_input
 
     bundle = open_input(job.data, job.cache).bundle
     head = bundle.head

@@ -33,7 +33,7 @@ def main(arguments: list[str]) -> None:
 
     from alphanet_pl.runs.folder import Run
     from alphanet_pl.runs.new_samples import new_samples
-    from alphanet_pl.system.atomic import replacing
+    from alphanet_pl.system.writing import replacing
 
     run = Run.open(options.run)
     head = run.head()

@@ -24,8 +24,7 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
 
     with terminal.progress("report") as on_progress:
-        from alphanet_pl.report.sections import Options
-        from alphanet_pl.report.writing import write_report
+        from alphanet_pl.report.html_page import Options, write_report
 
         wanted = Options(dict(options.focus), options.wordnet_ids, options.wordnet, options.groups)
         page, unfinished = write_report(

@@ -106,17 +106,17 @@ def _options(arguments: list[str]) -> Namespace:
 
 
 def _show(options: Namespace) -> None:
-    from alphanet_pl.sweeps import showing
+    from alphanet_pl.sweeps import composition
 
     overrides, configs = options.overrides, options.configs
     if options.hydra_help:
-        showing.show_hydra_help(configs)
+        composition.show_hydra_help(configs)
     elif options.cfg:
-        showing.show_config(overrides, configs, options.cfg, options.package, options.resolve)
+        composition.show_config(overrides, configs, options.cfg, options.package, options.resolve)
     elif options.info:
-        showing.show_info(overrides, configs, options.info)
+        composition.show_info(overrides, configs, options.info)
     else:
-        showing.complete(overrides, configs)
+        composition.complete(overrides, configs)
 
 
 def _single(plan: "Plan") -> int:
@@ -144,7 +144,7 @@ def _sweep(plan: "Plan") -> int:
 
 def _search(plan: "Plan") -> int:
     with terminal.progress("trials") as on_progress:
-        from alphanet_pl.cli.trials import show_search
+        from alphanet_pl.cli.summaries import show_search
         from alphanet_pl.sweeps.search import run_search
 
         search = run_search(plan, on_progress)

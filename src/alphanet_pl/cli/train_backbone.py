@@ -24,10 +24,9 @@ def main(arguments: list[str]) -> None:
     parser.add_device()
     options = parser.parse_args(arguments)
 
-    from alphanet_pl.backbones.cifar import read_cifar
-    from alphanet_pl.backbones.extraction import extract_bundle, require_new
-    from alphanet_pl.backbones.models import load_model
-    from alphanet_pl.backbones.recipe import train_networks
+    from alphanet_pl.backbones.cifar import read_cifar, train_networks
+    from alphanet_pl.backbones.image_features import extract_bundle, require_new
+    from alphanet_pl.backbones.networks import load_model
     from alphanet_pl.system.devices import choose_device
 
     source, device, bundle = (

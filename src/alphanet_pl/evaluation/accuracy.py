@@ -7,10 +7,10 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.chance import is_near_chance
+from alphanet_pl.bundle.bundle import is_near_chance
 from alphanet_pl.bundle.splits import SPLITS, Splits
+from alphanet_pl.evaluation.intervals import Estimate
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.evaluation.paired import Estimate
 
 BySplit = dict[str, float | None]
 CLASS_MEANS = {"balanced_accuracy": "recall", "f1_macro": "f1", "precision_macro": "precision"}

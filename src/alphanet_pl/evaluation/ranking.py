@@ -14,8 +14,7 @@ from torch import Tensor
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.bundle.splits import Splits
-from alphanet_pl.system.cache import Cache
-from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.cache import Cache, digest_of
 
 TOP = 5
 NOBODY = 2**31 - 1

@@ -1,10 +1,105 @@
 """Fitting any method, within a budget if there is one."""
 
-from alphanet_pl.methods.budget import require_validation, within_budget
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from alphanet_pl.bundle.head import Head
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.registry import method_function
+from alphanet_pl.methods.selection.budget import require_validation, within_budget
+from alphanet_pl.methods.selection.folds import CrossFit
+from alphanet_pl.methods.user_methods import OwnSettings, locate
 from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.global_state import seeded
+
+
+def fit_own(problem: Problem, settings: OwnSettings) -> Fit:
+    # The baseline serves every job of this process, so the method may change a copy only.
+    head = Head(problem.head.weight.clone(), problem.head.bias.clone())
+    with seeded(problem.seed):
+        result = _call(replace(problem, head=head), settings)
+    fit = Fit(result) if isinstance(result, Head) else result
+    if not isinstance(fit, Fit) or not isinstance(fit.head, Head):
+        found = (
+            f"a Fit of {type(fit.head).__name__}" if isinstance(fit, Fit) else type(fit).__name__
+        )
+        raise InputError(
+            f"{settings.own_target} returned {found}. Return alphanet_pl.Head(weight, bias), or an "
+            "alphanet_pl.Fit that holds one."
+        )
+    try:
+        return _checked(fit, problem)
+    except (TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise InputError(
+            f"{settings.own_target} returned a result that cannot be used: {error}. "
+            "Correct the method."
+        ) from error
+
+
+def _call(problem: Problem, settings: OwnSettings) -> object:
+    code = settings.own_code
+    if not isinstance(code, type):
+        return code(problem, **dict(settings))
+    if hasattr(code, "fit"):
+        return code.fit(settings, problem)
+    return locate(getattr(code, "function", ""))(problem, settings)
+
+
+def _checked(fit: Fit, problem: Problem) -> Fit:
+    """The fit in the plain types that a run folder stores."""
+    weight = _tensor("weight", fit.head.weight, problem.head.weight.shape).float()
+    bias = _tensor("bias", fit.head.bias, problem.head.bias.shape).float()
+    coefficients = neighbours = None
+    if fit.coefficients is not None:
+        columns = len(fit.terms) if fit.neighbours is None else np.shape(fit.neighbours)[-1]
+        shape = (len(problem.splits.few), columns)
+        coefficients = _tensor("coefficients", fit.coefficients, shape).float()
+        if fit.neighbours is not None:
+            neighbours = _tensor("neighbours", fit.neighbours, shape).long()
+            if ((neighbours < 0) | (neighbours >= len(bias))).any():
+                raise InputError("its neighbours must be rows of the head")
+    if not isinstance(fit.held_out, CrossFit | None):
+        raise InputError(f"its held_out is a {type(fit.held_out).__name__}, and must be a CrossFit")
+    history = [{str(k): _plain(v) for k, v in row.items()} for row in fit.history]
+    columns_of_history = dict.fromkeys(key for row in history for key in row)
+    return replace(
+        fit,
+        head=Head(weight, bias),
+        chosen=_numbers(fit.chosen),
+        notes=[fit.notes] if isinstance(fit.notes, str) else [str(note) for note in fit.notes],
+        coefficients=coefficients,
+        neighbours=neighbours,
+        terms=[str(term) for term in fit.terms],
+        history=[columns_of_history | row for row in history],
+        network=fit.network and {k: v.detach().cpu().clone() for k, v in fit.network.items()},
+    )
+
+
+def _tensor(name: str, values: Any, shape: tuple[int, ...]) -> Tensor:
+    found = None if values is None else tuple(np.shape(values))
+    if found != tuple(shape):
+        raise InputError(f"the shape of its {name} is {found}, and must be {tuple(shape)}")
+    tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+    return tensor.detach().cpu().contiguous()
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, Tensor | np.generic) else value
+
+
+def _numbers(chosen: Mapping[str, Any]) -> dict[str, float]:
+    numbers = {str(key): _plain(value) for key, value in chosen.items()}
+    for key, value in numbers.items():
+        if not isinstance(value, int | float) or not math.isfinite(value):
+            raise InputError(f"chosen[{key!r}] is {value!r}, and must be a finite number")
+    return numbers
 
 
 def fit_method(problem: Problem, settings: MethodSettings) -> Fit:

@@ -1,25 +1,43 @@
 """What every method is given, and what it returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.geometry import class_means
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.bundle.samples import Samples, class_means
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.evaluation.evaluate import Evaluation
 from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, Objective
 from alphanet_pl.evaluation.ranking import Ranker, Ranking
-from alphanet_pl.methods.folds import CrossFit
-from alphanet_pl.methods.resources import Resources
+from alphanet_pl.methods.selection.folds import CrossFit
+from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.devices import threads_for
 from alphanet_pl.system.errors import InputError
+
+
+@dataclass(frozen=True)
+class Resources:
+    """How a method runs. Nothing here changes its result.
+
+    `watching` gives the arguments of Lightning's Trainer that only watch, such as loggers.
+    `on_history` is told of all epochs so far, whenever one ends.
+    """
+
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    cache: Cache = field(default_factory=Cache)
+    score_bytes: int = 2 * 2**30
+    checkpoint: Path | None = None
+    checkpoint_seconds: float = 0.0
+    on_progress: Callable[[int, int], None] = lambda done, total: None
+    watching: Callable[[], dict[str, Any]] = dict
+    on_history: Callable[[Sequence[Mapping[str, Any]]], None] = lambda history: None
 
 
 @dataclass(frozen=True)

@@ -7,19 +7,16 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from alphanet_pl.bundle.geometry import class_means
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.bundle.samples import Samples, class_means
 from alphanet_pl.evaluation.accuracy import objective_value
-from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.methods.built_in import CrtSettings
+from alphanet_pl.methods.interface import Fit, Problem, Resources
 from alphanet_pl.methods.linear.covariance import Spectrum
-from alphanet_pl.methods.linear.design import Design, class_cap
-from alphanet_pl.methods.linear.discriminant import never_predicting, unit_rows
-from alphanet_pl.methods.linear.solver import FLOOR, Regression, passes_for
-from alphanet_pl.methods.linear.space import Space
-from alphanet_pl.methods.resources import Resources
-from alphanet_pl.methods.settings import CrtSettings
-from alphanet_pl.methods.tuning import absent_notes, default_note, lack_of_evidence
+from alphanet_pl.methods.linear.scaling import Space
+from alphanet_pl.methods.linear.solver import FLOOR, Design, Regression, class_cap, passes_for
+from alphanet_pl.methods.linear.terms import never_predicting, unit_rows
+from alphanet_pl.methods.selection.tuning import absent_notes, default_note, lack_of_evidence
 from alphanet_pl.system.devices import threads_for
 
 # Penalties on ‖W‖²/2 for features of unit length, as multiples of 1 / classes.

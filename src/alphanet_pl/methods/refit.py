@@ -1,13 +1,12 @@
 """A new head by balanced softmax (Ren et al. 2020), from training and validation samples."""
 
-from alphanet_pl.methods.folds import CrossFit
+from alphanet_pl.methods.built_in import RefitSettings
 from alphanet_pl.methods.interface import Fit, Problem
-from alphanet_pl.methods.linear.discriminant import never_predicting
-from alphanet_pl.methods.linear.pool import Pool
-from alphanet_pl.methods.linear.refits import Refit, refit_cap
-from alphanet_pl.methods.prior import Dial, finished
-from alphanet_pl.methods.settings import RefitSettings
-from alphanet_pl.methods.tuning import absent_notes, default_note, lack_of_evidence
+from alphanet_pl.methods.linear.cross_fitting import Pool, Refit, refit_cap
+from alphanet_pl.methods.linear.terms import never_predicting
+from alphanet_pl.methods.selection.folds import CrossFit
+from alphanet_pl.methods.selection.prior import Dial, finished
+from alphanet_pl.methods.selection.tuning import absent_notes, default_note, lack_of_evidence
 
 # On ‖W‖²/2 beside the summed loss, for features of unit length.
 DEFAULT_PENALTY = 0.1

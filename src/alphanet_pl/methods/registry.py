@@ -8,10 +8,10 @@ from functools import cache
 from importlib.metadata import entry_points
 from typing import Any
 
-from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
+from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.methods.own_settings import TARGET, OwnSettings, own_method
-from alphanet_pl.methods.settings import METHODS
+from alphanet_pl.methods.user_methods import TARGET, OwnSettings, own_method
 from alphanet_pl.system.errors import InputError, listed
 
 log = logging.getLogger(__name__)

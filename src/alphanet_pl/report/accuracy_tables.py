@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -9,19 +11,41 @@ import pandas as pd
 
 from alphanet_pl.bundle.splits import SHOWN_SPLITS
 from alphanet_pl.evaluation.objectives import MEASURE_NAMES
-from alphanet_pl.report.published import published
-from alphanet_pl.report.study import (
-    Setting,
-    Study,
-    shared_departures,
-    shown,
-    varying_keys,
-)
+from alphanet_pl.report.study import Setting, Study, shared_departures, shown, varying_keys
 from alphanet_pl.report.summary import shown_measures, support_line
-from alphanet_pl.report.table import Table
-from alphanet_pl.runs.figures import PART_NAMES
+from alphanet_pl.report.table import DASH, Table
+from alphanet_pl.runs.folder import PART_NAMES
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import listed
+
+
+@cache
+def _figures() -> pd.DataFrame:
+    with resources.files(__package__).joinpath("published.csv").open() as file:
+        return pd.read_csv(file)
+
+
+def published(
+    experiment: str, measure: str, settings: dict[str, Any], sweep: str
+) -> dict[str, float]:
+    """The paper's row for these settings, if it has one.
+
+    The paper ran a few settings in both its ρ sweep and its k sweep; `sweep` says which to prefer.
+    """
+    wanted = {"experiment": experiment, "measure": measure, "method": settings["method"]}
+    if settings["method"] == "alphanet":
+        wanted |= {key: settings[key] for key in ("metric", "rho", "k")}
+    rows = _figures()
+    for column, value in wanted.items():
+        rows = rows[rows[column] == value]
+    if rows.empty or settings.get("budget") is not None:
+        return {}
+    row = rows.sort_values("sweep", key=lambda sweeps: sweeps != sweep).iloc[0]
+    return {f"published_{column}": float(row[column]) for column in rows.columns[7:]}
+
+
+def is_experiment(name: str) -> bool:
+    return name in set(_figures()["experiment"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,3 +154,41 @@ def _near_accuracies(
     is_right = near[labels, details[f"{study.part}.{side}"]]
     masks = (((study.groups == split) | (split == "overall"))[labels] for split in SHOWN_SPLITS)
     return [100 * is_right[mask].mean() if mask.any() else np.nan for mask in masks]
+
+
+def _means(setting: Setting, measure: str, split: str) -> tuple[float, float]:
+    before, after = (setting.accuracies(measure, split, side) for side in ("baseline", "result"))
+    return float(before.mean()), float(after.mean())
+
+
+def headline(setting: Setting, label: str, measure: str) -> str:
+    first = setting.runs[0]
+    measure = measure if measure in first.figures() else "top1"
+    before, after = _means(setting, measure, "overall")
+    verb = "rose" if after > before else "fell" if after < before else "went"
+    sides = [
+        f"{name} classes {'gained' if new >= old else 'lost'} {abs(new - old):.1f}"
+        for name, split in (("rare", "few"), ("medium", "medium"), ("frequent", "many"))
+        for old, new in [_means(setting, measure, split)]
+        if not np.isnan(old)
+    ]
+    return (
+        f"With {label}, {MEASURE_NAMES[measure]} on {PART_NAMES[first.part or 'test']} data {verb} "
+        f"from {before:.1f}% to {after:.1f}%: in points, {', '.join(sides)}."
+    )
+
+
+def headline_table(setting: Setting, label: str) -> Table:
+    def cell(measure: str, split: str) -> str:
+        before, after = _means(setting, measure, split)
+        return DASH if np.isnan(after) else f"{before:.1f} → {after:.1f} ({after - before:+.1f})"
+
+    metrics = setting.runs[0].metrics
+    rows = [
+        {"measure": MEASURE_NAMES[measure]}
+        | {split: cell(measure, split) for split in SHOWN_SPLITS}
+        for measure in shown_measures(metrics)
+    ]
+    seeds = f", as means of {len(setting.runs)} seeds" if len(setting.runs) > 1 else ""
+    caption = f"In percent{seeds}. {support_line(metrics)}"
+    return Table("headline", f"The baseline → {label}", caption, pd.DataFrame(rows))

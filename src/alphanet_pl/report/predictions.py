@@ -1,5 +1,7 @@
-"""One setting's predictions over its seeds, beside the baseline's."""
+"""One setting's predictions beside the baseline's: what each rare class gained, and who paid."""
 
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -88,3 +90,108 @@ def flow_table(predictions: Predictions, kinds: dict[str, Array | None]) -> Tabl
         f"{len(predictions.after)} seeds."
     )
     return Table("prediction_bins", "Counts behind the flows", caption, pd.DataFrame(rows))
+
+
+Amounts = Sequence[tuple[str, float]]
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Amounts are means over seeds, largest first; those of samples are counts for one run."""
+
+    row: int
+    name: str
+    train_samples: int
+    samples: int
+    before: float
+    after: Array
+    combination: Sequence[tuple[str, Array]]
+    confused_before: Amounts
+    confused_after: Amounts
+    paid: Amounts
+
+
+def explanations(predictions: Predictions) -> list[Explanation]:
+    study, labels = predictions.study, predictions.labels
+    names, seeds = study.classes.names, len(predictions.after)
+    before, after = predictions.before[None], predictions.after
+    truth = np.broadcast_to(labels, after.shape)
+    is_few = study.is_few[labels]
+
+    def tally(
+        owners: Array, others: Array, chosen: Array, runs: int
+    ) -> dict[int, list[tuple[str, float]]]:
+        pairs = Counter(zip(owners[chosen].tolist(), others[chosen].tolist(), strict=True))
+        found = defaultdict(list)
+        for (owner, other), count in sorted(pairs.items(), key=lambda item: (-item[1], item[0])):
+            found[owner].append((names[other], count / runs))
+        return found
+
+    confused_before = tally(truth[:1], before, is_few & (before != labels), 1)
+    confused_after = tally(truth, after, is_few & (after != labels), seeds)
+    paid = tally(after, truth, ~is_few & (before == labels) & study.is_few[after], seeds)
+    accuracy_before, accuracy_after = predictions.by_class(before)[0], predictions.by_class(after)
+    seen = np.bincount(labels, minlength=len(names))
+    return [
+        Explanation(
+            row=row,
+            name=names[row],
+            train_samples=int(predictions.details[0]["counts"][row]),
+            samples=int(seen[row]),
+            before=float(accuracy_before[row]),
+            after=accuracy_after[:, row],
+            combination=_combination(predictions, place),
+            confused_before=confused_before[row],
+            confused_after=confused_after[row],
+            paid=paid[row],
+        )
+        for place, row in enumerate(np.flatnonzero(study.is_few).tolist())
+    ]
+
+
+def _combination(predictions: Predictions, place: int) -> list[tuple[str, Array]]:
+    """Each term's coefficient in every seed; 0 where a random neighbour was not drawn."""
+    by_term: dict[int, Array] = defaultdict(lambda: np.zeros(len(predictions.details)))
+    for seed, details in enumerate(predictions.details):
+        for column, value in enumerate(
+            details["coefficients"][place] if "coefficients" in details else ()
+        ):
+            by_term[
+                int(details["neighbours"][place, column]) if "neighbours" in details else column
+            ][seed] = value
+    names = predictions.setting.runs[0].metrics["terms"] or predictions.study.classes.names
+    return [
+        (names[term], by_term[term])
+        for term in sorted(by_term, key=lambda t: -abs(by_term[t].mean()))
+    ]
+
+
+def amounts_text(amounts: Amounts, most: int) -> str:
+    return ", ".join(f"{name} ({round(count, 1):g})" for name, count in amounts[:most])
+
+
+def explanation_table(found: Sequence[Explanation], terms: int = 5) -> Table:
+    rows = [
+        {
+            "class": each.name,
+            "training_samples": each.train_samples,
+            "before": each.before,
+            "after": each.after.mean(),
+            "after_sd": each.after.std(ddof=1) if len(each.after) > 1 else np.nan,
+            "change": each.after.mean() - each.before,
+            "combination": ", ".join(f"{n} ({v.mean():+.2f})" for n, v in each.combination[:terms]),
+            "confused_before": amounts_text(each.confused_before, 3),
+            "confused_after": amounts_text(each.confused_after, 3),
+            "base_samples_lost": float(sum(count for _, count in each.paid)),
+            "paid_by": amounts_text(each.paid, 3),
+        }
+        for each in found
+    ]
+    has_terms = any(each.combination for each in found)
+    brackets = "The combination gives the largest coefficients, and the other brackets"
+    caption = (
+        f"Accuracy in percent. {brackets if has_terms else 'Brackets'} count samples, all as means "
+        "over seeds. A base class pays with each sample that was right before and is now given to "
+        "this rare class."
+    )
+    return Table("rare_classes", "Each rare class", caption, pd.DataFrame(rows))

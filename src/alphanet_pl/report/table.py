@@ -7,8 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from alphanet_pl.system.atomic import write_text
-from alphanet_pl.system.csv_text import csv_text
+from alphanet_pl.system.writing import csv_text, write_text
 
 DASH = "–"
 _LATEX = {

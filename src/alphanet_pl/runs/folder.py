@@ -11,13 +11,33 @@ from typing import Any
 import numpy as np
 
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.files.bundle_folder import Manifest, read_manifest
-from alphanet_pl.files.formats.containers import open_container
-from alphanet_pl.files.formats.text import read_lines, read_versioned_json
-from alphanet_pl.files.head_files import choose_head
-from alphanet_pl.runs.figures import Figures, figures_of, shown_part
+from alphanet_pl.formats.containers import open_container
+from alphanet_pl.formats.text import read_lines, read_versioned_json
+from alphanet_pl.heads.checkpoints import choose_head
+from alphanet_pl.inputs.bundle_folder import Manifest, read_manifest
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
+
+Figures = dict[str, dict[str, float | None]]
+PART_NAMES = {"test": "test", "val": "validation"}
+
+
+def shown_part(metrics: dict[str, Any]) -> str | None:
+    """The part that results are shown on: test, or validation where there is no test data."""
+    measured = metrics["result"]
+    return next((p for p in PART_NAMES if measured[p]["top1"]["overall"] is not None), None)
+
+
+def figures_of(metrics: dict[str, Any], side: str, part: str) -> Figures:
+    """By measure and split. A result's validation figures are the held-out ones if it has any."""
+    held_out = metrics.get("held_out") if (side, part) == ("result", "val") else None
+    return held_out or metrics[side][part]
+
+
+def change_of(metrics: dict[str, Any], part: str, measure: str, split: str) -> float | None:
+    before, after = (figures_of(metrics, s, part)[measure][split] for s in ("baseline", "result"))
+    return None if before is None or after is None else after - before
+
 
 FORMAT = 1
 JOB = "job.json"

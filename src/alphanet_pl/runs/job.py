@@ -5,28 +5,73 @@ import logging
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from alphanet_pl.bundle.bundle import Bundle
-from alphanet_pl.files.formats.text import read_versioned_json
-from alphanet_pl.files.settings import FIT_A_HEAD
-from alphanet_pl.methods.resources import Resources
+from alphanet_pl.formats.text import read_versioned_json
+from alphanet_pl.inputs.data_settings import FIT_A_HEAD, DataSettings
+from alphanet_pl.inputs.files import input_files, load_bundle
+from alphanet_pl.methods.interface import Resources
+from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.folder import Run
-from alphanet_pl.runs.inputs import Input, open_input
+from alphanet_pl.runs.job_settings import Job
 from alphanet_pl.runs.outcome import outcome_of
 from alphanet_pl.runs.saving import run_files, write_run
-from alphanet_pl.runs.settings import Job
-from alphanet_pl.runs.tracking.tracking import Tracking
+from alphanet_pl.runs.tracking.guard import Tracking
 from alphanet_pl.runs.trainer_settings import callback_of
-from alphanet_pl.system.atomic import write_json, write_text
+from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.devices import choose_device
 from alphanet_pl.system.errors import InputError, explain, listed
-from alphanet_pl.system.locks import folder_lock
 from alphanet_pl.system.signals import raise_if_interrupted
+from alphanet_pl.system.writing import folder_lock, write_json, write_text
+
+Stamps = dict[Path, tuple[int, ...] | None]
+
+
+@dataclass(frozen=True)
+class Input:
+    bundle: Bundle
+    cache: Cache
+    stamps: Stamps
+
+    def require_unchanged(self) -> None:
+        _require_unchanged(self.stamps)
+
+
+_current: dict[tuple[DataSettings, Path | None], Input] = {}
+
+
+def open_input(settings: DataSettings, cache_folder: Path | None) -> Input:
+    stamps = {path: _stamp(path) for path in map(Path.absolute, input_files(settings))}
+    key = (settings, cache_folder)
+    if key not in _current or _current[key].stamps != stamps:
+        _current.clear()
+        cache = Cache(cache_folder, lambda: _require_unchanged(stamps))
+        resources = Resources(cache=cache)
+        bundle = load_bundle(settings, lambda train, count: fit_first_head(train, count, resources))
+        _current[key] = Input(bundle, cache, stamps)
+    return _current[key]
+
+
+def _stamp(path: Path) -> tuple[int, ...] | None:
+    """The change time catches a file that was rewritten with its size and date kept."""
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _require_unchanged(stamps: Stamps) -> None:
+    for path, stamp in stamps.items():
+        if _stamp(path) != stamp:
+            raise InputError(f"{path} changed while it was in use. Run the command again.")
+
 
 log = logging.getLogger(__name__)
 Progress = Callable[[int, int], None]

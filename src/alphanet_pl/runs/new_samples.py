@@ -6,14 +6,37 @@ from pathlib import Path
 from alphanet_pl.bundle.bundle import check_width
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features
-from alphanet_pl.files.feature_files import read_unlabelled, shard_of
-from alphanet_pl.files.feature_names import in_order
-from alphanet_pl.files.guesses import naming
-from alphanet_pl.files.tables.selection import Wanted
-from alphanet_pl.runs.folder import CLASSIFIER, Run
-from alphanet_pl.runs.run_inputs import run_inputs
+from alphanet_pl.heads.estimators import PIPELINE
+from alphanet_pl.inputs.feature_files import read_unlabelled, shard_of
+from alphanet_pl.inputs.feature_names import in_order
+from alphanet_pl.inputs.labels import naming
+from alphanet_pl.inputs.scores import KINDS, as_logits
+from alphanet_pl.inputs.tables.columns import Wanted
+from alphanet_pl.runs.folder import CLASSIFIER, METRICS, Run
+from alphanet_pl.system.errors import InputError
 
 log = logging.getLogger(__name__)
+
+
+def input_kind(run: Run) -> str | None:
+    """None for features. Warns where the run lacks the steps that came before its head."""
+    kind = run.metrics.get("inputs")
+    if kind not in (None, PIPELINE, *KINDS):
+        raise InputError(
+            f"{run.folder / METRICS} has inputs={kind!r}, from a later alphanet_pl. Upgrade it."
+        )
+    if kind == PIPELINE:
+        log.warning(
+            f"{run.folder} holds a Pipeline's last step alone. Give it features that went through "
+            "the earlier steps, as from pipeline[:-1].transform(samples)."
+        )
+    return kind
+
+
+def run_inputs(run: Run, features: Features) -> Features:
+    """What the run's head takes, from what the user gave."""
+    kind = input_kind(run)
+    return as_logits(features, kind) if kind in KINDS else features
 
 
 def new_samples(run: Run, head: Head, path: Path, key: str | None) -> Features:

@@ -10,15 +10,55 @@ from torch import Tensor
 from alphanet_pl.bundle.bundle import Bundle
 from alphanet_pl.evaluation.accuracy import near_chance, support
 from alphanet_pl.evaluation.evaluate import Evaluation, accuracy_or_nulls, tradeoff
-from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.methods.cross_validation import free_predictions
+from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF, Objective
+from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.fitting import budgeted, fit_method
-from alphanet_pl.methods.interface import Budgets, Fit, Problem
+from alphanet_pl.methods.interface import Budgets, Fit, Problem, Resources
 from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.methods.resources import Resources
-from alphanet_pl.methods.settings import METHODS
-from alphanet_pl.runs.choices import Choices
-from alphanet_pl.runs.harm import harm_warnings
+from alphanet_pl.methods.selection.cross_validation import free_predictions
+from alphanet_pl.runs.folder import PART_NAMES, change_of, shown_part
+from alphanet_pl.runs.job_settings import Choices
+
+# A smaller loss would be printed as 0.0.
+_VISIBLE = 0.05
+_SIDE_EFFECT = 2.0
+
+
+def harm_warnings(metrics: dict[str, Any], budgets: Budgets) -> Iterator[str]:
+    part = shown_part(metrics)
+    if part is None:
+        return
+
+    def loss(measure: str, split: str = "overall") -> float:
+        return -(change_of(metrics, part, measure, split) or 0.0)
+
+    where, aim = f"on {PART_NAMES[part]} data", MEASURE_OF[metrics["objective"]]
+    if loss(aim) >= _VISIBLE:
+        mend = "A smaller budget, or none, may avoid that." if budgets else "Try `compare`."
+        yield (
+            f"This is worse than the baseline: {MEASURE_NAMES[aim]}, the objective, fell by "
+            f"{loss(aim):.1f} points {where}. {mend}"
+        )
+    else:
+        for objective, measure in MEASURE_OF.items():
+            if loss(measure) >= _SIDE_EFFECT:
+                yield (
+                    f"The {MEASURE_NAMES[measure]} fell by {loss(measure):.1f} points {where}. "
+                    f"If that matters most, use objective={objective}."
+                )
+    key = "budget" if budgets.base is None else "base_budget"
+    allowed = budgets.overall if budgets.base is None else budgets.base
+    if allowed is not None and loss("top1", "base") > max(2 * allowed, allowed + _SIDE_EFFECT):
+        why = (
+            "A budget counts the rare classes' gains and spends them too; base_budget=B does not."
+            if key == "budget"
+            else "It was kept on validation data, which may have too few base samples."
+        )
+        yield (
+            f"Base accuracy fell by {loss('top1', 'base'):.1f} points {where}, far more than "
+            f"{key}={allowed:g} suggests. {why}"
+        )
+
 
 MEASURED_PARTS = ("val", "test")
 SIDES = ("baseline", "result")

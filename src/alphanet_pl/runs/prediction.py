@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from alphanet_pl.system.csv_text import csv_text
+from alphanet_pl.system.writing import csv_text
 
 if TYPE_CHECKING:
     from alphanet_pl.bundle.classes import Classes

@@ -12,14 +12,13 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from alphanet_pl.bundle.geometry import nearest_classes
-from alphanet_pl.files.bundle_folder import manifest_of
+from alphanet_pl.bundle.samples import nearest_classes
+from alphanet_pl.inputs.bundle_folder import manifest_of
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.outcome import Outcome
-from alphanet_pl.system.atomic import json_bytes, text_bytes, write_bytes
-from alphanet_pl.system.csv_text import csv_text
-from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.cache import digest_of
+from alphanet_pl.system.writing import csv_text, json_bytes, text_bytes, write_bytes
 
 NEAREST = 5
 _LIBRARIES = ("alphanet-pl", "torch", "lightning", "torchmetrics", "hydra-core", "numpy")

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator
 
-from alphanet_pl.methods.alphanet.trainer_options import TrainingOptions
+from alphanet_pl.methods.alphanet.hyperparameters import TrainingOptions
 from alphanet_pl.system.errors import InputError
-from alphanet_pl.system.targets import TARGET, Target, build
+from alphanet_pl.system.settings import TARGET, Target, build
 
 NO_DDP = (
     "A job uses one device: it takes seconds, and DDP would count some test samples twice. "

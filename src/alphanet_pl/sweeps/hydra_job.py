@@ -19,11 +19,11 @@ from omegaconf import DictConfig, OmegaConf
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.job import Progress, record_failure, run_job
 from alphanet_pl.sweeps.composition import resolving
-from alphanet_pl.sweeps.planner import Planned
+from alphanet_pl.sweeps.plan import Planned
 from alphanet_pl.sweeps.search_path import PACKAGE
-from alphanet_pl.system.atomic import write_text
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.signals import raise_if_interrupted
+from alphanet_pl.system.writing import write_text
 
 log = logging.getLogger(__name__)
 

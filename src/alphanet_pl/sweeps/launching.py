@@ -1,32 +1,128 @@
 """Running a sweep's jobs, in this process or through a Hydra launcher."""
 
+import copy
+import gc
 import json
 import logging
 import multiprocessing
+import os
 import shutil
 import threading
 import time
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager, nullcontext
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Literal
 
+import torch
 from hydra._internal.callbacks import Callbacks
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 
-from alphanet_pl.runs.inputs import open_input
-from alphanet_pl.runs.job import Progress, announce
-from alphanet_pl.runs.settings import Job
+from alphanet_pl.runs.job import Progress, announce, open_input
+from alphanet_pl.runs.job_settings import Job
 from alphanet_pl.sweeps import slurm
 from alphanet_pl.sweeps.composition import resolving
-from alphanet_pl.sweeps.hydra_job import callbacks_of, is_ours
-from alphanet_pl.sweeps.plan import Plan
-from alphanet_pl.sweeps.planner import Planned
-from alphanet_pl.sweeps.sweep import Status, grouped_by_input, run_each
-from alphanet_pl.sweeps.tasks import TaskLoader, Tasks, divide
-from alphanet_pl.system.atomic import write_text
+from alphanet_pl.sweeps.hydra_job import callbacks_of, is_ours, run_planned
+from alphanet_pl.sweeps.plan import Plan, Planned, literal
+from alphanet_pl.system.allocator import keep_freed_memory
 from alphanet_pl.system.errors import InputError, explain
+from alphanet_pl.system.signals import raise_if_interrupted
+from alphanet_pl.system.writing import write_json, write_text
+
+
+@dataclass(frozen=True)
+class Status:
+    state: Literal["finished", "skipped", "failed"]
+    message: str = ""
+
+
+def grouped_by_input(planned: Sequence[Planned]) -> list[Planned]:
+    """A process holds one input at a time, so jobs on the same one belong together."""
+    order = {data: at for at, data in enumerate(dict.fromkeys(each.job.data for each in planned))}
+    return sorted(planned, key=lambda each: order[each.job.data])
+
+
+def run_each(planned: Sequence[Planned], callbacks: Callbacks, gpu: int = 0) -> Iterator[Status]:
+    for each in planned:
+        raise_if_interrupted()
+        try:
+            _, was_finished = run_planned(each, callbacks, gpu=gpu)
+            status = Status("skipped" if was_finished else "finished")
+        except Exception as error:
+            status = Status("failed", explain(error))
+        # A finished Trainer is a reference cycle that holds its tensors. Freezing what survives
+        # keeps the next collection from walking all of PyTorch again.
+        gc.collect()
+        gc.freeze()
+        yield status
+
+
+@dataclass(frozen=True)
+class Tasks:
+    """What a launcher calls. A job's status goes to a file, which outlives a task that dies."""
+
+    batches: Sequence[Sequence[tuple[int, Planned]]]
+    statuses: Path
+    threads: int | None
+    working_folder: Path = field(default_factory=Path.cwd)
+
+    def __call__(self, config: DictConfig) -> None:
+        keep_freed_memory()
+        threads = self.threads or int(os.environ.get("SLURM_CPUS_PER_TASK", "0"))
+        if threads:
+            torch.set_num_threads(threads)
+        numbers, planned = zip(*self.batches[config.task], strict=True)
+        # Paths are relative to where the command was given, wherever this worker was started.
+        with chdir(self.working_folder) if self.working_folder.is_dir() else nullcontext():
+            statuses = run_each(planned, callbacks_of(planned[0].config()), gpu=config.task)
+            for number, status in zip(numbers, statuses, strict=True):
+                path = self.statuses / f"{number}.json"
+                # A requeued task skips what it finished itself, which is no earlier sweep's work.
+                if status.state != "skipped" or not path.exists():
+                    write_json(path, asdict(status))
+
+
+class TaskLoader(ConfigLoaderImpl):
+    """Gives a task its number and no more. What Hydra gives a job, the task does for each one."""
+
+    def __init__(self, search_path: ConfigSearchPath, scratch: Path) -> None:
+        super().__init__(search_path)
+        self._scratch = scratch
+
+    def load_sweep_config(
+        self, master_config: DictConfig, sweep_overrides: list[str]
+    ) -> DictConfig:
+        config = copy.deepcopy(master_config)
+        OmegaConf.set_readonly(config.hydra, False)
+        with open_dict(config):
+            config.merge_with_dotlist(sweep_overrides)
+        hydra = config.hydra
+        hydra.sweep.dir, hydra.sweep.subdir = literal(self._scratch), "task"
+        hydra.output_subdir, hydra.job_logging = None, {"root": None}
+        hydra.job.chdir, hydra.job.env_set = False, {}
+        return config
+
+
+def divide(plan: Plan, planned: Sequence[Planned], statuses: Path) -> Tasks:
+    numbered = list(enumerate(planned))
+    if plan.launcher != "JoblibLauncher":
+        size = plan.config.jobs_per_task
+        return Tasks([numbered[i : i + size] for i in range(0, len(planned), size)], statuses, None)
+    import joblib
+
+    cores, asked = joblib.cpu_count(), plan.config.hydra.launcher.n_jobs
+    if asked == 0:
+        raise InputError("hydra.launcher.n_jobs=0 is not possible: use 1 or more, or -1.")
+    gpus = torch.cuda.device_count() if planned[0].job.trainer.accelerator != "cpu" else 0
+    workers = min(gpus if asked == -1 and gpus else joblib.effective_n_jobs(asked), len(planned))
+    return Tasks([numbered[i::workers] for i in range(workers)], statuses, max(1, cores // workers))
+
 
 log = logging.getLogger(__name__)
 

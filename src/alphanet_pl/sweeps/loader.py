@@ -9,9 +9,9 @@ from hydra._internal.defaults_list import DefaultsList
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
-from alphanet_pl.methods.own_settings import TARGET
-from alphanet_pl.methods.settings import METHODS
+from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.methods.built_in import METHODS
+from alphanet_pl.methods.user_methods import TARGET
 from alphanet_pl.sweeps.overrides import key_of, parsed
 from alphanet_pl.system.errors import InputError
 

@@ -10,7 +10,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import IntervalSweep, Override, Quote, QuotedString
 from hydra.errors import HydraException
 
-from alphanet_pl.runs.settings import NO_DDP
+from alphanet_pl.runs.job_settings import NO_DDP
 from alphanet_pl.system.errors import InputError
 
 _INPUT_PATHS = {"paths.data"} | {

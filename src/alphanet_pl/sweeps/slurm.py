@@ -11,7 +11,7 @@ import torch
 from omegaconf import DictConfig
 
 from alphanet_pl.runs.folder import Run
-from alphanet_pl.runs.settings import Job
+from alphanet_pl.runs.job_settings import Job
 from alphanet_pl.system.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -8,10 +8,9 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf, open_dict
 
+from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.registry import SHARED_KEYS, configured_class
-from alphanet_pl.methods.settings import METHODS
-from alphanet_pl.runs.choices import Choices
-from alphanet_pl.runs.settings import PathSettings
+from alphanet_pl.runs.job_settings import Choices, PathSettings
 from alphanet_pl.sweeps.loader import unresolved
 from alphanet_pl.sweeps.search_path import BASE
 from alphanet_pl.system.errors import InputError

@@ -8,11 +8,23 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import safetensors.torch
+import xxhash
 from safetensors import SafetensorError
 from torch import Tensor
 
-from alphanet_pl.system.atomic import PARTIAL_SUFFIX, replacing
-from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.writing import PARTIAL_SUFFIX, replacing
+
+
+def digest_of(*parts: object) -> str:
+    digest = xxhash.xxh3_128()
+    for part in parts:
+        if isinstance(part, Tensor):
+            digest.update(repr((part.dtype, tuple(part.shape))).encode())
+            digest.update(part.detach().cpu().contiguous().numpy().reshape(-1).data)
+        else:
+            digest.update(repr(part).encode())
+    return digest.hexdigest()
+
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -8,7 +8,7 @@ import signal
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,42 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.profilers import PassThroughProfiler
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch.optim import Optimizer
 
-from alphanet_pl.system.atomic import write_bytes
-from alphanet_pl.system.overhead import NoProfiler
 from alphanet_pl.system.signals import raise_if_interrupted
+from alphanet_pl.system.writing import write_bytes
+
+_NOTHING = nullcontext()
+
+
+class NoProfiler(PassThroughProfiler):
+    """Lightning's default starts a generator around each of a step's forty hooks."""
+
+    def profile(self, action_name: str) -> Any:
+        return _NOTHING
+
+
+class LeanModule(LightningModule):
+    """Behaves as any LightningModule does."""
+
+    def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: Optimizer) -> None:
+        # PyTorch's own spends its time on wrappers for the profiler and the compiler.
+        if type(optimizer).zero_grad is Optimizer.zero_grad:
+            for group in optimizer.param_groups:
+                for parameter in group["params"]:
+                    parameter.grad = None
+        else:
+            optimizer.zero_grad()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this around every hook, and nn.Module's way is slow.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
 
 _LOGGERS = ("lightning.pytorch", "lightning.fabric")
 

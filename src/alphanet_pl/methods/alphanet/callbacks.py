@@ -8,10 +8,14 @@ import numpy as np
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from alphanet_pl.methods.alphanet.metric_names import LOSS, OBJECTIVE, VALIDATION_COLUMNS
-from alphanet_pl.methods.alphanet.settings import AlphaNetSettings
+from alphanet_pl.methods.alphanet.hyperparameters import (
+    LOSS,
+    OBJECTIVE,
+    VALIDATION_COLUMNS,
+    AlphaNetSettings,
+)
 from alphanet_pl.system.errors import InputError
-from alphanet_pl.system.random_state import seed_globally
+from alphanet_pl.system.global_state import seed_globally
 
 
 class BestEpoch(Callback):

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from alphanet_pl.methods.alphanet.callbacks import BestEpoch
-from alphanet_pl.methods.alphanet.frozen import Frozen
-from alphanet_pl.methods.alphanet.metric_names import VALIDATION_COLUMNS
+from alphanet_pl.methods.alphanet.frozen_head import Frozen
+from alphanet_pl.methods.alphanet.hyperparameters import VALIDATION_COLUMNS
 from alphanet_pl.methods.alphanet.network import StoredOutputs
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.trainer import AtomicCheckpointIO

@@ -11,8 +11,7 @@ from torch.nn import functional
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.evaluation.ranking import winner
-from alphanet_pl.system.cache import Cache
-from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.cache import Cache, digest_of
 from alphanet_pl.system.products import inner_products
 
 # Rows are always scored in blocks of this size, so that a row's bits do not depend on which

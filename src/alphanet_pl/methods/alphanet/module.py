@@ -1,32 +1,136 @@
 """AlphaNet as a LightningModule."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
+from torchmetrics import Metric
 
+from alphanet_pl.evaluation.accuracy import ClassCounts
 from alphanet_pl.evaluation.objectives import MEASURE_OF
 from alphanet_pl.methods.alphanet import checkpoints
-from alphanet_pl.methods.alphanet.corrected_batch import CorrectedBatch
 from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
-from alphanet_pl.methods.alphanet.frozen import Frozen, OnDevice
+from alphanet_pl.methods.alphanet.frozen_head import Frozen, OnDevice
 from alphanet_pl.methods.alphanet.frozen_scores import EvaluationBatch, TrainingBatch
-from alphanet_pl.methods.alphanet.inputs import Rows, cheapest_rows
-from alphanet_pl.methods.alphanet.metric_names import LOGGED, LOSS, OBJECTIVE, logged_key
-from alphanet_pl.methods.alphanet.metrics import ClassCounter, MeanLoss
+from alphanet_pl.methods.alphanet.hyperparameters import (
+    DEFAULT_K,
+    LOGGED,
+    LOSS,
+    MODULE_KEYS,
+    OBJECTIVE,
+    AlphaNetSettings,
+    logged_key,
+    module_settings,
+)
 from alphanet_pl.methods.alphanet.network import (
     CoefficientNetwork,
+    Rows,
     StoredOutputs,
+    cheapest_rows,
     check_network,
     measuring,
 )
-from alphanet_pl.methods.alphanet.optimizers import optimizer_and_schedule
-from alphanet_pl.methods.alphanet.settings import DEFAULT_K, MODULE_KEYS, module_settings
 from alphanet_pl.system.errors import InputError, listed
-from alphanet_pl.system.overhead import LeanModule
 from alphanet_pl.system.products import weighted_sums
+from alphanet_pl.system.trainer import LeanModule
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedBatch:
+    alphas: Float[Tensor, "rare k"]
+    _rare_scores: Float[Tensor, "rare batch"]
+    _frozen: TrainingBatch
+    _head: OnDevice
+
+    @property
+    def labels(self) -> Int[Tensor, " batch"]:
+        """Rows of the head."""
+        return self._frozen.labels
+
+    @property
+    def logits(self) -> Float[Tensor, "batch classes"]:
+        head = self._head
+        scores = self._frozen.scores + head.bias[:, None]
+        return head.score_scale * scores.index_copy(0, head.rare, self._rare_scores).T
+
+    def cross_entropy(self) -> Float[Tensor, " batch"]:
+        """Each sample's cross-entropy of `logits`, in the fast form.
+
+        All frozen classes act as one, and what a sample loses among them is a constant.
+        """
+        frozen, scale = self._frozen, self._head.score_scale
+        rare = self._rare_scores if scale == 1 else scale * self._rare_scores
+        log_chances = torch.cat([rare, frozen.frozen_log_sum_exp[None]]).log_softmax(dim=0)
+        return frozen.loss_among_frozen - log_chances.gather(0, frozen.targets[None]).view(-1)
+
+
+class MeanLoss(Metric):
+    """The library's MeanMetric would look for NaN in every step, and so wait for the device."""
+
+    total: Tensor
+    samples: Tensor
+    full_state_update = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("total", torch.zeros((), dtype=torch.float32), dist_reduce_fx="sum")
+        self.add_state("samples", torch.zeros((), dtype=torch.int32), dist_reduce_fx="sum")
+
+    def update(self, mean: Tensor, samples: int) -> None:
+        self.total.add_(mean.detach(), alpha=samples)
+        self.samples.add_(samples)
+
+    def compute(self) -> Tensor:
+        return self.total / self.samples
+
+
+class ClassCounter(Metric):
+    """The library's own would build a classes × classes matrix, and score absent classes 0."""
+
+    right: Tensor
+    seen: Tensor
+    predicted: Tensor
+    higher_is_better = True
+    full_state_update = False
+
+    def __init__(self, classes: int) -> None:
+        super().__init__()
+        # Apple GPUs cannot index_add_ 64-bit integers.
+        for name in ("right", "seen", "predicted"):
+            self.add_state(name, torch.zeros(classes, dtype=torch.int32), dist_reduce_fx="sum")
+
+    def update(self, predictions: Int[Tensor, " n"], labels: Int[Tensor, " n"]) -> None:
+        ones = torch.ones_like(labels, dtype=torch.int32)
+        self.right.index_add_(0, labels, (predictions == labels).int())
+        self.seen.index_add_(0, labels, ones)
+        self.predicted.index_add_(0, predictions, ones)
+
+    def counted(self) -> ClassCounts:
+        return ClassCounts(self.right.cpu(), self.seen.cpu(), self.predicted.cpu())
+
+    def compute(self) -> dict[str, Float[Tensor, " classes"]]:
+        return self.counted().by_class()
+
+
+def optimizer_and_schedule(
+    parameters: Iterable[nn.Parameter], settings: AlphaNetSettings, *, fused: bool
+) -> dict[str, Any]:
+    shared: dict[str, Any] = {
+        "lr": settings.lr,
+        "weight_decay": settings.weight_decay,
+        "fused": fused,
+    }
+    optimizer: torch.optim.Optimizer
+    if settings.optimizer == "sgd":
+        optimizer = torch.optim.SGD(parameters, momentum=settings.betas[0], **shared)
+    else:
+        kind = torch.optim.AdamW if settings.optimizer == "adamw" else torch.optim.Adam
+        optimizer = kind(parameters, betas=settings.betas, eps=settings.eps, **shared)
+    steps = torch.optim.lr_scheduler.StepLR(optimizer, settings.lr_step_epochs, settings.lr_factor)
+    return {"optimizer": optimizer, "lr_scheduler": steps}
 
 
 class AlphaNet(LeanModule):

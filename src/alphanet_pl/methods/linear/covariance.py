@@ -7,9 +7,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from alphanet_pl.bundle.geometry import class_means
-from alphanet_pl.bundle.samples import Samples
-from alphanet_pl.methods.linear.space import Space, some_rows
+from alphanet_pl.bundle.samples import Samples, class_means
+from alphanet_pl.methods.linear.scaling import Space, some_rows
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.products import inner_products
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from alphanet_pl.bundle.splits import SHOWN_SPLITS
-from alphanet_pl.evaluation.bootstrap import mean_interval
+from alphanet_pl.evaluation.intervals import mean_interval
 from alphanet_pl.report.figures import style
 from alphanet_pl.report.figures.style import Plot, legend_above, panels
 from alphanet_pl.report.study import Setting

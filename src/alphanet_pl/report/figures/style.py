@@ -12,7 +12,7 @@ import matplotlib
 import seaborn as sns
 from matplotlib.figure import Figure
 
-from alphanet_pl.system.atomic import write_bytes
+from alphanet_pl.system.writing import write_bytes
 
 # Okabe and Ito's colours, which stay distinct under colour blindness. Markers repeat the cue.
 ORANGE, SKY, GREEN, BLUE, VERMILION, PURPLE = (

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from alphanet_pl.bundle.splits import SHOWN_SPLITS
-from alphanet_pl.evaluation.bootstrap import mean_interval
+from alphanet_pl.evaluation.intervals import mean_interval
+from alphanet_pl.report.accuracy_tables import is_experiment
 from alphanet_pl.report.figures.style import GREY, SPLIT_LOOK, Missing, Plot, legend_above, panels
-from alphanet_pl.report.published import is_experiment
 from alphanet_pl.report.study import Setting, Study, shared_departures, shown
 
 _INTERVALS = "Bands are 95% bootstrap intervals of the mean over seeds."

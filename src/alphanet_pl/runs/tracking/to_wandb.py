@@ -14,13 +14,17 @@ from lightning.pytorch.loggers import WandbLogger
 
 from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.folder import Run
-from alphanet_pl.runs.tracking.settings import LoggerSettings
-from alphanet_pl.runs.tracking.tracker import Tracker
-from alphanet_pl.runs.tracking.values import coefficient_values, epoch_values, summary_values
+from alphanet_pl.runs.tracking.logger_settings import LoggerSettings
+from alphanet_pl.runs.tracking.tracker import (
+    Tracker,
+    coefficient_values,
+    epoch_values,
+    summary_values,
+)
 from alphanet_pl.runs.tracking.wandb_account import SYNC
-from alphanet_pl.system.atomic import write_text
-from alphanet_pl.system.digest import digest_of
+from alphanet_pl.system.cache import digest_of
 from alphanet_pl.system.errors import explain
+from alphanet_pl.system.writing import write_text
 
 log = logging.getLogger(__name__)
 Mode = Literal["online", "offline"]

@@ -3,7 +3,7 @@
 import logging
 from typing import Literal
 
-from alphanet_pl.runs.tracking.settings import LoggerSettings
+from alphanet_pl.runs.tracking.logger_settings import LoggerSettings
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,115 @@
+"""Folders that Hugging Face's `save_pretrained` writes. transformers is not needed to read them."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from alphanet_pl.formats.containers import open_container
+from alphanet_pl.formats.contents import Container
+from alphanet_pl.heads.stored_layers import in_row_order
+from alphanet_pl.system.buffers import map_file
+from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.limits import MAX_TEXT_BYTES, check_limit
+
+CONFIG = "config.json"
+_INDEX = ".index.json"
+# In the order in which they are preferred. SetFit keeps its head apart from its body.
+_WEIGHTS = (
+    "model_head.pkl",
+    "adapter_model.safetensors",
+    "adapter_model.bin",
+    "model.safetensors",
+    f"model.safetensors{_INDEX}",
+    "pytorch_model.bin",
+    f"pytorch_model.bin{_INDEX}",
+)
+
+
+@dataclass(frozen=True)
+class Config:
+    class_names: list[str] | None
+    architectures: list[str]
+
+
+def weight_lists(folder: Path) -> list[Path]:
+    """Each copy of the weights, as its one file or the index of its shards."""
+    found = [folder / name for name in _WEIGHTS if (folder / name).is_file()]
+    if not found:
+        raise InputError(
+            f"{folder} is a folder without {listed(_WEIGHTS[3:])}. Give a checkpoint file, or a "
+            "folder that save_pretrained wrote."
+        )
+    return found
+
+
+def shards_of(weights: Path) -> list[Path]:
+    if not weights.name.endswith(_INDEX):
+        return [weights]
+    places = _read_object(weights).get("weight_map")
+    names = list(places.values()) if isinstance(places, dict) else []
+    if not names or not all(isinstance(n, str) and Path(n).name == n for n in names):
+        raise InputError(
+            f"{weights} has no weight_map that names files in its folder. Save the model again."
+        )
+    return [weights.parent / name for name in sorted(set(names))]
+
+
+def source_files(folder: Path) -> list[Path]:
+    weights = weight_lists(folder)[0]
+    config = [folder / CONFIG] if (folder / CONFIG).is_file() else []
+    return list(dict.fromkeys([*config, weights, *shards_of(weights)]))
+
+
+def open_weights(weights: Path) -> Container:
+    """All the shards as one container."""
+    whole = Container(weights.parent)
+    for path in shards_of(weights):
+        shard = open_container(path)
+        whole.files |= dict.fromkeys(shard.arrays, path)
+        whole.foreign += shard.foreign
+        for table in ("arrays", "texts", "numbers", "unread", "classes", "holders"):
+            getattr(whole, table).update(getattr(shard, table))
+    return whole
+
+
+def read_config(folder: Path) -> Config:
+    path = folder / CONFIG
+    # A SetFit folder's config describes only the body.
+    has_own = path.is_file() and not (folder / _WEIGHTS[0]).is_file()
+    config = _read_object(path) if has_own else {}
+    names, problem = _class_names(config, path), config.get("problem_type")
+    if problem is None and (len(names) if names else config.get("num_labels")) == 1:
+        problem = "regression"
+    if problem not in (None, "single_label_classification"):
+        raise InputError(
+            f"{path} describes a model for {str(problem)[:40]} (see its problem_type and "
+            "id2label). Only a classifier that gives each sample one class can be corrected."
+        )
+    architectures = config.get("architectures")
+    return Config(names, list(map(str, architectures)) if isinstance(architectures, list) else [])
+
+
+def _class_names(config: dict[str, Any], path: Path) -> list[str] | None:
+    table = config.get("id2label")
+    if table is None:
+        # timm's own folders have a list instead.
+        names = config.get("label_names")
+        return list(map(str, names)) if isinstance(names, list) and names else None
+    if isinstance(table, dict) and all(row.isdecimal() and len(row) < 10 for row in table):
+        names = in_row_order({int(row): str(name) for row, name in table.items()}, len(table))
+        if names:
+            return names
+    raise InputError(f"{path}: id2label does not name the rows 0, 1, 2 and so on. Correct it.")
+
+
+def _read_object(path: Path) -> dict[str, Any]:
+    buffer = map_file(path)
+    check_limit(path, "bytes", len(buffer), MAX_TEXT_BYTES)
+    try:
+        content = json.loads(bytes(buffer))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not JSON ({error}). Save the model again.") from error
+    if not isinstance(content, dict):
+        raise InputError(f"{path} is not a JSON object. Save the model again.")
+    return content

@@ -1,0 +1,119 @@
+"""Our own bundle format: a folder of memory-mapped .npy files, described by bundle.json."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO, Literal
+
+import numpy as np
+from numpy.typing import DTypeLike
+from pydantic import BaseModel, Field, ValidationError
+from torch import Tensor
+
+from alphanet_pl.bundle.bundle import Bundle
+from alphanet_pl.bundle.classes import Classes
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.formats.text import read_versioned_json
+from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.writing import replacing, write_json
+
+FORMAT = 1
+MANIFEST = "bundle.json"
+CLASSIFIER = "classifier.safetensors"
+
+
+class _ClassEntry(BaseModel):
+    label: int | str
+    name: str
+    split: Literal["few", "medium", "many"]
+
+
+class _Manifest(BaseModel):
+    parts: list[Literal["train", "val", "test"]]
+    classes: list[_ClassEntry] = Field(min_length=1)
+    features: list[str] | None = None
+
+
+@dataclass(frozen=True)
+class Manifest:
+    parts: list[str]
+    classes: Classes
+    splits: Splits
+    feature_names: list[str] | None = None
+
+
+def features_path(folder: Path, part: str) -> Path:
+    return folder / f"{part}_features.npy"
+
+
+def labels_path(folder: Path, part: str) -> Path:
+    return folder / f"{part}_labels.npy"
+
+
+def manifest_of(
+    parts: Iterable[str],
+    classes: Classes,
+    splits: Splits,
+    feature_names: Sequence[str] | None = None,
+) -> dict[str, object]:
+    rows = zip(classes.labels, classes.names, splits.groups, strict=True)
+    entries = [{"label": label, "name": name, "split": split} for label, name, split in rows]
+    named = {"features": list(feature_names)} if feature_names else {}
+    return {"format": FORMAT, "parts": list(parts), "classes": entries, **named}
+
+
+def read_manifest(path: Path) -> Manifest:
+    try:
+        manifest = _Manifest.model_validate(read_versioned_json(path, FORMAT))
+    except ValidationError as error:
+        problem = error.errors()[0]
+        where = ".".join(map(str, problem["loc"]))
+        raise InputError(f"{path} is damaged at {where}: {problem['msg']}. Restore it.") from error
+    labels = Classes.of([entry.label for entry in manifest.classes], str(path)).labels
+    classes = Classes(labels, [entry.name for entry in manifest.classes])
+    splits = Splits([entry.split for entry in manifest.classes])
+    return Manifest(list(manifest.parts), classes, splits, manifest.features)
+
+
+def write_features_header(file: BinaryIO, shape: tuple[int, int], dtype: DTypeLike) -> None:
+    header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(file, header)
+
+
+def finish_bundle(
+    folder: Path,
+    labels: Mapping[str, Tensor],
+    head: Head,
+    classes: Classes,
+    splits: Splits,
+    feature_names: Sequence[str] | None = None,
+) -> None:
+    """Write all but the features. The manifest comes last, and marks the bundle as whole."""
+    for part, values in labels.items():
+        with replacing(labels_path(folder, part)) as scratch, scratch.open("wb") as file:
+            np.save(file, values.int().numpy())
+    head.save(folder / CLASSIFIER)
+    write_json(folder / MANIFEST, manifest_of(labels, classes, splits, feature_names))
+
+
+def write_bundle(bundle: Bundle, folder: Path, *, half: bool = False) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} exists and is left as it is. Choose a new folder.")
+    dtype = np.float16 if half else np.float32
+    with replacing(folder.absolute()) as scratch:
+        scratch.mkdir()
+        for part, samples in bundle.parts.items():
+            with features_path(scratch, part).open("wb") as file:
+                write_features_header(file, (len(samples), samples.features.width), dtype)
+                for _, chunk in samples.features.chunks():
+                    if half and not chunk.half().isfinite().all():
+                        raise InputError(
+                            f"{samples.features.source} holds {float(chunk.abs().max()):g}, which "
+                            "half precision cannot. Convert without --half."
+                        )
+                    file.write(chunk.numpy().astype(dtype).data)
+        labels = {part: samples.labels for part, samples in bundle.parts.items()}
+        finish_bundle(
+            scratch, labels, bundle.head, bundle.classes, bundle.splits, bundle.feature_names
+        )

@@ -1,0 +1,220 @@
+"""Samples' labels as users give them, and which of them mean "unlabelled".
+
+A label that the head lists is always a class. These rules are for the others, and for a head
+that is yet to be fitted.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from alphanet_pl.bundle.classes import Label, as_it_looks, label_from_text, plain_labels
+from alphanet_pl.bundle.samples import Shard, without_single_axes
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.limits import MAX_CLASSES, check_limit
+
+# By name, so that pandas need not be imported to recognise its values.
+_MISSING_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """Row i has the label `distinct[codes[i]]`, and a missing label is None."""
+
+    distinct: Sequence[Label | None]
+    codes: Array
+    source: str
+
+    @classmethod
+    def of(cls, values: Array, source: str) -> "Labels":
+        values = without_single_axes(values, 1)
+        missing = np.ma.getmaskarray(values) if values.dtype.names is None else np.False_
+        values = np.ma.getdata(values)
+        if values.ndim == 1 and len(values):
+            missing = missing | _missing(values)
+            if missing.all():
+                return cls([None], np.zeros(len(values), np.int64), source)
+            if missing.any():
+                values = values.copy()
+                values[missing] = values[np.argmin(missing)]
+            values = _of_one_type(values)
+        distinct, codes = np.unique(plain_labels(values, source), return_inverse=True)
+        check_limit(source, "classes", len(distinct), MAX_CLASSES)
+        codes[missing] = len(distinct)
+        return cls([*distinct.tolist(), *[None] * bool(missing.any())], codes, source)
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @cached_property
+    def counts(self) -> Counter[Label | None]:
+        counts = np.bincount(self.codes, minlength=len(self.distinct)).tolist()
+        return +Counter(dict(zip(self.distinct, counts, strict=True)))
+
+    def only(self, rows: Array | slice) -> "Labels":
+        return Labels(self.distinct, self.codes[rows], self.source)
+
+    def first_row(self, label: Label) -> int:
+        return int(np.argmax(self.codes == self.distinct.index(label)))
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledShard:
+    """`guesses` are sentences for any error that could follow from how a file was read."""
+
+    shard: Shard
+    labels: Labels
+    notes: Sequence[str] = ()
+    guesses: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.labels) != len(self.shard.array):
+            raise InputError(
+                f"{self.labels.source} has {len(self.labels):,} labels for the "
+                f"{len(self.shard.array):,} rows of {self.shard.source}. Give one label a row."
+            )
+
+
+Parts = Mapping[str, Sequence[LabelledShard]]
+
+
+def label_counts(shards: Sequence[LabelledShard]) -> Counter[Label | None]:
+    counts: Counter[Label | None] = Counter()
+    for each in shards:
+        counts.update(each.labels.counts)
+    return counts
+
+
+def _missing(values: Array) -> Array:
+    if values.dtype.hasobject:
+        return np.array(
+            [
+                type(value).__name__ in _MISSING_TYPES
+                or (isinstance(value, float | np.floating) and bool(np.isnan(value)))
+                for value in values
+            ]
+        )
+    if values.dtype == np.uint64:
+        return values == np.iinfo(np.uint64).max
+    return np.isnan(values) if values.dtype.kind == "f" else np.zeros(len(values), bool)
+
+
+def _of_one_type(values: Array) -> Array:
+    """Numbers among strings become text: scikit-learn marks unlabelled rows among them by -1."""
+    if not values.dtype.hasobject:
+        return values
+    kinds = set(map(type, values))
+    if kinds == {bytes}:
+        return np.array(values.tolist())
+    is_plain = all(issubclass(kind, str | int | float | np.number) for kind in kinds)
+    if is_plain and len({issubclass(kind, str) for kind in kinds}) == 2:
+        return np.array([str(value) for value in values])
+    return values
+
+
+_LOW = {-9, -99, -100, -128, -999, -9999, -(2**15), -(2**31), -(2**63)}
+_HIGH = {255, 999, 9999, 2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1, 2**63 - 1}
+_WORDS = re.compile(
+    r"|\?+|--?|NA|None|\\N|(?i:[<\[_(#]*"
+    r"(un.?label+ed|not?.?label(l?ed)?|unannotated|ignored?|nan|null|n/a)[>\]_)]*|<na>)|#[A-Z/0]+[!?]"
+)
+# As often the name of a real class, such as "none" among kinds of damage.
+_DOUBTFUL_WORDS = re.compile(r"(?i)[<\[_(]*(none|na|unk|unknown|missing|void|tbd)[>\]_)]*")
+
+
+def _plain(label: Label) -> Label:
+    return label_from_text(as_it_looks(label)) if isinstance(label, str) else label
+
+
+def could_be_marker(label: Label | None) -> bool:
+    plain = "" if label is None else _plain(label)
+    if isinstance(plain, int):
+        return plain == -1 or plain in _LOW or plain in _HIGH
+    return bool(_WORDS.fullmatch(plain) or _DOUBTFUL_WORDS.fullmatch(plain))
+
+
+def is_doubtful(label: Label) -> bool:
+    """Whether it looks like a marker even among classes. 255 does not, among a thousand."""
+    return could_be_marker(label) and not str(label).isdigit()
+
+
+def likely_classes(parts: Parts) -> list[Label]:
+    """The sorted labels of all parts, less the markers, and each in one spelling."""
+    by_part = {
+        part: [label for label in label_counts(shards) if label is not None]
+        for part, shards in parts.items()
+    }
+    if not by_part["train"]:
+        raise no_training_labels(parts, [None])
+    are_numbers = _are_numbers(by_part["train"])
+    spellings: dict[str, Label] = {}
+    for part, labels in by_part.items():
+        # A placeholder such as "unknown" is a class only if there are training samples of it.
+        own = (label for label in labels if part == "train" or not is_doubtful(label))
+        for label in sorted(own, key=lambda label: as_it_looks(label) != label):
+            typed = _plain(label) if are_numbers else str(label)
+            if isinstance(typed, int) == are_numbers:
+                spellings.setdefault(as_it_looks(typed), typed)
+    everywhere = len(parts) > 1 and all(-1 in map(_plain, labels) for labels in by_part.values())
+    markers = _markers({_plain(label) for label in spellings.values()}, everywhere)
+    classes = [label for label in spellings.values() if _plain(label) not in markers]
+    return sorted(classes or spellings.values())
+
+
+def _are_numbers(labels: Collection[Label]) -> bool:
+    """Also where a marker such as "unlabelled" is all that made text of them."""
+    words = [plain for plain in map(_plain, labels) if isinstance(plain, str)]
+    if words:
+        return len(words) < len(labels) and all(map(_WORDS.fullmatch, words))
+    return all(isinstance(label, int) for label in labels)
+
+
+def no_training_labels(parts: Parts, markers: Iterable[Label | None]) -> InputError:
+    return InputError(
+        f"{parts['train'][0].labels.source}: every training label is {shown_labels(markers)}, "
+        "which means unlabelled. Give labelled training data."
+    )
+
+
+def shown_labels(labels: Iterable[Label | None]) -> str:
+    return listed(("missing" if label is None else repr(label)[:60] for label in labels), 5)
+
+
+def _markers(labels: Collection[Label], is_minus_one_in_every_part: bool) -> set[Label]:
+    numbers = {label for label in labels if isinstance(label, int)}
+    markers: set[Label] = {s for s in labels if isinstance(s, str) and _WORDS.fullmatch(s)}
+    if any(len(str(label)) == 1 and not str(label).isalnum() for label in {*labels} - markers):
+        # Where symbols are the classes, these are two more.
+        markers -= {"?", "-"}
+    ordinary = numbers - _LOW - _HIGH - {-1}
+    # Among scattered numbers, such as product codes, 255 is a number like any other.
+    if all(0 <= number <= 2 * len(ordinary) for number in ordinary):
+        top = max(ordinary, default=0)
+        markers |= {n for n in numbers & (_LOW | _HIGH) if n < 0 or n > top + 1}
+    else:
+        markers |= {n for n in numbers & _LOW if n < 2 * min(0, *ordinary)}
+    others = set(labels) - markers - {-1}
+    is_scale = min(ordinary, default=0) < 0 or (others == {0, 1} and is_minus_one_in_every_part)
+    if len(others) > 1 and not is_scale:
+        markers.add(-1)
+    # Two values, such as 0 and 255 in a mask, are two classes.
+    return markers if len(set(labels) - markers) > 1 else markers - numbers
+
+
+@contextmanager
+def naming(guesses: Iterable[str], shards: Iterable[LabelledShard] = ()) -> Iterator[None]:
+    """Add these sentences to an error, and the guesses about any shard that it names."""
+    try:
+        yield
+    except InputError as error:
+        text = str(error)
+        named = (s for s in shards if s.shard.source in text or s.labels.source in text)
+        every = dict.fromkeys([*guesses, *(guess for shard in named for guess in shard.guesses)])
+        unsaid = [guess for guess in every if guess not in text]
+        raise InputError(" ".join([text, *unsaid])) from error.__cause__

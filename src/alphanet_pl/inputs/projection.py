@@ -1,0 +1,92 @@
+"""Wide sparse features, such as word counts, in as many columns as the methods can hold."""
+
+import sys
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.formats.arrays import as_array
+from alphanet_pl.heads.candidates import two_rows_if_binary
+from alphanet_pl.system.buffers import Array, as_single
+from alphanet_pl.system.errors import InputError
+
+WIDEST = 4096
+DIRECTIONS = 512
+
+
+def is_sparse(values: Any) -> bool:
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(values))
+
+
+def sparse_products(features: Any, rows: Float[Tensor, "some width"], source: str) -> Array:
+    """`features @ rows.T`, with no dense copy of the features."""
+    if features.shape[1:] != rows.shape[1:]:
+        raise InputError(
+            f"{source} has shape {features.shape}, but the head has width {rows.shape[1]}. "
+            "Use features and a head from one model."
+        )
+    products = np.asarray(features.astype(np.float32) @ rows.detach().numpy().T)
+    if not np.isfinite(products).all():
+        row = np.flatnonzero(~np.isfinite(products).all(axis=1))[0]
+        raise InputError(f"{source}: a feature in row {row} is not finite. Remove that sample.")
+    return products
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """`basis` is orthonormal and spans the head's rows, so the head's scores stay as they are."""
+
+    head: Head
+    basis: Float[Tensor, "columns width"]
+
+    @classmethod
+    def needed_for(cls, estimator: Any, train: Any) -> Self | None:
+        if not (is_sparse(train) and train.shape[-1] > WIDEST and hasattr(estimator, "coef_")):
+            return None
+        # Read here, as a hashed vocabulary may be wider than any head that is read as input.
+        weight = as_single(np.atleast_2d(as_array(estimator.coef_, "the head")))
+        bias = as_single(np.broadcast_to(estimator.intercept_, len(weight)))
+        head = two_rows_if_binary(Head(weight, bias))
+        is_pairwise = hasattr(estimator, "support_vectors_") and len(estimator.classes_) > 2
+        if is_pairwise or head.classes + DIRECTIONS >= train.shape[-1]:
+            return None
+        # This checks the features' width and values.
+        sparse_products(train, head.weight[:1], "train")
+        spanned = torch.cat([head.weight.T, _main_directions(train.astype(np.float32))], dim=1)
+        return cls(head, torch.linalg.qr(spanned).Q.T)
+
+    @property
+    def note(self) -> str:
+        columns, width = self.basis.shape
+        return (
+            f"The {width:,} sparse features were fitted in {columns:,} directions: the head's "
+            "rows and the training data's main ones."
+        )
+
+    def estimator(self, estimator: Any) -> Any:
+        weight, bias = self.head.weight @ self.basis.T, self.head.bias
+        return SimpleNamespace(coef_=weight, intercept_=bias.numpy(), classes_=estimator.classes_)
+
+    def features(self, features: Any, source: str) -> Array:
+        features = features if is_sparse(features) else as_array(features, source)
+        return sparse_products(features, self.basis, source)
+
+    def lifted(self, corrected: Head, baseline: Head) -> Head:
+        """A head on the projected features as one on the user's. Unchanged rows keep every bit."""
+        change = (corrected.weight - baseline.weight) @ self.basis
+        return Head(self.head.weight + change, corrected.bias)
+
+
+def _main_directions(features: Any) -> Tensor:
+    """Columns that about span the leading singular vectors (Halko et al. 2011)."""
+    shape = (features.shape[0], min(DIRECTIONS, features.shape[0]))
+    sketch = features.T @ np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
+    orthonormal = torch.linalg.qr(torch.from_numpy(sketch)).Q.numpy()
+    return torch.from_numpy(features.T @ (features @ orthonormal))

@@ -1,0 +1,167 @@
+"""Numbers, and lists of numbers, that are written as text."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from alphanet_pl.formats.text import PADDING
+from alphanet_pl.inputs.tables.table import Column, uneven_list
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError
+
+Kind = Literal["number", "list", "text", "missing"]
+
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "?", "-"}
+_TRUTH = {"true": "1", "false": "0"}
+_DIGITS = r"[-+\u2212]?(\d+([.,'\u00a0\u202f]\d{3})*([.,]\d*)?|[.,]\d+)"
+_NUMBER = re.compile(rf"{_DIGITS}(e[-+]?\d+)?|[-+]?inf(inity)?")
+# Such a column is a feature to be mended, and not text to be left out.
+_FORMATTED = re.compile(
+    rf"-?[$€£¥] ?{_DIGITS}|{_DIGITS}\s?[-%$€£¥]|\({_DIGITS}\)|-?\d+[.,]\d+\s[a-z]{{1,3}}"
+)
+_DECIMAL_COMMA = re.compile(r"[-+\u2212]?\d*,\d+(e[-+]?\d+)?")
+_DECIMAL_POINT = re.compile(r"[-+\u2212]?\d*\.\d+(e[-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,]\d{3})+")
+# As Python, NumPy, PyTorch and PostgreSQL print a list, or numbers with spaces between them.
+_LIST = re.compile(r"(?:(?:array|tensor)\()?[\[({]+(.*?)[\])}]+(?:, *\w+=.*\))?", re.DOTALL)
+_NUMPY_SCALAR = re.compile(r"np\.\w+\(|\)")
+
+
+def kind_of(cell: str) -> Kind:
+    text = cell.strip(PADDING).lower()
+    if text in _MISSING:
+        return "missing"
+    if text in _TRUTH or _NUMBER.fullmatch(text) or _FORMATTED.fullmatch(text):
+        return "number"
+    if text[-1] in "])}" or text[-1].isdigit():
+        items = list_items(text)
+        is_list = len(items) > (1 if text[-1] in "])}" else 2)
+        if is_list and all(_NUMBER.fullmatch(i) or i in ("nan", "...") for i in items[:3]):
+            return "list"
+    return "text"
+
+
+def list_items(cell: str) -> list[str]:
+    found = _LIST.fullmatch(cell.strip(PADDING + "\r\n"))
+    if found is None:
+        return cell.split()
+    inner = _NUMPY_SCALAR.sub("", found[1]) if "np." in found[1] else found[1]
+    if not inner.strip() or "," not in inner:
+        return inner.replace(";", " ").split()
+    return [item.strip() for item in inner.split(";" if ";" in inner else ",")]
+
+
+def has_decimal_commas(cells: Iterable[str]) -> bool:
+    """By the numbers that leave no doubt. If 1,234 is all there is, it fails as a number later."""
+    clear = [text for cell in cells if not _THOUSANDS.fullmatch(text := cell.strip().lower())]
+    commas = sum(bool(_DECIMAL_COMMA.fullmatch(text)) for text in clear)
+    return commas > sum(bool(_DECIMAL_POINT.fullmatch(text)) for text in clear)
+
+
+def column_of(place: int, name: str, cells: Sequence[str], decimal_comma: bool = False) -> Column:
+    """A column is of the kind that most of its cells are, so one bad cell hides no feature."""
+    kinds = [kind_of(cell) for cell in cells]
+    counts = Counter(kind for kind in kinds if kind != "missing")
+    kind = counts.most_common(1)[0][0] if counts else "text"
+    own = [cell.strip(PADDING) for cell, each in zip(cells, kinds, strict=True) if each == kind]
+    if kind == "list":
+        return Column(place, name, "list", width=len(list_items(own[0])))
+    if kind == "number":
+        values = (number_in(cell, decimal_comma) for cell in own)
+        return Column(place, name, "number", [0.5 if value is None else value for value in values])
+    return Column(place, name, "text", own)
+
+
+def number_in(cell: str, decimal_comma: bool) -> float | None:
+    """NaN for a missing value, and None for what is not a number."""
+    text = cell.strip(PADDING).lower().replace("\u2212", "-")
+    if text in _MISSING:
+        return np.nan
+    if "_" in text or (decimal_comma and "." in text):
+        return None
+    try:
+        return float(_TRUTH.get(text, text.replace(",", ".") if decimal_comma else text))
+    except ValueError:
+        return None
+
+
+def numbers_in(
+    rows: Sequence[Sequence[str]],
+    columns: Sequence[Column],
+    where: Callable[[int], str],
+    decimal_comma: bool = False,
+) -> Array:
+    """Rows of these columns' cells as a matrix. `where` names a row in a message."""
+    cells: list[str] = []
+    owners = [column for column in columns for _ in range(column.width)]
+    has_lists = any(column.kind == "list" for column in columns)
+    for number, row in enumerate(rows):
+        cells += _spread(row, columns, where(number)) if has_lists else row
+    values = _at_once(cells, decimal_comma)
+    if values is None:
+        found = [number_in(cell, decimal_comma) for cell in cells]
+        if None in found:
+            number, place = divmod(found.index(None), len(owners))
+            raise InputError(
+                f"{where(number)}: {cells[found.index(None)][:40]!r} in column {owners[place]} is "
+                f"not a number. Write plain numbers, with a decimal "
+                f"{'comma as in the rest of the file' if decimal_comma else 'point'} and no units "
+                "or thousands separators, and nothing else among the rows."
+            )
+        values = np.array(found)
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32).reshape(len(rows), len(owners))
+
+
+def _spread(row: Sequence[str], columns: Sequence[Column], where: str) -> list[str]:
+    cells = []
+    for cell, column in zip(row, columns, strict=True):
+        items = list_items(cell) if column.kind == "list" else [cell]
+        if "..." in items:
+            raise InputError(
+                f"{where}: the list in {column} was cut short with '...' when it was printed, so "
+                "most of its numbers are lost. Save it with .tolist(), or as Parquet."
+            )
+        if len(items) != column.width:
+            if kind_of(cell) == "text":
+                raise InputError(
+                    f"{where}: {cell[:40]!r} in column {column} is not a list of numbers. "
+                    "Correct or remove that row."
+                )
+            if kind_of(cell) != "missing":
+                raise uneven_list(where, column, len(items))
+            items = ["nan"] * column.width
+        cells += items
+    return cells
+
+
+def _at_once(cells: list[str], decimal_comma: bool) -> Array | None:
+    """The quick way, for cells that are all plain numbers."""
+    try:
+        texts = pa.array(cells, pa.large_string())
+        if decimal_comma:
+            if pc.any(pc.match_substring(texts, ".")).as_py():
+                return None
+            texts = pc.replace_substring(texts, ",", ".")
+        return texts.cast(pa.float64()).to_numpy()
+    except (pa.ArrowInvalid, UnicodeEncodeError):
+        return None
+
+
+def values_in(cells: Sequence[str], decimal_comma: bool) -> Array:
+    """A column of labels or ids: whole numbers if it is written so, and else its text."""
+    texts = [cell.strip(PADDING) for cell in cells]
+    numbers = {text: number_in(text, decimal_comma) for text in set(texts)}
+    known = {text: n for text, n in numbers.items() if n is not None and not np.isnan(n)}
+    is_code = any(re.match(r"0\d", text) or 2**53 < abs(n) < np.inf for text, n in known.items())
+    is_whole = all(n.is_integer() for n in known.values() if np.isfinite(n))
+    # Codes such as 250.01 recur; measurements do not, and are refused as labels later.
+    is_measure = 2 * len(known) > len(texts)
+    if known and None not in numbers.values() and not is_code and (is_whole or is_measure):
+        return np.array([numbers[text] for text in texts])
+    return np.array([text or None for text in texts], object)

@@ -1,0 +1,130 @@
+"""The frozen head with each rare class's neighbours: all that AlphaNet needs beside its network."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import nearest_classes
+from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.methods.alphanet.hyperparameters import DEFAULT_K, AlphaNetSettings
+from alphanet_pl.methods.interface import Problem
+from alphanet_pl.system.cache import digest_of
+from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.products import Constants, weighted_sums
+
+
+def rare_and_base(problem: Problem) -> tuple[Int[Tensor, " rare"], Int[Tensor, " base"]]:
+    """Those with training samples. A class without any has no mean, and keeps its row."""
+    counts, splits = problem.counts, problem.splits
+    rare, base = (classes[counts[classes] > 0] for classes in (splits.few, splits.base))
+    if not (len(rare) and len(base)):
+        raise _cannot_apply(problem, f"no {'base' if len(rare) else 'rare'} class")
+    return rare, base
+
+
+def find_neighbours(problem: Problem, settings: AlphaNetSettings) -> Int[Tensor, "rare k"]:
+    """With fewer base classes than the default k, all of them."""
+    (rare, base), k, metric = rare_and_base(problem), settings.k, settings.metric
+    if k > len(base) == 1:
+        raise _cannot_apply(problem, "only one base class")
+    if k > len(base) and k != DEFAULT_K:
+        raise InputError(
+            f"k={k} is above the {len(base)} base classes of {problem.train.features.source}. "
+            f"Use k={len(base)} or less."
+        )
+    k = min(k, len(base))
+    if metric == "random":
+        # Epochs draw from [seed, 1], [seed, 2] and so on.
+        generator = np.random.default_rng([problem.seed, 0])
+        draws = [generator.choice(len(base), size=k, replace=False) for _ in range(len(rare))]
+        return base[torch.from_numpy(np.stack(draws))]
+    return problem.resources.cache.shared(
+        ("neighbours", metric, k),
+        lambda: nearest_classes(problem.means, rare, base, k, metric)[0],
+        (problem.train.digest, digest_of(rare)),
+    )
+
+
+def _cannot_apply(problem: Problem, found: str) -> InputError:
+    return InputError(
+        f"AlphaNet mixes base classes into rare ones, and {problem.train.features.source} has "
+        f"{found} with training samples. Use method=stack, or change data.few_below."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Frozen:
+    """It stays on the CPU in single precision, whatever the module is moved or cast to."""
+
+    head: Head
+    splits: Splits
+    rare: Int[Tensor, " rare"]
+    neighbours: Int[Tensor, "rare k"]
+    score_scale: float
+
+    @classmethod
+    def of(cls, problem: Problem, settings: AlphaNetSettings, score_scale: float) -> "Frozen":
+        rare, neighbours = rare_and_base(problem)[0], find_neighbours(problem, settings)
+        return cls(problem.head, problem.splits, rare, neighbours, score_scale)
+
+    @classmethod
+    def from_plain(cls, stored: Mapping[str, Any]) -> "Frozen":
+        weight, bias, rare, neighbours = (
+            stored[name].cpu() for name in ("weight", "bias", "rare", "neighbours")
+        )
+        splits = Splits(stored["splits"])
+        return cls(Head(weight, bias), splits, rare, neighbours, stored["score_scale"])
+
+    def plain(self) -> dict[str, Any]:
+        """As values that load with `weights_only=True`."""
+        return {
+            "weight": self.head.weight,
+            "bias": self.head.bias,
+            "splits": list(self.splits.groups),
+            "rare": self.rare,
+            "neighbours": self.neighbours,
+            "score_scale": self.score_scale,
+        }
+
+    @property
+    def members(self) -> Int[Tensor, "rare _"]:
+        """Each rare class, followed by its neighbours."""
+        return torch.cat([self.rare[:, None], self.neighbours], dim=1)
+
+    @property
+    def digest(self) -> str:
+        return digest_of(self.head.digest, self.members)
+
+    def corrected(self, alphas: Float[Tensor, "rare k"]) -> Head:
+        """The paper's update, w + Σ α v."""
+        change = weighted_sums(self.head.weight, self.neighbours, alphas)
+        return self.head.plus(self.rare, weight=change)
+
+    def scores_alike(self, head: Head, splits: Splits, score_scale: float) -> bool:
+        return (
+            (head is self.head or head.digest == self.head.digest)
+            and list(splits.groups) == list(self.splits.groups)
+            and score_scale == self.score_scale
+        )
+
+
+class OnDevice(Constants):
+    """The parts that a step needs, on the module's device."""
+
+    rare: Tensor
+    neighbours: Tensor
+    bias: Tensor
+    rare_bias: Tensor
+
+    def __init__(self, frozen: Frozen) -> None:
+        rare, bias = frozen.rare, frozen.head.bias
+        super().__init__(
+            rare=rare, neighbours=frozen.neighbours, bias=bias, rare_bias=bias[rare, None]
+        )
+        self.score_scale = frozen.score_scale

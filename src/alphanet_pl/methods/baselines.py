@@ -1,0 +1,179 @@
+"""The simple baselines: bias shifts, logit adjustment, τ-normalisation, LWS and class means."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import BalancedDraw, Samples
+from alphanet_pl.methods.built_in import (
+    LogitAdjustSettings,
+    LwsSettings,
+    NcmSettings,
+    ShiftSettings,
+    TauNormSettings,
+)
+from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.methods.linear.terms import never_predicting
+from alphanet_pl.methods.selection.tuning import (
+    absent_notes,
+    best_classes,
+    best_trial,
+    default_note,
+    lack_of_evidence,
+    rescoring,
+    trials_of,
+)
+
+TAUS = [step / 10 for step in range(31)]
+DEFAULT_TAU = 1.0
+_SHIFTS_TRIED = 200
+
+
+def fit_shift(problem: Problem, settings: ShiftSettings) -> Fit:
+    """Add one constant to every rare bias."""
+    problem.require_few_and_base("shift")
+    amount, notes, lack = settings.amount, [], lack_of_evidence(problem)
+    if amount is None and lack:
+        amount = float(problem.rarity[problem.splits.few].mean()) / settings.score_scale
+        notes = [default_note(lack, "method.amount", amount)]
+    elif amount is None:
+        assert problem.val is not None
+        amount = _best_shift(problem, problem.val)
+    return Fit(problem.head.plus(problem.splits.few, bias=amount), {"amount": amount}, notes)
+
+
+def _best_shift(problem: Problem, val: Samples) -> float:
+    """Exact for the two accuracies; of equals, the smallest."""
+    labels, evaluation = val.labels, problem.evaluate(problem.head, val)
+    if problem.aim == "f1_macro":
+        # Wrong predictions count against their class too, so every margin is an edge.
+        margins = np.unique(evaluation.margins.margin)
+        gaps = np.linspace(0, len(margins) - 2, _SHIFTS_TRIED).astype(int).clip(min=0)
+        middles = (margins[gaps] + margins[np.minimum(gaps + 1, len(margins) - 1)]) / 2
+        shifts = sorted({0.0, *middles.tolist()}, key=abs)
+        trials = torch.stack([evaluation.ranking.shifted(each).predictions for each in shifts])
+        return shifts[best_trial(trials, labels, problem.aim)]
+    weights = (
+        None if problem.aim == "accuracy" else (1 / labels.bincount().double()[labels]).numpy()
+    )
+    curve = evaluation.margins.curve(weights)
+    accuracy = (curve.few_right + curve.base_right).round(9)
+    return float(curve.shifts[np.lexsort((np.abs(curve.shifts), -accuracy))[0]])
+
+
+def fit_logit_adjust(problem: Problem, settings: LogitAdjustSettings) -> Fit:
+    """Subtract τ log n from each bias, or from the rare ones (Menon et al. 2021)."""
+    if settings.rare_only:
+        problem.require_few_and_base("rare-only logit_adjust")
+    classes = problem.splits.masks["few" if settings.rare_only else "overall"]
+    offsets = problem.rarity * classes / settings.score_scale
+    tau, notes, trials, lack = settings.tau, [], None, lack_of_evidence(problem)
+    if tau is None and lack:
+        tau, notes = DEFAULT_TAU, [default_note(lack, "method.tau", DEFAULT_TAU)]
+    elif tau is None:
+        assert problem.val is not None
+        predict = partial(best_classes, offsets=offsets.to(problem.resources.device), amounts=TAUS)
+        trials = trials_of(problem, problem.val, problem.head, predict)
+        tau = TAUS[best_trial(trials, problem.val.labels, problem.aim)]
+    head = problem.head.plus(classes.nonzero()[:, 0], bias=tau * offsets[classes])
+    return Fit(head, {"tau": tau}, notes, trials=trials)
+
+
+NORM_TAUS = [step / 10 for step in range(21)]
+DEFAULT_NORM_TAU = 1.0
+LWS_STEPS = [10, 20, 50, 100, 200, 400]
+_LWS_BATCH = 512
+_LWS_RATE = 0.01
+
+
+def fit_tau_norm(problem: Problem, settings: TauNormSettings) -> Fit:
+    """w / ‖w‖^τ, with the bias dropped."""
+    weight, no_bias = problem.head.weight, torch.zeros_like(problem.head.bias)
+    norms = weight.norm(dim=1)
+    norms = norms.where(norms > 0, 1)
+    tau, notes, trials, lack = settings.tau, [], None, lack_of_evidence(problem)
+    if tau is None and lack:
+        tau, notes = DEFAULT_NORM_TAU, [default_note(lack, "method.tau", DEFAULT_NORM_TAU)]
+    elif tau is None:
+        assert problem.val is not None
+        on_device = norms.to(problem.resources.device)
+        predict = rescoring([partial(torch.div, other=on_device**each) for each in NORM_TAUS])
+        trials = trials_of(problem, problem.val, Head(weight, no_bias), predict)
+        tau = NORM_TAUS[best_trial(trials, problem.val.labels, problem.aim)]
+    return Fit(Head(weight / norms[:, None] ** tau, no_bias), {"tau": tau}, notes, trials=trials)
+
+
+def fit_lws(problem: Problem, settings: LwsSettings) -> Fit:
+    """One learned factor for each class's weight and bias, from class-balanced batches."""
+    stops = [settings.steps] if settings.steps else LWS_STEPS
+    scales = problem.resources.cache.shared(
+        "lws",
+        lambda: _learn_scales(problem, stops, settings.score_scale),
+        (problem.train.digest, problem.head.digest, problem.seed, settings),
+    )
+    index, notes, trials, lack = len(stops) - 1, [], None, lack_of_evidence(problem)
+    if len(stops) > 1 and lack:
+        notes = [default_note(lack, "method.steps", stops[index])]
+    elif len(stops) > 1:
+        assert problem.val is not None
+        predict = rescoring([partial(torch.mul, other=each) for each in scales])
+        trials = trials_of(problem, problem.val, problem.head, predict)
+        index = best_trial(trials, problem.val.labels, problem.aim)
+    chosen = scales[index].cpu()
+    head = Head(problem.head.weight * chosen[:, None], problem.head.bias * chosen)
+    return Fit(head, {"steps": stops[index]}, notes, trials=trials)
+
+
+def _learn_scales(problem: Problem, stops: list[int], score_scale: float) -> list[Tensor]:
+    device = problem.resources.device
+    head = problem.head.to(device)
+    draw = BalancedDraw(problem.train.labels, torch.arange(head.classes))
+    generator = np.random.default_rng(problem.seed)
+    log_scales = torch.zeros(head.classes, device=device, requires_grad=True)
+    optimizer = torch.optim.Adam([log_scales], lr=_LWS_RATE)
+    snapshots = []
+    for step in range(1, stops[-1] + 1):
+        rows = draw(_LWS_BATCH, generator)
+        scores = head.scores(problem.train.features.rows(rows).to(device))
+        labels = problem.train.labels[rows].to(device)
+        optimizer.zero_grad()
+        functional.cross_entropy(scores * (score_scale * log_scales.exp()), labels).backward()
+        optimizer.step()
+        if step in stops:
+            snapshots.append(log_scales.detach().exp())
+        problem.resources.on_progress(step, stops[-1])
+    return snapshots
+
+
+NOTE = (
+    "This is the linear form of NCM: the class means are those of centred, normalised features, "
+    "as published, but a new sample is divided by the mean training length and not by its own."
+)
+
+
+def fit_ncm(problem: Problem, settings: NcmSettings) -> Fit:
+    key = ("ncm", problem.train.digest, problem.head.classes)
+    head = Head(**problem.resources.cache.stored(key, lambda: _head(problem)))
+    notes = [NOTE, *absent_notes(problem.counts)]
+    return Fit(never_predicting(head, problem.counts == 0), notes=notes)
+
+
+def _head(problem: Problem) -> dict[str, torch.Tensor]:
+    train, counts = problem.train, problem.counts
+    centre = (counts.double() @ problem.means / len(train)).float()
+    sums = torch.zeros_like(problem.means)
+    total_length = 0.0
+    for span, chunk in train.features.chunks():
+        centred = chunk - centre
+        lengths = centred.norm(dim=1, keepdim=True).clamp(min=1e-30)
+        sums.index_add_(0, train.labels[span], (centred / lengths).double())
+        total_length += float(lengths.sum())
+    centroids = sums / counts.clamp(min=1)[:, None]
+    # The nearest centroid m to x maximises m·x − ‖m‖²/2.
+    weight = centroids / max(total_length / len(train), 1e-20)
+    bias = -weight @ centre.double() - centroids.square().sum(dim=1) / 2
+    return {"weight": weight.float(), "bias": bias.float()}

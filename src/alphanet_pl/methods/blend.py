@@ -1,0 +1,426 @@
+"""Blend: each rare class's row moves along a few directions, by coefficients that all share."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+from torch.nn import functional
+
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import BalancedDraw, Samples, ranks_in_class
+from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.methods.built_in import BlendSettings
+from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.methods.linear.covariance import within_class_covariance
+from alphanet_pl.methods.linear.sampled_softmax import draw_rivals, fit_in_rounds
+from alphanet_pl.methods.linear.solver import class_cap
+from alphanet_pl.methods.linear.terms import Term
+from alphanet_pl.system.cache import digest_of
+from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.products import inner_products
+
+SHRINKAGE = 0.1
+MAX_WIDTH = 16_384
+_PROBE_ROWS = 4_000
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A within-class covariance shrunk toward the identity, as its Cholesky factor.
+
+    `transfer` writes each rare class's mean as a ridge combination of the base classes' means.
+    """
+
+    factor: Float[Tensor, "width width"]
+    means: Float[Tensor, "classes width"]
+    transfer: Float[Tensor, "few base"]
+
+    def whiten(self, centred: Float[Tensor, "n width"]) -> Float[Tensor, "n width"]:
+        return _whiten(self.factor, centred)
+
+    def rows(self, whitened: Float[Tensor, "n width"]) -> Float[Tensor, "n width"]:
+        """Rows whose product with centred features is the inner product after whitening."""
+        return torch.linalg.solve_triangular(self.factor, whitened, upper=False, left=False)
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """`head` acts on centred features, and its scores are the input's, centred, over `unit`."""
+
+    centre: Float[Tensor, " width"]
+    head: Head
+    unit: float
+    metric: Metric
+    base_probe: Float[Tensor, "probe width"]
+    movable: Bool[Tensor, " few"]
+
+
+def training_statistics(problem: Problem) -> Statistics:
+    if problem.head.width > MAX_WIDTH:
+        raise InputError(
+            f"blend holds a width × width matrix, and {problem.train.features.source} has width "
+            f"{problem.head.width:,}, above its limit of {MAX_WIDTH:,}. Use method=stack."
+        )
+    version = (problem.train.digest, problem.head.digest, digest_of(problem.splits.few))
+    return problem.resources.cache.shared("blend", lambda: _statistics(problem), version)
+
+
+def _statistics(problem: Problem) -> Statistics:
+    base, means = problem.splits.base, problem.means.float()
+    centre = means[base].mean(dim=0)
+    generator = np.random.default_rng(0)
+    probe_rows = BalancedDraw(problem.train.labels, base)(_PROBE_ROWS, generator)
+    probe = problem.train.features.rows(probe_rows) - centre
+
+    weight = problem.head.weight - problem.head.weight[base].mean(dim=0)
+    bias = problem.head.bias + problem.head.weight @ centre
+    bias = bias - bias[base].mean()
+    unit = float(Head(weight, bias).scores(probe[:1000]).double().std()) or 1.0
+
+    covariance = within_class_covariance(problem.train, len(means), problem.resources.cache)
+    has_mean = problem.counts > 0
+    metric = _metric(problem, covariance, (means - centre) * has_mean[:, None])
+    movable = has_mean[problem.splits.few]
+    return Statistics(centre, Head(weight / unit, bias / unit), unit, metric, probe, movable)
+
+
+def _whiten(factor: Tensor, centred: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor.T, centred, upper=True, left=False)
+
+
+def _ridged(matrix: Tensor, keep: float, ridge: float) -> Tensor:
+    """The Cholesky factor of keep × matrix + ridge × its mean diagonal × the identity."""
+    ridged = matrix * keep
+    ridged.diagonal().add_(ridge * (float(matrix.diagonal().mean()) or 1.0))
+    return torch.linalg.cholesky_ex(ridged).L
+
+
+def _metric(problem: Problem, covariance: Tensor, means: Tensor) -> Metric:
+    factor = _ridged(covariance, 1 - SHRINKAGE, SHRINKAGE)
+    whitened = _whiten(factor, means).contiguous()
+    base, few = whitened[problem.splits.base], whitened[problem.splits.few]
+    gram_factor = _ridged(inner_products(base, base), keep=1.0, ridge=1.0)
+    return Metric(factor, whitened, torch.cholesky_solve(inner_products(base, few), gram_factor).T)
+
+
+CONSTANT = "constant"
+OWN_ROW = "own row"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Direction(Term):
+    """A term that is added to the rare classes' scores, for centred features.
+
+    A direction that was built from rare validation samples gives, in `left_out`, the score that
+    each would get for its own class had it been left out. Fitting uses that score.
+    """
+
+    name: str
+    left_out: Float[Tensor, " rare_samples"] | None = None
+
+
+def directions(problem: Problem, statistics: Statistics, pooled: Samples | None) -> list[Direction]:
+    """`pooled` holds the rare validation samples, if they are to count in their classes' means."""
+    few = problem.splits.few
+    log_counts = problem.counts[few].clamp(min=1).float().log()
+    return [
+        Direction(name=CONSTANT, biases=torch.ones(len(few))),
+        Direction(name="log count", biases=log_counts - log_counts.mean()),
+        Direction(name=OWN_ROW, rows=statistics.head.weight[few]),
+        Direction(name="own bias", biases=statistics.head.bias[few]),
+        *_discriminant(problem, statistics, pooled),
+        *transferred(problem, statistics),
+    ]
+
+
+def _discriminant(
+    problem: Problem, statistics: Statistics, pooled: Samples | None
+) -> list[Direction]:
+    """The parts of a linear discriminant's score for each rare class."""
+    few, metric = problem.splits.few, statistics.metric
+    means = metric.means[few]
+    left_out: list[Tensor | None] = [None, None, None]
+    if pooled is not None:
+        places = torch.searchsorted(few, pooled.labels)
+        features = pooled.features.rows(torch.arange(len(pooled)))
+        whitened = metric.whiten(features - statistics.centre)
+        counts = (problem.counts[few] + places.bincount(minlength=len(few)))[:, None]
+        sums = (means * problem.counts[few, None]).index_add(0, places, whitened)
+        means = sums / counts.clamp(min=1)
+        without = (sums[places] - whitened) / (counts[places] - 1).clamp(min=1)
+        left_out = [
+            (without * whitened).sum(dim=1),
+            (functional.normalize(without) * whitened).sum(dim=1),
+            without.square().sum(dim=1) - means.square().sum(dim=1).mean(),
+        ]
+    rows, lengths = metric.rows(means).contiguous(), means.norm(dim=1).clamp(min=1e-12)
+    squares = lengths.square()
+    return [
+        Direction(name="discriminant row", rows=rows, left_out=left_out[0]),
+        Direction(name="unit discriminant row", rows=rows / lengths[:, None], left_out=left_out[1]),
+        Direction(name="discriminant bias", biases=squares - squares.mean(), left_out=left_out[2]),
+    ]
+
+
+def transferred(problem: Problem, statistics: Statistics) -> list[Direction]:
+    """The row and bias that base classes with a rare class's mean would suggest for it."""
+    metric = statistics.metric
+    base, transfer = problem.splits.base, metric.transfer
+    rebuilt_means = inner_products(transfer, metric.means[base].T)
+    return [
+        Direction(name="base rows", rows=inner_products(transfer, statistics.head.weight[base].T)),
+        Direction(name="base discriminant rows", rows=metric.rows(rebuilt_means).contiguous()),
+        Direction(name="base biases", biases=transfer @ statistics.head.bias[base]),
+    ]
+
+
+_MOST_ROWS, _MOST_SCORES = 10_000, 2**24
+# Shared coefficients, a bias and an own-row gain for each class, and the log of the sharpness.
+Numbers = tuple[Tensor, Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Some samples' scores for all classes or, with `rivals`, for those that were drawn.
+
+    `own` is a sample's column on each side, or -1 on the side that its class is not on.
+    """
+
+    terms: Sequence[Float[Tensor, "n rare"]]
+    rare: Float[Tensor, "n rare"]
+    base: Float[Tensor, "n base"]
+    own: Int[Tensor, "n 2"]
+    weights: Float[Tensor, " n"]
+    rivals: Int[Tensor, "n rare"] | None = None
+    log_weights: tuple[Tensor, Tensor] | None = None
+
+    def sides(self, numbers: Numbers, free: list[int]) -> tuple[Tensor, Tensor]:
+        shared, by_class, log_sharpness = numbers
+        sharpness = log_sharpness.clamp(max=10).exp()
+        rare = sharpness * self.rare
+        if self.rivals is None:
+            for term, amount in zip(self.terms, shared, strict=True):
+                rare = rare.addcmul(term, amount)
+        else:
+            rare = rare + self._stacked @ shared
+        for amounts, index in zip(by_class, free, strict=True):
+            if self.rivals is not None:
+                amounts = amounts.index_select(0, self.rivals.flatten()).view_as(rare)
+            rare = rare + amounts * self.terms[index]
+        return rare, sharpness * self.base
+
+    def loss(self, sides: tuple[Tensor, Tensor]) -> Tensor:
+        own = sum(
+            side.gather(1, column.clamp(min=0))[:, 0] * (column[:, 0] >= 0)
+            for side, column in zip(sides, self.own.split(1, dim=1), strict=True)
+        )
+        weighted = sides if self.log_weights is None else map(torch.add, sides, self.log_weights)
+        return (torch.logaddexp(*(side.logsumexp(dim=1) for side in weighted)) - own) @ self.weights
+
+    @cached_property
+    def _stacked(self) -> Tensor:
+        return torch.stack(list(self.terms), dim=2)
+
+    def drawn(self, sides: tuple[Tensor, Tensor], generator: torch.Generator) -> "Scores":
+        (rivals, of_rare), (base, of_base) = (
+            draw_rivals(side, own, generator) for side, own in zip(sides, self.own.T, strict=True)
+        )
+        return Scores(
+            [term.gather(1, rivals) for term in self.terms],
+            self.rare.gather(1, rivals),
+            self.base.gather(1, base),
+            self.own.clamp(max=0),
+            self.weights,
+            rivals,
+            (of_rare, of_base),
+        )
+
+
+def validation_scores(
+    val: Samples, splits: Splits, statistics: Statistics, directions: Sequence[Direction]
+) -> tuple[list[Scores], Tensor]:
+    """In pieces, with the terms at unit size; and the terms' sizes."""
+    classes = len(splits.groups)
+    most = min(_MOST_ROWS, _MOST_SCORES // classes)
+    cap = max(1, class_cap(val.labels.bincount(), 1, most))
+    rows = (ranks_in_class(val.labels) < cap).nonzero()[:, 0]
+    kept, is_few = val.subset(rows), splits.masks["few"][val.labels]
+    among_rare = (is_few.cumsum(0) - 1)[rows]
+    columns = torch.full((classes, 2), -1)
+    for side, members in enumerate((splits.few, splits.base)):
+        columns[members, side] = torch.arange(len(members))
+    weights = 1 / kept.labels.bincount()[kept.labels]
+
+    def pieces() -> Iterator[Scores]:
+        for at in torch.arange(len(kept)).split(max(256, 2**21 // classes)):
+            centred, own = kept.features.rows(at) - statistics.centre, columns[kept.labels[at]]
+            scores, rare = statistics.head.scores(centred), (own[:, 0] >= 0).nonzero()[:, 0]
+            terms = [direction.scores(centred) for direction in directions]
+            for index, direction in enumerate(directions):
+                if direction.left_out is not None:
+                    terms[index] = terms[index].contiguous().clone()
+                    terms[index][rare, own[rare, 0]] = direction.left_out[among_rare[at][rare]]
+            if not statistics.movable.all():
+                terms = [term * statistics.movable for term in terms]
+            sides = scores[:, splits.few], scores[:, splits.base]
+            yield Scores(terms, *sides, own, weights[at] / weights.sum())
+
+    found = list(pieces())
+    squares = torch.tensor([[float(term.square().sum()) for term in each.terms] for each in found])
+    sizes = (squares.sum(dim=0) / (len(kept) * len(splits.few))).sqrt()
+    sizes = sizes.where(sizes > 1e-5, torch.inf)
+    for index, each in enumerate(found):
+        terms = [
+            (term[:1] / size).expand_as(term) if term.stride(0) == 0 else term.div_(size)
+            for term, size in zip(each.terms, sizes, strict=True)
+        ]
+        found[index] = replace(each, terms=terms)
+    return found, sizes
+
+
+_ITERATIONS = 100
+_FIRST_SHARPNESS = 3.0
+# Keeps the sharpness finite when validation data is separable, and positive when it is noise.
+_SHARPNESS_PENALTY = 0.5
+
+
+def fit_coefficients(
+    val: Samples,
+    splits: Splits,
+    statistics: Statistics,
+    directions: Sequence[Direction],
+    settings: BlendSettings,
+) -> tuple[Float[Tensor, "few directions"], Float[Tensor, " directions"]]:
+    """The coefficients of the directions at unit size, and the directions' sizes.
+
+    The penalties act as priors: they count for less the more validation samples there are.
+    """
+    pieces, sizes = validation_scores(val, splits, statistics, directions)
+    names = [direction.name for direction in directions]
+    free = [names.index(CONSTANT), names.index(OWN_ROW)]
+
+    def prior(numbers: Numbers) -> Tensor:
+        penalties = (settings.penalty, settings.class_penalty, _SHARPNESS_PENALTY)
+        costs = [p * each.square().sum() for p, each in zip(penalties, numbers, strict=True)]
+        return torch.stack(costs).sum() / len(val)
+
+    def table_at(numbers: Numbers) -> tuple[list[Scores], float]:
+        generator, loss, table = torch.Generator().manual_seed(0), float(prior(numbers)), []
+        for piece in pieces:
+            sides = piece.sides(numbers, free)
+            loss += float(piece.loss(sides))
+            table.append(piece.drawn(sides, generator))
+        return table, loss
+
+    def fit(table: list[Scores], start: Numbers) -> tuple[Numbers, float]:
+        shared, by_class, log_sharpness = (each.clone().requires_grad_() for each in start)
+        numbers, losses = (shared, by_class, log_sharpness), []
+        optimizer = torch.optim.LBFGS(
+            numbers,
+            max_iter=_ITERATIONS,
+            history_size=30,
+            tolerance_change=1e-6,
+            line_search_fn="strong_wolfe",
+        )
+
+        def objective() -> Tensor:
+            optimizer.zero_grad()
+            total = sum((piece.loss(piece.sides(numbers, free)) for piece in table), prior(numbers))
+            total.backward()
+            losses.append(total.item())
+            return total.detach()
+
+        optimizer.step(objective)
+        return (shared.detach(), by_class.detach(), log_sharpness.detach()), losses[0] - min(losses)
+
+    start = torch.zeros(len(names)), torch.zeros(2, len(splits.few))
+    log_sharpness = torch.tensor(math.log(_FIRST_SHARPNESS))
+    (shared, by_class, log_sharpness), _ = fit_in_rounds((*start, log_sharpness), table_at, fit)
+    coefficients = shared.repeat(len(splits.few), 1)
+    coefficients[:, free] += by_class.T
+    return coefficients / log_sharpness.clamp(max=10).exp(), sizes
+
+
+POOLED = (
+    "Blend was fitted on the validation samples, and rare ones count in their classes' means, so "
+    "its validation figures are optimistic; its test figures are not."
+)
+WITHOUT_VALIDATION = (
+    "There is no validation data with rare and base classes, so blend fitted nothing: each rare "
+    "row moved a quarter of the way to the row that its class mean suggests, with logit "
+    "adjustment. What this costs base classes was not measured before choosing it."
+)
+_DEFAULT_MOVE = 0.25
+_DEFAULT_TAU = 0.5
+_INTRUSION_QUANTILE = 0.95
+
+
+def fit_blend(problem: Problem, settings: BlendSettings) -> Fit:
+    problem.require_few_and_base("blend")
+    statistics, val = training_statistics(problem), problem.val
+    if val is None or not problem.splits.has_both_sides(val.labels):
+        return _without_validation(problem, statistics, settings.score_scale)
+
+    is_few = problem.splits.masks["few"][val.labels]
+    pooled = val.subset(is_few.nonzero()[:, 0]) if settings.pool_val is not False else None
+    found = directions(problem, statistics, pooled)
+    names = [direction.name for direction in found]
+    coefficients, sizes = fit_coefficients(val, problem.splits, statistics, found, settings)
+    head = moved(problem, statistics, found, coefficients / sizes)
+    return Fit(head, notes=[POOLED] if pooled else [], coefficients=coefficients, terms=names)
+
+
+def moved(
+    problem: Problem,
+    statistics: Statistics,
+    found: Sequence[Direction],
+    coefficients: Float[Tensor, "few directions"],
+) -> Head:
+    """The input's head, in its own scale, with each rare class moved along the directions.
+
+    A class without training samples has nothing to move toward, and stays.
+    """
+    few = problem.splits.few
+    amounts = statistics.unit * coefficients.T * (problem.counts[few] > 0)
+    move = Term.total(zip(found, amounts, strict=True))
+    assert move.rows is not None
+    bias = move.bias() - move.rows @ statistics.centre
+    return problem.head.plus(few, weight=move.rows, bias=bias)
+
+
+def _without_validation(problem: Problem, statistics: Statistics, score_scale: float) -> Fit:
+    few, base, probe = problem.splits.few, problem.splits.base, statistics.base_probe
+    metric, own = statistics.metric, statistics.head
+    rows = metric.rows(metric.means).contiguous()
+    # How base classes' scores follow their discriminants puts those on the head's scale.
+    discriminant, actual = (inner_products(probe, each[base]) for each in (rows, own.weight))
+    gain = float((discriminant * actual).sum() / discriminant.square().sum().clamp(min=1e-30))
+    base_rows, rebuilt, _ = transferred(problem, statistics)
+    assert base_rows.rows is not None
+    assert rebuilt.rows is not None
+
+    rarity = problem.rarity[few] / (score_scale * statistics.unit)
+    suggested = Direction(
+        name="toward the suggested row",
+        rows=base_rows.rows + gain * (rows[few] - rebuilt.rows) - own.weight[few],
+        biases=-gain * metric.means[few].square().sum(dim=1) / 2 - own.bias[few],
+    )
+    found = [suggested, Direction(name="rarity", biases=rarity)]
+    coefficients = torch.tensor([_DEFAULT_MOVE, 1 - _DEFAULT_MOVE]).repeat(len(few), 1)
+    head = moved(problem, statistics, found, coefficients)
+
+    def intrusion(candidate: Head) -> float:
+        scores = candidate.scores(probe + statistics.centre)
+        lead = scores[:, few].amax(dim=1) - scores[:, base].amax(dim=1)
+        return float(lead.quantile(_INTRUSION_QUANTILE))
+
+    # Rare classes press on base training samples as hard as under mild logit adjustment.
+    mild = problem.head.plus(few, bias=_DEFAULT_TAU * statistics.unit * rarity)
+    head = head.plus(few, bias=intrusion(mild) - intrusion(head))
+    names = [direction.name for direction in found]
+    return Fit(head, notes=[WITHOUT_VALIDATION], coefficients=coefficients, terms=names)

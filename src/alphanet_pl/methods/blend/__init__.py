@@ -1,1 +1,0 @@
-"""A linear correction with a few coefficients shared by all rare classes."""

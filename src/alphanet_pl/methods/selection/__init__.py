@@ -1,0 +1,1 @@
+"""Model selection on held-out samples: folds, tuning, class priors and budgets."""

@@ -1,0 +1,74 @@
+"""Judging a method on samples that it was not fitted or tuned on."""
+
+from dataclasses import replace
+
+import torch
+from jaxtyping import Int
+from torch import Tensor
+
+from alphanet_pl.bundle.samples import Samples, ranks_in_class
+from alphanet_pl.evaluation.objectives import Objective
+from alphanet_pl.methods.fitting import fit_method
+from alphanet_pl.methods.interface import Budgets, Fit, Problem
+from alphanet_pl.methods.logistic import fit_first_head
+from alphanet_pl.methods.method import MethodSettings
+from alphanet_pl.methods.selection.folds import CrossFit, folds_of
+from alphanet_pl.methods.selection.tuning import best_trial
+from alphanet_pl.system.errors import InputError
+
+_TRAINING_FOLDS = 5
+_ENOUGH_HELD_OUT = 2000
+
+
+def free_predictions(
+    problem: Problem, fit: Fit, objective: Objective
+) -> Int[Tensor, " val"] | None:
+    """Held-out validation predictions, for a fit that chose among `trials`."""
+    if fit.trials is None or problem.val is None or len(problem.val) < 2:
+        return None
+    labels, fold = problem.val.labels, folds_of(problem.val.labels)
+    best = [best_trial(fit.trials[:, rest], labels[rest], objective) for rest in _rests(fold)]
+    return fit.trials[torch.tensor(best)[fold], torch.arange(len(labels))]
+
+
+def _rests(fold: Int[Tensor, " samples"]) -> list[Int[Tensor, " rest"]]:
+    return [(fold != index).nonzero()[:, 0] for index in range(int(fold.max()) + 1)]
+
+
+def refitted_predictions(problem: Problem, settings: MethodSettings) -> Int[Tensor, " val"]:
+    """Each validation sample's class, by a fit that was made without its fold."""
+    val = problem.val
+    assert val is not None
+    fold = folds_of(val.labels)
+    heads = []
+    for rest in _rests(fold):
+        fewer = replace(problem, val=val.subset(rest))
+        try:
+            heads.append(fit_method(fewer, settings).head)
+        except InputError:
+            if not problem.budgets:
+                raise
+            # A budget that all validation data allows may be out of a fold's reach.
+            heads.append(fit_method(replace(fewer, budgets=Budgets()), settings).head)
+    return problem.evaluate(CrossFit(heads, fold), val).predictions
+
+
+def training_folds(problem: Problem) -> list[tuple[Problem, Samples]]:
+    """Problems without a part of the training data, each with that part.
+
+    The input's head has seen every training sample, which would flatter it and all that build on
+    it. So each problem has a plain logistic head of its own.
+    """
+    train, resources = problem.train, problem.resources
+    fold = folds_of(train.labels, _TRAINING_FOLDS)
+    # Every class keeps one sample in all folds.
+    fold[ranks_in_class(train.labels) == 0] = -1
+    found: list[tuple[Problem, Samples]] = []
+    for index in range(_TRAINING_FOLDS):
+        held, rest = (train.subset(rows.nonzero()[:, 0]) for rows in (fold == index, fold != index))
+        if len(held) and sum(len(samples) for _, samples in found) < _ENOUGH_HELD_OUT:
+            head = fit_first_head(rest, problem.head.classes, resources)
+            found.append(
+                (replace(problem, train=rest, val=None, head=head, budgets=Budgets()), held)
+            )
+    return found

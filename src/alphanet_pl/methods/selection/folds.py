@@ -1,0 +1,66 @@
+"""Validation folds, heads that were each fitted without one, and holding samples out."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Samples, ranks_in_class
+from alphanet_pl.system.buffers import Array
+
+FOLDS = 3
+
+
+def folds_of(labels: Int[Tensor, " samples"], folds: int = FOLDS) -> Int[Tensor, " samples"]:
+    """Samples are dealt round class by class, so that folds differ by one sample at most."""
+    counts = labels.bincount()
+    return ((counts.cumsum(0) - counts)[labels] + ranks_in_class(labels, seed=1)) % folds
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFit:
+    """Head i was fitted without the samples whose `fold` is i."""
+
+    heads: Sequence[Head]
+    fold: Int[Tensor, " samples"]
+
+    def changed(self, change: Callable[[Head], Head]) -> "CrossFit":
+        return CrossFit([change(head) for head in self.heads], self.fold)
+
+    def parts(self) -> Iterator[tuple[Int[Tensor, " rows"], Head]]:
+        for index, head in enumerate(self.heads):
+            if len(rows := (self.fold == index).nonzero()[:, 0]):
+                yield rows, head
+
+    def scores(
+        self, samples: Samples, device: torch.device
+    ) -> Iterator[tuple[Int[Tensor, " n"], Float[Tensor, "n classes"]]]:
+        """Rows of `samples` with their held-out scores, in pieces."""
+        for rows, head in self.parts():
+            placed = head.to(device)
+            for span, chunk in samples.subset(rows).features.chunks(head.classes):
+                yield rows[span], placed.scores(chunk.to(device))
+
+
+def held_out(labels: Array, share: float, generator: np.random.RandomState) -> Array:
+    """A mask of about that share of every class, which leaves each at least one sample.
+
+    Fractions carry over from class to class, the smallest first: at a fifth, two in five of the
+    classes with two samples give one. So the rarest classes are validated as a group, and the
+    validation data is as skewed as the rest.
+    """
+    _, classes, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    by_size = np.lexsort((generator.permutation(len(counts)), counts))
+    owed = np.cumsum(np.where(counts > 1, share * counts, 0)[by_size])
+    taken = np.empty_like(counts)
+    taken[by_size] = np.diff(np.floor(owed + 0.5), prepend=0)
+    taken = np.minimum(taken, counts - 1)
+
+    order = np.lexsort((generator.permutation(len(labels)), classes))
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return ranks < taken[classes]

@@ -1,0 +1,152 @@
+"""The tables and the recommendation of `compare`, and the record that a report reads."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from alphanet_pl.bundle.splits import GROUPS
+from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF
+from alphanet_pl.formats.text import read_versioned_json
+from alphanet_pl.methods.selection.folds import FOLDS
+from alphanet_pl.report.summary import percent, shown_measures, support_line
+from alphanet_pl.report.table import DASH, Table
+from alphanet_pl.runs.folder import Figures, figures_of, shown_part
+from alphanet_pl.runs.standings import BASELINE, Standings
+from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.writing import write_json, write_text
+
+RECORD, FORMAT = "comparison.json", 1
+
+
+def comparison_tables(standings: Standings) -> list[Table]:
+    """The ranking and, where there is test data, the figures by split."""
+    first = next(iter(standings.metrics.values()))
+    measures = shown_measures(first, standings.objective) if shown_part(first) == "test" else []
+    on_test: dict[str, Figures] = {BASELINE: figures_of(first, "baseline", "test")}
+    on_test |= {name: figures_of(m, "result", "test") for name, m in standings.metrics.items()}
+    # A folder that is compared into again may hold runs from before a measure existed.
+    measures = [m for m in measures if all(m in figures for figures in on_test.values())]
+    rows = []
+    for name in standings.ranked:
+        row: dict[str, Any] = {"method": name}
+        if standings.scores:
+            ends = standings.behind(name).interval
+            row["held-out"] = standings.scores[name].value
+            row["against_the_best"] = DASH if ends == (0, 0) else _interval(ends)
+        if measures:
+            row |= {split: on_test[name]["top1"][split] for split in (*GROUPS, "overall")}
+            row |= {m: on_test[name][m]["overall"] for m in measures if m != "top1"}
+        rows.append(row)
+    frame = pd.DataFrame(rows)
+    frame = frame.astype({split: float for split in GROUPS if split in frame})
+    tables = [Table("compare", "All methods", _caption(standings, first, measures), frame)]
+    by_split = [
+        {"method": name}
+        | {
+            MEASURE_NAMES[m]: " / ".join(percent(on_test[name][m][s]).rjust(4) for s in GROUPS)
+            for m in measures
+            if m != "top1"
+        }
+        for name in standings.ranked
+    ]
+    if len(measures) > 1:
+        caption = "On test data, as few / medium / many."
+        tables.append(Table("compare_by_split", "By split", caption, pd.DataFrame(by_split)))
+    return tables
+
+
+def _caption(standings: Standings, first: dict[str, Any], measures: list[str]) -> str:
+    aim, sentences = MEASURE_NAMES[MEASURE_OF[standings.objective]], []
+    if standings.scores and standings.lack:
+        sentences.append(
+            f"{standings.lack}, so 'held-out' is the {aim} on {standings.samples:,} training "
+            "samples that were left out. Your head has seen those, so a plain logistic head stood "
+            "in for it."
+        )
+    elif standings.scores:
+        sentences.append(
+            f"'Held-out' is the {aim} on {standings.samples:,} validation samples, in {FOLDS} "
+            "folds that were each left out of their fit."
+        )
+    if standings.scores:
+        sentences.append("Intervals are paired, at 95%.")
+    if measures:
+        sentences.append(
+            "The other columns are on test data, which chose nothing; few to overall are top-1 "
+            f"accuracy. {support_line(first)}"
+        )
+    return " ".join(sentences).strip()
+
+
+def _interval(ends: tuple[float, float]) -> str:
+    return f"[{ends[0]:+.1f}, {ends[1]:+.1f}]"
+
+
+def recommendation(standings: Standings) -> str:
+    name, best = standings.recommended, standings.ranked[0]
+    if name is None:
+        return "No recommendation: no class has a second sample to hold out. Add validation data."
+    aim = MEASURE_NAMES[MEASURE_OF[standings.objective]]
+    if name == BASELINE:
+        text = f"Recommended for {aim}: keep the baseline. No method beats it beyond chance."
+    else:
+        gain = standings.scores[name] - standings.scores[BASELINE]
+        text = (
+            f"Recommended for {aim}: {name}. Held out, it is {gain.value:+.1f} "
+            f"{_interval(gain.interval)} against the baseline."
+        )
+    if name != best:
+        others = [each for each in standings.tied if each not in (name, best)]
+        text += (
+            f" {best} scored {-standings.behind(name).value:.1f} more, which is within chance"
+            + (f" (so {'is' if len(others) == 1 else 'are'} {listed(others)})" if others else "")
+            + "; of methods that tie, the simplest is recommended."
+        )
+    elif len(standings.tied) > 1:
+        text += f" It ties within chance with {listed(standings.tied[1:])}, and is the simplest."
+    return text
+
+
+def write_comparison(standings: Standings, folder: Path) -> None:
+    tables, advice = comparison_tables(standings), recommendation(standings)
+    for table in tables:
+        table.save(folder)
+    write_text(folder / "recommendation.txt", advice + "\n")
+    first = next(iter(standings.metrics.values()))
+    record = {
+        "format": FORMAT,
+        "fingerprint": first["fingerprint"],
+        "objective": standings.objective,
+        "recommended": standings.recommended,
+        "recommendation": advice,
+        "left_out": standings.failures,
+        "caption": tables[0].caption,
+        "rows": tables[0].frame.astype(object).where(pd.notna, None).to_dict("records"),
+    }
+    write_json(folder / RECORD, record)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A stored comparison. `folder` is the recommended run, unless that is the baseline."""
+
+    advice: str
+    table: Table
+    folder: Path | None
+
+
+def stored_verdicts(root: Path) -> dict[str, Verdict]:
+    """By their input's fingerprint; of several, the latest."""
+    found = {}
+    for path in sorted(root.rglob(RECORD), key=lambda path: path.stat().st_mtime):
+        record = read_versioned_json(path, FORMAT)
+        try:
+            name, frame = record["recommended"], pd.DataFrame(record["rows"])
+            table = Table("compare", "All methods", str(record["caption"]), frame)
+            folder = None if name in (None, BASELINE) else path.parent / name
+            found[record["fingerprint"]] = Verdict(str(record["recommendation"]), table, folder)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is damaged ({error}). Run compare again.") from error
+    return found

@@ -1,0 +1,112 @@
+"""A job: everything that one run needs, checked and free of Hydra."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from alphanet_pl.evaluation.objectives import Objective
+from alphanet_pl.inputs.data_settings import DataSettings
+from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.methods.method import MethodSettings
+from alphanet_pl.methods.registry import method_from_config
+from alphanet_pl.runs.tracking.logger_settings import LoggerSettings
+from alphanet_pl.runs.trainer_settings import NO_DDP, TrainerSettings, sorted_callbacks
+from alphanet_pl.system.errors import listed
+from alphanet_pl.system.settings import Settings, Target, factory
+
+
+class Choices(Settings):
+    """What decides a result, besides the data and the method's own settings."""
+
+    seed: int = Field(0, ge=0, lt=2**63)
+    budget: float | None = Field(None, ge=0, le=100)
+    base_budget: float | None = Field(None, ge=0, le=100)
+    objective: Objective | None = None
+
+
+__all__ = ["NO_DDP", "Job", "PathSettings", "describe"]
+
+log = logging.getLogger(__name__)
+
+
+class PathSettings(Settings):
+    data: str
+    cache: str | None
+    dataset: str | None = None
+    model: str | None = None
+
+
+@dataclass(frozen=True)
+class Job:
+    folder: Path
+    data: DataSettings
+    method: MethodSettings
+    choices: Choices
+    trainer: TrainerSettings
+    logger: LoggerSettings
+    cache: Path | None
+    watchers: Mapping[str, Target] = field(default_factory=dict)
+
+    @classmethod
+    def from_values(cls, values: Mapping[str, Any], folder: Path) -> "Job":
+        """`values` is a composed config, resolved to plain containers."""
+        cache_folder = PathSettings.parse(values["paths"], "paths.").cache
+        trainer = TrainerSettings.from_group(values["trainer"])
+        callbacks, watchers = sorted_callbacks(values.get("callbacks") or {})
+        method = method_from_config(values["method"], values)
+        return cls(
+            folder=folder,
+            data=DataSettings.parse(values["data"], "data."),
+            method=_trained_with(method, trainer.departures, callbacks),
+            choices=Choices.parse({key: values[key] for key in Choices.model_fields}),
+            trainer=trainer,
+            logger=LoggerSettings.from_group(values["logger"]),
+            cache=Path(cache_folder).expanduser() if cache_folder else None,
+            watchers=watchers,
+        )
+
+    @property
+    def description(self) -> dict[str, Any]:
+        return describe(self.method, self.choices)
+
+    @property
+    def data_description(self) -> dict[str, Any]:
+        stated = self.data.model_dump(exclude_defaults=True, exclude={"download"})
+        files = [self.data.features, self.data.classifier]
+        derived = "+".join(dict.fromkeys(Path(file).stem or "data" for file in files if file))
+        return stated | {"name": self.data.name or derived}
+
+
+def describe(method: MethodSettings, choices: Choices) -> dict[str, Any]:
+    """The method and its settings as they stand in metrics.json."""
+    settings = method.model_dump(mode="json") | choices.model_dump(mode="json")
+    return {"method": method.name, "settings": settings}
+
+
+def _trained_with(
+    method: MethodSettings, options: dict[str, Any], callbacks: dict[str, Target]
+) -> MethodSettings:
+    """What can change AlphaNet's result joins its settings, and thereby the job's identity."""
+    if not isinstance(method, AlphaNetSettings):
+        unused = [*(f"trainer.{k}" for k in options), *(f"callbacks.{k}" for k in callbacks)]
+        if unused:
+            _warn_once(f"{listed(unused)} has no effect on method={method.name}.")
+        return method
+    for key, config in (("method.network", method.network), ("method.module", method.module)):
+        if config is not None:
+            factory(config, key)
+    joined = {
+        "trainer": (method.trainer or {}) | options or None,
+        "callbacks": (method.callbacks or {}) | callbacks or None,
+    }
+    return method.model_copy(update=joined)
+
+
+@cache
+def _warn_once(message: str) -> None:
+    log.warning(message)
