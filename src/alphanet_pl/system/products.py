@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import torch
 from jaxtyping import Float, Int
@@ -92,7 +92,7 @@ class Constants(nn.Module):
         self._names = tuple(tensors)
         vars(self).update(tensors)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         vars(self).update({name: fn(getattr(self, name)) for name in self._names})
         return self
 
