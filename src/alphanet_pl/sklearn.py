@@ -26,7 +26,7 @@ from alphanet_pl.api.calling import Method
 from alphanet_pl.api.correction import correct
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.heads.estimators import steps_and_head, transformed
+from alphanet_pl.heads.estimators import apply_steps, split_pipeline
 from alphanet_pl.methods.selection.folds import held_out
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
@@ -101,7 +101,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
             X_val, y_val, X, y = _safe_indexing(X, held), y[held], _safe_indexing(X, kept), y[kept]
 
         estimator = clone(self._estimator()).fit(X, y)
-        steps, head = steps_and_head(estimator)
+        steps, head = split_pipeline(estimator)
         if not steps:
             X, X_val = (x if x is None else _features(estimator, x) for x in (X, X_val))
         self.correction_ = correct(
@@ -164,5 +164,5 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
 
 
 def _features(estimator: Any, X: Any) -> Any:
-    steps, head = steps_and_head(estimator)
-    return validate_data(head, transformed(steps, X, "X"), reset=False, accept_sparse="csr")
+    steps, head = split_pipeline(estimator)
+    return validate_data(head, apply_steps(steps, X, "X"), reset=False, accept_sparse="csr")

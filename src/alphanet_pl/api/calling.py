@@ -12,7 +12,7 @@ from torch import Tensor
 
 from alphanet_pl.bundle.bundle import PARTS, Bundle
 from alphanet_pl.bundle.thresholds import Thresholds
-from alphanet_pl.heads.estimators import PIPELINE, steps_and_head, transformed
+from alphanet_pl.heads.estimators import PIPELINE, apply_steps, split_pipeline
 from alphanet_pl.inputs.data_settings import DataSettings
 from alphanet_pl.inputs.objects import bundle_from_objects
 from alphanet_pl.inputs.projection import Projection
@@ -89,10 +89,10 @@ def read_objects(
     project: bool = True,
 ) -> tuple[Bundle, Inputs]:
     """With `project`, sparse features that are too wide to fit on are projected first."""
-    steps, head = steps_and_head(head)
+    steps, head = split_pipeline(head)
     parts: dict[str, Any] = dict(zip(PARTS, pairs, strict=True))
     found = {k: v for k, v in parts.items() if isinstance(v, tuple | list) and len(v) == 2}
-    found = {part: (transformed(steps, x, part), y) for part, (x, y) in found.items()}
+    found = {part: (apply_steps(steps, x, part), y) for part, (x, y) in found.items()}
     projection = (
         Projection.needed_for(head, found["train"][0]) if project and "train" in found else None
     )

@@ -9,7 +9,7 @@ from alphanet_pl.api.result import Correction, correction_of, other_files_in
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.formats.containers import open_container
-from alphanet_pl.heads.estimators import steps_and_head
+from alphanet_pl.heads.estimators import split_pipeline
 from alphanet_pl.runs.folder import NETWORK, Run
 from alphanet_pl.runs.new_samples import input_kind
 from alphanet_pl.system.buffers import as_single
@@ -77,7 +77,7 @@ def correct(
             many_above=many_above,
             val_from_test=val_from_test,
         )
-        project = method in _PROJECTING or bool(steps_and_head(head)[0])
+        project = method in _PROJECTING or bool(split_pipeline(head)[0])
         bundle, inputs = read_objects(
             head, (train, val, test), classes, few, request.data, request.resources, project=project
         )

@@ -23,7 +23,7 @@ from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
 from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF, Objective
-from alphanet_pl.heads.estimators import transformed
+from alphanet_pl.heads.estimators import apply_steps
 from alphanet_pl.inputs.bundle_folder import manifest_of
 from alphanet_pl.inputs.objects import features_from
 from alphanet_pl.inputs.projection import is_sparse, sparse_products
@@ -256,7 +256,7 @@ class Correction:
         return Head(*(each.detach().float().cpu() for each in (self.weight, self.bias)))
 
     def _scores(self, samples: Any) -> Iterator[Tensor]:
-        head, values = self._head(), transformed(self._steps, samples, "features")
+        head, values = self._head(), apply_steps(self._steps, samples, "features")
         if self._input_kind in KINDS:
             scores = features_from(as_columns(values), self._feature_names, head.width)
             features = as_logits(scores, self._input_kind)

@@ -14,7 +14,7 @@ from alphanet_pl.backbones.preprocessing import open_image
 from alphanet_pl.bundle.bundle import PARTS
 from alphanet_pl.bundle.classes import normalised
 from alphanet_pl.formats.text import read_lines
-from alphanet_pl.inputs.file_names import part_named
+from alphanet_pl.inputs.file_names import part_in_name
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
@@ -49,7 +49,7 @@ class ImageSource:
 
 def find_parts(root: Path, paths: Iterable[Path]) -> dict[str, Path]:
     """The folder or file of each part, by the words that feature files go by."""
-    named = {path: part_named(path.stem) for path in sorted(paths)}
+    named = {path: part_in_name(path.stem) for path in sorted(paths)}
     parts: dict[str, Path] = {}
     for part in PARTS:
         found = [path for path in named if named[path] == part]

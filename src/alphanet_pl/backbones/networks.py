@@ -18,7 +18,7 @@ from alphanet_pl.formats.contents import Container
 from alphanet_pl.heads.checkpoints import (
     StoredHead,
     choose_head,
-    stored_heads,
+    find_heads,
     warn_if_without_bias,
 )
 from alphanet_pl.heads.stored_layers import model_arrays
@@ -106,7 +106,7 @@ def _architecture_and_head(
             f"{name} is built with transform_input=True, as its pretrained weights are. If yours "
             "was trained from scratch, or without it, use --no-transform-input."
         )
-    heads = stored_heads(container)
+    heads = find_heads(container)
     key = options.head_key or next((h.key for h in heads if h.layers[0].is_cosine), None)
     if name in RIDE_MODELS:
         stored = choose_head(container, key, key_option=_KEY_OPTION)

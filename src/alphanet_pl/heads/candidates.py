@@ -57,7 +57,7 @@ class StoredHead:
     def head(self) -> Head:
         heads = [layer.head() for layer in self.layers]
         if len(heads) == 1:
-            return two_rows_if_binary(heads[0])
+            return expand_binary_head(heads[0])
         for layer, head in zip(self.layers, heads, strict=True):
             if head.classes != heads[0].classes:
                 raise InputError(
@@ -71,7 +71,7 @@ class StoredHead:
         return f"{self.key or 'the array'} ({self.shape[0]} × {self.shape[1]})"
 
 
-def two_rows_if_binary(head: Head) -> Head:
+def expand_binary_head(head: Head) -> Head:
     """A head of one row scores the second of two classes against a first that scores zero."""
     if head.classes > 1:
         return head

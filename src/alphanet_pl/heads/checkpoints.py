@@ -16,7 +16,6 @@ from alphanet_pl.heads.candidates import (
     heads_in,
     is_named_as_head,
     leftovers,
-    two_rows_if_binary,  # noqa: F401
 )
 from alphanet_pl.heads.edits import WITHOUT_BIAS
 from alphanet_pl.heads.stored_layers import class_labels, class_names, model_arrays, unread_weights
@@ -223,7 +222,7 @@ def choose_head(
     key_option: str = _KEY_OPTION,
 ) -> StoredHead:
     """The one head that `key`, or else the data's width and number of classes, leaves."""
-    heads = stored_heads(container)
+    heads = find_heads(container)
     candidates = heads if key is None else named(container, heads, key)
     if ensemble_files(container):
         return heads[0]
@@ -235,7 +234,7 @@ def choose_head(
     return described(stored)
 
 
-def stored_heads(container: Container) -> list[StoredHead]:
+def find_heads(container: Container) -> list[StoredHead]:
     if paths := ensemble_files(container):
         members = [_member(path) for path in paths]
         layers = [layer for member in members for layer in member.layers]
@@ -264,7 +263,7 @@ def _pretrained_head(folder: Path, key: str | None, width: int, classes: int) ->
     if key is not None or container.classes:
         stored = choose_head(container, key, width=width, classes=classes)
     else:
-        heads = stored_heads(container)
+        heads = find_heads(container)
         usual = [h for h in heads if is_named_as_head(h.key) and not h.key.endswith("lm_head")]
         usual = [head for head in usual if names and head.shape[0] == len(names)] or usual
         if not usual:

@@ -12,14 +12,14 @@ from torch import Tensor, nn
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, without_single_axes
 from alphanet_pl.formats.arrays import as_array
-from alphanet_pl.heads.checkpoints import two_rows_if_binary
+from alphanet_pl.heads.candidates import expand_binary_head
 from alphanet_pl.system.errors import InputError
 
 _SOURCE = "the head"
 _PROBES = 64
 
 
-def head_of(head: Any) -> Head:
+def read_head(head: Any) -> Head:
     if isinstance(head, nn.Linear):
         linear = _head(head.weight, head.bias) if _is_plain(head) else _as_it_scores(head)
     elif isinstance(head, tuple | list) and len(head) == 2:
@@ -38,7 +38,7 @@ def head_of(head: Any) -> Head:
             "fitted scikit-learn linear classifier or a Pipeline that ends in one, or None to "
             "have one fitted."
         )
-    return two_rows_if_binary(linear)
+    return expand_binary_head(linear)
 
 
 def require_same_scores(head: Any, linear: Head, features: Features) -> None:
@@ -144,18 +144,18 @@ def _not_linear(layer: nn.Linear, problem: str = "") -> InputError:
 PIPELINE = "pipeline"
 
 
-def steps_and_head(model: Any) -> tuple[tuple[Any, ...], Any]:
+def split_pipeline(model: Any) -> tuple[tuple[Any, ...], Any]:
     """Anything that is not a scikit-learn estimator is its own head."""
     base = sys.modules.get("sklearn.base")
     if base is None or not isinstance(model, base.BaseEstimator):
         return (), model
     if type(model).__name__ == "FrozenEstimator":
-        return steps_and_head(model.estimator)
+        return split_pipeline(model.estimator)
     if hasattr(model, "best_estimator_"):
-        return steps_and_head(model.best_estimator_)
+        return split_pipeline(model.best_estimator_)
     if hasattr(model, "steps"):
         *earlier, last = (step for _, step in model.steps)
-        later, head = steps_and_head(last)
+        later, head = split_pipeline(last)
         return (*filter(_applies_to_new_samples, earlier), *later), head
     if not hasattr(model, "classes_"):
         raise InputError(f"The {type(model).__name__} is not a fitted classifier. Fit one first.")
@@ -167,7 +167,7 @@ def steps_and_head(model: Any) -> tuple[tuple[Any, ...], Any]:
     return (), model
 
 
-def transformed(steps: Sequence[Any], samples: Any, source: str) -> Any:
+def apply_steps(steps: Sequence[Any], samples: Any, source: str) -> Any:
     for step in steps:
         names = list(getattr(step, "feature_names_in_", ()))
         columns = list(getattr(samples, "columns", ()))

@@ -9,7 +9,7 @@ from alphanet_pl.bundle.head import Head
 from alphanet_pl.formats.containers import edited_copy, open_container
 from alphanet_pl.heads import pretrained
 from alphanet_pl.heads.candidates import StoredHead, foremost, heads_in
-from alphanet_pl.heads.checkpoints import ensemble_files, stored_heads
+from alphanet_pl.heads.checkpoints import ensemble_files, find_heads
 from alphanet_pl.heads.edits import OTHER_WAY, Edit, plan_edits
 from alphanet_pl.system.errors import InputError, listed
 from alphanet_pl.system.writing import replacing, write_bytes
@@ -23,7 +23,7 @@ def export_head(head: Head, baseline_digest: str, checkpoint: Path, out: Path) -
     if checkpoint.is_dir():
         return _export_folder(head, baseline_digest, checkpoint, out)
     container = open_container(checkpoint)
-    edits, notes = _plan(head, baseline_digest, stored_heads(container), checkpoint)
+    edits, notes = _plan(head, baseline_digest, find_heads(container), checkpoint)
     members = ensemble_files(container)
     copies = {path: _beside(path, checkpoint, out) for path in members} or {checkpoint: out}
     for destination in copies.values():

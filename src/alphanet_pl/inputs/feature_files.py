@@ -11,14 +11,14 @@ from alphanet_pl.bundle.samples import Shard, without_single_axes
 from alphanet_pl.inputs.data_settings import DataSettings
 from alphanet_pl.inputs.entries import Entry, array_entries, described, features_among, labels_among
 from alphanet_pl.inputs.file_names import (
-    feature_files,
+    find_feature_files,
     has_plain_name,
     is_table,
     names_labels,
     shard_set,
 )
 from alphanet_pl.inputs.labels import LabelledShard, Labels, naming
-from alphanet_pl.inputs.tables.columns import Wanted
+from alphanet_pl.inputs.tables.columns import FeatureSpec
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
@@ -27,7 +27,7 @@ def read_parts(
     settings: DataSettings, location: Path, width: int | None = None
 ) -> dict[str, list[LabelledShard]]:
     """`width` is the head's, which can settle which of a table's columns are features."""
-    files = feature_files(settings, location)
+    files = find_feature_files(settings, location)
     entries = [
         e for path, part in files.items() if not is_table(path) for e in array_entries(path, part)
     ]
@@ -48,7 +48,7 @@ def read_parts(
     return parts
 
 
-def read_unlabelled(path: Path, wanted: Wanted) -> Entry:
+def read_unlabelled(path: Path, wanted: FeatureSpec) -> Entry:
     if is_table(path):
         from alphanet_pl.inputs.tables.reading import unlabelled_entry
 

@@ -30,7 +30,7 @@ def part_of(words: Sequence[str]) -> str | None:
     return next((PART_WORDS[word] for word in words if word in PART_WORDS), None)
 
 
-def part_named(name: str) -> str | None:
+def part_in_name(name: str) -> str | None:
     """The part that a word in a file's or folder's name stands for."""
     return part_of(words_of(name))
 
@@ -58,7 +58,7 @@ def shard_set(path: Path) -> tuple[str, ...]:
     return path.suffix, str(any(word.isdigit() for word in words)), *rest
 
 
-def feature_files(settings: DataSettings, location: Path) -> dict[Path, str | None]:
+def find_feature_files(settings: DataSettings, location: Path) -> dict[Path, str | None]:
     """The files to read, each with the part that its name or a setting assigns to it."""
     if location.is_file():
         return {location: None}
@@ -102,7 +102,7 @@ def _add_by_name(
     files: dict[Path, str | None], paths: Iterable[Path], settings: DataSettings
 ) -> None:
     for path in paths:
-        part = part_named(path.stem)
+        part = part_in_name(path.stem)
         if part in settings.parts and not getattr(settings, part):
             for file in _within(path):
                 files.setdefault(file, part)
@@ -116,8 +116,8 @@ def _tables_to_read(found: dict[Path, str | None], visible: Sequence[Path]) -> l
     }
     if "train" in in_arrays:
         plain = [path for path in tables if has_plain_name(path)]
-        return [p for p in plain if names_labels(p) or part_named(p.stem) not in in_arrays]
-    if any(part_named(path.stem) == "train" for path in tables):
+        return [p for p in plain if names_labels(p) or part_in_name(p.stem) not in in_arrays]
+    if any(part_in_name(path.stem) == "train" for path in tables):
         return tables
     return [*tables, *(path for path in visible if path.is_dir() and not found)]
 

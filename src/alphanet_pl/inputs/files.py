@@ -19,7 +19,7 @@ from alphanet_pl.inputs.assembly import FitHead, assemble
 from alphanet_pl.inputs.bundle_folder import CLASSIFIER, MANIFEST
 from alphanet_pl.inputs.data_settings import FIT_A_HEAD, DataSettings
 from alphanet_pl.inputs.feature_files import read_parts
-from alphanet_pl.inputs.file_names import feature_files, is_table
+from alphanet_pl.inputs.file_names import find_feature_files, is_table
 from alphanet_pl.inputs.labels import likely_classes, naming
 from alphanet_pl.inputs.matching import Target
 from alphanet_pl.system.errors import InputError, listed
@@ -135,7 +135,7 @@ def load_bundle(settings: DataSettings, fit_head: FitHead) -> Bundle:
         width = parts["train"][0].shard.array.shape[1]
         count = len(manifest.classes if manifest else seen)
         stored = open_head(where.classifier, settings.head_key, width=width, classes=count)
-        if stored.shape[1] != width and any(map(is_table, feature_files(own, where.features))):
+        if stored.shape[1] != width and any(map(is_table, find_feature_files(own, where.features))):
             parts.clear()
             parts = read_parts(own, where.features, stored.shape[1])
     elif settings.classifier != FIT_A_HEAD:
@@ -172,7 +172,7 @@ def input_files(settings: DataSettings) -> list[Path]:
     """Every file that `load_bundle` would read."""
     where = Locations.of(settings)
     manifest = bundle_folder.read_manifest(where.manifest) if where.manifest else None
-    files = list(feature_files(_with_own_file_names(settings, manifest), where.features))
+    files = list(find_feature_files(_with_own_file_names(settings, manifest), where.features))
     files += split_files(where.splits).values() if where.splits else []
     files += [path for path in (where.manifest, where.names, where.classes) if path]
     if where.classifier is not None:

@@ -10,12 +10,12 @@ from alphanet_pl.bundle.samples import Features, Shard, without_single_axes
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import Thresholds
 from alphanet_pl.formats.arrays import as_array, label_array
-from alphanet_pl.heads.estimators import head_of, require_same_scores
+from alphanet_pl.heads.estimators import read_head, require_same_scores
 from alphanet_pl.inputs.assembly import FitHead, assemble
 from alphanet_pl.inputs.feature_names import in_order
 from alphanet_pl.inputs.labels import LabelledShard, Labels, likely_classes
 from alphanet_pl.inputs.matching import Target
-from alphanet_pl.inputs.tables.columns import Selection, Wanted, select_features
+from alphanet_pl.inputs.tables.columns import FeatureSpec, Selection, select_features
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
@@ -26,7 +26,7 @@ def features_from(
     values: Any, names: Sequence[str] | None = None, width: int | None = None
 ) -> Features:
     """New samples for a head whose features had these `names`."""
-    shard, _ = _features(values, "features", Wanted(names=names, width=width, option=""))
+    shard, _ = _features(values, "features", FeatureSpec(names=names, width=width, option=""))
     return Features([in_order(shard, names)])
 
 
@@ -38,12 +38,14 @@ def bundle_from_objects(
     thresholds: Thresholds,
     fit_head: FitHead,
 ) -> Bundle:
-    linear = None if head is None else head_of(head)
+    linear = None if head is None else read_head(head)
     own_names = getattr(head, "feature_names_in_", None)
     names = None if own_names is None else [str(name) for name in own_names]
-    wanted = Wanted(names=names, width=linear.width if linear else None, option="")
+    wanted = FeatureSpec(names=names, width=linear.width if linear else None, option="")
     train = _pair(parts["train"], "train", wanted)
-    wanted = Wanted(names=names or train.shard.names, width=train.shard.array.shape[1], option="")
+    wanted = FeatureSpec(
+        names=names or train.shard.names, width=train.shard.array.shape[1], option=""
+    )
     shards = {"train": [train]} | {
         part: [_pair(pair, part, wanted)]
         for part, pair in parts.items()
@@ -75,7 +77,7 @@ def _class_labels(labels: Any, source: str) -> Array:
     return plain_labels(label_array(labels, source), source)
 
 
-def _features(values: Any, source: str, wanted: Wanted) -> tuple[Shard, Selection | None]:
+def _features(values: Any, source: str, wanted: FeatureSpec) -> tuple[Shard, Selection | None]:
     frame = _as_frame(values)
     if frame is None:
         return Shard(without_single_axes(as_array(values, source), 2), source), None
@@ -97,7 +99,7 @@ def _as_frame(values: Any) -> Any:
     return values
 
 
-def _pair(pair: Any, part: str, wanted: Wanted) -> LabelledShard:
+def _pair(pair: Any, part: str, wanted: FeatureSpec) -> LabelledShard:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(f"{part} is a {type(pair).__name__}. Give a (features, labels) pair.")
     shard, chosen = _features(pair[0], part, wanted)

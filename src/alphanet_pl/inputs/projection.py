@@ -12,7 +12,7 @@ from torch import Tensor
 
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.formats.arrays import as_array
-from alphanet_pl.heads.candidates import two_rows_if_binary
+from alphanet_pl.heads.candidates import expand_binary_head
 from alphanet_pl.system.buffers import Array, as_single
 from alphanet_pl.system.errors import InputError
 
@@ -53,7 +53,7 @@ class Projection:
         # Read here, as a hashed vocabulary may be wider than any head that is read as input.
         weight = as_single(np.atleast_2d(as_array(estimator.coef_, "the head")))
         bias = as_single(np.broadcast_to(estimator.intercept_, len(weight)))
-        head = two_rows_if_binary(Head(weight, bias))
+        head = expand_binary_head(Head(weight, bias))
         is_pairwise = hasattr(estimator, "support_vectors_") and len(estimator.classes_) > 2
         if is_pairwise or head.classes + DIRECTIONS >= train.shape[-1]:
             return None

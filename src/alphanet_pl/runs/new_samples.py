@@ -11,7 +11,7 @@ from alphanet_pl.inputs.feature_files import read_unlabelled, shard_of
 from alphanet_pl.inputs.feature_names import in_order
 from alphanet_pl.inputs.labels import naming
 from alphanet_pl.inputs.scores import KINDS, as_logits
-from alphanet_pl.inputs.tables.columns import Wanted
+from alphanet_pl.inputs.tables.columns import FeatureSpec
 from alphanet_pl.runs.folder import CLASSIFIER, METRICS, Run
 from alphanet_pl.system.errors import InputError
 
@@ -41,7 +41,7 @@ def run_inputs(run: Run, features: Features) -> Features:
 
 def new_samples(run: Run, head: Head, path: Path, key: str | None) -> Features:
     names = run.manifest.feature_names
-    entry = read_unlabelled(path, Wanted(key, names, head.width, "--features-key"))
+    entry = read_unlabelled(path, FeatureSpec(key, names, head.width, "--features-key"))
     with naming(entry.guesses):
         features = run_inputs(run, Features([in_order(shard_of(entry), names)]))
         check_width(features, head, str(run.folder / CLASSIFIER))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.heads.candidates import two_rows_if_binary
+from alphanet_pl.heads.candidates import expand_binary_head
 from alphanet_pl.system.buffers import from_tensor
 from alphanet_pl.system.errors import InputError
 
@@ -105,7 +105,7 @@ def as_stored(head: Head, layer: Layer) -> Head:
     rounded = Head(own.weight.to(dtype).float(), own.bias.to(dtype).float())
     if not (rounded.weight.isfinite().all() and rounded.bias.isfinite().all()):
         raise InputError(f"The correction overflows the head's {dtype}. Give model.float().")
-    return two_rows_if_binary(rounded)
+    return expand_binary_head(rounded)
 
 
 def is_tied(model: nn.Module, layer: Layer) -> bool:

@@ -135,7 +135,7 @@ _LEAST_IN_A_SERIES = 4
 
 
 @dataclass(frozen=True)
-class Wanted:
+class FeatureSpec:
     """What is known of the features: a stated key, the training data's names, the head's width."""
 
     key: str | Sequence[str] | None = None
@@ -152,7 +152,7 @@ class Selection:
     guess: str
 
 
-def select_features(table: Table, wanted: Wanted, taken: Collection[Column] = ()) -> Selection:
+def select_features(table: Table, wanted: FeatureSpec, taken: Collection[Column] = ()) -> Selection:
     """`taken` are the columns that have another role."""
     free = [column for column in table.columns if column not in taken]
     places = places_of(wanted.names, [column.name for column in free]) if wanted.names else None
@@ -187,7 +187,7 @@ def select_features(table: Table, wanted: Wanted, taken: Collection[Column] = ()
     return Selection(columns, [c.name for c in columns] if is_named else None, notes, guess)
 
 
-def _stated(table: Table, free: Sequence[Column], wanted: Wanted) -> list[Column]:
+def _stated(table: Table, free: Sequence[Column], wanted: FeatureSpec) -> list[Column]:
     key = wanted.key or ""
     if isinstance(key, str):
         key = [key] if find_columns(table, key) else key.split(",")
@@ -208,7 +208,7 @@ def _stated(table: Table, free: Sequence[Column], wanted: Wanted) -> list[Column
     return list(dict.fromkeys(columns))
 
 
-def _readings(table: Table, free: Sequence[Column], wanted: Wanted) -> Iterator[list[Column]]:
+def _readings(table: Table, free: Sequence[Column], wanted: FeatureSpec) -> Iterator[list[Column]]:
     """The likeliest first. A later one is taken only if the head's width singles it out."""
     series = _series(free) if table.has_header else []
     members = set(series)

@@ -8,7 +8,7 @@ from alphanet_pl.inputs.data_settings import DataSettings
 from alphanet_pl.inputs.entries import Entry
 from alphanet_pl.inputs.file_names import PARQUET_SUFFIXES
 from alphanet_pl.inputs.tables import columns
-from alphanet_pl.inputs.tables.columns import Selection, Wanted, select_features
+from alphanet_pl.inputs.tables.columns import FeatureSpec, Selection, select_features
 from alphanet_pl.inputs.tables.delimited import DelimitedTable
 from alphanet_pl.inputs.tables.parquet import ParquetTable
 from alphanet_pl.inputs.tables.table import Column, Table, by_part, reorder
@@ -22,7 +22,7 @@ def open_table(path: Path, label_name: str | None = None) -> Table:
     return DelimitedTable(path, label_name)
 
 
-def unlabelled_entry(path: Path, wanted: Wanted) -> Entry:
+def unlabelled_entry(path: Path, wanted: FeatureSpec) -> Entry:
     """The features alone, whatever else the table holds."""
     table = open_table(path)
     numbers = sum(c.width for c in table.columns if c.kind != "text" and not columns.is_id(c))
@@ -46,7 +46,7 @@ class TableReader:
 
     def __init__(self, settings: DataSettings, width: int | None) -> None:
         self._settings = settings
-        self._wanted = Wanted(settings.features_key, width=width)
+        self._wanted = FeatureSpec(settings.features_key, width=width)
         self._label_name: str | None = None
         self._first: tuple[int, Selection] | None = None
 
