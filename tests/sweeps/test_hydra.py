@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 import alphanet_pl
-from alphanet_pl.sweeps.configs import Configs
+from alphanet_pl.sweeps import ConfigFlags
 from alphanet_pl.sweeps.plan import make_plan
 from tests.toy import classifier_bytes
 
@@ -88,7 +88,7 @@ def test_max_epochs_in_a_config_file(cli, write):
     write("conf/trainer/long.yaml", "max_epochs: 40\n")
 
     def epochs(*overrides):
-        plan = make_plan(["trainer=long", *overrides], configs=Configs(folder=Path("conf")))
+        plan = make_plan(["trainer=long", *overrides], configs=ConfigFlags(folder=Path("conf")))
         return plan.jobs[0].method.epochs
 
     assert (epochs(), epochs("epochs=3")) == (40, 3)

@@ -8,7 +8,7 @@ from alphanet_pl.inputs.data_settings import DataSettings
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.runs.job_settings import Choices
 from alphanet_pl.runs.trainer_settings import TrainerSettings
-from alphanet_pl.sweeps.launching import divide, run_each
+from alphanet_pl.sweeps.launching import run_each, split_into_tasks
 from alphanet_pl.sweeps.plan import make_plan
 from tests.toy import ROOT
 
@@ -202,7 +202,11 @@ def test_own_configs_are_used_and_one_with_a_built_in_name_is_refused(cli):
 
 def test_slurm_tasks_hold_many_jobs_and_may_be_requeued():
     plan = make_plan(["+sweep=rho", "hydra/launcher=slurm_gpu"])
-    assert [len(batch) for batch in divide(plan, plan.planned, Path()).batches] == [50, 50, 20]
+    assert [len(batch) for batch in split_into_tasks(plan, plan.planned, Path()).batches] == [
+        50,
+        50,
+        20,
+    ]
     launcher = plan.config.hydra.launcher
     assert (launcher.gres, launcher.max_num_timeout, launcher.array_parallelism) == (
         "gpu:1",
@@ -218,7 +222,7 @@ def test_joblib_divides_cores_and_gpus_between_workers(monkeypatch):
     monkeypatch.setattr("torch.cuda.is_available", lambda: True)
     monkeypatch.setattr("torch.cuda.device_count", lambda: 3)
     plan = make_plan(["+sweep=main", "hydra/launcher=joblib"])
-    tasks = divide(plan, plan.planned, Path(os.devnull))
+    tasks = split_into_tasks(plan, plan.planned, Path(os.devnull))
     assert ([len(batch) for batch in tasks.batches], tasks.threads) == ([10, 10, 10], 4)
     assert [choose_device("auto", task).index for task in range(4)] == [0, 1, 2, 0]
 

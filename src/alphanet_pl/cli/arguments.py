@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from alphanet_pl.cli.main import COMMANDS
-from alphanet_pl.sweeps.configs import Configs
+from alphanet_pl.sweeps import ConfigFlags
 from alphanet_pl.system.errors import InputError
 
 if TYPE_CHECKING:
@@ -46,7 +46,11 @@ class Parser(argparse.ArgumentParser):
             "-cp", "--config-path", metavar="DIR", help="the same, read before the built-in ones"
         )
         self.add_argument(
-            "-cn", "--config-name", default=Configs.name, metavar="NAME", help="the primary config"
+            "-cn",
+            "--config-name",
+            default=ConfigFlags.name,
+            metavar="NAME",
+            help="the primary config",
         )
 
     def parse_intermixed_args(self, args: Any = None, namespace: Any = None) -> Any:
@@ -63,7 +67,7 @@ class Parser(argparse.ArgumentParser):
                 word = f"{flag[2:].replace('-', '_')}={value}" if equals else word
             words.append(word)
         options = super().parse_intermixed_args(words, namespace)
-        options.configs = Configs(options.config_name, options.config_path, options.config_dir)
+        options.configs = ConfigFlags(options.config_name, options.config_path, options.config_dir)
         return options
 
     def add_focus(self) -> None:
@@ -99,7 +103,7 @@ def _key_and_value(text: str) -> tuple[str, str]:
     return key.removeprefix("method."), value
 
 
-def single_plan(overrides: Sequence[str], configs: Configs) -> "Plan":
+def single_plan(overrides: Sequence[str], configs: ConfigFlags) -> "Plan":
     from alphanet_pl.sweeps.plan import make_plan
 
     stated = [f"data.features={o}" if "=" not in o or path(o).exists() else o for o in overrides]

@@ -79,7 +79,9 @@ def main(arguments: list[str]) -> int:
     plan = make_plan(options.overrides, multirun=options.multirun, configs=options.configs)
     warn_of_unused_keys(plan)
     try:
-        return _search(plan) if plan.aims else _sweep(plan) if plan.is_sweep else _single(plan)
+        if plan.optimized_metrics:
+            return _search(plan)
+        return _sweep(plan) if plan.is_sweep else _single(plan)
     except Interrupted as stop:
         key = "hydra.sweep.dir" if plan.is_sweep else "hydra.run.dir"
         stop.add_note(f"To go on, run the same command with {key}={plan.folder}")
@@ -116,7 +118,7 @@ def _show(options: Namespace) -> None:
     elif options.info:
         composition.show_info(overrides, configs, options.info)
     else:
-        composition.complete(overrides, configs)
+        composition.show_completion(overrides, configs)
 
 
 def _single(plan: "Plan") -> int:

@@ -108,7 +108,7 @@ def _show_trials(search: Search, trials: list[Trial]) -> None:
         ]
         for trial, each in zip(trials, values, strict=True)
     ]
-    show_table(["trial", *keys, *map(str, search.aims)], rows)
+    show_table(["trial", *keys, *map(str, search.optimized_metrics)], rows)
 
 
 def _short(value: str) -> str:

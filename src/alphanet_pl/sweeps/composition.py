@@ -18,7 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
-from alphanet_pl.sweeps.configs import Configs
+from alphanet_pl.sweeps import ConfigFlags
 from alphanet_pl.sweeps.loader import Loader
 from alphanet_pl.sweeps.overrides import key_of, parsed, prepared
 from alphanet_pl.sweeps.search_path import (
@@ -39,7 +39,7 @@ _FAULTS = (HydraException, OmegaConfBaseException, ConfigLoadError, YAMLError, V
 
 
 class Composer:
-    def __init__(self, configs: Configs) -> None:
+    def __init__(self, configs: ConfigFlags) -> None:
         version.setbase("1.3")
         self.name, self.loader = configs.name, Loader(search_path(configs))
         self.hydra = Hydra("alphanet", self.loader)
@@ -128,7 +128,7 @@ def _keys(config: Any, prefix: str = "") -> list[str]:
 
 
 def show_config(
-    overrides: Sequence[str], configs: Configs, part: str, package: str | None, resolve: bool
+    overrides: Sequence[str], configs: ConfigFlags, part: str, package: str | None, resolve: bool
 ) -> None:
     """`part` is job, hydra or all."""
     with _checked(overrides, configs) as (composer, fixed, config):
@@ -138,18 +138,18 @@ def show_config(
         composer.hydra.show_cfg(configs.name, fixed, part, package, resolve)
 
 
-def show_info(overrides: Sequence[str], configs: Configs, kind: str) -> None:
+def show_info(overrides: Sequence[str], configs: ConfigFlags, kind: str) -> None:
     with _checked(overrides, configs) as (composer, fixed, _):
         composer.hydra.show_info(kind, configs.name, fixed)
 
 
-def show_hydra_help(configs: Configs) -> None:
+def show_hydra_help(configs: ConfigFlags) -> None:
     with _checked([], configs) as (composer, _, _):
         parser = get_args_parser()
         composer.hydra.hydra_help(configs.name, parser, parser.parse_args([]))
 
 
-def complete(words: Sequence[str], configs: Configs) -> None:
+def show_completion(words: Sequence[str], configs: ConfigFlags) -> None:
     try:
         Composer(configs).hydra.shell_completion(configs.name, list(words))
     except ValueError as error:
@@ -158,7 +158,7 @@ def complete(words: Sequence[str], configs: Configs) -> None:
 
 @contextmanager
 def _checked(
-    overrides: Sequence[str], configs: Configs
+    overrides: Sequence[str], configs: ConfigFlags
 ) -> Iterator[tuple[Composer, list[str], DictConfig]]:
     """Compose first, so that a fault gets our message. Hydra prints through the root logger."""
     composer = Composer(configs)

@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.job import Progress, record_failure, run_job
 from alphanet_pl.sweeps.composition import resolving
-from alphanet_pl.sweeps.plan import Planned
+from alphanet_pl.sweeps.plan import PlannedJob
 from alphanet_pl.sweeps.search_path import PACKAGE
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.signals import raise_if_interrupted
@@ -39,7 +39,7 @@ def callbacks_of(config: DictConfig) -> Callbacks:
         ) from error
 
 
-def run_single(planned: Planned, on_progress: Progress) -> tuple[Run, bool]:
+def run_single(planned: PlannedJob, on_progress: Progress) -> tuple[Run, bool]:
     config, result = planned.config(), JobReturn()
     callbacks, named = callbacks_of(config), {"config_name": config.hydra.job.config_name}
     callbacks.on_run_start(config, **named)
@@ -50,7 +50,7 @@ def run_single(planned: Planned, on_progress: Progress) -> tuple[Run, bool]:
 
 
 def run_planned(
-    planned: Planned,
+    planned: PlannedJob,
     callbacks: Callbacks,
     on_progress: Progress = lambda done, total: None,
     gpu: int = 0,

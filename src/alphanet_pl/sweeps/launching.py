@@ -29,7 +29,7 @@ from alphanet_pl.runs.job_settings import Job
 from alphanet_pl.sweeps import slurm
 from alphanet_pl.sweeps.composition import resolving
 from alphanet_pl.sweeps.hydra_job import callbacks_of, is_ours, run_planned
-from alphanet_pl.sweeps.plan import Plan, Planned, literal
+from alphanet_pl.sweeps.plan import Plan, PlannedJob, literal
 from alphanet_pl.system.allocator import keep_freed_memory
 from alphanet_pl.system.errors import InputError, explain
 from alphanet_pl.system.signals import raise_if_interrupted
@@ -42,13 +42,13 @@ class Status:
     message: str = ""
 
 
-def grouped_by_input(planned: Sequence[Planned]) -> list[Planned]:
+def grouped_by_input(planned: Sequence[PlannedJob]) -> list[PlannedJob]:
     """A process holds one input at a time, so jobs on the same one belong together."""
     order = {data: at for at, data in enumerate(dict.fromkeys(each.job.data for each in planned))}
     return sorted(planned, key=lambda each: order[each.job.data])
 
 
-def run_each(planned: Sequence[Planned], callbacks: Callbacks, gpu: int = 0) -> Iterator[Status]:
+def run_each(planned: Sequence[PlannedJob], callbacks: Callbacks, gpu: int = 0) -> Iterator[Status]:
     for each in planned:
         raise_if_interrupted()
         try:
@@ -67,7 +67,7 @@ def run_each(planned: Sequence[Planned], callbacks: Callbacks, gpu: int = 0) -> 
 class Tasks:
     """What a launcher calls. A job's status goes to a file, which outlives a task that dies."""
 
-    batches: Sequence[Sequence[tuple[int, Planned]]]
+    batches: Sequence[Sequence[tuple[int, PlannedJob]]]
     statuses: Path
     threads: int | None
     working_folder: Path = field(default_factory=Path.cwd)
@@ -109,7 +109,7 @@ class TaskLoader(ConfigLoaderImpl):
         return config
 
 
-def divide(plan: Plan, planned: Sequence[Planned], statuses: Path) -> Tasks:
+def split_into_tasks(plan: Plan, planned: Sequence[PlannedJob], statuses: Path) -> Tasks:
     numbered = list(enumerate(planned))
     if plan.launcher != "JoblibLauncher":
         size = plan.config.jobs_per_task
@@ -152,7 +152,7 @@ def multirun(plan: Plan) -> Iterator[Callbacks]:
 
 
 def run_batch(
-    plan: Plan, planned: Sequence[Planned], callbacks: Callbacks, on_progress: Progress
+    plan: Plan, planned: Sequence[PlannedJob], callbacks: Callbacks, on_progress: Progress
 ) -> list[Status]:
     jobs = [each.job for each in planned]
     for job in jobs:
@@ -173,9 +173,9 @@ def run_batch(
     return statuses
 
 
-def _launch(plan: Plan, planned: Sequence[Planned], on_progress: Progress) -> list[Status]:
+def _launch(plan: Plan, planned: Sequence[PlannedJob], on_progress: Progress) -> list[Status]:
     scratch = plan.folder.absolute() / f".launch-{uuid.uuid4().hex[:8]}"
-    tasks = divide(plan, planned, scratch)
+    tasks = split_into_tasks(plan, planned, scratch)
     queue = slurm.SlurmQueue(plan.config.hydra.launcher) if plan.is_on_slurm else None
     errors: list[BaseException] = []
     # A launcher blocks until its last task returns, which a task that Slurm killed never does.

@@ -22,8 +22,8 @@ from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, MEASURE_OF, Obj
 from alphanet_pl.methods.registry import SHARED_KEYS
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.job_settings import NO_DDP, Job
+from alphanet_pl.sweeps import ConfigFlags
 from alphanet_pl.sweeps.composition import Composer, resolving
-from alphanet_pl.sweeps.configs import Configs
 from alphanet_pl.sweeps.loader import record_overrides, unresolved
 from alphanet_pl.sweeps.overrides import expanded, key_of, parsed, prepared, probes
 from alphanet_pl.sweeps.values import (
@@ -38,7 +38,7 @@ from alphanet_pl.system.errors import InputError, listed
 
 
 @dataclass(frozen=True)
-class Aim:
+class OptimizedMetric:
     measure: str
     split: str
 
@@ -70,15 +70,15 @@ class Aim:
             )
 
 
-def aims_of(stated: object, objective: Objective | None) -> list[Aim]:
+def aims_of(stated: object, objective: Objective | None) -> list[OptimizedMetric]:
     """`stated` is optimized_metric: null for the objective, one figure, or a list of them."""
     if stated is None:
-        return [Aim(MEASURE_OF[objective or DEFAULT_OBJECTIVE], "overall")]
+        return [OptimizedMetric(MEASURE_OF[objective or DEFAULT_OBJECTIVE], "overall")]
     is_list = isinstance(stated, Sequence) and not isinstance(stated, str) and len(stated) > 0
     return [_aim(str(each)) for each in (stated if is_list else [stated])]  # type: ignore[attr-defined]
 
 
-def _aim(text: str) -> Aim:
+def _aim(text: str) -> OptimizedMetric:
     if "test" in text.lower():
         raise InputError(
             f"optimized_metric={text} is refused: settings chosen on test data make the test "
@@ -91,7 +91,7 @@ def _aim(text: str) -> Aim:
             f"optimized_metric={text} is not a figure. Write val/MEASURE/SPLIT, with a measure "
             f"from {listed(MEASURES)} and a split from {listed(SPLITS)}."
         )
-    return Aim(next(iter(measures), "top1"), next(iter(splits), "overall"))
+    return OptimizedMetric(next(iter(measures), "top1"), next(iter(splits), "overall"))
 
 
 _SHOWN = ("k", "rho", "metric", "objective", "budget", "base_budget", "seed")
@@ -121,7 +121,7 @@ def _word(key: str, value: object) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Planned:
+class PlannedJob:
     """A job, and its config as the changes to one that many jobs share.
 
     In a sweep, `name` stands for the settings: jobs with the same one are the same job.
@@ -140,12 +140,12 @@ class Planned:
         return config
 
 
-def plan_run(config: DictConfig, overrides: Sequence[str], folder: Path) -> Planned:
+def plan_run(config: DictConfig, overrides: Sequence[str], folder: Path) -> PlannedJob:
     config.hydra.mode = RunMode.RUN
     config.hydra.runtime.output_dir = literal(folder)
     with resolving(config):
         _check(config, {key_of(each) for each in overrides})
-        return Planned(Job.from_values(job_values(config), folder), overrides, config, {})
+        return PlannedJob(Job.from_values(job_values(config), folder), overrides, config, {})
 
 
 class SweepPlanner:
@@ -156,7 +156,7 @@ class SweepPlanner:
         self._shared = cache(self._compose)
         self._value_of = cache(lambda override: parsed([override])[0].value())
 
-    def __call__(self, overrides: Sequence[str], swept: Collection[str], number: int) -> Planned:
+    def __call__(self, overrides: Sequence[str], swept: Collection[str], number: int) -> PlannedJob:
         by_key = {override.partition("=")[0]: override for override in overrides}
         direct = tuple(key for key in by_key if key in swept and key in TOP_LEVEL)
         fixed = tuple(override for key, override in by_key.items() if key not in direct)
@@ -178,7 +178,7 @@ class SweepPlanner:
             if refers_to_folder:
                 _change(config, changes)
                 job = Job.from_values(job_values(config), job.folder)
-        return Planned(job, overrides, config, changes, name)
+        return PlannedJob(job, overrides, config, changes, name)
 
     def _compose(self, fixed: tuple[str, ...], direct: tuple[str, ...]) -> tuple[DictConfig, bool]:
         config = self._composer(fixed)
@@ -229,13 +229,13 @@ class Plan:
     the edges of its search space, which were made to check it.
     """
 
-    planned: Sequence[Planned]
+    planned: Sequence[PlannedJob]
     folder: Path
     is_sweep: bool
     config: DictConfig
     composer: Composer
     overrides: Sequence[str]
-    aims: Sequence[Aim] = ()
+    optimized_metrics: Sequence[OptimizedMetric] = ()
 
     @property
     def jobs(self) -> list[Job]:
@@ -255,14 +255,14 @@ class Plan:
 
 
 def make_plan(
-    overrides: Sequence[str], *, multirun: bool = False, configs: Configs | None = None
+    overrides: Sequence[str], *, multirun: bool = False, configs: ConfigFlags | None = None
 ) -> Plan:
     if int(os.environ.get("WORLD_SIZE", "1")) > 1 and "LOCAL_RANK" in os.environ:
         raise InputError(f"This process is one of {os.environ['WORLD_SIZE']} in a group. {NO_DDP}.")
     multirun = multirun or any(re.match(r"\+?sweep=", override) for override in overrides)
     overrides = prepared(overrides, multirun=multirun)
     sweeps = [str(each.input_line) for each in parsed(overrides) if each.is_sweep_override()]
-    composer = Composer(configs or Configs())
+    composer = Composer(configs or ConfigFlags())
     overrides = composer.without_globs(overrides)
     config = composer(overrides, RunMode.MULTIRUN if multirun or sweeps else RunMode.RUN)
     is_search = _plugin(config, "sweeper") != "BasicSweeper"
@@ -290,9 +290,9 @@ def make_plan(
     return Plan(planned, folder, is_sweep, config, composer, overrides, aims if is_search else ())
 
 
-def distinct(planned: Iterable[Planned]) -> list[Planned]:
+def distinct(planned: Iterable[PlannedJob]) -> list[PlannedJob]:
     """One job for each folder."""
-    by_folder: dict[Path, Planned] = {}
+    by_folder: dict[Path, PlannedJob] = {}
     for each in planned:
         if by_folder.setdefault(each.job.folder, each).name != each.name:
             raise InputError("hydra.sweep.subdir gives several jobs one folder. Leave it out.")
@@ -305,11 +305,11 @@ def _plugin(config: DictConfig, kind: str) -> str:
 
 def _sweep(
     planner: SweepPlanner, master: DictConfig, overrides: Sequence[str], is_search: bool
-) -> list[Planned]:
+) -> list[PlannedJob]:
     params = master.hydra.sweeper.get("params") or {}
     preset = prepared([f"{key}={values}" for key, values in params.items()], multirun=True)
     grid, swept = (probes if is_search else expanded)([*preset, *overrides])
-    by_name: dict[str, Planned] = {}
+    by_name: dict[str, PlannedJob] = {}
     for job_overrides in grid:
         each = planner(job_overrides, swept, len(by_name))
         by_name.setdefault(each.name, each)

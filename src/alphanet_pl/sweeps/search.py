@@ -20,7 +20,14 @@ from alphanet_pl.runs.job import Progress, open_input
 from alphanet_pl.sweeps.composition import resolving
 from alphanet_pl.sweeps.launching import Status, grouped_by_input, multirun, run_batch, run_each
 from alphanet_pl.sweeps.overrides import key_of, parsed, prepared
-from alphanet_pl.sweeps.plan import Aim, Plan, Planned, SweepPlanner, distinct, literal
+from alphanet_pl.sweeps.plan import (
+    OptimizedMetric,
+    Plan,
+    PlannedJob,
+    SweepPlanner,
+    distinct,
+    literal,
+)
 from alphanet_pl.system.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -78,12 +85,12 @@ class Trials:
     def _total(self) -> int:
         return max(self.plan.config.hydra.sweeper.get("n_trials") or 0, len(self.done))
 
-    def _planned(self, chosen: Sequence[str], number: int) -> Planned:
+    def _planned(self, chosen: Sequence[str], number: int) -> PlannedJob:
         overrides = prepared([*chosen, *self._fixed], multirun=False)
         swept = {each.partition("=")[0] for each in overrides if each not in self._fixed}
         return self._planner(overrides, swept, number)
 
-    def _run(self, planned: Sequence[Planned]) -> dict[Path, Status]:
+    def _run(self, planned: Sequence[PlannedJob]) -> dict[Path, Status]:
         # A resumed search replays its batches, which should not each wait in a cluster's queue.
         old = [each for each in planned if (each.job.folder / METRICS).exists()]
         pairs = zip(old, run_each(old, self.callbacks), strict=True)
@@ -105,7 +112,7 @@ class Trials:
                 f"{run.metrics['method']} has no held-out figures. If it learns from validation "
                 "samples, this search favours the settings that overfit them."
             )
-        return replace(trial, figures=[aim.figure(run) for aim in self.plan.aims])
+        return replace(trial, figures=[aim.figure(run) for aim in self.plan.optimized_metrics])
 
 
 def _job_return(trial: Trial) -> JobReturn:
@@ -147,7 +154,7 @@ _NO_STORAGE = (
 class Search:
     """`signs` is 1 for an aim that is maximised. `stop` is why the sweeper gave up, if it did."""
 
-    aims: Sequence[Aim]
+    optimized_metrics: Sequence[OptimizedMetric]
     signs: Sequence[int]
     trials: Sequence[Trial]
     stop: str | None
@@ -194,7 +201,7 @@ def run_search(plan: Plan, on_progress: Progress) -> Search:
                 raise InputError(
                     f"{plan.sweeper} did not start: {stop}\nCheck hydra.sweeper.*.{mend}"
                 ) from error
-    return Search(plan.aims, signs, trials.done, stop)
+    return Search(plan.optimized_metrics, signs, trials.done, stop)
 
 
 def _sweepers_config(plan: Plan) -> DictConfig:
@@ -211,7 +218,7 @@ def _directed(sweeper: DictConfig, plan: Plan) -> list[int]:
     """Complete Optuna's settings, and return the sign of each aim."""
     if plan.sweeper != "OptunaSweeper":
         log.warning(f"Higher figures are better. Make sure that {plan.sweeper} maximises.")
-        return [1] * len(plan.aims)
+        return [1] * len(plan.optimized_metrics)
     for key in ("n_trials", "n_jobs"):
         if sweeper[key] < 1:
             raise InputError(f"hydra.sweeper.{key}={sweeper[key]} is not possible: use 1 or more.")
@@ -220,8 +227,10 @@ def _directed(sweeper: DictConfig, plan: Plan) -> list[int]:
     if sweeper.storage is None and sweeper.sampler.get("seed", 0) is None:
         sweeper.sampler.seed = 0
     stated = sweeper.direction
-    directions = list(stated) if OmegaConf.is_list(stated) else [stated] * len(plan.aims)
-    if len(directions) != len(plan.aims) or {*directions} - {"maximize", "minimize"}:
+    directions = (
+        list(stated) if OmegaConf.is_list(stated) else [stated] * len(plan.optimized_metrics)
+    )
+    if len(directions) != len(plan.optimized_metrics) or {*directions} - {"maximize", "minimize"}:
         raise InputError(
             f"hydra.sweeper.direction={stated} is not possible: give maximize or minimize, once "
             "or for each figure of optimized_metric."
@@ -241,5 +250,5 @@ def _require_measurable(plan: Plan) -> None:
             if plan.is_on_slurm:
                 continue
             raise
-        for aim in plan.aims:
+        for aim in plan.optimized_metrics:
             aim.require_measurable(bundle)

@@ -10,7 +10,7 @@ from hydra.plugins.config_source import ConfigLoadError
 from omegaconf import OmegaConf
 
 from alphanet_pl.methods.registry import installed_targets
-from alphanet_pl.sweeps.configs import Configs
+from alphanet_pl.sweeps import ConfigFlags
 from alphanet_pl.system.errors import InputError
 
 PACKAGE = "alphanet_pl.conf"
@@ -19,7 +19,7 @@ BASE = "alphanet_base"
 _PROVIDER = "alphanet_pl"
 
 
-def search_path(configs: Configs) -> ConfigSearchPath:
+def search_path(configs: ConfigFlags) -> ConfigSearchPath:
     """As in Hydra, --config-path comes before the built-in configs and --config-dir after."""
     ours, last = f"pkg://{PACKAGE}", SearchPathQuery(provider="schema")
     path = create_config_search_path(ours if configs.path is None else _main(configs.path))
