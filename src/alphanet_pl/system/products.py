@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from jaxtyping import Float, Int
@@ -97,6 +97,7 @@ class Constants(nn.Module):
         return self
 
 
+@runtime_checkable
 class LinearMap(Protocol):
     def product(self, weight: Float[Tensor, "units width"]) -> Float[Tensor, "rows units"]: ...
 
