@@ -23,7 +23,7 @@ from alphanet_pl.methods.registry import method_settings
 from alphanet_pl.runs.job_settings import Choices
 from alphanet_pl.runs.outcome import Outcome, outcome_of
 from alphanet_pl.system.devices import choose_device
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, python_wording
 from alphanet_pl.system.global_state import default_modes, keeping_random_state
 
 Values = ArrayLike | Tensor
@@ -36,7 +36,7 @@ Method = str | Callable[..., Any]
 def as_library() -> Iterator[None]:
     """Work whatever the caller's PyTorch modes, and name settings as Python arguments."""
     try:
-        with default_modes(), keeping_random_state():
+        with default_modes(), keeping_random_state(), python_wording():
             yield
     except InputError as error:
         message = re.sub(r"(?<![\w./])(data|method)\.(?=[a-z])", "", str(error))
