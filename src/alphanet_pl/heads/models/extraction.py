@@ -1,64 +1,24 @@
 """Reading a model's features part by part, and giving it the corrected head."""
 
 import logging
-import mmap
 import random
-import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import IO, Any
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Float
 from torch import Tensor, nn
 from tqdm import tqdm
 
 from alphanet_pl.bundle.head import Head
+from alphanet_pl.heads.features import FeatureBuffer, extract_features
 from alphanet_pl.heads.models import layers
 from alphanet_pl.heads.models.batches import Call, Feeder, Source, Unpack
 from alphanet_pl.heads.models.finding import FoundHead, Pass, find_head, stated_layers
 from alphanet_pl.heads.models.layers import OTHER_WAYS, copy_of, uncompiled, unwrapped
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
-
-
-class Rows(ExitStack):
-    """The file has no name, so it goes when its last array does, even if the process is killed."""
-
-    def __init__(self, width: int, memory_bytes: int) -> None:
-        super().__init__()
-        self._width, self._memory_bytes = width, memory_bytes
-        self._held = bytearray()
-        self._file: IO[bytes] | None = None
-
-    @property
-    def bytes_in_memory(self) -> int:
-        return len(self._held)
-
-    def append(self, features: Float[Tensor, "samples width"]) -> None:
-        self._held += features.cpu().numpy().tobytes()
-        if self._file is not None or len(self._held) > self._memory_bytes:
-            self._spill()
-
-    def array(self) -> Array:
-        buffer = memoryview(self._held)
-        if self._file is not None:
-            buffer = memoryview(mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ))
-        return np.frombuffer(buffer, np.float32).reshape(-1, self._width)
-
-    def _spill(self) -> None:
-        try:
-            self._file = self._file or self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-            self._file.write(self._held)
-            self._file.flush()
-        except OSError as error:
-            raise InputError(
-                f"The features do not fit in {tempfile.gettempdir()} ({error.strerror}). Set "
-                "TMPDIR to a larger disk before Python starts, or raise memory_gb."
-            ) from error
-        self._held = bytearray()
-
 
 log = logging.getLogger(__name__)
 _QUIET_SECONDS = 2
@@ -86,21 +46,20 @@ class ModelReader:
     def read(self, source: Source, part: str, seed: int, progress: bool) -> tuple[Array, Array]:
         """Features and labels. Every batch is checked against the model's own outputs."""
         self._notes += [source.note] if source.note else []
-        rows, labels = None, []
-        with _evaluating(seed), ExitStack() as stack:
-            bar = tqdm(
-                source.batches, part, leave=False, delay=_QUIET_SECONDS, disable=not progress
-            )
-            for batch in stack.enter_context(bar):
-                call, batch_labels = self._feeder(batch, part)
-                features = self._features(call, len(batch_labels), part)
-                rows = rows or stack.enter_context(Rows(features.shape[1], self._memory_bytes))
-                rows.append(features)
-                labels.append(batch_labels)
-            if rows is None:
+        labels = []
+
+        def features_of(batch: Any) -> Tensor:
+            call, batch_labels = self._feeder(batch, part)
+            labels.append(batch_labels)
+            return self._features(call, len(batch_labels), part)
+
+        bar = tqdm(source.batches, part, leave=False, delay=_QUIET_SECONDS, disable=not progress)
+        with _evaluating(seed), bar, FeatureBuffer(self._memory_bytes) as store:
+            extract_features(lambda _: bar, features_of, store)
+            if not labels:
                 raise InputError(f"{part} gave no batch. Give a loader that has samples left.")
-            self._memory_bytes -= rows.bytes_in_memory
-            return rows.array(), np.concatenate(labels)
+            self._memory_bytes -= store.bytes_in_memory
+            return store.array(), np.concatenate(labels)
 
     def corrected(self, head: Head, seed: int) -> nn.Module:
         """The copy with this head, checked on one batch to give that head's scores."""

@@ -1,6 +1,6 @@
 """Finding the layer that gives a model's outputs, or saying why none does."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -11,19 +11,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from alphanet_pl.bundle.head import Head
+from alphanet_pl.heads.agreement import gives_scores, output_activation
 from alphanet_pl.heads.models.batches import Call
 from alphanet_pl.heads.models.layers import OTHER_WAYS, Layer, head_of, is_linear
 from alphanet_pl.system.errors import InputError, listed
-
-# What a model may do to its scores without changing which class leads, and whether that gives
-# probabilities, whose errors are relative.
-_LINKS: tuple[tuple[Callable[[Tensor], Tensor], bool], ...] = (
-    (lambda scores: scores, False),
-    (lambda scores: scores.log_softmax(dim=1), False),
-    (lambda scores: scores.softmax(dim=1), True),
-    (functional.logsigmoid, False),
-    (torch.sigmoid, True),
-)
 
 
 def outputs_of(result: Any) -> list[Tensor]:
@@ -112,29 +103,13 @@ class Pass:
         return torch.cat([each.movedim(axis, 0).reshape(shape) for each in calls], dim=1).float()
 
     def agree(self, features: Float[Tensor, "samples width"], head: Head) -> bool:
-        head = head.to(features.device)
-        scores = functional.linear(features, head.weight, head.bias)
-        moved, steps = self.rounding(features, head), 4 * self._precision
-        for outputs in self.scores(head.classes):
-            for link, is_probability in _LINKS:
-                linked = link(scores)
-                allowed = linked * (2 * moved).expm1() + 1e-7 if is_probability else 2 * moved
-                if ((linked - outputs.to(scores)).abs() <= allowed + steps * linked.abs()).all():
-                    return True
-        return False
-
-    def rounding(self, features: Tensor, head: Head) -> Tensor:
-        """How far the model's own arithmetic may put each sample's scores from ours."""
-        terms = functional.linear(features.abs(), head.weight.abs(), head.bias.abs())
-        scores = functional.linear(features, head.weight, head.bias).abs()
-        # On NVIDIA GPUs, convolutions round their inputs to TF32.
-        of_terms = max(2e-4 if features.is_cuda else 1e-5, self._precision / 8)
-        return (of_terms * terms + 2 * self._precision * scores).amax(dim=-1, keepdim=True)
+        outputs = self.scores(head.classes)
+        return any(output_activation(head, features, each, self.dtype) for each in outputs)
 
     @property
-    def _precision(self) -> float:
+    def dtype(self) -> torch.dtype:
         types = [torch.float32, *(each.dtype for each in self.own_outputs)]
-        return max(torch.finfo(each).eps for each in types)
+        return max(types, key=lambda each: torch.finfo(each).eps)
 
 
 def _fits(output: Tensor, samples: int, rows: int) -> bool:
@@ -256,8 +231,8 @@ def _difference(found: FoundHead, seen: Pass) -> str:
     head = found.head.to(given.device)
     if not all(each.isfinite().all() for each in (given, own)):
         return "a batch gave values that are not finite, so check its samples"
-    plain = functional.linear(given, head.weight, head.bias)
-    if own.shape != plain.shape or ((own - plain).abs() > seen.rounding(given, head)).any():
+    rows = [torch.atleast_2d(each).flatten(0, -2) for each in (given, own)]
+    if not gives_scores(head, rows[0], rows[1], seen.dtype):
         return f"this {type(found.layer).__name__}, or a hook on it, computes something else"
     outputs, features = seen.scores(head.classes), next(seen.pooled(), None)
     if not outputs or features is None:
