@@ -91,7 +91,7 @@ def compare(
         problem = problem_for(bundle, choices, resources)
         unchanged = LogitAdjustSettings(tau=0)
         plain = Outcome(
-            bundle, replace(problem, budgets=Budgets()), Fit(bundle.head), unchanged.name
+            bundle, replace(problem, budgets=Budgets()), Fit(bundle.head), unchanged.traits
         )
         free = choices.model_copy(update={"budget": None, "base_budget": None})
         corrections = {BASELINE: correction_of(plain, unchanged, free, inputs)}

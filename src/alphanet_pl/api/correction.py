@@ -15,9 +15,6 @@ from alphanet_pl.runs.new_samples import input_kind
 from alphanet_pl.system.buffers import as_single
 from alphanet_pl.system.global_state import default_modes
 
-# The other methods take a bare classifier's sparse features whole, however wide they are.
-_PROJECTING = ("stack", "refit")
-
 
 def correct(
     head: Any,
@@ -77,7 +74,7 @@ def correct(
             many_above=many_above,
             val_from_test=val_from_test,
         )
-        project = method in _PROJECTING or bool(split_pipeline(head)[0])
+        project = request.method.traits.needs_dense_features or bool(split_pipeline(head)[0])
         bundle, inputs = read_objects(
             head, (train, val, test), classes, few, request.data, request.resources, project=project
         )

@@ -14,9 +14,10 @@ from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.inputs.objects import features_from
 from alphanet_pl.inputs.scores import KINDS, Kind, as_columns, as_logits, kind_of, labels_and_counts
+from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.system.errors import InputError, listed
 
-METHODS = ("logit_adjust", "shift")
+_FROM_SCORES = sorted(name for name, kind in METHODS.items() if kind.traits.works_from_scores)
 
 
 def correct_scores(
@@ -51,10 +52,11 @@ def correct_scores(
         classes: the label of each column, unless labels are the columns' numbers or names.
     """
     with as_library():
-        if method not in METHODS:
+        if method not in _FROM_SCORES:
             raise InputError(
-                f"method={method} does not work from scores. Choose from: {listed(METHODS)}. The "
-                "other methods need a model's features: use correct or correct_model for them."
+                f"method={method} does not work from scores. Choose from: {listed(_FROM_SCORES)}. "
+                "The other methods need a model's features: use correct or correct_model for "
+                "them."
             )
         if kind not in ("auto", *KINDS):
             raise InputError(f"There is no kind={kind}. Choose from: auto, {listed(KINDS)}.")

@@ -23,9 +23,9 @@ from alphanet_pl.methods.selection.tuning import (
     best_classes,
     best_trial,
     default_note,
-    lack_of_evidence,
     rescoring,
     trials_of,
+    why_not_tunable,
 )
 
 TAUS = [step / 10 for step in range(31)]
@@ -36,7 +36,7 @@ _SHIFTS_TRIED = 200
 def fit_shift(problem: Problem, settings: ShiftSettings) -> Fit:
     """Add one constant to every rare bias."""
     problem.require_few_and_base("shift")
-    amount, notes, lack = settings.amount, [], lack_of_evidence(problem)
+    amount, notes, lack = settings.amount, [], why_not_tunable(problem)
     if amount is None and lack:
         amount = float(problem.rarity[problem.splits.few].mean()) / settings.score_scale
         notes = [default_note(lack, "method.amount", amount)]
@@ -49,17 +49,16 @@ def fit_shift(problem: Problem, settings: ShiftSettings) -> Fit:
 def _best_shift(problem: Problem, val: Samples) -> float:
     """Exact for the two accuracies; of equals, the smallest."""
     labels, evaluation = val.labels, problem.evaluate(problem.head, val)
-    if problem.aim == "f1_macro":
+    if problem.tuning_objective == "f1_macro":
         # Wrong predictions count against their class too, so every margin is an edge.
         margins = np.unique(evaluation.margins.margin)
         gaps = np.linspace(0, len(margins) - 2, _SHIFTS_TRIED).astype(int).clip(min=0)
         middles = (margins[gaps] + margins[np.minimum(gaps + 1, len(margins) - 1)]) / 2
         shifts = sorted({0.0, *middles.tolist()}, key=abs)
         trials = torch.stack([evaluation.ranking.shifted(each).predictions for each in shifts])
-        return shifts[best_trial(trials, labels, problem.aim)]
-    weights = (
-        None if problem.aim == "accuracy" else (1 / labels.bincount().double()[labels]).numpy()
-    )
+        return shifts[best_trial(trials, labels, problem.tuning_objective)]
+    is_plain = problem.tuning_objective == "accuracy"
+    weights = None if is_plain else (1 / labels.bincount().double()[labels]).numpy()
     curve = evaluation.margins.curve(weights)
     accuracy = (curve.few_right + curve.base_right).round(9)
     return float(curve.shifts[np.lexsort((np.abs(curve.shifts), -accuracy))[0]])
@@ -71,14 +70,14 @@ def fit_logit_adjust(problem: Problem, settings: LogitAdjustSettings) -> Fit:
         problem.require_few_and_base("rare-only logit_adjust")
     classes = problem.splits.masks["few" if settings.rare_only else "overall"]
     offsets = problem.rarity * classes / settings.score_scale
-    tau, notes, trials, lack = settings.tau, [], None, lack_of_evidence(problem)
+    tau, notes, trials, lack = settings.tau, [], None, why_not_tunable(problem)
     if tau is None and lack:
         tau, notes = DEFAULT_TAU, [default_note(lack, "method.tau", DEFAULT_TAU)]
     elif tau is None:
         assert problem.val is not None
         predict = partial(best_classes, offsets=offsets.to(problem.resources.device), amounts=TAUS)
         trials = trials_of(problem, problem.val, problem.head, predict)
-        tau = TAUS[best_trial(trials, problem.val.labels, problem.aim)]
+        tau = TAUS[best_trial(trials, problem.val.labels, problem.tuning_objective)]
     head = problem.head.plus(classes.nonzero()[:, 0], bias=tau * offsets[classes])
     return Fit(head, {"tau": tau}, notes, trials=trials)
 
@@ -95,7 +94,7 @@ def fit_tau_norm(problem: Problem, settings: TauNormSettings) -> Fit:
     weight, no_bias = problem.head.weight, torch.zeros_like(problem.head.bias)
     norms = weight.norm(dim=1)
     norms = norms.where(norms > 0, 1)
-    tau, notes, trials, lack = settings.tau, [], None, lack_of_evidence(problem)
+    tau, notes, trials, lack = settings.tau, [], None, why_not_tunable(problem)
     if tau is None and lack:
         tau, notes = DEFAULT_NORM_TAU, [default_note(lack, "method.tau", DEFAULT_NORM_TAU)]
     elif tau is None:
@@ -103,7 +102,7 @@ def fit_tau_norm(problem: Problem, settings: TauNormSettings) -> Fit:
         on_device = norms.to(problem.resources.device)
         predict = rescoring([partial(torch.div, other=on_device**each) for each in NORM_TAUS])
         trials = trials_of(problem, problem.val, Head(weight, no_bias), predict)
-        tau = NORM_TAUS[best_trial(trials, problem.val.labels, problem.aim)]
+        tau = NORM_TAUS[best_trial(trials, problem.val.labels, problem.tuning_objective)]
     return Fit(Head(weight / norms[:, None] ** tau, no_bias), {"tau": tau}, notes, trials=trials)
 
 
@@ -115,14 +114,14 @@ def fit_lws(problem: Problem, settings: LwsSettings) -> Fit:
         lambda: _learn_scales(problem, stops, settings.score_scale),
         (problem.train.digest, problem.head.digest, problem.seed, settings),
     )
-    index, notes, trials, lack = len(stops) - 1, [], None, lack_of_evidence(problem)
+    index, notes, trials, lack = len(stops) - 1, [], None, why_not_tunable(problem)
     if len(stops) > 1 and lack:
         notes = [default_note(lack, "method.steps", stops[index])]
     elif len(stops) > 1:
         assert problem.val is not None
         predict = rescoring([partial(torch.mul, other=each) for each in scales])
         trials = trials_of(problem, problem.val, problem.head, predict)
-        index = best_trial(trials, problem.val.labels, problem.aim)
+        index = best_trial(trials, problem.val.labels, problem.tuning_objective)
     chosen = scales[index].cpu()
     head = Head(problem.head.weight * chosen[:, None], problem.head.bias * chosen)
     return Fit(head, {"steps": stops[index]}, notes, trials=trials)

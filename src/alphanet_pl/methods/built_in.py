@@ -1,75 +1,107 @@
-"""Each method's settings. This module is light, so that settings are checked before any work."""
+"""Each built-in method's settings and traits, which are checked before any heavy import."""
 
 from typing import Self
 
 from pydantic import Field
 
 from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
-from alphanet_pl.methods.method import MethodSettings
+from alphanet_pl.methods.method import MethodSettings, Traits
 
 
 class StackSettings(MethodSettings):
+    """A weighted sum of the head, linear discriminants and a refit."""
+
     name = "stack"
     function = "alphanet_pl.methods.stack:fit_stack"
+    traits = Traits(complexity=90, needs_dense_features=True)
     penalty: float = Field(2.0, gt=0)
     refit_samples: int | None = Field(None, ge=0)
 
 
 class RefitSettings(MethodSettings):
+    """A new head by balanced softmax."""
+
     name = "refit"
     function = "alphanet_pl.methods.refit:fit_refit"
+    traits = Traits(complexity=70, needs_dense_features=True)
     penalty: float | None = Field(None, gt=0)
     samples: int | None = Field(None, ge=1)
 
 
 class BlendSettings(MethodSettings):
+    """Rare rows moved along directions that all rare classes share."""
+
     name = "blend"
     function = "alphanet_pl.methods.blend:fit_blend"
+    traits = Traits(complexity=80)
     penalty: float = Field(0.5, gt=0)
     class_penalty: float = Field(5.0, gt=0)
     pool_val: bool | None = None
     score_scale: float = Field(1.0, gt=0)
 
     def under_budget(self) -> Self:
-        """A budget is only as true as the validation accuracy, which pooling flatters."""
+        """Turn pooling off: it inflates the validation accuracy that a budget is held to."""
         return self if self.pool_val else self.model_copy(update={"pool_val": False})
 
 
 class ShiftSettings(MethodSettings):
+    """One constant added to every rare bias."""
+
     name = "shift"
     function = "alphanet_pl.methods.baselines:fit_shift"
+    traits = Traits(validation_use="tuned", complexity=10, works_from_scores=True)
     amount: float | None = None
     score_scale: float = Field(1.0, gt=0)
 
 
 class LogitAdjustSettings(MethodSettings):
+    """τ log(count) subtracted from the biases."""
+
     name = "logit_adjust"
     function = "alphanet_pl.methods.baselines:fit_logit_adjust"
+    traits = Traits(validation_use="tuned", complexity=20, works_from_scores=True)
     rare_only: bool = False
     tau: float | None = Field(None, ge=0)
     score_scale: float = Field(1.0, gt=0)
 
+    def compared_forms(self) -> dict[str, Self]:
+        """Return the adjustment of rare classes alone, and that of all."""
+        forms = {f"{self.name}_rare": True, self.name: False}
+        return {name: self.model_copy(update={"rare_only": only}) for name, only in forms.items()}
+
 
 class TauNormSettings(MethodSettings):
+    """Each row divided by its norm to the power τ."""
+
     name = "tau_norm"
     function = "alphanet_pl.methods.baselines:fit_tau_norm"
+    traits = Traits(validation_use="tuned", complexity=30)
     tau: float | None = Field(None, ge=0, le=10)
 
 
 class NcmSettings(MethodSettings):
+    """The nearest class mean."""
+
     name = "ncm"
     function = "alphanet_pl.methods.baselines:fit_ncm"
+    traits = Traits(validation_use="none", complexity=50)
 
 
 class CrtSettings(MethodSettings):
+    """Classifier retraining: a new head for which every class weighs the same."""
+
     name = "crt"
     function = "alphanet_pl.methods.logistic:fit_crt"
+    traits = Traits(validation_use="tuned", complexity=60)
     penalty: float | None = Field(None, ge=0)
 
 
 class LwsSettings(MethodSettings):
+    """Learnable weight scaling: one learned factor for each class."""
+
     name = "lws"
     function = "alphanet_pl.methods.baselines:fit_lws"
+    traits = Traits(validation_use="tuned", complexity=40)
     steps: int | None = Field(None, ge=1)
     score_scale: float = Field(1.0, gt=0)
 
@@ -89,3 +121,9 @@ METHODS: dict[str, type[MethodSettings]] = {
         RefitSettings,
     )
 }
+# The names under which `compare` lists the built-in methods, the simplest first.
+COMPARED_NAMES = tuple(
+    name
+    for kind in sorted(METHODS.values(), key=lambda kind: kind.traits.complexity)
+    for name in kind.model_construct().compared_forms()
+)

@@ -65,9 +65,14 @@ class Problem:
     budgets: Budgets = field(default_factory=Budgets)
 
     @property
-    def aim(self) -> Objective:
-        """The objective, or the usual one where the user gave none."""
+    def tuning_objective(self) -> Objective:
+        """The objective, or balanced accuracy where the user gave none."""
         return self.objective or DEFAULT_OBJECTIVE
+
+    @property
+    def aim(self) -> Objective:
+        """The earlier name of `tuning_objective`."""
+        return self.tuning_objective
 
     @property
     def counts(self) -> Int[Tensor, " classes"]:

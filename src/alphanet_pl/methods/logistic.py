@@ -16,7 +16,7 @@ from alphanet_pl.methods.linear.covariance import Spectrum
 from alphanet_pl.methods.linear.scaling import Space
 from alphanet_pl.methods.linear.solver import FLOOR, Design, Regression, class_cap, passes_for
 from alphanet_pl.methods.linear.terms import never_predicting, unit_rows
-from alphanet_pl.methods.selection.tuning import absent_notes, default_note, lack_of_evidence
+from alphanet_pl.methods.selection.tuning import absent_notes, default_note, why_not_tunable
 from alphanet_pl.system.devices import threads_for
 
 # Penalties on ‖W‖²/2 for features of unit length, as multiples of 1 / classes.
@@ -31,7 +31,7 @@ _PASS_WORK, _SMALL_WORK = 4e10, 2e10
 def fit_crt(problem: Problem, settings: CrtSettings) -> Fit:
     """A new head for which every class weighs the same."""
     train, val, resources = problem.train, problem.val, problem.resources
-    lack, notes = lack_of_evidence(problem), absent_notes(problem.counts)
+    lack, notes = why_not_tunable(problem), absent_notes(problem.counts)
     penalties = PENALTIES if settings.penalty is None else [settings.penalty]
     if settings.penalty is None and lack:
         penalties = [DEFAULT_PENALTY]
@@ -51,7 +51,7 @@ def fit_crt(problem: Problem, settings: CrtSettings) -> Fit:
         )
         if val is not None and len(penalties) > 1:
             trials.append(problem.evaluate(heads[-1], val).predictions)
-            merits.append(objective_value(trials[-1], val.labels, problem.aim))
+            merits.append(objective_value(trials[-1], val.labels, problem.tuning_objective))
             if merits[-1] <= max(merits[:-1], default=-1):
                 break
     best = merits.index(max(merits)) if merits else 0

@@ -6,7 +6,7 @@ from alphanet_pl.methods.linear.cross_fitting import Pool, Refit, refit_cap
 from alphanet_pl.methods.linear.terms import never_predicting
 from alphanet_pl.methods.selection.folds import CrossFit
 from alphanet_pl.methods.selection.prior import Dial, finished
-from alphanet_pl.methods.selection.tuning import absent_notes, default_note, lack_of_evidence
+from alphanet_pl.methods.selection.tuning import absent_notes, default_note, why_not_tunable
 
 # On ‖W‖²/2 beside the summed loss, for features of unit length.
 DEFAULT_PENALTY = 0.1
@@ -15,7 +15,7 @@ _LEAST_CAP = 4
 
 
 def fit_refit(problem: Problem, settings: RefitSettings) -> Fit:
-    pool, lack, notes = Pool(problem), lack_of_evidence(problem), []
+    pool, lack, notes = Pool(problem), why_not_tunable(problem), []
     cap = settings.samples or max(_LEAST_CAP, refit_cap(pool))
     penalty = settings.penalty or DEFAULT_PENALTY
     first = Refit.of(pool, pool.training, cap, penalty)

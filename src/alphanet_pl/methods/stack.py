@@ -21,7 +21,7 @@ from alphanet_pl.methods.linear.scaling import some_rows
 from alphanet_pl.methods.linear.solver import FLOOR
 from alphanet_pl.methods.linear.terms import Term, discriminant_rows
 from alphanet_pl.methods.selection.prior import finished, log_counts, skew_of
-from alphanet_pl.methods.selection.tuning import lack_of_evidence
+from alphanet_pl.methods.selection.tuning import why_not_tunable
 from alphanet_pl.system.products import inner_products
 
 CONSTANT, OWN_ROW, OWN_BIAS = "constant", "own row", "own bias"
@@ -224,7 +224,7 @@ class _Fitted:
 
 
 def fit_stack(problem: Problem, settings: StackSettings, without: Collection[str] = ()) -> Fit:
-    pool, lack, notes = Pool(problem), lack_of_evidence(problem, _LEAST_VALIDATION), []
+    pool, lack, notes = Pool(problem), why_not_tunable(problem, _LEAST_VALIDATION), []
     cap = refit_cap(pool) if settings.refit_samples is None else settings.refit_samples
     if settings.refit_samples is None and cap < min(_LEAST_REFIT_CAP, int(problem.counts.max())):
         cap, notes = 0, [_NO_REFIT]

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, cast, get_type_hints
 
 from pydantic import ConfigDict, PydanticUserError, TypeAdapter, create_model, model_serializer
 
-from alphanet_pl.methods.built_in import METHODS
+from alphanet_pl.methods.built_in import COMPARED_NAMES
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.system.errors import InputError
 
@@ -23,7 +23,7 @@ FORMS = (
 _TAKEN_KEYS = frozenset(
     {"seed", "budget", "base_budget", "objective", "method", "name", "data", "trainer", "callbacks"}
 )
-_TAKEN_NAMES = frozenset({*METHODS, "baseline", "logit_adjust_rare"})
+_TAKEN_NAMES = frozenset({*COMPARED_NAMES, "baseline"})
 
 
 class OwnSettings(MethodSettings):

@@ -11,11 +11,11 @@ from alphanet_pl.bundle.bundle import Bundle
 from alphanet_pl.evaluation.accuracy import near_chance, support
 from alphanet_pl.evaluation.evaluate import Evaluation, accuracy_or_nulls, tradeoff
 from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF, Objective
-from alphanet_pl.methods.built_in import METHODS
+from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.methods.fitting import budgeted, fit_method
 from alphanet_pl.methods.interface import Budgets, Fit, Problem, Resources
-from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.methods.selection.cross_validation import free_predictions
+from alphanet_pl.methods.method import MethodSettings, Traits
+from alphanet_pl.methods.selection.cross_validation import held_out_choice_predictions
 from alphanet_pl.runs.folder import PART_NAMES, change_of, shown_part
 from alphanet_pl.runs.job_settings import Choices
 
@@ -62,7 +62,6 @@ def harm_warnings(metrics: dict[str, Any], budgets: Budgets) -> Iterator[str]:
 
 MEASURED_PARTS = ("val", "test")
 SIDES = ("baseline", "result")
-_FITTED_ON_VALIDATION = ("blend", "refit", "stack")
 
 
 def problem_of(bundle: Bundle, seed: int, resources: Resources) -> Problem:
@@ -80,7 +79,7 @@ class Outcome:
     bundle: Bundle
     problem: Problem
     fit: Fit
-    method: str
+    traits: Traits
 
     @cached_property
     def evaluations(self) -> dict[str, dict[str, Evaluation]]:
@@ -104,7 +103,7 @@ class Outcome:
             return self.held_out.predictions
         if self.val_use == "none" and self.bundle.val is not None:
             return self.evaluations["val"]["result"].predictions
-        return free_predictions(self.problem, self.fit, self.objective)
+        return held_out_choice_predictions(self.problem, self.fit, self.objective)
 
     @property
     def shown(self) -> dict[str, dict[str, Evaluation]]:
@@ -115,17 +114,16 @@ class Outcome:
 
     @property
     def objective(self) -> Objective:
-        """AlphaNet's paper tunes for overall accuracy."""
-        is_papers = self.method == "alphanet" and self.problem.objective is None
-        return "accuracy" if is_papers else self.problem.aim
+        """The user's objective, or else the method's own."""
+        return self.problem.objective or self.traits.default_objective
 
     @property
     def val_use(self) -> str:
-        """A user's own method was handed validation data, and may have fitted on it."""
-        if self.bundle.val is None or (self.method == "ncm" and not self.problem.budgets):
+        """What was done with validation data. A budget is always tuned on it."""
+        if self.bundle.val is None:
             return "none"
-        is_fitted = self.method in _FITTED_ON_VALIDATION or self.method not in METHODS
-        return "fitted" if is_fitted else "tuned"
+        use = self.traits.validation_use
+        return "tuned" if use == "none" and self.problem.budgets else use
 
     def metrics(self) -> dict[str, Any]:
         found, shown, parts = self.evaluations, self.shown, self.bundle.parts
@@ -164,7 +162,7 @@ def outcome_of(
     bundle: Bundle, method: MethodSettings, choices: Choices, resources: Resources
 ) -> Outcome:
     problem = problem_for(bundle, choices, resources)
-    return Outcome(bundle, problem, fit_method(problem, method), method.name)
+    return Outcome(bundle, problem, fit_method(problem, method), method.traits)
 
 
 def outcome_by(
@@ -172,4 +170,4 @@ def outcome_by(
 ) -> Outcome:
     """The same for an AlphaNet that is already trained."""
     problem = problem_for(bundle, choices, resources)
-    return Outcome(bundle, problem, budgeted(problem, apply(problem)), "alphanet")
+    return Outcome(bundle, problem, budgeted(problem, apply(problem)), AlphaNetSettings.traits)

@@ -10,23 +10,18 @@ import torch
 
 from alphanet_pl.evaluation.intervals import Estimate
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.methods.built_in import METHODS
+from alphanet_pl.methods.built_in import COMPARED_NAMES, METHODS
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.registry import all_methods, method_from_config
 from alphanet_pl.methods.selection.budget import require_validation
 from alphanet_pl.methods.selection.cross_validation import refitted_predictions, training_folds
-from alphanet_pl.methods.selection.tuning import lack_of_evidence
+from alphanet_pl.methods.selection.tuning import why_not_tunable
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, explain
 
 BASELINE = "baseline"
-# By how much they fit. Users' own methods come after these.
-SIMPLEST_FIRST = (
-    BASELINE, "shift", "logit_adjust_rare", "logit_adjust", "tau_norm", "lws", "ncm", "crt",
-    "refit", "blend", "stack", "alphanet",
-)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -82,10 +77,8 @@ class Contenders:
         if stated is not None:
             self.methods[stated.name] = stated
             self.failures.pop(stated.name, None)
-        for name, rare_only in (("logit_adjust", False), ("logit_adjust_rare", True)):
-            self.methods[name] = self.methods["logit_adjust"].model_copy(
-                update={"rare_only": rare_only}
-            )
+        for settings in list(self.methods.values()):
+            self.methods |= settings.compared_forms()
 
 
 def standings_of(
@@ -97,7 +90,7 @@ def standings_of(
     """`run` fits a method on the whole problem, or says why it cannot."""
     if problem.budgets:
         require_validation(problem)
-    lack, methods = lack_of_evidence(problem), contenders.methods
+    lack, methods = why_not_tunable(problem), contenders.methods
     failures, entries = dict(contenders.failures), {}
     folds = training_folds(problem) if lack else []
     total = len(methods) * (1 + len(folds))
@@ -127,12 +120,12 @@ def standings_of(
                 predictions[name].append(each.evaluate(head, held).predictions.numpy())
     labels = torch.cat([held.labels for _, held in judged]).numpy() if judged else np.empty(0)
     scores = {
-        name: Estimate.of(np.concatenate(pieces), labels, problem.aim)
+        name: Estimate.of(np.concatenate(pieces), labels, problem.tuning_objective)
         for name, pieces in predictions.items()
         if pieces and name not in failures
     }
     metrics = {name: entry.metrics for name, entry in entries.items() if name not in failures}
-    return Standings(problem.aim, metrics, scores, len(labels), lack, failures)
+    return Standings(problem.tuning_objective, metrics, scores, len(labels), lack, failures)
 
 
 def failures_of(settings: MethodSettings) -> type[Exception]:
@@ -149,5 +142,5 @@ def _noting(failures: dict[str, str], name: str, settings: MethodSettings) -> It
 
 
 def _simplest_first(names: Iterable[str]) -> list[str]:
-    places = {name: place for place, name in enumerate(SIMPLEST_FIRST)}
+    places = {name: place for place, name in enumerate((BASELINE, *COMPARED_NAMES))}
     return sorted(names, key=lambda name: places.get(name, len(places)))

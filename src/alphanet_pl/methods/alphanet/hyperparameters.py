@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from alphanet_pl.bundle.splits import SPLITS
 from alphanet_pl.evaluation.accuracy import CLASS_MEANS
-from alphanet_pl.methods.method import MethodSettings
+from alphanet_pl.methods.method import MethodSettings, Traits
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.settings import Settings, Target, unknown_key
 
@@ -88,8 +88,11 @@ _ELSEWHERE = dict.fromkeys(("rho", "batch_size", "score_scale", "seed"), "Cached
 
 
 class AlphaNetSettings(MethodSettings):
+    """AlphaNet, with the paper's settings as defaults."""
+
     name = "alphanet"
     function = "alphanet_pl.methods.alphanet.training:fit_alphanet"
+    traits = Traits(validation_use="tuned", complexity=100, default_objective="accuracy")
     k: int = Field(DEFAULT_K, ge=1)
     rho: float = Field(0.5, ge=0, le=1000)
     metric: Literal["euclidean", "cosine", "random"] = "euclidean"

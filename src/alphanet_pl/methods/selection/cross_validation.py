@@ -20,7 +20,7 @@ _TRAINING_FOLDS = 5
 _ENOUGH_HELD_OUT = 2000
 
 
-def free_predictions(
+def held_out_choice_predictions(
     problem: Problem, fit: Fit, objective: Objective
 ) -> Int[Tensor, " val"] | None:
     """Held-out validation predictions, for a fit that chose among `trials`."""

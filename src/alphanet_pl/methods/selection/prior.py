@@ -72,19 +72,20 @@ class Dial:
     def merits(self) -> Float[Tensor, " strengths"]:
         """The objective, smoothed over nearby strengths and doubted far from theory."""
         problem, labels = self.problem, self.val.labels
-        values = [objective_value(row, labels, problem.aim) for row in self.predictions]
+        objective = problem.tuning_objective
+        values = [objective_value(row, labels, objective) for row in self.predictions]
         near = (-((self.strengths[:, None] - self.strengths) / _SMOOTHING).square() / 2).softmax(1)
         seen = labels.unique(return_counts=True)[1]
         doubt = _DOUBT / math.sqrt(len(labels))
-        if problem.aim != "accuracy":
+        if problem.tuning_objective != "accuracy":
             doubt = _DOUBT * math.sqrt((1 / seen).sum()) / len(seen)
             doubt += _DOUBT_OF_ABSENCE * (1 - len(seen) / problem.head.classes)
-        away = self.strengths - _SHARE_OF_SKEW[problem.aim] * skew_of(problem, labels)
+        away = self.strengths - _SHARE_OF_SKEW[problem.tuning_objective] * skew_of(problem, labels)
         return near @ near.new_tensor(values) - doubt * away.square()
 
     def best(self, *, is_tuned: bool = True) -> float:
         """Within the budgets, or as near to them as any strength comes."""
-        usual = _UNTUNED[self.problem.aim]
+        usual = _UNTUNED[self.problem.tuning_objective]
         merits = self.merits() if is_tuned else -(self.strengths - usual).abs()
         lacking = np.zeros(len(merits))
         if self.problem.budgets:
@@ -120,7 +121,7 @@ def finished(
     problem: Problem, head: Head, held_out: CrossFit | None, *, is_tuned: bool
 ) -> tuple[Head, CrossFit | None, dict[str, float]]:
     """An equal-priors head and its folds' heads, set for the objective and then calibrated."""
-    val, strength, sharpness = problem.val, _UNTUNED[problem.aim], 1.0
+    val, strength, sharpness = problem.val, _UNTUNED[problem.tuning_objective], 1.0
     if val is not None and held_out is not None:
         if is_tuned or problem.budgets:
             strength = Dial.of(problem, val, held_out).best(is_tuned=is_tuned)

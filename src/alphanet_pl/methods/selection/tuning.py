@@ -16,7 +16,7 @@ Rescoring = Callable[[Float[Tensor, "n classes"]], Float[Tensor, "n classes"]]
 Trials = Int[Tensor, "candidates samples"]
 
 
-def lack_of_evidence(problem: Problem, least: int = 1) -> str | None:
+def why_not_tunable(problem: Problem, least: int = 1) -> str | None:
     """Why validation data cannot show what a correction trades, if it cannot."""
     val = problem.val
     if val is None:
