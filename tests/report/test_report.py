@@ -12,9 +12,9 @@ import pytest
 import torch
 
 from alphanet_pl.cli.main import main
-from alphanet_pl.report.figures.classes import class_figures
-from alphanet_pl.report.figures.style import styled
-from alphanet_pl.report.predictions import BINS, Predictions
+from alphanet_pl.report.figures.classes import plot_classes
+from alphanet_pl.report.figures.style import use_style
+from alphanet_pl.report.predictions import OUTCOMES, Predictions
 from alphanet_pl.report.study import collect
 from alphanet_pl.report.table import Table
 from alphanet_pl.sweeps.plan import make_plan
@@ -116,7 +116,7 @@ def test_bin_counts_equal_a_count_from_the_saved_classifiers(root):
         ]
         near = sorted(pool, key=lambda c: np.linalg.norm(means[c] - means[label]))[:5]
         is_near = prediction in near if kind == "feature" else GROUPS[prediction] == GROUPS[label]
-        return BINS[0 if prediction == label else 1 if is_near else 2]
+        return OUTCOMES[0 if prediction == label else 1 if is_near else 2]
 
     expected = Counter(
         (kind, scope, bin_of(kind, scope, label, before), bin_of(kind, scope, label, after))
@@ -133,7 +133,7 @@ def test_bin_counts_equal_a_count_from_the_saved_classifiers(root):
             {
                 (r["neighbours"], r["classes"], r["before"], after): r[after]
                 for r in rows
-                for after in BINS
+                for after in OUTCOMES
             }
         )
         == expected
@@ -179,10 +179,10 @@ def test_names_stay_text_in_terminal_tables_and_figures(root, cli):
     assert r"{[}a{]}\textbackslash{}é\textbar{}" in table.latex()
 
     (study,), _ = collect(root / "runs")
-    with styled():
+    with use_style():
         labels = [
             label
-            for axes in class_figures(Predictions(study, study.focus({})))[2].draw().axes
+            for axes in plot_classes(Predictions(study, study.focus({})))[2].draw().axes
             for label in axes.get_yticklabels()
         ]
     assert {label.get_text() for label in labels} & set(rare)

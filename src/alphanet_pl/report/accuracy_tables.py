@@ -1,4 +1,4 @@
-"""Accuracy by split, as mean and deviation over seeds, with the baseline first."""
+"""Tables of accuracy by split, as mean and standard deviation over seeds, baseline first."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,13 @@ import pandas as pd
 
 from alphanet_pl.bundle.splits import SHOWN_SPLITS
 from alphanet_pl.evaluation.objectives import MEASURE_NAMES
-from alphanet_pl.report.study import Setting, Study, shared_departures, shown, varying_keys
+from alphanet_pl.report.study import (
+    Setting,
+    Study,
+    describe_shared_overrides,
+    format_value,
+    varying_keys,
+)
 from alphanet_pl.report.summary import shown_measures, support_line
 from alphanet_pl.report.table import DASH, Table
 from alphanet_pl.runs.folder import PART_NAMES
@@ -20,22 +26,22 @@ from alphanet_pl.system.errors import listed
 
 
 @cache
-def _figures() -> pd.DataFrame:
+def _read_published() -> pd.DataFrame:
     with resources.files(__package__).joinpath("published.csv").open() as file:
         return pd.read_csv(file)
 
 
-def published(
+def look_up_published(
     experiment: str, measure: str, settings: dict[str, Any], sweep: str
 ) -> dict[str, float]:
-    """The paper's row for these settings, if it has one.
+    """Return the paper's figures for these settings, or nothing if it has none.
 
     The paper ran a few settings in both its ρ sweep and its k sweep; `sweep` says which to prefer.
     """
     wanted = {"experiment": experiment, "measure": measure, "method": settings["method"]}
     if settings["method"] == "alphanet":
         wanted |= {key: settings[key] for key in ("metric", "rho", "k")}
-    rows = _figures()
+    rows = _read_published()
     for column, value in wanted.items():
         rows = rows[rows[column] == value]
     if rows.empty or settings.get("budget") is not None:
@@ -45,12 +51,16 @@ def published(
 
 
 def is_experiment(name: str) -> bool:
-    return name in set(_figures()["experiment"])
+    """Tell whether the paper published figures for the data set and model of this name."""
+    return name in set(_read_published()["experiment"])
 
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """With `near`, a classes × classes matrix, a prediction near the truth counts as right."""
+    """A metric that the report has a table for.
+
+    With `near`, a boolean classes × classes matrix, predicting a related class counts as right.
+    """
 
     name: str
     title: str
@@ -61,16 +71,19 @@ TOP1, TOP5 = Measure("top1", "Top-1 accuracy"), Measure("top5", "Top-5 accuracy"
 
 
 def measures_of(study: Study) -> list[Measure]:
-    """The objective's first, without those that would repeat another or that no run has."""
+    """List a study's metrics, the objective's first, without duplicates or absent ones."""
     newest = max((s.runs[0].metrics for s in study.settings), key=lambda each: "support" in each)
     titles = {name: text[0].upper() + text[1:] for name, text in MEASURE_NAMES.items()}
     return [TOP1 if n == TOP1.name else Measure(n, titles[n]) for n in shown_measures(newest)]
 
 
-def accuracy_tables(study: Study, measure: Measure) -> list[Table]:
-    """The table of all settings, then those by ρ and by k and distance where they say less."""
+def build_accuracy_tables(study: Study, measure: Measure) -> list[Table]:
+    """Build the table of all settings, and smaller ones for a ρ sweep or a k sweep among them."""
     whole = accuracy_table(study, measure)
-    parts = (("rho", "by ρ", study.sweep("rho")), ("k", "by k and distance", study.k_sweep()))
+    parts = (
+        ("rho", "by ρ", study.find_sweep("rho")),
+        ("k", "by k and distance", study.find_k_sweep()),
+    )
     return [whole] + [
         accuracy_table(study, measure, settings, sweep, title)
         for sweep, title, settings in parts
@@ -81,6 +94,10 @@ def accuracy_tables(study: Study, measure: Measure) -> list[Table]:
 def accuracy_table(
     study: Study, measure: Measure, settings: Sequence[Setting] = (), sweep: str = "", by: str = ""
 ) -> Table:
+    """Build one metric's table, with a row for the baseline and for each setting.
+
+    `settings` defaults to all of the study's. `sweep` and `by` end the table's file name and title.
+    """
     settings = settings or study.settings
     keys = [key for key in varying_keys(settings) if key != "method"]
     experiment, preferred = study.first.metrics["data"]["name"], "k" if "k" in keys else "rho"
@@ -90,7 +107,7 @@ def accuracy_table(
         side = "baseline" if setting is baseline else "result"
         row: dict[str, Any] = {"method": setting.values["method"]}
         row |= {
-            key: "" if setting.values.get(key) is None else shown(setting.values[key])
+            key: "" if setting.values.get(key) is None else format_value(setting.values[key])
             for key in keys
         }
         row["seeds"] = "" if setting is baseline else str(len(setting.runs))
@@ -99,7 +116,7 @@ def accuracy_table(
                 column: values.mean(),
                 f"{column}_sd": values.std(ddof=1) if len(values) > 1 else np.nan,
             }
-        rows.append(row | published(experiment, measure.name, setting.values, preferred))
+        rows.append(row | look_up_published(experiment, measure.name, setting.values, preferred))
 
     frame = pd.DataFrame(rows)
     caption = (
@@ -110,11 +127,12 @@ def accuracy_table(
         caption = f"{caption} {support_line(study.first.metrics)}".strip()
     if study.part == "val":
         caption += _validation_caution(settings)
-    caption += shared_departures(settings)
+    caption += describe_shared_overrides(settings)
     if measure is TOP1:
         caption += (
-            " The rare score is the mean few accuracy at 1, 2 and 5 points of base accuracy under "
-            "the baseline's, if all three are in reach; the baseline's own is a plain shift's."
+            " The rare score compares classifiers at equal cost: it is the accuracy on rare "
+            "classes when their biases are shifted until base classes lose 1, 2 and 5 points "
+            "against the baseline, averaged over the three. It is blank if one cannot be reached."
         )
     if "published_few" in frame:
         caption += (
@@ -127,11 +145,13 @@ def accuracy_table(
 
 def _validation_caution(settings: Sequence[Setting]) -> str:
     first = [setting.runs[0].metrics for setting in settings]
-    flattered = (m["method"] for m in first if not m.get("held_out") and m.get("val_use") != "none")
-    names = listed(dict.fromkeys(flattered), 20)
+    optimistic = (
+        m["method"] for m in first if not m.get("held_out") and m.get("val_use") != "none"
+    )
+    names = listed(dict.fromkeys(optimistic), 20)
     if not names:
-        return " The figures are held-out."
-    return f" These samples tuned or fitted {names}, whose figures are therefore optimistic."
+        return " No figure comes from samples that its classifier was fitted or tuned on."
+    return f" The figures of {names} are optimistic, as these samples were used to tune or fit it."
 
 
 def _columns(study: Study, setting: Setting, measure: Measure, side: str) -> dict[str, Array]:
@@ -161,7 +181,8 @@ def _means(setting: Setting, measure: str, split: str) -> tuple[float, float]:
     return float(before.mean()), float(after.mean())
 
 
-def headline(setting: Setting, label: str, measure: str) -> str:
+def describe_change(setting: Setting, label: str, measure: str) -> str:
+    """Say in one sentence how a setting changed a metric, overall and for each split."""
     first = setting.runs[0]
     measure = measure if measure in first.figures() else "top1"
     before, after = _means(setting, measure, "overall")
@@ -174,11 +195,13 @@ def headline(setting: Setting, label: str, measure: str) -> str:
     ]
     return (
         f"With {label}, {MEASURE_NAMES[measure]} on {PART_NAMES[first.part or 'test']} data {verb} "
-        f"from {before:.1f}% to {after:.1f}%: in points, {', '.join(sides)}."
+        f"from {before:.1f}% to {after:.1f}%. In percentage points, {', '.join(sides)}."
     )
 
 
-def headline_table(setting: Setting, label: str) -> Table:
+def build_headline_table(setting: Setting, label: str) -> Table:
+    """Build the table of each metric before and after one setting's correction."""
+
     def cell(measure: str, split: str) -> str:
         before, after = _means(setting, measure, split)
         return DASH if np.isnan(after) else f"{before:.1f} → {after:.1f} ({after - before:+.1f})"

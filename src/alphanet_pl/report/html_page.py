@@ -1,4 +1,4 @@
-"""One self-contained page, with its figures and tables as files beside it."""
+"""The report: one self-contained HTML page, with its figures and tables as files beside it."""
 
 import base64
 import re
@@ -17,22 +17,27 @@ from alphanet_pl.inputs.class_groups import WORDNET_ID, group_nearness, read_wor
 from alphanet_pl.report.accuracy_tables import (
     TOP5,
     Measure,
-    accuracy_tables,
-    headline,
-    headline_table,
+    build_accuracy_tables,
+    build_headline_table,
+    describe_change,
     measures_of,
 )
-from alphanet_pl.report.figures.classes import bin_figure, class_figures, flow_figure
-from alphanet_pl.report.figures.curves import curve_figure, training_figure
-from alphanet_pl.report.figures.style import Missing, Plot
-from alphanet_pl.report.figures.sweeps import sweep_figures
-from alphanet_pl.report.predictions import Predictions, explanation_table, explanations, flow_table
+from alphanet_pl.report.figures.classes import plot_classes, plot_flows, plot_outcomes
+from alphanet_pl.report.figures.curves import curve_figure, plot_training
+from alphanet_pl.report.figures.style import MissingPlot, Plot
+from alphanet_pl.report.figures.sweeps import plot_sweeps
+from alphanet_pl.report.predictions import (
+    Predictions,
+    build_flow_table,
+    explanation_table,
+    explanations,
+)
 from alphanet_pl.report.recommendation import Verdict, stored_verdicts
 from alphanet_pl.report.study import (
     Setting,
     Study,
     collect,
-    common_departures,
+    find_shared_overrides,
     focused,
     varying_keys,
 )
@@ -43,113 +48,122 @@ from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.writing import write_text
 
-Item = Table | Plot | Missing | str
+Item = Table | Plot | MissingPlot | str
+_GENERATOR = '<meta name="generator" content="alphanet_pl">'
+_LONG_TABLE = 16
+_wordnet = cache(wordnet.wordnet_nearness)
 
 
 @dataclass(frozen=True)
 class Options:
+    """The report's options: which setting to show in detail, and which classes are related."""
+
     focus: Mapping[str, str] = field(default_factory=dict)
     wordnet_ids: Path | None = None
     wordnet: Path | None = None
     groups: Path | None = None
 
 
-def sections(
+def build_sections(
     study: Study, root: Path, options: Options, verdict: Verdict | None = None
 ) -> dict[str, list[Item]]:
-    focus = _focus(study, options, verdict)
-    label = _label(study, focus)
-    training: list[Item] = [plot] if (plot := training_figure(focus)) else []
+    """Build one study's part of the page: the text, tables and figures under each heading."""
+    focus = _choose_focus(study, options, verdict)
+    label = _name_setting(study, focus)
+    training: list[Item] = [plot] if (plot := plot_training(focus)) else []
     advice: list[Item] = [verdict.advice, verdict.table] if verdict else []
     if study.part is None:
         nothing = "This input has no test or validation data, so nothing was measured."
         return {"Results": [nothing, *advice, *training]}
 
-    nearness, absent = _nearness(study, root, options)
+    nearness, absent = _read_related_classes(study, root, options)
     measures = [*measures_of(study), TOP5] + [
         Measure(kind.lower(), f"{kind[0].upper()}{kind[1:]} accuracy", near)
         for kind, near in nearness.items()
     ]
-    shown = _one_a_method(study, focus)
-    common = common_departures(shown) if len(shown) > 1 else []
+    shown = _choose_one_per_method(study, focus)
+    common = find_shared_overrides(shown) if len(shown) > 1 else []
     curves = curve_figure(
         {each.label(k for k in each.departures if k not in common): each.runs for each in shown}
     )
     metrics = [run.metrics for run in focus.runs]
-    aim = shown_measures(metrics[0])[0]
+    metric = shown_measures(metrics[0])[0]
     top: list[Item | None] = [
-        headline(focus, label, aim),
+        describe_change(focus, label, metric),
         *(f"Warning: {warning}" for warning in metrics[0].get("warnings", ())),
         validation_line(metrics[0]),
-        headline_table(focus, label),
+        build_headline_table(focus, label),
         shift_line(metrics),
     ]
-    if verdict and (paper := _papers_method(shown, focus)):
+    if verdict and (paper := _find_alphanet(shown, focus)):
         others = [
-            headline(paper, _label(study, paper), aim),
+            describe_change(paper, _name_setting(study, paper), metric),
             shift_line([r.metrics for r in paper.runs]),
         ]
         top.append(" ".join(filter(None, others)))
     notes = dict.fromkeys(
         note for setting in study.settings for note in setting.runs[0].metrics["notes"]
     )
-    sweeps = list(sweep_figures(study, str(root)))
+    sweeps = list(plot_sweeps(study, str(root)))
     content: dict[str, list[Item | None]] = {
         "Gained and lost": [*top, *advice],
         "Results": [
             curves,
-            *(table for measure in measures for table in accuracy_tables(study, measure)),
+            *(table for measure in measures for table in build_accuracy_tables(study, measure)),
             *notes,
         ],
-        "Sweeps": [item for item in sweeps if not isinstance(item, Missing)],
-        "A closer look": [*_closer_look(study, focus, nearness), *training],
-        "Not run": [*(item for item in sweeps if isinstance(item, Missing)), *absent],
+        "Sweeps": [item for item in sweeps if not isinstance(item, MissingPlot)],
+        "A closer look": [*_build_closer_look(study, focus, nearness), *training],
+        "Not run": [*(item for item in sweeps if isinstance(item, MissingPlot)), *absent],
     }
     found = {heading: [i for i in items if i is not None] for heading, items in content.items()}
     return {heading: items for heading, items in found.items() if items}
 
 
-def _focus(study: Study, options: Options, verdict: Verdict | None) -> Setting:
+def _choose_focus(study: Study, options: Options, verdict: Verdict | None) -> Setting:
     """The recommended setting, unless the reader chose one."""
     folder = verdict and not options.focus.keys() - {"data"} and verdict.folder
     if folder and (folder / METRICS).is_file():
-        return study.setting_of(Run.open(folder)) or study.focus({})
+        return study.find_setting(Run.open(folder)) or study.focus({})
     return study.focus(options.focus)
 
 
-def _label(study: Study, setting: Setting) -> str:
+def _name_setting(study: Study, setting: Setting) -> str:
     return setting.label(dict.fromkeys([*varying_keys(study.settings), *setting.departures]))
 
 
-def _papers_method(shown: list[Setting], focus: Setting) -> Setting | None:
+def _find_alphanet(shown: list[Setting], focus: Setting) -> Setting | None:
     return next((s for s in shown if s.values["method"] == "alphanet" and s is not focus), None)
 
 
-def _closer_look(study: Study, focus: Setting, nearness: dict[str, Array]) -> list[Item]:
+def _build_closer_look(study: Study, focus: Setting, nearness: dict[str, Array]) -> list[Item]:
     if study.is_few.all() or not study.is_few.any():
         return []
     predictions = Predictions(study, focus)
     kinds: dict[str, Array | None] = {"feature": None, **nearness}
     seeds = f"{len(focus.runs)} seeds" if len(focus.runs) > 1 else "one seed"
     return [
-        f"This section is about {_label(study, focus)}, with {seeds}. Choose another with "
+        f"This section is about {_name_setting(study, focus)}, with {seeds}. Choose another with "
         "--focus KEY=VALUE.",
-        bin_figure(predictions),
-        *(flow_figure(predictions, kind, near) for kind, near in kinds.items()),
-        flow_table(predictions, kinds),
-        *class_figures(predictions),
+        plot_outcomes(predictions),
+        *(plot_flows(predictions, kind, near) for kind, near in kinds.items()),
+        build_flow_table(predictions, kinds),
+        *plot_classes(predictions),
         explanation_table(explanations(predictions)),
     ]
 
 
-def _one_a_method(study: Study, focus: Setting) -> list[Setting]:
+def _choose_one_per_method(study: Study, focus: Setting) -> list[Setting]:
     methods = dict.fromkeys(setting.values["method"] for setting in study.settings)
     return [focus if m == focus.values["method"] else study.focus({"method": m}) for m in methods]
 
 
-def _nearness(study: Study, root: Path, options: Options) -> tuple[dict[str, Array], list[Missing]]:
+def _read_related_classes(
+    study: Study, root: Path, options: Options
+) -> tuple[dict[str, Array], list[MissingPlot]]:
+    """Read which classes are related, by WordNet or by groups; or else say how to supply that."""
     found, names = {}, study.classes.names
-    reason = "This needs each class's WordNet id, or else a file of class groups (--groups FILE):"
+    reason = "This needs each class's WordNet id, or a file of class groups (--groups FILE):"
     if options.wordnet_ids:
         ids = read_wordnet_ids(options.wordnet_ids, len(names))
         found["WordNet"] = _wordnet(tuple(ids), options.wordnet)
@@ -161,14 +175,7 @@ def _nearness(study: Study, root: Path, options: Options) -> tuple[dict[str, Arr
     if options.groups:
         found["group"] = group_nearness(options.groups, study.classes)
     command = f"alphanet-pl report {shlex.quote(str(root))} --wordnet-ids FILE"
-    return found, [] if found else [Missing("WordNet accuracy and flows", reason, command)]
-
-
-_wordnet = cache(wordnet.wordnet_nearness)
-
-
-_GENERATOR = '<meta name="generator" content="alphanet_pl">'
-_LONG_TABLE = 16
+    return found, [] if found else [MissingPlot("Errors between related classes", reason, command)]
 
 
 def write_report(
@@ -177,7 +184,10 @@ def write_report(
     options: Options,
     on_progress: Callable[[int, int], None] = lambda *_: None,
 ) -> tuple[Path, dict[str, str]]:
-    """Returns the page's path, and the jobs that have no result."""
+    """Write the report on all runs below `root` into the folder `out`.
+
+    Returns the page's path, and for each job that has no result, the reason.
+    """
     page = out / "index.html"
     if page.exists() and _GENERATOR.encode() not in page.read_bytes()[:1000]:
         raise InputError(f"{page} is not a report, and is left as it is. Choose another --out.")
@@ -185,19 +195,19 @@ def write_report(
     studies = list(focused(studies, options.focus))
     verdicts = stored_verdicts(root)
     contents = [
-        sections(study, root, options, verdicts.get(study.first.metrics["fingerprint"]))
+        build_sections(study, root, options, verdicts.get(study.first.metrics["fingerprint"]))
         for study in studies
     ]
     total, done = sum(len(items) for content in contents for items in content.values()), 0
     chapters = []
-    for study, slug, content in zip(studies, _slugs(studies), contents, strict=True):
+    for study, slug, content in zip(studies, _make_slugs(studies), contents, strict=True):
         rendered: dict[str, list[dict[str, Any]]] = {heading: [] for heading in content}
         for heading, items in content.items():
             for item in items:
                 rendered[heading].append(_render(item, out, slug if len(studies) > 1 else "."))
                 on_progress(done := done + 1, total)
         chapters.append(
-            {"study": study, "slug": slug, "facts": _facts(study), "sections": rendered}
+            {"study": study, "slug": slug, "facts": _describe_study(study), "sections": rendered}
         )
 
     environment = Environment(
@@ -213,7 +223,7 @@ def write_report(
     return page, unfinished
 
 
-def _slugs(studies: list[Study]) -> list[str]:
+def _make_slugs(studies: list[Study]) -> list[str]:
     plain = [
         re.sub(r"[^a-z0-9_]+", "-", study.name.lower()).strip("-")[:60] or "data"
         for study in studies
@@ -221,10 +231,14 @@ def _slugs(studies: list[Study]) -> list[str]:
     return [slug if plain.count(slug) == 1 else f"{slug}-{i}" for i, slug in enumerate(plain, 1)]
 
 
-def _facts(study: Study) -> str:
-    sizes = ", ".join(f"{(study.groups == group).sum():,} {group}" for group in GROUPS)
+def _describe_study(study: Study) -> str:
+    sizes = ", ".join(f"{(study.groups == group).sum():,} {group}-shot" for group in GROUPS)
     runs = sum(len(setting.runs) for setting in study.settings)
-    return f"{len(study.groups):,} classes ({sizes}); {runs} {'run' if runs == 1 else 'runs'}."
+    return (
+        f"{len(study.groups):,} classes ({sizes}); {runs} {'run' if runs == 1 else 'runs'}. "
+        "The few-shot classes are called rare below, and all others base classes. The baseline is "
+        "the classifier before its correction."
+    )
 
 
 def _render(item: Item, out: Path, subfolder: str) -> dict[str, Any]:
@@ -244,4 +258,4 @@ def _render(item: Item, out: Path, subfolder: str) -> dict[str, Any]:
             "folded": is_folded,
             "file": (folder / item.name).as_posix(),
         }
-    return {"kind": "missing" if isinstance(item, Missing) else "text", "item": item}
+    return {"kind": "missing" if isinstance(item, MissingPlot) else "text", "item": item}

@@ -1,4 +1,4 @@
-"""One setting's predictions beside the baseline's: what each rare class gained, and who paid."""
+"""One setting's predictions beside the baseline's, sample by sample and class by class."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -12,35 +12,40 @@ from alphanet_pl.report.study import Setting, Study
 from alphanet_pl.report.table import Table
 from alphanet_pl.system.buffers import Array
 
-BINS = ("right", "wrong, a neighbour", "wrong, other")
+OUTCOMES = ("right", "wrong, a neighbour", "wrong, other")
 SCOPES = ("rare", "base", "all")
+ClassCounts = Sequence[tuple[str, float]]
 
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """`after` has a row for each seed."""
+    """The classes that the baseline and a setting's runs predicted for the measured samples."""
 
     study: Study
     setting: Setting
 
     @cached_property
     def details(self) -> list[dict[str, Array]]:
+        """Each run's stored arrays."""
         return [run.details for run in self.setting.runs]
 
     @property
     def labels(self) -> Array:
+        """Each sample's true class."""
         return self.details[0][f"{self.study.part}.labels"]
 
     @property
     def before(self) -> Array:
+        """The baseline's prediction for each sample."""
         return self.details[0][f"{self.study.part}.baseline"]
 
     @cached_property
     def after(self) -> Array:
+        """The corrected predictions, as seeds × samples."""
         return np.stack([each[f"{self.study.part}.result"] for each in self.details])
 
-    def by_class(self, predictions: Array) -> Array:
-        """Percent right for each row of `predictions`; NaN for a class with no samples."""
+    def measure_classes(self, predictions: Array) -> Array:
+        """Compute each class's accuracy in percent, for each row; NaN if it has no samples."""
         classes = len(self.study.classes)
         seen = np.bincount(self.labels, minlength=classes)
         right = [
@@ -51,13 +56,14 @@ class Predictions:
 
     @cached_property
     def change(self) -> Array:
-        return self.by_class(self.after).mean(axis=0) - self.by_class(self.before)[0]
+        """Each class's change in accuracy, in points, as a mean over seeds."""
+        return self.measure_classes(self.after).mean(axis=0) - self.measure_classes(self.before)[0]
 
-    def flow(self, scope: str, near: Array | None = None) -> Array:
-        """Counts over all seeds, as [is the sample rare, its bin before, its bin after].
+    def count_flows(self, scope: str, near: Array | None = None) -> Array:
+        """Count samples over all seeds, as [is it rare, its outcome before, its outcome after].
 
-        Without `near`, a class's neighbours are its five nearest on the other side of the
-        rare/base divide or, for the scope "all", among all classes.
+        Without `near`, a rare class's neighbours are its five nearest base classes and the other
+        way round; for the scope "all", they are the five nearest of all classes.
         """
         nearest = self.details[0]["nearest" if scope == "all" else "nearest_across"][self.labels]
 
@@ -73,31 +79,37 @@ class Predictions:
         return counts * np.array([scope != "rare", scope != "base"])[:, None, None]
 
 
-def flow_table(predictions: Predictions, kinds: dict[str, Array | None]) -> Table:
+def build_flow_table(predictions: Predictions, kinds: dict[str, Array | None]) -> Table:
+    """Build the table of the counts that the flow figures show."""
     rows = [
         {
             "neighbours": kind,
             "classes": scope,
             "before": before,
-            **dict(zip(BINS, row.tolist(), strict=True)),
+            **dict(zip(OUTCOMES, row.tolist(), strict=True)),
         }
         for kind, near in kinds.items()
         for scope in SCOPES
-        for before, row in zip(BINS, predictions.flow(scope, near).sum(axis=0), strict=True)
+        for before, row in zip(
+            OUTCOMES, predictions.count_flows(scope, near).sum(axis=0), strict=True
+        )
     ]
     caption = (
-        "Samples by their bin before (rows) and after (columns), summed over "
+        "Samples by their outcome before (rows) and after (columns) the correction, summed over "
         f"{len(predictions.after)} seeds."
     )
-    return Table("prediction_bins", "Counts behind the flows", caption, pd.DataFrame(rows))
-
-
-Amounts = Sequence[tuple[str, float]]
+    return Table(
+        "prediction_bins", "How predictions moved, in numbers", caption, pd.DataFrame(rows)
+    )
 
 
 @dataclass(frozen=True)
 class Explanation:
-    """Amounts are means over seeds, largest first; those of samples are counts for one run."""
+    """What a correction did to one rare class.
+
+    `taken_from` counts the samples of each base class that were right and are now predicted as this
+    class. Counts of samples are means over seeds, largest first.
+    """
 
     row: int
     name: str
@@ -106,12 +118,13 @@ class Explanation:
     before: float
     after: Array
     combination: Sequence[tuple[str, Array]]
-    confused_before: Amounts
-    confused_after: Amounts
-    paid: Amounts
+    confused_before: ClassCounts
+    confused_after: ClassCounts
+    paid: ClassCounts
 
 
 def explanations(predictions: Predictions) -> list[Explanation]:
+    """Explain each rare class: its accuracy, its coefficients and its confusions."""
     study, labels = predictions.study, predictions.labels
     names, seeds = study.classes.names, len(predictions.after)
     before, after = predictions.before[None], predictions.after
@@ -130,7 +143,10 @@ def explanations(predictions: Predictions) -> list[Explanation]:
     confused_before = tally(truth[:1], before, is_few & (before != labels), 1)
     confused_after = tally(truth, after, is_few & (after != labels), seeds)
     paid = tally(after, truth, ~is_few & (before == labels) & study.is_few[after], seeds)
-    accuracy_before, accuracy_after = predictions.by_class(before)[0], predictions.by_class(after)
+    accuracy_before, accuracy_after = (
+        predictions.measure_classes(before)[0],
+        predictions.measure_classes(after),
+    )
     seen = np.bincount(labels, minlength=len(names))
     return [
         Explanation(
@@ -166,11 +182,13 @@ def _combination(predictions: Predictions, place: int) -> list[tuple[str, Array]
     ]
 
 
-def amounts_text(amounts: Amounts, most: int) -> str:
-    return ", ".join(f"{name} ({round(count, 1):g})" for name, count in amounts[:most])
+def amounts_text(counts: ClassCounts, most: int) -> str:
+    """Format the first classes of a list with their counts, as in `tiger (3), lion (1.5)`."""
+    return ", ".join(f"{name} ({round(count, 1):g})" for name, count in counts[:most])
 
 
 def explanation_table(found: Sequence[Explanation], terms: int = 5) -> Table:
+    """Build the table of rare classes, with each one's `terms` largest coefficients."""
     rows = [
         {
             "class": each.name,
@@ -188,10 +206,12 @@ def explanation_table(found: Sequence[Explanation], terms: int = 5) -> Table:
         for each in found
     ]
     has_terms = any(each.combination for each in found)
-    brackets = "The combination gives the largest coefficients, and the other brackets"
     caption = (
-        f"Accuracy in percent. {brackets if has_terms else 'Brackets'} count samples, all as means "
-        "over seeds. A base class pays with each sample that was right before and is now given to "
-        "this rare class."
+        "Accuracy is in percent, and all figures are means over seeds. The confusions are the "
+        "classes that this class's samples were taken for, with their counts. A base sample is "
+        "lost if it was right before and is now taken for this class; the last column gives those "
+        "samples' true classes."
     )
+    if has_terms:
+        caption += " The combination lists what was added to the class's weights, by coefficient."
     return Table("rare_classes", "Each rare class", caption, pd.DataFrame(rows))

@@ -1,4 +1,4 @@
-"""Runs, grouped by their data and then by whatever settings vary."""
+"""Finished runs, grouped by their data into studies, and within a study by their settings."""
 
 import json
 from collections import defaultdict
@@ -23,19 +23,20 @@ _LEADING = ("method", "metric", "rho", "k", *_CHOICES)
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """Runs that differ in their seed alone."""
+    """A method with its hyperparameters, and its runs, which differ in their seed alone."""
 
     values: dict[str, Any]
     runs: Sequence[Run]
 
     def accuracies(self, measure: str, split: str, side: str = "result") -> Array:
-        """One for each seed; NaN for an empty split."""
+        """Return a metric's value for each seed; NaN for an empty split."""
         found = (run.figures(side).get(measure, {}).get(split) for run in self.runs)
         return np.array(list(found), dtype=float)
 
     def label(self, keys: Iterable[str]) -> str:
+        """Name the setting by its method and its values of these keys."""
         stated = (
-            f"{key}={shown(self.values[key])}"
+            f"{key}={format_value(self.values[key])}"
             for key in keys
             if key != "method" and self.values.get(key) is not None
         )
@@ -43,7 +44,7 @@ class Setting:
 
     @property
     def departures(self) -> list[str]:
-        """The keys that are not at their defaults."""
+        """The keys whose values are not the method's defaults."""
         defaults = (
             METHODS[self.values["method"]]().model_dump(mode="json")
             if self.values["method"] in METHODS
@@ -65,26 +66,31 @@ class Study:
 
     @property
     def first(self) -> Run:
+        """Any one run, for what all of them share."""
         return self.settings[0].runs[0]
 
     @property
     def part(self) -> str | None:
+        """The part that is reported: test data, or else validation data, or None."""
         return self.first.part
 
     @property
     def classes(self) -> Classes:
+        """The classes, in the order of the head's rows."""
         return self.first.manifest.classes
 
     @cached_property
     def groups(self) -> Array:
+        """Each class's split: few, medium or many."""
         return np.array(self.first.manifest.splits.groups)
 
     @cached_property
     def is_few(self) -> Array:
+        """Whether each class is rare."""
         return self.groups == "few"
 
     def focus(self, wanted: Mapping[str, str]) -> Setting:
-        """The setting to look at closely: the nearest to the defaults, never the best on test."""
+        """Choose the setting to show in detail: nearest to the defaults, never best on test."""
         matching = [
             s
             for s in self.settings
@@ -101,12 +107,13 @@ class Study:
             matching, key=lambda s: (s.values["method"] != AlphaNetSettings.name, len(s.departures))
         )
 
-    def setting_of(self, run: Run) -> Setting | None:
+    def find_setting(self, run: Run) -> Setting | None:
+        """Find the setting that a run belongs to."""
         wanted = _key(run.settings, without=("seed",))
         return next((s for s in self.settings if _key(s.values, without=()) == wanted), None)
 
-    def sweep(self, over: str, *also: str) -> list[Setting]:
-        """The most AlphaNet settings that differ in `over`, and otherwise in `also` at most."""
+    def find_sweep(self, over: str, *also: str) -> list[Setting]:
+        """Find the largest set of AlphaNet settings that differ in `over`, and at most `also`."""
         families = defaultdict(list)
         for setting in self.settings:
             if setting.values["method"] == AlphaNetSettings.name:
@@ -114,9 +121,9 @@ class Study:
         swept = [family for family in families.values() if over in varying_keys(family)]
         return max(swept, key=lambda f: (len(f), -min(len(s.departures) for s in f)), default=[])
 
-    def k_sweep(self) -> list[Setting]:
-        """The settings at each ρ and distance for which several k were run."""
-        family = self.sweep("k", "rho", "metric")
+    def find_k_sweep(self) -> list[Setting]:
+        """Find the settings at each ρ and distance for which several k were run."""
+        family = self.find_sweep("k", "rho", "metric")
         sizes: dict[str, int] = defaultdict(int)
         for setting in family:
             sizes[_key(setting.values, without=("k",))] += 1
@@ -124,7 +131,7 @@ class Study:
 
 
 def collect(root: Path) -> tuple[list[Study], dict[str, str]]:
-    """The studies below `root`, and why each other job there has no result."""
+    """Read the studies below `root`, and for each job without a result, the reason."""
     runs, unfinished = [], {}
     for folder in run_folders(root):
         try:
@@ -147,7 +154,7 @@ def collect(root: Path) -> tuple[list[Study], dict[str, str]]:
 
 
 def focused(studies: Sequence[Study], wanted: Mapping[str, str]) -> Sequence[Study]:
-    """The studies that `data=NAME` among the wanted settings leaves."""
+    """Keep the studies that `data=NAME` names, if that is among the wanted settings."""
     found = [study for study in studies if wanted.get("data") in (None, study.name)]
     if not found:
         raise InputError(
@@ -157,6 +164,7 @@ def focused(studies: Sequence[Study], wanted: Mapping[str, str]) -> Sequence[Stu
 
 
 def studies_of(runs: Iterable[Run]) -> list[Study]:
+    """Group runs into studies by their data, and within each by their settings."""
     tree: dict[str, dict[str, dict[int, Run]]] = defaultdict(lambda: defaultdict(dict))
     for run in runs:
         # A job that was run twice counts once: its copy is not another seed.
@@ -170,10 +178,13 @@ def studies_of(runs: Iterable[Run]) -> list[Study]:
         ]
         settings.sort(key=_order)
         studies.append(Study(settings[0].runs[0].metrics["data"]["name"], settings))
-    return sorted((_told_apart(study, studies) for study in studies), key=lambda study: study.name)
+    return sorted(
+        (_disambiguate(study, studies) for study in studies), key=lambda study: study.name
+    )
 
 
-def _told_apart(study: Study, studies: Sequence[Study]) -> Study:
+def _disambiguate(study: Study, studies: Sequence[Study]) -> Study:
+    """Extend a study's name by what sets it apart from others of the same name."""
     namesakes = [other.first.metrics["data"] for other in studies if other.name == study.name]
     if len(namesakes) == 1:
         return study
@@ -186,7 +197,7 @@ def _told_apart(study: Study, studies: Sequence[Study]) -> Study:
 
 
 def varying_keys(settings: Sequence[Setting]) -> list[str]:
-    """Keys that differ between settings of one method; and the method, if there are several."""
+    """Find the keys that differ between settings of one method, and `method` if that does."""
     keys = dict.fromkeys([*_LEADING, *(key for setting in settings for key in setting.values)])
     methods = {setting.values["method"] for setting in settings}
 
@@ -198,23 +209,25 @@ def varying_keys(settings: Sequence[Setting]) -> list[str]:
     return [key for key in keys if (len(methods) > 1 if key == "method" else varies(key))]
 
 
-def shared_departures(settings: Sequence[Setting]) -> str:
-    """A sentence on the values that all these settings have in place of the defaults, if any."""
+def describe_shared_overrides(settings: Sequence[Setting]) -> str:
+    """Say which values all these settings have in place of the defaults, if any."""
     first = settings[0]
-    fixed = [f"{key}={shown(first.values[key])}" for key in common_departures(settings)]
+    fixed = [f"{key}={format_value(first.values[key])}" for key in find_shared_overrides(settings)]
     return f" All have {', '.join(fixed)}." if fixed else ""
 
 
-def common_departures(settings: Sequence[Setting]) -> list[str]:
+def find_shared_overrides(settings: Sequence[Setting]) -> list[str]:
+    """Find the keys at which all these settings have the same value, other than the default."""
     first = settings[0]
     return [
         k for k in first.departures if all(s.values.get(k) == first.values[k] for s in settings)
     ]
 
 
-def shown(value: Any) -> str:
+def format_value(value: Any) -> str:
+    """Format a setting's value much as it is typed in an override."""
     if isinstance(value, dict):
-        rest = ",".join(f"{k}={shown(v)}" for k, v in value.items() if k != "_target_")
+        rest = ",".join(f"{k}={format_value(v)}" for k, v in value.items() if k != "_target_")
         return f"{str(value.get('_target_', '')).rpartition('.')[2]}({rest})"
     if isinstance(value, float):
         return f"{value:.10g}"
@@ -225,7 +238,7 @@ def _matches(value: Any, text: str) -> bool:
     try:
         return bool(value == json.loads(text))
     except ValueError:
-        return shown(value) == text
+        return format_value(value) == text
 
 
 def _key(values: Mapping[str, Any], without: Sequence[str]) -> str:
@@ -238,5 +251,5 @@ def _order(setting: Setting) -> list[tuple[float, str]]:
     method = setting.values["method"]
     keys = [*_LEADING[1:], *sorted(setting.values)]
     values = (setting.values.get(key) for key in keys)
-    rest = [(v, "") if isinstance(v, int | float) else (-1, shown(v)) for v in values]
+    rest = [(v, "") if isinstance(v, int | float) else (-1, format_value(v)) for v in values]
     return [(list(METHODS).index(method) if method in METHODS else len(METHODS), method), *rest]

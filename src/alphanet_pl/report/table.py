@@ -21,7 +21,10 @@ _LATEX = {
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A column X_sd holds the deviation of column X, and is shown with it everywhere but in CSV."""
+    """A table of the report, with the stem of its files' names, a title and a caption.
+
+    A column X_sd holds the standard deviation of column X, and is shown with it except in CSV.
+    """
 
     name: str
     title: str
@@ -30,7 +33,7 @@ class Table:
 
     @property
     def columns(self) -> list[str]:
-        """Those that are shown. CSV keeps blank ones too, for programs that expect them."""
+        """The columns that are shown. CSV keeps blank ones too, for programs that expect them."""
         return [
             str(name)
             for name, values in self.frame.items()
@@ -39,23 +42,27 @@ class Table:
 
     @property
     def header(self) -> list[str]:
+        """The shown columns' headings."""
         return ["ρ" if column == "rho" else column.replace("_", " ") for column in self.columns]
 
     @property
     def is_numeric(self) -> list[bool]:
+        """Whether each shown column holds numbers, and so is aligned to the right."""
         return [pd.api.types.is_numeric_dtype(self.frame[column]) for column in self.columns]
 
     def cells(self) -> list[list[str]]:
+        """Format each row's cells as text."""
         records = self.frame.to_dict("records")
         return [[_cell(row[c], row.get(f"{c}_sd")) for c in self.columns] for row in records]
 
     def markdown(self) -> str:
+        """Format the table as Markdown."""
         rule = ["---:" if numeric else "---" for numeric in self.is_numeric]
         rows = [[_markdown(cell) for cell in row] for row in (self.header, *self.cells())]
         return "".join(f"| {' | '.join(row)} |\n" for row in (rows[0], rule, *rows[1:]))
 
     def latex(self) -> str:
-        """A tabular for booktabs, in UTF-8."""
+        """Format the table as a LaTeX tabular for booktabs, in UTF-8."""
         head, *body = (
             " & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.cells())
         )
@@ -64,14 +71,15 @@ class Table:
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
     def save(self, folder: Path) -> None:
+        """Write the table into a folder as CSV, Markdown and LaTeX."""
         rows = self.frame.round(4).to_dict("split")
         write_text(folder / f"{self.name}.csv", csv_text([rows["columns"], *rows["data"]]))
         write_text(folder / f"{self.name}.md", f"{self.markdown()}\n{_markdown(self.caption)}\n")
         write_text(folder / f"{self.name}.tex", self.latex())
 
 
-def printable(text: str) -> str:
-    """Without control characters, which could break a row or steer a terminal."""
+def replace_control_characters(text: str) -> str:
+    """Replace control characters, which could break a row or steer a terminal, with spaces."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", text)
 
 
@@ -79,7 +87,7 @@ def _cell(value: object, deviation: float | None) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return DASH
     if not isinstance(value, float):
-        return printable(str(value))
+        return replace_control_characters(str(value))
     has_deviation = deviation is not None and not math.isnan(deviation)
     return f"{value:.1f} ± {deviation:.2f}" if has_deviation else f"{value:.1f}"
 

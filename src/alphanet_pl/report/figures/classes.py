@@ -1,4 +1,4 @@
-"""Figures of classes and their predictions: a point or a bar for each, and kinds of error."""
+"""Figures of single classes' accuracy, and of the kinds of error before and after."""
 
 import textwrap
 from functools import partial
@@ -19,45 +19,48 @@ from alphanet_pl.report.figures.style import (
     SPLIT_LOOK,
     VERMILION,
     Plot,
-    legend_above,
-    panels,
+    add_legend,
+    make_panels,
 )
-from alphanet_pl.report.predictions import BINS, SCOPES, Predictions
-from alphanet_pl.report.table import printable
+from alphanet_pl.report.predictions import OUTCOMES, SCOPES, Predictions
+from alphanet_pl.report.table import replace_control_characters
 from alphanet_pl.system.buffers import Array
 
 _NAMED = 10
 _NAME_LENGTH = 34
+_COLOURS = (BLUE, ORANGE, GREY)
+_GAP, _BAR = 6.0, 0.14
 
 
-def class_figures(predictions: Predictions) -> list[Plot]:
+def plot_classes(predictions: Predictions) -> list[Plot]:
+    """Plot each class's change in accuracy: against distance, sorted, and the largest by name."""
     return [
         Plot(
             "distance",
             "Accuracy against distance to neighbours",
-            "A point is a class. Distance is the mean Euclidean distance to its five nearest "
-            "classes "
-            "across the rare/base divide. Lines are least-squares fits with 95% bootstrap bands, "
-            "and r is Pearson's correlation.",
-            partial(_against_distance, predictions),
+            "Each point is a class. A rare class's neighbours are the five base classes whose mean "
+            "features are nearest to its own, by Euclidean distance; a base class's are the five "
+            "nearest rare classes. Lines are least-squares fits with 95% bootstrap bands, and r is "
+            "Pearson's correlation.",
+            partial(_draw_against_distance, predictions),
         ),
         Plot(
             "class_changes",
             "Change for each class",
-            "Classes are sorted within each split; changes are means over seeds.",
-            partial(_sorted_changes, predictions),
+            "Each panel's classes are sorted by their change in accuracy, a mean over seeds.",
+            partial(_draw_sorted_changes, predictions),
         ),
         Plot(
             "extremes",
             "Largest gains and losses",
-            "One class has few test samples, so its change is far noisier than a split's.",
-            partial(_extremes, predictions),
+            "A single class is measured on few samples, so these changes are noisy.",
+            partial(_draw_extremes, predictions),
         ),
     ]
 
 
-def _against_distance(predictions: Predictions) -> Figure:
-    figure, (row,) = panels(1, 3, 3.6)
+def _draw_against_distance(predictions: Predictions) -> Figure:
+    figure, (row,) = make_panels(1, 3, 3.6)
     distance, is_few = (
         predictions.details[0]["distance_across"].astype(float),
         predictions.study.is_few,
@@ -66,7 +69,7 @@ def _against_distance(predictions: Predictions) -> Figure:
         (
             "Rare, baseline",
             "Accuracy (%)",
-            predictions.by_class(predictions.before)[0],
+            predictions.measure_classes(predictions.before)[0],
             is_few,
             VERMILION,
         ),
@@ -79,14 +82,14 @@ def _against_distance(predictions: Predictions) -> Figure:
         size = float(np.clip(200 / np.sqrt(max(len(x), 1)), 3, 30))
         sns.scatterplot(x=x, y=y, ax=axes, color=colour, s=size, alpha=0.6, linewidth=0)
         if len(x) > 2 and np.ptp(x) > 0 and np.ptp(y) > 0:
-            _fit(axes, x, y)
+            _draw_regression(axes, x, y)
             title += f" (r = {np.corrcoef(x, y)[0, 1]:.2f})"
         axes.set(title=title, xlabel="Mean distance to neighbours", ylabel=label)
         axes.locator_params(axis="x", nbins=4)
     return figure
 
 
-def _fit(axes: Axes, x: Array, y: Array) -> None:
+def _draw_regression(axes: Axes, x: Array, y: Array) -> None:
     """Seaborn's regplot refits in a Python loop, which takes seconds at 10,000 resamples."""
     grid, centred = np.linspace(x.min(), x.max(), 50), x - x.mean()
     moments = np.stack([centred, y, centred * centred, centred * y], axis=1) / len(x)
@@ -100,11 +103,11 @@ def _fit(axes: Axes, x: Array, y: Array) -> None:
     axes.fill_between(grid, low, high, color=INK, alpha=0.15, linewidth=0)
 
 
-def _sorted_changes(predictions: Predictions) -> Figure:
+def _draw_sorted_changes(predictions: Predictions) -> Figure:
     change, groups = predictions.change, predictions.study.groups
     by_split = {split: change[(groups == split) & ~np.isnan(change)] for split in GROUPS}
     by_split = {split: np.sort(values)[::-1] for split, values in by_split.items() if len(values)}
-    figure, (row,) = panels(1, len(by_split), 3.6, sharey=True)
+    figure, (row,) = make_panels(1, len(by_split), 3.6, sharey=True)
     for axes, (split, values) in zip(row, by_split.items(), strict=True):
         axes.stairs(values, fill=True, color=SPLIT_LOOK[split]["color"], linewidth=0)
         axes.axhline(values.mean(), color=INK, linewidth=1.2, label="mean of the split")
@@ -117,13 +120,13 @@ def _sorted_changes(predictions: Predictions) -> Figure:
             xticks=[],
         )
     row[0].set_ylabel("Change in accuracy (points)")
-    legend_above(figure)
+    add_legend(figure)
     return figure
 
 
-def _extremes(predictions: Predictions) -> Figure:
+def _draw_extremes(predictions: Predictions) -> Figure:
     change, study = np.nan_to_num(predictions.change), predictions.study
-    figure, (row,) = panels(1, 2, 3.8)
+    figure, (row,) = make_panels(1, 2, 3.8)
     for axes, sign, title in zip(row, (1, -1), ("Gained most", "Lost most"), strict=True):
         classes = [
             c for c in np.argsort(-sign * change, kind="stable")[:_NAMED] if sign * change[c] > 0
@@ -134,7 +137,8 @@ def _extremes(predictions: Predictions) -> Figure:
                 sizes = [sign * change[classes[place]] for place in places]
                 axes.barh(places, sizes, color=SPLIT_LOOK[split]["color"], label=split)
         names = [
-            textwrap.wrap(printable(study.classes.names[c]), _NAME_LENGTH) or [""] for c in classes
+            textwrap.wrap(replace_control_characters(study.classes.names[c]), _NAME_LENGTH) or [""]
+            for c in classes
         ]
         axes.set_yticks(range(len(classes)), [lines[0] + "…" * (len(lines) > 1) for lines in names])
         axes.set(
@@ -142,36 +146,40 @@ def _extremes(predictions: Predictions) -> Figure:
         )
         axes.grid(axis="y", visible=False)
     if change.any():
-        legend_above(figure)
+        add_legend(figure)
     return figure
 
 
-_COLOURS = (BLUE, ORANGE, GREY)
-_GAP, _BAR = 6.0, 0.14
+def plot_outcomes(predictions: Predictions) -> Plot:
+    """Plot the shares of rare samples that are right, taken for a neighbour, or otherwise wrong."""
+    caption = "Neighbours are the five base classes nearest to the true class, by mean features."
+    return Plot("bins", "Predictions on rare classes", caption, partial(_draw_bars, predictions))
 
 
-def bin_figure(predictions: Predictions) -> Plot:
-    caption = "A neighbour is one of the five base classes nearest the true one in mean features."
-    return Plot("bins", "Predictions on rare classes", caption, partial(_bars, predictions))
+def plot_flows(predictions: Predictions, kind: str, near: Array | None) -> Plot:
+    """Plot how samples moved between right and the two kinds of wrong, as a Sankey diagram.
 
-
-def flow_figure(predictions: Predictions, kind: str, near: Array | None) -> Plot:
+    `kind` says what makes two classes neighbours; `near` is None for nearness of features.
+    """
     meaning = {
-        "feature": "Neighbours are the five nearest base classes for rare samples, the five "
-        "nearest rare classes for base samples, and the five nearest of any kind on the right.",
+        "feature": "Neighbours are the five classes nearest to the true one, by mean features: "
+        "base classes on the left, rare classes in the middle, and any classes on the right.",
         "WordNet": "Neighbours are classes at most 4 WordNet edges apart.",
         "group": "Neighbours are classes of the same group.",
     }[kind]
-    caption = f"Shares of samples, over all seeds. {meaning} Hatching marks rare samples."
+    caption = (
+        "Each band is the share of samples that went from one outcome to another, over all seeds. "
+        f"{meaning} Hatching marks samples of rare classes."
+    )
     title = f"How predictions moved, with {kind} neighbours"
-    return Plot(f"flow_{kind.lower()}", title, caption, partial(_flows, predictions, near))
+    return Plot(f"flow_{kind.lower()}", title, caption, partial(_draw_flows, predictions, near))
 
 
-def _bars(predictions: Predictions) -> Figure:
-    figure, ((axes,),) = panels(1, 1, 3.2)
-    flow = predictions.flow("rare").sum(axis=0)
+def _draw_bars(predictions: Predictions) -> Figure:
+    figure, ((axes,),) = make_panels(1, 1, 3.2)
+    flow = predictions.count_flows("rare").sum(axis=0)
     shares = 100 * np.stack([flow.sum(axis=1), flow.sum(axis=0)]) / max(flow.sum(), 1)
-    for index, (name, colour) in enumerate(zip(BINS, _COLOURS, strict=True)):
+    for index, (name, colour) in enumerate(zip(OUTCOMES, _COLOURS, strict=True)):
         bars = axes.bar(
             np.arange(2) + 0.27 * (index - 1), shares[:, index], 0.25, color=colour, label=name
         )
@@ -179,22 +187,24 @@ def _bars(predictions: Predictions) -> Figure:
     axes.set(xticks=[0, 1], xticklabels=["baseline", "corrected"], ylabel="Rare samples (%)")
     axes.grid(axis="x", visible=False)
     axes.margins(y=0.12)
-    legend_above(figure)
+    add_legend(figure)
     return figure
 
 
-def _flows(predictions: Predictions, near: Array | None) -> Figure:
-    figure, (row,) = panels(1, 3, 4.4)
+def _draw_flows(predictions: Predictions, near: Array | None) -> Figure:
+    figure, (row,) = make_panels(1, 3, 4.4)
     for scope, axes in zip(SCOPES, row, strict=True):
-        counts = predictions.flow(scope, near)
-        _flow(axes, 100 * counts / max(counts.sum(), 1), hatched=scope == "all")
+        counts = predictions.count_flows(scope, near)
+        _draw_sankey(axes, 100 * counts / max(counts.sum(), 1), hatched=scope == "all")
         axes.set_title(f"{scope.capitalize()} classes")
-    patches = [Patch(color=colour, label=name) for name, colour in zip(BINS, _COLOURS, strict=True)]
+    patches = [
+        Patch(color=colour, label=name) for name, colour in zip(OUTCOMES, _COLOURS, strict=True)
+    ]
     figure.legend(handles=patches, loc="outside upper center", ncols=3)
     return figure
 
 
-def _flow(axes: Axes, shares: Array, *, hatched: bool) -> None:
+def _draw_sankey(axes: Axes, shares: Array, *, hatched: bool) -> None:
     flow = shares.sum(axis=0)
     starts = []
     for x, other_axis, alignment in ((-_BAR, 1, "right"), (1, 0, "left")):

@@ -1,4 +1,4 @@
-"""Rare/base curves and training curves."""
+"""Figures of rare against base accuracy, and of training."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from alphanet_pl.bundle.splits import SHOWN_SPLITS
 from alphanet_pl.evaluation.intervals import mean_interval
 from alphanet_pl.report.figures import style
-from alphanet_pl.report.figures.style import Plot, legend_above, panels
+from alphanet_pl.report.figures.style import Plot, add_legend, make_panels
 from alphanet_pl.report.study import Setting
 from alphanet_pl.runs.folder import CURVES, HISTORY, Run
 from alphanet_pl.system.buffers import Array
@@ -24,21 +24,20 @@ _LEAST_COST_SHOWN = 12.0
 
 
 def curve_figure(runs: Mapping[str, Sequence[Run]]) -> Plot | None:
-    """None unless rare and base classes were measured."""
+    """Plot rare against base accuracy for each named set of runs, if both were measured."""
     first = next(iter(runs.values()))[0]
     if first.part is None or first.metrics["tradeoff"][first.part] is None:
         return None
     caption = (
-        "Each line is what a classifier reaches as one constant is added to its rare biases, and "
-        "its marker is the classifier as saved. Higher is better at equal cost. With "
-        "several seeds, "
-        "lines are means with 95% bootstrap bands."
+        "Each marker is a classifier as it was saved. Its line shows how it trades base accuracy "
+        "for rare accuracy when a constant is added to the rare classes' biases, so a higher line "
+        "is a better classifier. With several seeds, lines are means with 95% bootstrap bands."
     )
-    return Plot("curves", "Rare against base accuracy", caption, partial(_curves, runs))
+    return Plot("curves", "Rare against base accuracy", caption, partial(_draw_tradeoff, runs))
 
 
-def _curves(runs: Mapping[str, Sequence[Run]]) -> Figure:
-    figure, ((axes,),) = panels(1, 1, 4.8)
+def _draw_tradeoff(runs: Mapping[str, Sequence[Run]]) -> Figure:
+    figure, ((axes,),) = make_panels(1, 1, 4.8)
     first = next(iter(runs.values()))[:1]
     lines = {"baseline, shifted": (first, "baseline")} | {k: (v, "result") for k, v in runs.items()}
     points = {name: _points(*line) for name, line in lines.items()}
@@ -108,20 +107,22 @@ def _on_grid(run: Run, side: str, grid: Array) -> Array:
     return np.append(few, np.nan)[np.searchsorted(base, grid)]
 
 
-def training_figure(setting: Setting) -> Plot | None:
+def plot_training(setting: Setting) -> Plot | None:
+    """Plot the loss and validation accuracy by epoch, if the method trains in epochs."""
     histories = [run.table(HISTORY) for run in setting.runs]
     if not all(histories):
         return None
     kept = sorted({run.metrics["chosen"]["epoch"] for run in setting.runs})
     caption = (
-        f"Means over seeds with 95% bootstrap bands. Epochs kept: {', '.join(map(str, kept))}."
+        "Lines are means over seeds, with 95% bootstrap bands. "
+        f"The saved classifiers are from epoch {', '.join(map(str, kept))}."
     )
-    return Plot("training", "Training", caption, partial(_training, histories))
+    return Plot("training", "Training", caption, partial(_draw_training, histories))
 
 
-def _training(histories: Sequence[list[dict[str, str]]]) -> Figure:
+def _draw_training(histories: Sequence[list[dict[str, str]]]) -> Figure:
     splits = [split for split in SHOWN_SPLITS if histories[0][0].get(f"val_{split}")]
-    figure, (row,) = panels(1, 2 if splits else 1, 3.6)
+    figure, (row,) = make_panels(1, 2 if splits else 1, 3.6)
     epochs = np.arange(1, len(histories[0]) + 1)
 
     def line(axes: Axes, column: str, quantity: str, **look: Any) -> None:
@@ -143,5 +144,5 @@ def _training(histories: Sequence[list[dict[str, str]]]) -> Figure:
             **style.SPLIT_LOOK[split],
         )
     if splits:
-        legend_above(figure)
+        add_legend(figure)
     return figure

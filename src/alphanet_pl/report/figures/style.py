@@ -48,7 +48,7 @@ _SETTINGS = {
 
 @dataclass(frozen=True)
 class Plot:
-    """A figure that is yet to be drawn."""
+    """A figure of the report, which is drawn only when it is saved."""
 
     name: str
     title: str
@@ -58,7 +58,7 @@ class Plot:
     def save(self, folder: Path) -> bytes:
         """Write the PNG and the PDF, and return the PNG."""
         files = {"png": io.BytesIO(), "pdf": io.BytesIO()}
-        with styled():
+        with use_style():
             figure = self.draw()
             for kind, content in files.items():
                 figure.savefig(content, format=kind, dpi=130)
@@ -68,7 +68,7 @@ class Plot:
 
 
 @dataclass(frozen=True)
-class Missing:
+class MissingPlot:
     """A figure whose runs or input are absent, and the command that would make it."""
 
     title: str
@@ -77,19 +77,21 @@ class Missing:
 
 
 @contextmanager
-def styled() -> Iterator[None]:
+def use_style() -> Iterator[None]:
+    """Apply the report's Matplotlib style to the figures drawn inside this context."""
     with matplotlib.rc_context(sns.axes_style("whitegrid") | _SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing")
         yield
 
 
-def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Any]:
+def make_panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Any]:
+    """Make a figure of the page's width, and its two-dimensional array of axes."""
     figure = Figure(figsize=(WIDTH, height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
-def legend_above(figure: Figure) -> None:
-    """One legend for all panels, outside them, where it can cover nothing."""
+def add_legend(figure: Figure) -> None:
+    """Add one legend for all panels, above them, where it can cover nothing."""
     entries = {
         label: handle
         for axes in figure.axes

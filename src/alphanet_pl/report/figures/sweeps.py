@@ -1,4 +1,4 @@
-"""Accuracy against ρ and against k, and nearest against random neighbours."""
+"""Figures of sweeps: accuracy against ρ and against k, and nearest against random neighbours."""
 
 import shlex
 from collections.abc import Sequence
@@ -13,38 +13,49 @@ from matplotlib.ticker import MaxNLocator
 from alphanet_pl.bundle.splits import SHOWN_SPLITS
 from alphanet_pl.evaluation.intervals import mean_interval
 from alphanet_pl.report.accuracy_tables import is_experiment
-from alphanet_pl.report.figures.style import GREY, SPLIT_LOOK, Missing, Plot, legend_above, panels
-from alphanet_pl.report.study import Setting, Study, shared_departures, shown
+from alphanet_pl.report.figures.style import (
+    GREY,
+    SPLIT_LOOK,
+    MissingPlot,
+    Plot,
+    add_legend,
+    make_panels,
+)
+from alphanet_pl.report.study import Setting, Study, describe_shared_overrides, format_value
 
 _INTERVALS = "Bands are 95% bootstrap intervals of the mean over seeds."
 _LINES = {"euclidean": "-", "cosine": "--", "random": ":"}
 
 
-def sweep_figures(study: Study, root: str) -> list[Plot | Missing]:
-    by_rho, by_k, control = study.sweep("rho"), study.k_sweep(), _control(study)
+def plot_sweeps(study: Study, root: str) -> list[Plot | MissingPlot]:
+    """Plot each sweep that a study holds, and give the command for each that it lacks."""
+    by_rho, by_k, control = study.find_sweep("rho"), study.find_k_sweep(), _pair_with_random(study)
     rho_preset = "rho_inat" if study.first.metrics["data"]["name"] == "inat_crt" else "rho"
     wanted = (
-        ("rho", "Change in accuracy against ρ", rho_preset, by_rho, _against_rho,
-         "Points gained or lost against the baseline."),
-        ("k", "Accuracy against k", "k", by_k, _against_k,
-         "Top-1 accuracy, with a column for each ρ. Grey lines are the baseline."),
-        ("random", "Nearest against random neighbours", "random", control, _nearest_and_random,
+        ("rho", "Change in accuracy against ρ", rho_preset, by_rho, _draw_against_rho,
+         "Percentage points gained or lost against the baseline. ρ is the number of base samples "
+         "that AlphaNet trains on for each rare sample."),
+        ("k", "Accuracy against k", "k", by_k, _draw_against_k,
+         "Top-1 accuracy by the number of neighbours, k. Grey lines are the baseline."),
+        ("random", "Nearest against random neighbours", "random", control, _draw_random_control,
          "Change in top-1 accuracy. If nearness matters, the rare classes gain more on the left."),
     )  # fmt: skip
     return [
         Plot(
             name,
             title,
-            f"{caption} {_INTERVALS}{shared_departures(settings)}",
+            f"{caption} {_INTERVALS}{describe_shared_overrides(settings)}",
             partial(draw, settings),
         )
         if settings
-        else Missing(title, "This needs a sweep:", _command(study, preset, root))
+        else MissingPlot(
+            title, "To get this figure, run the sweep:", _format_command(study, preset, root)
+        )
         for name, title, preset, settings, draw, caption in wanted
     ]
 
 
-def _command(study: Study, preset: str, root: str) -> str:
+def _format_command(study: Study, preset: str, root: str) -> str:
     # A run that was made in Python names no files.
     data = {"features": "FEATURES", **study.first.metrics["data"]}
     words = []
@@ -56,12 +67,12 @@ def _command(study: Study, preset: str, root: str) -> str:
             f"+experiment={data.pop('name')}",
             "data=authors" if "train" in data else "data=files",
         ]
-    words += [f"data.{key}={shown(value)}" for key, value in data.items()]
+    words += [f"data.{key}={format_value(value)}" for key, value in data.items()]
     return shlex.join(["alphanet-pl", f"+sweep={preset}", *words, f"hydra.sweep.dir={root}"])
 
 
-def _control(study: Study) -> list[Setting]:
-    """Random neighbours, and one distance, at each ρ that both were run with."""
+def _pair_with_random(study: Study) -> list[Setting]:
+    """Pair the settings that use random neighbours with those that differ in that alone."""
     random = [s for s in study.settings if s.values.get("metric") == "random"]
     for metric in ("euclidean", "cosine"):
         pairs = [
@@ -80,7 +91,7 @@ def _control(study: Study) -> list[Setting]:
     return []
 
 
-def _line(
+def _draw_line(
     axes: Axes, settings: Sequence[Setting], key: str, values: Sequence[Any], **look: Any
 ) -> None:
     if np.isnan(values[0]).all():
@@ -94,39 +105,41 @@ def _line(
         axes.vlines(xs, low, high, color=look["color"])
 
 
-def _changes(axes: Axes, settings: Sequence[Setting], measure: str, title: str) -> None:
+def _draw_changes(axes: Axes, settings: Sequence[Setting], measure: str, title: str) -> None:
     for split in SHOWN_SPLITS:
         changes = [
             s.accuracies(measure, split) - s.accuracies(measure, split, "baseline")
             for s in settings
         ]
-        _line(axes, settings, "rho", changes, label=split, **SPLIT_LOOK[split])
+        _draw_line(axes, settings, "rho", changes, label=split, **SPLIT_LOOK[split])
     axes.axhline(0, color=GREY, linewidth=1, zorder=1)
     axes.set(title=title, xlabel="ρ")
 
 
-def _against_rho(settings: Sequence[Setting]) -> Figure:
-    figure, ((left, right),) = panels(1, 2, 4, sharey=True)
-    _changes(left, settings, "top1", "Top-1")
-    _changes(right, settings, "top5", "Top-5")
+def _draw_against_rho(settings: Sequence[Setting]) -> Figure:
+    figure, ((left, right),) = make_panels(1, 2, 4, sharey=True)
+    _draw_changes(left, settings, "top1", "Top-1")
+    _draw_changes(right, settings, "top5", "Top-5")
     left.set_ylabel("Change in accuracy (points)")
-    legend_above(figure)
+    add_legend(figure)
     return figure
 
 
-def _nearest_and_random(settings: Sequence[Setting]) -> Figure:
-    figure, ((left, right),) = panels(1, 2, 4, sharey=True)
-    _changes(left, settings[::2], "top1", f"Nearest neighbours ({settings[0].values['metric']})")
-    _changes(right, settings[1::2], "top1", "Random neighbours")
+def _draw_random_control(settings: Sequence[Setting]) -> Figure:
+    figure, ((left, right),) = make_panels(1, 2, 4, sharey=True)
+    _draw_changes(
+        left, settings[::2], "top1", f"Nearest neighbours ({settings[0].values['metric']})"
+    )
+    _draw_changes(right, settings[1::2], "top1", "Random neighbours")
     left.set_ylabel("Change in accuracy (points)")
-    legend_above(figure)
+    add_legend(figure)
     return figure
 
 
-def _against_k(settings: Sequence[Setting]) -> Figure:
+def _draw_against_k(settings: Sequence[Setting]) -> Figure:
     rhos = sorted({setting.values["rho"] for setting in settings})
     splits = [s for s in SHOWN_SPLITS if not np.isnan(settings[0].accuracies("top1", s)).all()]
-    figure, grid = panels(
+    figure, grid = make_panels(
         len(splits), len(rhos), 0.8 + 1.7 * len(splits), sharex=True, sharey="row"
     )
     for split, row in zip(splits, grid, strict=True):
@@ -140,11 +153,11 @@ def _against_k(settings: Sequence[Setting]) -> Figure:
                 ]
                 if line:
                     values = [setting.accuracies("top1", split) for setting in line]
-                    _line(axes, line, "k", values, label=metric, linestyle=style, **look)
+                    _draw_line(axes, line, "k", values, label=metric, linestyle=style, **look)
             axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
         row[0].set_ylabel(f"{split} (%)")
     for rho, top, bottom in zip(rhos, grid[0], grid[-1], strict=True):
-        top.set_title(f"ρ = {shown(rho)}")
+        top.set_title(f"ρ = {format_value(rho)}")
         bottom.set_xlabel("k")
-    legend_above(figure)
+    add_legend(figure)
     return figure
