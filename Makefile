@@ -3,7 +3,7 @@ BIN := .venv/bin
 VISION := .venv-vision/bin
 DEMO := outputs/demo
 
-.PHONY: demo test lint test-system test-vision bench quality
+.PHONY: demo test lint test-system test-vision docs bench quality
 
 demo: .venv/.core
 	$(BIN)/alphanet-pl hydra.run.dir=$(DEMO)
@@ -23,8 +23,12 @@ lint: .venv/.dev
 test-system: .venv/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m system
 
+# Other test files import packages that this environment lacks.
 test-vision: .venv-vision/.installed
-	$(VISION)/pytest -m vision tests/backbones tests/heads
+	$(VISION)/pytest -m vision $$(grep -rl --include='*.py' mark.vision tests)
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed $(PARTS)
@@ -42,9 +46,13 @@ quality: .venv/.core
 	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]'
 	touch $@
 
+.venv/.docs: .venv/.core
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[docs]'
+	touch $@
+
 # torchvision needs another build of PyTorch than the one pinned, so it has its own environment.
 .venv-vision/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-vision
 	grep -v '^torch==' constraints.txt > .venv-vision/constraints.txt
-	$(VISION)/pip install --quiet -c .venv-vision/constraints.txt torch==2.14.1 torchvision==0.29.1 transformers -e '.[sklearn,test,vision]'
+	$(VISION)/pip install --quiet -c .venv-vision/constraints.txt torch==2.14.1 torchvision==0.29.1 -e '.[test-vision]'
 	touch $@

@@ -19,10 +19,19 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """Only the vision tests may download. The hub's client reads this when it is imported."""
+    if "not vision" in config.option.markexpr:
+        os.environ["HF_HUB_OFFLINE"] = "1"
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _isolated(tmp_path_factory):
     """No test reads a user's cache or key, and W&B stays on this machine."""
     home = tmp_path_factory.mktemp("home")
+    # Downloaded models are the exception: they stay in the usual cache, to be fetched only once.
+    usual_cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
+    os.environ.setdefault("HF_HOME", str(usual_cache / "huggingface"))
     for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "WANDB_BASE_URL"):
         os.environ.pop(name, None)
     for name in (
@@ -30,10 +39,13 @@ def _isolated(tmp_path_factory):
         "WANDB_CACHE_DIR",
         "WANDB_DATA_DIR",
         "WANDB_CONFIG_DIR",
+        "HF_DATASETS_CACHE",
         "NETRC",
     ):
         os.environ[name] = str(home / name.lower())
-    os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", HF_HUB_OFFLINE="1")
+    os.environ.update(
+        WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", HF_HUB_DISABLE_TELEMETRY="1"
+    )
 
 
 @pytest.fixture(scope="session")
