@@ -1,7 +1,7 @@
 """The correction as a scikit-learn meta-estimator."""
 
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,8 +13,7 @@ try:
     from sklearn.frozen import FrozenEstimator
     from sklearn.linear_model import LogisticRegression
     from sklearn.pipeline import Pipeline
-    from sklearn.utils import _safe_indexing, check_random_state, get_tags, indexable
-    from sklearn.utils._param_validation import HasMethods, Interval, StrOptions
+    from sklearn.utils import check_random_state, get_tags, indexable
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -33,7 +32,7 @@ from alphanet_pl.system.errors import InputError
 
 __all__ = ["LongTailClassifier"]
 
-_USUAL_FRACTION = 0.2
+_DEFAULT_FRACTION = 0.2
 
 
 class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
@@ -52,15 +51,15 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         estimator_: the fitted estimator, uncorrected.
         correction_: the `Correction`, with the validation figures and notes.
         classes_, n_features_in_, feature_names_in_: those of `estimator_`.
-    """
 
-    # `correct` checks the others.
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
-        "estimator": [HasMethods("fit"), None],
-        "validation_fraction": [Interval(Real, 0, 1, closed="left"), StrOptions({"auto"})],
-        "method_params": [dict, None],
-        "random_state": ["random_state"],
-    }
+    Example:
+        >>> from sklearn.datasets import make_blobs
+        >>> X, y = make_blobs([300, 200, 10], cluster_std=3, random_state=0)
+        >>> classifier = LongTailClassifier().fit(X, y)
+        >>> rare = X[y == 2], y[y == 2]
+        >>> classifier.score(*rare) > classifier.estimator_.score(*rare)
+        True
+    """
 
     def __init__(
         self,
@@ -88,8 +87,11 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, *, X_val: Any = None, y_val: Any = None) -> Self:
-        """With `X_val` and `y_val`, which the estimator must not have seen, nothing is held out."""
-        self._validate_params()
+        """Fit the estimator and correct it.
+
+        With `X_val` and `y_val`, which the estimator must not have seen, nothing is held out.
+        """
+        self._check_parameters()
         if (X_val is None) != (y_val is None):
             raise InputError("Give both X_val and y_val, or neither.")
         y = validate_data(self, y=y)
@@ -98,7 +100,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         generator = check_random_state(self.random_state)
         if X_val is None and (is_held := held_out(y, self._fraction(), generator)).any():
             held, kept = np.flatnonzero(is_held), np.flatnonzero(~is_held)
-            X_val, y_val, X, y = _safe_indexing(X, held), y[held], _safe_indexing(X, kept), y[kept]
+            X_val, y_val, X, y = _take_rows(X, held), y[held], _take_rows(X, kept), y[kept]
 
         estimator = clone(self._estimator()).fit(X, y)
         steps, head = split_pipeline(estimator)
@@ -126,24 +128,39 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         return self
 
     def decision_function(self, X: Any) -> Array:
-        """A score for each class; of two classes, the second's lead over the first."""
+        """Compute a score for each class; of two classes, the second's lead over the first."""
         scores = self._scores(X)
         return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores
 
     def predict(self, X: Any) -> Array:
+        """Predict each sample's label."""
         rows = self._scores(X).argmax(axis=1)
         return self.classes_[rows]
 
     def predict_proba(self, X: Any) -> Array:
+        """Compute the softmax of the scores, with a column for each of `classes_`."""
         return softmax(self._scores(X), axis=1)
 
     def predict_log_proba(self, X: Any) -> Array:
+        """Compute the logarithm of `predict_proba`."""
         return log_softmax(self._scores(X), axis=1)
 
     def __sklearn_tags__(self) -> Any:
         tags, inner = super().__sklearn_tags__(), get_tags(self._estimator()).input_tags
         tags.input_tags.sparse, tags.input_tags.allow_nan = inner.sparse, inner.allow_nan
         return tags
+
+    def _check_parameters(self) -> None:
+        """`correct` checks the others."""
+        fraction = self.validation_fraction
+        if fraction != "auto" and not (isinstance(fraction, Real) and 0 <= float(fraction) < 1):
+            raise InputError(
+                f'validation_fraction is {fraction!r}. Give "auto", or a share from 0 to under 1.'
+            )
+        if not isinstance(self.method_params, dict | None):
+            raise InputError(f"method_params is {self.method_params!r}. Give a dict, or None.")
+        if not hasattr(self._estimator(), "fit"):
+            raise InputError(f"estimator is {self.estimator!r}. Give a scikit-learn classifier.")
 
     def _estimator(self) -> Any:
         return LogisticRegression(max_iter=1000) if self.estimator is None else self.estimator
@@ -154,7 +171,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         last = self.estimator
         while isinstance(last, Pipeline):
             last = last[-1]
-        return 0.0 if isinstance(last, FrozenEstimator) else _USUAL_FRACTION
+        return 0.0 if isinstance(last, FrozenEstimator) else _DEFAULT_FRACTION
 
     def _scores(self, X: Any) -> Array:
         """In double precision, so that a sample's scores do not depend on its batch."""
@@ -166,3 +183,9 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
 def _features(estimator: Any, X: Any) -> Any:
     steps, head = split_pipeline(estimator)
     return validate_data(head, apply_steps(steps, X, "X"), reset=False, accept_sparse="csr")
+
+
+def _take_rows(X: Any, rows: Array) -> Any:
+    if hasattr(X, "iloc") or hasattr(X, "num_rows") or hasattr(X, "to_pylist"):
+        return X.take(rows)
+    return X[rows] if hasattr(X, "shape") else [X[row] for row in rows]

@@ -1,3 +1,4 @@
+import gzip
 import importlib
 import pickle
 import sys
@@ -25,7 +26,7 @@ import alphanet_pl
 from alphanet_pl import InputError, correct
 from alphanet_pl.methods.selection.folds import held_out
 from alphanet_pl.sklearn import LongTailClassifier
-from tests.toy import Toy
+from tests.toy import ROOT, Toy
 
 SKEWED = Toy(counts=(400, 300, 200, 12, 10, 8, 6, 1), width=6, each=60)
 
@@ -164,3 +165,13 @@ def test_without_scikit_learn_the_extra_is_named(monkeypatch):
     monkeypatch.delitem(sys.modules, "alphanet_pl.sklearn")
     with pytest.raises(ImportError, match=r"pip install '.\[sklearn\]'"):
         importlib.import_module("alphanet_pl.sklearn")
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("kind", ["plain", "pipeline", "wide"])
+def test_a_classifier_pickled_by_an_earlier_release_predicts_as_it_did(kind):
+    path = ROOT / "tests/fixtures/pickled_format_2/classifiers.pkl.gz"
+    stored = pickle.loads(gzip.decompress(path.read_bytes()))[kind]
+    classifier, samples = stored["classifier"], stored["samples"]
+    assert np.array_equal(classifier.predict(samples), stored["labels"])
+    np.testing.assert_allclose(classifier.predict_proba(samples), stored["probabilities"])

@@ -70,7 +70,7 @@ def _arrays(path: Path, *keys: str) -> list[Array]:
     for key in keys:
         container.require(key)
         if key not in container.arrays:
-            container.refuse_foreign()
+            container.refuse_code()
             raise InputError(f"{path} has no array {key}, only {listed(container.arrays)}. Add it.")
     return [container.arrays[key] for key in keys]
 

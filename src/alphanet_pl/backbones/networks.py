@@ -22,11 +22,11 @@ from alphanet_pl.heads.checkpoints import (
     warn_if_without_bias,
 )
 from alphanet_pl.heads.stored_layers import model_arrays
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, Option
 
 log = logging.getLogger(__name__)
 
-_KEY_OPTION = "--head-key KEY"
+_KEY_OPTION = Option("--head-key", "KEY")
 
 
 @dataclass(frozen=True)

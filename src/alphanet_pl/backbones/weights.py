@@ -8,9 +8,9 @@ from torch import nn
 
 from alphanet_pl.backbones.architectures import Architecture
 from alphanet_pl.formats.contents import Container
-from alphanet_pl.heads.candidates import LAYER_PART, TRAINING_ONLY, StoredHead
+from alphanet_pl.heads.candidates import StoredHead
 from alphanet_pl.heads.forms import Form, find_form
-from alphanet_pl.heads.stored_layers import model_arrays
+from alphanet_pl.heads.stored_layers import LAYER_PART, TRAINING_ONLY, model_arrays
 from alphanet_pl.system.buffers import is_floating
 from alphanet_pl.system.errors import InputError, listed
 

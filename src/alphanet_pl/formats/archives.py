@@ -1,4 +1,4 @@
-"""Zip archives, as in .npz and PyTorch files, and files that are compressed as a whole."""
+"""Compressed files: zip archives, as in .npz and PyTorch files, and gzip and its like."""
 
 import bz2
 import gzip
@@ -21,30 +21,38 @@ from alphanet_pl.system.limits import MAX_UNPACKED_BYTES, check_limit
 
 _LOCAL_HEADER_SIZE = 30
 _CHECKSUM_STEP = 2**26
+_STREAM_STEP = 2**22
 _DIRECTORY_ENTRY_SIZE = 46
 _ENCRYPTED, _HAS_DESCRIPTOR = 0x1, 0x8
 _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
 # PyTorch's writer adds these itself, or they describe a layout that it may not repeat.
-_WRITERS_OWN = ("version", ".data/version", ".data/serialization_id", ".storage_alignment")
+_PYTORCH_WRITER_RECORDS = (
+    "version",
+    ".data/version",
+    ".data/serialization_id",
+    ".storage_alignment",
+)
 
 
 def read_members(path: Path, buffer: memoryview) -> dict[str, memoryview]:
-    """Each member's bytes: a view of `buffer` where they are stored uncompressed."""
+    """Read each member of a zip archive, as a view of `buffer` if it is not compressed."""
     with zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if not member.is_dir()]
         if any(m.flag_bits & _ENCRYPTED or m.compress_type not in _METHODS for m in members):
-            raise InputError(f"{path} is encrypted, or compressed in a rare way. Unpack it first.")
+            raise InputError(
+                f"{path} is encrypted, or its compression is not supported. Unpack it first."
+            )
         packed = sum(m.file_size for m in members if m.compress_type != zipfile.ZIP_STORED)
         check_limit(path, "bytes to decompress", packed, MAX_UNPACKED_BYTES)
         return {
-            member.filename: _stored(member, buffer)
+            member.filename: _view_member(member, buffer)
             if member.compress_type == zipfile.ZIP_STORED
-            else _unpacked(member, archive)
+            else _decompress_member(member, archive)
             for member in members
         }
 
 
-def _unpacked(member: zipfile.ZipInfo, archive: zipfile.ZipFile) -> memoryview:
+def _decompress_member(member: zipfile.ZipInfo, archive: zipfile.ZipFile) -> memoryview:
     content = bytearray()
     with archive.open(member) as file:
         while piece := file.read(_CHECKSUM_STEP):
@@ -52,15 +60,15 @@ def _unpacked(member: zipfile.ZipInfo, archive: zipfile.ZipFile) -> memoryview:
     return memoryview(content)
 
 
-def _at_content(member: zipfile.ZipInfo, buffer: memoryview) -> Cursor:
+def _seek_content(member: zipfile.ZipInfo, buffer: memoryview) -> Cursor:
     cursor = Cursor(buffer)
     cursor.take(member.header_offset + _LOCAL_HEADER_SIZE - 4)
     cursor.take(sum(struct.unpack("<HH", cursor.read(4))))
     return cursor
 
 
-def _stored(member: zipfile.ZipInfo, buffer: memoryview) -> memoryview:
-    content = _at_content(member, buffer).take(member.file_size)
+def _view_member(member: zipfile.ZipInfo, buffer: memoryview) -> memoryview:
+    content = _seek_content(member, buffer).take(member.file_size)
     checksum = 0
     for start in range(0, len(content), _CHECKSUM_STEP):
         checksum = zlib.crc32(content[start : start + _CHECKSUM_STEP], checksum)
@@ -75,7 +83,7 @@ def _stored(member: zipfile.ZipInfo, buffer: memoryview) -> memoryview:
 def write_edited(
     source: Path, buffer: memoryview, members: Mapping[str, memoryview], destination: Path
 ) -> None:
-    """Write the archive `source` with the `members` that were read from `buffer` and edited."""
+    """Write a copy of the archive `source`, with `members` as they were edited in `buffer`."""
     with zipfile.ZipFile(source) as archive:
         listing, directory = archive.infolist(), archive.start_dir
     files = [member for member in listing if not member.is_dir()]
@@ -99,7 +107,7 @@ def write_edited(
 def _renew_checksums(listing: list[zipfile.ZipInfo], entry: int, buffer: memoryview) -> None:
     """No byte moves: PyTorch can calculate where a tensor lies instead of looking it up."""
     for member in listing:
-        cursor = _at_content(member, buffer)
+        cursor = _seek_content(member, buffer)
         checksum = zlib.crc32(cursor.take(member.compress_size))
         if member.compress_type == zipfile.ZIP_STORED and member.CRC not in (0, checksum):
             local = member.header_offset + 14
@@ -116,22 +124,21 @@ def _write_as_pytorch(members: Mapping[str, memoryview], destination: Path) -> N
     with destination.open("wb") as file:
         writer = torch.PyTorchFileWriter(file)
         for name, content in members.items():
-            if (record := name.partition("/")[2]) not in _WRITERS_OWN:
+            if (record := name.partition("/")[2]) not in _PYTORCH_WRITER_RECORDS:
                 writer.write_record(record, bytes(content), len(content))
         writer.write_end_of_file()
 
 
-_STEP = 2**22
-
-
 @dataclass(frozen=True)
 class Codec:
+    """A compression format for whole files, recognised by one of the magic bytes in `starts`."""
+
     starts: tuple[bytes, ...]
     pieces: Callable[[io.BufferedReader], Iterator[bytes]]
     compress: Callable[[bytes], bytes]
 
     def unpack(self, path: Path) -> memoryview:
-        """No header states the size, so it is counted before anything is kept."""
+        """Decompress a file. No header states its size, so a first pass checks that."""
         size, content = 0, bytearray()
         with path.open("rb") as file:
             for piece in self.pieces(file):
@@ -145,15 +152,15 @@ class Codec:
 
 def _stream(opener: Callable[[Any], Any], file: io.BufferedReader) -> Iterator[bytes]:
     with opener(file) as stream:
-        while piece := stream.read(_STEP):
+        while piece := stream.read(_STREAM_STEP):
             yield piece
 
 
 def _zlib_stream(file: io.BufferedReader) -> Iterator[bytes]:
     stream = zlib.decompressobj()
     while not stream.eof:
-        packed = stream.unconsumed_tail or file.read(_STEP)
-        piece = stream.decompress(packed, _STEP)
+        packed = stream.unconsumed_tail or file.read(_STREAM_STEP)
+        piece = stream.decompress(packed, _STREAM_STEP)
         if not packed and not piece:
             raise EOFError("its compressed content ends early")
         yield piece
@@ -183,5 +190,6 @@ _CODECS = (
 )
 
 
-def codec_of(start: bytes) -> Codec | None:
+def find_codec(start: bytes) -> Codec | None:
+    """Find the compression format of a file that begins with these bytes, if it has one."""
     return next((codec for codec in _CODECS if start.startswith(codec.starts)), None)

@@ -11,6 +11,7 @@ from alphanet_pl.system.errors import InputError
 
 
 def as_array(values: Any, source: str) -> Array:
+    """Convert a tensor, a sparse matrix or a sequence to a dense NumPy array."""
     if isinstance(values, torch.Tensor):
         return from_tensor(values.to_dense())
     if np.ma.is_masked(values) and values.dtype.kind in "fiub":
@@ -24,7 +25,7 @@ def as_array(values: Any, source: str) -> Array:
 
 
 def label_array(labels: Any, source: str) -> Array:
-    """Keeps what marks a label as missing, which a plain conversion would turn into a value."""
+    """Convert labels to an array in which a missing label can still be recognised."""
     if isinstance(labels, np.ma.MaskedArray):
         return labels
     if hasattr(labels, "shape") or not isinstance(labels, Iterable):

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import safetensors
 
-from alphanet_pl.formats.archives import Codec, codec_of, read_members, write_edited
-from alphanet_pl.formats.contents import Collector, Container
+from alphanet_pl.formats.archives import Codec, find_codec, read_members, write_edited
+from alphanet_pl.formats.contents import Container, ContainerBuilder
 from alphanet_pl.formats.pickles import TextEdits, Unpickler, load_pickle
 from alphanet_pl.formats.stand_ins import PendingArray, UnreadableError
 from alphanet_pl.system.buffers import BFLOAT16, FLOAT8, Cursor, map_file
@@ -34,12 +34,16 @@ _LONGEST_NPY_HEADER = 10_000
 
 
 def open_container(path: Path) -> Container:
+    """Open a NumPy, PyTorch, safetensors, joblib or pickle file, mapping its arrays if possible."""
     return _File(path, editable=False).container
 
 
 @contextmanager
 def edited_copy(source: Path, destination: Path) -> Iterator[Container]:
-    """Yield `source`'s arrays to be changed in place; everything else in it is copied as is."""
+    """Yield `source`'s arrays to be changed in place, then write the file to `destination`.
+
+    Everything else in the file is copied as it is.
+    """
     file = _File(source, editable=True)
     yield file.container
     with replacing(destination) as scratch:
@@ -56,7 +60,7 @@ class _File:
         try:
             content = self._parse()
             size = sum(map(len, self.members.values())) or len(self.buffer)
-            Collector(self.container, size).add(content)
+            ContainerBuilder(self.container, size).add(content)
         except (InputError, MemoryError):
             raise
         # A damaged file can make a parser raise nearly anything.
@@ -84,13 +88,13 @@ class _File:
             return self._safetensors()
         if start.startswith(b"PK\x03\x04"):
             return self._archive()
-        if codec := codec_of(start):
+        if codec := find_codec(start):
             self.codec, self.buffer = codec, codec.unpack(self.path)
             start = bytes(self.buffer[:256])
         if start.startswith(b"\x93NUMPY"):
             return self._npy(self.buffer)
         if _PICKLE_START.match(start):
-            return load_pickle(self.buffer, self.container.foreign, self._edits_of(self.buffer))
+            return load_pickle(self.buffer, self.container.code_names, self._edits_of(self.buffer))
         mend = "If it was downloaded, check that the download holds the data."
         if self.codec:
             mend = "It is compressed: unpack it, and give the file that comes out."
@@ -116,8 +120,8 @@ class _File:
                         "here, and save it again."
                     )
                 records = {n.removeprefix(f"{root}/data/"): held for n, held in members.items()}
-                foreign, edits = self.container.foreign, self._edits_of(content)
-                return Unpickler(Cursor(content), foreign, records.__getitem__, edits).load()
+                code_names, edits = self.container.code_names, self._edits_of(content)
+                return Unpickler(Cursor(content), code_names, records.__getitem__, edits).load()
         return {
             name.removesuffix(".npy"): self._npy(content)
             for name, content in members.items()
@@ -135,7 +139,7 @@ class _File:
         with warnings.catch_warnings(action="ignore"):
             shape, is_fortran, dtype = read_header(cursor)
         if dtype.hasobject:
-            content = load_pickle(cursor.take(cursor.remaining), self.container.foreign)
+            content = load_pickle(cursor.take(cursor.remaining), self.container.code_names)
             return (
                 content.array().item()
                 if isinstance(content, PendingArray) and not shape

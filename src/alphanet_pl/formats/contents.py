@@ -1,4 +1,4 @@
-"""What a file holds, under dotted keys."""
+"""The contents of a file, flattened to arrays, texts and numbers under dotted keys."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from alphanet_pl.formats.stand_ins import Foreign, PendingArray, PendingTensor, UnreadableError
+from alphanet_pl.formats.stand_ins import PendingArray, PendingTensor, Placeholder, UnreadableError
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
@@ -23,13 +23,16 @@ _SPARE_VALUES = 10_000_000
 
 @dataclass
 class Container:
-    """A file that is one bare array has the key "". `foreign` lists the code that it names."""
+    """The values in a file, by dotted key. A file that is one bare array has the key "".
+
+    `code_names` lists the classes and functions that the file refers to. None of them was run.
+    """
 
     path: Path
     arrays: dict[str, Array] = field(default_factory=dict)
     texts: dict[str, str] = field(default_factory=dict)
     numbers: dict[str, float] = field(default_factory=dict)
-    foreign: list[str] = field(default_factory=list)
+    code_names: list[str] = field(default_factory=list)
     # What stands under each key that gave no value: CODE, or words such as "a sparse tensor".
     unread: dict[str, str] = field(default_factory=dict)
     # The class of each object whose attributes were read.
@@ -39,35 +42,37 @@ class Container:
     # The file that holds each array, where `path` is a folder.
     files: dict[str, Path] = field(default_factory=dict)
 
-    def refuse_foreign(self) -> None:
-        if self.foreign:
+    def refuse_code(self) -> None:
+        """Raise an `InputError` if the file refers to any class or function."""
+        if self.code_names:
             raise InputError(
-                f"{self.path} names {listed(self.foreign, 3)}, which is code and not data; "
+                f"{self.path} names {listed(self.code_names, 3)}, which is code and not data; "
                 "nothing was run. Save plain arrays or tensors (of a model, its state_dict())."
             )
 
     def require(self, key: str) -> None:
-        """Refuse the file if what we need under this key could not be read."""
+        """Raise an `InputError` if the file has this key and its value could not be read."""
         if self.unread.get(key) == CODE:
-            self.refuse_foreign()
+            self.refuse_code()
         if key in self.unread:
             raise InputError(
                 f"{self.path}[{key}] is {self.unread[key]}, which cannot be read. "
                 "Save it as a plain, dense array or tensor."
             )
 
-    def objects_around(self, key: str) -> list[str]:
-        """The keys of the objects that `key` lies within, from the outermost."""
+    def enclosing_objects(self, key: str) -> list[str]:
+        """List the keys of the objects that `key` lies within, from the outermost."""
         starts = ["", *(key[:index] for index, letter in enumerate(key) if letter == ".")]
         return [start for start in starts if start in self.classes]
 
 
-def joined(owner: str, name: str) -> str:
+def join_key(owner: str, name: str) -> str:
+    """Build the dotted key of an entry of `owner`, which is "" at the top of a file."""
     return f"{owner}.{name}" if owner else name
 
 
-class Collector:
-    """Fills a container, in time and memory that are proportional to the file's size."""
+class ContainerBuilder:
+    """Flattens unpickled values into a container, in time and memory linear in the file's size."""
 
     def __init__(self, container: Container, size: int) -> None:
         self.container = container
@@ -76,22 +81,23 @@ class Collector:
         self._open: set[int] = set()
 
     def add(self, value: Any, key: str = "", holder: str = "") -> None:
+        """Store a value, and whatever it contains, under `key`. `holder` is its parent's key."""
         container = self.container
         try:
             if (array := self._as_array(value, key)) is not None:
                 container.arrays[key], container.holders[key] = array, holder
                 if isinstance(value, PendingTensor):
                     for name, part in value.quantisation().items():
-                        self.add(part, joined(key, name), holder)
+                        self.add(part, join_key(key, name), holder)
             elif isinstance(value, str):
                 container.texts[key] = value
             elif isinstance(value, int | float):
                 container.numbers[key] = value
             elif isinstance(value, UnreadableError):
                 container.unread[key] = str(value)
-            elif isinstance(value, Foreign) and value.array_kind:
+            elif isinstance(value, Placeholder) and value.array_kind:
                 container.unread[key] = value.array_kind
-            elif isinstance(value, dict | list | tuple | Foreign):
+            elif isinstance(value, dict | list | tuple | Placeholder):
                 self._add_children(value, key)
         except UnreadableError as error:
             container.unread[key] = str(error)
@@ -103,11 +109,11 @@ class Collector:
         for index, (name, child) in enumerate(self._children(value, key)):
             is_plain = isinstance(name, str) or (isinstance(name, int) and abs(name) < 2**64)
             inner = str(name)[:_MAX_KEY_LENGTH] if is_plain else f"?{index}"
-            self.add(child, joined(key, inner), key)
+            self.add(child, join_key(key, inner), key)
         self._open.remove(id(value))
 
     def _children(self, value: Any, key: str) -> Iterable[tuple[Any, Any]]:
-        if not isinstance(value, Foreign):
+        if not isinstance(value, Placeholder):
             return value.items() if isinstance(value, dict) else enumerate(value)
         if value.entries:
             return value.entries.items()
@@ -130,7 +136,7 @@ class Collector:
             array = value.array()
             self._spend(array.size if array.dtype.hasobject else 0)
             return array
-        if isinstance(value, dict | list | tuple | Foreign):
+        if isinstance(value, dict | list | tuple | Placeholder):
             self._visits[id(value)] += 1
             if self._visits[id(value)] > _MAX_VISITS:
                 raise UnreadableError("one of many references to the same object")

@@ -12,26 +12,28 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from alphanet_pl.formats import stand_ins
-from alphanet_pl.formats.stand_ins import STORAGE_TYPES, TENSOR_BUILDERS, Foreign, Storage
+from alphanet_pl.formats.stand_ins import STORAGE_TYPES, TENSOR_BUILDERS, Placeholder, Storage
 from alphanet_pl.system.buffers import Cursor
 
 
 @dataclass
 class TextEdits:
-    """The texts of the pickle in `buffer`, and an editable copy of those that stand for bytes."""
+    """Edits to the arrays in a pickle of protocol 2 or lower, which stores their bytes as text."""
 
     buffer: memoryview
     _places: dict[int, tuple[str, int, int]] = field(default_factory=dict)
     _copies: dict[int, bytearray] = field(default_factory=dict)
 
-    def found(self, text: str, start: int, stop: int) -> None:
+    def record(self, text: str, start: int, stop: int) -> None:
+        """Remember where in the pickle a text lies."""
         self._places[id(text)] = text, start, stop
 
-    def editable(self, text: str) -> bytearray:
+    def editable_copy(self, text: str) -> bytearray:
+        """Return the bytes that a text stands for, as a buffer whose changes are kept."""
         return self._copies.setdefault(id(text), bytearray(text, "latin1"))
 
     def pieces(self) -> list[bytes | memoryview]:
-        """The pickle with the edits. It is `buffer` alone if no text changed."""
+        """Return the edited pickle in pieces: `buffer` alone if no text changed."""
         pieces: list[bytes | memoryview] = []
         position = 0
         for key in sorted(self._copies, key=lambda key: self._places[key][1]):
@@ -50,8 +52,8 @@ _BUILDERS: dict[str, Any] = TENSOR_BUILDERS | {
     "builtins.bytes": lambda content=b"": content,
     "builtins.bytearray": lambda content=b"", *_: content,
     "collections.defaultdict": lambda *_: {},
-    "copyreg._reconstructor": stand_ins.reconstructed,
-    "copyreg.__newobj__": lambda cls, *_: stand_ins.instance_of(cls, ()),
+    "copyreg._reconstructor": stand_ins.reconstruct,
+    "copyreg.__newobj__": lambda cls, *_: stand_ins.new_instance(cls, ()),
     "numpy.dtype": stand_ins.PendingDtype,
     "numpy.core.multiarray._reconstruct": stand_ins.PendingNumpy,
     "numpy.core.multiarray.scalar": stand_ins.numpy_scalar,
@@ -62,7 +64,10 @@ _STORAGE_AS_TEXT = re.compile(r"\('storage', <class '([\w.]+)\.(\w+)'>, '(\w+)'"
 
 
 class Unpickler(pickle._Unpickler):
-    """Built on the pure-Python unpickler, whose steps can be replaced one by one."""
+    """An unpickler that builds placeholders instead of the objects that a file names.
+
+    It extends the pure-Python unpickler, whose opcodes can be replaced one by one.
+    """
 
     stack: list[Any]
     pop_mark: Callable[[], list[Any]]
@@ -71,16 +76,17 @@ class Unpickler(pickle._Unpickler):
     def __init__(
         self,
         cursor: Cursor,
-        foreign: list[str],
+        code_names: list[str],
         records: Callable[[str], memoryview] | None = None,
         edits: TextEdits | None = None,
     ) -> None:
         super().__init__(cursor, encoding="latin1")
-        self.cursor, self.foreign, self.records, self.edits = cursor, foreign, records, edits
+        self.cursor, self.code_names, self.records, self.edits = cursor, code_names, records, edits
         self.storages: dict[str, Storage] = {}
         self._decoded: dict[tuple[str, int], tuple[Any, Any]] = {}
 
     def find_class(self, module: str, name: str, /) -> Any:
+        """Return a safe builder for a known name, and a `Placeholder` for any other."""
         if module in ("torch", "torch.cuda", "torch.storage") and name in STORAGE_TYPES:
             return STORAGE_TYPES[name]
         for old, new in _RENAMED.items():
@@ -91,13 +97,13 @@ class Unpickler(pickle._Unpickler):
         if full_name == "torch.storage._load_from_bytes":
             return lambda content: self._once(self._storage_of, content)
         if full_name in ("collections.OrderedDict", "collections.Counter"):
-            return lambda items=(): self._once(stand_ins.dictionary, items) if items else {}
+            return lambda items=(): self._once(stand_ins.build_dict, items) if items else {}
         if full_name in _BUILDERS:
             return _BUILDERS[full_name]
-        found = Foreign(full_name)
-        is_new = len(self.foreign) < 1000 and full_name not in (_JOBLIB_ARRAY, *self.foreign)
+        found = Placeholder(full_name)
+        is_new = len(self.code_names) < 1000 and full_name not in (_JOBLIB_ARRAY, *self.code_names)
         if is_new and found.is_code:
-            self.foreign.append(full_name)
+            self.code_names.append(full_name)
         return found
 
     def _once(self, decode: Callable[[Any], Any], content: Any) -> Any:
@@ -108,52 +114,57 @@ class Unpickler(pickle._Unpickler):
         return self._decoded[key][1]
 
     def _bytes_of(self, text: str) -> bytes | bytearray:
-        return self.edits.editable(text) if self.edits else text.encode("latin1")
+        return self.edits.editable_copy(text) if self.edits else text.encode("latin1")
 
     def _storage_of(self, content: Any) -> Any:
-        return load_pickle(memoryview(content), self.foreign)
+        return load_pickle(memoryview(content), self.code_names)
 
     def persistent_load(self, pid: Any) -> Any:
+        """Resolve one of PyTorch's references to a tensor's storage."""
         if isinstance(pid, str) and (found := _STORAGE_AS_TEXT.match(pid)):
             pid = "storage", self.find_class(found[1], found[2]), found[3]
         kind = pid[0] if isinstance(pid, tuple) and pid else None
         if kind == "module":
             return pid[1]
-        if kind != "storage" or isinstance(pid[1], Foreign) or not isinstance(pid[2], str | int):
-            return Foreign("a persistent id")
+        if (
+            kind != "storage"
+            or isinstance(pid[1], Placeholder)
+            or not isinstance(pid[2], str | int)
+        ):
+            return Placeholder("a persistent id")
         key = str(pid[2])
         if key not in self.storages:
             self.storages[key] = Storage(pid[1], self.records(key) if self.records else None)
         is_view = len(pid) > 5 and pid[5] is not None
-        return Foreign("a view of a storage") if is_view else self.storages[key]
+        return Placeholder("a view of a storage") if is_view else self.storages[key]
 
     def _build(self) -> None:
         state, target = self.stack.pop(), self.stack[-1]
-        if isinstance(target, Foreign) and target.name == _JOBLIB_ARRAY:
+        if isinstance(target, Placeholder) and target.name == _JOBLIB_ARRAY:
             self.stack[-1] = self._joblib_array(state)
-        elif isinstance(target, Foreign | stand_ins.PendingNumpy | stand_ins.PendingDtype):
+        elif isinstance(target, Placeholder | stand_ins.PendingNumpy | stand_ins.PendingDtype):
             target.state = state
 
     def _joblib_array(self, state: dict[str, Any]) -> Any:
         """joblib puts an array's content in the midst of the pickle, after its description."""
         dtype, shape = state["dtype"], state["shape"]
         if not isinstance(dtype, stand_ins.PendingDtype) or dtype.holds_objects:
-            return Unpickler(self.cursor, self.foreign).load()
+            return Unpickler(self.cursor, self.code_names).load()
         if state.get("numpy_array_alignment_bytes") is not None:
             self.cursor.take(self.cursor.read(1)[0])
-        content = self.cursor.take(stand_ins.checked_count(shape) * dtype.itemsize)
+        content = self.cursor.take(stand_ins.count_elements(shape) * dtype.itemsize)
         return stand_ins.numpy_from_buffer(content, dtype, shape, state["order"])
 
     def _new_object(self, has_keywords: bool) -> None:
         if has_keywords:
             self.stack.pop()
         fields = self.stack.pop()
-        self.stack[-1] = stand_ins.instance_of(self.stack[-1], fields)
+        self.stack[-1] = stand_ins.new_instance(self.stack[-1], fields)
 
     def _set_items(self, items: list[Any]) -> None:
         target = self.stack[-1]
-        entries = target.entries if isinstance(target, Foreign) else target
-        dict.update(entries, stand_ins.dictionary(zip(items[::2], items[1::2], strict=True)))
+        entries = target.entries if isinstance(target, Placeholder) else target
+        dict.update(entries, stand_ins.build_dict(zip(items[::2], items[1::2], strict=True)))
 
     def _new_dictionary(self) -> None:
         items = self.pop_mark()
@@ -163,7 +174,7 @@ class Unpickler(pickle._Unpickler):
     def _add_to_set(self, *, is_new: bool) -> None:
         self.pop_mark()
         if is_new:
-            self.stack.append(Foreign("builtins.frozenset"))
+            self.stack.append(Placeholder("builtins.frozenset"))
 
     def _map_bytes(self, length_format: str) -> None:
         (size,) = struct.unpack(length_format, self.cursor.read(struct.calcsize(length_format)))
@@ -173,7 +184,7 @@ class Unpickler(pickle._Unpickler):
         start = self.cursor.position - 1
         pickle._Unpickler.dispatch[step[0]](self)  # type: ignore[arg-type]
         if self.edits:
-            self.edits.found(self.stack[-1], start, self.cursor.position)
+            self.edits.record(self.stack[-1], start, self.cursor.position)
 
     def _extension(self, size: int) -> None:
         self.stack.append(self.find_class("copyreg", f"extension_{self.cursor.read(size).hex()}"))
@@ -184,7 +195,7 @@ class Unpickler(pickle._Unpickler):
     dispatch[pickle.DICT[0]] = _new_dictionary
     dispatch[pickle.SETITEM[0]] = lambda s: s._set_items([s.stack.pop(-2), s.stack.pop()])
     dispatch[pickle.SETITEMS[0]] = lambda self: self._set_items(self.pop_mark())
-    dispatch[pickle.EMPTY_SET[0]] = lambda self: self.stack.append(Foreign("builtins.set"))
+    dispatch[pickle.EMPTY_SET[0]] = lambda self: self.stack.append(Placeholder("builtins.set"))
     dispatch[pickle.ADDITEMS[0]] = lambda self: self._add_to_set(is_new=False)
     dispatch[pickle.FROZENSET[0]] = lambda self: self._add_to_set(is_new=True)
     dispatch[pickle.SHORT_BINBYTES[0]] = lambda self: self._map_bytes("<B")
@@ -201,18 +212,21 @@ class Unpickler(pickle._Unpickler):
     dispatch[pickle.EXT4[0]] = lambda self: self._extension(4)
 
 
-def load_pickle(buffer: memoryview, foreign: list[str], edits: TextEdits | None = None) -> Any:
-    """Read a plain pickle, joblib's or PyTorch's older format. Code is named in `foreign`."""
+def load_pickle(buffer: memoryview, code_names: list[str], edits: TextEdits | None = None) -> Any:
+    """Read a plain pickle, joblib's, or PyTorch's older format.
+
+    The classes and functions that it refers to are appended to `code_names`.
+    """
     cursor = Cursor(buffer)
-    first = Unpickler(cursor, foreign, edits=edits).load()
+    first = Unpickler(cursor, code_names, edits=edits).load()
     if not (isinstance(first, int) and first == _TORCH_MAGIC):
         return first
     for _header in ("protocol", "system"):
-        Unpickler(cursor, foreign).load()
-    unpickler = Unpickler(cursor, foreign, edits=edits)
+        Unpickler(cursor, code_names).load()
+    unpickler = Unpickler(cursor, code_names, edits=edits)
     content = unpickler.load()
-    for key in Unpickler(cursor, foreign).load():
-        storage = unpickler.storages[stand_ins.plain_key(key)]
+    for key in Unpickler(cursor, code_names).load():
+        storage = unpickler.storages[stand_ins.safe_key(key)]
         (count,) = struct.unpack("<q", cursor.read(8))
         storage.content = cursor.take(count * storage.dtype.itemsize)
     return content

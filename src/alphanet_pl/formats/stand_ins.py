@@ -1,4 +1,4 @@
-"""Stand-ins for the classes and functions that pickles name. They only describe memory."""
+"""Inert stand-ins for the classes and functions that pickles name."""
 
 import math
 import re
@@ -13,49 +13,59 @@ _HOLDS_OBJECTS = 1
 
 
 class UnreadableError(Exception):
-    """A sound entry of a kind that is not read. The message says what it is."""
+    """An undamaged entry of a kind that is not supported. The message says what it is."""
 
 
 class PendingArray:
     """An array whose bytes may not have been read yet."""
 
     def array(self) -> Array:
+        """Build the array, as a view of the file's bytes where possible."""
         raise NotImplementedError
 
 
-def checked_count(shape: Any) -> int:
+def count_elements(shape: Any) -> int:
+    """Count the elements of an array, after checking a shape that a file states."""
     if len(shape) > 64 or not all(isinstance(n, int) and 0 <= n < 2**63 for n in shape):
         raise ValueError("an array has an impossible shape")
     return int(math.prod(shape))
 
 
 class PendingDtype:
+    """A pickled NumPy dtype."""
+
     def __init__(self, code: Any, *_: object) -> None:
         self.code = code if isinstance(code, str) else "unknown"
         self.state: Any = (3, "=", None, None, None, -1, -1, 0)
 
     @property
     def holds_objects(self) -> bool:
+        """Whether values of this type are Python objects."""
         return self.code[0] == "O" or bool(self.state[7] & _HOLDS_OBJECTS)
 
     @property
     def itemsize(self) -> int:
+        """The size of one value in bytes."""
         return int(self.state[5] if self.state[5] >= 0 else self.code[1:])
 
     def dtype(self) -> np.dtype[Any]:
+        """Build the real dtype, if it is one of numbers or of strings."""
         if not re.fullmatch(r"[iu][1248]|f[248]|c(8|16)|b1|[US][1-9]\d{0,7}", self.code):
             raise UnreadableError(f"an array of NumPy's type {self.code[:20]}")
         return np.dtype(self.state[1] + self.code)
 
 
 class PendingNumpy(PendingArray):
+    """A pickled NumPy array."""
+
     def __init__(self, *_: object) -> None:
         self.state: Any = None
         self.axes: Any = None
 
     def array(self) -> Array:
+        """Build the array from its pickled state."""
         shape, dtype, is_fortran, content = self.state[-4:]
-        count = checked_count(shape)
+        count = count_elements(shape)
         if isinstance(content, list):
             # Filled one by one, as NumPy would otherwise look inside nested objects.
             return np.fromiter(content, dtype=object, count=count).reshape(shape)
@@ -71,12 +81,14 @@ class PendingNumpy(PendingArray):
 def numpy_from_buffer(
     content: Any, dtype: Any, shape: Any, order: str, axes: Any = None
 ) -> PendingNumpy:
+    """Stand in for the function that rebuilds an array of pickle protocol 5."""
     pending = PendingNumpy()
     pending.state, pending.axes = (shape, dtype, order == "F", content), axes
     return pending
 
 
 def numpy_scalar(dtype: Any, content: Any) -> object:
+    """Rebuild a NumPy scalar as a Python value, or as None if it is not supported."""
     if not isinstance(content, str | bytes | bytearray | memoryview) or len(content) > 2**16:
         return None
     try:
@@ -106,8 +118,8 @@ _TENSOR_KINDS = {
 }
 
 
-class Foreign:
-    """A class, a function or what either would give. It keeps what it is handed, and does nothing.
+class Placeholder:
+    """An inert stand-in for a class, a function or its result, which keeps what it is handed.
 
     `fields` are a tuple's, `entries` a dictionary's, `members` a list's and `state` an object's.
     """
@@ -119,40 +131,46 @@ class Foreign:
         self.members: list[Any] = []
         self.append, self.extend = self.members.append, self.members.extend
 
-    def __call__(self, *_: object) -> "Foreign":
-        return Foreign(self.name)
+    def __call__(self, *_: object) -> "Placeholder":
+        return Placeholder(self.name)
 
     @property
     def is_code(self) -> bool:
+        """Whether it stands for more than an ordinary value, such as a set or a date."""
         return not _PLAIN_NAMES.fullmatch(self.name)
 
     @property
     def array_kind(self) -> str | None:
-        """What it is, if it is an array of a kind that is not read."""
+        """A description such as "a sparse matrix", if it is an unsupported kind of array."""
         is_sparse = self.name.startswith("scipy.sparse.")
         return "a sparse matrix" if is_sparse else _TENSOR_KINDS.get(self.name)
 
 
-def instance_of(cls: Any, fields: Any) -> Foreign:
-    return Foreign(cls.name if isinstance(cls, Foreign) else "builtins.object", fields)
+def new_instance(cls: Any, fields: Any) -> Placeholder:
+    """Stand in for `cls.__new__`."""
+    return Placeholder(cls.name if isinstance(cls, Placeholder) else "builtins.object", fields)
 
 
-def reconstructed(cls: Any, _base: Any, content: Any) -> Foreign:
-    """An instance as protocols 0 and 1 give it, with the content of its built-in base."""
-    instance = instance_of(cls, content if isinstance(content, tuple | list) else ())
+def reconstruct(cls: Any, _base: Any, content: Any) -> Placeholder:
+    """Stand in for `copyreg._reconstructor`, which pickle protocols 0 and 1 use for instances."""
+    instance = new_instance(cls, content if isinstance(content, tuple | list) else ())
     instance.entries = content if isinstance(content, dict) else {}
     return instance
 
 
-def plain_key(key: Any) -> Any:
-    """Other keys are never hashed: a nested tuple's hash can take for ever, or end the process."""
+def safe_key(key: Any) -> Any:
+    """Replace a dictionary key that is not a string or a number by an anonymous one.
+
+    Hashing a deeply nested tuple can take for ever, or end the process.
+    """
     return key if key is None or isinstance(key, str | int | float) else object()
 
 
-def dictionary(content: Any = ()) -> dict[Any, Any]:
+def build_dict(content: Any = ()) -> dict[Any, Any]:
+    """Build a dictionary from unpickled pairs."""
     if isinstance(content, dict):
         return content
-    return {plain_key(key): value for key, value in content}
+    return {safe_key(key): value for key, value in content}
 
 
 # Two or four values share a byte of the last two.
@@ -181,6 +199,8 @@ class Storage:
 
 @dataclass
 class PendingTensor(PendingArray):
+    """A pickled PyTorch tensor: a strided view of a storage."""
+
     storage: Any
     offset: int
     shape: Any
@@ -191,6 +211,7 @@ class PendingTensor(PendingArray):
     quantiser: Any = None
 
     def array(self) -> Array:
+        """Build the view, after checking that it lies within the storage."""
         if not isinstance(self.storage, Storage):
             raise UnreadableError("a tensor in a kind of storage that is not known")
         dtype = _NEWER_TYPES.get(self.type_name, _PACKED) if self.type_name else self.storage.dtype
@@ -203,9 +224,9 @@ class PendingTensor(PendingArray):
         flat = np.frombuffer(
             self.storage.content, dtype, len(self.storage.content) // dtype.itemsize
         )
-        count = checked_count(self.shape)
-        checked_count((self.offset,))
-        checked_count(self.strides)
+        count = count_elements(self.shape)
+        count_elements((self.offset,))
+        count_elements(self.strides)
         if count == 0:
             return flat[:0].reshape(self.shape)
         steps = zip(self.shape, self.strides, strict=True)
@@ -217,7 +238,7 @@ class PendingTensor(PendingArray):
         return np.ndarray(self.shape, flat.dtype, flat, self.offset * flat.itemsize, strides)
 
     def quantisation(self) -> dict[str, Array]:
-        """The scales and zero points of a quantised tensor, shaped to broadcast against it."""
+        """Return a quantised tensor's scales and zero points, shaped to broadcast against it."""
         if self.quantiser is None:
             return {}
         _, scale, zero_point, *axis = self.quantiser
@@ -234,7 +255,7 @@ def _second_version(*values: Any) -> PendingTensor:
 
 
 def _third_version(*values: Any) -> PendingTensor:
-    name = values[6].name if isinstance(values[6], Foreign) else "unknown"
+    name = values[6].name if isinstance(values[6], Placeholder) else "unknown"
     tensor = PendingTensor(*values[:4], *values[7:8])
     tensor.type_name = name.removeprefix("torch.")
     return tensor

@@ -23,22 +23,23 @@ PADDING = " \t\f\u00a0\u200b\u202f\u3000\ufeff\x1a"
 
 
 def read_lines(path: Path) -> list[tuple[int, str]]:
-    """The lines that are not blank, trimmed, each with its number."""
+    """Read the lines that are not blank, trimmed, each with its line number."""
     lines = (line.strip(PADDING) for line in re.split(r"\r\n|\r|\n", _decode(path)))
     return [(number, line) for number, line in enumerate(lines, 1) if line]
 
 
 def read_entries(path: Path) -> list[tuple[int, str]]:
-    """The lines of a one-column file, without the quotes that a spreadsheet adds."""
+    """Read a one-column file with line numbers, without the quotes that a spreadsheet adds."""
     return [(number, normalised(_unquoted(line))) for number, line in read_lines(path)]
 
 
 def read_column(path: Path) -> list[str]:
+    """Read the values of a one-column file."""
     return [entry for _, entry in read_entries(path)]
 
 
 def read_rows(path: Path) -> list[tuple[int, list[str]]]:
-    """The rows of a table, split at tabs, semicolons, commas or else spaces."""
+    """Read a small table with line numbers, split at tabs, semicolons, commas or else spaces."""
     lines = [(number, line) for number, line in read_lines(path) if line.strip(",;\t")]
     if lines and re.fullmatch(r"sep=.?", lines[0][1]):
         lines = lines[1:]
@@ -58,7 +59,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def read_versioned_json(path: Path, newest_format: int) -> dict[str, Any]:
-    """One of our own JSON files, if this version can read its format."""
+    """Read one of this package's JSON files, refusing a format later than `newest_format`."""
     try:
         content = json.loads(_decode(path))
         version = content["format"]
@@ -77,8 +78,8 @@ def _unquoted(line: str) -> str:
     return quoted[1].replace('""', '"') if quoted else line
 
 
-def encoding_of(content: bytes) -> str:
-    """By the byte-order mark, or by the zero bytes that UTF-16 has in most characters."""
+def detect_encoding(content: bytes) -> str:
+    """Detect an encoding by its byte-order mark, or by the many zero bytes of UTF-16."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 8 * content.count(0) > len(content):
         high_bytes_last = content[1::2].count(0) > content[::2].count(0)
@@ -86,7 +87,8 @@ def encoding_of(content: bytes) -> str:
     return encoding
 
 
-def legacy_code_page(path: Path, line: int, byte: int, encoding: str) -> InputError:
+def code_page_error(path: Path, line: int, byte: int, encoding: str) -> InputError:
+    """Build the error for a byte that is not valid in the file's encoding."""
     return InputError(
         f"{path}, line {line}: the byte 0x{byte:02x} is not "
         f"{encoding.removesuffix('-sig').upper()}. The file is probably in a legacy code page "
@@ -98,12 +100,12 @@ def _decode(path: Path) -> str:
     require_file(path)
     check_limit(path, "bytes", path.stat().st_size, MAX_TEXT_BYTES)
     content = path.read_bytes()
-    encoding = encoding_of(content)
+    encoding = detect_encoding(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
         line = error.object[: error.start].count(b"\n") + 1
-        raise legacy_code_page(path, line, error.object[error.start], encoding) from error
+        raise code_page_error(path, line, error.object[error.start], encoding) from error
     if "\0" in text:
         raise InputError(f"{path} holds zero bytes, so it is not a text file. Save it as UTF-8.")
     return text

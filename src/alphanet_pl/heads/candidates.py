@@ -1,34 +1,38 @@
-"""The ways to read a checkpoint as a head, and the entries that each of them leaves out."""
+"""The layers of a checkpoint that could be its head, and the choice among them."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch.nn import functional
 
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.formats.contents import Container, joined
+from alphanet_pl.formats.contents import Container
 from alphanet_pl.heads.stored_layers import (
     RIDE_EXPERT,
     Layer,
     find_layers,
-    model_arrays,
-    unread_weights,
+    find_unread_weights,
 )
-from alphanet_pl.system.buffers import Array, is_floating, is_real
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError, Note, Option, listed
 
 _USUAL_NAME = re.compile(
     r"(^|[._])(?<!pre_)(classifier|classification_head|score|heads?|fc|linear|logits|logits_proj)"
     r"(\.(\d+|out_proj|linear|summary|base_layer|original_module|modules_to_save\.\w+))?$"
 )
 _IN_A_BLOCK = re.compile(r"(^|\.)(blocks|layers?|h)\.\d+\.(mlp|ffn?|attn|se)\.")
+_SHARD = re.compile(r"\d+-of-\d+")
+_INNER_NAME = re.compile(
+    r"embed|pre_classifier|attn|attention|intermediate|pooler|hidden(?!2[a-z])"
+    r"|(^|\.)(blocks|layers?|h)\.\d+\.[a-z]"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class StoredHead:
-    """A layer, or the mean of several experts' layers."""
+    """A head as a file stores it: one layer, or the mean of several experts' layers."""
 
     key: str
     layers: Sequence[Layer]
@@ -40,21 +44,23 @@ class StoredHead:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of classes, and the width of the features."""
         return max(2, self.layers[0].shape[0]), sum(layer.shape[1] for layer in self.layers)
 
     @property
-    def standing(self) -> tuple[bool, ...]:
-        """Of heads that fit equally well, those with the lowest standing are meant."""
+    def priority(self) -> tuple[bool, ...]:
+        """A sort key among heads that fit the data equally well. The lowest is preferred."""
         layer = self.layers[0]
         return (
             layer.name in ("0", "arr_0"),
-            bool(layer.container.objects_around(layer.weight.keys[0])),
+            bool(layer.container.enclosing_objects(layer.weight.keys[0])),
             # PEFT keeps the untrained head beside the trained one.
             layer.owner.endswith(".original_module"),
             not layer.owner.startswith("state_dict_best."),
         )
 
     def head(self) -> Head:
+        """Read the weight and bias."""
         heads = [layer.head() for layer in self.layers]
         if len(heads) == 1:
             return expand_binary_head(heads[0])
@@ -72,18 +78,19 @@ class StoredHead:
 
 
 def expand_binary_head(head: Head) -> Head:
-    """A head of one row scores the second of two classes against a first that scores zero."""
+    """Turn a head of one logit into two rows, of which the first class's scores zero."""
     if head.classes > 1:
         return head
     return Head(functional.pad(head.weight, (0, 0, 1, 0)), functional.pad(head.bias, (1, 0)))
 
 
 def is_named_as_head(key: str) -> bool:
-    """A block's own `fc` or `linear` does not count."""
+    """Whether a layer has a name such as `classifier`. A block's own `fc` does not count."""
     return bool(_USUAL_NAME.search(key)) and not _IN_A_BLOCK.search(key)
 
 
-def heads_in(container: Container) -> list[StoredHead]:
+def list_heads(container: Container) -> list[StoredHead]:
+    """List every linear layer as a possible head, with RIDE's experts joined into one."""
     heads = []
     experts: dict[str, dict[int, Layer]] = {}
     for layer in find_layers(container):
@@ -96,135 +103,114 @@ def heads_in(container: Container) -> list[StoredHead]:
     return heads
 
 
-def foremost(heads: Sequence[StoredHead]) -> list[StoredHead]:
-    lowest = min(head.standing for head in heads)
-    return [head for head in heads if head.standing == lowest]
+def keep_preferred(heads: Sequence[StoredHead]) -> list[StoredHead]:
+    """Keep the heads that share the best `priority`."""
+    lowest = min(head.priority for head in heads)
+    return [head for head in heads if head.priority == lowest]
 
 
-_LIBRARIES = ("sklearn.", "imblearn.")
-# These predict as the model inside them does.
-_TRANSPARENT = re.compile(r".*(SearchCV|FrozenEstimator|Pipeline)")
-
-
-def _short(name: str) -> str:
-    return name.rpartition(".")[2]
-
-
-def parts_left_out(layer: Layer) -> list[str]:
-    """The earlier steps of a pipeline, and the meta-estimators, that the layer does not include."""
-    container, key = layer.container, layer.weight.keys[0]
-    left_out = []
-    for outer in container.objects_around(key):
-        name = container.classes[outer]
-        if outer == layer.owner or not name.startswith(_LIBRARIES):
-            continue
-        if not _TRANSPARENT.fullmatch(name):
-            left_out.append(f"the {_short(name)} around it")
-        steps = re.compile(re.escape(joined(outer, "steps")) + r"\.\d+\.1")
-        for step, kind in container.classes.items():
-            # imbalanced-learn's samplers act in training only.
-            is_sampler = kind.startswith("imblearn.") and not kind.endswith("Pipeline")
-            if steps.fullmatch(step) and not key.startswith(f"{step}.") and not is_sampler:
-                label = container.texts.get(f"{step[:-1]}0", step)
-                left_out.append(f"the Pipeline's step {label} ({_short(kind)})")
-    return left_out
-
-
-def is_in_estimator(container: Container, key: str) -> bool:
-    return any(container.classes[k].startswith(_LIBRARIES) for k in container.objects_around(key))
-
-
-def beside(layer: Layer) -> list[str]:
-    """Other scikit-learn objects in the layer's file, such as a scaler saved with the model."""
-    container = layer.container
-    around = container.objects_around(layer.weight.keys[0])
-    return [
-        f"{key} ({_short(name)})"
-        for key, name in container.classes.items()
-        if name.startswith(_LIBRARIES)
-        and key not in around
-        and not (key and is_in_estimator(container, key))
+def select_by_key(container: Container, heads: list[StoredHead], key: str) -> list[StoredHead]:
+    """Select the heads whose key is the one that the user gave, or ends in it."""
+    wanted = key.removesuffix(".weight")
+    found = [head for head in heads if head.key == wanted] or [
+        head for head in heads if head.key.endswith(f".{wanted}")
     ]
+    if not found:
+        container.require(f"{wanted}.weight")
+        raise InputError(f"{container.path} has no head {key}. Choose from {listed(heads[::-1])}.")
+    return found
 
 
-def refuse_regressor(layer: Layer, has_classes: bool) -> None:
-    name = layer.container.classes.get(layer.owner, "")
-    if name.startswith(_LIBRARIES) and not has_classes:
+def select_by_shape(
+    container: Container,
+    heads: list[StoredHead],
+    width: int | None,
+    classes: int | None,
+    key_option: Option,
+) -> StoredHead:
+    """Select the one head that fits the data's width and number of classes.
+
+    `classes` counts the labels in the data, which may lack some of the head's.
+    """
+    heads = _prefer(heads, lambda head: head.shape[1] == width)
+    heads = _prefer(heads, lambda head: head.shape[0] >= (classes or 0))
+    if any(is_named_as_head(head.key) and not _is_unlikely(head) for head in heads):
+        heads = [head for head in heads if not _is_unlikely(head)]
+    exact = [head for head in heads if head.shape[0] == classes]
+    heads = keep_preferred(exact or _prefer(heads, lambda head: is_named_as_head(head.key)))
+    if len(heads) > 1 and not _are_copies(heads):
         raise InputError(
-            f"{layer.container.path} holds a {_short(name)} without one class for each row of "
-            "its coef_. Give a classifier that was fitted on one label a sample."
+            f"{container.path} has {len(heads)} layers that could be the head: "
+            f"{listed(heads[::-1])}. Choose one with {key_option}. {shard_hint(container)}".strip()
         )
+    return heads[0]
 
 
-def refuse_other_estimators(container: Container) -> None:
-    """For a file without a head."""
-    names = [_short(name) for name in container.classes.values() if name.startswith(_LIBRARIES)]
-    if names:
+def check_guess(
+    stored: StoredHead, heads: list[StoredHead], classes: int | None, key_option: Option
+) -> StoredHead:
+    """Record that a head was chosen by its shape, and refuse it if it looks like an inner layer."""
+    container, rows = stored.layers[0].container, stored.shape[0]
+    if len(heads) == 1 and not stored.layers[0].owner:
+        return stored
+    mend = shard_hint(container) or f"If that is not the head, name it with {key_option}."
+    guess = Note(
+        f"The layer {stored} of {container.path} was assumed to be the head. {mend}",
+        "guess",
+        option=key_option,
+    )
+    if not is_named_as_head(stored.key):
+        for key in find_unread_weights(container):
+            if is_named_as_head(key.rpartition(".")[0]):
+                container.require(key)
+    if classes is None or rows < classes:
+        return replace(stored, guess=guess)
+
+    later = [h for h in heads if h.shape[1] == rows and classes <= h.shape[0] < rows]
+    is_of_a_shard = shard_hint(container) and not is_named_as_head(stored.key)
+    if later or is_of_a_shard or (_is_inner(stored) and rows > classes):
+        mend = shard_hint(container) or "Give the file that holds the last layer."
+        if later:
+            mend = f"Give the features that {later[-1]} takes."
         raise InputError(
-            f"{container.path} holds scikit-learn's {listed(dict.fromkeys(names), 4)}, with no "
-            "coef_ to read; nothing was run. Give a fitted linear classifier, such as "
-            "LogisticRegression or LinearSVC, or have one fitted with data.classifier=fit."
+            f"{container.path}: the layer that best fits the data's {classes} classes is {stored}, "
+            f"but it looks like an inner layer. {mend} If it is the head, say so with "
+            f"{key_option(stored.key)}."
         )
+    notes = list(stored.notes)
+    if rows > classes:
+        notes.append(f"The training data has {classes} classes, fewer than the head. {guess}")
+    elif _is_inner(stored):
+        notes.append(f"No layer is named as a head usually is. {guess}")
+    return replace(stored, guess=guess, notes=notes)
 
 
-LAYER_PART = re.compile(r"(.*\.)?(weight|bias|running_mean|running_var)")
-# What is common beside a model, and plays no part in evaluation.
-TRAINING_ONLY = re.compile(
-    r"(^|[._])(loss(es)?|criterion|acc[15]?|accuracy|metrics?|history|epoch|step|lr|rng|callbacks"
-    r"|loops|num_batches_tracked|n_averaged|aux[12]|AuxLogits)([._]|$)"
-    r"|optimi[sz]er|scheduler|(scaler|amp|Precision\w*)\._?scale$"
-)
-_FACTOR = re.compile(
-    r"(.*\.)?_?(\w*temperature|\w*logits?_(scale|bias|temp)|(log_)?(temp|tau|scale)"
-    r"|scale_factor|[Tts])"
-)
-_STATISTIC = re.compile(r"(.*[._])?(mean|mu|std|sigma|var|cent(er|re)|scale)_?")
+def shard_hint(container: Container) -> str:
+    """Return advice for a file that is one shard of a checkpoint, and "" for any other."""
+    if not (_SHARD.search(container.path.name) and container.path.is_file()):
+        return ""
+    return "This file is one shard of a checkpoint: give its folder, or the shard with the head."
 
 
-def leftovers(stored: StoredHead) -> list[str]:
-    """The nearest to the head come first."""
-    layer = stored.layers[0]
-    container = layer.container
-    used = {key for each in stored.layers for key in each.keys}
-    arrays = {
-        key: array
-        for key, array in model_arrays(container).items()
-        if key not in used and is_real(array) and array.size and not is_in_estimator(container, key)
+def _prefer(heads: list[StoredHead], keep: Callable[[StoredHead], bool]) -> list[StoredHead]:
+    """Keep the heads that pass the test, or all if none does."""
+    return list(filter(keep, heads)) or heads
+
+
+def _is_inner(head: StoredHead) -> bool:
+    return bool(_INNER_NAME.search(head.key)) and not is_named_as_head(head.key)
+
+
+def _is_unlikely(head: StoredHead) -> bool:
+    return _is_inner(head) or head.layers[0].name in ("0", "arr_0")
+
+
+def _are_copies(heads: list[StoredHead]) -> bool:
+    """Whether these are one layer under several names. Equal values alone are not enough."""
+    places = {
+        (each.ctypes.data, each.shape, each.strides, layer.scales)
+        for head in heads
+        for layer in head.layers
+        for each in [layer.weight.array]
     }
-    as_wide = [
-        key
-        for key, array in arrays.items()
-        if key.endswith(".weight") and array.ndim > 1 and len(array) == layer.shape[0]
-    ]
-    # Where the number of classes is also a width within the network, it marks nothing.
-    is_inner_width = sum(not _is_copy(key, layer) for key in as_wide) > 2
-    within = [key for key in arrays if layer.owner and key.startswith(f"{layer.owner}.")]
-    others = [k for k, array in arrays.items() if _could_matter(k, array, layer, is_inner_width)]
-    factors = [
-        key
-        for key, number in container.numbers.items()
-        if _FACTOR.fullmatch(key) and not TRAINING_ONLY.search(key) and number not in (0, 1)
-    ]
-    others = sorted(others, key=lambda key: bool(LAYER_PART.fullmatch(key)))
-    unread = unread_weights(container)
-    return list(dict.fromkeys([*within, *factors, *beside(layer), *others, *unread]))
-
-
-def _is_copy(key: str, layer: Layer) -> bool:
-    return key.split(".")[-2:-1] == layer.owner.split(".")[-1:]
-
-
-def _could_matter(key: str, array: Array, layer: Layer, is_inner_width: bool) -> bool:
-    holders, (rows, width) = layer.container.holders, layer.shape
-    holder = holders[layer.weight.keys[0]]
-    if TRAINING_ONLY.search(key.removeprefix(holder)) or not is_floating(array):
-        return False
-    lengths = [length for length in array.shape if length != 1]
-    if not lengths:
-        return holders[key] == holder or bool(_FACTOR.fullmatch(key))
-    if LAYER_PART.fullmatch(key):
-        if not _is_copy(key, layer) and (is_inner_width or array.ndim > 2 or "embed" in key):
-            return False
-    elif lengths == [width]:
-        return holders[key] == holder == layer.owner or bool(_STATISTIC.fullmatch(key))
-    return len(lengths) <= 2 and rows in lengths
+    return len(places) == 1 and len({head.head().digest for head in heads}) == 1

@@ -1,4 +1,4 @@
-"""Putting corrected values into a layer's arrays."""
+"""Writing corrected values into a stored layer's arrays."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -22,13 +22,14 @@ WITHOUT_BIAS = (
 
 @dataclass(frozen=True)
 class Edit:
-    """A value that one of a layer's parameters is to have."""
+    """A new value for a layer's weight or bias."""
 
     layer: Layer
     form: Form
     value: Tensor
 
     def notes(self) -> list[str]:
+        """List what a user should know about how the value is stored."""
         notes = [self.form.caveat] if self.form.caveat else []
         if self.form.array.itemsize < 4:
             notes.append(
@@ -37,7 +38,7 @@ class Edit:
         return notes
 
     def apply(self, arrays: Mapping[str, Array]) -> None:
-        """`arrays` are those of an editable copy of the layer's file."""
+        """Write the value into `arrays`, an editable copy of the layer's file, and check it."""
         for key, values in zip(self.form.keys, self.form.parts_for(self.value), strict=True):
             array, changed = arrays[key], values != as_single(arrays[key])
             if changed.any():
@@ -59,7 +60,10 @@ class Edit:
 def plan_edits(
     layer: Layer, wanted: Head, weight_rows: Tensor, bias_rows: Tensor, aliases: Collection[str]
 ) -> list[Edit]:
-    """The edits after which those rows of the layer read as `wanted`."""
+    """Plan the edits that make the masked rows of the layer read as `wanted`.
+
+    `aliases` are other keys of the same layer, which may share its memory.
+    """
     if layer.is_cosine:
         _refuse(layer, "it is a cosine classifier, which normalises every row and has no bias")
     if layer.shape[0] == 1:

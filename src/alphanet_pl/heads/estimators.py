@@ -12,16 +12,20 @@ from torch import Tensor, nn
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, without_single_axes
 from alphanet_pl.formats.arrays import as_array
+from alphanet_pl.heads.agreement import gives_scores
 from alphanet_pl.heads.candidates import expand_binary_head
 from alphanet_pl.system.errors import InputError
 
+# In metrics.json, the `inputs` of a head that stood at the end of a Pipeline.
+PIPELINE = "pipeline"
 _SOURCE = "the head"
 _PROBES = 64
 
 
 def read_head(head: Any) -> Head:
+    """Read the head of an `nn.Linear`, a (weight, bias) pair or a scikit-learn classifier."""
     if isinstance(head, nn.Linear):
-        linear = _head(head.weight, head.bias) if _is_plain(head) else _as_it_scores(head)
+        linear = _head(head.weight, head.bias) if _is_plain(head) else _measure_head(head)
     elif isinstance(head, tuple | list) and len(head) == 2:
         linear = _head(*head)
     elif hasattr(head, "coef_") and hasattr(head, "classes_"):
@@ -42,7 +46,7 @@ def read_head(head: Any) -> Head:
 
 
 def require_same_scores(head: Any, linear: Head, features: Features) -> None:
-    """A layer that is linear on probes may still clip or squash features as large as the real."""
+    """Check a custom layer on real features, which it may clip though it is linear on probes."""
     if isinstance(head, nn.Linear) and not _is_plain(head):
         rows = features.rows(torch.linspace(0, len(features) - 1, _PROBES).long())
         with _evaluating(head):
@@ -77,7 +81,7 @@ def _evaluating(layer: nn.Module) -> Iterator[None]:
             module.training = mode
 
 
-def _as_it_scores(layer: nn.Linear) -> Head:
+def _measure_head(layer: nn.Linear) -> Head:
     """The layer's weight and bias if they give its scores; else the linear map that does."""
     if any(map(nn.parameter.is_lazy, layer.parameters())):
         raise InputError("The head is a lazy layer that has no weights yet. Train it first.")
@@ -91,7 +95,7 @@ def _as_it_scores(layer: nn.Linear) -> Head:
         if stored.width == width and _agree(layer, stored, probes):
             return stored
         # Long steps keep the weights' digits from being lost in the bias.
-        step = 1024 if _precision(layer) < 1e-4 else 16
+        step = 1024 if _dtype(layer).itemsize >= 4 else 16
         blocks = (nn.functional.one_hot(rows, width) for rows in torch.arange(width).split(1024))
         weight = torch.cat([_scores(layer, step * block) - bias for block in blocks]).T / step
         measured = Head(weight.contiguous(), bias)
@@ -113,39 +117,33 @@ def _scores(layer: nn.Linear, features: Tensor) -> Tensor:
     return scores.float().cpu()
 
 
-def _precision(layer: nn.Linear) -> float:
+def _dtype(layer: nn.Linear) -> torch.dtype:
     like = next(layer.parameters(), torch.empty(0))
-    is_exact = like.is_floating_point() and not like.is_cuda
     # A GPU may multiply in TF32, which is as precise as half precision.
-    types = [like.dtype] if is_exact else [torch.half, like.dtype][: 1 + like.is_floating_point()]
-    return max(torch.finfo(dtype).eps for dtype in types)
+    is_rounded = not like.is_floating_point() or (like.is_cuda and like.dtype != torch.bfloat16)
+    return torch.half if is_rounded else like.dtype
 
 
 def _agree(layer: nn.Linear, head: Head, features: Tensor) -> bool:
-    real = _scores(layer, features)
-    if real.shape[1] == 1 and head.classes == 2:
-        real = nn.functional.pad(real, (1, 0))
-    if real.shape[1] != head.classes:
-        return False
-    errors = (head.scores(features) - real).abs().amax(dim=1)
-    sizes = real.abs().amax(dim=1) + real.abs().mean()
-    return bool((errors <= max(1e-4, 4 * _precision(layer)) * sizes).all())
+    outputs = _scores(layer, features)
+    if outputs.shape[1] == 1 and head.classes == 2:
+        outputs = nn.functional.pad(outputs, (1, 0))
+    return gives_scores(head, features, outputs, _dtype(layer))
 
 
 def _not_linear(layer: nn.Linear, problem: str = "") -> InputError:
     problem = problem or "gives scores that are not linear in its features, as a cosine head does"
     return InputError(
         f"The head, a {type(layer).__name__} with its own forward or with hooks, {problem}. Give "
-        "the features as its product sees them, and (weight, bias) with any scale applied."
+        "(weight, bias) with any scale applied, and the features that it multiplies them by."
     )
 
 
-# In metrics.json, the `inputs` of a head that stood at the end of a Pipeline.
-PIPELINE = "pipeline"
-
-
 def split_pipeline(model: Any) -> tuple[tuple[Any, ...], Any]:
-    """Anything that is not a scikit-learn estimator is its own head."""
+    """Split a fitted scikit-learn model into its transformers and its linear classifier.
+
+    Anything that is not a scikit-learn estimator is returned as it is, with no transformers.
+    """
     base = sys.modules.get("sklearn.base")
     if base is None or not isinstance(model, base.BaseEstimator):
         return (), model
@@ -168,6 +166,7 @@ def split_pipeline(model: Any) -> tuple[tuple[Any, ...], Any]:
 
 
 def apply_steps(steps: Sequence[Any], samples: Any, source: str) -> Any:
+    """Pass samples through a Pipeline's fitted transformers."""
     for step in steps:
         names = list(getattr(step, "feature_names_in_", ()))
         columns = list(getattr(samples, "columns", ()))

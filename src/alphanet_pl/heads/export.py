@@ -8,8 +8,8 @@ from pathlib import Path
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.formats.containers import edited_copy, open_container
 from alphanet_pl.heads import pretrained
-from alphanet_pl.heads.candidates import StoredHead, foremost, heads_in
-from alphanet_pl.heads.checkpoints import ensemble_files, find_heads
+from alphanet_pl.heads.candidates import StoredHead, keep_preferred, list_heads
+from alphanet_pl.heads.checkpoints import find_heads, list_ensemble_files
 from alphanet_pl.heads.edits import OTHER_WAY, Edit, plan_edits
 from alphanet_pl.system.errors import InputError, listed
 from alphanet_pl.system.writing import replacing, write_bytes
@@ -18,14 +18,16 @@ _OTHER_WEIGHTS = (".h5", ".msgpack", ".onnx", ".gguf", ".tflite", ".ot", ".mlmod
 
 
 def export_head(head: Head, baseline_digest: str, checkpoint: Path, out: Path) -> list[str]:
-    """Replace the head whose digest is the run's baseline. Returns notes for the user."""
+    """Copy a checkpoint with `head` in place of the baseline, and return notes for the user."""
     _require_new(out)
     if checkpoint.is_dir():
         return _export_folder(head, baseline_digest, checkpoint, out)
     container = open_container(checkpoint)
     edits, notes = _plan(head, baseline_digest, find_heads(container), checkpoint)
-    members = ensemble_files(container)
-    copies = {path: _beside(path, checkpoint, out) for path in members} or {checkpoint: out}
+    members = list_ensemble_files(container)
+    copies = {path: _expert_destination(path, checkpoint, out) for path in members} or {
+        checkpoint: out
+    }
     for destination in copies.values():
         _require_new(destination)
     _write(edits, copies)
@@ -35,8 +37,8 @@ def export_head(head: Head, baseline_digest: str, checkpoint: Path, out: Path) -
 
 
 def _export_folder(head: Head, baseline_digest: str, folder: Path, out: Path) -> list[str]:
-    copies = map(pretrained.open_weights, pretrained.weight_lists(folder))
-    heads = [stored for container in copies for stored in heads_in(container)]
+    copies = map(pretrained.open_weights, pretrained.find_weight_files(folder))
+    heads = [stored for container in copies for stored in list_heads(container)]
     edits, notes = _plan(head, baseline_digest, heads, folder)
     # A Trainer's output folder also holds the checkpoints on the way to the model.
     skipped = [
@@ -74,7 +76,7 @@ def _plan(
             f"{source} does not hold the {head.classes} × {head.width} head that this run "
             f"corrected.{others} Give the checkpoint that the run's classifier came from."
         )
-    matching, baseline = foremost(alike), alike[0].head()
+    matching, baseline = keep_preferred(alike), alike[0].head()
     weight_rows, bias_rows = (head.weight != baseline.weight).any(dim=1), head.bias != baseline.bias
     aliases = {key for stored in alike for layer in stored.layers for key in layer.keys}
     edits = []
@@ -117,7 +119,7 @@ def _require_new(destination: Path) -> None:
         raise InputError(f"{destination} exists and is left as it is. Choose another --out.")
 
 
-def _beside(member: Path, checkpoint: Path, out: Path) -> Path:
+def _expert_destination(member: Path, checkpoint: Path, out: Path) -> Path:
     if ".." in member.parts[len(checkpoint.parent.parts) :] or not member.is_relative_to(
         checkpoint.parent
     ):

@@ -16,7 +16,10 @@ PACKED = "_packed_params._packed_params"
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """A plain array. In other forms too, the first of `keys` has the shape of the value."""
+    """A parameter stored as a plain array, and the base class of the other forms.
+
+    In every form, the array under the first of `keys` has the parameter's shape.
+    """
 
     container: Container
     keys: tuple[str, ...]
@@ -26,20 +29,25 @@ class Form:
 
     @property
     def array(self) -> Array:
+        """The stored array that has the parameter's shape."""
         return self.container.arrays[self.keys[0]]
 
     def parts(self) -> list[Tensor]:
+        """Read the arrays under `keys` in single precision."""
         return [as_single(self.container.arrays[key]) for key in self.keys]
 
     def read(self) -> Tensor:
+        """Compute the parameter's value."""
         return self.parts()[0]
 
     def parts_for(self, value: Tensor) -> list[Tensor]:
-        """What to store under `keys` so that `read` gives `value`."""
+        """Compute what to store under `keys` so that `read` gives `value`."""
         return [value]
 
 
 class WeightNorm(Form):
+    """A weight stored as a direction and a length."""
+
     name = "weight_norm"
 
     def _norm(self, value: Tensor) -> Tensor:
@@ -48,10 +56,12 @@ class WeightNorm(Form):
         return torch.linalg.vector_norm(value, dim=axes, keepdim=True)
 
     def read(self) -> Tensor:
+        """Scale the direction to the stored length."""
         direction, length = self.parts()
         return direction * (length / self._norm(direction))
 
     def parts_for(self, value: Tensor) -> list[Tensor]:
+        """Give changed rows a new direction and length."""
         direction, length = self.parts()
         changed = self._norm(value - self.read()) > 0
         new_length = self._norm(value).where(changed, length).reshape(length.shape)
@@ -59,36 +69,47 @@ class WeightNorm(Form):
 
 
 class SpectralNorm(Form):
+    """A weight stored with the singular vectors that estimate its spectral norm."""
+
     name = "spectral norm"
     caveat = "It holds in eval mode only: in training mode, spectral norm scales the weight anew."
 
     def read(self) -> Tensor:
+        """Divide by the norm, as the layer does in eval mode."""
         weight, left, right = self.parts()
         return weight / (left @ weight.flatten(1) @ right)
 
     def parts_for(self, value: Tensor) -> list[Tensor]:
+        """Rescale the left vector so that the estimated norm is 1."""
         _, left, right = self.parts()
         return [value, left / (left @ value.flatten(1) @ right), right]
 
 
 class Pruned(Form):
+    """A parameter stored with a pruning mask."""
+
     name = "its pruning mask"
     caveat = "The pruning mask was opened where the correction changed a pruned value."
 
     def read(self) -> Tensor:
+        """Apply the mask."""
         original, mask = self.parts()
         return original * mask
 
     def parts_for(self, value: Tensor) -> list[Tensor]:
+        """Open the mask wherever a value changed."""
         original, mask = self.parts()
         kept = value == original * mask
         return [original.where(kept, value), mask.where(kept, 1)]
 
 
 class Quantised(Form):
+    """A weight stored as integers or 8-bit floats, with scales and perhaps zero points."""
+
     name = "its quantisation scales"
 
     def read(self) -> Tensor:
+        """Dequantise the weight."""
         values, *others = self.parts()
         scale, *zero_point = (
             part.reshape(-1, *[1] * (values.ndim - 1)) if part.ndim < 2 else part for part in others
@@ -97,9 +118,10 @@ class Quantised(Form):
 
 
 class Parametrised(Form):
-    """The function that gives the value is in the model's code, and not in the checkpoint."""
+    """A parameter computed by a function that is in the model's code, and not in the file."""
 
     def read(self) -> Tensor:
+        """Refuse, as the value cannot be computed."""
         raise InputError(
             f"{self.container.path}[{self.keys[0]}] is the input of a parametrisation that only "
             "the model's code knows. Save the model after torch.nn.utils.parametrize."
@@ -108,7 +130,7 @@ class Parametrised(Form):
 
 
 def find_form(container: Container, prefix: str, name: str) -> Form | None:
-    """The form of the parameter `name` of the layer whose keys begin with `prefix`."""
+    """Find how the parameter `name` is stored in the layer whose keys begin with `prefix`."""
     key, inner = prefix + name, f"{prefix}parametrizations.{name}."
     packed = f"{prefix}{PACKED}.{0 if name == 'weight' else 1}"
     layouts: list[tuple[type[Form], tuple[str, ...]]] = [

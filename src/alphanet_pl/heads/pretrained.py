@@ -7,7 +7,7 @@ from typing import Any
 
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.contents import Container
-from alphanet_pl.heads.stored_layers import in_row_order
+from alphanet_pl.heads.stored_layers import order_by_row
 from alphanet_pl.system.buffers import map_file
 from alphanet_pl.system.errors import InputError, listed
 from alphanet_pl.system.limits import MAX_TEXT_BYTES, check_limit
@@ -28,12 +28,14 @@ _WEIGHTS = (
 
 @dataclass(frozen=True)
 class Config:
+    """What a folder's config.json says about its classifier."""
+
     class_names: list[str] | None
     architectures: list[str]
 
 
-def weight_lists(folder: Path) -> list[Path]:
-    """Each copy of the weights, as its one file or the index of its shards."""
+def find_weight_files(folder: Path) -> list[Path]:
+    """Find each copy of a folder's weights: its one file, or the index of its shards."""
     found = [folder / name for name in _WEIGHTS if (folder / name).is_file()]
     if not found:
         raise InputError(
@@ -43,7 +45,8 @@ def weight_lists(folder: Path) -> list[Path]:
     return found
 
 
-def shards_of(weights: Path) -> list[Path]:
+def list_shards(weights: Path) -> list[Path]:
+    """List the files that an index names. Any other file is its own only shard."""
     if not weights.name.endswith(_INDEX):
         return [weights]
     places = _read_object(weights).get("weight_map")
@@ -55,25 +58,27 @@ def shards_of(weights: Path) -> list[Path]:
     return [weights.parent / name for name in sorted(set(names))]
 
 
-def source_files(folder: Path) -> list[Path]:
-    weights = weight_lists(folder)[0]
+def list_source_files(folder: Path) -> list[Path]:
+    """List the files that reading a folder's head depends on."""
+    weights = find_weight_files(folder)[0]
     config = [folder / CONFIG] if (folder / CONFIG).is_file() else []
-    return list(dict.fromkeys([*config, weights, *shards_of(weights)]))
+    return list(dict.fromkeys([*config, weights, *list_shards(weights)]))
 
 
 def open_weights(weights: Path) -> Container:
-    """All the shards as one container."""
+    """Open all the shards of one copy of the weights as one container."""
     whole = Container(weights.parent)
-    for path in shards_of(weights):
+    for path in list_shards(weights):
         shard = open_container(path)
         whole.files |= dict.fromkeys(shard.arrays, path)
-        whole.foreign += shard.foreign
+        whole.code_names += shard.code_names
         for table in ("arrays", "texts", "numbers", "unread", "classes", "holders"):
             getattr(whole, table).update(getattr(shard, table))
     return whole
 
 
 def read_config(folder: Path) -> Config:
+    """Read a folder's config, refusing a model for regression or for several labels a sample."""
     path = folder / CONFIG
     # A SetFit folder's config describes only the body.
     has_own = path.is_file() and not (folder / _WEIGHTS[0]).is_file()
@@ -97,7 +102,7 @@ def _class_names(config: dict[str, Any], path: Path) -> list[str] | None:
         names = config.get("label_names")
         return list(map(str, names)) if isinstance(names, list) and names else None
     if isinstance(table, dict) and all(row.isdecimal() and len(row) < 10 for row in table):
-        names = in_row_order({int(row): str(name) for row, name in table.items()}, len(table))
+        names = order_by_row({int(row): str(name) for row, name in table.items()}, len(table))
         if names:
             return names
     raise InputError(f"{path}: id2label does not name the rows 0, 1, 2 and so on. Correct it.")

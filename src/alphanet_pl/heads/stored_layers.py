@@ -1,4 +1,4 @@
-"""The linear layers in a checkpoint, and the classes that it lists beside them."""
+"""The linear layers in a checkpoint, and the classes that it lists with them."""
 
 import re
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.formats.contents import Container, joined
+from alphanet_pl.formats.contents import Container, join_key
 from alphanet_pl.heads.forms import PACKED, Form, find_form
 from alphanet_pl.system.buffers import Array, as_single, is_real
 from alphanet_pl.system.errors import InputError, listed
@@ -37,10 +37,22 @@ _ADAPTER = re.compile(r"(^|\.)lora_?(a|b|up|down|embedding\w*|magnitude\w*)(\.|$
 _TRAINING_STATE = re.compile(
     r"optimizer|optim\.|(.*\.)?(optimi[sz]ers?|(lr_)?schedulers?|(grad_|amp_|loss_)scaler)\."
 )
+LAYER_PART = re.compile(r"(.*\.)?(weight|bias|running_mean|running_var)")
+# Entries that are often saved with a model, and play no part in its scores.
+TRAINING_ONLY = re.compile(
+    r"(^|[._])(loss(es)?|criterion|acc[15]?|accuracy|metrics?|history|epoch|step|lr|rng|callbacks"
+    r"|loops|num_batches_tracked|n_averaged|aux[12]|AuxLogits)([._]|$)"
+    r"|optimi[sz]er|scheduler|(scaler|amp|Precision\w*)\._?scale$"
+)
+_NAME_LIST = re.compile(r"(.*\.)?(class_names|classnames|label_names|classes|CLASSES)")
+_NAME_BY_ROW = re.compile(r"(.*\.|)(id2label|idx_to_class|idx2label)\.([0-9]{1,9})")
+_ROW_BY_NAME = re.compile(r"(.*?\.|)(label2id|class_to_idx|label2idx)\.(.+)")
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
+    """A linear layer in a checkpoint. `name` is that of its weight, such as "coef_"."""
+
     container: Container
     # The key of the module, or "" for a bare head.
     owner: str
@@ -55,10 +67,12 @@ class Layer:
 
     @property
     def is_cosine(self) -> bool:
+        """Whether it is one of RIDE's experts, which are cosine classifiers."""
         return self.bias is None and bool(RIDE_EXPERT.fullmatch(self.owner))
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of outputs and of inputs."""
         rows, columns = np.atleast_2d(self.weight.array).shape
         return (columns, rows) if self.is_cosine else (rows, columns)
 
@@ -66,19 +80,21 @@ class Layer:
     def keys(self) -> list[str]:
         """Every entry that `head` accounts for. A pickled module also caches a computed weight."""
         own = (*self.weight.keys, *(self.bias.keys if self.bias else ()))
-        cached = joined(self.owner, self.name), *self._bias_keys[:1]
+        cached = join_key(self.owner, self.name), *self._bias_keys[:1]
         return [*own, *cached, *([self.scales] if self.scales else [])]
 
     @property
     def _bias_keys(self) -> list[str]:
-        return [joined(self.owner, name) for name in _BIAS_NAMES[self.name]]
+        return [join_key(self.owner, name) for name in _BIAS_NAMES[self.name]]
 
     def factors(self) -> Tensor:
+        """Read the factor on each class's score, which is 1 for a layer without scales."""
         if self.scales is None:
             return torch.ones(self.shape[0], dtype=torch.float32, device="cpu")
         return as_single(self.container.arrays[self.scales]).flatten()
 
     def head(self) -> Head:
+        """Read the layer as a plain weight and bias that give its scores."""
         self._refuse_adapters()
         weight = np.atleast_2d(self.weight.read().numpy())
         if self.is_cosine:
@@ -110,7 +126,7 @@ class Layer:
         """An adapter's scale, and whether it is merged already, are not in a checkpoint."""
         wrapper = self.owner.removesuffix("base_layer")
         is_wrapped = wrapper != self.owner
-        prefix = wrapper if is_wrapped else joined(self.owner, "")
+        prefix = wrapper if is_wrapped else join_key(self.owner, "")
         adapters = [
             key
             for key in self.container.arrays
@@ -127,11 +143,12 @@ class Layer:
 
 
 def model_arrays(container: Container) -> dict[str, Array]:
-    """A checkpoint's arrays, less the state of its training."""
+    """Return a checkpoint's arrays without those of its optimiser and scheduler."""
     return {k: array for k, array in container.arrays.items() if not _TRAINING_STATE.match(k)}
 
 
 def find_layers(container: Container) -> list[Layer]:
+    """Find every linear layer in a checkpoint."""
     arrays = model_arrays(container)
     learned_norms = [key for key in arrays if key.rpartition(".")[2] == "learned_norm"]
     matches = (_WEIGHT_KEY.fullmatch(key) for key in arrays if not _ADAPTER.search(key))
@@ -144,10 +161,10 @@ def find_layers(container: Container) -> list[Layer]:
             continue
         biases = (find_form(container, prefix, each) for each in _BIAS_NAMES[name])
         owner, rows = prefix.removesuffix("."), len(np.atleast_2d(weight.array))
-        beside = [prefix + "scales", owner.removesuffix("fc") + "scales"]
+        own_scales = [prefix + "scales", owner.removesuffix("fc") + "scales"]
         fitting = [
             key
-            for key in beside + (learned_norms if len(learned_norms) == 1 else [])
+            for key in own_scales + (learned_norms if len(learned_norms) == 1 else [])
             if key in arrays and arrays[key].shape in ((rows,), (1, rows)) and is_real(arrays[key])
         ]
         bias, scales = next(filter(None, biases), None), next(iter(fitting), None)
@@ -155,8 +172,8 @@ def find_layers(container: Container) -> list[Layer]:
     return layers
 
 
-def unread_weights(container: Container) -> list[str]:
-    """The keys at which a layer's weight could stand, but in a form that is not read."""
+def find_unread_weights(container: Container) -> list[str]:
+    """Find the keys that are named like a weight and whose values could not be read."""
     found = (_WEIGHT_KEY.fullmatch(key) for key in container.unread)
     return [
         match[0]
@@ -165,24 +182,19 @@ def unread_weights(container: Container) -> list[str]:
     ]
 
 
-_NAME_LIST = re.compile(r"(.*\.)?(class_names|classnames|label_names|classes|CLASSES)")
-_NAME_BY_ROW = re.compile(r"(.*\.|)(id2label|idx_to_class|idx2label)\.([0-9]{1,9})")
-_ROW_BY_NAME = re.compile(r"(.*?\.|)(label2id|class_to_idx|label2idx)\.(.+)")
-
-
-def class_labels(layer: Layer, count: int) -> Array | None:
-    """The label of each row, as scikit-learn's `classes_` gives it."""
+def find_class_labels(layer: Layer, count: int) -> Array | None:
+    """Find the label of each row, as scikit-learn's `classes_` gives it."""
     arrays = layer.container.arrays
-    for owner in (layer.owner, joined(layer.owner, "_label_binarizer"), ""):
+    for owner in (layer.owner, join_key(layer.owner, "_label_binarizer"), ""):
         for name in ("classes_", "classes"):
-            labels = arrays.get(joined(owner, name))
+            labels = arrays.get(join_key(owner, name))
             if labels is not None and labels.shape in ((count,), (count, 1)):
                 return labels
     return None
 
 
-def class_names(container: Container, count: int) -> list[str] | None:
-    """A name for each row, if all the lists of that length in the file agree."""
+def find_class_names(container: Container, count: int) -> list[str] | None:
+    """Find a name for each row, if all the file's lists of that length agree."""
     tables: dict[str, dict[float, str]] = {}
     for key, name in container.texts.items():
         if found := _NAME_BY_ROW.fullmatch(key):
@@ -194,9 +206,10 @@ def class_names(container: Container, count: int) -> list[str] | None:
         is_list = _NAME_LIST.fullmatch(key) and array.shape == (count,)
         if is_list and all(isinstance(name, str) for name in array):
             tables[key] = dict(enumerate(map(str, array)))
-    orders = {tuple(names) for table in tables.values() if (names := in_row_order(table, count))}
+    orders = {tuple(names) for table in tables.values() if (names := order_by_row(table, count))}
     return list(orders.pop()) if len(orders) == 1 else None
 
 
-def in_row_order(names: Mapping[float, str], count: int) -> list[str] | None:
+def order_by_row(names: Mapping[float, str], count: int) -> list[str] | None:
+    """List the names in row order, if every row has one."""
     return [names[row] for row in range(count)] if set(names) == set(range(count)) else None

@@ -14,10 +14,11 @@ from alphanet_pl.inputs.file_names import (
     ID_WORDS,
     LABEL_WORDS,
     PART_WORDS,
-    part_of,
-    words_of,
+    _part_among,
+    split_words,
 )
 from alphanet_pl.system.buffers import Array, is_real
+from alphanet_pl.system.errors import Option, guess
 
 _NEVER_LABELS = {*ID_WORDS, "paths", "names", "classes"}
 Key = str | Sequence[str] | None
@@ -25,9 +26,10 @@ Key = str | Sequence[str] | None
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """One array. `words` is what its name says beyond the part that it belongs to.
+    """An array in a user's file, or the features or the labels of a table.
 
-    A table's entries come with their `role`, and with the `ids` that tell its rows apart.
+    `words` are those of its name, less the part's. A table's entries come with their `role`,
+    "features" or "labels", and with the `ids` that tell its rows apart.
     """
 
     path: Path
@@ -45,38 +47,44 @@ class Entry:
         return f"{self.path}[{self.key}]" if self.key else str(self.path)
 
 
-def array_entries(path: Path, file_part: str | None) -> list[Entry]:
+def read_array_entries(path: Path, file_part: str | None) -> list[Entry]:
+    """Read every array in a file. `file_part` is the part that the file's name gives, if any."""
     if path.suffix.lower() == ".txt":
         arrays = {"": np.array(read_column(path))}
     else:
         container = open_container(path)
-        container.refuse_foreign()
+        container.refuse_code()
         arrays = container.arrays
         # What cannot be read matters only if another array would be taken in its place.
         for usual in (FEATURE_WORDS, LABEL_WORDS):
-            if not any(usual & {*words_of(key)} for key in arrays):
+            if not any(usual & {*split_words(key)} for key in arrays):
                 for key in container.unread:
-                    if not key or usual & {*words_of(key)}:
+                    if not key or usual & {*split_words(key)}:
                         container.require(key)
     entries = []
     for key, array in arrays.items():
-        words = words_of(path.stem if key == "" or (key == "arr_0" and len(arrays) == 1) else key)
+        words = split_words(
+            path.stem if key == "" or (key == "arr_0" and len(arrays) == 1) else key
+        )
         rest = tuple(word for word in words if word not in PART_WORDS)
-        entries.append(Entry(path, key, array, file_part or part_of(words), rest))
+        entries.append(Entry(path, key, array, file_part or _part_among(words), rest))
     return entries
 
 
-def features_among(entries: list[Entry], key: Key, option: str) -> list[Entry]:
+def select_feature_entries(entries: list[Entry], key: Key, option: str) -> list[Entry]:
+    """Select the entries that could be features: by `key`, else by name, else by shape."""
     others = [entry for entry in entries if key or not LABEL_WORDS & {*entry.words}]
     return _choose(others, "features", key, option, FEATURE_WORDS, 2, is_real)
 
 
-def labels_among(entries: list[Entry], key: Key, option: str) -> list[Entry]:
+def select_label_entries(entries: list[Entry], key: Key, option: str) -> list[Entry]:
+    """Select the entries that could be labels: by `key`, else by name, else by shape."""
     others = [entry for entry in entries if key or not _NEVER_LABELS & {*entry.words}]
     return _choose(others, "labels", key, option, LABEL_WORDS, 1, lambda _: True)
 
 
-def described(entries: list[Entry]) -> list[str]:
+def describe_entries(entries: list[Entry]) -> list[str]:
+    """Describe each entry by its place and shape, for a message."""
     return [f"{entry} {entry.array.shape}" for entry in entries]
 
 
@@ -101,9 +109,10 @@ def _choose(
     if key is not None:
         name = key if isinstance(key, str) else ",".join(key)
         exact = [entry for entry in entries if entry.key == name]
-        return exact or [entry for entry in entries if list(entry.words) == words_of(name)]
-    named = [entry for entry in entries if usual & {*entry.words}]
-    if named:
-        return fitting(named) or named
-    guess = f"was taken as the {role} for its shape alone; name another array with {option}=KEY."
-    return [replace(entry, guesses=[f"{entry} {guess}"]) for entry in fitting(entries)]
+        return exact or [entry for entry in entries if list(entry.words) == split_words(name)]
+    by_name = [entry for entry in entries if usual & {*entry.words}]
+    if by_name:
+        return fitting(by_name) or by_name
+    reason = f"was taken as the {role} for its shape alone."
+    mend = Option(option, "KEY")
+    return [replace(e, guesses=[guess(f"{e} {reason}", mend)]) for e in fitting(entries)]

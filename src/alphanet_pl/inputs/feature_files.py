@@ -9,27 +9,39 @@ import numpy as np
 from alphanet_pl.bundle.classes import Label, label_from_text
 from alphanet_pl.bundle.samples import Shard, without_single_axes
 from alphanet_pl.inputs.data_settings import DataSettings
-from alphanet_pl.inputs.entries import Entry, array_entries, described, features_among, labels_among
+from alphanet_pl.inputs.entries import (
+    Entry,
+    describe_entries,
+    read_array_entries,
+    select_feature_entries,
+    select_label_entries,
+)
 from alphanet_pl.inputs.file_names import (
     find_feature_files,
     has_plain_name,
+    is_label_file,
     is_table,
-    names_labels,
-    shard_set,
+    shard_family,
 )
-from alphanet_pl.inputs.labels import LabelledShard, Labels, naming
+from alphanet_pl.inputs.labels import LabelledShard, Labels
 from alphanet_pl.inputs.tables.columns import FeatureSpec
 from alphanet_pl.system.buffers import Array
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.errors import InputError, Option, explained_by, guess, listed
 
 
 def read_parts(
     settings: DataSettings, location: Path, width: int | None = None
 ) -> dict[str, list[LabelledShard]]:
-    """`width` is the head's, which can settle which of a table's columns are features."""
+    """Read each part's shards of features and labels from a file or folder.
+
+    `width` is the head's, which can settle which of a table's columns are features.
+    """
     files = find_feature_files(settings, location)
     entries = [
-        e for path, part in files.items() if not is_table(path) for e in array_entries(path, part)
+        e
+        for path, part in files.items()
+        if not is_table(path)
+        for e in read_array_entries(path, part)
     ]
     if any(map(is_table, files)):
         entries += _table_entries(settings, files, entries, width)
@@ -40,7 +52,7 @@ def read_parts(
         own = [entry for entry in entries if entry.part == part]
         if part == "train" or own or part in files.values():
             guesses = list(_part_guesses(settings, files, part))
-            with naming(guesses):
+            with explained_by(guesses):
                 parts[part] = [
                     _labelled(features, labels, guesses)
                     for features, labels in _pairs(own, part, settings, location)
@@ -48,22 +60,24 @@ def read_parts(
     return parts
 
 
-def read_unlabelled(path: Path, wanted: FeatureSpec) -> Entry:
+def read_unlabelled(path: Path, spec: FeatureSpec) -> Entry:
+    """Read the features in a file of new samples."""
     if is_table(path):
-        from alphanet_pl.inputs.tables.reading import unlabelled_entry
+        from alphanet_pl.inputs.tables.reading import read_unlabelled_table
 
-        return unlabelled_entry(path, wanted)
-    entries = array_entries(path, None)
-    found = features_among(entries, wanted.key, wanted.option)
+        return read_unlabelled_table(path, spec)
+    entries = read_array_entries(path, None)
+    found = select_feature_entries(entries, spec.key, spec.option)
     if len(found) != 1:
         raise InputError(
             f"{path} has {len(found)} arrays that could be the features; it holds "
-            f"{listed(described(entries)) or 'no array'}. Choose one with {wanted.option}."
+            f"{listed(describe_entries(entries)) or 'no array'}. Choose one with {spec.option}."
         )
     return found[0]
 
 
 def shard_of(entry: Entry) -> Shard:
+    """Convert an entry of features to a shard."""
     return Shard(without_single_axes(entry.array, 2), str(entry), entry.names)
 
 
@@ -75,14 +89,14 @@ def _table_entries(
     reader, entries = TableReader(settings, width), []
     for part in dict.fromkeys(sorted(files.values(), key=lambda part: part != "train")):
         own = [path for path in files if files[path] == part]
-        has_features = not all(map(names_labels, own))
-        label_files = [path for path in own if has_features and names_labels(path)]
+        has_features = not all(map(is_label_file, own))
+        label_files = [path for path in own if has_features and is_label_file(path)]
         found: list[Entry] = []
         for path in filter(is_table, own):
             if path not in label_files:
                 found += reader.entries(path, part, has_label_file=bool(label_files))
         known = [*found, *(entry for entry in arrays if entry.part == part)]
-        if not labels_among(known, settings.labels_key, ""):
+        if not select_label_entries(known, settings.labels_key, ""):
             found += [reader.labels(path, part) for path in filter(is_table, label_files)]
         entries += found
     return entries
@@ -95,34 +109,34 @@ def _part_guesses(
         return
     unusual = [path for path in files if files[path] == part and not has_plain_name(path)]
     if unusual:
-        yield (
-            f"{unusual[0]} was taken as {part} data for its name; choose the files with "
-            f"data.{part}=PATTERN{'' if part == 'train' else f', or none with data.{part}=null'}."
+        value = "PATTERN" if part == "train" else f"PATTERN, or data.{part}=null for none"
+        yield guess(
+            f"{unusual[0]} was taken as {part} data for its name.", Option(f"data.{part}", value)
         )
 
 
 def _pairs(
     entries: list[Entry], part: str, settings: DataSettings, location: Path
 ) -> list[tuple[Entry, Entry]]:
-    features = features_among(entries, settings.features_key, "data.features_key")
+    features = select_feature_entries(entries, settings.features_key, "data.features_key")
     rest = [e for e in entries if all(e.array is not f.array for f in features)]
-    labels = labels_among(rest, settings.labels_key, "data.labels_key")
-    if part != "train" and features and not labels and not labels_among(rest, None, ""):
+    labels = select_label_entries(rest, settings.labels_key, "data.labels_key")
+    if part != "train" and features and not labels and not select_label_entries(rest, None, ""):
         labels = [replace(f, array=np.full(len(shard_of(f).array), np.nan)) for f in features]
     for role, found in (("features", features), ("labels", labels)):
         if not found:
             raise InputError(
                 f"{location} has no {part} {role}; it holds "
-                f"{listed(described(entries)) or 'no array for that part'}. "
+                f"{listed(describe_entries(entries)) or 'no array for that part'}. "
                 f"Name the array with data.{role}_key=KEY."
             )
-        sets = {shard_set(entry.path) for entry in found}
+        sets = {shard_family(entry.path) for entry in found}
         if len({e.path for e in found}) < len(found) or (
             len(sets) > 1 and not getattr(settings, part)
         ):
             raise InputError(
-                f"The {part} {role} could be any of {listed(described(found))}. Choose the array "
-                f"with data.{role}_key=KEY, or the files with data.{part}=PATTERN."
+                f"The {part} {role} could be any of {listed(describe_entries(found))}. Choose the "
+                f"array with data.{role}_key=KEY, or the files with data.{part}=PATTERN."
             )
     if len(features) != len(labels):
         raise InputError(
@@ -134,7 +148,7 @@ def _pairs(
 
 def _labelled(features: Entry, labels: Entry, part_guesses: list[str]) -> LabelledShard:
     guesses = [*features.guesses, *labels.guesses, *part_guesses]
-    with naming(guesses):
+    with explained_by(guesses):
         found = LabelledShard(
             shard_of(features),
             Labels.of(labels.array, str(labels)),
@@ -145,7 +159,7 @@ def _labelled(features: Entry, labels: Entry, part_guesses: list[str]) -> Labell
         if _as_labels(features.ids[name]) != _as_labels(labels.ids[name]):
             raise InputError(
                 f"{features.path} and {labels.path} differ in their column {name!r}, and rows are "
-                "paired by their places. Sort both by it, or put the labels in the features' table."
+                "paired by position. Sort both by it, or put the labels in the features' table."
             )
     return found
 

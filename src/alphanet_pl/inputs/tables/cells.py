@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from alphanet_pl.formats.text import PADDING
-from alphanet_pl.inputs.tables.table import Column, uneven_list
+from alphanet_pl.inputs.tables.table import Column, list_length_error
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
@@ -32,21 +32,23 @@ _LIST = re.compile(r"(?:(?:array|tensor)\()?[\[({]+(.*?)[\])}]+(?:, *\w+=.*\))?"
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(|\)")
 
 
-def kind_of(cell: str) -> Kind:
+def classify_cell(cell: str) -> Kind:
+    """Tell whether a cell holds a number, a list of numbers, text or nothing."""
     text = cell.strip(PADDING).lower()
     if text in _MISSING:
         return "missing"
     if text in _TRUTH or _NUMBER.fullmatch(text) or _FORMATTED.fullmatch(text):
         return "number"
     if text[-1] in "])}" or text[-1].isdigit():
-        items = list_items(text)
+        items = split_list(text)
         is_list = len(items) > (1 if text[-1] in "])}" else 2)
         if is_list and all(_NUMBER.fullmatch(i) or i in ("nan", "...") for i in items[:3]):
             return "list"
     return "text"
 
 
-def list_items(cell: str) -> list[str]:
+def split_list(cell: str) -> list[str]:
+    """Split a printed list of numbers into its items."""
     found = _LIST.fullmatch(cell.strip(PADDING + "\r\n"))
     if found is None:
         return cell.split()
@@ -57,28 +59,30 @@ def list_items(cell: str) -> list[str]:
 
 
 def has_decimal_commas(cells: Iterable[str]) -> bool:
-    """By the numbers that leave no doubt. If 1,234 is all there is, it fails as a number later."""
+    """Whether most of the unambiguous numbers have a decimal comma. 1,234 is ambiguous."""
     clear = [text for cell in cells if not _THOUSANDS.fullmatch(text := cell.strip().lower())]
     commas = sum(bool(_DECIMAL_COMMA.fullmatch(text)) for text in clear)
     return commas > sum(bool(_DECIMAL_POINT.fullmatch(text)) for text in clear)
 
 
-def column_of(place: int, name: str, cells: Sequence[str], decimal_comma: bool = False) -> Column:
-    """A column is of the kind that most of its cells are, so one bad cell hides no feature."""
-    kinds = [kind_of(cell) for cell in cells]
+def infer_column(
+    place: int, name: str, cells: Sequence[str], decimal_comma: bool = False
+) -> Column:
+    """Infer a column's kind from most of its cells, so that one bad cell hides no feature."""
+    kinds = [classify_cell(cell) for cell in cells]
     counts = Counter(kind for kind in kinds if kind != "missing")
     kind = counts.most_common(1)[0][0] if counts else "text"
     own = [cell.strip(PADDING) for cell, each in zip(cells, kinds, strict=True) if each == kind]
     if kind == "list":
-        return Column(place, name, "list", width=len(list_items(own[0])))
+        return Column(place, name, "list", width=len(split_list(own[0])))
     if kind == "number":
-        values = (number_in(cell, decimal_comma) for cell in own)
+        values = (parse_number(cell, decimal_comma) for cell in own)
         return Column(place, name, "number", [0.5 if value is None else value for value in values])
     return Column(place, name, "text", own)
 
 
-def number_in(cell: str, decimal_comma: bool) -> float | None:
-    """NaN for a missing value, and None for what is not a number."""
+def parse_number(cell: str, decimal_comma: bool) -> float | None:
+    """Parse a cell as a number. A missing value gives NaN, and anything else None."""
     text = cell.strip(PADDING).lower().replace("\u2212", "-")
     if text in _MISSING:
         return np.nan
@@ -90,21 +94,21 @@ def number_in(cell: str, decimal_comma: bool) -> float | None:
         return None
 
 
-def numbers_in(
+def parse_matrix(
     rows: Sequence[Sequence[str]],
     columns: Sequence[Column],
     where: Callable[[int], str],
     decimal_comma: bool = False,
 ) -> Array:
-    """Rows of these columns' cells as a matrix. `where` names a row in a message."""
+    """Parse rows of these columns' cells as a matrix. `where` names a row in a message."""
     cells: list[str] = []
     owners = [column for column in columns for _ in range(column.width)]
     has_lists = any(column.kind == "list" for column in columns)
     for number, row in enumerate(rows):
-        cells += _spread(row, columns, where(number)) if has_lists else row
-    values = _at_once(cells, decimal_comma)
+        cells += _expand_lists(row, columns, where(number)) if has_lists else row
+    values = _parse_in_bulk(cells, decimal_comma)
     if values is None:
-        found = [number_in(cell, decimal_comma) for cell in cells]
+        found = [parse_number(cell, decimal_comma) for cell in cells]
         if None in found:
             number, place = divmod(found.index(None), len(owners))
             raise InputError(
@@ -118,29 +122,29 @@ def numbers_in(
         return values.astype(np.float32).reshape(len(rows), len(owners))
 
 
-def _spread(row: Sequence[str], columns: Sequence[Column], where: str) -> list[str]:
+def _expand_lists(row: Sequence[str], columns: Sequence[Column], where: str) -> list[str]:
     cells = []
     for cell, column in zip(row, columns, strict=True):
-        items = list_items(cell) if column.kind == "list" else [cell]
+        items = split_list(cell) if column.kind == "list" else [cell]
         if "..." in items:
             raise InputError(
                 f"{where}: the list in {column} was cut short with '...' when it was printed, so "
                 "most of its numbers are lost. Save it with .tolist(), or as Parquet."
             )
         if len(items) != column.width:
-            if kind_of(cell) == "text":
+            if classify_cell(cell) == "text":
                 raise InputError(
                     f"{where}: {cell[:40]!r} in column {column} is not a list of numbers. "
                     "Correct or remove that row."
                 )
-            if kind_of(cell) != "missing":
-                raise uneven_list(where, column, len(items))
+            if classify_cell(cell) != "missing":
+                raise list_length_error(where, column, len(items))
             items = ["nan"] * column.width
         cells += items
     return cells
 
 
-def _at_once(cells: list[str], decimal_comma: bool) -> Array | None:
+def _parse_in_bulk(cells: list[str], decimal_comma: bool) -> Array | None:
     """The quick way, for cells that are all plain numbers."""
     try:
         texts = pa.array(cells, pa.large_string())
@@ -153,10 +157,10 @@ def _at_once(cells: list[str], decimal_comma: bool) -> Array | None:
         return None
 
 
-def values_in(cells: Sequence[str], decimal_comma: bool) -> Array:
-    """A column of labels or ids: whole numbers if it is written so, and else its text."""
+def parse_labels(cells: Sequence[str], decimal_comma: bool) -> Array:
+    """Parse a column of labels or ids: as whole numbers if it is written so, and else as text."""
     texts = [cell.strip(PADDING) for cell in cells]
-    numbers = {text: number_in(text, decimal_comma) for text in set(texts)}
+    numbers = {text: parse_number(text, decimal_comma) for text in set(texts)}
     known = {text: n for text, n in numbers.items() if n is not None and not np.isnan(n)}
     is_code = any(re.match(r"0\d", text) or 2**53 < abs(n) < np.inf for text, n in known.items())
     is_whole = all(n.is_integer() for n in known.values() if np.isfinite(n))

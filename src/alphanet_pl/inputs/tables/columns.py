@@ -8,9 +8,15 @@ from itertools import pairwise
 
 from alphanet_pl.bundle.classes import as_it_looks
 from alphanet_pl.inputs.feature_names import are_places, places_of
-from alphanet_pl.inputs.file_names import FEATURE_WORDS, ID_WORDS, LABEL_WORDS, PART_WORDS, words_of
+from alphanet_pl.inputs.file_names import (
+    FEATURE_WORDS,
+    ID_WORDS,
+    LABEL_WORDS,
+    PART_WORDS,
+    split_words,
+)
 from alphanet_pl.inputs.tables.table import Column, Table
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.errors import InputError, Option, guess, listed
 
 _LABEL_NAMES = {*LABEL_WORDS, "class"}
 _LABEL_HINTS = {"label", "labels", "target", "targets", "class", "category", "classname"}
@@ -19,44 +25,50 @@ _ROW_WORDS = {*ID_WORDS, "uid", "uuid", "guid", "rowid", "unnamed", "fold", "tim
 _ROW_NAMES = {"", "row", "key", "pk", "no", "row number", "row num", "level 0"}
 _PART_NAMES = {"split", "partition"}
 _LEAST_ROWS_FOR_AN_ID = 20
+_LEAST_IN_A_SERIES = 4
+LABELS_OPTION = Option("data.labels_key", "COLUMN")
+PART_OPTION = Option("data.part_key", "COLUMN")
 
 
 def _words(column: Column) -> list[str]:
-    return words_of(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column.name))
+    return split_words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column.name))
 
 
 def find_columns(table: Table, name: str) -> list[Column]:
-    """By its name as it is, or else as it looks."""
+    """Find the columns of this name: exactly, or else whatever their spacing and case."""
     for key in (str, as_it_looks, lambda text: as_it_looks(text).casefold()):
         if found := [column for column in table.columns if key(column.name) == key(name)]:
             return found
     return []
 
 
-def stated_column(table: Table, name: str, option: str) -> Column | None:
-    """By its name or, failing that, its place: 0 is the first and -1 the last."""
+def find_stated_column(table: Table, name: str, option: Option) -> Column | None:
+    """Find a column by its name or, failing that, its position: 0 is first and -1 last."""
     found = find_columns(table, name)
     if not found and re.fullmatch(r"-?\d{1,9}", name):
         count = len(table.columns)
         found = [table.columns[int(name)]] if -count <= int(name) < count else []
-    return _only(table, found, f"what {option} names", option)
+    return _only(table, found, f"the one that {option.key} names", option)
 
 
-def _only(table: Table, found: Sequence[Column], role: str, option: str) -> Column | None:
+def _only(table: Table, found: Sequence[Column], role: str, option: Option) -> Column | None:
     if len(found) > 1:
         raise InputError(
             f"{table.source}: any of the columns {listed(found)} could be {role}. "
-            f"Choose one with {option}=COLUMN."
+            f"Choose one with {option}.",
+            table.source,
+            option=option,
         )
     return found[0] if found else None
 
 
 def has_usual_label_name(column: Column) -> bool:
+    """Whether a column is called label, target, class or the like."""
     return " ".join(_words(column)) in _LABEL_NAMES
 
 
-def label_column(table: Table, features: Collection[str] = ()) -> Column | None:
-    """By a usual name, or else by a name that holds one, such as label_id."""
+def find_label_column(table: Table, features: Collection[str] = ()) -> Column | None:
+    """Find the labels by a usual name, or else by a name that holds one, such as label_id."""
     free = (column for column in table.columns if column.name not in features)
     known = [column for column in free if not _PREDICTION_WORDS & {*_words(column)}]
     usual = [column for column in known if has_usual_label_name(column)]
@@ -64,28 +76,28 @@ def label_column(table: Table, features: Collection[str] = ()) -> Column | None:
     # Among coordinates, y is a feature; a column called label is one however wrong its values are.
     wrong = [column for column in usual if _words(column) != ["y"]]
     found = [column for column in usual if column.is_discrete] or hinted or wrong
-    return _only(table, found, "the labels", "data.labels_key")
+    return _only(table, found, "the labels", LABELS_OPTION)
 
 
-def unnamed_label_column(table: Table) -> Column | None:
-    """Where columns have no names: the one at an end of the table whose values are discrete."""
+def find_unnamed_label_column(table: Table) -> Column | None:
+    """Find the labels among unnamed columns: the first or last, if it alone is discrete."""
     if not are_places([column.name for column in table.columns if column.name]):
         return None
     rest = [c for c in table.columns if (c.sample or c.kind != "text") and not is_id(c)]
     rest = [c for c in rest if c.kind != "text" or not _all_differ(c.sample)]
     ends = dict.fromkeys([*rest[:1], *rest[-1:]])
     found = [column for column in ends if column.is_discrete]
-    return _only(table, found, "the labels", "data.labels_key")
+    return _only(table, found, "the labels", LABELS_OPTION)
 
 
-def part_column(table: Table, label: Column | None) -> Column | None:
-    """By its name, or by its values being train, val and test."""
+def find_part_column(table: Table, label: Column | None) -> Column | None:
+    """Find the column that gives each row's part: by name, or by values such as "train"."""
     found = [
         column
         for column in table.columns
         if column is not label and (" ".join(_words(column)) in _PART_NAMES or _names_parts(column))
     ]
-    return _only(table, found, "each row's part", "data.part_key")
+    return _only(table, found, "each row's part (train, val or test)", PART_OPTION)
 
 
 def _names_parts(column: Column) -> bool:
@@ -95,7 +107,7 @@ def _names_parts(column: Column) -> bool:
     return bool(values) and all(value in PART_WORDS for value in values)
 
 
-def is_bookkeeping(column: Column) -> bool:
+def _is_bookkeeping(column: Column) -> bool:
     """Whether its name says that it is an index, an id, a label or a part, and its values agree."""
     words = _words(column)
     if column.is_index or has_id_name(column):
@@ -108,6 +120,7 @@ def is_bookkeeping(column: Column) -> bool:
 
 
 def has_id_name(column: Column) -> bool:
+    """Whether a column is named like a row id, and its values could be ids."""
     words = _words(column)
     is_named = bool(_ROW_WORDS & {*words}) or " ".join(words) in _ROW_NAMES
     return is_named and (
@@ -116,7 +129,7 @@ def has_id_name(column: Column) -> bool:
 
 
 def is_id(column: Column, *, is_odd_one_out: bool = False) -> bool:
-    """By its name, or by whole numbers that never recur though a feature's would."""
+    """Whether a column holds row ids: by its name, or by whole numbers that never recur."""
     if column.is_index or has_id_name(column):
         return True
     if column.kind != "number" or not column.is_discrete or not _all_differ(column.sample):
@@ -131,12 +144,12 @@ def _all_differ(values: Sequence[object]) -> bool:
     return len(set(values)) == len(values) >= _LEAST_ROWS_FOR_AN_ID
 
 
-_LEAST_IN_A_SERIES = 4
-
-
 @dataclass(frozen=True)
 class FeatureSpec:
-    """What is known of the features: a stated key, the training data's names, the head's width."""
+    """What is known of the features: a stated key, the training data's names, the head's width.
+
+    `option` is the setting that states the key, and is empty where the caller has none.
+    """
 
     key: str | Sequence[str] | None = None
     names: Sequence[str] | None = None
@@ -146,24 +159,26 @@ class FeatureSpec:
 
 @dataclass(frozen=True)
 class Selection:
+    """The columns that were chosen as features, with notes on the choice."""
+
     columns: Sequence[Column]
     names: Sequence[str] | None
     notes: Sequence[str]
     guess: str
 
 
-def select_features(table: Table, wanted: FeatureSpec, taken: Collection[Column] = ()) -> Selection:
-    """`taken` are the columns that have another role."""
+def select_features(table: Table, spec: FeatureSpec, taken: Collection[Column] = ()) -> Selection:
+    """Select a table's feature columns. `taken` are the columns that have another role."""
     free = [column for column in table.columns if column not in taken]
-    places = places_of(wanted.names, [column.name for column in free]) if wanted.names else None
+    places = places_of(spec.names, [column.name for column in free]) if spec.names else None
     is_guess = False
     if places is not None and table.has_header:
         columns = [free[place] for place in places]
-    elif wanted.key is not None:
-        columns = _stated(table, free, wanted)
+    elif spec.key is not None:
+        columns = _stated(table, free, spec)
     else:
-        readings = list(_readings(table, free, wanted))
-        fitting = (r for r in readings if sum(column.width for column in r) == wanted.width)
+        readings = list(_candidate_features(table, free, spec))
+        fitting = (r for r in readings if sum(column.width for column in r) == spec.width)
         columns, is_guess = next(fitting, readings[0]), True
     if not columns:
         raise InputError(
@@ -174,21 +189,25 @@ def select_features(table: Table, wanted: FeatureSpec, taken: Collection[Column]
     rest = [c for c in free if c not in used and (c.name or c.sample)]
     shown = listed(f"{column}{' (text)' * (column.kind == 'text')}" for column in rest)
     notes = [f"Columns left out, as they are not features: {shown}."] if rest else []
-    guess = ""
-    if is_guess and (rest or wanted.option):
+    reading = ""
+    if is_guess and (rest or spec.option):
         span = listed(columns) if len(columns) < 4 else f"{columns[0]} to {columns[-1]}"
-        guess = f"The features were taken from {span}" + (f", without {shown}" if rest else "")
-        guess += f"; name others with {wanted.option}=PATTERN." if wanted.option else "."
-    series = _series(columns)
-    if is_guess and wanted.width is None and 0 < 4 * (len(columns) - len(series)) <= len(series):
-        beside = listed(column for column in columns if column not in series)
-        notes.append(f"{beside} counted as features too, beside {series[0]} to {series[-1]}.")
+        reading = guess(
+            f"The features were taken from {span}{f', without {shown}' if rest else ''}.",
+            Option(spec.option, "PATTERN") if spec.option else None,
+        )
+    series = _find_numbered_series(columns)
+    if is_guess and spec.width is None and 0 < 4 * (len(columns) - len(series)) <= len(series):
+        extra = listed(column for column in columns if column not in series)
+        notes.append(
+            f"{extra} counted as features too, in addition to {series[0]} to {series[-1]}."
+        )
     is_named = table.has_header and all(column.kind != "list" for column in columns)
-    return Selection(columns, [c.name for c in columns] if is_named else None, notes, guess)
+    return Selection(columns, [c.name for c in columns] if is_named else None, notes, reading)
 
 
-def _stated(table: Table, free: Sequence[Column], wanted: FeatureSpec) -> list[Column]:
-    key = wanted.key or ""
+def _stated(table: Table, free: Sequence[Column], spec: FeatureSpec) -> list[Column]:
+    key = spec.key or ""
     if isinstance(key, str):
         key = [key] if find_columns(table, key) else key.split(",")
     columns: list[Column] = []
@@ -202,45 +221,47 @@ def _stated(table: Table, free: Sequence[Column], wanted: FeatureSpec) -> list[C
         if not found:
             raise InputError(
                 f"{table.source} has no column of features {pattern!r}; its columns are "
-                f"{listed(table.columns)}. Check {wanted.option}."
+                f"{listed(table.columns)}. Check {spec.option}."
             )
         columns += found
     return list(dict.fromkeys(columns))
 
 
-def _readings(table: Table, free: Sequence[Column], wanted: FeatureSpec) -> Iterator[list[Column]]:
-    """The likeliest first. A later one is taken only if the head's width singles it out."""
-    series = _series(free) if table.has_header else []
+def _candidate_features(
+    table: Table, free: Sequence[Column], spec: FeatureSpec
+) -> Iterator[list[Column]]:
+    """Yield sets of columns, the likeliest first. Only the head's width can pick a later one."""
+    series = _find_numbered_series(free) if table.has_header else []
     members = set(series)
     # Text within a series is a damaged feature, and is refused with its line when it is read.
     numbers = [c for c in free if c.kind == "number" or c in members]
-    unnamed = [c for c in numbers if not is_bookkeeping(c)]
+    unnamed = [c for c in numbers if not _is_bookkeeping(c)]
     is_embedding = bool(series) and not any(column.is_discrete for column in series)
     is_embedding = is_embedding or (
         not table.has_header and sum(c.is_discrete for c in numbers) < 3
     )
     plain = [c for c in unnamed if not is_id(c, is_odd_one_out=is_embedding)]
     lists = [column for column in free if column.kind == "list" and not has_id_name(column)]
-    usual = [column for column in lists if FEATURE_WORDS & {*words_of(column.name)}]
+    usual = [column for column in lists if FEATURE_WORDS & {*split_words(column.name)}]
     likely = usual or [column for column in lists if column.width > len(plain)]
     if len(likely) > 1:
         raise InputError(
             f"{table.source}: any of the columns {listed(likely)} could be the features. "
-            + (f"Choose with {wanted.option}=COLUMN." if wanted.option else "Pass only one.")
+            + (f"Choose with {spec.option}=COLUMN." if spec.option else "Pass only one.")
         )
-    yield likely or plain or ([] if wanted.option else unnamed)
+    yield likely or plain or ([] if spec.option else unnamed)
     yield plain
     if len(lists) == 1:
         yield lists
     yield [column for column in plain if column in members]
     yield [column for column in numbers if not is_id(column, is_odd_one_out=is_embedding)]
-    if not wanted.option:
+    if not spec.option:
         # In Python, the caller has put features and labels apart already.
         yield unnamed
         yield numbers
 
 
-def _series(columns: Sequence[Column]) -> list[Column]:
+def _find_numbered_series(columns: Sequence[Column]) -> list[Column]:
     """The longest set of numbers whose names differ only in a number, as emb_0, emb_1… do."""
     by_stem: dict[str, list[Column]] = {}
     for column in columns:

@@ -16,14 +16,14 @@ import numpy as np
 
 from alphanet_pl.bundle.classes import normalised
 from alphanet_pl.bundle.samples import CHUNK_VALUES
-from alphanet_pl.formats.text import PADDING, encoding_of, legacy_code_page
+from alphanet_pl.formats.text import PADDING, code_page_error, detect_encoding
 from alphanet_pl.inputs.file_names import LABEL_WORDS
 from alphanet_pl.inputs.tables.cells import (
-    column_of,
+    classify_cell,
     has_decimal_commas,
-    kind_of,
-    numbers_in,
-    values_in,
+    infer_column,
+    parse_labels,
+    parse_matrix,
 )
 from alphanet_pl.inputs.tables.table import SAMPLE_ROWS, Column, check_size
 from alphanet_pl.system.buffers import Array
@@ -35,10 +35,18 @@ _DELIMITERS = ",\t;| "
 _ROWS_TRIED = 40
 _NUMERIC = ("number", "list")
 _OPEN_LIST = re.compile(r"\[[-+]?\d[^\]]*")
+_LONGEST_LINE = 2**24
+_SAMPLE_CHARACTERS = 2**20
+_LEAST_SAMPLE_LINES = 50
+# What Python puts for a byte that is not UTF-8. It does no harm in a column that is left out.
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|average|mean)\W*")
 
 
 @dataclass(frozen=True)
 class Layout:
+    """How a delimited file is laid out. `width` counts columns, and lines count from 1."""
+
     delimiter: str
     width: int
     header: Row | None
@@ -46,7 +54,7 @@ class Layout:
     title_lines: Sequence[int]
 
 
-def rows_of(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
+def _split_rows(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
     """The rows that are not blank, each with the line on which it begins."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = 1
@@ -62,10 +70,13 @@ def rows_of(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
         ) from error
 
 
-def layout_of(lines: Sequence[str], source: str, label_name: str | None) -> Layout:
-    """Read from the file's first lines. `label_name` is known to be in the header, if any."""
-    delimiter = max(_DELIMITERS, key=lambda mark: _merit(_first_rows(lines, mark), mark))
-    rows = _first_rows(lines, delimiter) or list(rows_of(lines, delimiter, source))
+def detect_layout(lines: Sequence[str], source: str, label_name: str | None) -> Layout:
+    """Detect the delimiter and the header from a file's first lines.
+
+    `label_name` is the name of a column, if the user stated one.
+    """
+    delimiter = max(_DELIMITERS, key=lambda mark: _score_delimiter(_first_rows(lines, mark), mark))
+    rows = _first_rows(lines, delimiter) or list(_split_rows(lines, delimiter, source))
     if not rows:
         raise InputError(f"{source} has no rows. Save it again.")
     width = _usual_width(rows)
@@ -92,7 +103,7 @@ def layout_of(lines: Sequence[str], source: str, label_name: str | None) -> Layo
 def _first_rows(lines: Sequence[str], delimiter: str) -> list[Row]:
     rows: list[Row] = []
     with suppress(InputError):
-        rows.extend(islice(rows_of(lines, delimiter, ""), _ROWS_TRIED))
+        rows.extend(islice(_split_rows(lines, delimiter, ""), _ROWS_TRIED))
     return rows
 
 
@@ -100,13 +111,13 @@ def _usual_width(rows: Sequence[Row]) -> int:
     return Counter(len(cells) for _, cells in reversed(rows)).most_common(1)[0][0]
 
 
-def _merit(rows: Sequence[Row], delimiter: str) -> tuple[int, bool]:
+def _score_delimiter(rows: Sequence[Row], delimiter: str) -> tuple[int, bool]:
     """The right delimiter leaves the most digits in cells that are numbers or lists."""
     if not rows:
         return -1, False
     width = _usual_width(rows)
     usual = [cells for _, cells in rows if len(cells) == width]
-    numeric = (cell for cells in usual[-5:] for cell in cells if kind_of(cell) in _NUMERIC)
+    numeric = (cell for cells in usual[-5:] for cell in cells if classify_cell(cell) in _NUMERIC)
     digits = sum(len(re.findall(r"\d", cell)) for cell in numeric)
     divides = width > 1 and len(usual) > 0.7 * len(rows)
     if delimiter == " " and not (divides and width > 2 and digits):
@@ -119,10 +130,12 @@ def _first_data_row(rows: Sequence[Row], width: int) -> int:
     numeric = [
         place
         for place in range(width)
-        if 2 * sum(kind_of(cells[place]) in _NUMERIC for cells in usual) >= len(usual)
+        if 2 * sum(classify_cell(cells[place]) in _NUMERIC for cells in usual) >= len(usual)
     ]
     for index, (_, cells) in enumerate(rows):
-        found = sum(kind_of(cells[place]) in _NUMERIC for place in numeric if place < len(cells))
+        found = sum(
+            classify_cell(cells[place]) in _NUMERIC for place in numeric if place < len(cells)
+        )
         if 2 * found >= len(numeric) and (len(cells) == width or found > 1):
             return index
     return 0
@@ -132,13 +145,15 @@ def _names_labels(cells: Sequence[str], label_name: str | None) -> bool:
     """A header by this alone: a table may have no numbers, or have them in its header too."""
     texts = [cell.strip(PADDING) for cell in cells]
     names = {*LABEL_WORDS, "class", "category"} - ({"y", "target"} if len(texts) > 2 else set())
-    return any(kind_of(t) == "text" and (t.lower() in names or t == label_name) for t in texts)
+    return any(
+        classify_cell(t) == "text" and (t.lower() in names or t == label_name) for t in texts
+    )
 
 
 def _is_numbered(cells: Sequence[str]) -> bool:
     """pandas names columns 0, 1, 2… for lack of other names."""
     texts = [cell.strip(PADDING) for cell in cells]
-    numbers = [text for text in texts if kind_of(text) == "number"]
+    numbers = [text for text in texts if classify_cell(text) == "number"]
     if len(numbers) < (2 if "" in texts[:1] else 3) or not all(map(str.isdecimal, numbers)):
         return texts[:2] == ["", "0"]
     return int(numbers[0]) <= 1 and all(int(b) == int(a) + 1 for a, b in pairwise(numbers))
@@ -159,7 +174,7 @@ def _header(above: Row, first: Row, source: str) -> Row | None:
     if filled <= len(names) <= width:
         return line, names + [""] * (width - len(names))
     # R gives the column of row names no heading.
-    if len(names) == width - 1 and (first[1][0] == "1" or kind_of(first[1][0]) == "text"):
+    if len(names) == width - 1 and (first[1][0] == "1" or classify_cell(first[1][0]) == "text"):
         return line, ["", *names]
     raise InputError(
         f"{source}: line {line} has {len(names):,} headings, but line {first[0]} has {filled:,} "
@@ -168,15 +183,9 @@ def _header(above: Row, first: Row, source: str) -> Row | None:
     )
 
 
-_LONGEST_LINE = 2**24
-_SAMPLE_CHARACTERS = 2**20
-_LEAST_SAMPLE_LINES = 50
-# What Python puts for a byte that is not UTF-8. It does no harm in a column that is left out.
-_UNDECODED = re.compile("[\udc80-\udcff]")
-_SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|average|mean)\W*")
-
-
 class DelimitedTable:
+    """A CSV or TSV file, perhaps gzipped, as a `Table`."""
+
     def __init__(self, path: Path, label_name: str | None = None) -> None:
         self._path, self.source = path, str(path)
         with self._lines() as lines:
@@ -190,7 +199,7 @@ class DelimitedTable:
                 raise InputError(
                     f"{path} holds zero bytes, so it is not a text file. Save it as CSV in UTF-8."
                 )
-            self._layout = layout = layout_of(start, self.source, label_name)
+            self._layout = layout = detect_layout(start, self.source, label_name)
         count = min(SAMPLE_ROWS, max(_LEAST_SAMPLE_LINES, len(start)))
         with self._lines() as lines:
             sample = [cells for _, cells in islice(self._rows(lines), count)]
@@ -198,7 +207,7 @@ class DelimitedTable:
         self.has_header = layout.header is not None
         names = layout.header[1] if layout.header else map(str, range(layout.width))
         self.columns: Sequence[Column] = [
-            column_of(place, name, [cells[place] for cells in sample], self._decimal_comma)
+            infer_column(place, name, [cells[place] for cells in sample], self._decimal_comma)
             for place, name in enumerate(names)
         ]
         skipped = f"Skipped line {listed(layout.title_lines)} of {path.name}, above the table."
@@ -207,6 +216,7 @@ class DelimitedTable:
     def read(
         self, features: Sequence[Column], others: Sequence[Column]
     ) -> tuple[Array, list[Array]]:
+        """Read the features as one matrix, and the values of each other column."""
         if self._layout.header:
             self._require_decoded(self._layout.header[0], "".join(c.name for c in features))
         width = sum(column.width for column in features)
@@ -225,12 +235,12 @@ class DelimitedTable:
                         self._require_decoded(line, cells[column.place])
                         found.append(cells[column.place])
         self._refuse_summary(last, others, texts)
-        values = [values_in(found, self._decimal_comma) for found in texts]
+        values = [parse_labels(found, self._decimal_comma) for found in texts]
         return np.frombuffer(matrix, np.float32).reshape(count, width), values
 
     def _numbers(self, block: Sequence[Row], features: Sequence[Column]) -> Array:
         places = [column.place for column in features]
-        return numbers_in(
+        return parse_matrix(
             [[cells[place] for place in places] for _, cells in block],
             features,
             lambda row: f"{self.source}, line {block[row][0]}",
@@ -245,7 +255,7 @@ class DelimitedTable:
         csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_LINE))
         try:
             with gzip.open(self._path) if is_packed else self._path.open("rb") as raw:
-                encoding = encoding_of(raw.read(4096))
+                encoding = detect_encoding(raw.read(4096))
                 raw.seek(0)
                 with io.TextIOWrapper(raw, encoding, "surrogateescape", newline="") as text:
                     yield iter(lambda: text.readline(_LONGEST_LINE), "")
@@ -256,7 +266,7 @@ class DelimitedTable:
 
     def _rows(self, lines: Iterator[str]) -> Iterator[Row]:
         width = self._layout.width
-        for line, cells in rows_of(lines, self._layout.delimiter, self.source):
+        for line, cells in _split_rows(lines, self._layout.delimiter, self.source):
             if line < self._layout.first_line:
                 continue
             if len(cells) != width:
@@ -272,7 +282,7 @@ class DelimitedTable:
 
     def _require_decoded(self, line: int, text: str) -> None:
         if not text.isascii() and (found := _UNDECODED.search(text)):
-            raise legacy_code_page(self._path, line, ord(found[0]) - 0xDC00, "utf-8")
+            raise code_page_error(self._path, line, ord(found[0]) - 0xDC00, "utf-8")
 
     def _refuse_summary(
         self, last: Row, others: Sequence[Column], texts: Sequence[Sequence[str]]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from alphanet_pl.inputs.tables.cells import column_of, numbers_in
-from alphanet_pl.inputs.tables.table import SAMPLE_ROWS, Column, empty_matrix, uneven_list
+from alphanet_pl.inputs.tables.cells import infer_column, parse_matrix
+from alphanet_pl.inputs.tables.table import SAMPLE_ROWS, Column, allocate_matrix, list_length_error
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
@@ -16,6 +16,8 @@ _NUMBER_TYPES = {"floating", "integer", "mixed-integer-float", "decimal", "boole
 
 
 class FrameTable:
+    """A pandas DataFrame as a `Table`."""
+
     has_header = True
     notes: Sequence[str] = ()
 
@@ -32,6 +34,7 @@ class FrameTable:
     def read(
         self, features: Sequence[Column], others: Sequence[Column]
     ) -> tuple[Array, list[Array]]:
+        """Read the features as one matrix, and the values of each other column."""
         places = [column.place for column in features]
         is_whole = places == list(range(len(self.columns)))
         frame = self._frame if is_whole else self._frame.iloc[:, places]
@@ -39,7 +42,7 @@ class FrameTable:
         types = set(frame.dtypes)
         if len(types) == 1 and all(isinstance(t, np.dtype) and t.kind in "fiub" for t in types):
             return frame.to_numpy(), values
-        matrix, left = empty_matrix(self.source, len(frame), features), 0
+        matrix, left = allocate_matrix(self.source, len(frame), features), 0
         with np.errstate(over="ignore"):
             for column, (_, series) in zip(features, frame.items(), strict=True):
                 matrix[:, left : left + column.width] = self._numbers(column, series)
@@ -55,7 +58,7 @@ class FrameTable:
         gaps, items = series.isna().to_numpy(), series.to_numpy(object)
         if column.kind != "list" or any(isinstance(item, str) for item in items):
             cells = [["" if gap else str(item)] for item, gap in zip(items, gaps, strict=True)]
-            return numbers_in(cells, [column], where)
+            return parse_matrix(cells, [column], where)
         block = np.full((len(items), column.width), np.nan, np.float32)
         for row in np.flatnonzero(~gaps).tolist():
             vector = _vector(items[row])
@@ -65,7 +68,7 @@ class FrameTable:
                     "Give each sample one."
                 )
             if len(vector) != column.width:
-                raise uneven_list(where(row), column, len(vector))
+                raise list_length_error(where(row), column, len(vector))
             block[row] = vector
         return block
 
@@ -76,7 +79,7 @@ def _column(place: int, name: str, series: "pd.Series[Any]") -> Column:
         return Column(place, name, "number", values)
     if values and (vector := _vector(values[0])) is not None:
         return Column(place, name, "list", width=len(vector))
-    found = column_of(place, name, [str(value) for value in values[:50]])
+    found = infer_column(place, name, [str(value) for value in values[:50]])
     is_text = all(isinstance(value, str) for value in values)
     if found.kind == "number" and is_text:
         return replace(found, kind="text", sample=values[:50])

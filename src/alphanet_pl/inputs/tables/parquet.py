@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from alphanet_pl.bundle.samples import CHUNK_VALUES
-from alphanet_pl.inputs.tables.cells import column_of, numbers_in
-from alphanet_pl.inputs.tables.table import SAMPLE_ROWS, Column, empty_matrix, uneven_list
+from alphanet_pl.inputs.tables.cells import infer_column, parse_matrix
+from alphanet_pl.inputs.tables.table import SAMPLE_ROWS, Column, allocate_matrix, list_length_error
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
@@ -23,6 +23,8 @@ _LISTS_SAMPLED = 32
 
 
 class ParquetTable:
+    """A Parquet file as a `Table`."""
+
     has_header = True
     notes: Sequence[str] = ()
 
@@ -46,7 +48,8 @@ class ParquetTable:
     def read(
         self, features: Sequence[Column], others: Sequence[Column]
     ) -> tuple[Array, list[Array]]:
-        matrix, left = empty_matrix(self.source, self._rows, features), 0
+        """Read the features as one matrix, and the values of each other column."""
+        matrix, left = allocate_matrix(self.source, self._rows, features), 0
         with self._reading(), np.errstate(over="ignore"):
             for group in self._groups(features):
                 width, top = sum(column.width for column in group), 0
@@ -96,7 +99,7 @@ class ParquetTable:
                 else replace(bare, kind="text")
             )
         if _is_text(item):
-            found = column_of(place, field.name, first.to_pylist())
+            found = infer_column(place, field.name, first.to_pylist())
             return found if found.kind == "list" else replace(bare, sample=first.to_pylist())
         return replace(bare, sample=[v for v in _floats(first).tolist() if not np.isnan(v)])
 
@@ -122,7 +125,7 @@ class ParquetTable:
         item, depth = _item_type(arrays[0].type)
         if not _is_number(item):
             cells = [["" if value is None else str(value)] for value in arrays[0].to_pylist()]
-            return numbers_in(cells, group, where)
+            return parse_matrix(cells, group, where)
         if not depth:
             return np.stack([_floats(array) for array in arrays]).T
         (lists,), (column,) = arrays, group
@@ -141,7 +144,7 @@ class ParquetTable:
                 owners = owners.repeat(lengths)
         widths = np.bincount(owners, lengths, len(lists)).astype(int)
         for row in present[widths[present] != column.width]:
-            raise uneven_list(where(row), column, widths[row])
+            raise list_length_error(where(row), column, widths[row])
         block[present] = _floats(items).reshape(len(present), column.width)
         return block
 

@@ -4,53 +4,63 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
+from alphanet_pl.bundle.samples import CHUNK_VALUES
 from alphanet_pl.inputs.data_settings import DataSettings
 from alphanet_pl.inputs.entries import Entry
-from alphanet_pl.inputs.file_names import PARQUET_SUFFIXES
+from alphanet_pl.inputs.file_names import PARQUET_SUFFIXES, PART_WORDS
+from alphanet_pl.inputs.labels import Labels, could_be_marker
 from alphanet_pl.inputs.tables import columns
 from alphanet_pl.inputs.tables.columns import FeatureSpec, Selection, select_features
 from alphanet_pl.inputs.tables.delimited import DelimitedTable
 from alphanet_pl.inputs.tables.parquet import ParquetTable
-from alphanet_pl.inputs.tables.table import Column, Table, by_part, reorder
-from alphanet_pl.system.buffers import map_file
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.inputs.tables.table import Column, Table
+from alphanet_pl.system.buffers import Array, map_file
+from alphanet_pl.system.errors import InputError, guess, listed
 
 
 def open_table(path: Path, label_name: str | None = None) -> Table:
+    """Open a table file with the reader of its format."""
     if bytes(map_file(path)[:4]) == b"PAR1" or path.suffix.lower() in PARQUET_SUFFIXES:
         return ParquetTable(path)
     return DelimitedTable(path, label_name)
 
 
-def unlabelled_entry(path: Path, wanted: FeatureSpec) -> Entry:
-    """The features alone, whatever else the table holds."""
+def read_unlabelled_table(path: Path, spec: FeatureSpec) -> Entry:
+    """Read a table's features alone, whatever else it holds."""
     table = open_table(path)
     numbers = sum(c.width for c in table.columns if c.kind != "text" and not columns.is_id(c))
-    has_one_more = wanted.key is None and wanted.width == numbers - 1
-    label = columns.unnamed_label_column(table) if has_one_more else None
+    has_one_more = spec.key is None and spec.width == numbers - 1
+    label = columns.find_unnamed_label_column(table) if has_one_more else None
     taken = [label] if label else []
-    chosen = select_features(table, wanted, taken)
+    chosen = select_features(table, spec, taken)
     return Entry(
         path,
         "",
         table.read(chosen.columns, [])[0],
         role="features",
         names=chosen.names,
-        notes=[*table.notes, *chosen.notes, *(f"Column {c} was taken for labels." for c in taken)],
+        notes=[
+            *table.notes,
+            *chosen.notes,
+            *(f"Column {c} was left out, as it seems to hold labels." for c in taken),
+        ],
         guesses=[chosen.guess],
     )
 
 
 class TableReader:
-    """Reads the training table first, and then takes the same columns from the others."""
+    """A reader that takes from each table the columns that it took from the training table."""
 
     def __init__(self, settings: DataSettings, width: int | None) -> None:
         self._settings = settings
-        self._wanted = FeatureSpec(settings.features_key, width=width)
+        self._spec = FeatureSpec(settings.features_key, width=width)
         self._label_name: str | None = None
         self._first: tuple[int, Selection] | None = None
 
     def entries(self, path: Path, part: str | None, *, has_label_file: bool) -> Iterator[Entry]:
+        """Read a table's features and labels, for each part that it holds."""
         table = open_table(path, self._settings.labels_key)
         label = self._label(table, may_guess=not has_label_file)
         if label is None and not has_label_file and self._first is None and part in ("train", None):
@@ -66,14 +76,16 @@ class TableReader:
         notes, guesses = [*table.notes, *chosen.notes], [chosen.guess]
         if label and not self._settings.labels_key:
             guesses.append(_label_guess(label))
-            notes += [] if columns.has_usual_label_name(label) else guesses[-1:]
+            notes += [] if columns.has_usual_label_name(label) else [str(guesses[-1])]
         spans: dict[str | None, slice] = {part: slice(None)}
         if parts:
-            order, spans = by_part(table, parts, read[parts], part)
-            reorder(matrix, order)
+            order, spans = _group_by_part(table, parts, read[parts], part)
+            _reorder_rows(matrix, order)
             read = {column: found[order] for column, found in read.items()}
             if unused := len(order) - sum(len(order[span]) for span in spans.values()):
-                notes.append(f"Left out {unused:,} rows of {path.name} that {parts} gives no part.")
+                notes.append(
+                    f"Left out {unused:,} rows of {path.name} that have no part in {parts}."
+                )
         for name, span in spans.items():
             rows = f"{name} rows" if len(spans) > 1 else ""
             own_ids = {column.name: read[column][span] for column in ids}
@@ -94,7 +106,7 @@ class TableReader:
                 yield Entry(path, key, read[label][span], name, role="labels")
 
     def labels(self, path: Path, part: str | None) -> Entry:
-        """From a table that holds labels and no features."""
+        """Read a table that holds labels and no features."""
         table = open_table(path, self._settings.labels_key)
         rest = [column for column in table.columns if column.sample and not columns.is_id(column)]
         label = self._label(table, may_guess=False) or (rest[0] if len(rest) == 1 else None)
@@ -114,11 +126,11 @@ class TableReader:
         )
 
     def _features(self, table: Table, taken: Sequence[Column]) -> Selection:
-        chosen = select_features(table, self._wanted, taken)
+        chosen = select_features(table, self._spec, taken)
         if self._first is None:
             self._first = len(table.columns), chosen
             width = sum(column.width for column in chosen.columns)
-            self._wanted = replace(self._wanted, names=chosen.names, width=width)
+            self._spec = replace(self._spec, names=chosen.names, width=width)
         count, first = self._first
         if first.names is None and not table.has_header and len(table.columns) == count:
             return replace(first, columns=[table.columns[c.place] for c in first.columns])
@@ -129,33 +141,35 @@ class TableReader:
         if self._first and not table.has_header and len(table.columns) == self._first[0] - 1:
             return None
         if key := self._settings.labels_key:
-            return columns.stated_column(table, key, "data.labels_key")
+            return columns.find_stated_column(table, key, columns.LABELS_OPTION)
         if self._label_name and (found := columns.find_columns(table, self._label_name)):
             return found[0]
-        if (label := columns.label_column(table, {*(self._wanted.names or ())})) or not may_guess:
+        if (
+            label := columns.find_label_column(table, {*(self._spec.names or ())})
+        ) or not may_guess:
             return label
-        return columns.unnamed_label_column(table)
+        return columns.find_unnamed_label_column(table)
 
     def _no_labels(self, table: Table) -> InputError:
         key = self._settings.labels_key
         name = repr(key) if key else "named label, target, class or y"
-        columns = listed(sorted(table.columns, key=lambda column: not column.is_discrete))
+        names = listed(sorted(table.columns, key=lambda column: not column.is_discrete))
         return InputError(
-            f"{table.source} has no column {name}; its columns are {columns}"
+            f"{table.source} has no column {name}; its columns are {names}"
             f"{'' if table.has_header else ', as it has no header'}. "
-            "Name the labels' column with data.labels_key=COLUMN."
+            f"Name the column of labels with {columns.LABELS_OPTION}."
         )
 
     def _part_column(self, table: Table, label: Column | None, part: str | None) -> Column | None:
         if key := self._settings.part_key:
-            found = columns.stated_column(table, key, "data.part_key")
+            found = columns.find_stated_column(table, key, columns.PART_OPTION)
             if found is None and part is None:
                 raise InputError(
                     f"{table.source} has no column {key!r}; its columns are "
                     f"{listed(table.columns)}. Check data.part_key."
                 )
             return found
-        found = columns.part_column(table, label)
+        found = columns.find_part_column(table, label)
         return None if found and part and found.kind != "text" else found
 
 
@@ -165,4 +179,37 @@ def _ids(table: Table, taken: Sequence[Column]) -> list[Column]:
 
 
 def _label_guess(label: Column) -> str:
-    return f"The labels were taken from column {label}; name another with data.labels_key=COLUMN."
+    return guess(f"The labels were taken from column {label}.", columns.LABELS_OPTION)
+
+
+def _group_by_part(
+    table: Table, column: Column, values: Array, file_part: str | None
+) -> tuple[Array, dict[str | None, slice]]:
+    """An order of the rows that puts each part's together, and where each part then lies."""
+    words = Labels.of(values, f"{table.source}[{column.name}]")
+    if list(words.counts) == [None] or (file_part and len(words.counts) == 1):
+        return np.arange(len(values)), {file_part: slice(None)}
+    parts = [PART_WORDS.get(str(word).strip().lower()) for word in words.distinct]
+    for word, part in zip(words.distinct, parts, strict=True):
+        if word is not None and part is None and not could_be_marker(word):
+            raise InputError(
+                f"{table.source}: column {column} was taken to give each row's part, but row "
+                f"{words.first_row(word)} has {word!r}. Write train, val or test there, or name "
+                f"another column with {columns.PART_OPTION}."
+            )
+    names = sorted({part for part in parts if part})
+    if not file_part and "train" not in names and len(names) > 1:
+        raise InputError(
+            f"{table.source}: no row has train in column {column}. Mark the training rows."
+        )
+    codes = np.array([names.index(part) if part else len(names) for part in parts])[words.codes]
+    ends = np.bincount(codes, minlength=len(names)).cumsum().tolist()
+    spans = map(slice, [0, *ends], ends)
+    return codes.argsort(kind="stable"), dict(zip(names, spans, strict=False))
+
+
+def _reorder_rows(matrix: Array, order: Array) -> None:
+    """In place and a few columns at a time, so that the features are never held twice."""
+    step = max(16, CHUNK_VALUES // len(matrix))
+    for left in range(0, matrix.shape[1], step):
+        matrix[:, left : left + step] = matrix[order, left : left + step]
