@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.warning import CorrectionWarning
 
 if TYPE_CHECKING:
     from alphanet_pl.api.comparison import compare
@@ -22,6 +23,7 @@ __all__ = [
     "AlphaNet",
     "CachedFeatures",
     "Correction",
+    "CorrectionWarning",
     "Fit",
     "Head",
     "InputError",

@@ -91,6 +91,9 @@ def test_it_shows_as_a_line_and_as_a_table(toy):
     assert len(repr(fixed)) < 120
     assert f"→ {few}" in repr(fixed)
     fixed.metrics["notes"].append("<script>&")
+    fixed.metrics["warnings"].append("Mind\x1b this.")
+    assert few in str(fixed).split()
+    assert {"Warning: Mind  this.", "Note: <script>&"} <= {*str(fixed).splitlines()}
     fixed.metrics["data"]["name"] = "<b>"
     page = fixed._repr_html_()
     assert f">{few}</td>" in page
@@ -112,7 +115,7 @@ def test_one_can_be_built_by_hand(cli):
         built.save("run")
 
 
-@pytest.mark.parametrize("name", ["pickled_format_1", "pickled_format_2"])
+@pytest.mark.parametrize("name", [f"pickled_format_{number}" for number in (1, 2, 3)])
 def test_stored_pickles_open_whole(cli, name):
     fixed, other = unpickled(name), Toy(counts=(120, 5, 60, 30, 9, 25, 3), width=4)
     test = other.parts["test"][0]
@@ -129,12 +132,18 @@ def test_stored_pickles_open_whole(cli, name):
     assert torch.equal(loaded.transfer(other.head, **other.parts).weight, moved.weight)
 
 
-def test_the_second_pickle_format_holds_its_run_and_its_columns(cli):
-    fixed = unpickled("pickled_format_2")
+@pytest.mark.parametrize("name", ["pickled_format_2", "pickled_format_3"])
+def test_later_pickle_formats_hold_their_run_and_its_columns(cli, name):
+    fixed = unpickled(name)
     frame = pd.DataFrame(np.eye(4) * 5, columns=[*"abcd"])
     assert np.array_equal(fixed.predict_proba(frame[[*"dcba"]]), fixed.predict_proba(frame))
     fixed.save("run")
     assert "coefficient" in cli("explain", "run", "b").out
+
+
+def test_a_pickle_names_no_module_of_ours_but_the_package(toy):
+    pickled = pickle.dumps(correct(toy.head, **toy.parts, method="shift"))
+    assert b"alphanet_pl." not in pickled
 
 
 def test_a_later_pickle_is_refused(monkeypatch):

@@ -10,7 +10,7 @@ import pytest
 from alphanet_pl import compare
 from alphanet_pl.evaluation.intervals import Estimate
 from alphanet_pl.methods.built_in import METHODS
-from alphanet_pl.report.recommendation import recommendation
+from alphanet_pl.report.recommendation import word_recommendation
 from alphanet_pl.runs.standings import Standings
 from tests.toy import ROOT, Toy
 
@@ -30,7 +30,7 @@ def test_the_demo_is_small_quiet_and_tells_what_it_cost(cli):
     assert after["few"] > before["few"] + 15
     change = " ".join(f"{after[s] - before[s]:+.1f}" for s in ("few", "medium", "many", "overall"))
     assert f"change {change}" in words(finished.out)
-    assert f"reaches {metrics['tradeoff']['test']['few_by_plain_shift']:.1f} on few" in finished.out
+    assert f"gives {metrics['tradeoff']['test']['few_by_plain_shift']:.1f}%" in finished.out
     assert "samples 3,000 3,500 3,500 10,000 classes 30 35 35 100" in words(finished.out)
     assert "balanced accuracy" not in finished.out
     assert (len(finished.out.splitlines()) < 24, finished.err) == (True, "")
@@ -124,4 +124,4 @@ def test_of_methods_that_tie_the_simplest_is_recommended(right, recommended, say
     }
     standings = Standings("accuracy", {}, scores, 1000, None)
     assert (standings.ranked[0], standings.recommended) == ("stack", recommended)
-    assert says in recommendation(standings)
+    assert says in word_recommendation(standings)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from sklearn import metrics
 
 from alphanet_pl.bundle.splits import GROUPS, SPLITS, Splits
-from alphanet_pl.evaluation.accuracy import ClassCounts, objective_value, support
+from alphanet_pl.evaluation.accuracy import ClassCounts, count_support, objective_value
 from alphanet_pl.evaluation.intervals import Estimate
 from alphanet_pl.evaluation.objectives import MEASURE_OF
 
@@ -20,7 +20,10 @@ classes = st.integers(0, 7)
 def test_measures_equal_scikit_learns(pairs, groups):
     truth, said = np.array(pairs).T
     splits, tensors = Splits(groups), (torch.from_numpy(said), torch.from_numpy(truth))
-    found, rests_on = ClassCounts.of(*tensors, 8).measures(splits), support(tensors[1], splits)
+    found, rests_on = (
+        ClassCounts.of(*tensors, 8).measures(splits),
+        count_support(tensors[1], splits),
+    )
     for split in SPLITS:
         rows = splits.masks[split].numpy()[truth]
         present = np.unique(truth[rows])

@@ -2,20 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from html import escape
 from typing import TYPE_CHECKING, Any
 
 from alphanet_pl.api.calling import Labelled, Labels, Method, Request, as_library, read_objects
-from alphanet_pl.api.result import Correction, correction_of
+from alphanet_pl.api.result import Correction, build_correction
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.built_in import LogitAdjustSettings
 from alphanet_pl.methods.interface import Budgets, Fit
 from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.report.recommendation import comparison_tables, recommendation
-from alphanet_pl.runs.outcome import Outcome, outcome_of, problem_for
-from alphanet_pl.runs.standings import BASELINE, Contenders, Entry, failures_of, standings_of
+from alphanet_pl.report.recommendation import build_tables, word_recommendation
+from alphanet_pl.report.summary import notebook_block
+from alphanet_pl.runs.outcome import Outcome, build_problem, outcome_of
+from alphanet_pl.runs.standings import (
+    BASELINE,
+    Candidates,
+    MethodRun,
+    rank_methods,
+    tolerated_errors,
+)
 from alphanet_pl.system.errors import explain
+from alphanet_pl.system.warning import label_notes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,8 +49,7 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         table = self.table.to_html(float_format="{:.1f}".format, na_rep="–", index_names=False)
-        lines = "".join(f"<p>{escape(line)}</p>" for line in self._lines)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{lines}</div>'
+        return notebook_block(table, self._lines)
 
 
 def compare(
@@ -88,30 +94,32 @@ def compare(
             head, (train, val, test), classes, few, request.data, resources
         )
         bundle = bundle.with_val_from_test(val_from_test) if val_from_test else bundle
-        problem = problem_for(bundle, choices, resources)
+        problem = build_problem(bundle, choices, resources)
         unchanged = LogitAdjustSettings(tau=0)
         plain = Outcome(
             bundle, replace(problem, budgets=Budgets()), Fit(bundle.head), unchanged.traits
         )
         free = choices.model_copy(update={"budget": None, "base_budget": None})
-        corrections = {BASELINE: correction_of(plain, unchanged, free, inputs)}
+        corrections = {BASELINE: build_correction(plain, unchanged, free, inputs)}
 
-        def run(name: str, settings: MethodSettings) -> Entry | str:
+        def run(name: str, settings: MethodSettings) -> MethodRun | str:
             try:
                 outcome = outcome_of(bundle, settings, choices, resources)
-            except failures_of(settings) as error:
+            except tolerated_errors(settings) as error:
                 return explain(error)
-            corrections[name] = correction_of(outcome, settings, choices, inputs)
+            corrections[name] = build_correction(outcome, settings, choices, inputs)
             held_out = outcome.held_out_predictions
-            return Entry(corrections[name].metrics, None if held_out is None else held_out.numpy())
+            return MethodRun(
+                corrections[name].metrics, None if held_out is None else held_out.numpy()
+            )
 
-        standings = standings_of(problem, Contenders(request.method, {}), run)
-        table = comparison_tables(standings)[0]
+        standings = rank_methods(problem, Candidates(request.method, {}), run)
+        table = build_tables(standings)[0]
         lines = (
-            recommendation(standings),
+            word_recommendation(standings),
             table.caption,
             *(f"Left out: {name}. {reason}" for name, reason in standings.failures.items()),
-            *(f"Note: {note}" for note in bundle.notes),
+            *label_notes(bundle.notes),
         )
         ranked = {name: corrections[name] for name in standings.ranked}
         frame = table.frame.set_index("method")

@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from alphanet_pl.api.calling import Labelled, Labels, Method, Request, as_library, read_objects
-from alphanet_pl.api.result import Correction, correction_of, other_files_in
+from alphanet_pl.api.result import Correction, build_correction, wrap_record
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.formats.containers import open_container
 from alphanet_pl.heads.estimators import split_pipeline
-from alphanet_pl.runs.folder import NETWORK, Run
-from alphanet_pl.runs.new_samples import input_kind
-from alphanet_pl.system.buffers import as_single
+from alphanet_pl.runs.folder import Run
+from alphanet_pl.runs.prediction import read_input_kind
+from alphanet_pl.runs.record import RunRecord
 from alphanet_pl.system.global_state import default_modes
 
 
@@ -78,22 +77,32 @@ def correct(
         bundle, inputs = read_objects(
             head, (train, val, test), classes, few, request.data, request.resources, project=project
         )
-        return correction_of(request.outcome(bundle), request.method, request.choices, inputs)
+        return build_correction(request.outcome(bundle), request.method, request.choices, inputs)
 
 
 def load(folder: str | os.PathLike[str]) -> Correction:
-    """The correction that a finished run's folder holds."""
+    """Load the correction that a finished run's folder holds.
+
+    Args:
+        folder: one that the command line or `Correction.save` wrote, with this or an earlier
+            release.
+
+    Returns:
+        The run's head and metrics. It takes features, even if it was made from a Pipeline.
+
+    Raises:
+        InputError: if the folder holds no finished run.
+
+    Example:
+        >>> import tempfile
+        >>> import numpy as np
+        >>> labels = np.repeat(["cat", "lynx"], [30, 3])
+        >>> fixed = correct(None, (labels[:, None] == ["cat", "lynx"], labels), method="ncm")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fixed.save(folder)
+        ...     load(folder).classes
+        ['cat', 'lynx']
+    """
     with default_modes():
         run = Run.open(Path(folder).expanduser())
-        head, path = run.head(), run.folder / NETWORK
-        arrays = open_container(path).arrays if path.exists() else {}
-        return Correction(
-            head.weight,
-            head.bias,
-            list(run.manifest.classes.labels),
-            run.metrics,
-            {name: as_single(array) for name, array in arrays.items()} or None,
-            _feature_names=run.manifest.feature_names,
-            _input_kind=input_kind(run),
-            _files=other_files_in(run.folder),
-        )
+        return wrap_record(RunRecord.read(run), read_input_kind(run))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from alphanet_pl.api.calling import Inputs, Labelled, Labels, Request, as_library, bundle_of
-from alphanet_pl.api.result import Correction, correction_of
+from alphanet_pl.api.result import Correction, build_correction
 from alphanet_pl.bundle.bundle import Bundle
 from alphanet_pl.bundle.samples import Features, Samples, Shard
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
@@ -89,7 +89,7 @@ def correct_scores(
         if kind == "auto":
             bundle = bundle.with_notes(f"The scores were read as {found.replace('_', '-')}.")
         inputs = Inputs("scores", found)
-        return correction_of(request.outcome(bundle), request.method, request.choices, inputs)
+        return build_correction(request.outcome(bundle), request.method, request.choices, inputs)
 
 
 def _scores(pair: Any, part: str, names: Any) -> Features:

@@ -7,7 +7,7 @@ from pydantic import Field
 from torch import nn
 
 from alphanet_pl.api.calling import Inputs, Labels, Method, Request, as_library, bundle_of
-from alphanet_pl.api.result import Correction, correction_of
+from alphanet_pl.api.result import Correction, build_correction
 from alphanet_pl.bundle.bundle import PARTS
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
@@ -99,7 +99,7 @@ def correct_model(
             bundle = replace(bundle, classes=replace(bundle.classes, names=names))
         outcome = _rounded(request.outcome(bundle.with_notes(*reader.notes)), found.layer)
         inputs = Inputs(type(reader.model).__name__)
-        correction = correction_of(outcome, request.method, request.choices, inputs)
+        correction = build_correction(outcome, request.method, request.choices, inputs)
         return cast(Model, reader.corrected(outcome.fit.head, seed)), correction
 
 

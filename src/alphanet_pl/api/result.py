@@ -1,28 +1,25 @@
 """`Correction`, which every public function returns."""
 
-import json
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
-from html import escape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors.torch
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from alphanet_pl.api.calling import Inputs, Labelled, Labels, as_library, read_objects
 from alphanet_pl.bundle.bundle import check_width
-from alphanet_pl.bundle.classes import Classes, Label
+from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
-from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF, Objective
+from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.heads.estimators import apply_steps
 from alphanet_pl.inputs.bundle_folder import manifest_of
 from alphanet_pl.inputs.objects import features_from
@@ -31,146 +28,51 @@ from alphanet_pl.inputs.scores import KINDS, as_columns, as_logits
 from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.report.summary import percent, summary_of
+from alphanet_pl.report.summary import headline, summarise
 from alphanet_pl.runs import folder as files
-from alphanet_pl.runs.folder import PART_NAMES, figures_of, shown_part
 from alphanet_pl.runs.job_settings import Choices, describe
-from alphanet_pl.runs.outcome import Outcome, outcome_by
-from alphanet_pl.runs.saving import run_files, write_run
+from alphanet_pl.runs.outcome import Outcome, apply_trained
+from alphanet_pl.runs.record import Rows, RunRecord, parse_files
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.global_state import default_modes
-from alphanet_pl.system.writing import json_bytes, replacing
-
-_OF_A_RUN = {"method", "settings", "chosen", "notes", "baseline", "result", "tradeoff"}
-
-
-def is_measured(metrics: Mapping[str, Any]) -> bool:
-    """A `Correction` that a user built may hold anything."""
-    return isinstance(metrics, Mapping) and metrics.keys() >= _OF_A_RUN
-
-
-def one_line(shape: tuple[int, ...], metrics: dict[str, Any]) -> str:
-    size = " × ".join(f"{length:,}" for length in shape)
-    if not is_measured(metrics):
-        return f"<Correction {size}>"
-    facts = [f"{size} by {metrics['method']}"]
-    if part := shown_part(metrics):
-        measure = MEASURE_OF.get(metrics.get("objective", ""), "top1")
-        before, after = (figures_of(metrics, s, part)[measure] for s in ("baseline", "result"))
-        changes = ", ".join(
-            f"{split} {percent(before[split])} → {percent(after[split])}"
-            for split in ("few", "overall")
-            if before[split] is not None
-        )
-        facts.append(
-            f"{PART_NAMES[part]} {MEASURE_NAMES[measure]}{_mark(metrics, part)}: {changes}"
-        )
-    if count := len(metrics.get("warnings", ())):
-        facts.append(f"{count} warning{'s' * (count > 1)}")
-    return f"<Correction {'; '.join(facts)}>"
-
-
-def _mark(metrics: dict[str, Any], part: str) -> str:
-    if part == "test" or metrics.get("val_use") == "none":
-        return ""
-    return " (held out)" if metrics.get("held_out") else " (optimistic)"
-
-
-def as_html(metrics: dict[str, Any]) -> str:
-    summary = summary_of(metrics)
-
-    def row(cells: list[str], tag: str) -> str:
-        sides = ["left", "left", *["right"] * (len(cells) - 2)]
-        pieces = (
-            f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>'
-            for cell, side in zip(cells, sides, strict=True)
-        )
-        return f"<tr>{''.join(pieces)}</tr>"
-
-    body = "".join(row(cells, "td") for cells in summary.rows)
-    table = f"<table><thead>{row(summary.header, 'th')}</thead><tbody>{body}</tbody></table>"
-    lines = "".join(f"<p>{escape(line)}</p>" for line in summary.lines)
-    # These classes keep MathJax from reading a name between dollar signs as a formula.
-    return (
-        '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<p><strong>{escape(summary.title)}</strong></p>{table if body else ''}{lines}</div>"
-    )
-
+from alphanet_pl.system.writing import replacing
 
 log = logging.getLogger(__name__)
 
-# A correction has these as members, and holds the others as bytes.
-_MEMBERS = (files.CLASSIFIER, files.NETWORK, files.METRICS)
+# Format 1 states no format and ends with `_network`. Format 2 held the run's other files as bytes.
+PICKLE_FORMAT = 3
+
+_KEYS_OF_A_RUN = {"method", "settings", "chosen", "notes", "baseline", "result", "tradeoff"}
 _HEAD_ONLY = (
     "This correction was made without a record of its splits and predictions, so its folder "
     "serves load and predict but not report or explain. Call correct again for a whole one."
 )
 
 
-def other_files(contents: Mapping[str, bytes]) -> dict[str, bytes]:
-    return {name: content for name, content in contents.items() if name not in _MEMBERS}
-
-
-def other_files_in(folder: Path) -> dict[str, bytes]:
-    paths = (folder / name for name in files.RESULT_FILES if name not in _MEMBERS)
-    return {path.name: path.read_bytes() for path in paths if path.is_file()}
-
-
-def save_run(
-    folder: Path,
-    head: Head,
-    labels: Sequence[Label],
-    metrics: dict[str, Any],
-    network: dict[str, Tensor] | None,
-    others: Mapping[str, bytes] | None,
-) -> None:
-    if not is_measured(metrics):
-        raise InputError(
-            "This Correction was not made by correct or load, so it has no run to save. "
-            "Save linear().state_dict() instead."
-        )
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder} exists and is left as it is. Choose a new or empty folder.")
-    if others is None:
-        log.warning(_HEAD_ONLY)
-        others, metrics = _head_only(head, labels, metrics)
-    contents = {files.CLASSIFIER: head.as_bytes(), **others}
-    if network:
-        contents[files.NETWORK] = safetensors.torch.save(network)
-    contents[files.METRICS] = json_bytes(metrics)
-    # An empty folder may be someone's working folder or a mount point, so it is not replaced.
-    if folder.exists():
-        write_run(folder, contents)
-    else:
-        with replacing(folder) as scratch:
-            write_run(scratch, contents)
-
-
-def _head_only(
-    head: Head, labels: Sequence[Label], metrics: dict[str, Any]
-) -> tuple[dict[str, bytes], dict[str, Any]]:
-    manifest = manifest_of([], Classes.of(labels, "classes"), Splits(["medium"] * len(labels)))
-    unknown = {
-        "format": files.FORMAT,
-        "data": {"name": "arrays"},
-        "fingerprint": head.digest,
-        "baseline_fingerprint": None,
-    }
-    notes = [*metrics["notes"], _HEAD_ONLY]
-    return {files.CLASSES: json_bytes(manifest)}, unknown | metrics | {"notes": notes}
-
-
-# Pickles of format 1 state no format, and end with `_network`.
-PICKLE_FORMAT = 2
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Correction:
-    """A corrected head, made by `correct`, `correct_model`, `correct_scores` or `load`.
+    """A corrected linear head, with the figures that it was measured at.
 
-    Row i of `weight` and `bias` scores `classes[i]`. `metrics` is laid out as a run's metrics.json.
+    `correct`, `correct_model`, `correct_scores` and `load` return one. Printing it shows the
+    figures before and after, with any warnings and notes. It can be pickled.
+
+    Attributes:
+        weight: classes × width, in single precision. Row i scores `classes[i]`.
+        bias: one number for each class.
+        classes: the label of each row.
+        metrics: the figures, settings, warnings and notes, laid out as a run's metrics.json.
+
+    Example:
+        >>> import numpy as np
+        >>> import alphanet_pl
+        >>> labels = np.repeat(["cat", "dog", "lynx"], [100, 40, 4])
+        >>> features = np.random.default_rng(0).normal(5 * (labels[:, None] == np.unique(labels)))
+        >>> fixed = alphanet_pl.correct(None, (features, labels), method="stack")
+        >>> fixed.classes, fixed.weight.shape, fixed.metrics["method"]
+        (['cat', 'dog', 'lynx'], torch.Size([3, 3]), 'stack')
     """
 
+    # Every field is a plain value, so that a pickle names no module that could move.
     weight: Tensor
     bias: Tensor
     classes: list[int | str]
@@ -179,10 +81,21 @@ class Correction:
     _feature_names: list[str] | None = field(default=None, kw_only=True)
     _input_kind: str | None = field(default=None, kw_only=True)
     _steps: tuple[Any, ...] = field(default=(), kw_only=True)
-    _files: dict[str, bytes] | None = field(default=None, kw_only=True)
+    _manifest: dict[str, Any] | None = field(default=None, kw_only=True)
+    _details: dict[str, Tensor] | None = field(default=None, kw_only=True)
+    _tables: dict[str, Rows] | None = field(default=None, kw_only=True)
 
     def linear(self) -> nn.Linear:
-        """A new layer with the corrected weight and bias, on the CPU."""
+        """Build a layer with the corrected weight and bias, to put in place of the model's last.
+
+        Returns:
+            A new `nn.Linear` on the CPU, which shares no memory with this correction.
+
+        Example:
+            >>> fixed = Correction(torch.eye(2, 5), torch.zeros(2), ["cat", "lynx"], {})
+            >>> fixed.linear()
+            Linear(in_features=5, out_features=2, bias=True)
+        """
         with default_modes():
             layer = nn.Linear(self.weight.shape[1], len(self.weight), device="meta")
             layer.weight = nn.Parameter(self.weight.detach().clone())
@@ -190,24 +103,76 @@ class Correction:
         return layer
 
     def predict(self, features: Any) -> NDArray[Any]:
-        """Each sample's label. Samples are given as they were to make the correction."""
+        """Predict each sample's class.
+
+        Args:
+            features: samples × width, as an array, a tensor, a sparse matrix or a table, whose
+                columns are matched by name. A Pipeline's correction takes the Pipeline's inputs,
+                and one from `correct_scores` takes scores.
+
+        Returns:
+            One of `classes` for each sample.
+
+        Example:
+            >>> fixed = Correction(torch.eye(2), torch.zeros(2), ["cat", "lynx"], {})
+            >>> fixed.predict([[2.0, 0.0], [0.0, 1.0]]).tolist()
+            ['cat', 'lynx']
+        """
         with default_modes():
             rows = torch.cat([scores.argmax(dim=1) for scores in self._scores(features)])
             return np.asarray(self.classes)[rows.numpy()]
 
     def predict_proba(self, features: Any) -> NDArray[np.float64]:
-        """The softmax of each sample's scores, with a column for each of `classes`."""
+        """Predict each class's probability, as the softmax of the scores.
+
+        Args:
+            features: as for `predict`.
+
+        Returns:
+            Samples × classes, with the columns in the order of `classes`.
+
+        Example:
+            >>> fixed = Correction(torch.eye(2), torch.zeros(2), ["cat", "lynx"], {})
+            >>> fixed.predict_proba([[2.0, 0.0]]).round(2)
+            array([[0.88, 0.12]])
+        """
         with default_modes():
             return torch.cat([s.double().softmax(dim=1) for s in self._scores(features)]).numpy()
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write a run folder for `load` and the commands. It must be new or empty.
+        """Write a run folder, for `load` and for the commands that take a run.
 
-        It holds no code, and therefore none of a Pipeline's earlier steps.
+        A folder holds no code, and therefore none of a Pipeline's earlier steps.
+
+        Args:
+            folder: a new or empty folder.
+
+        Example:
+            >>> import tempfile
+            >>> import alphanet_pl
+            >>> labels = np.repeat([0, 1], [30, 3])
+            >>> fixed = alphanet_pl.correct(None, (np.eye(2)[labels], labels), method="ncm")
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     fixed.save(folder)
+            ...     Path(folder, "classifier.safetensors").exists()
+            True
         """
+        path = Path(folder).expanduser()
+        if not self._is_from_a_run:
+            raise InputError(
+                "This Correction was not made by correct or load, so it has no run to save. "
+                "Save linear().state_dict() instead."
+            )
+        if path.exists() and (not path.is_dir() or any(path.iterdir())):
+            raise InputError(f"{path} exists and is left as it is. Choose a new or empty folder.")
         with default_modes():
-            path, head = Path(folder).expanduser(), self._head()
-            save_run(path, head, self.classes, self.metrics, self._network, self._files)
+            record = self._record()
+            # An empty folder may be someone's working folder or a mount point, so it stays.
+            if path.exists():
+                record.write(path)
+            else:
+                with replacing(path) as scratch:
+                    record.write(scratch)
 
     def transfer(
         self,
@@ -224,9 +189,28 @@ class Correction:
         few_below: int = FEW_BELOW,
         many_above: int = MANY_ABOVE,
     ) -> "Correction":
-        """Apply this trained AlphaNet, as it is, to a head that has other or more rare classes.
+        """Apply this trained AlphaNet, as it is, to a head with other or more rare classes.
 
-        The arguments are those of `correct`. `head` is the uncorrected one, on the same features.
+        Args:
+            head: the uncorrected head, on the same features. It and the other arguments are as
+                for `correct`.
+            train: its training samples, which give the classes' counts and neighbours.
+            val: samples for a budget, and for the figures if there is no `test`.
+            test: samples for measuring only.
+
+        Returns:
+            The correction of that head.
+
+        Example:
+            >>> import alphanet_pl
+            >>> head = (np.eye(4), np.zeros(4))
+            >>> def samples(counts):
+            ...     labels = np.repeat(np.arange(4), counts)
+            ...     return np.eye(4)[labels], labels
+            >>> trained = alphanet_pl.correct(head, samples([30, 30, 30, 3]), k=2, epochs=1)
+            >>> moved = trained.transfer(head, samples([30, 30, 3, 3]))
+            >>> (moved.weight != torch.eye(4)).any(dim=1).tolist()
+            [False, False, True, True]
         """
         with as_library():
             settings = self._network_settings()
@@ -240,8 +224,8 @@ class Correction:
                 head, parts, classes, few, thresholds, resources, project=False
             )
             apply = partial(apply_network, settings=settings, weights=self._network or {})
-            outcome = outcome_by(bundle, apply, choices, resources)
-            return correction_of(outcome, settings, choices, inputs)
+            outcome = apply_trained(bundle, apply, choices, resources)
+            return build_correction(outcome, settings, choices, inputs)
 
     def _network_settings(self) -> AlphaNetSettings:
         if self._network is None:
@@ -251,6 +235,27 @@ class Correction:
             raise InputError(f"Only alphanet has a network to transfer; this is {method}.")
         stored, known = self.metrics["settings"], AlphaNetSettings.model_fields
         return AlphaNetSettings.parse({k: v for k, v in stored.items() if k in known})
+
+    @property
+    def _is_from_a_run(self) -> bool:
+        """One that a user built may hold anything as its metrics."""
+        return isinstance(self.metrics, Mapping) and self.metrics.keys() >= _KEYS_OF_A_RUN
+
+    def _record(self) -> RunRecord:
+        head, metrics, manifest = self._head(), self.metrics, self._manifest
+        if manifest is None:
+            log.warning(_HEAD_ONLY)
+            splits = Splits(["medium"] * len(self.classes))
+            manifest = manifest_of([], Classes.of(self.classes, "classes"), splits)
+            unknown = {
+                "format": files.FORMAT,
+                "data": {"name": "arrays"},
+                "fingerprint": head.digest,
+                "baseline_fingerprint": None,
+            }
+            metrics = unknown | metrics | {"notes": [*metrics["notes"], _HEAD_ONLY]}
+        details, tables = self._details or {}, self._tables or {}
+        return RunRecord(head, metrics, self._network, manifest, details, tables)
 
     def _head(self) -> Head:
         return Head(*(each.detach().float().cpu() for each in (self.weight, self.bias)))
@@ -270,30 +275,61 @@ class Correction:
         yield from (head.scores(chunk) for _, chunk in features.chunks(head.classes))
 
     def __repr__(self) -> str:
-        return one_line(tuple(self.weight.shape), self.metrics)
+        size = " × ".join(f"{length:,}" for length in self.weight.shape)
+        if not self._is_from_a_run:
+            return f"<Correction {size}>"
+        clauses = [f"{size} by {self.metrics['method']}", *headline(self.metrics)]
+        return f"<Correction {'; '.join(clauses)}>"
+
+    def __str__(self) -> str:
+        return summarise(self.metrics).as_text() if self._is_from_a_run else repr(self)
 
     def _repr_html_(self) -> str | None:
-        return as_html(self.metrics) if is_measured(self.metrics) else None
+        return summarise(self.metrics).as_html() if self._is_from_a_run else None
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": PICKLE_FORMAT, **vars(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        version = state.get("format", 1)
-        if version > PICKLE_FORMAT:
+        state = dict(state)
+        if (version := state.pop("format", 1)) > PICKLE_FORMAT:
             raise InputError(
                 f"This pickled Correction has format {version}, from a later alphanet_pl. "
                 "Upgrade it."
             )
-        vars(self).update({key: value for key, value in state.items() if key != "format"})
+        if contents := state.pop("_files", None):
+            state["_manifest"], state["_details"], state["_tables"] = parse_files(contents)
+        vars(self).update(state)
 
 
-def correction_of(
+# Pickles name the class by its public name, which stays when modules move.
+Correction.__module__ = "alphanet_pl"
+
+
+def wrap_record(
+    record: RunRecord, input_kind: str | None, steps: tuple[Any, ...] = ()
+) -> Correction:
+    """Wrap a run's record for the user. `steps` turn the user's samples into features."""
+    return Correction(
+        record.head.weight,
+        record.head.bias,
+        [entry["label"] for entry in record.manifest["classes"]],
+        record.metrics,
+        record.network,
+        _feature_names=record.manifest.get("features"),
+        _input_kind=input_kind,
+        _steps=steps,
+        _manifest=record.manifest,
+        _details=record.details,
+        _tables=record.tables,
+    )
+
+
+def build_correction(
     outcome: Outcome, settings: MethodSettings, choices: Choices, inputs: Inputs | None = None
 ) -> Correction:
-    """It keeps the run's files, which are small, and none of the samples."""
-    bundle, head, network = outcome.bundle, outcome.fit.head, outcome.fit.network
-    inputs = inputs or Inputs()
+    """Measure an outcome, and keep its results but none of its samples."""
+    bundle, inputs = outcome.bundle, inputs or Inputs()
     identity = {
         "format": files.FORMAT,
         **describe(settings, choices),
@@ -301,23 +337,9 @@ def correction_of(
         "fingerprint": bundle.fingerprint,
         **({"inputs": inputs.kind} if inputs.kind else {}),
     }
-    contents = run_files(identity, outcome)
-    metrics = json.loads(contents[files.METRICS])
+    record = RunRecord.from_outcome(identity, outcome)
     if inputs.projection is not None:
-        head, network = inputs.projection.lifted(head, bundle.head), None
-        metrics["baseline_fingerprint"] = inputs.projection.head.digest
-    return Correction(
-        head.weight,
-        head.bias,
-        list(bundle.classes.labels),
-        metrics,
-        network,
-        _feature_names=list(bundle.feature_names) if bundle.feature_names else None,
-        _input_kind=inputs.kind,
-        _steps=inputs.steps,
-        _files=other_files(contents),
-    )
-
-
-# Pickles name the class by its public name, which stays when modules move.
-Correction.__module__ = "alphanet_pl"
+        metrics = record.metrics | {"baseline_fingerprint": inputs.projection.head.digest}
+        head = inputs.projection.lifted(record.head, bundle.head)
+        record = replace(record, head=head, metrics=metrics, network=None)
+    return wrap_record(record, inputs.kind, inputs.steps)

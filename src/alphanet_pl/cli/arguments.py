@@ -19,10 +19,13 @@ _VALUE = re.compile(r"(?!-[^\d.]|~\w)[^=]+")
 
 
 class Parser(argparse.ArgumentParser):
+    """A command's argument parser, whose errors are `InputError`s."""
+
     def __init__(self, command: str | None = None, epilog: str | None = None) -> None:
+        summary = command and COMMANDS[command].summary
         super().__init__(
             prog=f"alphanet-pl {command or ''}".strip(),
-            description=command and f"{COMMANDS[command][0].upper()}{COMMANDS[command][1:]}.",
+            description=summary and f"{summary[0].upper()}{summary[1:]}.",
             epilog=epilog,
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
@@ -30,9 +33,11 @@ class Parser(argparse.ArgumentParser):
         )
 
     def error(self, message: str) -> NoReturn:
+        """Raise, where argparse would print its usage and exit."""
         raise InputError(f"{message}. See {self.prog} --help.")
 
     def add_overrides(self) -> None:
+        """Take Hydra's overrides and its flags for config folders."""
         self.add_argument(
             "overrides",
             nargs="*",
@@ -71,6 +76,7 @@ class Parser(argparse.ArgumentParser):
         return options
 
     def add_focus(self) -> None:
+        """Take --focus, which picks one setting of a sweep."""
         self.add_argument(
             "--focus",
             action="append",
@@ -81,16 +87,19 @@ class Parser(argparse.ArgumentParser):
         )
 
     def add_device(self) -> None:
+        """Take --device."""
         self.add_argument(
             "--device", default="auto", help="auto (default), cpu, cuda, cuda:N or mps"
         )
 
 
 def path(text: str) -> Path:
+    """Parse a path, with ~ for the home folder."""
     return Path(text).expanduser()
 
 
 def positive(text: str) -> int:
+    """Parse a whole number of 1 or more."""
     if not text.isascii() or not text.isdigit() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
     return int(text)
@@ -104,6 +113,7 @@ def _key_and_value(text: str) -> tuple[str, str]:
 
 
 def single_plan(overrides: Sequence[str], configs: ConfigFlags) -> "Plan":
+    """Plan exactly one job from overrides, among which a bare path names the features."""
     from alphanet_pl.sweeps.plan import make_plan
 
     stated = [f"data.features={o}" if "=" not in o or path(o).exists() else o for o in overrides]

@@ -1,4 +1,4 @@
-"""alphanet-pl compare"""
+"""The `compare` command."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,10 +10,11 @@ from alphanet_pl.cli.arguments import Parser, path, single_plan
 if TYPE_CHECKING:
     from alphanet_pl.methods.method import MethodSettings
     from alphanet_pl.runs.job_settings import Job
-    from alphanet_pl.runs.standings import Entry
+    from alphanet_pl.runs.standings import MethodRun
 
 
 def main(arguments: list[str]) -> None:
+    """Run every method into a folder of its own, and print the ranking and the recommendation."""
     parser = Parser(
         "compare",
         "example:\n  alphanet-pl compare DIR data.classifier=FILE objective=f1_macro",
@@ -25,56 +26,55 @@ def main(arguments: list[str]) -> None:
     job = replace(plan.jobs[0], folder=options.out or plan.folder)
 
     with terminal.progress("methods") as on_progress:
-        from alphanet_pl.cli.summaries import show_run
+        from alphanet_pl.cli.closing import show_run
         from alphanet_pl.methods.registry import SHARED_KEYS
         from alphanet_pl.report.figures.curves import curve_figure
         from alphanet_pl.report.recommendation import (
-            comparison_tables,
-            recommendation,
+            build_tables,
+            word_recommendation,
             write_comparison,
         )
         from alphanet_pl.runs.folder import Run
-        from alphanet_pl.runs.job import open_input, resources_of
-        from alphanet_pl.runs.outcome import problem_for
-        from alphanet_pl.runs.standings import Contenders, standings_of
+        from alphanet_pl.runs.job import choose_resources, open_input
+        from alphanet_pl.runs.outcome import build_problem
+        from alphanet_pl.runs.standings import Candidates, rank_methods
 
         source = open_input(job.data, job.cache)
-        resources = replace(resources_of(job, source, lambda *_: None), checkpoint=None)
-        contenders = Contenders(job.method, {key: plan.config[key] for key in SHARED_KEYS})
-        problem = problem_for(source.bundle, job.choices, resources)
-        standings = standings_of(problem, contenders, partial(_run, job), on_progress)
+        resources = replace(choose_resources(job, source, lambda *_: None), checkpoint=None)
+        candidates = Candidates(job.method, {key: plan.config[key] for key in SHARED_KEYS})
+        problem = build_problem(source.bundle, job.choices, resources)
+        standings = rank_methods(problem, candidates, partial(_run, job), on_progress)
         write_comparison(standings, job.folder)
         runs = {n: Run.open(job.folder / n) for n in standings.ranked if n in standings.metrics}
         if plot := curve_figure({name: [run] for name, run in runs.items()}):
             plot.save(job.folder)
-    for table in comparison_tables(standings):
+    for table in build_tables(standings):
         terminal.show_table(table.header, table.cells(), table.is_numeric)
         terminal.say(f"\n{table.caption}\n")
     for name, reason in standings.failures.items():
         terminal.say(f"Left out: {name}. {reason}")
     terminal.say(f"Files: {job.folder} (compare.csv, and a run folder for each method)\n")
-    terminal.say(recommendation(standings))
+    terminal.say(word_recommendation(standings))
     if standings.recommended in runs:
         terminal.say()
         show_run(runs[standings.recommended])
     else:
-        for note in source.bundle.notes:
-            terminal.say(f"Note: {note}")
+        terminal.show_notes(source.bundle.notes)
 
 
-def _run(job: "Job", name: str, method: "MethodSettings") -> "Entry | str":
+def _run(job: "Job", name: str, method: "MethodSettings") -> "MethodRun | str":
     """One method's run, in a folder of its name inside the job's."""
     from alphanet_pl.runs.folder import HELD_OUT, METRICS
     from alphanet_pl.runs.job import record_failure, run_job
-    from alphanet_pl.runs.standings import Entry, failures_of
+    from alphanet_pl.runs.standings import MethodRun, tolerated_errors
     from alphanet_pl.system.errors import explain
 
     own = replace(job, folder=job.folder / name, method=method)
     try:
         run, _ = run_job(own)
-    except failures_of(method) as error:
+    except tolerated_errors(method) as error:
         if (own.folder / METRICS).exists():
             raise
         record_failure(own, error)
         return explain(error)
-    return Entry(run.metrics, run.details.get(HELD_OUT))
+    return MethodRun(run.metrics, run.details.get(HELD_OUT))

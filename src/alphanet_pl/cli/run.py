@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from alphanet_pl.sweeps.plan import Plan
 
 _INFO_KINDS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
-_COMMAND_LINES = "\n".join(f"  {name:<16}{summary}" for name, summary in COMMANDS.items())
+_COMMAND_LINES = "\n".join(f"  {name:<16}{each.summary}" for name, each in COMMANDS.items())
 HELP = f"""\
 Fix a trained classifier's rare classes, from cached features and its linear head.
 
@@ -36,8 +36,8 @@ Settings (the first value is the default):
                               or your own: +method._target_=my_package.my_method
   objective=balanced_accuracy|f1_macro|accuracy
                               what tuning aims for
-  budget=B                    spend at most B points of overall validation accuracy
-  base_budget=B               the same, of the base classes' validation accuracy
+  budget=B                    lose at most B points of overall validation accuracy
+  base_budget=B               the same, of the accuracy of the classes that are not rare
   k=5 rho=0.5 metric=euclidean|cosine|random epochs=25 seed=0
   trainer.ARGUMENT=VALUE      for Lightning's Trainer, as in trainer.precision=bf16-mixed
   callbacks=none|early_stopping|model_checkpoint|lr_monitor
@@ -64,6 +64,7 @@ Commands:
 
 
 def main(arguments: list[str]) -> int:
+    """Run what the overrides describe, or show help or the config. Return the exit status."""
     options = _options(arguments)
     if options.help or options.version:
         from importlib.metadata import version
@@ -124,7 +125,7 @@ def _show(options: Namespace) -> None:
 def _single(plan: "Plan") -> int:
     (planned,) = plan.planned
     with terminal.progress(planned.job.method.name) as on_progress:
-        from alphanet_pl.cli.summaries import show_run
+        from alphanet_pl.cli.closing import show_run
         from alphanet_pl.sweeps.hydra_job import run_single
 
         run, was_finished = run_single(planned, on_progress)
@@ -136,7 +137,7 @@ def _single(plan: "Plan") -> int:
 
 def _sweep(plan: "Plan") -> int:
     with terminal.progress("jobs") as on_progress:
-        from alphanet_pl.cli.summaries import show_sweep
+        from alphanet_pl.cli.closing import show_sweep
         from alphanet_pl.sweeps.launching import run_sweep
 
         results = run_sweep(plan, on_progress)
@@ -146,7 +147,7 @@ def _sweep(plan: "Plan") -> int:
 
 def _search(plan: "Plan") -> int:
     with terminal.progress("trials") as on_progress:
-        from alphanet_pl.cli.summaries import show_search
+        from alphanet_pl.cli.closing import show_search
         from alphanet_pl.sweeps.search import run_search
 
         search = run_search(plan, on_progress)

@@ -12,6 +12,8 @@ from rich.measure import Measurement
 from rich.table import Table
 from rich.text import Text
 
+from alphanet_pl.system.warning import label_notes
+
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
@@ -20,17 +22,25 @@ def _text(text: object) -> Text:
 
 
 def say(text: object = "") -> None:
+    """Print a line to standard output."""
     print(_text(text).plain, flush=True)
 
 
 def complain(text: object) -> None:
+    """Print a line to standard error."""
     print(_text(text).plain, file=sys.stderr, flush=True)
+
+
+def show_notes(notes: Sequence[str]) -> None:
+    """Print warnings, and then the other notes."""
+    for line in label_notes(notes):
+        say(line)
 
 
 def show_table(
     header: Sequence[str], rows: Sequence[Sequence[str]], is_numeric: Sequence[bool] = ()
 ) -> None:
-    """Numbers are never cut or wrapped: a table too wide for the terminal overflows it instead."""
+    """Print a table. One that is too wide for the terminal overflows it: no number is cut."""
     is_numeric = is_numeric or [index > 0 for index in range(len(header))]
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
     for name, numeric in zip(header, is_numeric, strict=True):
@@ -46,7 +56,7 @@ def show_table(
 
 @contextmanager
 def progress(description: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal, and nothing in a log file."""
+    """Show a progress bar on a terminal, and nothing in a log file."""
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
     columns = (
@@ -84,6 +94,7 @@ class _Warnings(logging.Handler):
 
 @contextmanager
 def showing_warnings() -> Iterator[None]:
+    """Print the package's logged warnings to standard error."""
     logger, handler = logging.getLogger("alphanet_pl"), _Warnings()
     logger.addHandler(handler)
     try:

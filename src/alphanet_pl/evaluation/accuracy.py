@@ -1,4 +1,4 @@
-"""Accuracy by class and by split."""
+"""Accuracy, F1 and precision, by class and by split."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +19,7 @@ MEASURES = ("top1", "top5", *CLASS_MEANS)
 
 @dataclass(frozen=True, eq=False)
 class ClassCounts:
-    """Hits, samples and predictions by class, from which every measure follows."""
+    """Correct predictions, samples and predictions by class, from which every measure follows."""
 
     right: Int[Tensor, " classes"]
     seen: Int[Tensor, " classes"]
@@ -29,11 +29,12 @@ class ClassCounts:
     def of(
         cls, predictions: Int[Tensor, " n"], labels: Int[Tensor, " n"], classes: int
     ) -> "ClassCounts":
+        """Count the predictions of these labels."""
         counted = labels[predictions == labels], labels, predictions
         return cls(*(each.bincount(minlength=classes) for each in counted))
 
     def by_class(self) -> dict[str, Float[Tensor, " classes"]]:
-        """Percent by class, and NaN for a class without samples."""
+        """Each class's recall, F1 and precision in percent, and NaN for a class without samples."""
         right, seen, predicted = (c.double() for c in (self.right, self.seen, self.predicted))
         seen = seen.where(seen > 0, torch.nan)
         return {
@@ -43,7 +44,7 @@ class ClassCounts:
         }
 
     def measures(self, splits: Splits) -> dict[str, BySplit]:
-        """Top-1 over a split's samples, the others over those of its classes that have any."""
+        """Each measure by split: top-1 over its samples, the others over its classes with any."""
         right, seen, by_class = self.right, self.seen, self.by_class()
         found: dict[str, BySplit] = {name: dict.fromkeys(SPLITS) for name in ("top1", *CLASS_MEANS)}
         for split in SPLITS:
@@ -55,7 +56,7 @@ class ClassCounts:
         return found
 
 
-def support(labels: Int[Tensor, " n"], splits: Splits) -> dict[str, Any]:
+def count_support(labels: Int[Tensor, " n"], splits: Splits) -> dict[str, Any]:
     """How many samples and classes each split's figures rest on."""
     seen = labels.bincount(minlength=len(splits.groups))
     return {
@@ -68,7 +69,7 @@ def support(labels: Int[Tensor, " n"], splits: Splits) -> dict[str, Any]:
 def objective_value(
     predictions: Int[Tensor, " n"], labels: Int[Tensor, " n"], objective: Objective
 ) -> float:
-    """Rounded, so that candidates that differ by summation order alone tie."""
+    """The objective in percent, rounded so that candidates that differ by summation order tie."""
     return round(Estimate.of(predictions.numpy(), labels.numpy(), objective).value, 9)
 
 

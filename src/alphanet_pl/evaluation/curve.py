@@ -15,9 +15,10 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Margins:
-    """A sample is called rare once the shift exceeds its margin.
+    """Each sample's best base score less its best rare score.
 
-    It is `winnable` if its class leads its own side, rare or base, so that a shift gets it right.
+    A sample is predicted as rare once the shift exceeds its margin. It is `winnable` if its class
+    is the best of its own side, rare or base, so that some shift gets it right.
     """
 
     margin: Array
@@ -25,11 +26,12 @@ class Margins:
     winnable: Array
 
     @classmethod
-    def of(cls, ranking: Ranking, splits: Splits) -> "Margins":
+    def from_ranking(cls, ranking: Ranking, splits: Splits) -> "Margins":
+        """Take the margins from a head's top classes."""
         is_few = splits.masks["few"][ranking.labels]
-        leader = ranking.few.classes[:, 0].where(is_few, ranking.base.classes[:, 0])
+        best = ranking.few.classes[:, 0].where(is_few, ranking.base.classes[:, 0])
         margin = ranking.base.scores[:, 0].double() - ranking.few.scores[:, 0].double()
-        return cls(margin.numpy(), is_few.numpy(), (leader == ranking.labels).numpy())
+        return cls(margin.numpy(), is_few.numpy(), (best == ranking.labels).numpy())
 
     @cached_property
     def _steps(self) -> tuple[Array, Array, Array]:
@@ -40,7 +42,7 @@ class Margins:
         return rows, edges, np.append(starts, len(rows))
 
     def curve(self, weights: Array | None = None) -> "Curve":
-        """`weights` counts each sample that many times."""
+        """Trace the curve. `weights` counts each sample that many times."""
         weights = np.ones(len(self.margin), dtype=np.int64) if weights is None else weights
         rows, edges, below = self._steps
         few, base = (
@@ -53,7 +55,7 @@ class Margins:
 
 @dataclass(frozen=True)
 class Curve:
-    """One point for each gap between margins, and one beyond either end."""
+    """Rare and base accuracy at every shift: a point between each two margins, and at both ends."""
 
     edges: Array
     few_right: Array
@@ -63,21 +65,24 @@ class Curve:
 
     @property
     def few(self) -> Array:
+        """The rare classes' accuracy at each point, in percent."""
         return 100 * self.few_right / np.maximum(self.few_total, _ROUNDING)
 
     @property
     def base(self) -> Array:
+        """The base classes' accuracy at each point, in percent."""
         return 100 * self.base_right / np.maximum(self.base_total, _ROUNDING)
 
     @cached_property
     def bounds(self) -> Array:
-        """Point i holds for shifts between bounds i and i + 1. The two ends include no shift."""
+        """The shifts between which each point holds: point i from bound i to bound i + 1."""
         edges = self.edges if len(self.edges) else np.zeros(1)
         room = 0.02 * max(float(np.abs(edges).max()), _ROUNDING)
         return np.concatenate([[min(edges[0], 0) - room], self.edges, [max(edges[-1], 0) + room]])
 
     @property
     def shifts(self) -> Array:
+        """A shift that reaches each point."""
         return (self.bounds[:-1] + self.bounds[1:]) / 2
 
     def few_at(self, base_accuracy: float) -> float | None:
@@ -86,7 +91,10 @@ class Curve:
         return float(self.few[allowed].max()) if allowed.any() else None
 
     def rare_score(self, baseline_base_accuracy: float) -> float | None:
-        """None where a level is out of reach: counting that as 0 would make the score jump."""
+        """The mean of the best rare accuracies at `COSTS` points under that base accuracy.
+
+        It is None where one is out of reach, as counting that as 0 would make the score jump.
+        """
         at_costs = [self.few_at(baseline_base_accuracy - cost) for cost in COSTS]
         reached = [few for few in at_costs if few is not None]
         return float(np.mean(reached)) if len(reached) == len(COSTS) else None

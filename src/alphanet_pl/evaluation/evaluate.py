@@ -15,11 +15,14 @@ from alphanet_pl.evaluation.ranking import Ranking
 
 @dataclass(frozen=True)
 class Evaluation:
+    """One head's measures on one set of samples, each computed when it is first needed."""
+
     ranking: Ranking
     splits: Splits
 
     @cached_property
     def predictions(self) -> Int[Tensor, " samples"]:
+        """Each sample's best class."""
         return self.ranking.predictions
 
     @cached_property
@@ -32,35 +35,41 @@ class Evaluation:
 
     @cached_property
     def by_class(self) -> dict[str, Float[Tensor, " classes"]]:
+        """Each class's top-1 and top-5 accuracy, F1 and precision, in percent."""
         first, five = (counts.by_class() for counts in self._counts)
         return {"top1": first.pop("recall"), "top5": five["recall"], **first}
 
     @cached_property
     def accuracy(self) -> dict[str, BySplit]:
+        """Every measure by split, in percent."""
         first, five = (counts.measures(self.splits) for counts in self._counts)
         return {"top1": first.pop("top1"), "top5": five["top1"], **first}
 
     @property
     def has_both_sides(self) -> bool:
+        """Whether there are samples of rare classes and of base classes."""
         return self.splits.has_both_sides(self.ranking.labels)
 
     @cached_property
     def margins(self) -> Margins:
-        return Margins.of(self.ranking, self.splits)
+        """How far each sample is from being predicted as a rare class."""
+        return Margins.from_ranking(self.ranking, self.splits)
 
     @cached_property
     def curve(self) -> Curve:
+        """The rare/base curve."""
         return self.margins.curve()
 
 
 def accuracy_or_nulls(evaluation: Evaluation | None) -> dict[str, BySplit]:
+    """An evaluation's measures, or the same layout of None for a part that is absent."""
     if evaluation is None:
         return {name: dict.fromkeys(SPLITS) for name in MEASURES}
     return evaluation.accuracy
 
 
-def tradeoff(baseline: Evaluation, result: Evaluation) -> dict[str, Any] | None:
-    """Both heads at equal cost, or None unless the samples include rare and base classes."""
+def measure_tradeoff(baseline: Evaluation, result: Evaluation) -> dict[str, Any] | None:
+    """Compare two heads at equal cost. It is None unless there are rare and base samples."""
     before, after = (evaluation.accuracy["top1"]["base"] for evaluation in (baseline, result))
     if not baseline.has_both_sides or before is None or after is None:
         return None

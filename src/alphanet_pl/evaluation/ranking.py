@@ -17,62 +17,72 @@ from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.system.cache import Cache, digest_of
 
 TOP = 5
-NOBODY = 2**31 - 1
+_NO_CLASS = 2**31 - 1
 
 
 @dataclass(frozen=True)
-class Leaders:
-    """Best first. Of classes that tie for first place the lowest leads, as with argmax."""
+class TopClasses:
+    """Each sample's best classes and their scores, best first. Ties go as in argmax."""
 
     scores: Float[Tensor, "samples top"]
     classes: Int[Tensor, "samples top"]
 
     @classmethod
-    def of(cls, scores: Float[Tensor, "samples side"], classes: Int[Tensor, " side"]) -> "Leaders":
-        """From one side's scores. A side without classes has one leader that never wins."""
+    def from_scores(
+        cls, scores: Float[Tensor, "samples side"], classes: Int[Tensor, " side"]
+    ) -> "TopClasses":
+        """Take the best of `classes`. With no classes, there is one entry that never wins."""
         if not len(classes):
-            nobody = scores.new_full((len(scores), 1), -torch.inf)
-            return cls(nobody, torch.full_like(nobody, NOBODY, dtype=torch.long))
+            lowest = scores.new_full((len(scores), 1), -torch.inf)
+            return cls(lowest, torch.full_like(lowest, _NO_CLASS, dtype=torch.long))
         best, places = scores.topk(min(TOP, len(classes)))
         if best.shape[1] > 1 and (best[:, 0] == best[:, 1]).any():
             places = scores.argsort(dim=1, descending=True, stable=True)[:, :TOP]
         return cls(best, classes[places])
 
     @classmethod
-    def joined(cls, pieces: Sequence["Leaders"]) -> "Leaders":
+    def concatenate(cls, pieces: Sequence["TopClasses"]) -> "TopClasses":
+        """Join pieces of the samples, in order."""
         return cls(torch.cat([p.scores for p in pieces]), torch.cat([p.classes for p in pieces]))
 
 
 @dataclass(frozen=True)
 class Ranking:
-    base: Leaders
-    few: Leaders
+    """Each sample's label, its top base classes and its top rare classes."""
+
+    base: TopClasses
+    few: TopClasses
     labels: Int[Tensor, " samples"]
 
     @classmethod
     def joined(cls, pieces: Sequence["Ranking"], rows: Int[Tensor, " samples"]) -> "Ranking":
-        """One ranking from those of the samples `rows`, in turn."""
+        """Join the rankings of the samples `rows`, and put the samples back in order."""
         order = rows.argsort()
         base, few = (
-            Leaders.joined([getattr(piece, side) for piece in pieces]) for side in ("base", "few")
+            TopClasses.concatenate([getattr(piece, side) for piece in pieces])
+            for side in ("base", "few")
         )
         return cls(
-            Leaders(base.scores[order], base.classes[order]),
-            Leaders(few.scores[order], few.classes[order]),
+            TopClasses(base.scores[order], base.classes[order]),
+            TopClasses(few.scores[order], few.classes[order]),
             torch.cat([piece.labels for piece in pieces])[order],
         )
 
     def shifted(self, shift: float) -> "Ranking":
-        """With a constant added to every rare bias."""
-        return Ranking(self.base, Leaders(self.few.scores + shift, self.few.classes), self.labels)
+        """The ranking with a constant added to every rare class's bias."""
+        return Ranking(
+            self.base, TopClasses(self.few.scores + shift, self.few.classes), self.labels
+        )
 
     @property
     def predictions(self) -> Int[Tensor, " samples"]:
+        """Each sample's best class."""
         base, few = self.base, self.few
         return winner(base.scores[:, 0], base.classes[:, 0], few.scores[:, 0], few.classes[:, 0])
 
     @property
     def in_top5(self) -> Bool[Tensor, " samples"]:
+        """Whether each sample's label is among its five best classes."""
         scores = torch.cat([self.base.scores, self.few.scores], dim=1)
         classes = torch.cat([self.base.classes, self.few.classes], dim=1)
         best = classes.gather(1, scores.topk(min(TOP, scores.shape[1])).indices)
@@ -85,26 +95,31 @@ def winner(
     few_score: Float[Tensor, " n"],
     few_class: Int[Tensor, " n"],
 ) -> Int[Tensor, " n"]:
+    """The better of each sample's best base class and best rare class; of equals, the lower."""
     few_wins = (few_score > base_score) | ((few_score == base_score) & (few_class < base_class))
     return torch.where(few_wins, few_class, base_class)
 
 
 @dataclass(frozen=True)
 class Ranker:
+    """Ranks samples by any head, and caches the half that is the same as the baseline's."""
+
     baseline: Head
     splits: Splits
     cache: Cache
     device: torch.device
 
     def __call__(self, head: Head, samples: Samples) -> Ranking:
-        base, few = (self._leaders(head, samples, c) for c in (self.splits.base, self.splits.few))
+        base, few = (
+            self._top_classes(head, samples, c) for c in (self.splits.base, self.splits.few)
+        )
         return Ranking(base, few, samples.labels)
 
-    def _leaders(self, head: Head, samples: Samples, classes: Tensor) -> Leaders:
+    def _top_classes(self, head: Head, samples: Samples, classes: Tensor) -> TopClasses:
         if not len(classes):
-            return Leaders.of(torch.empty(len(samples), 0), classes)
+            return TopClasses.from_scores(torch.empty(len(samples), 0), classes)
         if head is not self.baseline and not self._is_unchanged(head, classes):
-            return Leaders(**self._compute(head, samples, classes))
+            return TopClasses(**self._compute(head, samples, classes))
         key = (
             "leaders",
             samples.digest,
@@ -112,7 +127,7 @@ class Ranker:
             digest_of(classes),
             self.device.type,
         )
-        return Leaders(**self.cache.stored(key, lambda: self._compute(head, samples, classes)))
+        return TopClasses(**self.cache.stored(key, lambda: self._compute(head, samples, classes)))
 
     def _is_unchanged(self, head: Head, classes: Tensor) -> bool:
         same = (head.weight == self.baseline.weight).all(dim=1) & (head.bias == self.baseline.bias)
@@ -121,7 +136,10 @@ class Ranker:
     def _compute(self, head: Head, samples: Samples, classes: Tensor) -> dict[str, Tensor]:
         part = head.only(classes).to(self.device)
         classes, chunks = classes.to(self.device), samples.features.chunks(len(classes))
-        leaders = Leaders.joined(
-            [Leaders.of(part.scores(chunk.to(self.device)), classes) for _, chunk in chunks]
+        top = TopClasses.concatenate(
+            [
+                TopClasses.from_scores(part.scores(chunk.to(self.device)), classes)
+                for _, chunk in chunks
+            ]
         )
-        return {"scores": leaders.scores.cpu(), "classes": leaders.classes.cpu()}
+        return {"scores": top.scores.cpu(), "classes": top.classes.cpu()}

@@ -12,7 +12,7 @@ from alphanet_pl.formats.text import read_versioned_json
 from alphanet_pl.methods.selection.folds import FOLDS
 from alphanet_pl.report.summary import percent, shown_measures, support_line
 from alphanet_pl.report.table import DASH, Table
-from alphanet_pl.runs.folder import Figures, figures_of, shown_part
+from alphanet_pl.runs.folder import Figures, get_figures, shown_part
 from alphanet_pl.runs.standings import BASELINE, Standings
 from alphanet_pl.system.errors import InputError, listed
 from alphanet_pl.system.writing import write_json, write_text
@@ -20,12 +20,12 @@ from alphanet_pl.system.writing import write_json, write_text
 RECORD, FORMAT = "comparison.json", 1
 
 
-def comparison_tables(standings: Standings) -> list[Table]:
-    """The ranking and, where there is test data, the figures by split."""
+def build_tables(standings: Standings) -> list[Table]:
+    """Build the ranking and, where there is test data, the table of figures by split."""
     first = next(iter(standings.metrics.values()))
     measures = shown_measures(first, standings.objective) if shown_part(first) == "test" else []
-    on_test: dict[str, Figures] = {BASELINE: figures_of(first, "baseline", "test")}
-    on_test |= {name: figures_of(m, "result", "test") for name, m in standings.metrics.items()}
+    on_test: dict[str, Figures] = {BASELINE: get_figures(first, "baseline", "test")}
+    on_test |= {name: get_figures(m, "result", "test") for name, m in standings.metrics.items()}
     # A folder that is compared into again may hold runs from before a measure existed.
     measures = [m for m in measures if all(m in figures for figures in on_test.values())]
     rows = []
@@ -58,17 +58,17 @@ def comparison_tables(standings: Standings) -> list[Table]:
 
 
 def _caption(standings: Standings, first: dict[str, Any], measures: list[str]) -> str:
-    aim, sentences = MEASURE_NAMES[MEASURE_OF[standings.objective]], []
-    if standings.scores and standings.lack:
+    objective, sentences = MEASURE_NAMES[MEASURE_OF[standings.objective]], []
+    if standings.scores and standings.why_training:
         sentences.append(
-            f"{standings.lack}, so 'held-out' is the {aim} on {standings.samples:,} training "
-            "samples that were left out. Your head has seen those, so a plain logistic head stood "
-            "in for it."
+            f"{standings.why_training}, so 'held-out' is the {objective} on "
+            f"{standings.samples:,} training samples that were left out. Your head has seen those, "
+            "so a plain logistic head stood in for it."
         )
     elif standings.scores:
         sentences.append(
-            f"'Held-out' is the {aim} on {standings.samples:,} validation samples, in {FOLDS} "
-            "folds that were each left out of their fit."
+            f"'Held-out' is the {objective} on {standings.samples:,} validation samples, in "
+            f"{FOLDS} folds that were each left out of their fit."
         )
     if standings.scores:
         sentences.append("Intervals are paired, at 95%.")
@@ -84,17 +84,18 @@ def _interval(ends: tuple[float, float]) -> str:
     return f"[{ends[0]:+.1f}, {ends[1]:+.1f}]"
 
 
-def recommendation(standings: Standings) -> str:
+def word_recommendation(standings: Standings) -> str:
+    """Say which method to use, and why."""
     name, best = standings.recommended, standings.ranked[0]
     if name is None:
         return "No recommendation: no class has a second sample to hold out. Add validation data."
-    aim = MEASURE_NAMES[MEASURE_OF[standings.objective]]
+    objective = MEASURE_NAMES[MEASURE_OF[standings.objective]]
     if name == BASELINE:
-        text = f"Recommended for {aim}: keep the baseline. No method beats it beyond chance."
+        text = f"Recommended for {objective}: keep the baseline. No method beats it beyond chance."
     else:
         gain = standings.scores[name] - standings.scores[BASELINE]
         text = (
-            f"Recommended for {aim}: {name}. Held out, it is {gain.value:+.1f} "
+            f"Recommended for {objective}: {name}. Held out, it is {gain.value:+.1f} "
             f"{_interval(gain.interval)} against the baseline."
         )
     if name != best:
@@ -110,7 +111,8 @@ def recommendation(standings: Standings) -> str:
 
 
 def write_comparison(standings: Standings, folder: Path) -> None:
-    tables, advice = comparison_tables(standings), recommendation(standings)
+    """Write the tables, the recommendation and comparison.json."""
+    tables, advice = build_tables(standings), word_recommendation(standings)
     for table in tables:
         table.save(folder)
     write_text(folder / "recommendation.txt", advice + "\n")
@@ -138,7 +140,7 @@ class Verdict:
 
 
 def stored_verdicts(root: Path) -> dict[str, Verdict]:
-    """By their input's fingerprint; of several, the latest."""
+    """Read the comparisons below a folder, by their input's fingerprint; of several, the latest."""
     found = {}
     for path in sorted(root.rglob(RECORD), key=lambda path: path.stat().st_mtime):
         record = read_versioned_json(path, FORMAT)

@@ -1,94 +1,91 @@
 """One run's closing table and the lines under it, for the terminal and for notebooks."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from html import escape
 from typing import Any
 
 import numpy as np
 
 from alphanet_pl.bundle.splits import GROUPS, SHOWN_SPLITS
 from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF
-from alphanet_pl.runs.folder import PART_NAMES, change_of, figures_of, shown_part
+from alphanet_pl.runs.folder import PART_NAMES, get_change, get_figures, shown_part
 
 Metrics = dict[str, Any]
 
-
-def shift_line(runs: Sequence[Metrics]) -> str | None:
-    """What a plain shift reaches at the same base accuracy, as a mean over `runs`."""
-    part = shown_part(runs[0])
-    if part is None or runs[0]["tradeoff"][part] is None:
-        return None
-    reached = [run["tradeoff"][part]["few_by_plain_shift"] for run in runs]
-    if None in reached:
-        return "No plain shift of the rare biases reaches this base accuracy."
-    ours = np.mean([figures_of(run, "result", part)["top1"]["few"] or 0.0 for run in runs])
-    return (
-        f"At the same base accuracy, a plain shift of the rare biases reaches "
-        f"{np.mean(reached):.1f} on few; {runs[0]['method']} has {ours:.1f}."
-    )
-
-
-def budget_lines(metrics: Metrics) -> Iterator[str]:
-    kind = "held-out validation" if metrics.get("held_out") else "validation"
-    is_flattered = metrics.get("val_use") == "fitted" and not metrics.get("held_out")
-    for key, split in (("budget", "overall"), ("base_budget", "base")):
-        allowed, change = metrics["settings"].get(key), change_of(metrics, "val", "top1", split)
-        if allowed is not None and change is not None:
-            yield (
-                f"{split.capitalize()} {kind} accuracy changed by {change:+.2f}, within the "
-                f"{key.replace('_', ' ')} of {allowed:.10g}."
-                + (" That is optimistic: the method was fitted on these samples." * is_flattered)
-            )
-
-
-def validation_line(metrics: Metrics) -> str | None:
-    """How far to trust a table of validation figures."""
-    if shown_part(metrics) != "val":
-        return None
-    if metrics.get("held_out"):
-        return "There is no test data. Each validation sample was scored by a fit that left it out."
-    use = metrics.get("val_use", "tuned")
-    if use == "none":
-        return None
-    return (
-        f"There is no test data. The method was {use} on these samples, so new ones will do worse."
-    )
+# These classes keep MathJax from reading a name between dollar signs as a formula.
+_NOTEBOOK_BLOCK = '<div class="tex2jax_ignore mathjax_ignore">{}</div>'
+_TEXT_COLUMNS = 2
 
 
 @dataclass(frozen=True)
 class Summary:
-    """`rows` is empty where nothing was measured. The first two columns are text."""
+    """A run's figures before and after, with its warnings and notes in `lines`.
+
+    `rows` is empty where nothing was measured.
+    """
 
     title: str
     header: list[str]
     rows: list[list[str]]
     lines: list[str]
 
+    def as_text(self) -> str:
+        """Lay it out for a terminal."""
+        table = [self.header, *self.rows] if self.rows else []
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        rows = (
+            "  ".join(
+                cell.ljust(width) if place < _TEXT_COLUMNS else cell.rjust(width)
+                for place, (cell, width) in enumerate(zip(row, widths, strict=True))
+            )
+            for row in table
+        )
+        blocks = (
+            "\n".join(map(replace_control_characters, block))
+            for block in ([self.title], rows, self.lines)
+        )
+        return "\n\n".join(filter(None, blocks))
 
-def percent(value: float | None, sign: str = "") -> str:
-    return "–" if value is None else f"{value:{sign}.1f}"
+    def as_html(self) -> str:
+        """Lay it out for a notebook."""
+
+        def row(cells: list[str], tag: str) -> str:
+            pieces = (
+                f'<{tag} style="text-align: {"left" if place < _TEXT_COLUMNS else "right"}">'
+                f"{escape(cell)}</{tag}>"
+                for place, cell in enumerate(cells)
+            )
+            return f"<tr>{''.join(pieces)}</tr>"
+
+        body = "".join(row(cells, "td") for cells in self.rows)
+        table = f"<table><thead>{row(self.header, 'th')}</thead><tbody>{body}</tbody></table>"
+        title = f"<p><strong>{escape(self.title)}</strong></p>"
+        return notebook_block(title + (table if body else ""), self.lines)
 
 
-def shown_measures(metrics: dict[str, Any], objective: str | None = None) -> list[str]:
-    """The objective's first. On balanced data, balanced accuracy would repeat top-1."""
-    part = shown_part(metrics) or "test"
-    measures = [name for name in MEASURE_NAMES if name in metrics["result"][part]]
-    if ((metrics.get("support") or {}).get(part) or {}).get("is_balanced"):
-        measures.remove("balanced_accuracy")
-    first = MEASURE_OF.get(objective or metrics.get("objective", ""))
-    return sorted(measures, key=lambda name: name != first)
+def notebook_block(html: str, lines: Iterable[str]) -> str:
+    """Some HTML followed by lines of plain text, as one block for a notebook."""
+    return _NOTEBOOK_BLOCK.format(html + "".join(f"<p>{escape(line)}</p>" for line in lines))
 
 
-def summary_of(metrics: dict[str, Any]) -> Summary:
+def replace_control_characters(text: str) -> str:
+    """Replace control characters, which could break a row or steer a terminal, with spaces."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", text)
+
+
+def summarise(metrics: Metrics) -> Summary:
+    """Build a run's summary from its metrics."""
     chosen = ", ".join(
         f"{key.replace('_', ' ')} {value:.4g}" for key, value in metrics["chosen"].items()
     )
     name = metrics.get("data", {}).get("name")
-    title = metrics["method"] + (f" on {name}" if name else "") + (f" ({chosen})" if chosen else "")
+    title = metrics["method"] + (f" ({chosen})" if chosen else "") + (f" on {name}" if name else "")
     lines = [
         *(f"Warning: {warning}" for warning in metrics.get("warnings", ())),
         shift_line([metrics]),
-        *budget_lines(metrics),
+        *_budget_lines(metrics),
         validation_line(metrics),
         *(f"Note: {note}" for note in metrics["notes"]),
     ]
@@ -97,21 +94,117 @@ def summary_of(metrics: dict[str, Any]) -> Summary:
         title += ". There is no test or validation data, so nothing was measured."
     else:
         is_held_out = part == "val" and metrics.get("held_out")
-        title += f": {'held-out ' if is_held_out else ''}{PART_NAMES[part]} figures, %"
+        title += f": {'held-out ' if is_held_out else ''}{PART_NAMES[part]} figures, in %"
     rows = _rows(metrics, part) if part else []
-    return Summary(title, ["", "", *SHOWN_SPLITS], rows, [line for line in lines if line])
+    header = ["training samples", "a class:", *SHOWN_SPLITS]
+    return Summary(title, header, rows, [line for line in lines if line])
 
 
-def _rows(metrics: dict[str, Any], part: str) -> list[list[str]]:
+def headline(metrics: Metrics) -> list[str]:
+    """The objective before and after, and the number of warnings, as clauses for one line."""
+    clauses = []
+    if part := shown_part(metrics):
+        measure = MEASURE_OF.get(metrics.get("objective", ""), "top1")
+        before, after = (get_figures(metrics, s, part)[measure] for s in ("baseline", "result"))
+        changes = ", ".join(
+            f"{split} {percent(before[split])} → {percent(after[split])}"
+            for split in ("few", "overall")
+            if before[split] is not None
+        )
+        caveat = ""
+        if part == "val" and metrics.get("val_use") != "none":
+            caveat = " (held out)" if metrics.get("held_out") else " (optimistic)"
+        clauses.append(f"{PART_NAMES[part]} {MEASURE_NAMES[measure]}{caveat}: {changes}")
+    if count := len(metrics.get("warnings", ())):
+        clauses.append(f"{count} warning{'s' * (count > 1)}")
+    return clauses
+
+
+def percent(value: float | None, sign: str = "") -> str:
+    """A percentage to one decimal, or a dash for none."""
+    return "–" if value is None else f"{value:{sign}.1f}"
+
+
+def shown_measures(metrics: Metrics, objective: str | None = None) -> list[str]:
+    """The measures to show, the objective first. On balanced data, top-1 stands for two."""
+    part = shown_part(metrics) or "test"
+    measures = [name for name in MEASURE_NAMES if name in metrics["result"][part]]
+    if ((metrics.get("support") or {}).get(part) or {}).get("is_balanced"):
+        measures.remove("balanced_accuracy")
+    first = MEASURE_OF.get(objective or metrics.get("objective", ""))
+    return sorted(measures, key=lambda name: name != first)
+
+
+def shift_line(runs: Sequence[Metrics]) -> str | None:
+    """Compare a method, as a mean over `runs`, with only raising the rare classes' scores.
+
+    There is nothing to compare with where the method left the other classes more accurate than
+    any such shift can.
+    """
+    part = shown_part(runs[0])
+    if part is None or runs[0]["tradeoff"][part] is None:
+        return None
+    reached = [run["tradeoff"][part]["few_by_plain_shift"] for run in runs]
+    if None in reached:
+        return None
+    ours = np.mean([get_figures(run, "result", part)["top1"]["few"] or 0.0 for run in runs])
+    return (
+        f"Rare classes' accuracy is {ours:.1f}% with {runs[0]['method']}. Adding one constant to "
+        f"their scores instead gives {np.mean(reached):.1f}%, with the other classes as accurate."
+    )
+
+
+def validation_line(metrics: Metrics) -> str | None:
+    """Say how far to trust a table of validation figures."""
+    if shown_part(metrics) != "val":
+        return None
+    if metrics.get("held_out"):
+        return "There is no test data. Each validation sample was scored by a fit that left it out."
+    use = metrics.get("val_use", "tuned")
+    if use == "none":
+        return None
+    return (
+        f"There is no test data. The method was {use} on these samples, so expect lower figures "
+        "on new ones."
+    )
+
+
+def support_line(metrics: Metrics) -> str:
+    """Say how many samples and classes each split's figures rest on."""
+    support = (metrics.get("support") or {}).get(shown_part(metrics))
+    if not support:
+        return ""
+    sizes = (
+        f"{support['samples'][split]:,} in {support['classes'][split]:,} ({split})"
+        for split in GROUPS
+    )
+    return f"Measured on this many samples in this many classes: {', '.join(sizes)}."
+
+
+def _budget_lines(metrics: Metrics) -> Iterator[str]:
+    data = "held-out validation data" if metrics.get("held_out") else "validation data"
+    is_optimistic = metrics.get("val_use") == "fitted" and not metrics.get("held_out")
+    for key, split, subject in (
+        ("budget", "overall", "overall accuracy"),
+        ("base_budget", "base", "the accuracy of the classes that are not rare"),
+    ):
+        allowed, change = metrics["settings"].get(key), get_change(metrics, "val", "top1", split)
+        if allowed is not None and change is not None:
+            yield (
+                f"On {data}, {subject} changed by {change:+.2f} points, within the "
+                f"{key.replace('_', ' ')} of {allowed:.10g}."
+                + (" That is optimistic: the method was fitted on these samples." * is_optimistic)
+            )
+
+
+def _rows(metrics: Metrics, part: str) -> list[list[str]]:
     rows = []
     for measure in shown_measures(metrics):
         before, after = (
-            [figures_of(metrics, side, part)[measure][split] for split in SHOWN_SPLITS]
+            [get_figures(metrics, side, part)[measure][split] for split in SHOWN_SPLITS]
             for side in ("baseline", "result")
         )
-        changes = [
-            a if a is None or b is None else a - b for a, b in zip(after, before, strict=True)
-        ]
+        changes = [get_change(metrics, part, measure, split) for split in SHOWN_SPLITS]
         rows += [
             [MEASURE_NAMES[measure], "baseline", *map(percent, before)],
             ["", "result", *map(percent, after)],
@@ -121,14 +214,3 @@ def _rows(metrics: dict[str, Any], part: str) -> list[list[str]]:
         for title, unit in (("measured on", "samples"), ("", "classes")):
             rows.append([title, unit, *(f"{support[unit][split]:,}" for split in SHOWN_SPLITS)])
     return rows
-
-
-def support_line(metrics: dict[str, Any]) -> str:
-    support = (metrics.get("support") or {}).get(shown_part(metrics))
-    if not support:
-        return ""
-    sizes = (
-        f"{split} {support['samples'][split]:,} in {support['classes'][split]:,}"
-        for split in GROUPS
-    )
-    return f"Samples in classes: {', '.join(sizes)}."

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from alphanet_pl.report.summary import replace_control_characters
 from alphanet_pl.system.writing import csv_text, write_text
 
 DASH = "–"
@@ -76,11 +77,6 @@ class Table:
         write_text(folder / f"{self.name}.csv", csv_text([rows["columns"], *rows["data"]]))
         write_text(folder / f"{self.name}.md", f"{self.markdown()}\n{_markdown(self.caption)}\n")
         write_text(folder / f"{self.name}.tex", self.latex())
-
-
-def replace_control_characters(text: str) -> str:
-    """Replace control characters, which could break a row or steer a terminal, with spaces."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", text)
 
 
 def _cell(value: object, deviation: float | None) -> str:

@@ -1,4 +1,4 @@
-"""Reading a run folder."""
+"""The run folder: the names of its files, and reading them and the figures that they hold."""
 
 import csv
 import os
@@ -18,27 +18,6 @@ from alphanet_pl.inputs.bundle_folder import Manifest, read_manifest
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
-Figures = dict[str, dict[str, float | None]]
-PART_NAMES = {"test": "test", "val": "validation"}
-
-
-def shown_part(metrics: dict[str, Any]) -> str | None:
-    """The part that results are shown on: test, or validation where there is no test data."""
-    measured = metrics["result"]
-    return next((p for p in PART_NAMES if measured[p]["top1"]["overall"] is not None), None)
-
-
-def figures_of(metrics: dict[str, Any], side: str, part: str) -> Figures:
-    """By measure and split. A result's validation figures are the held-out ones if it has any."""
-    held_out = metrics.get("held_out") if (side, part) == ("result", "val") else None
-    return held_out or metrics[side][part]
-
-
-def change_of(metrics: dict[str, Any], part: str, measure: str, split: str) -> float | None:
-    before, after = (figures_of(metrics, s, part)[measure][split] for s in ("baseline", "result"))
-    return None if before is None or after is None else after - before
-
-
 FORMAT = 1
 JOB = "job.json"
 METRICS = "metrics.json"
@@ -52,20 +31,45 @@ HISTORY = "history.csv"
 CHECKPOINT = "checkpoint.ckpt"
 LOG = "run.log"
 ERROR = "error.txt"
-# In details.safetensors.
-HELD_OUT = "val.held_out"
 RESULT_FILES = (METRICS, CLASSIFIER, NETWORK, DETAILS, CLASSES, PER_CLASS, CURVES, HISTORY)
+# The key of the held-out validation predictions in details.safetensors.
+HELD_OUT = "val.held_out"
 
 _METRICS_KEYS = ("method", "settings", "data", "fingerprint", "baseline", "result", "tradeoff")
+
+# Percentages by measure, then by split.
+Figures = dict[str, dict[str, float | None]]
+PART_NAMES = {"test": "test", "val": "validation"}
+
+
+def shown_part(metrics: dict[str, Any]) -> str | None:
+    """The part that results are shown on: test, or validation where there is no test data."""
+    measured = metrics["result"]
+    return next((p for p in PART_NAMES if measured[p]["top1"]["overall"] is not None), None)
+
+
+def get_figures(metrics: dict[str, Any], side: str, part: str) -> Figures:
+    """The figures of the "baseline" or the "result" on one part, held out where they can be."""
+    held_out = metrics.get("held_out") if (side, part) == ("result", "val") else None
+    return held_out or metrics[side][part]
+
+
+def get_change(metrics: dict[str, Any], part: str, measure: str, split: str) -> float | None:
+    """The result's figure less the baseline's, or None if the split has no samples."""
+    before, after = (get_figures(metrics, s, part)[measure][split] for s in ("baseline", "result"))
+    return None if before is None or after is None else after - before
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """A finished run's folder and its metrics. The other files are read when they are needed."""
+
     folder: Path
     metrics: dict[str, Any]
 
     @classmethod
     def open(cls, folder: Path) -> "Run":
+        """Open a folder, which must hold a finished run."""
         if not (folder / METRICS).is_file():
             state = "is an unfinished run" if (folder / JOB).exists() else "is not a run's folder"
             raise InputError(f"{folder} {state}: it has no {METRICS}. Give a finished run.")
@@ -79,35 +83,41 @@ class Run:
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The method's name and every setting."""
         return {"method": self.metrics["method"], **self.metrics["settings"]}
 
     @property
     def part(self) -> str | None:
+        """The part that results are shown on, or None if nothing was measured."""
         return shown_part(self.metrics)
 
     @property
     def validation(self) -> Figures:
-        return figures_of(self.metrics, "result", "val")
+        """The result's validation figures, held out where they can be."""
+        return get_figures(self.metrics, "result", "val")
 
     def figures(self, side: str = "result") -> Figures:
-        """By measure and split, on the part that is shown."""
-        return figures_of(self.metrics, side, self.part or "test")
+        """The figures of the "result" or the "baseline" on the part that is shown."""
+        return get_figures(self.metrics, side, self.part or "test")
 
     @cached_property
     def manifest(self) -> Manifest:
+        """The classes, their splits and the features' names."""
         return read_manifest(self.folder / CLASSES)
 
     @property
     def details(self) -> dict[str, Array]:
+        """The class counts, labels, predictions and coefficients, by name."""
         # Copied, as every mapped file would hold a descriptor and a sweep has hundreds.
         arrays = open_container(self.folder / DETAILS).arrays
         return {name: np.array(array) for name, array in arrays.items()}
 
     def head(self) -> Head:
+        """Read the corrected head."""
         return choose_head(open_container(self.folder / CLASSIFIER)).head()
 
     def table(self, name: str) -> list[dict[str, str]]:
-        """The rows of one of the folder's CSV files, of which only some methods write a history."""
+        """Read the rows of one of the CSV files. Only some methods write a history."""
         path = self.folder / name
         if name == HISTORY and not path.exists():
             return []
@@ -128,6 +138,7 @@ def run_folders(root: Path) -> Iterator[Path]:
 
 
 def unfinished_reason(folder: Path) -> str:
+    """Why a job's folder has no result."""
     if (folder / ERROR).is_file():
         return "failed: " + (folder / ERROR).read_text("utf-8", "replace").partition("\n")[0]
     return "interrupted, running or not yet started"

@@ -21,32 +21,40 @@ from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.job_settings import Job
 from alphanet_pl.runs.outcome import outcome_of
-from alphanet_pl.runs.saving import run_files, write_run
+from alphanet_pl.runs.record import RunRecord
 from alphanet_pl.runs.tracking.guard import Tracking
-from alphanet_pl.runs.trainer_settings import callback_of
+from alphanet_pl.runs.trainer_settings import build_callback
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.devices import choose_device
 from alphanet_pl.system.errors import InputError, explain, listed
 from alphanet_pl.system.signals import raise_if_interrupted
 from alphanet_pl.system.writing import folder_lock, write_json, write_text
 
+log = logging.getLogger(__name__)
+
+Progress = Callable[[int, int], None]
 Stamps = dict[Path, tuple[int, ...] | None]
 
 
 @dataclass(frozen=True)
-class Input:
+class JobInput:
+    """A bundle that was read from files, with its cache and those files' state at the time."""
+
     bundle: Bundle
     cache: Cache
     stamps: Stamps
 
     def require_unchanged(self) -> None:
+        """Refuse to go on if a file has changed since it was read."""
         _require_unchanged(self.stamps)
 
 
-_current: dict[tuple[DataSettings, Path | None], Input] = {}
+# The last input stays open, as the jobs of a sweep share it.
+_current: dict[tuple[DataSettings, Path | None], JobInput] = {}
 
 
-def open_input(settings: DataSettings, cache_folder: Path | None) -> Input:
+def open_input(settings: DataSettings, cache_folder: Path | None) -> JobInput:
+    """Read a job's input, unless it is the last one that was read and its files are unchanged."""
     stamps = {path: _stamp(path) for path in map(Path.absolute, input_files(settings))}
     key = (settings, cache_folder)
     if key not in _current or _current[key].stamps != stamps:
@@ -54,7 +62,7 @@ def open_input(settings: DataSettings, cache_folder: Path | None) -> Input:
         cache = Cache(cache_folder, lambda: _require_unchanged(stamps))
         resources = Resources(cache=cache)
         bundle = load_bundle(settings, lambda train, count: fit_first_head(train, count, resources))
-        _current[key] = Input(bundle, cache, stamps)
+        _current[key] = JobInput(bundle, cache, stamps)
     return _current[key]
 
 
@@ -73,22 +81,18 @@ def _require_unchanged(stamps: Stamps) -> None:
             raise InputError(f"{path} changed while it was in use. Run the command again.")
 
 
-log = logging.getLogger(__name__)
-Progress = Callable[[int, int], None]
-
-
 def run_job(
     job: Job,
     on_progress: Progress = lambda done, total: None,
     gpu: int = 0,
     on_start: Callable[[], None] = lambda: None,
 ) -> tuple[Run, bool]:
-    """Returns the finished run, and whether it was finished before.
+    """Run a job, and return its finished run and whether that was finished before.
 
     `on_start` is called once the folder is this job's, and only if there is work to do.
     """
     source = open_input(job.data, job.cache)
-    resources = resources_of(job, source, on_progress, gpu)
+    resources = choose_resources(job, source, on_progress, gpu)
     identity = _identity(job, source.bundle.fingerprint)
     with folder_lock(job.folder), Tracking(job.folder, job.logger, identity) as tracking:
         was_finished = (job.folder / files.METRICS).exists()
@@ -102,9 +106,9 @@ def run_job(
                 outcome = outcome_of(source.bundle, job.method, job.choices, resources)
                 fit = outcome.fit
                 log.info(f"Finished {job.method.name}: {fit.chosen}. {' '.join(fit.notes)}")
-                contents = run_files(identity, outcome)
+                record = RunRecord.from_outcome(identity, outcome)
                 source.require_unchanged()
-                write_run(job.folder, contents)
+                record.write(job.folder)
         for name in (files.CHECKPOINT, files.ERROR):
             (job.folder / name).unlink(missing_ok=True)
         run = Run.open(job.folder)
@@ -112,7 +116,9 @@ def run_job(
     return run, was_finished
 
 
-def resources_of(job: Job, source: Input, on_progress: Progress, gpu: int = 0) -> Resources:
+def choose_resources(job: Job, source: JobInput, on_progress: Progress, gpu: int = 0) -> Resources:
+    """Choose the device, threads and checkpoint file that a job's trainer settings ask for."""
+
     def progress(done: int, total: int) -> None:
         raise_if_interrupted()
         on_progress(done, total)
@@ -136,7 +142,7 @@ def _watched(resources: Resources, job: Job, tracking: Tracking) -> Resources:
     def watching() -> dict[str, Any]:
         saved_in = job.folder / "checkpoints"
         return job.trainer.watching(job.folder) | {
-            "callbacks": [callback_of(*each, dirpath=saved_in) for each in job.watchers.items()],
+            "callbacks": [build_callback(*each, dirpath=saved_in) for each in job.watchers.items()],
             "logger": tracking.loggers() or False,
             "enable_autolog_hparams": False,
             "default_root_dir": job.folder,
@@ -152,6 +158,7 @@ def announce(job: Job) -> None:
 
 
 def record_failure(job: Job, error: Exception) -> None:
+    """Write the error and its traceback into an unfinished job's folder."""
     if (job.folder / files.JOB).exists() and not (job.folder / files.METRICS).exists():
         with suppress(OSError):
             trace = "".join(traceback.format_exception(error))

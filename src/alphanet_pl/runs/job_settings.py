@@ -15,9 +15,13 @@ from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.registry import method_from_config
 from alphanet_pl.runs.tracking.logger_settings import LoggerSettings
-from alphanet_pl.runs.trainer_settings import NO_DDP, TrainerSettings, sorted_callbacks
+from alphanet_pl.runs.trainer_settings import NO_DDP, TrainerSettings, split_callbacks
 from alphanet_pl.system.errors import listed
 from alphanet_pl.system.settings import Settings, Target, factory
+
+__all__ = ["NO_DDP", "Choices", "Job", "PathSettings", "describe"]
+
+log = logging.getLogger(__name__)
 
 
 class Choices(Settings):
@@ -29,12 +33,9 @@ class Choices(Settings):
     objective: Objective | None = None
 
 
-__all__ = ["NO_DDP", "Job", "PathSettings", "describe"]
-
-log = logging.getLogger(__name__)
-
-
 class PathSettings(Settings):
+    """The `paths` group of the config."""
+
     data: str
     cache: str | None
     dataset: str | None = None
@@ -43,6 +44,8 @@ class PathSettings(Settings):
 
 @dataclass(frozen=True)
 class Job:
+    """One run's folder, data and settings. `watchers` are callbacks that only observe."""
+
     folder: Path
     data: DataSettings
     method: MethodSettings
@@ -54,10 +57,10 @@ class Job:
 
     @classmethod
     def from_values(cls, values: Mapping[str, Any], folder: Path) -> "Job":
-        """`values` is a composed config, resolved to plain containers."""
+        """Check a composed config, which has been resolved to plain containers."""
         cache_folder = PathSettings.parse(values["paths"], "paths.").cache
         trainer = TrainerSettings.from_group(values["trainer"])
-        callbacks, watchers = sorted_callbacks(values.get("callbacks") or {})
+        callbacks, watchers = split_callbacks(values.get("callbacks") or {})
         method = method_from_config(values["method"], values)
         return cls(
             folder=folder,
@@ -72,10 +75,12 @@ class Job:
 
     @property
     def description(self) -> dict[str, Any]:
+        """The method and its settings as they stand in metrics.json."""
         return describe(self.method, self.choices)
 
     @property
     def data_description(self) -> dict[str, Any]:
+        """The data's name, and its settings that differ from the defaults."""
         stated = self.data.model_dump(exclude_defaults=True, exclude={"download"})
         files = [self.data.features, self.data.classifier]
         derived = "+".join(dict.fromkeys(Path(file).stem or "data" for file in files if file))

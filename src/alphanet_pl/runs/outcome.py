@@ -8,67 +8,34 @@ from typing import Any
 from torch import Tensor
 
 from alphanet_pl.bundle.bundle import Bundle
-from alphanet_pl.evaluation.accuracy import near_chance, support
-from alphanet_pl.evaluation.evaluate import Evaluation, accuracy_or_nulls, tradeoff
+from alphanet_pl.evaluation.accuracy import count_support, near_chance
+from alphanet_pl.evaluation.evaluate import Evaluation, accuracy_or_nulls, measure_tradeoff
 from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF, Objective
 from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.methods.fitting import budgeted, fit_method
 from alphanet_pl.methods.interface import Budgets, Fit, Problem, Resources
 from alphanet_pl.methods.method import MethodSettings, Traits
 from alphanet_pl.methods.selection.cross_validation import held_out_choice_predictions
-from alphanet_pl.runs.folder import PART_NAMES, change_of, shown_part
+from alphanet_pl.runs.folder import PART_NAMES, get_change, shown_part
 from alphanet_pl.runs.job_settings import Choices
+from alphanet_pl.system.errors import Option, of_kind
 
 # A smaller loss would be printed as 0.0.
 _VISIBLE = 0.05
+# A loss of this many points in a measure other than the objective is worth a warning.
 _SIDE_EFFECT = 2.0
-
-
-def harm_warnings(metrics: dict[str, Any], budgets: Budgets) -> Iterator[str]:
-    part = shown_part(metrics)
-    if part is None:
-        return
-
-    def loss(measure: str, split: str = "overall") -> float:
-        return -(change_of(metrics, part, measure, split) or 0.0)
-
-    where, aim = f"on {PART_NAMES[part]} data", MEASURE_OF[metrics["objective"]]
-    if loss(aim) >= _VISIBLE:
-        mend = "A smaller budget, or none, may avoid that." if budgets else "Try `compare`."
-        yield (
-            f"This is worse than the baseline: {MEASURE_NAMES[aim]}, the objective, fell by "
-            f"{loss(aim):.1f} points {where}. {mend}"
-        )
-    else:
-        for objective, measure in MEASURE_OF.items():
-            if loss(measure) >= _SIDE_EFFECT:
-                yield (
-                    f"The {MEASURE_NAMES[measure]} fell by {loss(measure):.1f} points {where}. "
-                    f"If that matters most, use objective={objective}."
-                )
-    key = "budget" if budgets.base is None else "base_budget"
-    allowed = budgets.overall if budgets.base is None else budgets.base
-    if allowed is not None and loss("top1", "base") > max(2 * allowed, allowed + _SIDE_EFFECT):
-        why = (
-            "A budget counts the rare classes' gains and spends them too; base_budget=B does not."
-            if key == "budget"
-            else "It was kept on validation data, which may have too few base samples."
-        )
-        yield (
-            f"Base accuracy fell by {loss('top1', 'base'):.1f} points {where}, far more than "
-            f"{key}={allowed:g} suggests. {why}"
-        )
-
-
+_TRY_COMPARE = "Keep your model as it is, or see with `compare` whether another method helps."
 MEASURED_PARTS = ("val", "test")
 SIDES = ("baseline", "result")
 
 
 def problem_of(bundle: Bundle, seed: int, resources: Resources) -> Problem:
+    """The bundle without its test data, with no objective and no budget."""
     return Problem(bundle.train, bundle.val, bundle.head, bundle.splits, seed, resources)
 
 
-def problem_for(bundle: Bundle, choices: Choices, resources: Resources) -> Problem:
+def build_problem(bundle: Bundle, choices: Choices, resources: Resources) -> Problem:
+    """Build what a method is given: the bundle without its test data, and the user's choices."""
     problem = problem_of(bundle, choices.seed, resources)
     budgets = Budgets(choices.budget, choices.base_budget)
     return replace(problem, objective=choices.objective, budgets=budgets)
@@ -76,6 +43,8 @@ def problem_for(bundle: Bundle, choices: Choices, resources: Resources) -> Probl
 
 @dataclass(frozen=True)
 class Outcome:
+    """A method's fit with the bundle that it is measured on."""
+
     bundle: Bundle
     problem: Problem
     fit: Fit
@@ -83,7 +52,7 @@ class Outcome:
 
     @cached_property
     def evaluations(self) -> dict[str, dict[str, Evaluation]]:
-        """By part, then by side."""
+        """The evaluations by part, then of the "baseline" and the "result"."""
         heads = dict(zip(SIDES, (self.bundle.head, self.fit.head), strict=True))
         return {
             part: {side: self.problem.evaluate(head, samples) for side, head in heads.items()}
@@ -93,12 +62,13 @@ class Outcome:
 
     @cached_property
     def held_out(self) -> Evaluation | None:
+        """The validation data scored by fits that left each sample out, if the method made any."""
         val, heads = self.bundle.val, self.fit.held_out
         return None if val is None or heads is None else self.problem.evaluate(heads, val)
 
     @cached_property
     def held_out_predictions(self) -> Tensor | None:
-        """On validation data, where they can be had without fitting again."""
+        """Held-out validation predictions, where they can be had without fitting again."""
         if self.held_out is not None:
             return self.held_out.predictions
         if self.val_use == "none" and self.bundle.val is not None:
@@ -126,12 +96,14 @@ class Outcome:
         return "tuned" if use == "none" and self.problem.budgets else use
 
     def metrics(self) -> dict[str, Any]:
+        """Compute the figures, notes and warnings of metrics.json."""
         found, shown, parts = self.evaluations, self.shown, self.bundle.parts
+        notes = [*self.bundle.notes, *self.fit.notes, *self._cautions()]
         metrics: dict[str, Any] = {
             "objective": self.objective,
-            "chosen": self.fit.chosen,
-            "notes": [*self.bundle.notes, *self.fit.notes, *self._cautions()],
-            "warnings": [],
+            "chosen": dict(self.fit.chosen),
+            "notes": [str(note) for note in of_kind(notes, "note", "guess")],
+            "warnings": [str(note) for note in of_kind(notes, "warning")],
             "val_use": self.val_use,
             **{
                 side: {p: accuracy_or_nulls(found.get(p, {}).get(side)) for p in MEASURED_PARTS}
@@ -139,12 +111,16 @@ class Outcome:
             },
             "held_out": self.held_out and self.held_out.accuracy,
             "support": {
-                part: support(parts[part].labels, self.bundle.splits) if part in parts else None
+                part: count_support(parts[part].labels, self.bundle.splits)
+                if part in parts
+                else None
                 for part in MEASURED_PARTS
             },
-            "tradeoff": {p: tradeoff(**shown[p]) if p in shown else None for p in MEASURED_PARTS},
+            "tradeoff": {
+                p: measure_tradeoff(**shown[p]) if p in shown else None for p in MEASURED_PARTS
+            },
         }
-        metrics["warnings"] += harm_warnings(metrics, self.problem.budgets)
+        metrics["warnings"] += _describe_harm(metrics, self.problem.budgets)
         return metrics
 
     def _cautions(self) -> Iterator[str]:
@@ -161,13 +137,52 @@ class Outcome:
 def outcome_of(
     bundle: Bundle, method: MethodSettings, choices: Choices, resources: Resources
 ) -> Outcome:
-    problem = problem_for(bundle, choices, resources)
+    """Fit a method on a bundle."""
+    problem = build_problem(bundle, choices, resources)
     return Outcome(bundle, problem, fit_method(problem, method), method.traits)
 
 
-def outcome_by(
+def apply_trained(
     bundle: Bundle, apply: Callable[[Problem], Fit], choices: Choices, resources: Resources
 ) -> Outcome:
-    """The same for an AlphaNet that is already trained."""
-    problem = problem_for(bundle, choices, resources)
+    """Apply an AlphaNet that is already trained to a bundle, within any budget."""
+    problem = build_problem(bundle, choices, resources)
     return Outcome(bundle, problem, budgeted(problem, apply(problem)), AlphaNetSettings.traits)
+
+
+def _describe_harm(metrics: dict[str, Any], budgets: Budgets) -> Iterator[str]:
+    """Warn of a result under the baseline, of a large side effect, and of a misleading budget."""
+    part = shown_part(metrics)
+    if part is None:
+        return
+
+    def loss(measure: str, split: str = "overall") -> float:
+        return -(get_change(metrics, part, measure, split) or 0.0)
+
+    where, objective_measure = f"on {PART_NAMES[part]} data", MEASURE_OF[metrics["objective"]]
+    if loss(objective_measure) >= _VISIBLE:
+        mend = "A smaller budget, or none, may avoid that." if budgets else _TRY_COMPARE
+        yield (
+            f"This is worse than the baseline: {MEASURE_NAMES[objective_measure]}, the objective, "
+            f"fell by {loss(objective_measure):.1f} points {where}. {mend}"
+        )
+    else:
+        for objective, measure in MEASURE_OF.items():
+            if loss(measure) >= _SIDE_EFFECT:
+                yield (
+                    f"The {MEASURE_NAMES[measure]} fell by {loss(measure):.1f} points {where}. "
+                    f"If that matters most, use {Option('objective', objective)}."
+                )
+    key = "budget" if budgets.base is None else "base_budget"
+    allowed = budgets.overall if budgets.base is None else budgets.base
+    if allowed is not None and loss("top1", "base") > max(2 * allowed, allowed + _SIDE_EFFECT):
+        why = (
+            "That budget limits the loss in overall accuracy, which rare classes' gains offset. "
+            "To limit this loss, use base_budget."
+            if key == "budget"
+            else "The budget was met on validation data, which may have too few of their samples."
+        )
+        yield (
+            f"Accuracy on the classes that are not rare fell by {loss('top1', 'base'):.1f} points "
+            f"{where}, far more than {key}={allowed:g} suggests. {why}"
+        )

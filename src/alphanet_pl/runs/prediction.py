@@ -1,31 +1,65 @@
-"""A run's most probable classes for new features. Light to import, for the command's help."""
+"""Applying a finished run to new samples in a file."""
 
+import logging
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from pathlib import Path
 
-from alphanet_pl.system.writing import csv_text
+from alphanet_pl.bundle.bundle import check_width
+from alphanet_pl.bundle.classes import Classes
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Features
+from alphanet_pl.heads.estimators import PIPELINE
+from alphanet_pl.inputs.feature_files import read_unlabelled, shard_of
+from alphanet_pl.inputs.feature_names import in_order
+from alphanet_pl.inputs.scores import KINDS, as_logits
+from alphanet_pl.inputs.tables.columns import FeatureSpec
+from alphanet_pl.runs.folder import CLASSIFIER, METRICS, Run
+from alphanet_pl.system.errors import InputError, explained_by
 
-if TYPE_CHECKING:
-    from alphanet_pl.bundle.classes import Classes
-    from alphanet_pl.bundle.head import Head
-    from alphanet_pl.bundle.samples import Features
-
-HEADER = "row,rank,label,name,probability"
+log = logging.getLogger(__name__)
 
 
-def prediction_csv(
-    head: "Head", classes: "Classes", features: "Features", top: int
-) -> Iterator[str]:
-    """The CSV in pieces. Probabilities are the softmax of the scores."""
-    yield f"{HEADER}\n"
+def read_input_kind(run: Run) -> str | None:
+    """What the run's head takes: a kind of scores, a Pipeline's output, or None for features."""
+    kind = run.metrics.get("inputs")
+    if kind not in (None, PIPELINE, *KINDS):
+        raise InputError(
+            f"{run.folder / METRICS} has inputs={kind!r}, from a later alphanet_pl. Upgrade it."
+        )
+    if kind == PIPELINE:
+        log.warning(
+            f"{run.folder} holds a Pipeline's last step alone. Give it features that went through "
+            "the earlier steps, as from pipeline[:-1].transform(samples)."
+        )
+    return kind
+
+
+def read_new_samples(run: Run, head: Head, path: Path, key: str | None) -> Features:
+    """Read unlabelled samples, and check them against the run's head. `key` picks the columns."""
+    names = run.manifest.feature_names
+    entry = read_unlabelled(path, FeatureSpec(key, names, head.width, "--features-key"))
+    with explained_by(entry.guesses):
+        features, kind = Features([in_order(shard_of(entry), names)]), read_input_kind(run)
+        if kind in KINDS:
+            features = as_logits(features, kind)
+        check_width(features, head, str(run.folder / CLASSIFIER))
+        features.require_finite()
+    for note in entry.notes:
+        log.warning(note)
+    return features
+
+
+def predict_top_classes(
+    head: Head, classes: Classes, features: Features, top_k: int
+) -> Iterator[Iterator[tuple[object, ...]]]:
+    """Yield rows of (sample, rank, label, name, probability), a piece of the samples at a time."""
     for span, chunk in features.chunks(head.classes):
         scores = head.scores(chunk)
-        best = scores.topk(min(top, head.classes)).indices
-        chances = scores.double().softmax(dim=1).gather(1, best).round(decimals=6)
-        yield csv_text(
-            (row, rank, classes.labels[index], classes.names[index], chance)
-            for row, (indices, row_chances) in enumerate(
-                zip(best.tolist(), chances.tolist(), strict=True), span.start
-            )
-            for rank, (index, chance) in enumerate(zip(indices, row_chances, strict=True), 1)
+        best = scores.topk(min(top_k, head.classes)).indices
+        probabilities = scores.double().softmax(dim=1).gather(1, best).round(decimals=6)
+        samples = enumerate(zip(best.tolist(), probabilities.tolist(), strict=True), span.start)
+        yield (
+            (row, rank, classes.labels[index], classes.names[index], probability)
+            for row, sample in samples
+            for rank, (index, probability) in enumerate(zip(*sample, strict=True), 1)
         )

@@ -25,8 +25,8 @@ BASELINE = "baseline"
 
 
 @dataclass(frozen=True)
-class Entry:
-    """A method's finished run. `held_out` has its validation predictions, if they are such."""
+class MethodRun:
+    """A method's metrics, and its held-out validation predictions if it has any."""
 
     metrics: dict[str, Any]
     held_out: Array | None
@@ -34,23 +34,32 @@ class Entry:
 
 @dataclass(frozen=True)
 class Standings:
-    """`scores` are held-out. `lack` is why they are from training samples, if they are."""
+    """The methods of a comparison, with their held-out scores.
+
+    Attributes:
+        metrics: each method's run.
+        scores: each candidate's objective on held-out samples, the baseline's too.
+        samples: how many samples were held out.
+        why_training: why those are training samples, or None if they are the validation data.
+        failures: why each method that is left out could not run.
+    """
 
     objective: Objective
     metrics: dict[str, dict[str, Any]]
     scores: dict[str, Estimate]
     samples: int
-    lack: str | None
+    why_training: str | None
     failures: dict[str, str] = field(default_factory=dict)
 
     @property
     def ranked(self) -> list[str]:
-        """Best first; of equals, the simplest."""
+        """The candidates, the best first; of equals, the simplest."""
         if not self.scores:
             return _simplest_first([BASELINE, *self.metrics])
         return sorted(_simplest_first(self.scores), key=lambda n: -round(self.scores[n].value, 9))
 
     def behind(self, name: str) -> Estimate:
+        """A candidate's score less the best one's."""
         return self.scores[name] - self.scores[self.ranked[0]]
 
     @property
@@ -60,11 +69,12 @@ class Standings:
 
     @property
     def recommended(self) -> str | None:
+        """The candidate to use, or None if no sample could be held out."""
         return next(iter(self.tied), None)
 
 
-class Contenders:
-    """Each method with its defaults, but for one whose settings the user stated."""
+class Candidates:
+    """The methods to compare: each with its defaults, but for one that the user set."""
 
     def __init__(self, stated: MethodSettings | None, shared: Mapping[str, Any]) -> None:
         self.methods: dict[str, MethodSettings] = {}
@@ -81,41 +91,44 @@ class Contenders:
             self.methods |= settings.compared_forms()
 
 
-def standings_of(
+def rank_methods(
     problem: Problem,
-    contenders: Contenders,
-    run: Callable[[str, MethodSettings], Entry | str],
+    candidates: Candidates,
+    run: Callable[[str, MethodSettings], MethodRun | str],
     on_progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Standings:
-    """`run` fits a method on the whole problem, or says why it cannot."""
+    """Run every candidate, and score it and the baseline on held-out samples.
+
+    `run` fits a method on the whole problem, or says why it cannot.
+    """
     if problem.budgets:
         require_validation(problem)
-    lack, methods = why_not_tunable(problem), contenders.methods
-    failures, entries = dict(contenders.failures), {}
-    folds = training_folds(problem) if lack else []
+    why_training, methods = why_not_tunable(problem), candidates.methods
+    failures, runs = dict(candidates.failures), {}
+    folds = training_folds(problem) if why_training else []
     total = len(methods) * (1 + len(folds))
     predictions: dict[str, list[Array]] = {BASELINE: []}
     for done, (name, settings) in enumerate(methods.items()):
         on_progress(done, total)
-        entry = run(name, settings)
-        if isinstance(entry, str):
-            failures[name] = entry
+        finished = run(name, settings)
+        if isinstance(finished, str):
+            failures[name] = finished
             continue
-        entries[name], predictions[name] = entry, []
-        if not lack and entry.held_out is not None:
-            predictions[name].append(entry.held_out)
-        elif not lack:
-            with _noting(failures, name, settings):
+        runs[name], predictions[name] = finished, []
+        if not why_training and finished.held_out is not None:
+            predictions[name].append(finished.held_out)
+        elif not why_training:
+            with _recording_failure(failures, name, settings):
                 predictions[name].append(refitted_predictions(problem, settings).numpy())
-    if not entries:
+    if not runs:
         raise InputError(next(iter(failures.values())))
 
-    judged = folds if lack or problem.val is None else [(problem, problem.val)]
+    judged = folds if why_training or problem.val is None else [(problem, problem.val)]
     for index, (each, held) in enumerate(judged, 1):
         predictions[BASELINE].append(each.evaluate(each.head, held).predictions.numpy())
-        for done, name in enumerate(entries if lack else ()):
+        for done, name in enumerate(runs if why_training else ()):
             on_progress(index * len(methods) + done, total)
-            with _noting(failures, name, methods[name]):
+            with _recording_failure(failures, name, methods[name]):
                 head = fit_method(each, methods[name]).head
                 predictions[name].append(each.evaluate(head, held).predictions.numpy())
     labels = torch.cat([held.labels for _, held in judged]).numpy() if judged else np.empty(0)
@@ -124,20 +137,22 @@ def standings_of(
         for name, pieces in predictions.items()
         if pieces and name not in failures
     }
-    metrics = {name: entry.metrics for name, entry in entries.items() if name not in failures}
-    return Standings(problem.tuning_objective, metrics, scores, len(labels), lack, failures)
+    metrics = {name: finished.metrics for name, finished in runs.items() if name not in failures}
+    return Standings(problem.tuning_objective, metrics, scores, len(labels), why_training, failures)
 
 
-def failures_of(settings: MethodSettings) -> type[Exception]:
-    """What leaves a method out and does not end the comparison. A user's may raise anything."""
+def tolerated_errors(settings: MethodSettings) -> type[Exception]:
+    """The errors that leave a method out and do not end the comparison: any, for a user's own."""
     return InputError if settings.name in METHODS else Exception
 
 
 @contextmanager
-def _noting(failures: dict[str, str], name: str, settings: MethodSettings) -> Iterator[None]:
+def _recording_failure(
+    failures: dict[str, str], name: str, settings: MethodSettings
+) -> Iterator[None]:
     try:
         yield
-    except failures_of(settings) as error:
+    except tolerated_errors(settings) as error:
         failures[name] = explain(error)
 
 

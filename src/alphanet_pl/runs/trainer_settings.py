@@ -52,7 +52,7 @@ _WATCHERS = {
 
 
 class TrainerSettings(TrainingOptions):
-    """The inherited fields are part of a job's identity, and these are not."""
+    """The `trainer` group. Only the inherited fields can change a result, and identify a job."""
 
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
     devices: int | tuple[Annotated[int, Field(ge=0)], ...] | Literal["auto"] = 1
@@ -76,12 +76,14 @@ class TrainerSettings(TrainingOptions):
 
     @classmethod
     def from_group(cls, values: Mapping[str, Any]) -> Self:
+        """Check the group, and say what to use in place of an argument that jobs do not take."""
         stated = {k: v for k, v in values.items() if k not in _AS_IT_IS or v != _AS_IT_IS[k]}
         for key in stated.keys() & _UNSUPPORTED:
             raise InputError(f"trainer.{key}={stated[key]} is not supported. {_UNSUPPORTED[key]}.")
         return cls.parse(stated, "trainer.")
 
     def watching(self, folder: Path) -> dict[str, Any]:
+        """The arguments of Lightning's Trainer that only observe a run."""
         options = self.model_dump(include=_WATCHING)
         if self.profiler:
             from lightning.pytorch import profilers
@@ -92,20 +94,24 @@ class TrainerSettings(TrainingOptions):
         return options
 
 
-def sorted_callbacks(group: Mapping[str, Any]) -> tuple[dict[str, Target], dict[str, Target]]:
-    """Those that may change a result, and Lightning's own that only watch. Each is tried here."""
+def split_callbacks(group: Mapping[str, Any]) -> tuple[dict[str, Target], dict[str, Target]]:
+    """Split callbacks into those that may change a result, and Lightning's own that only observe.
+
+    Each is built once here, so that a mistake shows before any work.
+    """
     named = {"callback": group} if TARGET in group else group
     acting: dict[str, Target] = {}
     watching: dict[str, Target] = {}
     for name, config in named.items():
         if config is not None:
-            kind = type(callback_of(name, config))
+            kind = type(build_callback(name, config))
             only_watches = kind.__module__.startswith("lightning.") and kind.__name__ in _WATCHERS
             (watching if only_watches else acting)[name] = dict(config)
     return acting, watching
 
 
-def callback_of(name: str, config: Mapping[str, Any], **offered: Any) -> Any:
+def build_callback(name: str, config: Mapping[str, Any], **offered: Any) -> Any:
+    """Build a callback from its config, with those `offered` arguments that it takes."""
     from lightning import Callback
 
     return build(config, f"callbacks.{name}", Callback, **offered)

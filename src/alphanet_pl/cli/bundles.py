@@ -1,15 +1,13 @@
-"""alphanet-pl inspect"""
+"""The commands that work on an input alone: `inspect` and `convert`."""
 
-import logging
+from alphanet_pl.cli.arguments import Parser, path, single_plan
+from alphanet_pl.cli.terminal import complain, say, show_notes, show_table
 
-from alphanet_pl.cli.arguments import Parser, single_plan
-from alphanet_pl.cli.terminal import say, show_table
-
-log = logging.getLogger(__name__)
-_SAMPLES_SCORED = 20_000
+_TRAINING_SAMPLES_SCORED = 20_000
 
 
-def main(arguments: list[str]) -> None:
+def inspect(arguments: list[str]) -> None:
+    """Print an input's splits and its head's accuracy on each part."""
     parser = Parser("inspect", "example:\n  alphanet-pl inspect DIR data.classifier=FILE")
     parser.add_overrides()
     options = parser.parse_intermixed_args(arguments)
@@ -40,7 +38,7 @@ def main(arguments: list[str]) -> None:
     say("\nThe head's top-1 accuracy, %\n")
     rows = []
     for part, samples in bundle.parts.items():
-        step = -(-len(samples) // _SAMPLES_SCORED) if part == "train" else 1
+        step = -(-len(samples) // _TRAINING_SAMPLES_SCORED) if part == "train" else 1
         scored = samples.subset(torch.arange(0, len(samples), step))
         best = head.predictions(scored.features)
         measures = ClassCounts.of(best, scored.labels, head.classes).measures(bundle.splits)
@@ -50,7 +48,26 @@ def main(arguments: list[str]) -> None:
             [part, size, *map(percent, [*figures, measures["balanced_accuracy"]["overall"]])]
         )
         if warning := near_chance(best, scored.labels, head.classes, part):
-            log.warning(warning)
+            complain(f"Warning: {warning}")
     show_table(["part", "samples", *SHOWN_SPLITS, "balanced"], rows)
-    for note in bundle.notes:
-        say(f"Note: {note}")
+    show_notes(bundle.notes)
+
+
+def convert(arguments: list[str]) -> None:
+    """Write any input as a bundle."""
+    parser = Parser(
+        "convert", "example:\n  alphanet-pl convert DIR data.classifier=FILE --out BUNDLE"
+    )
+    parser.add_overrides()
+    parser.add_argument("--out", type=path, required=True, metavar="DIR", help="a new folder")
+    parser.add_argument("--half", action="store_true", help="round the features to half precision")
+    options = parser.parse_intermixed_args(arguments)
+    (job,) = single_plan(options.overrides, options.configs).jobs
+
+    from alphanet_pl.inputs.bundle_folder import write_bundle
+    from alphanet_pl.runs.job import open_input
+
+    bundle = open_input(job.data, job.cache).bundle
+    write_bundle(bundle, options.out, half=options.half)
+    show_notes(bundle.notes)
+    say(f"Wrote the bundle. Use it with: alphanet-pl data=files data.features={options.out}")

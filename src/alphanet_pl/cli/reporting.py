@@ -1,9 +1,9 @@
-"""alphanet-pl explain"""
+"""The commands that show finished runs: `report`, `explain` and `dashboard`."""
 
 from typing import TYPE_CHECKING
 
 from alphanet_pl.cli.arguments import Parser, path
-from alphanet_pl.cli.terminal import say, show_table
+from alphanet_pl.cli.terminal import complain, progress, say, show_table
 from alphanet_pl.system.errors import InputError, listed
 
 if TYPE_CHECKING:
@@ -13,7 +13,39 @@ if TYPE_CHECKING:
 _OVERVIEW = ["class", "before", "after", "after_sd", "change", "base_samples_lost", "combination"]
 
 
-def main(arguments: list[str]) -> None:
+def report(arguments: list[str]) -> None:
+    """Write the page, tables and figures of the runs below a folder."""
+    parser = Parser("report")
+    parser.add_argument(
+        "runs", type=path, metavar="RUNS_DIR", help="a run, a sweep, or a folder of them"
+    )
+    parser.add_argument("--out", type=path, metavar="DIR", help="default: RUNS_DIR/report")
+    parser.add_focus()
+    parser.add_argument(
+        "--wordnet-ids", type=path, metavar="FILE", help="each class's WordNet id, one a line"
+    )
+    parser.add_argument(
+        "--wordnet", type=path, metavar="DIR", help="WordNet 3.0's database (default: the system's)"
+    )
+    parser.add_argument(
+        "--groups", type=path, metavar="FILE", help="lines of class,group, such as superclasses"
+    )
+    options = parser.parse_args(arguments)
+
+    with progress("report") as on_progress:
+        from alphanet_pl.report.html_page import Options, write_report
+
+        wanted = Options(dict(options.focus), options.wordnet_ids, options.wordnet, options.groups)
+        page, unfinished = write_report(
+            options.runs, options.out or options.runs / "report", wanted, on_progress
+        )
+    if unfinished:
+        complain(f"Warning: jobs without a result are left out: {listed(unfinished, 5)}.")
+    say(f"Report: {page}")
+
+
+def explain(arguments: list[str]) -> None:
+    """Print what a run did for one rare class, or for each."""
     parser = Parser("explain")
     parser.add_argument(
         "run", type=path, metavar="RUN", help="a run, or a sweep to average over its seeds"
@@ -40,7 +72,7 @@ def main(arguments: list[str]) -> None:
         if row is not None and not study.is_few[row]:
             rare = listed(each.name for each in found)
             raise InputError(
-                f"{options.name} is a base class of {options.run}. Name a rare one: {rare}."
+                f"{options.name} is not a rare class in {options.run}. Name a rare one: {rare}."
             )
         seeds = f"mean of {len(setting.runs)} seeds" if len(setting.runs) > 1 else "one seed"
         say(f"{setting.label(setting.departures)} on {study.name}, {seeds}\n")
@@ -48,12 +80,12 @@ def main(arguments: list[str]) -> None:
             table = explanation_table(found, terms=3)
             table = replace(table, frame=table.frame[_OVERVIEW])
             show_table(table.header, table.cells(), table.is_numeric)
-            say("\nName a class to see what it was confused with, and which base classes paid.")
+            say("\nName a class to see what it was confused with, and whose samples it took.")
         else:
-            _show(next(each for each in found if each.row == row))
+            _show_class(next(each for each in found if each.row == row))
 
 
-def _show(found: "Explanation") -> None:
+def _show_class(found: "Explanation") -> None:
     from alphanet_pl.report.predictions import amounts_text
 
     def spread(values: "Array", form: str) -> str:
@@ -67,7 +99,7 @@ def _show(found: "Explanation") -> None:
         rows = [[name, spread(values, "+.3f")] for name, values in found.combination[:20]]
         show_table(["added to its row", "coefficient"], rows)
     else:
-        say("This method learns no combination.")
+        say("This method does not build a class's weights from other classes or terms.")
     say(f"\nConfused with, before: {amounts_text(found.confused_before, 5) or 'nothing'}")
     say(f"Confused with, after:  {amounts_text(found.confused_after, 5) or 'nothing'}")
     lost = round(sum(count for _, count in found.paid), 1)
@@ -75,3 +107,24 @@ def _show(found: "Explanation") -> None:
         f"Base samples lost to it: {lost:g}"
         + (f", from {amounts_text(found.paid, 8)}" if found.paid else "")
     )
+
+
+def dashboard(arguments: list[str]) -> None:
+    """Create the W&B workspace."""
+    parser = Parser("dashboard", "This has not been tried against the live W&B service.")
+    parser.add_argument("--entity", required=True, help="your W&B user or team")
+    parser.add_argument("--project", default="alphanet", help="default: alphanet")
+    options = parser.parse_args(arguments)
+
+    from alphanet_pl.runs.tracking.dashboard import dashboard
+    from alphanet_pl.runs.tracking.wandb_account import has_wandb_key
+
+    if not has_wandb_key():
+        raise InputError("There is no W&B key. Run `wandb login`, or set WANDB_API_KEY.")
+    workspace = dashboard(options.entity, options.project)
+    try:
+        say(f"Dashboard: {workspace.save().url}")
+    except Exception as error:
+        raise InputError(
+            f"W&B did not save the dashboard: {error}. Check --entity and --project."
+        ) from error

@@ -1,34 +1,30 @@
-"""The closing tables of a run, a sweep and a search."""
+"""What a run, a sweep and a search print when they end."""
 
 import shlex
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from alphanet_pl.bundle.splits import SHOWN_SPLITS
 from alphanet_pl.cli.terminal import complain, say, show_table
 from alphanet_pl.report.study import studies_of, varying_keys
-from alphanet_pl.report.summary import summary_of
+from alphanet_pl.report.summary import summarise
 from alphanet_pl.runs.folder import CLASSIFIER, ERROR, METRICS, Run
 from alphanet_pl.runs.job_settings import Job
 from alphanet_pl.sweeps.launching import Status
 from alphanet_pl.sweeps.search import Search, Trial
 from alphanet_pl.system.errors import listed
 
+_MOST_TRIALS_SHOWN = 10
+
 
 def show_run(run: Run) -> None:
-    summary = summary_of(run.metrics)
-    say(summary.title)
-    if summary.rows:
-        say()
-        show_table(summary.header, summary.rows, [False, False, *[True] * len(SHOWN_SPLITS)])
-        say()
-    for line in summary.lines:
-        say(line)
+    """Print a run's figures, warnings and notes, and where its files are."""
+    say(summarise(run.metrics).as_text())
     say(f"Files: {run.folder} ({CLASSIFIER}, {METRICS})")
 
 
 def show_sweep(results: Sequence[tuple[Job, Status]], folder: Path) -> None:
+    """Print the tables of a sweep by setting, and its failures."""
     from alphanet_pl.report.accuracy_tables import accuracy_table, measures_of
 
     runs = [Run.open(job.folder) for job, status in results if status.state != "failed"]
@@ -71,13 +67,11 @@ def show_sweep(results: Sequence[tuple[Job, Status]], folder: Path) -> None:
         )
 
 
-_MOST_ROWS = 10
-
-
 def show_search(search: Search, folder: Path) -> None:
+    """Print a search's best trials, and its failures."""
     best, ranked = search.best(), search.ranked()
     if best:
-        rows = [t for place, t in enumerate(ranked) if place < _MOST_ROWS or t in best]
+        rows = [t for place, t in enumerate(ranked) if place < _MOST_TRIALS_SHOWN or t in best]
         _show_trials(search, rows)
         say(
             "\nIn %, best first. The best of many validation figures is optimistic; no test figure "

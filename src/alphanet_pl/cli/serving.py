@@ -1,0 +1,107 @@
+"""The commands that put a finished run to use: `predict` and `export`."""
+
+import sys
+from collections.abc import Iterable
+from itertools import chain
+from pathlib import Path
+
+from alphanet_pl.cli.arguments import Parser, path, positive
+from alphanet_pl.cli.terminal import say
+from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.writing import csv_text, replacing
+
+_PREDICTION_HEADER = "row,rank,label,name,probability"
+_ABOUT_PREDICT = f"""The CSV has the columns {_PREDICTION_HEADER}.
+Probabilities are the softmax of the saved scores. They are calibrated for method=stack, and for
+no other method. A table's columns are matched by name to those that the run was trained on."""
+
+
+def predict(arguments: list[str]) -> None:
+    """Write each new sample's top classes as CSV."""
+    parser = Parser("predict", _ABOUT_PREDICT)
+    _add_run_and_samples(parser, "FEATURES", top_k=5)
+    options = parser.parse_args(arguments)
+    if options.out and options.out.exists() and not _is_earlier_prediction(options.out):
+        raise InputError(f"{options.out} exists and is left as it is. Choose another --out.")
+
+    from alphanet_pl.runs.folder import Run
+    from alphanet_pl.runs.prediction import predict_top_classes, read_new_samples
+
+    run = Run.open(options.run)
+    head = run.head()
+    features = read_new_samples(run, head, options.features, options.features_key)
+    pieces = predict_top_classes(head, run.manifest.classes, features, options.top_k)
+    _write(chain([f"{_PREDICTION_HEADER}\n"], map(csv_text, pieces)), options.out)
+    if options.out:
+        say(f"Wrote predictions for {len(features):,} samples to {options.out}")
+
+
+def _add_run_and_samples(parser: Parser, metavar: str, top_k: int) -> None:
+    parser.add_argument("run", type=path, metavar="RUN", help="a finished run's folder")
+    parser.add_argument(
+        "features",
+        type=path,
+        metavar=metavar,
+        help="a samples × width array, or a CSV, TSV or Parquet table",
+    )
+    parser.add_argument(
+        "--top-k",
+        type=positive,
+        default=top_k,
+        metavar="K",
+        help=f"how many classes to give for each sample (default: {top_k})",
+    )
+    parser.add_argument(
+        "--features-key", metavar="KEY", help="the array, or the columns (such as 'emb_*')"
+    )
+    parser.add_argument("--out", type=path, metavar="FILE", help="default: standard output")
+
+
+def _is_earlier_prediction(out: Path) -> bool:
+    with out.open("rb") as file:
+        return file.read(len(_PREDICTION_HEADER)) in (b"", _PREDICTION_HEADER.encode())
+
+
+def _write(pieces: Iterable[str], out: Path | None) -> None:
+    if out is None:
+        sys.stdout.writelines(pieces)
+        return
+    with replacing(out) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        file.writelines(pieces)
+
+
+def export(arguments: list[str]) -> None:
+    """Write a run's head into a copy of the checkpoint that it came from."""
+    parser = Parser("export", "Only the head's numbers change; everything else is copied as it is.")
+    parser.add_argument("run", type=path, metavar="RUN", help="a finished run's folder")
+    parser.add_argument(
+        "checkpoint",
+        type=path,
+        metavar="CHECKPOINT",
+        help="the file, or save_pretrained folder, that the run's head came from",
+    )
+    parser.add_argument(
+        "--out", type=path, required=True, metavar="PATH", help="a new file or folder"
+    )
+    options = parser.parse_args(arguments)
+
+    from alphanet_pl.heads.export import export_head
+    from alphanet_pl.inputs.scores import KINDS
+    from alphanet_pl.runs.folder import Run
+
+    run = Run.open(options.run)
+    if run.metrics.get("inputs") in KINDS:
+        raise InputError(
+            f"{options.run} corrected a model's scores, and not a head that a checkpoint holds. "
+            "Use alphanet_pl.load(RUN).predict on the scores of new samples."
+        )
+    if run.metrics["baseline_fingerprint"] is None:
+        raise InputError(
+            f"{options.run} was saved from an older Correction, which does not record the head "
+            "that it corrected. Call correct again, and save that."
+        )
+    for note in export_head(
+        run.head(), run.metrics["baseline_fingerprint"], options.checkpoint, options.out
+    ):
+        say(note)
+    say(f"Checkpoint: {options.out}")

@@ -1,0 +1,210 @@
+"""The record of a finished run: all that its folder holds, as values that can be written."""
+
+import csv
+import io
+import json
+import math
+import platform
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Self
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import nearest_classes
+from alphanet_pl.formats.containers import open_container
+from alphanet_pl.inputs.bundle_folder import manifest_of
+from alphanet_pl.methods.interface import Problem
+from alphanet_pl.runs import folder as files
+from alphanet_pl.runs.folder import Run
+from alphanet_pl.runs.outcome import Outcome
+from alphanet_pl.system.buffers import as_single
+from alphanet_pl.system.cache import digest_of
+from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.writing import csv_text, json_bytes, text_bytes, write_bytes
+
+Rows = list[tuple[object, ...]]
+
+NEAREST = 5
+_TABLES = (files.PER_CLASS, files.CURVES, files.HISTORY)
+_LIBRARIES = ("alphanet-pl", "torch", "lightning", "torchmetrics", "hydra-core", "numpy")
+
+
+@dataclass(frozen=True, eq=False)
+class RunRecord:
+    """A finished run's results. It is small, as it holds no features.
+
+    Attributes:
+        head: the corrected head.
+        metrics: the contents of metrics.json.
+        network: AlphaNet's trained weights.
+        manifest: the contents of classes.json.
+        details: class counts, labels, predictions and coefficients, by name.
+        tables: the rows of each CSV file, the header first.
+    """
+
+    head: Head
+    metrics: dict[str, Any]
+    network: dict[str, Tensor] | None
+    manifest: dict[str, Any]
+    details: dict[str, Tensor] = field(default_factory=dict)
+    tables: dict[str, Rows] = field(default_factory=dict)
+
+    @classmethod
+    def from_outcome(cls, identity: dict[str, Any], outcome: Outcome) -> Self:
+        """Measure an outcome. `identity` says what was run, and opens the metrics."""
+        bundle, fit = outcome.bundle, outcome.fit
+        metrics = identity | {
+            "baseline_fingerprint": bundle.head.digest,
+            "versions": dict(_versions()),
+            "device": outcome.problem.resources.device.type,
+            "terms": list(fit.terms),
+            **outcome.metrics(),
+        }
+        manifest = manifest_of(bundle.parts, bundle.classes, bundle.splits, bundle.feature_names)
+        tables = {files.PER_CLASS: _per_class(outcome), files.CURVES: list(_curves(outcome))}
+        if fit.history:
+            epochs = (tuple(epoch.values()) for epoch in fit.history)
+            tables[files.HISTORY] = [tuple(fit.history[0]), *epochs]
+        return cls(fit.head, metrics, fit.network, manifest, _details(outcome), tables)
+
+    @classmethod
+    def read(cls, run: Run) -> Self:
+        """Read a run folder whole."""
+        path = run.folder / files.NETWORK
+        arrays = open_container(path).arrays if path.exists() else {}
+        network = {name: as_single(array) for name, array in arrays.items()}
+        paths = (run.folder / name for name in (files.CLASSES, files.DETAILS, *_TABLES))
+        # Reading the manifest checks it, and names what is wrong with it.
+        _ = run.manifest
+        try:
+            rest = parse_files({path.name: path.read_bytes() for path in paths if path.is_file()})
+        except (ValueError, csv.Error, safetensors.SafetensorError) as error:
+            raise InputError(
+                f"A file in {run.folder} is damaged ({error}). Restore the folder, or "
+                "run the job again."
+            ) from error
+        return cls(run.head(), run.metrics, network or None, *rest)
+
+    def write(self, folder: Path) -> None:
+        """Write the files, or none if one fails. metrics.json marks a finished run, so is last."""
+        contents = {files.CLASSIFIER: self.head.as_bytes()}
+        for name, tensors in ((files.DETAILS, self.details), (files.NETWORK, self.network)):
+            if tensors:
+                contents[name] = safetensors.torch.save(tensors)
+        contents[files.CLASSES] = json_bytes(self.manifest)
+        contents |= {name: text_bytes(csv_text(rows)) for name, rows in self.tables.items()}
+        contents[files.METRICS] = json_bytes(self.metrics)
+        try:
+            for name, content in contents.items():
+                write_bytes(folder / name, content)
+        except OSError:
+            for name in contents:
+                with suppress(OSError):
+                    (folder / name).unlink()
+            raise
+
+
+def parse_files(
+    contents: Mapping[str, bytes],
+) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, Rows]]:
+    """Parse a run's files, given by name, into a record's manifest, details and tables."""
+    details = safetensors.torch.load(contents[files.DETAILS]) if files.DETAILS in contents else {}
+    tables = {name: _parse_csv(contents[name]) for name in _TABLES if name in contents}
+    return json.loads(contents[files.CLASSES]), details, tables
+
+
+def _parse_csv(content: bytes) -> Rows:
+    text = io.StringIO(content.decode("utf-8-sig", "replace"), newline="")
+    return [tuple(map(_parse_cell, row)) for row in csv.reader(text)]
+
+
+def _parse_cell(text: str) -> object:
+    """Numbers become numbers again: as text, a negative one would be escaped like a formula."""
+    for kind in (int, float):
+        with suppress(ValueError, OverflowError):
+            if str(number := kind(text)) == text and not math.isnan(number):
+                return number
+    return text
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+
+
+def _details(outcome: Outcome) -> dict[str, Tensor]:
+    problem, fit = outcome.problem, outcome.fit
+    key = ("nearest", problem.train.digest, digest_of(problem.splits.few))
+    details = {
+        "counts": outcome.bundle.counts,
+        **problem.resources.cache.stored(key, lambda: _nearest(problem)),
+    }
+    for name, value in (("coefficients", fit.coefficients), ("neighbours", fit.neighbours)):
+        if value is not None:
+            details[name] = value
+    for part, sides in outcome.shown.items():
+        details[f"{part}.labels"] = outcome.bundle.parts[part].labels
+        details |= {f"{part}.{side}": each.predictions for side, each in sides.items()}
+    if outcome.held_out_predictions is not None:
+        details[files.HELD_OUT] = outcome.held_out_predictions
+    return {
+        name: (value.float() if value.is_floating_point() else value.int()).contiguous().clone()
+        for name, value in details.items()
+    }
+
+
+def _nearest(problem: Problem) -> dict[str, Tensor]:
+    """For reports: each class's nearest across the rare/base divide, and among all classes."""
+    means, has_mean = problem.means.float(), problem.counts > 0
+    few, base, every = (
+        (problem.splits.masks[split] & has_mean).nonzero()[:, 0]
+        for split in ("few", "base", "overall")
+    )
+    across, distance = torch.full((len(means), NEAREST), -1), torch.full((len(means),), torch.nan)
+    for classes, pool in ((few, base), (base, few)) if len(few) and len(base) else ():
+        count = min(NEAREST, len(pool))
+        across[classes, :count], distances = nearest_classes(means, classes, pool, count)
+        distance[classes] = distances.mean(dim=1)
+    among_all = torch.full((len(means), min(NEAREST, len(every) - 1)), -1)
+    among_all[every], _ = nearest_classes(means, every, every, among_all.shape[1])
+    return {"nearest_across": across, "distance_across": distance, "nearest": among_all}
+
+
+def _per_class(outcome: Outcome) -> Rows:
+    bundle = outcome.bundle
+    columns: dict[str, Any] = {
+        "label": bundle.classes.labels,
+        "name": bundle.classes.names,
+        "split": bundle.splits.groups,
+        "train_samples": bundle.counts.tolist(),
+    }
+    for part, sides in outcome.shown.items():
+        for side, evaluation in sides.items():
+            for measure, values in evaluation.by_class.items():
+                columns[f"{part}_{measure}_{side}"] = values.round(decimals=4).tolist()
+    return [tuple(columns), *zip(*columns.values(), strict=True)]
+
+
+def _curves(outcome: Outcome) -> Iterator[tuple[object, ...]]:
+    yield "part", "classifier", "shift", "base", "few"
+    for part, sides in outcome.shown.items():
+        for side, evaluation in sides.items():
+            if evaluation.has_both_sides:
+                curve = evaluation.curve
+                corners = curve.corners()
+                columns = (
+                    curve.shifts[corners],
+                    curve.base[corners].round(4),
+                    curve.few[corners].round(4),
+                )
+                yield from (
+                    (part, side, *row) for row in zip(*(c.tolist() for c in columns), strict=True)
+                )
