@@ -9,7 +9,8 @@ import torch
 from safetensors.torch import load_file
 
 from alphanet_pl.bundle.thresholds import Thresholds
-from alphanet_pl.inputs.objects import bundle_from_objects
+from alphanet_pl.inputs.assembly import assemble
+from alphanet_pl.inputs.objects import given_objects
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.runs.outcome import problem_of
 
@@ -35,7 +36,7 @@ class Toy:
         return self.weight, self.bias
 
     def bundle(self):
-        return bundle_from_objects(self.head, self.parts, None, None, Thresholds(), None)
+        return assemble(given_objects(self.head, self.parts), Thresholds(), None)
 
     def problem(self, seed=0, **resources):
         return problem_of(self.bundle(), seed, Resources(**resources))

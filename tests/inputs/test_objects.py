@@ -8,15 +8,17 @@ from torch import nn
 from torch.nn.utils import parametrizations, prune
 
 from alphanet_pl import InputError
+from alphanet_pl.api.calling import bundle_of
 from alphanet_pl.bundle.thresholds import Thresholds
-from alphanet_pl.inputs.objects import bundle_from_objects, features_from
+from alphanet_pl.inputs.objects import features_from
+from alphanet_pl.methods.interface import Resources
 from tests.toy import all_rows
 
 NAMES = list("abcdefgh")
 
 
 def bundled(head, parts):
-    return bundle_from_objects(head, parts, None, None, Thresholds(), None)
+    return bundle_of(head, tuple(parts.values()), None, None, Thresholds(), Resources())
 
 
 def framed(toy, change=lambda frame, part: frame):

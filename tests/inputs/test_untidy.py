@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from alphanet_pl import InputError
-from alphanet_pl.api.calling import bundle_of
+from alphanet_pl.api.calling import as_library, bundle_of
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import Thresholds
 from alphanet_pl.inputs.data_settings import DataSettings
@@ -21,7 +21,8 @@ WORDS = np.array([f"kind {letter}" for letter in "abcdefghijkl"])
 
 def bundled(head, parts, classes=None, few=None, **thresholds):
     pairs = tuple(parts.get(part) for part in ("train", "val", "test"))
-    return bundle_of(head, pairs, classes, few, Thresholds(**thresholds), Resources())
+    with as_library():
+        return bundle_of(head, pairs, classes, few, Thresholds(**thresholds), Resources())
 
 
 def loaded(toy, folder, **settings):

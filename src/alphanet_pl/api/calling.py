@@ -1,7 +1,6 @@
 """What every public function does with its arguments and its caller's state."""
 
 import copy
-import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,9 +11,11 @@ from torch import Tensor
 
 from alphanet_pl.bundle.bundle import PARTS, Bundle
 from alphanet_pl.bundle.thresholds import Thresholds
-from alphanet_pl.heads.estimators import PIPELINE, apply_steps, split_pipeline
+from alphanet_pl.heads.estimators import PIPELINE, apply_steps, require_same_scores, split_pipeline
+from alphanet_pl.inputs.assembly import assemble
 from alphanet_pl.inputs.data_settings import DataSettings
-from alphanet_pl.inputs.objects import bundle_from_objects
+from alphanet_pl.inputs.given import Given
+from alphanet_pl.inputs.objects import as_pair, given_objects
 from alphanet_pl.inputs.projection import Projection
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.logistic import fit_first_head
@@ -23,7 +24,7 @@ from alphanet_pl.methods.registry import method_settings
 from alphanet_pl.runs.job_settings import Choices
 from alphanet_pl.runs.outcome import Outcome, outcome_of
 from alphanet_pl.system.devices import choose_device
-from alphanet_pl.system.errors import InputError, python_wording
+from alphanet_pl.system.errors import python_wording
 from alphanet_pl.system.global_state import default_modes, keeping_random_state
 
 Values = ArrayLike | Tensor
@@ -35,12 +36,8 @@ Method = str | Callable[..., Any]
 @contextmanager
 def as_library() -> Iterator[None]:
     """Work whatever the caller's PyTorch modes, and name settings as Python arguments."""
-    try:
-        with default_modes(), keeping_random_state(), python_wording():
-            yield
-    except InputError as error:
-        message = re.sub(r"(?<![\w./])(data|method)\.(?=[a-z])", "", str(error))
-        raise InputError(message) from error.__cause__
+    with default_modes(), keeping_random_state(), python_wording():
+        yield
 
 
 @dataclass(frozen=True)
@@ -54,6 +51,7 @@ class Request:
 
     @classmethod
     def parse(cls, method: Method, settings: Mapping[str, Any], device: str, **stated: Any) -> Self:
+        """Check a method with its `settings`, and the `stated` choices and data settings."""
         choices = {key: stated.pop(key) for key in Choices.model_fields if key in stated}
         return cls(
             method_settings(method, settings),
@@ -62,7 +60,12 @@ class Request:
             Resources(device=choose_device(str(device))),
         )
 
+    def bundle(self, given: Given) -> Bundle:
+        """Assemble what an adapter has read."""
+        return _assembled(given, self.data, self.resources)
+
     def outcome(self, bundle: Bundle) -> Outcome:
+        """Fit the method on the bundle, and measure it."""
         share = self.data.val_from_test
         bundle = bundle.with_val_from_test(share) if share else bundle
         return outcome_of(bundle, self.method, self.choices, self.resources)
@@ -88,27 +91,19 @@ def read_objects(
     *,
     project: bool = True,
 ) -> tuple[Bundle, Inputs]:
-    """With `project`, sparse features that are too wide to fit on are projected first."""
+    """The bundle of a head or a Pipeline, and of a pair for each of train, val and test.
+
+    With `project`, sparse features that are too wide to fit on are projected first.
+    """
     steps, head = split_pipeline(head)
-    parts: dict[str, Any] = dict(zip(PARTS, pairs, strict=True))
-    found = {k: v for k, v in parts.items() if isinstance(v, tuple | list) and len(v) == 2}
-    found = {part: (apply_steps(steps, x, part), y) for part, (x, y) in found.items()}
-    projection = (
-        Projection.needed_for(head, found["train"][0]) if project and "train" in found else None
-    )
-    if projection is not None:
-        head = projection.estimator(head)
-        found = {part: (projection.features(x, part), y) for part, (x, y) in found.items()}
-    bundle = bundle_from_objects(
-        head,
-        parts | found,
-        classes,
-        few,
-        thresholds,
-        lambda train, count: fit_first_head(train, count, resources),
-    )
-    if projection is not None:
-        bundle = bundle.with_notes(projection.note)
+    parts = {}
+    for part, pair in zip(PARTS, pairs, strict=True):
+        if pair is not None or part == "train":
+            samples, labels = as_pair(pair, part)
+            parts[part] = apply_steps(steps, samples, part), labels
+    projection = Projection.needed_for(head, parts["train"][0]) if project else None
+    bundle = _assembled(given_objects(head, parts, classes, few, projection), thresholds, resources)
+    require_same_scores(head, bundle.head, bundle.train.features)
     if not steps:
         return bundle, Inputs(projection=projection)
     # Fitting a Pipeline again changes its steps in place.
@@ -123,4 +118,9 @@ def bundle_of(
     thresholds: Thresholds,
     resources: Resources,
 ) -> Bundle:
+    """The same as `read_objects`, on the features as they are."""
     return read_objects(head, pairs, classes, few, thresholds, resources, project=False)[0]
+
+
+def _assembled(given: Given, thresholds: Thresholds, resources: Resources) -> Bundle:
+    return assemble(given, thresholds, lambda train, count: fit_first_head(train, count, resources))

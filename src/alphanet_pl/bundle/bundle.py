@@ -12,20 +12,23 @@ from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Samples
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.system.cache import digest_of
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, Option
 
 
 def is_near_chance(accuracy: float, classes: int, whole: float = 1.0) -> bool:
-    """`whole` is a perfect accuracy: 1 for a share, 100 for a percentage."""
+    """Whether an accuracy is little better than guessing. `whole` is 100 for a percentage."""
     chance = whole / classes
     return not accuracy >= min(3 * chance + whole / 100, chance + whole / 10)
 
 
 PARTS = ("train", "val", "test")
+PART_NAMES = {"train": "training", "val": "validation", "test": "test"}
 
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
+    """Training, validation and test samples, with the head that they are for."""
+
     train: Samples
     val: Samples | None
     test: Samples | None
@@ -37,11 +40,13 @@ class Bundle:
 
     @property
     def parts(self) -> dict[str, Samples]:
+        """The parts that exist, by name."""
         parts = zip(PARTS, (self.train, self.val, self.test), strict=True)
         return {name: samples for name, samples in parts if samples is not None}
 
     @cached_property
     def counts(self) -> Int[Tensor, " classes"]:
+        """Each class's number of training samples."""
         return self.train.labels.bincount(minlength=self.head.classes)
 
     @cached_property
@@ -50,13 +55,16 @@ class Bundle:
         return self.fingerprint_with(self.head.digest)
 
     def fingerprint_with(self, head_digest: str) -> str:
+        """The fingerprint that the bundle would have with another head."""
         digests = [(name, samples.digest) for name, samples in self.parts.items()]
         return digest_of(digests, head_digest, list(self.splits.groups))
 
     def with_notes(self, *notes: str) -> "Bundle":
+        """The bundle with these notes after its own."""
         return replace(self, notes=(*self.notes, *notes))
 
     def training_notes(self) -> Iterator[str]:
+        """Notes on the classes with one training sample or none."""
         if (absent := self.counts == 0).any():
             yield (
                 f"No training samples for {self.classes.shown(absent)}: kept in the head, and "
@@ -66,6 +74,7 @@ class Bundle:
             yield f"Only one training sample for {self.classes.shown(single)}."
 
     def validation_notes(self) -> Iterator[str]:
+        """A note on the classes without validation samples."""
         if self.val is None:
             return
         absent = self.val.labels.bincount(minlength=self.head.classes) == 0
@@ -78,17 +87,18 @@ class Bundle:
 
     def with_val_from_test(self, share: float) -> "Bundle":
         """Move that share of each class's test samples to validation: the same ones every time."""
+        option = Option("data.val_from_test", share)
         if self.val is not None or self.test is None:
             state = "has validation data already" if self.val else "has no labelled test data"
             raise InputError(
-                f"data.val_from_test={share} does not apply: {self.train.features.source} {state}. "
+                f"{option} does not apply: {self.train.features.source} {state}. "
                 "Leave the setting out."
             )
         ranks, sizes = self.test.stratified_ranks()
         moved = ranks < (sizes * share).round().clamp(min=1).minimum(sizes - 1)
         if not moved.any():
             raise InputError(
-                f"data.val_from_test={share} needs two test samples a class, and "
+                f"{option} needs two test samples a class, and "
                 f"{self.test.features.source} has one. Provide validation data instead."
             )
         val, test = (self.test.subset(rows.nonzero()[:, 0]) for rows in (moved, ~moved))
@@ -97,7 +107,7 @@ class Bundle:
 
 
 def check_width(features: Features, head: Head | Features, head_source: str) -> None:
-    """Where there is no head yet, the training features stand in for it."""
+    """Require features as wide as the head or, with no head yet, as the training features."""
     if features.width != head.width:
         mend = (
             "The weight looks transposed: save it as classes × width."
@@ -106,5 +116,7 @@ def check_width(features: Features, head: Head | Features, head_source: str) -> 
         )
         raise InputError(
             f"{features.source} has features of width {features.width}, but {head_source} "
-            f"has width {head.width}. {mend}"
+            f"has width {head.width}. {mend}",
+            features.source,
+            head_source,
         )

@@ -12,9 +12,8 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.samples import without_single_axes
 from alphanet_pl.system.buffers import Array
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.errors import InputError, Option, listed
 
 Label = int | str
 
@@ -24,11 +23,14 @@ _LOOKALIKES = str.maketrans("‘’“”\u2010\u2011\u2212", "''\"\"---", _INVI
 
 @dataclass(frozen=True, eq=False)
 class Classes:
+    """For each row of the head, its label in the user's data and its name in reports."""
+
     labels: Sequence[Label]
     names: Sequence[str]
 
     @classmethod
     def of(cls, labels: Sequence[Label], source: str) -> "Classes":
+        """Classes that are named by their labels, which must all differ."""
         label, count = Counter(map(_key, labels)).most_common(1)[0]
         if count > 1:
             raise InputError(f"{source} lists {label!r} {count} times. List each class once.")
@@ -62,6 +64,7 @@ class Classes:
         return rows[0] if len(rows) == 1 else None
 
     def find(self, text: str, source: str) -> int:
+        """The row of the class that a line of a file names, or an error."""
         rows = self._rows_of(text)
         if len(rows) == 1:
             return rows[0]
@@ -71,8 +74,10 @@ class Classes:
             f"Give one label, from {self.labels[0]!r} to {self.labels[-1]!r}."
         )
 
-    def encode(self, labels: Array, source: str, order_option: str) -> Int[Tensor, " samples"]:
-        """Rows of the head for labels from `plain_labels`. `order_option` states their order."""
+    def encode(
+        self, labels: Array, source: str, order_option: Option | str
+    ) -> Int[Tensor, " samples"]:
+        """Each label's row of the head. `order_option` is how the user can state the classes."""
         values, inverse = np.unique(labels, return_inverse=True)
         rows = []
         for value in values.tolist():
@@ -88,10 +93,11 @@ class Classes:
 
     @property
     def extent(self) -> str:
+        """The first and the last label, for messages."""
         return f"the head's {len(self)} classes run from {self.labels[0]!r} to {self.labels[-1]!r}"
 
     def shown(self, chosen: Bool[Tensor, " classes"]) -> str:
-        """Such as "2 classes (cat, dog)"."""
+        """Some classes as a message lists them, such as "2 classes (cat, dog)"."""
         names = [self.names[row][:40] for row in chosen.nonzero()[:, 0].tolist()]
         return f"{len(names):,} class{'es' * (len(names) != 1)} ({listed(names, 5)})"
 
@@ -106,47 +112,10 @@ def as_it_looks(label: Label) -> str:
 
 
 def label_from_text(text: str) -> Label:
+    """The whole number that the text spells, or else the text."""
     return int(float(text)) if re.fullmatch(r"[+-]?[0-9]{1,15}(\.0*)?", text) else text
 
 
-def plain_labels(labels: Array, source: str) -> Array:
-    """One whole number or one string a sample."""
-    labels = without_single_axes(labels, 1)
-    if labels.ndim != 1 or len(labels) == 0:
-        raise InputError(
-            f"{source}: the labels have shape {labels.shape}. Give one label a sample "
-            "(of one-hot rows, their argmax)."
-        )
-    if labels.dtype.hasobject:
-        is_text = isinstance(labels[0], str)
-        for row, value in enumerate(labels):
-            if not isinstance(value, str if is_text else int | float | np.number | np.bool_):
-                shown = (
-                    value if value is None or isinstance(value, str | float | int) else "an object"
-                )
-                raise InputError(
-                    f"{source}: the label in row {row} is {shown}. "
-                    "Give strings only or whole numbers only."
-                )
-        labels = np.array(labels.tolist())
-    if labels.dtype.kind == "S":
-        labels = np.char.decode(labels, "utf-8", "replace")
-    if labels.dtype.kind == "U":
-        native = np.ascontiguousarray(labels, labels.dtype.newbyteorder("="))
-        if native.view(np.uint32).max(initial=0) > 0x10FFFF:
-            raise InputError(f"{source}: the labels are not valid text. Save the file again.")
-        return native
-    if labels.dtype.kind not in "iubf":
-        raise InputError(f"{source}: labels of type {labels.dtype} cannot be read. Use integers.")
-    with np.errstate(invalid="ignore"):
-        whole = labels.astype(np.int64)
-        wrong = np.flatnonzero(whole != labels)
-    if len(wrong):
-        raise InputError(
-            f"{source}: the label in row {wrong[0]} is {labels[wrong[0]]}. Use whole numbers."
-        )
-    return whole
-
-
 def normalised(text: str) -> str:
+    """Text in Unicode's composed form, so that equal words compare equal."""
     return unicodedata.normalize("NFC", text)

@@ -20,11 +20,14 @@ from alphanet_pl.system.writing import write_bytes
 
 @dataclass(frozen=True, eq=False)
 class Head:
+    """A linear classifier in single precision: scores are `features @ weight.T + bias`."""
+
     weight: Float[Tensor, "classes width"]
     bias: Float[Tensor, " classes"]
 
     @classmethod
     def from_arrays(cls, weight: Array, bias: Array | None, source: str) -> "Head":
+        """A head from a user's arrays, whose shapes and values are checked."""
         if weight.ndim != 2 or not is_real(weight) or 0 in weight.shape:
             raise InputError(
                 f"{source}: the weight has shape {weight.shape} and type {weight.dtype}. "
@@ -52,27 +55,34 @@ class Head:
 
     @property
     def classes(self) -> int:
+        """The number of classes."""
         return len(self.weight)
 
     @property
     def width(self) -> int:
+        """The number of features."""
         return self.weight.shape[1]
 
     @cached_property
     def digest(self) -> str:
+        """A hash of the weight and the bias."""
         return digest_of(self.weight, self.bias)
 
     def scores(self, features: Float[Tensor, "n width"]) -> Float[Tensor, "n classes"]:
+        """Each sample's score for each class."""
         return inner_products(features, self.weight).add_(self.bias)
 
     def predictions(self, features: Features) -> Int[Tensor, " samples"]:
+        """Each sample's highest-scoring class."""
         chunks = features.chunks(self.classes)
         return torch.cat([self.scores(chunk).argmax(dim=1) for _, chunk in chunks])
 
     def to(self, device: torch.device) -> "Head":
+        """The head on that device."""
         return Head(self.weight.to(device), self.bias.to(device))
 
     def only(self, classes: Int[Tensor, " some"]) -> "Head":
+        """The rows of these classes."""
         return Head(self.weight[classes], self.bias[classes])
 
     def plus(
@@ -93,8 +103,10 @@ class Head:
         return Head(new_weight, new_bias)
 
     def as_bytes(self) -> bytes:
+        """The head as a safetensors file, which `nn.Linear.load_state_dict` takes."""
         tensors = {"weight": self.weight.contiguous(), "bias": self.bias.contiguous()}
         return safetensors.torch.save(tensors, metadata={"format": "pt"})
 
     def save(self, path: Path) -> None:
+        """Write the head as a safetensors file, atomically."""
         write_bytes(path, self.as_bytes())

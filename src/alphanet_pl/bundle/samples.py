@@ -55,7 +55,7 @@ def without_single_axes(array: Array, axes: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """`names` are those of a table's columns."""
+    """One array of features, as it is stored. `names` are those of a table's columns."""
 
     array: Array
     source: str
@@ -66,7 +66,8 @@ class Shard:
             raise InputError(
                 f"{self.source}: the features have shape {self.array.shape} and type "
                 f"{self.array.dtype}. Give a samples × width array of numbers, with one row "
-                "or more."
+                "or more.",
+                self.source,
             )
         check_limit(self.source, "samples", len(self.array), MAX_SAMPLES)
         check_limit(self.source, "features a sample", self.array.shape[1], MAX_WIDTH)
@@ -74,7 +75,10 @@ class Shard:
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Rows spread over shards of any precision, always handed out in single precision."""
+    """Rows spread over shards of any precision, always handed out in single precision.
+
+    `selection` lists the shards' rows that belong to it, if not all do.
+    """
 
     shards: Sequence[Shard]
     selection: Tensor | None = None
@@ -84,16 +88,20 @@ class Features:
             if shard.array.shape[1] != self.width:
                 raise InputError(
                     f"{shard.source} has features of width {shard.array.shape[1]}, but "
-                    f"{self.source} has width {self.width}. Use shards from one model."
+                    f"{self.source} has width {self.width}. Use shards from one model.",
+                    shard.source,
+                    self.source,
                 )
         check_limit(self.source, "samples in all its shards", len(self), MAX_SAMPLES)
 
     @property
     def width(self) -> int:
+        """The number of features a sample."""
         return self.shards[0].array.shape[1]
 
     @property
     def source(self) -> str:
+        """The file or argument to name in messages."""
         return self.shards[0].source
 
     @cached_property
@@ -104,6 +112,7 @@ class Features:
         return self._starts[-1] if self.selection is None else len(self.selection)
 
     def rows(self, rows: Int[Tensor, " n"]) -> Float[Tensor, "n width"]:
+        """A copy of these rows."""
         wanted = (rows if self.selection is None else self.selection[rows]).numpy()
         out = torch.empty(len(wanted), self.width, dtype=torch.float32)
         for shard, start in zip(self.shards, self._starts, strict=False):
@@ -139,7 +148,7 @@ class Features:
         return digest.hexdigest()
 
     def require_finite(self) -> None:
-        """The check shares its one pass over the values with the digest."""
+        """Refuse NaN and infinity, in the same pass over the values as the digest takes."""
         _ = self.digest
 
     def _refuse(self, row: int, column: int, value: float) -> None:
@@ -150,13 +159,14 @@ class Features:
         raise InputError(
             f"{shard.source}: the feature in row {row - self._starts[index]}, column {name} is "
             f"{'missing or nan' if np.isnan(value) else f'{value} in single precision'}. "
-            "Remove that sample or extract it again."
+            "Remove that sample or extract it again.",
+            shard.source,
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """`labels` are rows of the head, whatever the user's own labels are."""
+    """Features with labels, which are rows of the head whatever the user's own labels are."""
 
     features: Features
     labels: Int[Tensor, " samples"]
@@ -166,9 +176,11 @@ class Samples:
 
     @cached_property
     def digest(self) -> str:
+        """A hash of the features and the labels."""
         return digest_of(self.features.digest, self.labels)
 
     def subset(self, rows: Int[Tensor, " n"]) -> "Samples":
+        """These rows, with no copy of their features."""
         chosen = self.features.selection
         features = replace(self.features, selection=rows if chosen is None else chosen[rows])
         return Samples(features, self.labels[rows])
@@ -182,7 +194,7 @@ _DISTANCES_AT_ONCE = 2**23
 
 
 def class_means(samples: Samples, classes: int, cache: Cache) -> Float[Tensor, "classes width"]:
-    """Means in double precision. A class without samples has a mean of zero."""
+    """Each class's mean features in double precision, or zeros if it has no samples."""
 
     def compute() -> dict[str, Tensor]:
         sums = torch.zeros(classes, samples.features.width, dtype=torch.float64)

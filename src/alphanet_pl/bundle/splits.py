@@ -17,10 +17,13 @@ SHOWN_SPLITS = (*GROUPS, "overall")
 
 @dataclass(frozen=True, eq=False)
 class Splits:
+    """Each class's split: "few" (the rare classes), "medium" or "many"."""
+
     groups: Sequence[str]
 
     @classmethod
     def from_counts(cls, counts: Int[Tensor, " classes"], thresholds: Thresholds) -> "Splits":
+        """The splits that the thresholds give."""
         levels = (counts >= thresholds.few_below).long() + (counts > thresholds.many_above)
         return cls([GROUPS[level] for level in levels.tolist()])
 
@@ -28,7 +31,7 @@ class Splits:
     def chosen(
         cls, counts: Int[Tensor, " classes"], thresholds: Thresholds
     ) -> tuple["Splits", list[str]]:
-        """By the thresholds if they divide the classes; else by the counts, with a note."""
+        """The thresholds' splits if they divide the classes; else fitted ones, with a note."""
         trained = counts[counts > 0]
         fewest, most = int(trained.min()), int(trained.max())
         if fewest < thresholds.few_below <= most:
@@ -47,21 +50,24 @@ class Splits:
         ]
 
     def with_few(self, few: set[int]) -> "Splits":
-        """Exactly these classes are rare; others that were become medium."""
+        """The splits with exactly these classes rare. Others that were rare become medium."""
         kept = ("medium" if group == "few" else group for group in self.groups)
         return Splits(["few" if index in few else group for index, group in enumerate(kept)])
 
     @cached_property
     def masks(self) -> dict[str, Bool[Tensor, " classes"]]:
+        """The classes of each split, and of "base" (not few) and "overall"."""
         masks = {name: torch.tensor([group == name for group in self.groups]) for name in GROUPS}
         return masks | {"base": ~masks["few"], "overall": torch.ones_like(masks["few"])}
 
     @cached_property
     def few(self) -> Int[Tensor, " few"]:
+        """The rare classes."""
         return self.masks["few"].nonzero()[:, 0]
 
     @cached_property
     def base(self) -> Int[Tensor, " base"]:
+        """The classes that are not rare."""
         return self.masks["base"].nonzero()[:, 0]
 
     def has_both_sides(self, labels: Int[Tensor, " samples"]) -> bool:

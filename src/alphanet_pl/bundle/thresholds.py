@@ -12,6 +12,8 @@ MANY_ABOVE = 100
 
 
 class Thresholds(Settings):
+    """Classes with under `few_below` samples are few, and with over `many_above` many."""
+
     few_below: int = Field(FEW_BELOW, ge=1)
     many_above: int = Field(MANY_ABOVE, ge=0)
 
@@ -26,6 +28,7 @@ class Thresholds(Settings):
 
     @property
     def are_default(self) -> bool:
+        """Whether neither was changed."""
         return (self.few_below, self.many_above) == (FEW_BELOW, MANY_ABOVE)
 
     def fitted_to(self, fewest: int, most: int) -> "Thresholds":

@@ -1,8 +1,9 @@
-"""From features, labels and a head to a checked bundle, whether files or objects held them."""
+"""From what any adapter has read to a checked bundle."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from jaxtyping import Int
 from torch import Tensor
@@ -10,84 +11,142 @@ from torch import Tensor
 from alphanet_pl.bundle.bundle import Bundle, check_width
 from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Features, Samples
+from alphanet_pl.bundle.samples import Features, Samples, Shard
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import Thresholds
+from alphanet_pl.inputs.class_order import CLASSES, ClassOrder, resolve_classes
 from alphanet_pl.inputs.feature_names import in_numeric_order, in_order, places_of
-from alphanet_pl.inputs.labels import Parts, naming
-from alphanet_pl.inputs.matching import Target, agreement, match_labels
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.inputs.given import Given
+from alphanet_pl.inputs.labels import LabelledShard, read_label_list
+from alphanet_pl.inputs.matching import match_labels
+from alphanet_pl.inputs.mismatches import balanced_accuracy
+from alphanet_pl.system.errors import InputError, Note, explained_by
 from alphanet_pl.system.limits import MAX_CLASSES, check_limit
 
+# Fits a first head on training samples of so many classes.
 FitHead = Callable[[Samples, int], Head]
-# Given the classes and their splits by count: the splits that the user stated, if any.
-StatedSplits = Callable[[Classes, Splits], Splits | None]
 
 
-def assemble(
-    parts: Parts,
-    target: Target,
-    thresholds: Thresholds,
-    stated_splits: StatedSplits,
-    fit_head: FitHead,
-) -> Bundle:
-    names = target.feature_names or next(
-        (each.shard.names for found in parts.values() for each in found if each.shard.names), None
-    )
-    shards = [each for found in parts.values() for each in found]
-    with naming([], shards):
-        parts = {
-            part: [replace(each, shard=in_order(each.shard, names)) for each in found]
-            for part, found in parts.items()
-        }
-    with naming([target.guess], shards):
-        features = {part: Features([each.shard for each in found]) for part, found in parts.items()}
-        for each in features.values():
-            source = target.source if target.head else features["train"].source
-            check_width(each, target.head or features["train"], source)
-        check_limit(shards[0].labels.source, "classes", len(target.classes), MAX_CLASSES)
-        samples, classes, label_notes = match_labels(parts, target)
-    with naming([], shards):
-        for labelled in samples.values():
-            labelled.features.require_finite()
-        train = samples["train"]
+def assemble(given: Given, thresholds: Thresholds, fit_head: FitHead) -> Bundle:
+    """Settle the classes, match each part's columns and labels to the head, and check them."""
+    shards = _shards(given)
+    with explained_by(given.guesses), explained_by([*_guesses_by_source(shards)]):
+        names = given.feature_names or (given.head.feature_names if given.head else None)
+        with explained_by(given.head.guesses if given.head else ()):
+            order = resolve_classes(given)
+        classes = order.classes
+        check_limit(shards[0].labels.source, "classes", len(classes), MAX_CLASSES)
+        stated_counts = _stated_counts(given, classes)
+        samples, label_notes = _matched(given, order, names, stated_counts)
+        column_notes = []
+        if given.head and not names and (names := _numeric_order(samples, given.head.head)):
+            samples, label_notes = _matched(given, order, names, stated_counts)
+            column_notes.append(
+                f"The columns were put in the order of their numbers, {names[0]!r} to "
+                f"{names[-1]!r}, as the head fits the training data better so."
+            )
+        train = samples.get("train") or _in_place_of_training(given, samples, stated_counts)
         counts = train.labels.bincount(minlength=len(classes))
-        head = target.head or _fitted(train, counts, classes, fit_head)
-    if target.head and not target.feature_names and (ordered := _heads_order(train, head)):
-        named = replace(target, feature_names=ordered)
-        return assemble(parts, named, thresholds, stated_splits, fit_head).with_notes(
-            f"The columns were put in the order of their numbers, {ordered[0]!r} to "
-            f"{ordered[-1]!r}, as the head fits the training data better so."
-        )
-    splits, split_notes = _splits(counts, classes, thresholds, stated_splits)
+        head = given.head.head if given.head else _fitted(train, counts, classes, fit_head)
+        splits, split_notes = _splits(given, classes, counts, thresholds)
     # The head's columns are in the order of the training features, whatever other parts say.
-    names = target.feature_names or parts["train"][0].shard.names
+    names = names or shards[0].shard.names
     bundle = Bundle(
         train, samples.get("val"), samples.get("test"), head, classes, splits, (), names
     )
     return bundle.with_notes(
         *dict.fromkeys(note for each in shards for note in each.notes),
+        *order.notes,
         *label_notes,
         *split_notes,
         *bundle.training_notes(),
         *bundle.validation_notes(),
+        *column_notes,
+        *(given.head.notes if given.head else ()),
+        *given.notes,
     )
 
 
-def _heads_order(train: Samples, head: Head) -> list[str] | None:
+def _shards(given: Given) -> list[LabelledShard]:
+    """Every shard, those of the training data first."""
+    parts = sorted(given.parts, key=lambda part: part != "train")
+    return [each for part in parts for each in given.parts[part]]
+
+
+def _guesses_by_source(shards: Sequence[LabelledShard]) -> Iterator[Note]:
+    for each in shards:
+        for source in (each.shard.source, each.labels.source):
+            yield from (Note(text, "guess", source=source) for text in each.guesses)
+
+
+def _matched(
+    given: Given, order: ClassOrder, names: Sequence[str] | None, counts: Tensor | None
+) -> tuple[dict[str, Samples], list[str]]:
+    """Each part's samples with their columns in this order, and notes on their labels."""
+    names = names or next((each.shard.names for each in _shards(given) if each.shard.names), None)
+    parts = {
+        part: [replace(each, shard=in_order(each.shard, names)) for each in shards]
+        for part, shards in given.parts.items()
+    }
+    head = given.head
+    with explained_by(head.guesses if head else ()):
+        features = {part: Features([each.shard for each in parts[part]]) for part in parts}
+        for each in features.values():
+            if head is None:
+                check_width(each, features["train"], features["train"].source)
+            else:
+                check_width(each, head.head, head.source)
+        counted = [] if counts is None else counts.nonzero()[:, 0].tolist()
+        samples, notes = match_labels(replace(given, parts=parts), order, counted)
+    for labelled in samples.values():
+        labelled.features.require_finite()
+    return samples, notes
+
+
+def _numeric_order(samples: Mapping[str, Samples], head: Head) -> list[str] | None:
     """A head has no names. Where numbered columns are out of order, its accuracy must decide."""
-    names = train.features.shards[0].names or []
+    train = samples.get("train")
+    names = (train.features.shards[0].names if train else None) or []
     ordered = in_numeric_order(names)
-    if not ordered or ordered == list(names):
+    if train is None or not ordered or ordered == list(names):
         return None
     turned = Head(head.weight[:, places_of(names, ordered)], head.bias)
-    return ordered if agreement(turned, train) > agreement(head, train) + 0.05 else None
+    is_better = balanced_accuracy(turned, train) > balanced_accuracy(head, train) + 0.05
+    return ordered if is_better else None
+
+
+def _stated_counts(given: Given, classes: Classes) -> Int[Tensor, " classes"] | None:
+    if not isinstance(given.counts, Mapping):
+        return None if given.counts is None else torch.tensor(given.counts, dtype=torch.int64)
+    rows = classes.encode(np.array(list(given.counts)), "counts", CLASSES)
+    amounts = torch.tensor(list(given.counts.values()))
+    return torch.zeros(len(classes), dtype=torch.int64).index_add_(0, rows, amounts)
+
+
+def _in_place_of_training(
+    given: Given, samples: Mapping[str, Samples], counts: Tensor | None
+) -> Samples:
+    """Reports show each class's neighbours: with only scores, by its mean probabilities."""
+    if given.head is None or counts is None or "val" not in samples:
+        raise InputError("val has no labelled sample. Give labelled validation scores.")
+    head, val = given.head.head, samples["val"]
+    seen = val.labels.bincount(minlength=head.classes)
+    sums = torch.diag((seen == 0).float())
+    for span, chunk in val.features.chunks(head.classes):
+        sums.index_add_(0, val.labels[span], head.scores(chunk).softmax(dim=1))
+    means = sums.div_(seen.clamp(min=1)[:, None]).numpy()
+    labels = torch.repeat_interleave(counts)
+    return Samples(Features([Shard(means, "counts")], selection=labels), labels)
 
 
 def _splits(
-    counts: Int[Tensor, " classes"], classes: Classes, thresholds: Thresholds, stated: StatedSplits
+    given: Given, classes: Classes, counts: Int[Tensor, " classes"], thresholds: Thresholds
 ) -> tuple[Splits, list[str]]:
-    splits = stated(classes, Splits.from_counts(counts, thresholds))
+    by_count = Splits.from_counts(counts, thresholds)
+    splits = given.splits(classes, by_count) if given.splits else None
+    if given.few is not None:
+        rows = classes.encode(np.array(read_label_list(given.few, "few")), "few", CLASSES)
+        splits = by_count.with_few({*rows.tolist()})
     if splits is None:
         return Splits.chosen(counts, thresholds)
     rare = splits.masks["few"] | (counts == 0)
@@ -97,12 +156,13 @@ def _splits(
 def _fitted(
     train: Samples, counts: Int[Tensor, " classes"], classes: Classes, fit_head: FitHead
 ) -> Head:
-    """A class without samples scores a little under the others' mean, so it is never predicted."""
+    """A new head. A class without samples scores under the others' mean, and never highest."""
     present = counts > 0
     if present.sum() < 2:
         raise InputError(
             f"{train.features.source} has labelled samples of only {classes.shown(present)}. "
-            "A head needs two classes or more."
+            "A head needs two classes or more.",
+            train.features.source,
         )
     if present.all():
         return fit_head(train, len(counts))

@@ -37,6 +37,8 @@ class _Manifest(BaseModel):
 
 @dataclass(frozen=True)
 class Manifest:
+    """What bundle.json says."""
+
     parts: list[str]
     classes: Classes
     splits: Splits
@@ -44,10 +46,12 @@ class Manifest:
 
 
 def features_path(folder: Path, part: str) -> Path:
+    """The file of a part's features."""
     return folder / f"{part}_features.npy"
 
 
 def labels_path(folder: Path, part: str) -> Path:
+    """The file of a part's labels, which are rows of the head."""
     return folder / f"{part}_labels.npy"
 
 
@@ -57,6 +61,7 @@ def manifest_of(
     splits: Splits,
     feature_names: Sequence[str] | None = None,
 ) -> dict[str, object]:
+    """The contents of bundle.json, and of a run's list of classes."""
     rows = zip(classes.labels, classes.names, splits.groups, strict=True)
     entries = [{"label": label, "name": name, "split": split} for label, name, split in rows]
     named = {"features": list(feature_names)} if feature_names else {}
@@ -64,6 +69,7 @@ def manifest_of(
 
 
 def read_manifest(path: Path) -> Manifest:
+    """Read and check what `manifest_of` gave."""
     try:
         manifest = _Manifest.model_validate(read_versioned_json(path, FORMAT))
     except ValidationError as error:
@@ -77,6 +83,7 @@ def read_manifest(path: Path) -> Manifest:
 
 
 def write_features_header(file: BinaryIO, shape: tuple[int, int], dtype: DTypeLike) -> None:
+    """Begin a .npy file whose rows will follow in pieces."""
     header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(file, header)
 
@@ -98,6 +105,7 @@ def finish_bundle(
 
 
 def write_bundle(bundle: Bundle, folder: Path, *, half: bool = False) -> None:
+    """Write a whole bundle into a new folder, atomically."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} exists and is left as it is. Choose a new folder.")
     dtype = np.float16 if half else np.float32

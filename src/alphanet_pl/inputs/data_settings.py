@@ -8,6 +8,8 @@ FIT_A_HEAD = "fit"
 
 
 class DataSettings(Thresholds):
+    """The settings under `data`, which docs/configuration.md describes."""
+
     name: str | None = None
     features: str
     classifier: str | None = None

@@ -14,7 +14,7 @@ def are_places(names: Sequence[str]) -> bool:
 
 
 def in_numeric_order(names: Sequence[str]) -> list[str] | None:
-    """For a series such as f0, f1, f2…, whatever order it is in."""
+    """The names sorted by their numbers, if they are a series such as f0, f1, f2…"""
     stems = {name.rstrip("0123456789") for name in names}
     if len(stems) > 1 or len(set(names)) < len(names) or stems & {*names}:
         return None
@@ -51,5 +51,6 @@ def in_order(shard: Shard, wanted: Sequence[str] | None) -> Shard:
     problem = f"lacks the features {absent}" if absent else "has features that share a name"
     raise InputError(
         f"{shard.source} {problem}{f', and has {others} instead' if others else ''}. Columns are "
-        "matched by name: give them the names that the training features have."
+        "matched by name: give them the names that the training features have.",
+        shard.source,
     )

@@ -1,15 +1,14 @@
-"""From data settings to a checked bundle."""
+"""The adapter for files: where the data settings point, and what is there."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import torch
 
 from alphanet_pl.bundle.bundle import PARTS, Bundle
-from alphanet_pl.bundle.classes import Classes, Label, label_from_text, plain_labels
+from alphanet_pl.bundle.classes import Classes, Label, label_from_text
 from alphanet_pl.bundle.samples import Features
 from alphanet_pl.bundle.splits import GROUPS, Splits
 from alphanet_pl.formats.text import read_column, read_entries
@@ -20,9 +19,11 @@ from alphanet_pl.inputs.bundle_folder import CLASSIFIER, MANIFEST
 from alphanet_pl.inputs.data_settings import FIT_A_HEAD, DataSettings
 from alphanet_pl.inputs.feature_files import read_parts
 from alphanet_pl.inputs.file_names import find_feature_files, is_table
-from alphanet_pl.inputs.labels import likely_classes, naming
-from alphanet_pl.inputs.matching import Target
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.inputs.given import ClassList, Given, GivenHead
+from alphanet_pl.inputs.labels import labels_seen, read_label_list
+from alphanet_pl.system.errors import InputError, explained_by, listed
+
+log = logging.getLogger(__name__)
 
 _PACKAGED = "pkg://"
 UNFINISHED_EXTRACTION = "extracting.json"
@@ -30,6 +31,8 @@ UNFINISHED_EXTRACTION = "extracting.json"
 
 @dataclass(frozen=True)
 class Locations:
+    """The paths that the data settings name or imply."""
+
     features: Path
     manifest: Path | None
     classifier: Path | None
@@ -39,6 +42,7 @@ class Locations:
 
     @classmethod
     def of(cls, settings: DataSettings) -> "Locations":
+        """Resolve the paths, and refuse data that is unfinished or not yet downloaded."""
         features = _resolve(settings.features)
         classifier, splits, names, classes = (
             _resolve(text) if text else None
@@ -118,18 +122,22 @@ def read_splits(location: Path, classes: Classes, by_count: Splits) -> Splits:
     return Splits([found[index] for index in range(len(classes))])
 
 
-log = logging.getLogger(__name__)
-_CLASSES_OPTION = "data.classes=FILE"
-
-
 def load_bundle(settings: DataSettings, fit_head: FitHead) -> Bundle:
     """Read and check a bundle. `fit_head` serves `classifier=fit`."""
+    given, stored = _given_files(settings)
+    bundle = assemble(given, settings, fit_head)
+    if stored is not None and stored.layers[0].is_cosine:
+        _check_normalised(bundle.train.features, len(stored.layers))
+    return bundle.with_val_from_test(settings.val_from_test) if settings.val_from_test else bundle
+
+
+def _given_files(settings: DataSettings) -> tuple[Given, StoredHead | None]:
     where = Locations.of(settings)
     manifest = bundle_folder.read_manifest(where.manifest) if where.manifest else None
     own = _with_own_file_names(settings, manifest)
     parts = read_parts(own, where.features)
-    with naming([], parts["train"]):
-        seen = likely_classes(parts)
+    with explained_by(parts["train"][0].guesses):
+        seen = labels_seen(parts)
     stored = None
     if where.classifier is not None:
         width = parts["train"][0].shard.array.shape[1]
@@ -143,29 +151,48 @@ def load_bundle(settings: DataSettings, fit_head: FitHead) -> Bundle:
             f"There is no head for the features in {where.features}. Give one with "
             f"data.classifier=FILE, or have one fitted with data.classifier={FIT_A_HEAD}."
         )
-    guess = stored.guess if stored else ""
-    with naming([guess]):
-        classes = _classes(where, manifest, stored, seen)
-    are_rows = list(classes.labels) == list(range(len(classes)))
-    is_stated = manifest or where.classes or (stored and not are_rows)
-    target = Target(
-        stored.head() if stored else None,
+    are_numbers = isinstance(seen[0], int)
+    head, names = _given_head(stored, where, are_numbers) if stored else (None, None)
+    classes = _class_list(where.classes, are_numbers)
+    if manifest is not None:
+        if classes is not None:
+            raise InputError(f"{where.manifest} states its own classes. Leave data.classes out.")
+        classes = ClassList(manifest.classes.labels, str(where.manifest))
+        names = ClassList(manifest.classes.names, str(where.manifest))
+    given = Given(
+        parts,
+        head,
         classes,
-        str(where.classifier),
-        _CLASSES_OPTION,
-        is_assumed=not is_stated,
-        takes_rows=manifest is not None,
+        _class_list(where.names, as_numbers=False) or names,
+        splits=partial(_splits, settings, where, manifest),
+        labels_are_rows=manifest is not None,
         feature_names=manifest.feature_names if manifest else None,
-        guess=guess,
     )
-    bundle = assemble(
-        parts, target, settings, partial(_splits, settings, where, manifest), fit_head
-    )
-    if stored is not None:
-        if stored.layers[0].is_cosine:
-            _check_normalised(bundle.train.features, len(stored.layers))
-        bundle = bundle.with_notes(*stored.notes)
-    return bundle.with_val_from_test(settings.val_from_test) if settings.val_from_test else bundle
+    return given, stored
+
+
+def _class_list(path: Path | None, as_numbers: bool) -> ClassList | None:
+    if path is None:
+        return None
+    entries = read_column(path)
+    return ClassList([*map(label_from_text, entries)] if as_numbers else entries, str(path))
+
+
+def _given_head(
+    stored: StoredHead, where: Locations, are_numbers: bool
+) -> tuple[GivenHead, ClassList | None]:
+    """The head, and the names that its file lists. Words are names to data that has numbers."""
+    source, names = str(where.classifier), stored.class_names
+    labels: list[Label] | None = None
+    if stored.class_labels is not None and where.classes is None and where.manifest is None:
+        labels = read_label_list(stored.class_labels, f"{source}[classes]")
+        if are_numbers and all(isinstance(label_from_text(str(each)), str) for each in labels):
+            labels, names = None, [str(each) for each in labels]
+    if labels == list(range(stored.shape[0])):
+        labels = None
+    guesses = [stored.guess] if stored.guess else []
+    head = GivenHead(stored.head(), source, labels, notes=stored.notes, guesses=guesses)
+    return head, ClassList(names, source) if names else None
 
 
 def input_files(settings: DataSettings) -> list[Path]:
@@ -187,57 +214,6 @@ def _with_own_file_names(
         return settings
     patterns = {part: f"{part}_*.npy" if part in manifest.parts else None for part in PARTS}
     return settings.model_copy(update=patterns | {"features_key": None, "labels_key": None})
-
-
-def _classes(
-    where: Locations,
-    manifest: bundle_folder.Manifest | None,
-    stored: StoredHead | None,
-    seen: list[Label],
-) -> Classes:
-    names = read_column(where.names) if where.names else None
-    if names is None and stored is not None and stored.class_names and manifest is None:
-        names = list(stored.class_names)
-    source: object
-    if manifest is not None and where.classes is not None:
-        raise InputError(f"{where.manifest} states its own classes. Leave data.classes out.")
-    if manifest is not None:
-        classes, source = manifest.classes, where.manifest
-    else:
-        labels: Sequence[Label]
-        if where.classes is not None:
-            labels, source = read_column(where.classes), where.classes
-            if isinstance(seen[0], int):
-                labels = [label_from_text(str(label)) for label in labels]
-        elif stored is None:
-            # A head that we fit follows the order of the names, or else the sorted labels.
-            named = Classes(names, names) if names else None
-            is_named = named and any(
-                isinstance(s, str) and named.row_of(s) is not None for s in seen
-            )
-            labels, source = names if names and is_named else seen, where.features
-        elif stored.class_labels is not None:
-            source = f"{where.classifier}[classes]"
-            labels = plain_labels(stored.class_labels, source).tolist()
-            are_words = all(isinstance(label_from_text(str(label)), str) for label in labels)
-            if are_words and isinstance(seen[0], int):
-                labels, names = range(len(labels)), names or [str(label) for label in labels]
-        else:
-            labels, source = range(stored.shape[0]), where.classifier
-        if not labels:
-            raise InputError(f"{source} is empty. List one class a line, in the head's order.")
-        classes = Classes.of(labels, str(source))
-    count = stored.shape[0] if stored else len(classes)
-    for length, origin in (
-        (len(classes), source),
-        (count if names is None else len(names), where.names or where.classifier),
-    ):
-        if length != count:
-            raise InputError(
-                f"{origin} lists {length} classes, but the head has {count}. "
-                "List one class a line, in the head's order, with no header."
-            )
-    return replace(classes, names=names) if names else classes
 
 
 def _splits(

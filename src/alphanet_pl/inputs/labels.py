@@ -1,20 +1,21 @@
-"""Samples' labels as users give them, and which of them mean "unlabelled".
+"""The one reader of labels, and the rules for which of them mean "unlabelled".
 
-A label that the head lists is always a class. These rules are for the others, and for a head
-that is yet to be fitted.
+Such a label, -1 or "N/A" for example, is called a marker. A label that the head lists is always a
+class, so the rules are for the other labels, and for a head that is yet to be fitted.
 """
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from alphanet_pl.bundle.classes import Label, as_it_looks, label_from_text, plain_labels
+from alphanet_pl.bundle.classes import Label, as_it_looks, label_from_text
 from alphanet_pl.bundle.samples import Shard, without_single_axes
+from alphanet_pl.formats.arrays import label_array
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 from alphanet_pl.system.limits import MAX_CLASSES, check_limit
@@ -25,59 +26,132 @@ _MISSING_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """Row i has the label `distinct[codes[i]]`, and a missing label is None."""
+    """A label for each sample: row i has `distinct[codes[i]]`, and a missing label is None.
+
+    `names` has what the data calls each label number, as `class_to_idx` or a `ClassLabel` says.
+    """
 
     distinct: Sequence[Label | None]
     codes: Array
     source: str
-
-    @classmethod
-    def of(cls, values: Array, source: str) -> "Labels":
-        values = without_single_axes(values, 1)
-        missing = np.ma.getmaskarray(values) if values.dtype.names is None else np.False_
-        values = np.ma.getdata(values)
-        if values.ndim == 1 and len(values):
-            missing = missing | _missing(values)
-            if missing.all():
-                return cls([None], np.zeros(len(values), np.int64), source)
-            if missing.any():
-                values = values.copy()
-                values[missing] = values[np.argmin(missing)]
-            values = _of_one_type(values)
-        distinct, codes = np.unique(plain_labels(values, source), return_inverse=True)
-        check_limit(source, "classes", len(distinct), MAX_CLASSES)
-        codes[missing] = len(distinct)
-        return cls([*distinct.tolist(), *[None] * bool(missing.any())], codes, source)
+    names: Mapping[int, str] | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
 
     @cached_property
     def counts(self) -> Counter[Label | None]:
+        """The number of rows of each label that occurs."""
         counts = np.bincount(self.codes, minlength=len(self.distinct)).tolist()
         return +Counter(dict(zip(self.distinct, counts, strict=True)))
 
     def only(self, rows: Array | slice) -> "Labels":
-        return Labels(self.distinct, self.codes[rows], self.source)
+        """The labels of these rows."""
+        return replace(self, codes=self.codes[rows])
 
     def first_row(self, label: Label) -> int:
+        """The first row with this label."""
         return int(np.argmax(self.codes == self.distinct.index(label)))
+
+
+def read_labels(
+    values: Any, source: str, names: Sequence[str] | Mapping[int, str] | None = None
+) -> Labels:
+    """Read a label for each sample from an array, a tensor, a table's column or a list.
+
+    `names` is what the data calls the label numbers 0, 1, 2…, if it says.
+    """
+    by_number = dict(names if isinstance(names, Mapping) else enumerate(names or ())) or None
+    values = without_single_axes(label_array(values, source), 1)
+    missing = np.ma.getmaskarray(values) if values.dtype.names is None else np.False_
+    values = np.ma.getdata(values)
+    if values.ndim == 1 and len(values):
+        missing = missing | _missing(values)
+        if missing.all():
+            return Labels([None], np.zeros(len(values), np.int64), source)
+        if missing.any():
+            values = values.copy()
+            values[missing] = values[np.argmin(missing)]
+        values = _of_one_type(values)
+    distinct, codes = np.unique(plain_labels(values, source), return_inverse=True)
+    check_limit(source, "classes", len(distinct), MAX_CLASSES)
+    codes[missing] = len(distinct)
+    return Labels([*distinct.tolist(), *[None] * bool(missing.any())], codes, source, by_number)
+
+
+def read_label_list(values: Any, source: str) -> list[Label]:
+    """Read a list of classes' labels, in which none may be missing."""
+    return plain_labels(label_array(values, source), source).tolist()
+
+
+def plain_labels(labels: Array, source: str) -> Array:
+    """The labels as a flat array of whole numbers or of strings."""
+    labels = without_single_axes(labels, 1)
+    if labels.ndim != 1 or len(labels) == 0:
+        raise InputError(
+            f"{source}: the labels have shape {labels.shape}. Give one label a sample "
+            "(of one-hot rows, their argmax).",
+            source,
+        )
+    if labels.dtype.hasobject:
+        is_text = isinstance(labels[0], str)
+        for row, value in enumerate(labels):
+            if not isinstance(value, str if is_text else int | float | np.number | np.bool_):
+                shown = (
+                    value if value is None or isinstance(value, str | float | int) else "an object"
+                )
+                raise InputError(
+                    f"{source}: the label in row {row} is {shown}. "
+                    "Give strings only or whole numbers only.",
+                    source,
+                )
+        labels = np.array(labels.tolist())
+    if labels.dtype.kind == "S":
+        labels = np.char.decode(labels, "utf-8", "replace")
+    if labels.dtype.kind == "U":
+        native = np.ascontiguousarray(labels, labels.dtype.newbyteorder("="))
+        if native.view(np.uint32).max(initial=0) > 0x10FFFF:
+            raise InputError(
+                f"{source}: the labels are not valid text. Save the file again.", source
+            )
+        return native
+    if labels.dtype.kind not in "iubf":
+        raise InputError(
+            f"{source}: labels of type {labels.dtype} cannot be read. Use integers.", source
+        )
+    with np.errstate(invalid="ignore"):
+        whole = labels.astype(np.int64)
+        wrong = np.flatnonzero(whole != labels)
+    if len(wrong):
+        raise InputError(
+            f"{source}: the label in row {wrong[0]} is {labels[wrong[0]]}. Use whole numbers.",
+            source,
+        )
+    return whole
 
 
 @dataclass(frozen=True, eq=False)
 class LabelledShard:
-    """`guesses` are sentences for any error that could follow from how a file was read."""
+    """One file's or one array's features with their labels.
+
+    Attributes:
+        guesses: how it was read. They explain any error about it.
+        groups: an id for each row. Rows with one id, such as one patient's, are not independent.
+    """
 
     shard: Shard
     labels: Labels
     notes: Sequence[str] = ()
     guesses: Sequence[str] = ()
+    groups: Array | None = None
 
     def __post_init__(self) -> None:
         if len(self.labels) != len(self.shard.array):
             raise InputError(
                 f"{self.labels.source} has {len(self.labels):,} labels for the "
-                f"{len(self.shard.array):,} rows of {self.shard.source}. Give one label a row."
+                f"{len(self.shard.array):,} rows of {self.shard.source}. Give one label a row.",
+                self.labels.source,
+                self.shard.source,
             )
 
 
@@ -85,6 +159,7 @@ Parts = Mapping[str, Sequence[LabelledShard]]
 
 
 def label_counts(shards: Sequence[LabelledShard]) -> Counter[Label | None]:
+    """The number of rows of each label, over all shards."""
     counts: Counter[Label | None] = Counter()
     for each in shards:
         counts.update(each.labels.counts)
@@ -133,6 +208,7 @@ def _plain(label: Label) -> Label:
 
 
 def could_be_marker(label: Label | None) -> bool:
+    """Whether people use this label for "unlabelled"."""
     plain = "" if label is None else _plain(label)
     if isinstance(plain, int):
         return plain == -1 or plain in _LOW or plain in _HIGH
@@ -144,7 +220,7 @@ def is_doubtful(label: Label) -> bool:
     return could_be_marker(label) and not str(label).isdigit()
 
 
-def likely_classes(parts: Parts) -> list[Label]:
+def labels_seen(parts: Parts) -> list[Label]:
     """The sorted labels of all parts, less the markers, and each in one spelling."""
     by_part = {
         part: [label for label in label_counts(shards) if label is not None]
@@ -176,13 +252,17 @@ def _are_numbers(labels: Collection[Label]) -> bool:
 
 
 def no_training_labels(parts: Parts, markers: Iterable[Label | None]) -> InputError:
+    """The error for training data that is all unlabelled."""
+    source = parts["train"][0].labels.source
     return InputError(
-        f"{parts['train'][0].labels.source}: every training label is {shown_labels(markers)}, "
-        "which means unlabelled. Give labelled training data."
+        f"{source}: every training label is {shown_labels(markers)}, "
+        "which means unlabelled. Give labelled training data.",
+        source,
     )
 
 
 def shown_labels(labels: Iterable[Label | None]) -> str:
+    """A few labels as a message lists them."""
     return listed(("missing" if label is None else repr(label)[:60] for label in labels), 5)
 
 
@@ -205,16 +285,3 @@ def _markers(labels: Collection[Label], is_minus_one_in_every_part: bool) -> set
         markers.add(-1)
     # Two values, such as 0 and 255 in a mask, are two classes.
     return markers if len(set(labels) - markers) > 1 else markers - numbers
-
-
-@contextmanager
-def naming(guesses: Iterable[str], shards: Iterable[LabelledShard] = ()) -> Iterator[None]:
-    """Add these sentences to an error, and the guesses about any shard that it names."""
-    try:
-        yield
-    except InputError as error:
-        text = str(error)
-        named = (s for s in shards if s.shard.source in text or s.labels.source in text)
-        every = dict.fromkeys([*guesses, *(guess for shard in named for guess in shard.guesses)])
-        unsaid = [guess for guess in every if guess not in text]
-        raise InputError(" ".join([text, *unsaid])) from error.__cause__

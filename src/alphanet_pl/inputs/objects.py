@@ -1,80 +1,69 @@
-"""From the objects in a notebook to a checked bundle."""
+"""The adapter for the objects in a notebook: arrays, tensors, tables and estimators."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from alphanet_pl.bundle.bundle import Bundle
-from alphanet_pl.bundle.classes import Classes, Label, plain_labels
-from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Shard, without_single_axes
-from alphanet_pl.bundle.splits import Splits
-from alphanet_pl.bundle.thresholds import Thresholds
-from alphanet_pl.formats.arrays import as_array, label_array
-from alphanet_pl.heads.estimators import read_head, require_same_scores
-from alphanet_pl.inputs.assembly import FitHead, assemble
+from alphanet_pl.formats.arrays import as_array
+from alphanet_pl.heads.estimators import read_head
 from alphanet_pl.inputs.feature_names import in_order
-from alphanet_pl.inputs.labels import LabelledShard, Labels, likely_classes
-from alphanet_pl.inputs.matching import Target
+from alphanet_pl.inputs.given import Given, GivenHead, stated_classes
+from alphanet_pl.inputs.labels import LabelledShard, read_label_list, read_labels
+from alphanet_pl.inputs.projection import Projection
 from alphanet_pl.inputs.tables.columns import FeatureSpec, Selection, select_features
-from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
-_CLASSES_OPTION = "classes=[...]"
+_HEAD = "the head"
+
+
+def given_objects(
+    head: Any,
+    pairs: Mapping[str, tuple[Any, Any]],
+    classes: Any = None,
+    few: Any = None,
+    projection: Projection | None = None,
+) -> Given:
+    """Read a head, or None, and `(features, labels)` for each part."""
+    own = None if head is None else _given_head(head, projection)
+    names = own.feature_names if own else None
+    wanted = FeatureSpec(names=names, width=own.head.width if own else None, option="")
+    parts = {}
+    for part, (features, labels) in pairs.items():
+        values = projection.features(features, part) if projection else features
+        shard, chosen = _features(values, part, wanted)
+        notes, guesses = (chosen.notes, [chosen.guess]) if chosen else ((), [])
+        parts[part] = [LabelledShard(shard, read_labels(labels, part), notes, guesses)]
+        if part == "train":
+            wanted = FeatureSpec(names=names or shard.names, width=shard.array.shape[1], option="")
+    stated = stated_classes(classes)
+    if stated and own and own.labels is not None and stated.values != own.labels:
+        raise InputError(
+            f"classes differs from the model's classes_ ({listed(own.labels)}). Leave it out."
+        )
+    return Given(parts, own, stated, few=few, notes=[projection.note] if projection else [])
+
+
+def as_pair(pair: Any, part: str, first: str = "features") -> tuple[Any, Any]:
+    """The argument for one part, which must be a pair."""
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError(f"{part} is a {type(pair).__name__}. Give a ({first}, labels) pair.")
+    return pair[0], pair[1]
 
 
 def features_from(
     values: Any, names: Sequence[str] | None = None, width: int | None = None
 ) -> Features:
-    """New samples for a head whose features had these `names`."""
+    """Read new samples for a head whose features had these `names`."""
     shard, _ = _features(values, "features", FeatureSpec(names=names, width=width, option=""))
     return Features([in_order(shard, names)])
 
 
-def bundle_from_objects(
-    head: Any,
-    parts: Mapping[str, Any],
-    classes: Iterable[Any] | None,
-    few: Iterable[Any] | None,
-    thresholds: Thresholds,
-    fit_head: FitHead,
-) -> Bundle:
-    linear = None if head is None else read_head(head)
-    own_names = getattr(head, "feature_names_in_", None)
-    names = None if own_names is None else [str(name) for name in own_names]
-    wanted = FeatureSpec(names=names, width=linear.width if linear else None, option="")
-    train = _pair(parts["train"], "train", wanted)
-    wanted = FeatureSpec(
-        names=names or train.shard.names, width=train.shard.array.shape[1], option=""
-    )
-    shards = {"train": [train]} | {
-        part: [_pair(pair, part, wanted)]
-        for part, pair in parts.items()
-        if pair is not None and part != "train"
-    }
-    stated = _stated_classes(head, linear, classes)
-    labels = stated or (range(linear.classes) if linear else likely_classes(shards))
-    target = Target(
-        linear,
-        Classes.of(labels, "classes"),
-        "the head",
-        _CLASSES_OPTION,
-        is_assumed=not stated,
-        feature_names=names,
-    )
-
-    def stated_splits(known: Classes, by_count: Splits) -> Splits | None:
-        if few is None:
-            return None
-        rows = known.encode(_class_labels(few, "few"), "few", _CLASSES_OPTION)
-        return by_count.with_few({*rows.tolist()})
-
-    bundle = assemble(shards, target, thresholds, stated_splits, fit_head)
-    require_same_scores(head, bundle.head, bundle.train.features)
-    return bundle
-
-
-def _class_labels(labels: Any, source: str) -> Array:
-    return plain_labels(label_array(labels, source), source)
+def _given_head(head: Any, projection: Projection | None) -> GivenHead:
+    linear = projection.projected_head() if projection else read_head(head)
+    labels = read_label_list(head.classes_, "classes_") if hasattr(head, "classes_") else None
+    columns = None if projection else getattr(head, "feature_names_in_", None)
+    names = None if columns is None else [str(name) for name in columns]
+    return GivenHead(linear, _HEAD, labels, feature_names=names)
 
 
 def _features(values: Any, source: str, wanted: FeatureSpec) -> tuple[Shard, Selection | None]:
@@ -97,30 +86,3 @@ def _as_frame(values: Any) -> Any:
     if values.ndim == 1:
         return values.to_frame() if values.dtype.kind == "O" else None
     return values
-
-
-def _pair(pair: Any, part: str, wanted: FeatureSpec) -> LabelledShard:
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise InputError(f"{part} is a {type(pair).__name__}. Give a (features, labels) pair.")
-    shard, chosen = _features(pair[0], part, wanted)
-    labels = Labels.of(label_array(pair[1], part), part)
-    if chosen is None:
-        return LabelledShard(shard, labels)
-    return LabelledShard(shard, labels, chosen.notes, [chosen.guess])
-
-
-def _stated_classes(
-    head: Any, linear: Head | None, stated: Iterable[Any] | None
-) -> list[Label] | None:
-    own = _class_labels(head.classes_, "classes_").tolist() if hasattr(head, "classes_") else None
-    labels = own if stated is None else _class_labels(stated, "classes").tolist()
-    if own is not None and labels != own:
-        raise InputError(
-            f"classes differs from the model's classes_ ({listed(own)}). Leave it out."
-        )
-    if linear is not None and labels is not None and len(labels) != linear.classes:
-        raise InputError(
-            f"classes lists {len(labels)} labels, but the head has {linear.classes} rows. "
-            "List the label of each row, in order."
-        )
-    return labels

@@ -2,7 +2,6 @@
 
 import sys
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +20,7 @@ DIRECTIONS = 512
 
 
 def is_sparse(values: Any) -> bool:
+    """Whether this is a SciPy sparse matrix, without importing SciPy."""
     sparse = sys.modules.get("scipy.sparse")
     return sparse is not None and bool(sparse.issparse(values))
 
@@ -41,13 +41,14 @@ def sparse_products(features: Any, rows: Float[Tensor, "some width"], source: st
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """`basis` is orthonormal and spans the head's rows, so the head's scores stay as they are."""
+    """An orthonormal basis that spans the head's rows, so that its scores stay as they are."""
 
     head: Head
     basis: Float[Tensor, "columns width"]
 
     @classmethod
     def needed_for(cls, estimator: Any, train: Any) -> Self | None:
+        """A projection for this estimator, if its training features are sparse and too wide."""
         if not (is_sparse(train) and train.shape[-1] > WIDEST and hasattr(estimator, "coef_")):
             return None
         # Read here, as a hashed vocabulary may be wider than any head that is read as input.
@@ -64,17 +65,19 @@ class Projection:
 
     @property
     def note(self) -> str:
+        """What to tell the user."""
         columns, width = self.basis.shape
         return (
             f"The {width:,} sparse features were fitted in {columns:,} directions: the head's "
             "rows and the training data's main ones."
         )
 
-    def estimator(self, estimator: Any) -> Any:
-        weight, bias = self.head.weight @ self.basis.T, self.head.bias
-        return SimpleNamespace(coef_=weight, intercept_=bias.numpy(), classes_=estimator.classes_)
+    def projected_head(self) -> Head:
+        """The head on the projected features."""
+        return Head(self.head.weight @ self.basis.T, self.head.bias)
 
     def features(self, features: Any, source: str) -> Array:
+        """The user's features, projected."""
         features = features if is_sparse(features) else as_array(features, source)
         return sparse_products(features, self.basis, source)
 

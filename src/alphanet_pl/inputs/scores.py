@@ -1,6 +1,7 @@
-"""A model's scores as features: telling their kind, and turning them into logits."""
+"""The adapter for a model's scores: their logits are the features of an identity head."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -8,59 +9,95 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from alphanet_pl.bundle.classes import Classes, Label, label_from_text, plain_labels
+from alphanet_pl.bundle.classes import Label, label_from_text
+from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Shard
-from alphanet_pl.formats.arrays import as_array, label_array
-from alphanet_pl.inputs.labels import Labels, could_be_marker
+from alphanet_pl.formats.arrays import as_array
+from alphanet_pl.heads.candidates import expand_binary_head
+from alphanet_pl.inputs.given import Given, GivenHead, stated_classes
+from alphanet_pl.inputs.labels import (
+    LabelledShard,
+    Labels,
+    could_be_marker,
+    read_label_list,
+    read_labels,
+)
+from alphanet_pl.inputs.objects import as_pair, features_from
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.limits import MAX_SAMPLES
 
+Kind = Literal["logits", "probabilities", "log_probabilities"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
 
-def labels_and_counts(
-    counts: Any, classes: Iterable[Any] | None, val: Sequence[Any], size: int
-) -> tuple[list[Label], Array]:
-    """The label and the count of each of `size` classes, which `val`'s columns may name."""
-    by_label = dict(counts.items()) if hasattr(counts, "items") else None
-    keys = [] if by_label is None else _labels(by_label, "counts")
-    values = _whole_numbers(counts if by_label is None else list(by_label.values()))
-    labels = _stated(classes, size) if classes is not None else _from_columns(val, keys, size)
-    if by_label is None:
-        if len(values) != size:
-            raise InputError(
-                f"counts has {len(values):,} numbers, but the scores are of {size:,} classes. Give "
-                "one count a class, as from np.bincount(train_labels), or a dict by label."
-            )
-        return labels, values
-    rows = Classes.of(labels, "classes").encode(np.array(keys), "counts", "classes=[...]")
-    ordered = np.zeros(size, np.int64)
-    np.add.at(ordered, rows.numpy(), values)
-    return labels, ordered
+# What stands for log 0: about the log of the smallest number in single precision.
+_FLOOR = -87.0
+# Probabilities are often rounded, or stored in half precision.
+_SUM_WITHIN = 0.02
+_ROUNDING = 1e-6
+# Fewer logits than this could look like probabilities by chance.
+_ENOUGH = 12
 
 
-def _stated(classes: Iterable[Any], size: int) -> list[Label]:
-    labels = _labels(classes, "classes")
-    if len(labels) != size:
+def given_scores(
+    pairs: Mapping[str, Any], counts: Any, kind: Kind | Literal["auto"], classes: Any, few: Any
+) -> tuple[Given, Kind]:
+    """Read `(scores, labels)` for "val" and perhaps "test". Also returns the scores' kind."""
+    val = _scores(pairs["val"], "val", None)
+    found, columns = kind_of(val) if kind == "auto" else kind, val.shards[0].names
+    identity = np.eye(val.width, dtype=np.float32)
+    head = expand_binary_head(Head.from_arrays(identity, None, "the scores"))
+    amounts = _read_counts(counts, head.classes)
+    parts = {}
+    for part, pair in pairs.items():
+        logits = as_logits(val if part == "val" else _scores(pair, part, columns), found)
+        parts[part] = [LabelledShard(logits.shards[0], read_labels(pair[1], part))]
+    stated = stated_classes(classes)
+    if stated and len(stated.values) != head.classes:
         raise InputError(
-            f"classes lists {len(labels):,} labels, but the scores are of {size:,} classes. "
-            "List the label of each column, in order."
+            f"classes lists {len(stated.values):,} labels, but the scores are of "
+            f"{head.classes:,} classes. List the label of each column, in order."
         )
-    return labels
+    labels = _column_labels(pairs["val"][0], amounts, parts["val"][0].labels, head.classes)
+    own = GivenHead(head, "the head", labels, feature_names=columns)
+    notes = [f"The scores were read as {found.replace('_', '-')}."] if kind == "auto" else []
+    return Given(parts, own, stated, few=few, counts=amounts, notes=notes), found
 
 
-def _from_columns(val: Sequence[Any], keys: list[Label], size: int) -> list[Label]:
-    """A table's column names if every label is among them, and else the columns' numbers."""
-    scores, labels = val
+def _scores(pair: Any, part: str, names: Sequence[str] | None) -> Features:
+    scores, _ = as_pair(pair, part, "scores")
+    # A column of fractions is a class's scores even if the class is named like an id.
+    types = scores.dtypes if hasattr(scores, "iloc") and scores.ndim == 2 else ()
+    width = sum(each.kind == "f" for each in types) or None
+    features = features_from(as_columns(scores), names, width)
+    return Features([replace(shard, source=part) for shard in features.shards])
+
+
+def _column_labels(
+    scores: Any, counts: Array | Mapping[Label, int], val: Labels, size: int
+) -> list[Label] | None:
+    """A table's column names, if they are labels: if every label in use is among them."""
     names = [str(name) for name in getattr(scores, "columns", ())]
-    seen = Labels.of(label_array(labels, "val"), "val").distinct
-    used = keys or [label for label in seen if label is not None and not could_be_marker(label)]
-    if used and len(names) == size and {*map(str, used)} <= {*names}:
-        return [label_from_text(name) if isinstance(used[0], int) else name for name in names]
-    return list(range(size))
+    seen = [label for label in val.distinct if label is not None and not could_be_marker(label)]
+    used = list(counts) if isinstance(counts, Mapping) else seen
+    if not used or len(names) != size or not {*map(str, used)} <= {*names}:
+        return None
+    labels = [label_from_text(name) if isinstance(used[0], int) else name for name in names]
+    return None if labels == list(range(size)) else labels
 
 
-def _labels(values: Iterable[Any], source: str) -> list[Label]:
-    return plain_labels(as_array(list(values), source), source).tolist()
+def _read_counts(counts: Any, size: int) -> Array | Mapping[Label, int]:
+    if hasattr(counts, "items"):
+        by_label = dict(counts.items())
+        labels = read_label_list(list(by_label), "counts")
+        return dict(zip(labels, _whole_numbers(list(by_label.values())).tolist(), strict=True))
+    values = _whole_numbers(counts)
+    if len(values) != size:
+        raise InputError(
+            f"counts has {len(values):,} numbers, but the scores are of {size:,} classes. Give "
+            "one count a class, as from np.bincount(train_labels), or a dict by label."
+        )
+    return values
 
 
 def _whole_numbers(counts: Any) -> Array:
@@ -78,20 +115,8 @@ def _whole_numbers(counts: Any) -> Array:
     return values.astype(np.int64)
 
 
-Kind = Literal["logits", "probabilities", "log_probabilities"]
-KINDS: tuple[Kind, ...] = get_args(Kind)
-
-# What stands for log 0: about the log of the smallest number in single precision.
-_FLOOR = -87.0
-# Probabilities are often rounded, or stored in half precision.
-_SUM_WITHIN = 0.02
-_ROUNDING = 1e-6
-# Fewer logits than this could look like probabilities by chance.
-_ENOUGH = 12
-
-
 def as_columns(scores: Any) -> Any:
-    """One score a sample becomes a column. A table stays one, as its columns have names."""
+    """The scores with two axes. A table stays one, as its columns have names."""
     if hasattr(scores, "columns"):
         return scores
     array = as_array(scores, "the scores")
@@ -117,7 +142,7 @@ def kind_of(scores: Features) -> Kind:
 
 
 def as_logits(scores: Features, kind: str) -> Features:
-    """One column scores the second of two classes, and stays one column."""
+    """Scores of this kind as logits. One column scores the second of two classes."""
     least, most = _extremes(scores)
     found = None
     if kind == "probabilities" and not (least >= 0 and most <= 1 + _ROUNDING):

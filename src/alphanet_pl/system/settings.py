@@ -9,7 +9,7 @@ from typing import Any, Literal, Self, Union, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
 
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.errors import InputError, Option, listed
 
 
 class Settings(BaseModel):
@@ -45,13 +45,14 @@ class Settings(BaseModel):
         if not problem["loc"]:
             raise InputError(reason)
         field = str(problem["loc"][0])
-        key = field if field in unprefixed else prefix + field
+        option = Option(field if field in unprefixed else prefix + field)
+        key = str(option)
         if problem["type"] == "extra_forbidden":
-            raise InputError(unknown_key(key, [prefix + name for name in cls.model_fields]))
+            raise InputError(unknown_key(key, [str(Option(prefix + n)) for n in cls.model_fields]))
         if problem["type"] == "missing" and len(problem["loc"]) == 1:
             raise InputError(f"{key} has no default. Add {key}=VALUE.")
         reason = reason.replace("Input should be", "it must be")
-        raise InputError(f"{key}={values.get(field)} is not possible: {reason}.")
+        raise InputError(f"{key}={values.get(field)} is not possible: {reason}.", option=option)
 
 
 def unknown_key(key: str, known: list[str]) -> str:
@@ -66,6 +67,7 @@ Target = dict[str, Any]
 
 def factory(config: Mapping[str, Any], key: str) -> partial[Any]:
     """The class or function, with the config's arguments. `key` is the setting, for messages."""
+    key = str(Option(key))
     if not isinstance(config, Mapping) or not isinstance(config.get(TARGET), str):
         raise InputError(f"{key}={config} names no class. Add +{key}.{TARGET}=package.Class.")
     from hydra.errors import InstantiationException
@@ -85,7 +87,7 @@ def factory(config: Mapping[str, Any], key: str) -> partial[Any]:
 
 def build(config: Mapping[str, Any], key: str, kind: type, **offered: Any) -> Any:
     """An instance of `kind`. It is given those of `offered` that it names and the config lacks."""
-    make = factory(config, key)
+    make, key = factory(config, key), str(Option(key))
     try:
         names = inspect.signature(make).parameters.keys()
         given = {k: v for k, v in offered.items() if k in names and config.get(k) is None}

@@ -1,0 +1,80 @@
+"""What the user gave, in the one form that every adapter returns and `assemble` takes.
+
+An adapter (files, arrays, tables, Pipelines, live models, scores) only reads. It passes on what
+each piece knows of its classes, and leaves their order to `class_order.resolve_classes`.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from alphanet_pl.bundle.classes import Classes, Label
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.inputs.labels import Parts, read_label_list
+from alphanet_pl.system.buffers import Array
+
+# From the classes and their splits by count, the splits that files state, if any.
+StatedSplits = Callable[[Classes, Splits], Splits | None]
+
+
+@dataclass(frozen=True)
+class ClassList:
+    """A label or a name for each row of the head, and the file or argument that lists them."""
+
+    values: Sequence[Label]
+    source: str
+
+
+def stated_classes(classes: Iterable[Any] | None) -> ClassList | None:
+    """The argument `classes=` of a public function."""
+    return None if classes is None else ClassList(read_label_list(classes, "classes"), "classes")
+
+
+@dataclass(frozen=True, eq=False)
+class GivenHead:
+    """A head, and what it knows of its rows and columns.
+
+    Attributes:
+        labels: the label of each row, as in scikit-learn's `classes_`.
+        names: what each row's class is called, as in a config's `id2label`.
+        guesses: how it was chosen. They explain any mismatch with the data.
+    """
+
+    head: Head
+    source: str
+    labels: Sequence[Label] | None = None
+    names: Sequence[str] | None = None
+    feature_names: Sequence[str] | None = None
+    notes: Sequence[str] = ()
+    guesses: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """Samples and a head that are read, but not yet matched with each other.
+
+    Attributes:
+        parts: only a model's scores come without a "train" part, and they have `counts`.
+        head: None if one is to be fitted.
+        classes: the labels that the user stated, in the head's order.
+        names: the names to show, if not the labels or the head's own.
+        few: the labels of the rare classes, as the user passed them.
+        splits: reads the splits from files.
+        counts: each class's number of training samples, by row of the head or by label, where
+            the training part does not hold them all.
+        labels_are_rows: the samples' labels are rows of the head already, as in a bundle folder.
+        feature_names: the order of the columns, where a bundle folder states it.
+    """
+
+    parts: Parts
+    head: GivenHead | None = None
+    classes: ClassList | None = None
+    names: ClassList | None = None
+    few: Iterable[Any] | None = None
+    splits: StatedSplits | None = None
+    counts: Array | Mapping[Label, int] | None = None
+    labels_are_rows: bool = False
+    feature_names: Sequence[str] | None = None
+    notes: Sequence[str] = ()
+    guesses: Sequence[str] = ()

@@ -1,0 +1,280 @@
+"""Noticing labels that do not stand for the classes that they seem to, and naming the cause."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from alphanet_pl.bundle.bundle import is_near_chance
+from alphanet_pl.bundle.classes import Classes, Label, as_it_looks, label_from_text
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Features, Samples
+from alphanet_pl.inputs.labels import LabelledShard, could_be_marker, label_counts
+from alphanet_pl.system.errors import listed
+
+_ROWS_SCORED = 2000
+_LONGEST_SLIP = 64
+# Neighbouring classes are often confused, but not three in a row and all in one direction.
+_CLASSES_THAT_SHOW_A_SLIP = 2.5
+
+
+def balanced_accuracy(head: Head, samples: Samples) -> float:
+    """The head's mean class accuracy, from 0 to 1, on a few samples of each class."""
+    if not len(samples):
+        return 0.0
+    labels, offsets = _offsets(head, samples)
+    return float(_rates(labels, offsets == 0).mean())
+
+
+def _slip(head: Head, samples: Samples) -> tuple[int, int] | None:
+    """A label and an offset, if the head predicts label + offset for a run of classes from there.
+
+    That is what a class does that only the head, or only the numbering of the labels, has.
+    """
+    labels, offsets = _offsets(head, samples)
+    spare = head.classes - int(samples.labels.max()) - 1
+    cost = 2 * _rates(labels, offsets == 0) + 0.1
+    for size in range(1, min(abs(spare), _LONGEST_SLIP) + 1):
+        offset = size if spare > 0 else -size
+        totals = torch.nn.functional.pad(
+            (_rates(labels, offsets == offset) - cost).cumsum(0), (1, 0)
+        )
+        lowest, starts = totals.cummin(0)
+        gain, end = (totals - lowest).max(0)
+        if gain > _CLASSES_THAT_SHOW_A_SLIP:
+            return int(labels.unique()[starts[end]]), offset
+    return None
+
+
+def _offsets(head: Head, samples: Samples) -> tuple[Tensor, Tensor]:
+    ranks, _ = samples.stratified_ranks()
+    rows = ranks.argsort(stable=True)[: max(_ROWS_SCORED, head.classes)]
+    scored = samples.subset(rows.sort().values)
+    return scored.labels, head.predictions(scored.features) - scored.labels
+
+
+def _rates(labels: Tensor, hits: Tensor) -> Tensor:
+    """For each class that has samples."""
+    sizes = labels.bincount()
+    return (labels.bincount(hits.double()) / sizes)[sizes > 0]
+
+
+Reading = Mapping[Label, int]
+
+
+@dataclass(frozen=True)
+class PartLabels:
+    """One part's labels, each of which is a class, a marker, or one that the head lacks."""
+
+    name: str
+    shards: Sequence[LabelledShard]
+    classes: Classes
+
+    @property
+    def is_training(self) -> bool:
+        """Whether the head is taken to have been trained on this part."""
+        return self.name == "train"
+
+    @cached_property
+    def counts(self) -> Counter[Label | None]:
+        """The number of rows of each label."""
+        return label_counts(self.shards)
+
+    @cached_property
+    def rows(self) -> Reading:
+        """The head's row for each label that has one."""
+        found = {label: self.classes.row_of(label) for label in self.counts if label is not None}
+        return {label: row for label, row in found.items() if row is not None}
+
+    @cached_property
+    def markers(self) -> list[Label | None]:
+        """The labels that mean unlabelled."""
+        return [label for label in self.counts if label not in self.rows and could_be_marker(label)]
+
+    @cached_property
+    def lacking(self) -> list[Label]:
+        """The labels that the head has no class for."""
+        known = {*self.rows, *self.markers}
+        return [label for label in self.counts if label is not None and label not in known]
+
+    @property
+    def labels(self) -> list[Label]:
+        """All labels but the markers."""
+        return [*self.rows, *self.lacking]
+
+    def share(self, labels: Iterable[Label]) -> float:
+        """The share of the labelled rows that have one of these labels."""
+        return sum(map(self.counts.__getitem__, labels)) / sum(self.counts[k] for k in self.labels)
+
+    def samples(self, reading: Reading) -> Samples:
+        """The samples, if these labels stand for these rows. Other samples are left out."""
+        pieces = []
+        for each in self.shards:
+            known = [-1 if k is None else reading.get(k, -1) for k in each.labels.distinct]
+            pieces.append(np.array(known, np.int64)[each.labels.codes])
+        rows = torch.from_numpy(np.concatenate(pieces))
+        whole = Samples(Features([each.shard for each in self.shards]), rows)
+        return whole if rows.min() >= 0 else whole.subset((rows >= 0).nonzero()[:, 0])
+
+
+@dataclass(frozen=True)
+class _OtherReading:
+    """`is_tidier` if it gives every label a row, and the plain reading does not."""
+
+    rows: Reading
+    cause: str
+    is_tidier: bool
+
+
+def find_mismatch(
+    part: PartLabels, head: Head | None, trained: Sequence[Label], rows_used: int, is_assumed: bool
+) -> str | None:
+    """The cause, if the part's labels do not stand for the classes that they seem to.
+
+    `trained` has the training labels, and `rows_used` counts the classes that any part has.
+    """
+    classes = part.classes
+    if not part.rows:
+        are_words = isinstance(label_from_text(str(part.lacking[0])), str)
+        if are_words and isinstance(classes.labels[0], int):
+            return "The labels are text, and the head's classes are numbers."
+        return "No label is one of the head's classes."
+    if cause := _misspelt(part, classes):
+        return cause
+    if head is None:
+        return _unlike_training(part, trained) if is_assumed else _too_many(part)
+    others = [*_shifted(part, classes, is_assumed), *(_ranked(part, head) if is_assumed else ())]
+    causes = (other.cause for other in others if _fits_better(part, head, other))
+    cause = next(causes, None) or _too_many(part)
+    if cause is None and is_assumed and part.is_training:
+        cause = _slipped(part, head)
+    return cause or _foreign_head(part, head, rows_used)
+
+
+def _misspelt(part: PartLabels, classes: Classes) -> str | None:
+    def letters(label: Label) -> str:
+        return as_it_looks(str(label).replace("_", " ")).casefold()
+
+    words = [label for label in part.lacking if isinstance(label, str)]
+    known = {letters(name): name for name in (*classes.names, *classes.labels)} if words else {}
+    for label in words:
+        if letters(label) in known:
+            return (
+                f"{label!r} could be the class {known[letters(label)]!r}, but is spelt otherwise."
+            )
+    return None
+
+
+def _too_many(part: PartLabels) -> str | None:
+    # Held-out data of a long tail can have many classes that training never met.
+    share = part.share(part.lacking)
+    if share > (0.5 if part.is_training else 0.9):
+        return f"The head has no class for {share:.0%} of the rows, so it is for other data."
+    return None
+
+
+def _unlike_training(part: PartLabels, training_labels: Sequence[Label]) -> str | None:
+    trained = {part.classes.row_of(label) for label in training_labels}
+    new = [label for label in part.labels if part.rows.get(label, -1) not in trained]
+    if part.share(new) > 0.9:
+        return f"{part.share(new):.0%} of the rows have a label that the training data lacks."
+    own, training = (set(_numbers(each).values()) for each in (part.labels, training_labels))
+    for shift in (-1, 1):
+        if new and len(own) > 1 and own == {number + shift for number in training}:
+            return (
+                f"The labels count from {min(own)}, and the training labels from {min(training)}."
+            )
+    return None
+
+
+def _written(markers: Iterable[Label | None]) -> list[Label]:
+    return [label for label in markers if label is not None]
+
+
+def _numbers(labels: Sequence[Label]) -> dict[Label, int]:
+    """The labels as numbers, if all of them are."""
+    plain = {label: label_from_text(str(label)) for label in labels}
+    numbers = {label: number for label, number in plain.items() if isinstance(number, int)}
+    return numbers if len(numbers) == len(plain) else {}
+
+
+def _shifted(part: PartLabels, classes: Classes, is_assumed: bool) -> Iterator[_OtherReading]:
+    numbers, first = _numbers(part.labels), classes.labels[0]
+    if not numbers or not isinstance(first, int):
+        return
+    suspected = {1: bool(part.lacking) or first not in numbers.values()}
+    suspected[-1] = bool(part.lacking) or -1 in _numbers(_written(part.markers)).values()
+    for shift in (shift for shift, is_suspected in suspected.items() if is_suspected):
+        found = {label: classes.row_of(number - shift) for label, number in numbers.items()}
+        rows = {label: row for label, row in found.items() if row is not None}
+        cause = (
+            f"The labels seem to count from {first + shift}, and the head's classes from {first}."
+        )
+        is_tidier = is_assumed and bool(part.lacking) and len(rows) == len(found)
+        yield _OtherReading(rows, cause, is_tidier)
+
+
+def _ranked(part: PartLabels, head: Head) -> Iterator[_OtherReading]:
+    """scikit-learn gives a row to each training label in turn, whatever its number."""
+    for labels in (
+        ([*part.labels], [*part.labels, *_written(part.markers)]) if part.is_training else ()
+    ):
+        numbers = _numbers(labels)
+        if len(numbers) == head.classes > len(part.rows):
+            order = sorted(numbers, key=numbers.__getitem__)
+            cause = (
+                f"The head seems to have a row for each of the training labels ({listed(order)}), "
+                "which are not row numbers."
+            )
+            yield _OtherReading({label: row for row, label in enumerate(order)}, cause, True)
+            return
+
+
+def _fits_better(part: PartLabels, head: Head, other: _OtherReading) -> bool:
+    """The head's own predictions decide, on the labels that the two readings dispute."""
+    disputed = {label: row for label, row in other.rows.items() if part.rows.get(label) != row}
+    if not disputed:
+        return False
+    theirs = balanced_accuracy(head, part.samples(disputed))
+    if all(label in part.markers for label in disputed):
+        return theirs > 0.5 or len(part.rows) == 1
+    by_luck = 1.5 / len(disputed) + 0.05
+    if theirs <= by_luck and not other.is_tidier:
+        return False
+    plain = balanced_accuracy(
+        head, part.samples({k: part.rows[k] for k in disputed if k in part.rows})
+    )
+    return theirs >= plain if other.is_tidier else theirs > 2 * plain + by_luck
+
+
+def _slipped(part: PartLabels, head: Head) -> str | None:
+    rows = {label: n for label, n in _numbers(part.labels).items() if 0 <= n < 2 * head.classes}
+    if not rows or max(rows.values()) == head.classes - 1:
+        return None
+    found = _slip(head, part.samples(rows))
+    if found is None:
+        return None
+    label, offset = found
+    return (
+        f"From about label {label} on, the head predicts the row {abs(offset)} "
+        f"{'after' if offset > 0 else 'before'} each label's own, so the "
+        f"{'labels were numbered' if offset > 0 else 'head was trained'} without some class."
+    )
+
+
+def _foreign_head(part: PartLabels, head: Head, rows_used: int) -> str | None:
+    is_mostly_unused = part.is_training and 2 * rows_used < head.classes
+    if not is_mostly_unused and part.share(part.lacking) <= (0 if part.is_training else 0.2):
+        return None
+    accuracy, chance = balanced_accuracy(head, part.samples(part.rows)), 1 / head.classes
+    if not is_near_chance(accuracy, head.classes):
+        return None
+    return (
+        f"The labels name {len(part.labels):,} classes and the head has {head.classes:,}. Where "
+        f"they match, its mean class accuracy is {accuracy:.1%}, and chance is {chance:.1%}, so "
+        "the head seems to be for other data."
+    )
