@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from alphanet_pl.methods import stack
 from alphanet_pl.methods.built_in import StackSettings
-from alphanet_pl.methods.stack import fit_stack
+from alphanet_pl.methods.stack import base_models
+from alphanet_pl.methods.stack.stacking import fit_stack
 from alphanet_pl.system.allocator import keep_freed_memory
 from benchmarks.bundles import print_header, print_row, real_bundles
 
@@ -19,18 +19,21 @@ def without(*names):
 
 
 def toward_zero(problem):
-    with patch.object(stack, "REFIT_PULL", 0.0), patch.object(stack, "REFIT_PENALTY", 0.1):
+    with (
+        patch.object(base_models, "REFIT_ANCHOR_LENGTH", 0.0),
+        patch.object(base_models, "REFIT_PENALTY", 0.1),
+    ):
         return fit_stack(problem, StackSettings())
 
 
 VARIANTS = {
     "stack": without(),
-    "without the refits": without(stack.REFIT, stack.TRAINING_REFIT),
-    "without the refit on training data": without(stack.TRAINING_REFIT),
+    "without the refits": without(base_models.REFIT, base_models.TRAINING_REFIT),
+    "without the refit on training data": without(base_models.TRAINING_REFIT),
     "with the refit drawn toward zero": toward_zero,
-    "without the discriminants": without(*stack.SHRINKAGES),
-    "without the neighbours' rows": without(stack.NEIGHBOURS),
-    "without the input's rows": without(stack.OWN_ROW, stack.NEIGHBOURS),
+    "without the discriminants": without(*base_models.SHRINKAGES),
+    "without the neighbours' rows": without(base_models.NEIGHBOURS),
+    "without the input's rows": without(base_models.OWN_ROW, base_models.NEIGHBOURS),
     "with the default mix": lambda problem: fit_stack(problem, StackSettings(penalty=1e6)),
 }
 

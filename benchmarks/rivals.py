@@ -1,6 +1,6 @@
 """Published corrections that are not in the product, tuned with the data and folds that stack has.
 
-A rival maps a stage's samples to its candidates, each a function from features to scores. Every
+A rival maps a training's samples to its candidates, each a function from features to scores. Every
 candidate is scored on the three validation folds that it was fitted without. The best, with a
 multiple of the log counts added if the rival is given one, is fitted again on all samples.
 """
@@ -11,11 +11,11 @@ from torch.nn import functional
 
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.evaluation.accuracy import objective_value
-from alphanet_pl.methods.linear.cross_fitting import Pool
-from alphanet_pl.methods.linear.solver import FLOOR, Design, Regression
-from alphanet_pl.methods.linear.terms import unit_rows, without_bias
-from alphanet_pl.methods.selection.prior import log_counts
-from alphanet_pl.methods.selection.tuning import best_classes
+from alphanet_pl.methods.linear.cross_fitting import CrossFitData
+from alphanet_pl.methods.linear.solver import LOG_FLOOR, DesignMatrix, SoftmaxRegression
+from alphanet_pl.methods.linear.terms import unit_discriminant_rows, without_bias
+from alphanet_pl.methods.selection.prior import centred_log_counts
+from alphanet_pl.methods.selection.tuning import predict_with_offsets
 
 STRENGTHS = [step / 10 for step in range(-20, 16)]
 STOPS = (10, 30, 100, 300)
@@ -25,28 +25,32 @@ def all_rows(samples):
     return samples.features.rows(torch.arange(len(samples)))
 
 
-def logit_adjustment(pool, stage):
-    return {"as it is": pool.problem.head.scores}
+def logit_adjustment(data, training):
+    return {"as it is": data.problem.head.scores}
 
 
-def refit(pool, stage):
+def refit(data, training):
     """Balanced softmax (Ren et al. 2020) on every sample, with far more passes than ours takes."""
-    design = Design.of(stage.samples, pool.space, stage.means, cap=len(stage.samples))
-    head, found = without_bias(12 * unit_rows(stage.means, pool.spectrum)), {}
-    weights, offsets = torch.ones(len(stage.counts)), stage.counts.log().clamp(min=FLOOR)
+    design = DesignMatrix.build(
+        training.samples, data.scaler, training.means, cap=len(training.samples)
+    )
+    head, found = without_bias(12 * unit_discriminant_rows(training.means, data.covariance)), {}
+    weights, offsets = torch.ones(len(training.counts)), training.counts.log().clamp(min=LOG_FLOOR)
     for penalty in (1.0, 0.3, 0.1, 0.03, 0.01):
-        head = Regression(design, pool.spectrum, penalty, weights, offsets).solve(head, 16)
-        found[penalty] = pool.space.out_of(head).scores
+        head = SoftmaxRegression(design, data.covariance, penalty, weights, offsets).solve(head, 16)
+        found[penalty] = data.scaler.inverse_transform_head(head).scores
     return found
 
 
-def gda(pool, stage):
+def gda(data, training):
     """The head plus a shrunk linear discriminant (Wang et al. 2024)."""
-    own, spectrum, found = pool.problem.head, pool.spectrum, {}
-    probe = all_rows(pool.problem.train.subset(torch.arange(0, len(pool.problem.train), 20)))
+    own, covariance, found = data.problem.head, data.covariance, {}
+    probe = all_rows(data.problem.train.subset(torch.arange(0, len(data.problem.train), 20)))
     for shrinkage in (0.1, 0.4, 0.8):
-        rows = spectrum.solve(stage.means, 1 - shrinkage, shrinkage * spectrum.mean)
-        lda = pool.space.out_of(Head(rows, -(rows * stage.means).sum(dim=1) / 2))
+        rows = covariance.solve(training.means, 1 - shrinkage, shrinkage * covariance.mean_variance)
+        lda = data.scaler.inverse_transform_head(
+            Head(rows, -(rows * training.means).sum(dim=1) / 2)
+        )
         unit = float(own.scores(probe).std(dim=1).mean() / lda.scores(probe).std(dim=1).mean())
         for alpha in (0.25, 0.5, 1, 2, 4):
             # At the head's own scale, on which the strengths of the log counts are set.
@@ -56,31 +60,31 @@ def gda(pool, stage):
     return found
 
 
-def marc(pool, stage):
+def marc(data, training):
     """a z + b ‖w‖ (Wang et al. 2022)."""
-    norms = pool.problem.head.weight.norm(dim=1)
-    return _trained(pool, stage, lambda z, x, a, b, v: (1 + a) * z + b * norms)
+    norms = data.problem.head.weight.norm(dim=1)
+    return _trained(data, training, lambda z, x, a, b, v: (1 + a) * z + b * norms)
 
 
-def disalign(pool, stage):
+def disalign(data, training):
     """(1 + s a) z + s b, with s = sigmoid(v x + c) (Zhang et al. 2021)."""
 
     def scores(z, x, a, b, v):
-        s = (pool.space.features(x) @ v[:-1] + v[-1]).sigmoid()[:, None]
+        s = (data.scaler.transform(x) @ v[:-1] + v[-1]).sigmoid()[:, None]
         return z + s * (a * z + b)
 
-    return _trained(pool, stage, scores)
+    return _trained(data, training, scores)
 
 
-def _trained(pool, stage, scores):
+def _trained(data, training, scores):
     """With loss weights n^-1.2, at two rates and four lengths.
 
     The head has seen the training samples, so validation samples alone are a candidate too.
     """
-    head, found = pool.problem.head, {}
-    features, labels = all_rows(stage.samples), stage.samples.labels
+    head, found = data.problem.head, {}
+    features, labels = all_rows(training.samples), training.samples.labels
     frozen = head.scores(features)
-    for first in (0, len(pool.problem.train)):
+    for first in (0, len(data.problem.train)):
         chances = labels[first:].bincount()[labels[first:]].double() ** -1.2
         for rate in (0.005, 0.05):
             sizes = (head.classes, head.classes, head.width + 1)
@@ -101,15 +105,19 @@ def _trained(pool, stage, scores):
 
 class Tuned:
     def __init__(self, problem, rival):
-        pool, self._logs, self._labels = Pool(problem), log_counts(problem), problem.val.labels
-        *folds, self._candidates = (rival(pool, stage) for stage in pool.stages())
+        data, self._logs, self._labels = (
+            CrossFitData(problem),
+            centred_log_counts(problem),
+            problem.val.labels,
+        )
+        *folds, self._candidates = (rival(data, training) for training in data.training_sets())
         features, self._trials = all_rows(problem.val), {}
         for key in self._candidates:
             trials = torch.empty(len(STRENGTHS), len(features), dtype=torch.long)
             for index, candidates in enumerate(folds):
-                held = pool.fold == index
+                held = data.fold == index
                 scores = candidates[key](features[held])
-                trials[:, held] = best_classes(scores, self._logs, STRENGTHS)
+                trials[:, held] = predict_with_offsets(scores, self._logs, STRENGTHS)
             self._trials[key] = trials
 
     def scores(self, features, objective, *, with_prior=True):

@@ -15,7 +15,7 @@ from alphanet_pl.methods.alphanet import network
 from alphanet_pl.methods.alphanet.datamodule import RhoSampler, ScoredFeatures
 from alphanet_pl.methods.alphanet.frozen_head import find_neighbours
 from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
-from alphanet_pl.methods.alphanet.training import apply_network, module_of
+from alphanet_pl.methods.alphanet.training import apply_network, build_module
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.system.products import gathered_sums, inner_products, weighted_sums
 from tests.plain import PlainAlphaNet, train_plainly
@@ -26,7 +26,7 @@ seeds = st.integers(0, 10_000)
 
 def module_and_plain(problem, settings):
     neighbours = find_neighbours(problem, settings)
-    module = module_of(ScoredFeatures(problem, settings), settings)
+    module = build_module(ScoredFeatures(problem, settings), settings)
     module.log = lambda *_, **__: None
     plain = PlainAlphaNet(
         problem.head.weight,

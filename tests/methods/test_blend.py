@@ -63,7 +63,7 @@ def test_drawn_rivals_give_the_fit_that_all_rivals_give(monkeypatch):
         return log_loss(toy.parts["val"][1], found.predict_proba(toy.parts["val"][0]))
 
     drawn = loss()
-    monkeypatch.setattr("alphanet_pl.methods.linear.sampled_softmax.RIVALS", 300)
+    monkeypatch.setattr("alphanet_pl.methods.linear.sampled_softmax.SAMPLED_CLASSES", 300)
     assert drawn == pytest.approx(loss(), rel=0.03)
 
 

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 
 from alphanet_pl import correct
-from alphanet_pl.methods.linear.cross_fitting import Pool
-from alphanet_pl.methods.linear.sampled_softmax import RIVALS, draw_rivals
-from alphanet_pl.methods.linear.solver import Design, class_cap
-from alphanet_pl.methods.selection.tuning import best_classes
+from alphanet_pl.methods.linear.cross_fitting import CrossFitData
+from alphanet_pl.methods.linear.sampled_softmax import SAMPLED_CLASSES, sample_negative_classes
+from alphanet_pl.methods.linear.solver import DesignMatrix, class_cap
+from alphanet_pl.methods.selection.tuning import predict_with_offsets
 
 
 @pytest.mark.parametrize(
@@ -35,18 +35,18 @@ def test_the_cap_is_the_largest_that_fits(counts, rows):
 
 
 def test_capped_rows_keep_their_classes_means(toy):
-    pool = Pool(toy.problem())
-    design = Design.of(pool.training.samples, pool.space, pool.training.means, cap=10)
-    assert design.counts.tolist() == pool.training.counts.clamp(max=10).tolist()
+    data = CrossFitData(toy.problem())
+    design = DesignMatrix.build(data.train_only.samples, data.scaler, data.train_only.means, cap=10)
+    assert design.counts.tolist() == data.train_only.counts.clamp(max=10).tolist()
     means = [design.features[design.labels == c, :-1].mean(dim=0) for c in range(12)]
-    torch.testing.assert_close(torch.stack(means), pool.training.means)
+    torch.testing.assert_close(torch.stack(means), data.train_only.means)
 
 
 def test_rivals_stand_for_all_classes_even_under_other_scores():
     generator = torch.Generator().manual_seed(0)
     scores, others = torch.randn(2, 1, 500, generator=generator).expand(-1, 2000, -1)
-    rivals, log_weights = draw_rivals(2 * scores, torch.full((2000,), 7), generator)
-    assert rivals.shape == (2000, RIVALS)
+    rivals, log_weights = sample_negative_classes(2 * scores, torch.full((2000,), 7), generator)
+    assert rivals.shape == (2000, SAMPLED_CLASSES)
     assert (rivals[:, 0] == 7).all()
     estimates = (others.gather(1, rivals) + log_weights).exp().sum(dim=1)
     assert float(estimates.mean()) == pytest.approx(float(others[0].exp().sum()), rel=0.04)
@@ -61,4 +61,4 @@ def test_best_classes_equal_an_argmax_for_each_amount(seed, count):
         list(range(-3, count - 3)),
     )
     expected = torch.stack([(scores + amount * offsets).argmax(dim=1) for amount in amounts])
-    assert torch.equal(best_classes(scores, offsets, amounts), expected)
+    assert torch.equal(predict_with_offsets(scores, offsets, amounts), expected)

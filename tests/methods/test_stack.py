@@ -11,7 +11,7 @@ from alphanet_pl.bundle.samples import Features, Samples, Shard
 from alphanet_pl.evaluation.objectives import MEASURE_OF
 from alphanet_pl.methods.built_in import METHODS, StackSettings
 from alphanet_pl.methods.fitting import fit_method
-from alphanet_pl.methods.linear.cross_fitting import Pool
+from alphanet_pl.methods.linear.cross_fitting import CrossFitData
 from benchmarks.bundles import real_bundle
 from tests.toy import Toy, all_rows
 
@@ -66,14 +66,14 @@ def test_held_out_figures_are_at_chance_on_noise_that_the_saved_head_has_learnt(
 
 
 def test_a_stage_has_the_samples_and_means_of_its_folds_alone(toy):
-    pool = Pool(toy.problem())
-    size = len(pool.problem.train)
-    for index, stage in enumerate(pool.stages()):
-        added = stage.samples.features.selection[size:] - size
-        assert torch.equal(added, (pool.fold != index).nonzero()[:, 0])
-        features = pool.space.features(all_rows(stage.samples))
-        means = torch.stack([features[stage.samples.labels == c].mean(dim=0) for c in range(12)])
-        torch.testing.assert_close(stage.means, means, atol=1e-5, rtol=0)
+    data = CrossFitData(toy.problem())
+    size = len(data.problem.train)
+    for index, training in enumerate(data.training_sets()):
+        added = training.samples.features.selection[size:] - size
+        assert torch.equal(added, (data.fold != index).nonzero()[:, 0])
+        features = data.scaler.transform(all_rows(training.samples))
+        means = torch.stack([features[training.samples.labels == c].mean(dim=0) for c in range(12)])
+        torch.testing.assert_close(training.means, means, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("kept", [0, 5, 29])
@@ -116,7 +116,10 @@ def test_wide_features_take_the_randomised_covariance(toy):
         problem, train=train, val=val, head=replace(problem.head, weight=problem.head.weight @ lift)
     )
     torch.testing.assert_close(
-        Pool(wide).spectrum.values[:8], Pool(problem).spectrum.values, rtol=0.01, atol=0
+        CrossFitData(wide).covariance.values[:8],
+        CrossFitData(problem).covariance.values,
+        rtol=0.01,
+        atol=0,
     )
     narrow_accuracy, wide_accuracy = (
         each.evaluate(fit_method(each, StackSettings(refit_samples=0)).held_out, each.val).accuracy

@@ -17,29 +17,38 @@ from alphanet_pl.methods.built_in import (
     TauNormSettings,
 )
 from alphanet_pl.methods.interface import Fit, Problem
-from alphanet_pl.methods.linear.terms import never_predicting
+from alphanet_pl.methods.linear.terms import suppress_classes
 from alphanet_pl.methods.selection.tuning import (
-    absent_notes,
-    best_classes,
+    absent_class_notes,
     best_trial,
     default_note,
+    predict_candidates,
+    predict_with_offsets,
     rescoring,
-    trials_of,
     why_not_tunable,
 )
 
 TAUS = [step / 10 for step in range(31)]
 DEFAULT_TAU = 1.0
 _SHIFTS_TRIED = 200
+NORM_TAUS = [step / 10 for step in range(21)]
+DEFAULT_NORM_TAU = 1.0
+LWS_STEPS = [10, 20, 50, 100, 200, 400]
+_LWS_BATCH = 512
+_LWS_RATE = 0.01
+_LINEAR_NCM = (
+    "This is the linear form of NCM: the class means are those of centred, normalised features, "
+    "as published, but a new sample is divided by the mean training length and not by its own."
+)
 
 
 def fit_shift(problem: Problem, settings: ShiftSettings) -> Fit:
     """Add one constant to every rare bias."""
     problem.require_few_and_base("shift")
-    amount, notes, lack = settings.amount, [], why_not_tunable(problem)
-    if amount is None and lack:
+    amount, notes, untunable = settings.amount, [], why_not_tunable(problem)
+    if amount is None and untunable:
         amount = float(problem.rarity[problem.splits.few].mean()) / settings.score_scale
-        notes = [default_note(lack, "method.amount", amount)]
+        notes = [default_note(untunable, "method.amount", amount)]
     elif amount is None:
         assert problem.val is not None
         amount = _best_shift(problem, problem.val)
@@ -70,57 +79,52 @@ def fit_logit_adjust(problem: Problem, settings: LogitAdjustSettings) -> Fit:
         problem.require_few_and_base("rare-only logit_adjust")
     classes = problem.splits.masks["few" if settings.rare_only else "overall"]
     offsets = problem.rarity * classes / settings.score_scale
-    tau, notes, trials, lack = settings.tau, [], None, why_not_tunable(problem)
-    if tau is None and lack:
-        tau, notes = DEFAULT_TAU, [default_note(lack, "method.tau", DEFAULT_TAU)]
+    tau, notes, trials, untunable = settings.tau, [], None, why_not_tunable(problem)
+    if tau is None and untunable:
+        tau, notes = DEFAULT_TAU, [default_note(untunable, "method.tau", DEFAULT_TAU)]
     elif tau is None:
         assert problem.val is not None
-        predict = partial(best_classes, offsets=offsets.to(problem.resources.device), amounts=TAUS)
-        trials = trials_of(problem, problem.val, problem.head, predict)
+        predict = partial(
+            predict_with_offsets, offsets=offsets.to(problem.resources.device), amounts=TAUS
+        )
+        trials = predict_candidates(problem, problem.val, problem.head, predict)
         tau = TAUS[best_trial(trials, problem.val.labels, problem.tuning_objective)]
     head = problem.head.plus(classes.nonzero()[:, 0], bias=tau * offsets[classes])
     return Fit(head, {"tau": tau}, notes, trials=trials)
 
 
-NORM_TAUS = [step / 10 for step in range(21)]
-DEFAULT_NORM_TAU = 1.0
-LWS_STEPS = [10, 20, 50, 100, 200, 400]
-_LWS_BATCH = 512
-_LWS_RATE = 0.01
-
-
 def fit_tau_norm(problem: Problem, settings: TauNormSettings) -> Fit:
-    """w / ‖w‖^τ, with the bias dropped."""
+    """Replace each row w by w / ‖w‖^τ, and drop the bias (Kang et al. 2020)."""
     weight, no_bias = problem.head.weight, torch.zeros_like(problem.head.bias)
     norms = weight.norm(dim=1)
     norms = norms.where(norms > 0, 1)
-    tau, notes, trials, lack = settings.tau, [], None, why_not_tunable(problem)
-    if tau is None and lack:
-        tau, notes = DEFAULT_NORM_TAU, [default_note(lack, "method.tau", DEFAULT_NORM_TAU)]
+    tau, notes, trials, untunable = settings.tau, [], None, why_not_tunable(problem)
+    if tau is None and untunable:
+        tau, notes = DEFAULT_NORM_TAU, [default_note(untunable, "method.tau", DEFAULT_NORM_TAU)]
     elif tau is None:
         assert problem.val is not None
         on_device = norms.to(problem.resources.device)
         predict = rescoring([partial(torch.div, other=on_device**each) for each in NORM_TAUS])
-        trials = trials_of(problem, problem.val, Head(weight, no_bias), predict)
+        trials = predict_candidates(problem, problem.val, Head(weight, no_bias), predict)
         tau = NORM_TAUS[best_trial(trials, problem.val.labels, problem.tuning_objective)]
     return Fit(Head(weight / norms[:, None] ** tau, no_bias), {"tau": tau}, notes, trials=trials)
 
 
 def fit_lws(problem: Problem, settings: LwsSettings) -> Fit:
-    """One learned factor for each class's weight and bias, from class-balanced batches."""
+    """Learn one factor for each class's row and bias, from class-balanced batches."""
     stops = [settings.steps] if settings.steps else LWS_STEPS
     scales = problem.resources.cache.shared(
         "lws",
         lambda: _learn_scales(problem, stops, settings.score_scale),
         (problem.train.digest, problem.head.digest, problem.seed, settings),
     )
-    index, notes, trials, lack = len(stops) - 1, [], None, why_not_tunable(problem)
-    if len(stops) > 1 and lack:
-        notes = [default_note(lack, "method.steps", stops[index])]
+    index, notes, trials, untunable = len(stops) - 1, [], None, why_not_tunable(problem)
+    if len(stops) > 1 and untunable:
+        notes = [default_note(untunable, "method.steps", stops[index])]
     elif len(stops) > 1:
         assert problem.val is not None
         predict = rescoring([partial(torch.mul, other=each) for each in scales])
-        trials = trials_of(problem, problem.val, problem.head, predict)
+        trials = predict_candidates(problem, problem.val, problem.head, predict)
         index = best_trial(trials, problem.val.labels, problem.tuning_objective)
     chosen = scales[index].cpu()
     head = Head(problem.head.weight * chosen[:, None], problem.head.bias * chosen)
@@ -148,20 +152,15 @@ def _learn_scales(problem: Problem, stops: list[int], score_scale: float) -> lis
     return snapshots
 
 
-NOTE = (
-    "This is the linear form of NCM: the class means are those of centred, normalised features, "
-    "as published, but a new sample is divided by the mean training length and not by its own."
-)
-
-
 def fit_ncm(problem: Problem, settings: NcmSettings) -> Fit:
+    """Make the head that predicts the nearest class mean."""
     key = ("ncm", problem.train.digest, problem.head.classes)
-    head = Head(**problem.resources.cache.stored(key, lambda: _head(problem)))
-    notes = [NOTE, *absent_notes(problem.counts)]
-    return Fit(never_predicting(head, problem.counts == 0), notes=notes)
+    head = Head(**problem.resources.cache.stored(key, lambda: _nearest_mean_head(problem)))
+    notes = [_LINEAR_NCM, *absent_class_notes(problem.counts)]
+    return Fit(suppress_classes(head, problem.counts == 0), notes=notes)
 
 
-def _head(problem: Problem) -> dict[str, torch.Tensor]:
+def _nearest_mean_head(problem: Problem) -> dict[str, torch.Tensor]:
     train, counts = problem.train, problem.counts
     centre = (counts.double() @ problem.means / len(train)).float()
     sums = torch.zeros_like(problem.means)

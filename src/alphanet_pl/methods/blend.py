@@ -16,21 +16,58 @@ from alphanet_pl.bundle.samples import BalancedDraw, Samples, ranks_in_class
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.methods.built_in import BlendSettings
 from alphanet_pl.methods.interface import Fit, Problem
-from alphanet_pl.methods.linear.covariance import within_class_covariance
-from alphanet_pl.methods.linear.sampled_softmax import draw_rivals, fit_in_rounds
+from alphanet_pl.methods.linear.feature_statistics import within_class_covariance
+from alphanet_pl.methods.linear.sampled_softmax import fit_with_resampling, sample_negative_classes
 from alphanet_pl.methods.linear.solver import class_cap
 from alphanet_pl.methods.linear.terms import Term
 from alphanet_pl.system.cache import digest_of
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, Option
 from alphanet_pl.system.products import inner_products
 
 SHRINKAGE = 0.1
 MAX_WIDTH = 16_384
-_PROBE_ROWS = 4_000
+_BASE_ROWS = 4_000
+CONSTANT = "constant"
+OWN_ROW = "own row"
+_MOST_ROWS, _MOST_SCORES = 10_000, 2**24
+# Shared coefficients, a bias and an own-row gain for each class, and the log of the scale.
+Parameters = tuple[Tensor, Tensor, Tensor]
+_ITERATIONS = 100
+_FIRST_SCALE = 3.0
+# Keeps the scale finite when validation data is separable, and positive when it is noise.
+_SCALE_PENALTY = 0.5
+POOLED = (
+    "Blend was fitted on the validation samples, and rare ones count in their classes' means, so "
+    "its validation figures are optimistic; its test figures are not."
+)
+WITHOUT_VALIDATION = (
+    "There is no validation data with rare and base classes, so blend used a fixed step: each "
+    "rare class's weights moved a quarter of the way to those that its mean feature suggests, with "
+    "logit adjustment. The cost to base classes could not be measured beforehand."
+)
+_DEFAULT_MOVE = 0.25
+_DEFAULT_TAU = 0.5
+_INTRUSION_QUANTILE = 0.95
+
+
+def fit_blend(problem: Problem, settings: BlendSettings) -> Fit:
+    """Move the rare classes' rows, by coefficients that are fitted to validation data."""
+    problem.require_few_and_base("blend")
+    statistics, val = training_statistics(problem), problem.val
+    if val is None or not problem.splits.has_both_sides(val.labels):
+        return _without_validation(problem, statistics, settings.score_scale)
+
+    is_few = problem.splits.masks["few"][val.labels]
+    pooled = val.subset(is_few.nonzero()[:, 0]) if settings.pool_val is not False else None
+    found = directions(problem, statistics, pooled)
+    names = [direction.name for direction in found]
+    coefficients, sizes = fit_coefficients(val, problem.splits, statistics, found, settings)
+    head = move_rare_rows(problem, statistics, found, coefficients / sizes)
+    return Fit(head, notes=[POOLED] if pooled else [], coefficients=coefficients, terms=names)
 
 
 @dataclass(frozen=True)
-class Metric:
+class Whitening:
     """A within-class covariance shrunk toward the identity, as its Cholesky factor.
 
     `transfer` writes each rare class's mean as a ridge combination of the base classes' means.
@@ -41,52 +78,61 @@ class Metric:
     transfer: Float[Tensor, "few base"]
 
     def whiten(self, centred: Float[Tensor, "n width"]) -> Float[Tensor, "n width"]:
+        """Transform centred features so that the covariance is the identity."""
         return _whiten(self.factor, centred)
 
     def rows(self, whitened: Float[Tensor, "n width"]) -> Float[Tensor, "n width"]:
-        """Rows whose product with centred features is the inner product after whitening."""
+        """Find rows whose product with centred features is the inner product after whitening."""
         return torch.linalg.solve_triangular(self.factor, whitened, upper=False, left=False)
 
 
 @dataclass(frozen=True)
-class Statistics:
-    """`head` acts on centred features, and its scores are the input's, centred, over `unit`."""
+class TrainingStatistics:
+    """What blend takes from the training data.
+
+    `head` acts on centred features, and its scores are the input's, centred, over `unit`. A rare
+    class is `movable` if it has samples.
+    """
 
     centre: Float[Tensor, " width"]
     head: Head
     unit: float
-    metric: Metric
-    base_probe: Float[Tensor, "probe width"]
+    whitening: Whitening
+    base_features: Float[Tensor, "base_features width"]
     movable: Bool[Tensor, " few"]
 
 
-def training_statistics(problem: Problem) -> Statistics:
+def training_statistics(problem: Problem) -> TrainingStatistics:
+    """Compute the statistics, or take them from the cache."""
     if problem.head.width > MAX_WIDTH:
         raise InputError(
             f"blend holds a width × width matrix, and {problem.train.features.source} has width "
-            f"{problem.head.width:,}, above its limit of {MAX_WIDTH:,}. Use method=stack."
+            f"{problem.head.width:,}, above its limit of {MAX_WIDTH:,}. "
+            f"Use {Option('method', 'stack')}."
         )
     version = (problem.train.digest, problem.head.digest, digest_of(problem.splits.few))
     return problem.resources.cache.shared("blend", lambda: _statistics(problem), version)
 
 
-def _statistics(problem: Problem) -> Statistics:
+def _statistics(problem: Problem) -> TrainingStatistics:
     base, means = problem.splits.base, problem.means.float()
     centre = means[base].mean(dim=0)
     generator = np.random.default_rng(0)
-    probe_rows = BalancedDraw(problem.train.labels, base)(_PROBE_ROWS, generator)
-    probe = problem.train.features.rows(probe_rows) - centre
+    base_rows = BalancedDraw(problem.train.labels, base)(_BASE_ROWS, generator)
+    base_features = problem.train.features.rows(base_rows) - centre
 
     weight = problem.head.weight - problem.head.weight[base].mean(dim=0)
     bias = problem.head.bias + problem.head.weight @ centre
     bias = bias - bias[base].mean()
-    unit = float(Head(weight, bias).scores(probe[:1000]).double().std()) or 1.0
+    unit = float(Head(weight, bias).scores(base_features[:1000]).double().std()) or 1.0
 
     covariance = within_class_covariance(problem.train, len(means), problem.resources.cache)
     has_mean = problem.counts > 0
-    metric = _metric(problem, covariance, (means - centre) * has_mean[:, None])
+    whitening = _fit_whitening(problem, covariance, (means - centre) * has_mean[:, None])
     movable = has_mean[problem.splits.few]
-    return Statistics(centre, Head(weight / unit, bias / unit), unit, metric, probe, movable)
+    return TrainingStatistics(
+        centre, Head(weight / unit, bias / unit), unit, whitening, base_features, movable
+    )
 
 
 def _whiten(factor: Tensor, centred: Tensor) -> Tensor:
@@ -100,16 +146,14 @@ def _ridged(matrix: Tensor, keep: float, ridge: float) -> Tensor:
     return torch.linalg.cholesky_ex(ridged).L
 
 
-def _metric(problem: Problem, covariance: Tensor, means: Tensor) -> Metric:
+def _fit_whitening(problem: Problem, covariance: Tensor, means: Tensor) -> Whitening:
     factor = _ridged(covariance, 1 - SHRINKAGE, SHRINKAGE)
     whitened = _whiten(factor, means).contiguous()
     base, few = whitened[problem.splits.base], whitened[problem.splits.few]
     gram_factor = _ridged(inner_products(base, base), keep=1.0, ridge=1.0)
-    return Metric(factor, whitened, torch.cholesky_solve(inner_products(base, few), gram_factor).T)
-
-
-CONSTANT = "constant"
-OWN_ROW = "own row"
+    return Whitening(
+        factor, whitened, torch.cholesky_solve(inner_products(base, few), gram_factor).T
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -124,8 +168,13 @@ class Direction(Term):
     left_out: Float[Tensor, " rare_samples"] | None = None
 
 
-def directions(problem: Problem, statistics: Statistics, pooled: Samples | None) -> list[Direction]:
-    """`pooled` holds the rare validation samples, if they are to count in their classes' means."""
+def directions(
+    problem: Problem, statistics: TrainingStatistics, pooled: Samples | None
+) -> list[Direction]:
+    """Build the ten directions.
+
+    `pooled` holds the rare validation samples, if they are to count in their classes' means.
+    """
     few = problem.splits.few
     log_counts = problem.counts[few].clamp(min=1).float().log()
     return [
@@ -134,21 +183,21 @@ def directions(problem: Problem, statistics: Statistics, pooled: Samples | None)
         Direction(name=OWN_ROW, rows=statistics.head.weight[few]),
         Direction(name="own bias", biases=statistics.head.bias[few]),
         *_discriminant(problem, statistics, pooled),
-        *transferred(problem, statistics),
+        *transferred_directions(problem, statistics),
     ]
 
 
 def _discriminant(
-    problem: Problem, statistics: Statistics, pooled: Samples | None
+    problem: Problem, statistics: TrainingStatistics, pooled: Samples | None
 ) -> list[Direction]:
     """The parts of a linear discriminant's score for each rare class."""
-    few, metric = problem.splits.few, statistics.metric
-    means = metric.means[few]
+    few, whitening = problem.splits.few, statistics.whitening
+    means = whitening.means[few]
     left_out: list[Tensor | None] = [None, None, None]
     if pooled is not None:
         places = torch.searchsorted(few, pooled.labels)
         features = pooled.features.rows(torch.arange(len(pooled)))
-        whitened = metric.whiten(features - statistics.centre)
+        whitened = whitening.whiten(features - statistics.centre)
         counts = (problem.counts[few] + places.bincount(minlength=len(few)))[:, None]
         sums = (means * problem.counts[few, None]).index_add(0, places, whitened)
         means = sums / counts.clamp(min=1)
@@ -158,7 +207,7 @@ def _discriminant(
             (functional.normalize(without) * whitened).sum(dim=1),
             without.square().sum(dim=1) - means.square().sum(dim=1).mean(),
         ]
-    rows, lengths = metric.rows(means).contiguous(), means.norm(dim=1).clamp(min=1e-12)
+    rows, lengths = whitening.rows(means).contiguous(), means.norm(dim=1).clamp(min=1e-12)
     squares = lengths.square()
     return [
         Direction(name="discriminant row", rows=rows, left_out=left_out[0]),
@@ -167,26 +216,21 @@ def _discriminant(
     ]
 
 
-def transferred(problem: Problem, statistics: Statistics) -> list[Direction]:
-    """The row and bias that base classes with a rare class's mean would suggest for it."""
-    metric = statistics.metric
-    base, transfer = problem.splits.base, metric.transfer
-    rebuilt_means = inner_products(transfer, metric.means[base].T)
+def transferred_directions(problem: Problem, statistics: TrainingStatistics) -> list[Direction]:
+    """Build the row and bias that base classes with a rare class's mean would suggest for it."""
+    whitening = statistics.whitening
+    base, transfer = problem.splits.base, whitening.transfer
+    rebuilt_means = inner_products(transfer, whitening.means[base].T)
     return [
         Direction(name="base rows", rows=inner_products(transfer, statistics.head.weight[base].T)),
-        Direction(name="base discriminant rows", rows=metric.rows(rebuilt_means).contiguous()),
+        Direction(name="base discriminant rows", rows=whitening.rows(rebuilt_means).contiguous()),
         Direction(name="base biases", biases=transfer @ statistics.head.bias[base]),
     ]
 
 
-_MOST_ROWS, _MOST_SCORES = 10_000, 2**24
-# Shared coefficients, a bias and an own-row gain for each class, and the log of the sharpness.
-Numbers = tuple[Tensor, Tensor, Tensor]
-
-
 @dataclass(frozen=True)
-class Scores:
-    """Some samples' scores for all classes or, with `rivals`, for those that were drawn.
+class ScoreBatch:
+    """Some samples' scores for all classes or, with `sampled`, for those that were drawn.
 
     `own` is a sample's column on each side, or -1 on the side that its class is not on.
     """
@@ -196,25 +240,27 @@ class Scores:
     base: Float[Tensor, "n base"]
     own: Int[Tensor, "n 2"]
     weights: Float[Tensor, " n"]
-    rivals: Int[Tensor, "n rare"] | None = None
+    sampled: Int[Tensor, "n rare"] | None = None
     log_weights: tuple[Tensor, Tensor] | None = None
 
-    def sides(self, numbers: Numbers, free: list[int]) -> tuple[Tensor, Tensor]:
-        shared, by_class, log_sharpness = numbers
-        sharpness = log_sharpness.clamp(max=10).exp()
-        rare = sharpness * self.rare
-        if self.rivals is None:
+    def sides(self, parameters: Parameters, free: list[int]) -> tuple[Tensor, Tensor]:
+        """Compute the corrected scores of rare and of base classes."""
+        shared, by_class, log_scale = parameters
+        scale = log_scale.clamp(max=10).exp()
+        rare = scale * self.rare
+        if self.sampled is None:
             for term, amount in zip(self.terms, shared, strict=True):
                 rare = rare.addcmul(term, amount)
         else:
             rare = rare + self._stacked @ shared
         for amounts, index in zip(by_class, free, strict=True):
-            if self.rivals is not None:
-                amounts = amounts.index_select(0, self.rivals.flatten()).view_as(rare)
+            if self.sampled is not None:
+                amounts = amounts.index_select(0, self.sampled.flatten()).view_as(rare)
             rare = rare + amounts * self.terms[index]
-        return rare, sharpness * self.base
+        return rare, scale * self.base
 
     def loss(self, sides: tuple[Tensor, Tensor]) -> Tensor:
+        """Compute the class-balanced cross-entropy of those scores."""
         own = sum(
             side.gather(1, column.clamp(min=0))[:, 0] * (column[:, 0] >= 0)
             for side, column in zip(sides, self.own.split(1, dim=1), strict=True)
@@ -226,25 +272,27 @@ class Scores:
     def _stacked(self) -> Tensor:
         return torch.stack(list(self.terms), dim=2)
 
-    def drawn(self, sides: tuple[Tensor, Tensor], generator: torch.Generator) -> "Scores":
-        (rivals, of_rare), (base, of_base) = (
-            draw_rivals(side, own, generator) for side, own in zip(sides, self.own.T, strict=True)
+    def subsample(self, sides: tuple[Tensor, Tensor], generator: torch.Generator) -> "ScoreBatch":
+        """Keep a weighted draw of the classes for each sample."""
+        (sampled, of_rare), (base, of_base) = (
+            sample_negative_classes(side, own, generator)
+            for side, own in zip(sides, self.own.T, strict=True)
         )
-        return Scores(
-            [term.gather(1, rivals) for term in self.terms],
-            self.rare.gather(1, rivals),
+        return ScoreBatch(
+            [term.gather(1, sampled) for term in self.terms],
+            self.rare.gather(1, sampled),
             self.base.gather(1, base),
             self.own.clamp(max=0),
             self.weights,
-            rivals,
+            sampled,
             (of_rare, of_base),
         )
 
 
 def validation_scores(
-    val: Samples, splits: Splits, statistics: Statistics, directions: Sequence[Direction]
-) -> tuple[list[Scores], Tensor]:
-    """In pieces, with the terms at unit size; and the terms' sizes."""
+    val: Samples, splits: Splits, statistics: TrainingStatistics, directions: Sequence[Direction]
+) -> tuple[list[ScoreBatch], Tensor]:
+    """Score validation samples in batches, with the terms at unit size; and give the sizes."""
     classes = len(splits.groups)
     most = min(_MOST_ROWS, _MOST_SCORES // classes)
     cap = max(1, class_cap(val.labels.bincount(), 1, most))
@@ -256,7 +304,7 @@ def validation_scores(
         columns[members, side] = torch.arange(len(members))
     weights = 1 / kept.labels.bincount()[kept.labels]
 
-    def pieces() -> Iterator[Scores]:
+    def batches() -> Iterator[ScoreBatch]:
         for at in torch.arange(len(kept)).split(max(256, 2**21 // classes)):
             centred, own = kept.features.rows(at) - statistics.centre, columns[kept.labels[at]]
             scores, rare = statistics.head.scores(centred), (own[:, 0] >= 0).nonzero()[:, 0]
@@ -268,9 +316,9 @@ def validation_scores(
             if not statistics.movable.all():
                 terms = [term * statistics.movable for term in terms]
             sides = scores[:, splits.few], scores[:, splits.base]
-            yield Scores(terms, *sides, own, weights[at] / weights.sum())
+            yield ScoreBatch(terms, *sides, own, weights[at] / weights.sum())
 
-    found = list(pieces())
+    found = list(batches())
     squares = torch.tensor([[float(term.square().sum()) for term in each.terms] for each in found])
     sizes = (squares.sum(dim=0) / (len(kept) * len(splits.few))).sqrt()
     sizes = sizes.where(sizes > 1e-5, torch.inf)
@@ -283,45 +331,39 @@ def validation_scores(
     return found, sizes
 
 
-_ITERATIONS = 100
-_FIRST_SHARPNESS = 3.0
-# Keeps the sharpness finite when validation data is separable, and positive when it is noise.
-_SHARPNESS_PENALTY = 0.5
-
-
 def fit_coefficients(
     val: Samples,
     splits: Splits,
-    statistics: Statistics,
+    statistics: TrainingStatistics,
     directions: Sequence[Direction],
     settings: BlendSettings,
 ) -> tuple[Float[Tensor, "few directions"], Float[Tensor, " directions"]]:
-    """The coefficients of the directions at unit size, and the directions' sizes.
+    """Fit the coefficients of the directions at unit size, and give the directions' sizes.
 
     The penalties act as priors: they count for less the more validation samples there are.
     """
-    pieces, sizes = validation_scores(val, splits, statistics, directions)
+    batches, sizes = validation_scores(val, splits, statistics, directions)
     names = [direction.name for direction in directions]
     free = [names.index(CONSTANT), names.index(OWN_ROW)]
 
-    def prior(numbers: Numbers) -> Tensor:
-        penalties = (settings.penalty, settings.class_penalty, _SHARPNESS_PENALTY)
-        costs = [p * each.square().sum() for p, each in zip(penalties, numbers, strict=True)]
+    def penalty(parameters: Parameters) -> Tensor:
+        penalties = (settings.penalty, settings.class_penalty, _SCALE_PENALTY)
+        costs = [p * each.square().sum() for p, each in zip(penalties, parameters, strict=True)]
         return torch.stack(costs).sum() / len(val)
 
-    def table_at(numbers: Numbers) -> tuple[list[Scores], float]:
-        generator, loss, table = torch.Generator().manual_seed(0), float(prior(numbers)), []
-        for piece in pieces:
-            sides = piece.sides(numbers, free)
-            loss += float(piece.loss(sides))
-            table.append(piece.drawn(sides, generator))
+    def sample(parameters: Parameters) -> tuple[list[ScoreBatch], float]:
+        generator, loss, table = torch.Generator().manual_seed(0), float(penalty(parameters)), []
+        for batch in batches:
+            sides = batch.sides(parameters, free)
+            loss += float(batch.loss(sides))
+            table.append(batch.subsample(sides, generator))
         return table, loss
 
-    def fit(table: list[Scores], start: Numbers) -> tuple[Numbers, float]:
-        shared, by_class, log_sharpness = (each.clone().requires_grad_() for each in start)
-        numbers, losses = (shared, by_class, log_sharpness), []
+    def fit(table: list[ScoreBatch], start: Parameters) -> tuple[Parameters, float]:
+        shared, by_class, log_scale = (each.clone().requires_grad_() for each in start)
+        parameters, losses = (shared, by_class, log_scale), []
         optimizer = torch.optim.LBFGS(
-            numbers,
+            parameters,
             max_iter=_ITERATIONS,
             history_size=30,
             tolerance_change=1e-6,
@@ -330,58 +372,31 @@ def fit_coefficients(
 
         def objective() -> Tensor:
             optimizer.zero_grad()
-            total = sum((piece.loss(piece.sides(numbers, free)) for piece in table), prior(numbers))
+            total = sum(
+                (batch.loss(batch.sides(parameters, free)) for batch in table), penalty(parameters)
+            )
             total.backward()
             losses.append(total.item())
             return total.detach()
 
         optimizer.step(objective)
-        return (shared.detach(), by_class.detach(), log_sharpness.detach()), losses[0] - min(losses)
+        return (shared.detach(), by_class.detach(), log_scale.detach()), losses[0] - min(losses)
 
     start = torch.zeros(len(names)), torch.zeros(2, len(splits.few))
-    log_sharpness = torch.tensor(math.log(_FIRST_SHARPNESS))
-    (shared, by_class, log_sharpness), _ = fit_in_rounds((*start, log_sharpness), table_at, fit)
+    log_scale = torch.tensor(math.log(_FIRST_SCALE))
+    (shared, by_class, log_scale), _ = fit_with_resampling((*start, log_scale), sample, fit)
     coefficients = shared.repeat(len(splits.few), 1)
     coefficients[:, free] += by_class.T
-    return coefficients / log_sharpness.clamp(max=10).exp(), sizes
+    return coefficients / log_scale.clamp(max=10).exp(), sizes
 
 
-POOLED = (
-    "Blend was fitted on the validation samples, and rare ones count in their classes' means, so "
-    "its validation figures are optimistic; its test figures are not."
-)
-WITHOUT_VALIDATION = (
-    "There is no validation data with rare and base classes, so blend fitted nothing: each rare "
-    "row moved a quarter of the way to the row that its class mean suggests, with logit "
-    "adjustment. What this costs base classes was not measured before choosing it."
-)
-_DEFAULT_MOVE = 0.25
-_DEFAULT_TAU = 0.5
-_INTRUSION_QUANTILE = 0.95
-
-
-def fit_blend(problem: Problem, settings: BlendSettings) -> Fit:
-    problem.require_few_and_base("blend")
-    statistics, val = training_statistics(problem), problem.val
-    if val is None or not problem.splits.has_both_sides(val.labels):
-        return _without_validation(problem, statistics, settings.score_scale)
-
-    is_few = problem.splits.masks["few"][val.labels]
-    pooled = val.subset(is_few.nonzero()[:, 0]) if settings.pool_val is not False else None
-    found = directions(problem, statistics, pooled)
-    names = [direction.name for direction in found]
-    coefficients, sizes = fit_coefficients(val, problem.splits, statistics, found, settings)
-    head = moved(problem, statistics, found, coefficients / sizes)
-    return Fit(head, notes=[POOLED] if pooled else [], coefficients=coefficients, terms=names)
-
-
-def moved(
+def move_rare_rows(
     problem: Problem,
-    statistics: Statistics,
+    statistics: TrainingStatistics,
     found: Sequence[Direction],
     coefficients: Float[Tensor, "few directions"],
 ) -> Head:
-    """The input's head, in its own scale, with each rare class moved along the directions.
+    """Return the input's head, in its own scale, with each rare class moved along the directions.
 
     A class without training samples has nothing to move toward, and stays.
     """
@@ -393,14 +408,18 @@ def moved(
     return problem.head.plus(few, weight=move.rows, bias=bias)
 
 
-def _without_validation(problem: Problem, statistics: Statistics, score_scale: float) -> Fit:
-    few, base, probe = problem.splits.few, problem.splits.base, statistics.base_probe
-    metric, own = statistics.metric, statistics.head
-    rows = metric.rows(metric.means).contiguous()
+def _without_validation(
+    problem: Problem, statistics: TrainingStatistics, score_scale: float
+) -> Fit:
+    few, base, base_features = problem.splits.few, problem.splits.base, statistics.base_features
+    whitening, own = statistics.whitening, statistics.head
+    rows = whitening.rows(whitening.means).contiguous()
     # How base classes' scores follow their discriminants puts those on the head's scale.
-    discriminant, actual = (inner_products(probe, each[base]) for each in (rows, own.weight))
+    discriminant, actual = (
+        inner_products(base_features, each[base]) for each in (rows, own.weight)
+    )
     gain = float((discriminant * actual).sum() / discriminant.square().sum().clamp(min=1e-30))
-    base_rows, rebuilt, _ = transferred(problem, statistics)
+    base_rows, rebuilt, _ = transferred_directions(problem, statistics)
     assert base_rows.rows is not None
     assert rebuilt.rows is not None
 
@@ -408,14 +427,14 @@ def _without_validation(problem: Problem, statistics: Statistics, score_scale: f
     suggested = Direction(
         name="toward the suggested row",
         rows=base_rows.rows + gain * (rows[few] - rebuilt.rows) - own.weight[few],
-        biases=-gain * metric.means[few].square().sum(dim=1) / 2 - own.bias[few],
+        biases=-gain * whitening.means[few].square().sum(dim=1) / 2 - own.bias[few],
     )
     found = [suggested, Direction(name="rarity", biases=rarity)]
     coefficients = torch.tensor([_DEFAULT_MOVE, 1 - _DEFAULT_MOVE]).repeat(len(few), 1)
-    head = moved(problem, statistics, found, coefficients)
+    head = move_rare_rows(problem, statistics, found, coefficients)
 
     def intrusion(candidate: Head) -> float:
-        scores = candidate.scores(probe + statistics.centre)
+        scores = candidate.scores(base_features + statistics.centre)
         lead = scores[:, few].amax(dim=1) - scores[:, base].amax(dim=1)
         return float(lead.quantile(_INTRUSION_QUANTILE))
 

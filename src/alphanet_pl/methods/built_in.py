@@ -12,7 +12,7 @@ class StackSettings(MethodSettings):
     """A weighted sum of the head, linear discriminants and a refit."""
 
     name = "stack"
-    function = "alphanet_pl.methods.stack:fit_stack"
+    function = "alphanet_pl.methods.stack.stacking:fit_stack"
     traits = Traits(complexity=90, needs_dense_features=True)
     penalty: float = Field(2.0, gt=0)
     refit_samples: int | None = Field(None, ge=0)

@@ -1,4 +1,4 @@
-"""Fitting any method, within a budget if there is one."""
+"""Fitting any method, within a budget if there is one, and checking what a user's returns."""
 
 import math
 from collections.abc import Mapping
@@ -15,12 +15,36 @@ from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.registry import method_function
 from alphanet_pl.methods.selection.budget import require_validation, within_budget
 from alphanet_pl.methods.selection.folds import CrossFit
-from alphanet_pl.methods.user_methods import OwnSettings, locate
+from alphanet_pl.methods.user_methods import UserMethodSettings, locate
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.global_state import seeded
 
 
-def fit_own(problem: Problem, settings: OwnSettings) -> Fit:
+def fit_method(problem: Problem, settings: MethodSettings) -> Fit:
+    """Fit a method on a problem, and keep the problem's budgets."""
+    if problem.budgets:
+        require_validation(problem)
+        settings = settings.under_budget()
+    method = method_function(settings)
+    with problem.threads():
+        fit: Fit = method(problem, settings)
+    if not (fit.head.weight.isfinite().all() and fit.head.bias.isfinite().all()):
+        raise InputError(
+            f"{settings.name} gave values that are not finite on {problem.train.features.source}. "
+            "Scale very large features or weights down, or try other settings."
+        )
+    return budgeted(problem, fit)
+
+
+def budgeted(problem: Problem, fit: Fit) -> Fit:
+    """Apply the budgets. Without an objective they are spent on rare classes; else only kept."""
+    if not problem.budgets:
+        return fit
+    return within_budget(problem, fit, spend=problem.objective is None and fit.held_out is None)
+
+
+def fit_user_method(problem: Problem, settings: UserMethodSettings) -> Fit:
+    """Call a user's method under the problem's seed, and check its result."""
     # The baseline serves every job of this process, so the method may change a copy only.
     head = Head(problem.head.weight.clone(), problem.head.bias.clone())
     with seeded(problem.seed):
@@ -43,7 +67,7 @@ def fit_own(problem: Problem, settings: OwnSettings) -> Fit:
         ) from error
 
 
-def _call(problem: Problem, settings: OwnSettings) -> object:
+def _call(problem: Problem, settings: UserMethodSettings) -> object:
     code = settings.own_code
     if not isinstance(code, type):
         return code(problem, **dict(settings))
@@ -100,25 +124,3 @@ def _numbers(chosen: Mapping[str, Any]) -> dict[str, float]:
         if not isinstance(value, int | float) or not math.isfinite(value):
             raise InputError(f"chosen[{key!r}] is {value!r}, and must be a finite number")
     return numbers
-
-
-def fit_method(problem: Problem, settings: MethodSettings) -> Fit:
-    if problem.budgets:
-        require_validation(problem)
-        settings = settings.under_budget()
-    method = method_function(settings)
-    with problem.threads():
-        fit: Fit = method(problem, settings)
-    if not (fit.head.weight.isfinite().all() and fit.head.bias.isfinite().all()):
-        raise InputError(
-            f"{settings.name} gave values that are not finite on {problem.train.features.source}. "
-            "Scale very large features or weights down, or try other settings."
-        )
-    return budgeted(problem, fit)
-
-
-def budgeted(problem: Problem, fit: Fit) -> Fit:
-    """Without an objective, a budget is spent on rare classes. With one, it is only a limit."""
-    if not problem.budgets:
-        return fit
-    return within_budget(problem, fit, spend=problem.objective is None and fit.held_out is None)

@@ -19,14 +19,14 @@ from alphanet_pl.evaluation.ranking import Ranker, Ranking
 from alphanet_pl.methods.selection.folds import CrossFit
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.devices import threads_for
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, Option
 
 
 @dataclass(frozen=True)
 class Resources:
-    """How a method runs. Nothing here changes its result.
+    """Where and how a method runs. Nothing here changes its result.
 
-    `watching` gives the arguments of Lightning's Trainer that only watch, such as loggers.
+    `watching` gives the arguments of Lightning's Trainer that only observe, such as loggers.
     `on_history` is told of all epochs so far, whenever one ends.
     """
 
@@ -53,7 +53,31 @@ class Budgets:
 
 @dataclass(frozen=True)
 class Problem:
-    """A bundle without its test data, which no method can therefore see."""
+    """What a method is given: a bundle without its test data, which no method can therefore see.
+
+    Attributes:
+        train: the training samples. `labels` are rows of the head; `features.rows(indices)` and
+            `features.chunks()` read the features.
+        val: the validation samples, or `None`.
+        head: the classifier to correct.
+        splits: `splits.few` holds the rare classes, and `splits.base` the others.
+        seed: the seed for any random draw.
+        resources: the device and the cache.
+        objective: the measure that the user asked for, or `None`.
+        budgets: the accuracy that may be lost. They are applied to whatever a method returns.
+
+    Example:
+        >>> import numpy as np
+        >>> import alphanet_pl
+        >>> def adjust(problem):
+        ...     print(problem.counts.tolist(), problem.splits.few.tolist())
+        ...     head = problem.head
+        ...     return alphanet_pl.Head(head.weight, head.bias - problem.counts.log())
+        >>> labels = np.repeat([0, 1], [30, 3])
+        >>> head, train = (np.eye(2), np.zeros(2)), (np.eye(2)[labels], labels)
+        >>> fixed = alphanet_pl.correct(head, train, method=adjust)
+        [30, 3] [1]
+    """
 
     train: Samples
     val: Samples | None
@@ -76,6 +100,7 @@ class Problem:
 
     @property
     def counts(self) -> Int[Tensor, " classes"]:
+        """Each class's number of training samples."""
         return self.train.labels.bincount(minlength=self.head.classes)
 
     @property
@@ -87,17 +112,30 @@ class Problem:
 
     @property
     def means(self) -> Float[Tensor, "classes width"]:
+        """Each class's mean training feature, in double precision; zero for a class without any."""
         return class_means(self.train, self.head.classes, self.resources.cache)
 
     def require_few_and_base(self, method: str) -> None:
+        """Refuse a method that needs both rare and base classes, if one kind is missing."""
         if not len(self.splits.few) or not len(self.splits.base):
             raise InputError(
                 f"{method} moves rare classes against base classes, and "
                 f"{self.train.features.source} has no {'base' if len(self.splits.few) else 'rare'} "
-                "class. Use method=stack, which needs neither, or set data.few_below."
+                f"class. Use {Option('method', 'stack')}, which needs neither, or set "
+                f"{Option('data.few_below')}."
             )
 
     def evaluate(self, head: Head | CrossFit, samples: Samples) -> Evaluation:
+        """Measure a head on some samples.
+
+        Args:
+            head: any head for these features and classes.
+            samples: `train`, `val`, or a subset of one.
+
+        Returns:
+            Its `predictions`, and its `accuracy` in percent by measure and split, such as
+            `accuracy["top1"]["few"]`.
+        """
         ranker = Ranker(self.head, self.splits, self.resources.cache, self.resources.device)
         with self.threads():
             if isinstance(head, Head):
@@ -107,18 +145,38 @@ class Problem:
             return Evaluation(Ranking.joined(pieces, torch.cat(rows)), self.splits)
 
     def threads(self) -> AbstractContextManager[None]:
+        """Return a context in which PyTorch uses as many threads as pay at this size."""
         return threads_for(len(self.train), self.head.width, self.head.classes)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A new head, and what there is to tell about it.
+    """What a method returns: a new head, and what there is to tell about it.
 
-    `coefficients` has a row for each rare class. Its columns belong to that class's `neighbours`,
-    or else to `terms`, which are the same for all classes.
+    Attributes:
+        head: the corrected classifier.
+        chosen: the numbers that the method tuned, by name.
+        notes: sentences for the user.
+        coefficients: a row for each rare class. Its columns belong to that class's `neighbours`,
+            or else to `terms`, which are the same for all classes.
+        neighbours: rows of the head, for each rare class.
+        terms: the names of the coefficients' columns.
+        history: a dict of figures for each step or epoch.
+        network: the weights of a trained network, to be saved with the run.
+        held_out: for a method that learns from validation samples, heads that were each fitted
+            without one fold. Its validation figures are then theirs.
+        trials: for a method that only picks among candidates, their validation predictions.
 
-    A method that learns from validation samples may give `held_out` heads, by which it is then
-    measured. One that only picks among candidates may give their validation predictions, `trials`.
+    Example:
+        >>> import numpy as np
+        >>> import alphanet_pl
+        >>> def lift(problem):
+        ...     head = problem.head.plus(problem.splits.few, bias=0.5)
+        ...     return alphanet_pl.Fit(head, chosen={"amount": 0.5}, notes=["Nothing was tuned."])
+        >>> labels = np.repeat([0, 1], [30, 3])
+        >>> head, train = (np.eye(2), np.zeros(2)), (np.eye(2)[labels], labels)
+        >>> alphanet_pl.correct(head, train, method=lift).metrics["chosen"]
+        {'amount': 0.5}
     """
 
     head: Head

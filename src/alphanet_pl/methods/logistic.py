@@ -12,11 +12,16 @@ from alphanet_pl.bundle.samples import Samples, class_means
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.methods.built_in import CrtSettings
 from alphanet_pl.methods.interface import Fit, Problem, Resources
-from alphanet_pl.methods.linear.covariance import Spectrum
-from alphanet_pl.methods.linear.scaling import Space
-from alphanet_pl.methods.linear.solver import FLOOR, Design, Regression, class_cap, passes_for
-from alphanet_pl.methods.linear.terms import never_predicting, unit_rows
-from alphanet_pl.methods.selection.tuning import absent_notes, default_note, why_not_tunable
+from alphanet_pl.methods.linear.feature_statistics import EigenCovariance, FeatureScaler
+from alphanet_pl.methods.linear.solver import (
+    LOG_FLOOR,
+    DesignMatrix,
+    SoftmaxRegression,
+    affordable_passes,
+    class_cap,
+)
+from alphanet_pl.methods.linear.terms import suppress_classes, unit_discriminant_rows
+from alphanet_pl.methods.selection.tuning import absent_class_notes, default_note, why_not_tunable
 from alphanet_pl.system.devices import threads_for
 
 # Penalties on ‖W‖²/2 for features of unit length, as multiples of 1 / classes.
@@ -29,17 +34,17 @@ _PASS_WORK, _SMALL_WORK = 4e10, 2e10
 
 
 def fit_crt(problem: Problem, settings: CrtSettings) -> Fit:
-    """A new head for which every class weighs the same."""
+    """Fit a new head for which every class weighs the same."""
     train, val, resources = problem.train, problem.val, problem.resources
-    lack, notes = why_not_tunable(problem), absent_notes(problem.counts)
+    untunable, notes = why_not_tunable(problem), absent_class_notes(problem.counts)
     penalties = PENALTIES if settings.penalty is None else [settings.penalty]
-    if settings.penalty is None and lack:
+    if settings.penalty is None and untunable:
         penalties = [DEFAULT_PENALTY]
-        notes.append(default_note(lack, "method.penalty", DEFAULT_PENALTY))
+        notes.append(default_note(untunable, "method.penalty", DEFAULT_PENALTY))
     path = _path(train, (problem.counts > 0).float(), problem.seed, resources)
 
     heads: list[Head] = []
-    trials, merits = [], []
+    trials, scores = [], []
     for index, penalty in enumerate(penalties):
         resources.on_progress(index, len(penalties))
         heads.append(
@@ -51,16 +56,16 @@ def fit_crt(problem: Problem, settings: CrtSettings) -> Fit:
         )
         if val is not None and len(penalties) > 1:
             trials.append(problem.evaluate(heads[-1], val).predictions)
-            merits.append(objective_value(trials[-1], val.labels, problem.tuning_objective))
-            if merits[-1] <= max(merits[:-1], default=-1):
+            scores.append(objective_value(trials[-1], val.labels, problem.tuning_objective))
+            if scores[-1] <= max(scores[:-1], default=-1):
                 break
-    best = merits.index(max(merits)) if merits else 0
+    best = scores.index(max(scores)) if scores else 0
     chosen = {"penalty": penalties[best]}
     return Fit(heads[best], chosen, notes, trials=torch.stack(trials) if trials else None)
 
 
 def fit_first_head(train: Samples, classes: int, resources: Resources) -> Head:
-    """A plain, unbalanced head for users who have features only."""
+    """Fit a plain, unbalanced head, for users who have features only."""
 
     def compute() -> dict[str, Tensor]:
         shares = train.labels.bincount(minlength=classes) * classes / len(train)
@@ -78,23 +83,31 @@ def _path(
     classes, width = len(shares), train.features.width
 
     @cache
-    def prepared() -> tuple[Space, Design, Spectrum]:
+    def prepared() -> tuple[FeatureScaler, DesignMatrix, EigenCovariance]:
         means = class_means(train, classes, resources.cache)
-        space = Space.of(train, means)
+        scaler = FeatureScaler.fit(train, means)
         rows = min(_MOST_ROWS, int(_PASS_WORK / (classes * width)))
         cap = max(_LEAST_CAP, class_cap(train.labels.bincount(), width, rows))
-        design = Design.of(train, space, space.features(means) * (shares[:, None] > 0), cap, seed)
-        return space, design, Spectrum.of(train, classes, space, resources.cache)
+        design = DesignMatrix.build(
+            train, scaler, scaler.transform(means) * (shares[:, None] > 0), cap, seed
+        )
+        return scaler, design, EigenCovariance.fit(train, classes, scaler, resources.cache)
 
     def head_for(penalty: float, earlier: Head | None) -> Head:
-        space, design, spectrum = prepared()
-        weights, offsets = shares / design.counts.clamp(min=1), FLOOR * (shares == 0)
-        regression = Regression(design, spectrum, penalty, weights, offsets, None, resources.device)
+        scaler, design, covariance = prepared()
+        weights, offsets = shares / design.counts.clamp(min=1), LOG_FLOOR * (shares == 0)
+        regression = SoftmaxRegression(
+            design, covariance, penalty, weights, offsets, None, resources.device
+        )
         if earlier is None:
-            start = Head(8 * unit_rows(design.means, spectrum), shares.clamp(min=1e-6).log())
+            start = Head(
+                8 * unit_discriminant_rows(design.means, covariance), shares.clamp(min=1e-6).log()
+            )
         else:
-            start = space.into(earlier)
-        passes = passes_for(design, 10 if earlier is None else 6, _SMALL_WORK)
-        return space.out_of(never_predicting(regression.solve(start, passes), shares == 0))
+            start = scaler.transform_head(earlier)
+        passes = affordable_passes(design, 10 if earlier is None else 6, _SMALL_WORK)
+        return scaler.inverse_transform_head(
+            suppress_classes(regression.solve(start, passes), shares == 0)
+        )
 
     return head_for

@@ -11,7 +11,7 @@ from typing import Any
 from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.methods.user_methods import TARGET, OwnSettings, own_method
+from alphanet_pl.methods.user_methods import TARGET, UserMethodSettings, user_method
 from alphanet_pl.system.errors import InputError, listed
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ SHARED_KEYS = frozenset({"k", "rho", "metric", "epochs", "batch_size", "score_sc
 
 
 def installed_targets() -> Mapping[str, str]:
-    """The methods that other packages declare, by name. None of them is imported."""
+    """List the methods that other packages declare, by name. None of them is imported."""
     return _installed_targets(tuple(sys.path))
 
 
@@ -33,38 +33,39 @@ def _installed_targets(search_path: tuple[str, ...]) -> dict[str, str]:
 
 
 def all_methods() -> dict[str, type[MethodSettings]]:
-    """The built-in methods, then the installed ones that can be loaded."""
+    """List the built-in methods, then the installed ones that can be loaded."""
     found = dict(METHODS)
     for name, target in installed_targets().items():
         try:
-            found[name] = own_method(target, name)
+            found[name] = user_method(target, name)
         except InputError as error:
             log.warning(f"The installed method {name} is left out. {error}")
     return found
 
 
 def method_class(method: object) -> type[MethodSettings]:
-    """`method` is a name, a dotted path, or the user's function or settings class itself."""
+    """Find the settings class for a name, a dotted path, or the user's function or class."""
     if not isinstance(method, str):
         built_in = (kind for kind in METHODS.values() if kind is method)
-        return next(built_in, None) or own_method(method)
+        return next(built_in, None) or user_method(method)
     if method in METHODS:
         return METHODS[method]
     installed = installed_targets()
     if method in installed:
-        return own_method(installed[method], method)
+        return user_method(installed[method], method)
     if "." in method or ":" in method:
-        return own_method(method)
+        return user_method(method)
     names = listed([*METHODS, *installed], 30)
     raise InputError(f"There is no method={method}. Choose from: {names}.")
 
 
 def method_settings(method: object, values: Mapping[str, Any], prefix: str = "") -> MethodSettings:
+    """Check `values` as that method's settings. Messages put `prefix` before a key."""
     return _parsed(method_class(method), values, prefix)
 
 
 def configured_class(values: Mapping[str, Any]) -> type[MethodSettings]:
-    """The method that the `method` group of a composed config names."""
+    """Find the method that the `method` group of a composed config names."""
     name, target = values.get("name"), values.get(TARGET)
     if target is None:
         return method_class(str(name))
@@ -73,14 +74,14 @@ def configured_class(values: Mapping[str, Any]) -> type[MethodSettings]:
             f"method._target_={target} is mixed with the settings of method={name}. Leave "
             f"method={name} out, or give your method a file method/NAME.yaml and a name of its own."
         )
-    return own_method(str(target), None if name is None else str(name))
+    return user_method(str(target), None if name is None else str(name))
 
 
 def method_from_config(values: Mapping[str, Any], top_level: Mapping[str, Any]) -> MethodSettings:
-    """The `method` group of a composed config, with the top-level keys that the method has."""
+    """Check the `method` group of a composed config, with the top-level keys that it has."""
     kind = configured_class(values)
     shared = {key: top_level[key] for key in SHARED_KEYS & {*kind.model_fields} & {*top_level}}
-    if issubclass(kind, OwnSettings):
+    if issubclass(kind, UserMethodSettings):
         # The top-level defaults are AlphaNet's, and must not replace another author's.
         defaults = AlphaNetSettings.model_fields
         shared = {
@@ -94,10 +95,11 @@ def method_from_config(values: Mapping[str, Any], top_level: Mapping[str, Any]) 
 
 def _parsed(kind: type[MethodSettings], values: Mapping[str, Any], prefix: str) -> MethodSettings:
     settings = kind.parse(values, prefix, SHARED_KEYS)
-    if isinstance(settings, OwnSettings):
+    if isinstance(settings, UserMethodSettings):
         settings.require_recordable()
     return settings
 
 
 def method_function(settings: MethodSettings) -> Callable[[Any, Any], Any]:
+    """Import the function that fits the method."""
     return pkgutil.resolve_name(settings.function)

@@ -12,7 +12,7 @@ from pydantic import ConfigDict, PydanticUserError, TypeAdapter, create_model, m
 
 from alphanet_pl.methods.built_in import COMPARED_NAMES
 from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, Option
 
 TARGET = "_target_"
 FORMS = (
@@ -26,20 +26,25 @@ _TAKEN_KEYS = frozenset(
 _TAKEN_NAMES = frozenset({*COMPARED_NAMES, "baseline"})
 
 
-class OwnSettings(MethodSettings):
-    """Whatever is added here is a name that no user's setting can have."""
+class UserMethodSettings(MethodSettings):
+    """The base of the settings classes that are made for users' methods.
 
-    function = "alphanet_pl.methods.fitting:fit_own"
+    Whatever is added here is a name that no user's setting can have.
+    """
+
+    function = "alphanet_pl.methods.fitting:fit_user_method"
     own_code: ClassVar[Any]
     own_target: ClassVar[str]
 
     def require_recordable(self) -> None:
+        """Refuse settings that a run's record cannot hold."""
         for key, value in self:
+            option = Option(f"method.{key}")
             if key in _TAKEN_KEYS:
-                raise InputError(f"method.{key} is not possible: that name is taken. Rename it.")
+                raise InputError(f"{option} is not possible: that name is taken. Rename it.")
             if not _is_plain(value):
                 raise InputError(
-                    f"method.{key} is a {type(value).__name__}, which a run cannot record. Give "
+                    f"{option} is a {type(value).__name__}, which a run cannot record. Give "
                     "numbers, text, or lists and dicts of them."
                 )
 
@@ -53,8 +58,8 @@ class OwnSettings(MethodSettings):
         return _restored, (self.own_code, self.own_target, self.name, dict(self))
 
 
-def own_method(target: object, name: str | None = None) -> type[OwnSettings]:
-    """The settings class for a function or class, or for the dotted path of one."""
+def user_method(target: object, name: str | None = None) -> type[UserMethodSettings]:
+    """Make the settings class for a function or class, or for the dotted path of one."""
     if isinstance(target, str):
         return _settings_class(locate(target), target.replace(":", "."), name)
     if not hasattr(target, "__qualname__"):
@@ -63,6 +68,7 @@ def own_method(target: object, name: str | None = None) -> type[OwnSettings]:
 
 
 def locate(target: str) -> Any:
+    """Import what a dotted path names."""
     if not re.fullmatch(r"\w+([.:]\w+)+", target):
         raise InputError(f"{target!r} is not a method's path. Write it as my_package.my_method.")
     parts = re.split("[.:]", target)
@@ -79,11 +85,11 @@ def locate(target: str) -> Any:
     return found
 
 
-def _restored(code: Any, target: str, name: str, values: dict[str, Any]) -> OwnSettings:
+def _restored(code: Any, target: str, name: str, values: dict[str, Any]) -> UserMethodSettings:
     return _settings_class(code, target, name).model_construct(**values)
 
 
-def _settings_class(code: Any, target: str, name: str | None) -> type[OwnSettings]:
+def _settings_class(code: Any, target: str, name: str | None) -> type[UserMethodSettings]:
     is_class = isinstance(code, type)
     if is_class and issubclass(code, MethodSettings):
         is_method = hasattr(code, "fit") or hasattr(code, "function")
@@ -103,22 +109,30 @@ def _settings_class(code: Any, target: str, name: str | None) -> type[OwnSetting
 
 
 @cache
-def _made(code: Any, target: str, name: str) -> type[OwnSettings]:
+def _made(code: Any, target: str, name: str) -> type[UserMethodSettings]:
     is_class = isinstance(code, type)
     fields, is_open = ({}, False) if is_class else _parameters(code, target)
     for key in code.model_fields if is_class else fields:
-        if key in _TAKEN_KEYS or key.startswith(("_", "model_")) or hasattr(OwnSettings, key):
+        if (
+            key in _TAKEN_KEYS
+            or key.startswith(("_", "model_"))
+            or hasattr(UserMethodSettings, key)
+        ):
             mend = f"Read problem.{key} instead" if key in ("seed", "objective") else "Rename it"
             raise InputError(f"{target} has a setting {key}, and that name is taken. {mend}.")
     if is_class:
         _require_fit(code, target)
-    bases = (OwnSettings, code) if is_class else (_OpenSettings if is_open else OwnSettings,)
-    kind = cast(type[OwnSettings], create_model(name, __base__=bases, **fields))
+    bases = (
+        (UserMethodSettings, code)
+        if is_class
+        else (_OpenSettings if is_open else UserMethodSettings,)
+    )
+    kind = cast(type[UserMethodSettings], create_model(name, __base__=bases, **fields))
     kind.name, kind.own_code, kind.own_target = name, staticmethod(code), target
     return kind
 
 
-class _OpenSettings(OwnSettings):
+class _OpenSettings(UserMethodSettings):
     model_config = ConfigDict(extra="allow")
 
 

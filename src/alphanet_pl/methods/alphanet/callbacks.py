@@ -14,7 +14,7 @@ from alphanet_pl.methods.alphanet.hyperparameters import (
     VALIDATION_COLUMNS,
     AlphaNetSettings,
 )
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, Option
 from alphanet_pl.system.global_state import seed_globally
 
 
@@ -65,8 +65,8 @@ class BestEpoch(Callback):
         loss = None if logged is None else float(logged)
         if loss is not None and not math.isfinite(loss):
             raise InputError(
-                f"The loss became {loss} in epoch {epoch}. Lower method.lr={self._settings.lr:g} "
-                f"or score_scale={self._settings.score_scale:g}."
+                f"The loss became {loss} in epoch {epoch}. Lower {Option('method.lr')}="
+                f"{self._settings.lr:g} or score_scale={self._settings.score_scale:g}."
             )
         columns = VALIDATION_COLUMNS if trainer.enable_validation else {}
         figures = {column: self._measured.get(key) for column, key in columns.items()}
@@ -84,7 +84,7 @@ class BestEpoch(Callback):
 
 
 class SeededEpochs(Callback):
-    """Dropout and the like draw from (seed, epoch): Lightning restores no random state."""
+    """Seeds dropout and the like from (seed, epoch), as Lightning restores no random state."""
 
     def __init__(self, seed: int) -> None:
         self._seed = seed

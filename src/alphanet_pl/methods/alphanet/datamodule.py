@@ -12,7 +12,7 @@ from lightning import LightningDataModule
 from torch import Tensor
 
 from alphanet_pl.bundle.samples import BalancedDraw, Samples
-from alphanet_pl.methods.alphanet.frozen_head import rare_and_base
+from alphanet_pl.methods.alphanet.frozen_head import trained_rare_and_base
 from alphanet_pl.methods.alphanet.frozen_scores import (
     EvaluationScores,
     TrainingBatch,
@@ -25,7 +25,7 @@ from alphanet_pl.system.errors import InputError
 
 
 class RhoSampler:
-    """All F rare rows and ⌊ρF⌋ base rows, shuffled. A draw depends on (seed, epoch) alone."""
+    """The paper's sampler: all F rare rows and ⌊ρF⌋ base rows, shuffled."""
 
     def __init__(
         self, labels: Int[Tensor, " samples"], base: Int[Tensor, " base"], rho: float, seed: int
@@ -40,13 +40,17 @@ class RhoSampler:
         return len(self.few_rows) + self._base_size
 
     def epoch(self, epoch: int) -> Int[Tensor, " rows"]:
+        """Draw an epoch's rows, which depend on (seed, epoch) alone."""
         generator = np.random.default_rng([self._seed, epoch + 1])
         rows = torch.cat([self.few_rows, self._draw(self._base_size, generator)])
         return rows[torch.from_numpy(generator.permutation(len(rows)))]
 
 
 class EpochBatches:
-    """Asks for the epoch only at the first batch: on resuming, Lightning iterates too early."""
+    """The training loader.
+
+    It asks for the epoch only at the first batch: on resuming, Lightning iterates too early.
+    """
 
     def __init__(
         self, scores: TrainingScores, sampler: RhoSampler, size: int, epoch: Callable[[], int]
@@ -61,7 +65,10 @@ class EpochBatches:
 
 
 class ScoredFeatures(LightningDataModule):
-    """Scores are computed when a loader is first asked for, on the Trainer's device."""
+    """A DataModule that serves the frozen head's scores in place of features.
+
+    Scores are computed when a loader is first asked for, on the Trainer's device.
+    """
 
     def __init__(
         self, problem: Problem, settings: AlphaNetSettings, test: Samples | None = None
@@ -70,10 +77,11 @@ class ScoredFeatures(LightningDataModule):
         self.problem, self._test = problem, test
         self.rho, self.batch_size = settings.rho, settings.batch_size
         self.score_scale = settings.score_scale
-        self._rare, self._base = rare_and_base(problem)
+        self._rare, self._base = trained_rare_and_base(problem)
 
     def train_dataloader(self) -> EpochBatches:
-        problem, device, room = self.problem, self._device, self._room
+        """Return batches that are drawn afresh every epoch."""
+        problem, device, room = self.problem, self._device, self._byte_limit
         train, head, cache = problem.train, problem.head, problem.resources.cache
         scores = cache.shared(
             "train_scores",
@@ -84,9 +92,11 @@ class ScoredFeatures(LightningDataModule):
         return EpochBatches(scores, sampler, self.batch_size, self._epoch)
 
     def val_dataloader(self) -> Any:
+        """Return the validation batches, if there are any."""
         return [] if self.problem.val is None else self._evaluation("val", self.problem.val)
 
     def test_dataloader(self) -> EvaluationScores:
+        """Return the test batches."""
         if self._test is None:
             raise InputError("There is no test data. Pass test=(features, labels).")
         return self._evaluation("test", self._test)
@@ -94,13 +104,13 @@ class ScoredFeatures(LightningDataModule):
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
-        """Batches are made on the device."""
+        """Leave the batch as it is: it was made on the device."""
         return batch
 
     def _evaluation(self, part: str, samples: Samples) -> EvaluationScores:
         head, cache = self.problem.head, self.problem.resources.cache
         # Test samples are seen once, so their scores are not kept.
-        room = self._room if part == "val" else 0
+        room = self._byte_limit if part == "val" else 0
         return cache.shared(
             f"{part}_scores",
             lambda: EvaluationScores(samples, head, self._rare, self._device, room, cache),
@@ -115,9 +125,9 @@ class ScoredFeatures(LightningDataModule):
         return self.trainer.strategy.root_device if self.trainer else self.problem.resources.device
 
     @property
-    def _room(self) -> int:
+    def _byte_limit(self) -> int:
         return self.problem.resources.score_bytes // (1 if self.problem.val is None else 2)
 
     @property
     def _version(self) -> tuple[object, ...]:
-        return self.problem.head.digest, digest_of(self._rare), self._device, self._room
+        return self.problem.head.digest, digest_of(self._rare), self._device, self._byte_limit

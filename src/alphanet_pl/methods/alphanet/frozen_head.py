@@ -15,12 +15,12 @@ from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.methods.alphanet.hyperparameters import DEFAULT_K, AlphaNetSettings
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.system.cache import digest_of
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, Option
 from alphanet_pl.system.products import Constants, weighted_sums
 
 
-def rare_and_base(problem: Problem) -> tuple[Int[Tensor, " rare"], Int[Tensor, " base"]]:
-    """Those with training samples. A class without any has no mean, and keeps its row."""
+def trained_rare_and_base(problem: Problem) -> tuple[Int[Tensor, " rare"], Int[Tensor, " base"]]:
+    """Find the rare and the base classes that have training samples, and so have a mean."""
     counts, splits = problem.counts, problem.splits
     rare, base = (classes[counts[classes] > 0] for classes in (splits.few, splits.base))
     if not (len(rare) and len(base)):
@@ -29,8 +29,8 @@ def rare_and_base(problem: Problem) -> tuple[Int[Tensor, " rare"], Int[Tensor, "
 
 
 def find_neighbours(problem: Problem, settings: AlphaNetSettings) -> Int[Tensor, "rare k"]:
-    """With fewer base classes than the default k, all of them."""
-    (rare, base), k, metric = rare_and_base(problem), settings.k, settings.metric
+    """Find each rare class's k base neighbours; all of them, if there are under the default k."""
+    (rare, base), k, metric = trained_rare_and_base(problem), settings.k, settings.metric
     if k > len(base) == 1:
         raise _cannot_apply(problem, "only one base class")
     if k > len(base) and k != DEFAULT_K:
@@ -54,13 +54,17 @@ def find_neighbours(problem: Problem, settings: AlphaNetSettings) -> Int[Tensor,
 def _cannot_apply(problem: Problem, found: str) -> InputError:
     return InputError(
         f"AlphaNet mixes base classes into rare ones, and {problem.train.features.source} has "
-        f"{found} with training samples. Use method=stack, or change data.few_below."
+        f"{found} with training samples. Use {Option('method', 'stack')}, or change "
+        f"{Option('data.few_below')}."
     )
 
 
 @dataclass(frozen=True, eq=False)
-class Frozen:
-    """It stays on the CPU in single precision, whatever the module is moved or cast to."""
+class FrozenHead:
+    """The input's head, with the rare classes and their neighbours.
+
+    It stays on the CPU in single precision, whatever the module is moved or cast to.
+    """
 
     head: Head
     splits: Splits
@@ -69,12 +73,16 @@ class Frozen:
     score_scale: float
 
     @classmethod
-    def of(cls, problem: Problem, settings: AlphaNetSettings, score_scale: float) -> "Frozen":
-        rare, neighbours = rare_and_base(problem)[0], find_neighbours(problem, settings)
+    def from_problem(
+        cls, problem: Problem, settings: AlphaNetSettings, score_scale: float
+    ) -> "FrozenHead":
+        """Take a problem's head, and find the neighbours."""
+        rare, neighbours = trained_rare_and_base(problem)[0], find_neighbours(problem, settings)
         return cls(problem.head, problem.splits, rare, neighbours, score_scale)
 
     @classmethod
-    def from_plain(cls, stored: Mapping[str, Any]) -> "Frozen":
+    def from_plain(cls, stored: Mapping[str, Any]) -> "FrozenHead":
+        """Restore it from what `plain` gave."""
         weight, bias, rare, neighbours = (
             stored[name].cpu() for name in ("weight", "bias", "rare", "neighbours")
         )
@@ -82,7 +90,7 @@ class Frozen:
         return cls(Head(weight, bias), splits, rare, neighbours, stored["score_scale"])
 
     def plain(self) -> dict[str, Any]:
-        """As values that load with `weights_only=True`."""
+        """Return it as values that load with `weights_only=True`."""
         return {
             "weight": self.head.weight,
             "bias": self.head.bias,
@@ -99,14 +107,16 @@ class Frozen:
 
     @property
     def digest(self) -> str:
+        """A hash of the head and the neighbours."""
         return digest_of(self.head.digest, self.members)
 
     def corrected(self, alphas: Float[Tensor, "rare k"]) -> Head:
-        """The paper's update, w + Σ α v."""
+        """Apply the paper's update, w + Σ α v."""
         change = weighted_sums(self.head.weight, self.neighbours, alphas)
         return self.head.plus(self.rare, weight=change)
 
     def scores_alike(self, head: Head, splits: Splits, score_scale: float) -> bool:
+        """Tell whether data with this head, splits and scale has the scores that it expects."""
         return (
             (head is self.head or head.digest == self.head.digest)
             and list(splits.groups) == list(self.splits.groups)
@@ -114,7 +124,7 @@ class Frozen:
         )
 
 
-class OnDevice(Constants):
+class DeviceTensors(Constants):
     """The parts that a step needs, on the module's device."""
 
     rare: Tensor
@@ -122,7 +132,7 @@ class OnDevice(Constants):
     bias: Tensor
     rare_bias: Tensor
 
-    def __init__(self, frozen: Frozen) -> None:
+    def __init__(self, frozen: FrozenHead) -> None:
         rare, bias = frozen.rare, frozen.head.bias
         super().__init__(
             rare=rare, neighbours=frozen.neighbours, bias=bias, rare_bias=bias[rare, None]

@@ -21,9 +21,10 @@ _EVALUATION_VALUES = 2**23
 
 
 class TrainingBatch(NamedTuple):
-    """`scores` are without bias. *Frozen* classes are all that AlphaNet does not correct.
+    """Training samples as their frozen scores, without bias.
 
-    A target is a place among the corrected classes, or one past them for a frozen class.
+    *Frozen* classes are all that AlphaNet does not correct. A target is a place among the corrected
+    classes, or one past them for a frozen class.
     """
 
     scores: Float[Tensor, "classes batch"]
@@ -34,6 +35,8 @@ class TrainingBatch(NamedTuple):
 
 
 class EvaluationBatch(NamedTuple):
+    """Samples as their frozen scores, with the best of the classes that are not corrected."""
+
     scores: Float[Tensor, "classes batch"]
     best_frozen_score: Float[Tensor, " batch"]
     best_frozen_class: Int[Tensor, " batch"]
@@ -42,7 +45,7 @@ class EvaluationBatch(NamedTuple):
     def predictions(
         self, rare: Int[Tensor, " rare"], rare_scores: Float[Tensor, "rare batch"]
     ) -> Int[Tensor, " batch"]:
-        """It overwrites `rare_scores`."""
+        """Find each sample's best class. This overwrites `rare_scores`."""
         # The first best, as by max(dim=0), which is not vectorised and takes four times as long.
         scores = rare_scores.float()
         best, countdown = scores.amax(dim=0), torch.arange(len(rare), 0, -1, device=rare.device)
@@ -52,9 +55,10 @@ class EvaluationBatch(NamedTuple):
 
 
 class TrainingScores:
-    """A table on the device, filled as rows are first used and streamed past if it is too small.
+    """The training samples' frozen scores, in a table on the device.
 
-    A row of the table is a sample's scores followed by the two frozen terms of its loss.
+    The table is filled as rows are first used, and is bypassed if it is too small. A row is a
+    sample's scores followed by the two frozen terms of its loss.
     """
 
     def __init__(
@@ -97,6 +101,7 @@ class TrainingScores:
         self._pinned = self._used
 
     def batches(self, rows: Int[Tensor, " rows"], size: int) -> Iterator[TrainingBatch]:
+        """Yield those training rows, in order."""
         targets = _send(self._targets[rows], self._device).split(size)
         labels = _send(self._train.labels[rows], self._device).split(size)
         pieces: Iterator[Tensor]

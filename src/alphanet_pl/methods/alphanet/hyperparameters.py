@@ -21,7 +21,7 @@ LOGGED = (
 
 
 def logged_key(part: str, measure: str, split: str) -> str:
-    """Such as val/few for top-1, val/f1_macro over all classes, and val/f1_macro_few."""
+    """Name a figure: val/few for top-1, val/f1_macro over all classes, val/f1_macro_few."""
     if measure == "top1":
         return f"{part}/{split}"
     return f"{part}/{measure}" if split == "overall" else f"{part}/{measure}_{split}"
@@ -38,7 +38,10 @@ _PRECISIONS = {"32": "32-true", "64": "64-true", "16": "16-mixed", "bf16": "bf16
 
 
 class TrainingOptions(Settings):
-    """The defaults are Lightning's, so that stating one makes no other job."""
+    """The arguments of Lightning's Trainer that change a result.
+
+    The defaults are Lightning's, so that stating one makes no other job.
+    """
 
     precision: Literal["32-true", "64-true", "bf16-mixed", "16-mixed"] = "32-true"
     gradient_clip_val: float | None = Field(None, ge=0)
@@ -123,6 +126,7 @@ class AlphaNetSettings(MethodSettings):
 
 
 def module_settings(values: Mapping[str, Any]) -> AlphaNetSettings:
+    """Check the LightningModule's arguments, and say where a misplaced one belongs."""
     for key in values.keys() - MODULE_KEYS:
         if key in _ELSEWHERE:
             raise InputError(f"{key} is no setting of the module. Give it to {_ELSEWHERE[key]}.")

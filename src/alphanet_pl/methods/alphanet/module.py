@@ -11,9 +11,9 @@ from torchmetrics import Metric
 
 from alphanet_pl.evaluation.accuracy import ClassCounts
 from alphanet_pl.evaluation.objectives import MEASURE_OF
-from alphanet_pl.methods.alphanet import checkpoints
+from alphanet_pl.methods.alphanet import checkpoint_format
 from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
-from alphanet_pl.methods.alphanet.frozen_head import Frozen, OnDevice
+from alphanet_pl.methods.alphanet.frozen_head import DeviceTensors, FrozenHead
 from alphanet_pl.methods.alphanet.frozen_scores import EvaluationBatch, TrainingBatch
 from alphanet_pl.methods.alphanet.hyperparameters import (
     DEFAULT_K,
@@ -31,7 +31,7 @@ from alphanet_pl.methods.alphanet.network import (
     StoredOutputs,
     cheapest_rows,
     check_network,
-    measuring,
+    evaluation_mode,
 )
 from alphanet_pl.system.errors import InputError, listed
 from alphanet_pl.system.products import weighted_sums
@@ -40,10 +40,12 @@ from alphanet_pl.system.trainer import LeanModule
 
 @dataclass(frozen=True, eq=False)
 class CorrectedBatch:
+    """A training batch under the corrected head: what `AlphaNet.loss` is given."""
+
     alphas: Float[Tensor, "rare k"]
     _rare_scores: Float[Tensor, "rare batch"]
     _frozen: TrainingBatch
-    _head: OnDevice
+    _head: DeviceTensors
 
     @property
     def labels(self) -> Int[Tensor, " batch"]:
@@ -52,12 +54,13 @@ class CorrectedBatch:
 
     @property
     def logits(self) -> Float[Tensor, "batch classes"]:
+        """The corrected scores, times `score_scale`."""
         head = self._head
         scores = self._frozen.scores + head.bias[:, None]
         return head.score_scale * scores.index_copy(0, head.rare, self._rare_scores).T
 
     def cross_entropy(self) -> Float[Tensor, " batch"]:
-        """Each sample's cross-entropy of `logits`, in the fast form.
+        """Compute each sample's cross-entropy of `logits`, in the fast form.
 
         All frozen classes act as one, and what a sample loses among them is a constant.
         """
@@ -68,7 +71,10 @@ class CorrectedBatch:
 
 
 class MeanLoss(Metric):
-    """The library's MeanMetric would look for NaN in every step, and so wait for the device."""
+    """The mean loss over an epoch's samples.
+
+    The library's MeanMetric would look for NaN in every step, and so wait for the device.
+    """
 
     total: Tensor
     samples: Tensor
@@ -88,7 +94,10 @@ class MeanLoss(Metric):
 
 
 class ClassCounter(Metric):
-    """The library's own would build a classes × classes matrix, and score absent classes 0."""
+    """Hits, samples and predictions by class.
+
+    The library's own metrics would build a classes × classes matrix, and score absent classes 0.
+    """
 
     right: Tensor
     seen: Tensor
@@ -109,6 +118,7 @@ class ClassCounter(Metric):
         self.predicted.index_add_(0, predictions, ones)
 
     def counted(self) -> ClassCounts:
+        """Return the counts so far, on the CPU."""
         return ClassCounts(self.right.cpu(), self.seen.cpu(), self.predicted.cpu())
 
     def compute(self) -> dict[str, Float[Tensor, " classes"]]:
@@ -118,6 +128,7 @@ class ClassCounter(Metric):
 def optimizer_and_schedule(
     parameters: Iterable[nn.Parameter], settings: AlphaNetSettings, *, fused: bool
 ) -> dict[str, Any]:
+    """Build what `configure_optimizers` returns."""
     shared: dict[str, Any] = {
         "lr": settings.lr,
         "weight_decay": settings.weight_decay,
@@ -134,7 +145,10 @@ def optimizer_and_schedule(
 
 
 class AlphaNet(LeanModule):
-    """Moves each rare class's row w to w + Σ α v, over its k nearest base classes' rows v.
+    """AlphaNet as a LightningModule.
+
+    It moves each rare class's row w to w + Σ α v, over the rows v of its k nearest base classes.
+    One network, shared by all rare classes, gives the coefficients α.
 
     Args:
         data: a `CachedFeatures`. `load_from_checkpoint` supplies what it needs of it.
@@ -144,6 +158,17 @@ class AlphaNet(LeanModule):
         objective: what is logged as `val/objective`: accuracy, balanced_accuracy or f1_macro.
         **settings: metric, hidden, activation, negative_slope, optimizer, lr, betas, eps,
             weight_decay, lr_step_epochs and lr_factor, as on the command line.
+
+    Example:
+        >>> import numpy as np
+        >>> import alphanet_pl
+        >>> labels = np.repeat([0, 1, 2], [40, 30, 3])
+        >>> data = alphanet_pl.CachedFeatures((np.eye(3), np.zeros(3)), (np.eye(3)[labels], labels))
+        >>> module = alphanet_pl.AlphaNet(data, k=2)
+        >>> module.coefficients().shape
+        torch.Size([1, 2])
+        >>> module.linear()  # after Trainer.fit(module, datamodule=data), the corrected head
+        Linear(in_features=3, out_features=3, bias=True)
     """
 
     def __init__(
@@ -163,13 +188,13 @@ class AlphaNet(LeanModule):
         self.save_hyperparameters(self.settings.model_dump(mode="json", include={*MODULE_KEYS}))
 
         if isinstance(data, ScoredFeatures):
-            frozen = Frozen.of(data.problem, self.settings, data.score_scale)
+            frozen = FrozenHead.from_problem(data.problem, self.settings, data.score_scale)
         elif isinstance(data, Mapping):
-            frozen = Frozen.from_plain(data)
+            frozen = FrozenHead.from_plain(data)
         else:
             raise InputError(f"data is a {type(data).__name__}. Give a CachedFeatures.")
         self.frozen, head, k = frozen, frozen.head, frozen.neighbours.shape[1]
-        self.on_device = OnDevice(frozen)
+        self.on_device = DeviceTensors(frozen)
         self.counts, self.mean_loss = ClassCounter(head.classes), MeanLoss()
 
         self.network: nn.Module
@@ -179,7 +204,7 @@ class AlphaNet(LeanModule):
             self.rows = cheapest_rows(head.weight, frozen.members, (*self.settings.hidden, k)[0])
         else:
             self.network, self.rows = network, Rows(head.weight, frozen.members)
-            with measuring(self.network, self.device):
+            with evaluation_mode(self.network, self.device):
                 check_network(network, self.rows.values, k)
 
     @property
@@ -188,20 +213,23 @@ class AlphaNet(LeanModule):
         return self.on_device.rare
 
     def coefficients(self) -> Float[Tensor, "rare k"]:
-        """α, with a row for each class in `rare`."""
+        """Compute α, with a row for each class in `rare`."""
         outputs = self._outputs().to(self.on_device.bias.dtype)
         return outputs / outputs.abs().sum(dim=1, keepdim=True).clamp(min=1e-30)
 
     def rare_scores(
         self, scores: Float[Tensor, "classes batch"], alphas: Float[Tensor, "rare k"]
     ) -> Float[Tensor, "rare batch"]:
-        """(w + Σ α v)·x + b, from the frozen scores w·x and v·x."""
+        """Compute (w + Σ α v)·x + b, from the frozen scores w·x and v·x."""
         frozen = self.on_device
         own = scores.index_select(0, frozen.rare).add_(frozen.rare_bias)
         return own.add_(weighted_sums(scores, frozen.neighbours, alphas))
 
     def loss(self, batch: CorrectedBatch) -> Tensor:
-        """Override this for another loss, of `batch.logits`, `batch.labels` and `batch.alphas`."""
+        """Compute the mean cross-entropy.
+
+        Override this for another loss, of `batch.logits`, `batch.labels` and `batch.alphas`.
+        """
         return batch.cross_entropy().mean()
 
     def training_step(self, batch: TrainingBatch, batch_idx: int) -> Tensor:
@@ -232,9 +260,9 @@ class AlphaNet(LeanModule):
 
     def on_validation_epoch_end(self) -> None:
         figures = self._figures("val")
-        aim = figures[logged_key("val", MEASURE_OF[self.objective], "overall")]
+        objective = figures[logged_key("val", MEASURE_OF[self.objective], "overall")]
         self.log_dict(figures)
-        self.log(OBJECTIVE, aim, prog_bar=True)
+        self.log(OBJECTIVE, objective, prog_bar=True)
 
     def on_test_epoch_end(self) -> None:
         self.log_dict(self._figures("test"))
@@ -245,21 +273,21 @@ class AlphaNet(LeanModule):
         return optimizer_and_schedule(self.parameters(), self.settings, fused=not clips)
 
     def forward(self, features: Float[Tensor, "n width"]) -> Float[Tensor, "n classes"]:
-        """The corrected head's scores."""
+        """Score features with the corrected head."""
         scores = (self.frozen.head.weight.to(features) @ features.T).to(self.on_device.bias.dtype)
         rare = self.rare_scores(scores, self.coefficients())
         return (scores + self.on_device.bias[:, None]).index_copy(0, self.rare, rare).T
 
     def linear(self) -> nn.Linear:
-        """The corrected head under the network's present weights: a new layer, on the CPU."""
+        """Return the corrected head under the present weights, as a new layer on the CPU."""
         head = self.frozen.corrected(self.settled_coefficients())
         layer = nn.Linear(head.width, head.classes, device="meta")
         layer.weight, layer.bias = nn.Parameter(head.weight), nn.Parameter(head.bias.clone())
         return layer
 
     def settled_coefficients(self) -> Float[Tensor, "rare k"]:
-        """α as evaluation sees it, on the CPU."""
-        with measuring(self.network, self.device):
+        """Compute α as evaluation sees it, on the CPU."""
+        with evaluation_mode(self.network, self.device):
             return self.coefficients().to("cpu", torch.float32)
 
     def setup(self, stage: str) -> None:
@@ -274,19 +302,20 @@ class AlphaNet(LeanModule):
                 "than the datamodule has. Pass the same data to both."
             )
         if stage == "fit" and isinstance(self.network, StoredOutputs):
-            raise InputError(checkpoints.NETWORK_NEEDED)
+            raise InputError(checkpoint_format.NETWORK_NEEDED)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        with measuring(self.network, self.device):
+        with evaluation_mode(self.network, self.device):
             outputs = None if self._has_default_network else self._outputs().cpu()
-        checkpoints.complete(checkpoint, self.frozen, outputs)
+        checkpoint_format.add_frozen_head(checkpoint, self.frozen, outputs)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoints.migrate(checkpoint)
+        checkpoint_format.migrate(checkpoint)
         if self._has_default_network or isinstance(self.network, StoredOutputs):
             is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
             self.network = (
-                checkpoints.stand_in(checkpoint, self.frozen, is_resuming) or self.network
+                checkpoint_format.substitute_outputs(checkpoint, self.frozen, is_resuming)
+                or self.network
             )
 
     @property

@@ -23,7 +23,7 @@ _WORTH_A_COPY = 128
 
 
 class Rows(ConstantRows):
-    """The input as it stands in the paper."""
+    """The network's input as in the paper: each rare class's row followed by its neighbours'."""
 
     def __init__(
         self, weight: Float[Tensor, "classes width"], members: Int[Tensor, "rare slots"]
@@ -32,7 +32,7 @@ class Rows(ConstantRows):
 
 
 class SharedRows(nn.Module):
-    """The same product, in which a neighbour that many rare classes share is multiplied once.
+    """The same input, in which a neighbour that many rare classes share is multiplied once.
 
     The weight is read as a row for each unit and slot. The first slot is a class's own row.
     """
@@ -50,21 +50,25 @@ class SharedRows(nn.Module):
 
     @property
     def values(self) -> Float[Tensor, "rare inputs"]:
+        """The input, written out."""
         neighbours = self.shared.values[self.sums.places // self._slots]
         return torch.cat([self.own.values, neighbours.flatten(1)], dim=1)
 
     def forward(self, weight: Float[Tensor, "units inputs"]) -> Float[Tensor, "rare units"]:
+        """Multiply by the first layer's weight."""
         if self.own.can_pack_for(weight):
             return Mapped.apply(weight, self)
         of_own, of_shared = self._parts(weight)
         return self.own(of_own) + self._by_place(self.shared(of_shared))[self.sums.places].sum(1)
 
     def product(self, weight: Float[Tensor, "units inputs"]) -> Float[Tensor, "rare units"]:
+        """Multiply by the weight, outside autograd."""
         of_own, of_shared = self._parts(weight)
         shared = self.sums.product(self._by_place(self.shared.product(of_shared)))
         return shared.add_(self.own.product(of_own))
 
     def gradient(self, of_product: Float[Tensor, "rare units"]) -> Float[Tensor, "units inputs"]:
+        """Turn the product's gradient into the weight's."""
         units, own = of_product.shape[1], self.own.gradient(of_product)
         by_row = self.sums.gradient(of_product).view(-1, self._slots, units).mT.flatten(1)
         shared = self.shared.gradient(by_row).view(units, -1)
@@ -84,6 +88,7 @@ class SharedRows(nn.Module):
 def cheapest_rows(
     weight: Float[Tensor, "classes width"], members: Int[Tensor, "rare slots"], units: int
 ) -> Rows | SharedRows:
+    """Choose the form of the input whose product costs least."""
     rare, k = len(members), members.shape[1] - 1
     saved = (rare - len(members[:, 1:].unique())) * k * weight.shape[1] * units
     return (SharedRows if saved >= _WORTH_SHARING else Rows)(weight, members)
@@ -111,6 +116,7 @@ class CoefficientNetwork(nn.Module):
         )
 
     def forward(self, rows: Tensor | Rows | SharedRows) -> Float[Tensor, "rare k"]:
+        """Compute the coefficients, before they are scaled to unit 1-norm."""
         # Iterating a ParameterList looks each entry up by name, which costs as much as a layer.
         lists = (each._parameters.values() for each in (self.weights, self.biases))
         (weight, bias), *rest = cast(list[tuple[Tensor, Tensor]], list(zip(*lists, strict=True)))
@@ -130,12 +136,13 @@ class StoredOutputs(nn.Module):
         self.register_buffer("outputs", outputs)
 
     def forward(self, rows: object) -> Float[Tensor, "rare k"]:
+        """Return the stored outputs."""
         return self.outputs
 
 
 @contextmanager
-def measuring(network: nn.Module, device: torch.device) -> Iterator[None]:
-    """Evaluation mode in full precision, after which each layer's mode is as it was."""
+def evaluation_mode(network: nn.Module, device: torch.device) -> Iterator[None]:
+    """Evaluate in full precision without gradients, and then restore each layer's mode."""
     modes = {layer: layer.training for layer in network.modules()}
     network.eval()
     try:
@@ -147,7 +154,7 @@ def measuring(network: nn.Module, device: torch.device) -> Iterator[None]:
 
 
 def check_network(network: nn.Module, rows: Float[Tensor, "rare inputs"], k: int) -> None:
-    """One pass, which also gives lazy layers their sizes before an optimiser asks for them."""
+    """Check a user's network by one pass, which also gives lazy layers their sizes."""
     wanted = f"It must map {len(rows)} × {rows.shape[1]} values to {len(rows)} × {k}."
     name, first = type(network).__name__, next(network.parameters(), None)
     if first is None:

@@ -11,9 +11,9 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
 
 from alphanet_pl.methods.alphanet.callbacks import BestEpoch, SeededEpochs
-from alphanet_pl.methods.alphanet.checkpoints import resumable
+from alphanet_pl.methods.alphanet.checkpoint_format import find_resumable
 from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
-from alphanet_pl.methods.alphanet.frozen_head import find_neighbours, rare_and_base
+from alphanet_pl.methods.alphanet.frozen_head import find_neighbours, trained_rare_and_base
 from alphanet_pl.methods.alphanet.hyperparameters import MODULE_KEYS, AlphaNetSettings
 from alphanet_pl.methods.alphanet.module import AlphaNet
 from alphanet_pl.methods.interface import Fit, Problem
@@ -23,7 +23,8 @@ from alphanet_pl.system.settings import TARGET, build, factory
 from alphanet_pl.system.trainer import BetweenEpochs, quiet_trainer
 
 
-def module_of(data: ScoredFeatures, settings: AlphaNetSettings) -> AlphaNet:
+def build_module(data: ScoredFeatures, settings: AlphaNetSettings) -> AlphaNet:
+    """Build the LightningModule, with the user's network or subclass if the settings name one."""
     problem = data.problem
     arguments = settings.model_dump(include={*MODULE_KEYS}, exclude_defaults=True)
     if problem.objective:
@@ -45,7 +46,7 @@ def module_of(data: ScoredFeatures, settings: AlphaNetSettings) -> AlphaNet:
 
 @contextmanager
 def seeded_callbacks(problem: Problem, settings: AlphaNetSettings) -> Iterator[list[Callback]]:
-    """The user's callbacks. Meanwhile, the user's code draws from the job's seed."""
+    """Build the user's callbacks. Meanwhile, the user's code draws from the job's seed."""
     if not (settings.network or settings.module or settings.callbacks):
         yield []
         return
@@ -71,12 +72,13 @@ ONE_NEIGHBOUR = (
 
 
 def fit_alphanet(problem: Problem, settings: AlphaNetSettings) -> Fit:
+    """Train AlphaNet, and keep the epoch that did best on validation data."""
     data, best = (
         ScoredFeatures(problem, settings),
         BestEpoch(settings, problem.resources.on_history),
     )
     with seeded_callbacks(problem, settings) as callbacks:
-        module = module_of(data, settings)
+        module = build_module(data, settings)
         _train(module, data, settings, [best, *callbacks])
     if not best.history:
         raise InputError("Training was stopped before its first step. Raise trainer.max_time.")
@@ -108,12 +110,12 @@ def apply_network(problem: Problem, settings: AlphaNetSettings, weights: dict[st
             f"The network was trained on a head of width {trained_width}, and this head has "
             f"width {problem.head.width}. Use a head on the same features."
         )
-    if (found := len(rare_and_base(problem)[1])) < k:
+    if (found := len(trained_rare_and_base(problem)[1])) < k:
         raise InputError(
             f"The network takes k={k} neighbours, and {problem.train.features.source} has "
             f"{found} base classes. Train again on this data."
         )
-    module = module_of(ScoredFeatures(problem, settings), settings.model_copy(update={"k": k}))
+    module = build_module(ScoredFeatures(problem, settings), settings.model_copy(update={"k": k}))
     module.network.load_state_dict(weights)
     with problem.threads():
         return _fit_of(module)
@@ -135,7 +137,7 @@ def _train(
     )
     try:
         with quiet_trainer(resources.device, between, callbacks, **options) as trainer:
-            trainer.fit(module, datamodule=data, ckpt_path=resumable(resources.checkpoint))
+            trainer.fit(module, datamodule=data, ckpt_path=find_resumable(resources.checkpoint))
     except (MisconfigurationException, RuntimeError, ValueError) as error:
         is_refusal = any(words in str(error) for words in _OTHER_REFUSALS)
         if not (is_refusal or isinstance(error, MisconfigurationException)):

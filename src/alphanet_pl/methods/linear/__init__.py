@@ -1,1 +1,1 @@
-"""What the methods that fit whole linear heads share: statistics, the solver and rivals."""
+"""What the methods that fit whole linear heads share: statistics, the solver, sampled softmax."""

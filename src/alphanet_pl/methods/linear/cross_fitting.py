@@ -1,4 +1,4 @@
-"""Training and validation samples together, with each validation fold left out in turn."""
+"""Fitting heads on training and validation samples, with each validation fold left out in turn."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,16 +11,32 @@ from torch import Tensor
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Samples
 from alphanet_pl.methods.interface import Problem
-from alphanet_pl.methods.linear.covariance import Spectrum
-from alphanet_pl.methods.linear.scaling import Space
-from alphanet_pl.methods.linear.solver import FLOOR, Design, Regression, class_cap, passes_for
-from alphanet_pl.methods.linear.terms import unit_rows, without_bias
-from alphanet_pl.methods.selection.folds import FOLDS, CrossFit, folds_of
+from alphanet_pl.methods.linear.feature_statistics import EigenCovariance, FeatureScaler
+from alphanet_pl.methods.linear.solver import (
+    LOG_FLOOR,
+    DesignMatrix,
+    SoftmaxRegression,
+    affordable_passes,
+    class_cap,
+)
+from alphanet_pl.methods.linear.terms import unit_discriminant_rows, without_bias
+from alphanet_pl.methods.selection.folds import FOLDS, CrossFit, assign_folds
+
+_MOST_REFIT_ROWS = 12_000
+# In multiplications: for the scores of all rows once, and for all passes of a small input.
+_PASS_WORK = 2e10
+_SMALL_WORK = 2e9
+_START_LENGTH = 12.0
+# A warm start follows the change in the class means, which would otherwise take passes.
+_WARM_START_GAIN = 8.0
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    """The samples that one head is fitted on. A class without any has a mean of zero."""
+class FoldTrainingSet:
+    """The samples that one head is fitted on, with their classes' counts and scaled means.
+
+    A class without any has a mean of zero.
+    """
 
     samples: Samples
     counts: Int[Tensor, " classes"]
@@ -28,49 +44,59 @@ class Stage:
 
 
 @dataclass(frozen=True, eq=False)
-class Pool:
-    """The space and the covariance come from training samples alone, and so leak into no fold."""
+class CrossFitData:
+    """Training and validation samples, with the validation samples split into folds.
+
+    The scaler and the covariance come from training samples alone, and so leak into no fold.
+    """
 
     problem: Problem
 
     @cached_property
     def samples(self) -> Samples:
+        """The training samples, followed by the validation samples."""
         train, val = self.problem.train, self.problem.val
-        return train if val is None else _joined(train, val)
+        return train if val is None else _concatenate(train, val)
 
     @cached_property
     def fold(self) -> Int[Tensor, " val"]:
+        """Each validation sample's fold."""
         val = self.problem.val
-        return torch.empty(0, dtype=torch.long) if val is None else folds_of(val.labels)
+        return torch.empty(0, dtype=torch.long) if val is None else assign_folds(val.labels)
 
     @cached_property
-    def space(self) -> Space:
-        return Space.of(self.problem.train, self.problem.means, tamed=True)
+    def scaler(self) -> FeatureScaler:
+        """The scaling under which all heads are fitted."""
+        return FeatureScaler.fit(self.problem.train, self.problem.means, clip=True)
 
     @cached_property
-    def spectrum(self) -> Spectrum:
+    def covariance(self) -> EigenCovariance:
+        """The within-class covariance of the scaled features."""
         train, cache = self.problem.train, self.problem.resources.cache
         classes = self.problem.head.classes
         return cache.shared(
-            "spectrum", lambda: Spectrum.of(train, classes, self.space, cache), train.digest
+            "eigen_covariance",
+            lambda: EigenCovariance.fit(train, classes, self.scaler, cache),
+            train.digest,
         )
 
     @cached_property
-    def training(self) -> Stage:
-        return self._with([])
+    def train_only(self) -> FoldTrainingSet:
+        """The training set that has no validation sample."""
+        return self._with_folds([])
 
-    def stages(self) -> Iterator[Stage]:
-        """Without each validation fold in turn, and last with all samples."""
+    def training_sets(self) -> Iterator[FoldTrainingSet]:
+        """Yield the samples without each validation fold in turn, and last all samples."""
         if self.problem.val is None:
-            yield self.training
+            yield self.train_only
             return
         for done in range(FOLDS + 1):
             self.problem.resources.on_progress(done, FOLDS + 1)
-            yield self._with([fold for fold in range(FOLDS) if fold != done])
+            yield self._with_folds([fold for fold in range(FOLDS) if fold != done])
 
-    def cross_fit(self, heads: Sequence[Head]) -> tuple[Head, CrossFit | None]:
-        """From a head in the space for each stage: the last, and the others, for raw features."""
-        *others, last = map(self.space.out_of, heads)
+    def unscale(self, heads: Sequence[Head]) -> tuple[Head, CrossFit | None]:
+        """From a head for each training set, give the last and the others, for raw features."""
+        *others, last = map(self.scaler.inverse_transform_head, heads)
         return last, CrossFit(others, self.fold) if others else None
 
     @cached_property
@@ -80,21 +106,71 @@ class Pool:
         sums = torch.zeros(FOLDS * classes, val.features.width)
         for span, chunk in val.features.chunks():
             places = self.fold[span] * classes + val.labels[span]
-            sums.index_add_(0, places, self.space.features(chunk))
+            sums.index_add_(0, places, self.scaler.transform(chunk))
         return sums.view(FOLDS, classes, -1)
 
-    def _with(self, folds: list[int]) -> Stage:
+    def _with_folds(self, folds: list[int]) -> FoldTrainingSet:
         problem, size = self.problem, len(self.problem.train)
         added = torch.isin(self.fold, self.fold.new_tensor(folds)).nonzero()[:, 0]
         samples = self.samples.subset(torch.cat([torch.arange(size), size + added]))
         counts = samples.labels.bincount(minlength=problem.head.classes)
-        sums = self.space.features(problem.means) * problem.counts[:, None]
+        sums = self.scaler.transform(problem.means) * problem.counts[:, None]
         for fold in folds:
             sums += self._fold_sums[fold]
-        return Stage(samples, counts, sums.div_(counts.clamp(min=1)[:, None]))
+        return FoldTrainingSet(samples, counts, sums.div_(counts.clamp(min=1)[:, None]))
 
 
-def _joined(first: Samples, second: Samples) -> Samples:
+@dataclass(frozen=True, eq=False)
+class SoftmaxRefit:
+    """A head fitted by balanced softmax on scaled features, and the discriminant it began at."""
+
+    head: Head
+    discriminant: Float[Tensor, "classes width"]
+
+    @classmethod
+    def fit(
+        cls,
+        data: CrossFitData,
+        training: FoldTrainingSet,
+        cap: int,
+        penalty: float,
+        anchor_length: float = 0.0,
+        start: "SoftmaxRefit | None" = None,
+    ) -> "SoftmaxRefit":
+        """Fit on at most `cap` samples a class.
+
+        The penalty draws each row toward the discriminant's row at `anchor_length`. `start` must
+        have seen no sample that `training` lacks, since a few passes forget nothing.
+        """
+        design = DesignMatrix.build(training.samples, data.scaler, training.means, cap)
+        discriminant = unit_discriminant_rows(training.means, data.covariance)
+        if start is None:
+            head = without_bias(_START_LENGTH * discriminant)
+        else:
+            moved = start.head.weight + _WARM_START_GAIN * (discriminant - start.discriminant)
+            head = Head(moved, start.head.bias)
+        counts = design.counts
+        regression = SoftmaxRegression(
+            design,
+            data.covariance,
+            penalty,
+            weights=torch.ones(len(counts)),
+            offsets=counts.log().clamp(min=LOG_FLOOR),
+            anchor=anchor_length * discriminant if anchor_length else None,
+            device=data.problem.resources.device,
+        )
+        passes = affordable_passes(design, 7 if start is None else 4, _SMALL_WORK)
+        return cls(regression.solve(head, passes), discriminant)
+
+
+def default_refit_cap(data: CrossFitData) -> int:
+    """Return the most samples a class for which a refit still takes seconds."""
+    head = data.problem.head
+    rows = min(_MOST_REFIT_ROWS, int(_PASS_WORK / (head.classes * head.width)))
+    return class_cap(data.samples.labels.bincount(), head.width, rows)
+
+
+def _concatenate(first: Samples, second: Samples) -> Samples:
     shards, start = first.features.shards, sum(len(s.array) for s in first.features.shards)
     own, other = (
         torch.arange(len(each)) if each.features.selection is None else each.features.selection
@@ -102,56 +178,3 @@ def _joined(first: Samples, second: Samples) -> Samples:
     )
     features = Features([*shards, *second.features.shards], torch.cat([own, start + other]))
     return Samples(features, torch.cat([first.labels, second.labels]))
-
-
-_MOST_ROWS = 12_000
-# In multiplications: for the scores of all rows once, and for all passes of a small input.
-_PASS_WORK = 2e10
-_SMALL_WORK = 2e9
-_START_LENGTH = 12.0
-# A warm start follows the change in the class means, which would otherwise take passes.
-_FOLLOWING = 8.0
-
-
-def refit_cap(pool: Pool) -> int:
-    head = pool.problem.head
-    rows = min(_MOST_ROWS, int(_PASS_WORK / (head.classes * head.width)))
-    return class_cap(pool.samples.labels.bincount(), head.width, rows)
-
-
-@dataclass(frozen=True, eq=False)
-class Refit:
-    """Rows are drawn toward the discriminant's, at the length `pull`, and not toward zero."""
-
-    head: Head
-    toward: torch.Tensor
-
-    @classmethod
-    def of(
-        cls,
-        pool: Pool,
-        stage: Stage,
-        cap: int,
-        penalty: float,
-        pull: float = 0.0,
-        start: "Refit | None" = None,
-    ) -> "Refit":
-        """`start` must have seen no sample that this stage lacks: few passes forget nothing."""
-        design = Design.of(stage.samples, pool.space, stage.means, cap)
-        toward, counts = unit_rows(stage.means, pool.spectrum), design.counts
-        if start is None:
-            head = without_bias(_START_LENGTH * toward)
-        else:
-            moved = start.head.weight + _FOLLOWING * (toward - start.toward)
-            head = Head(moved, start.head.bias)
-        regression = Regression(
-            design,
-            pool.spectrum,
-            penalty,
-            weights=torch.ones(len(counts)),
-            offsets=counts.log().clamp(min=FLOOR),
-            anchor=pull * toward if pull else None,
-            device=pool.problem.resources.device,
-        )
-        passes = passes_for(design, 7 if start is None else 4, _SMALL_WORK)
-        return cls(regression.solve(head, passes), toward)

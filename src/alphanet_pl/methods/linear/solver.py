@@ -15,31 +15,40 @@ from torch.nn import functional
 
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Samples, ranks_in_class
-from alphanet_pl.methods.linear.covariance import Spectrum
-from alphanet_pl.methods.linear.scaling import Space
+from alphanet_pl.methods.linear.feature_statistics import EigenCovariance, FeatureScaler
 from alphanet_pl.system.products import inner_products
 
+# Scores this far under the best count as that far, which keeps subnormal numbers out.
+LOG_FLOOR = -30.0
 _MOST_VALUES = 2**28
+_SCORES_AT_ONCE = 2**20
+_HISTORY = 5
+_DIRECTIONS = 192
+_BIAS_PENALTY = 0.01
+_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """`features` end in a column of ones, for the bias. `means` are those of all samples."""
+class DesignMatrix:
+    """Scaled features in memory, with a last column of ones for the bias, and their labels.
+
+    `means` are those of all samples, of which the rows may be a subset.
+    """
 
     features: Float[Tensor, "rows width+1"]
     labels: Int[Tensor, " rows"]
     means: Float[Tensor, "classes width"]
 
     @classmethod
-    def of(
+    def build(
         cls,
         samples: Samples,
-        space: Space,
+        scaler: FeatureScaler,
         means: Float[Tensor, "classes width"],
         cap: int,
         seed: int = 0,
-    ) -> "Design":
-        """The kept rows of a class are moved onto the mean of all its rows.
+    ) -> "DesignMatrix":
+        """Keep at most `cap` rows a class, moved onto the mean of all that class's rows.
 
         The loss's linear part depends on that mean alone, so the cap costs little.
         """
@@ -47,7 +56,7 @@ class Design:
         labels, features = samples.labels[rows], torch.ones(len(rows), means.shape[1] + 1)
         sums = torch.zeros_like(means)
         for span, chunk in samples.subset(rows).features.chunks():
-            features[span, :-1] = standard = space.features(chunk)
+            features[span, :-1] = standard = scaler.transform(chunk)
             if len(rows) < len(samples):
                 sums.index_add_(0, labels[span], standard)
         design = cls(features, labels, means)
@@ -59,11 +68,12 @@ class Design:
 
     @property
     def counts(self) -> Int[Tensor, " classes"]:
+        """The rows that each class has."""
         return self.labels.bincount(minlength=len(self.means))
 
 
 def class_cap(counts: Int[Tensor, " classes"], width: int, rows: int) -> int:
-    """The most samples a class that leaves at most `rows` in all, and that memory can hold."""
+    """Find the most samples a class that leaves at most `rows` in all, and that memory holds."""
     rows, ordered = min(rows, _MOST_VALUES // width), counts.sort().values
     from_here = torch.arange(len(counts), 0, -1)
     below = ordered.cumsum(0) - ordered
@@ -71,24 +81,16 @@ def class_cap(counts: Int[Tensor, " classes"], width: int, rows: int) -> int:
     return int((rows - below[over[0]]) // from_here[over[0]]) if len(over) else int(ordered[-1])
 
 
-# Scores this far under the best count as that far, which keeps subnormal numbers out.
-FLOOR = -30.0
-_SCORES_AT_ONCE = 2**20
-_HISTORY = 5
-_DIRECTIONS = 192
-_BIAS_PENALTY = 0.01
-_TOLERANCE = 1e-5
-
-
 @dataclass(frozen=True, eq=False)
-class Regression:
-    """Σ weight × cross-entropy(scores + offsets) + penalty ‖W − anchor‖² / 2.
+class SoftmaxRegression:
+    """A penalised multinomial logistic regression.
 
-    Weights and offsets are by class.
+    Its loss is Σ weight × cross-entropy(scores + offsets) + penalty ‖W − anchor‖² / 2, with weights
+    and offsets by class.
     """
 
-    design: Design
-    spectrum: Spectrum
+    design: DesignMatrix
+    covariance: EigenCovariance
     penalty: float
     weights: Float[Tensor, " classes"]
     offsets: Float[Tensor, " classes"]
@@ -96,7 +98,7 @@ class Regression:
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
 
     def solve(self, start: Head, passes: int) -> Head:
-        """Stops when the loss does, or after `passes` over the rows."""
+        """Minimise the loss from `start`, until it stops falling or for `passes` over the rows."""
         loss_at, precondition = self._loss(), self._preconditioner()
         point = torch.cat([start.weight, start.bias[:, None]], dim=1).to(self.device)
         loss, gradient, curvature = loss_at(point, True)
@@ -124,7 +126,7 @@ class Regression:
         design, device = self.design, self.device
         size = max(256, _SCORES_AT_ONCE // len(self.weights))
         columns = (design.features, design.labels, self.weights[design.labels])
-        pieces = list(zip(*(each.to(device).split(size) for each in columns), strict=True))
+        batches = list(zip(*(each.to(device).split(size) for each in columns), strict=True))
         offsets = self.offsets.to(device)
         anchor = 0.0 if self.anchor is None else functional.pad(self.anchor, (0, 1)).to(device)
 
@@ -135,14 +137,14 @@ class Regression:
             loss, curvature = (away * gradient).sum() / 2, torch.zeros_like(offsets)
             shifted = away.copy_(point)
             shifted[:, -1] += offsets
-            for features, labels, weights in pieces:
+            for features, labels, weights in batches:
                 logs = inner_products(shifted, features).log_softmax(dim=0)
                 loss -= logs.gather(0, labels[None])[0] @ weights
                 if not with_gradient:
                     continue
-                chances = logs.clamp_(min=FLOOR).exp_()
-                residuals = chances * weights
-                curvature += chances.neg_().add_(1).mul_(residuals).sum(dim=1)
+                probabilities = logs.clamp_(min=LOG_FLOOR).exp_()
+                residuals = probabilities * weights
+                curvature += probabilities.neg_().add_(1).mul_(residuals).sum(dim=1)
                 residuals.scatter_add_(0, labels[None], -weights[None])
                 gradient += inner_products(residuals, features.T)
             return float(loss), gradient, curvature
@@ -150,14 +152,16 @@ class Regression:
         return loss_at
 
     def _preconditioner(self) -> Callable[[Tensor, Tensor], Tensor]:
-        spectrum = self.spectrum.leading(_DIRECTIONS).to(self.device)
+        covariance = self.covariance.truncate(_DIRECTIONS).to(self.device)
         means = self.design.means.to(self.device)
         least = (0.05 * self.weights + _BIAS_PENALTY * self.penalty + 1e-12).to(self.device)
-        ridge = self.penalty + 1e-4 * float(self.weights.mean()) * (spectrum.mean or 1.0)
+        ridge = self.penalty + 1e-4 * float(self.weights.mean()) * (covariance.mean_variance or 1.0)
 
         def precondition(gradient: Tensor, curvature: Tensor) -> Tensor:
             sizes, of_bias = (curvature + least)[:, None], gradient[:, -1:]
-            rows = spectrum.solve(gradient[:, :-1].addcmul(of_bias, means, value=-1), sizes, ridge)
+            rows = covariance.solve(
+                gradient[:, :-1].addcmul(of_bias, means, value=-1), sizes, ridge
+            )
             return torch.cat([rows, of_bias / sizes - (rows * means).sum(1, keepdim=True)], dim=1)
 
         return precondition
@@ -187,7 +191,7 @@ def _two_loops(
     return direction
 
 
-def passes_for(design: Design, least: int, work: float) -> int:
-    """As many passes as `work` multiplications pay for, so that small inputs converge fully."""
+def affordable_passes(design: DesignMatrix, least: int, work: float) -> int:
+    """Count the passes that `work` multiplications pay for, so that small inputs converge."""
     each = design.features.numel() * len(design.means)
     return max(least, min(100, int(work / each)))

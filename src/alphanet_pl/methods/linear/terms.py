@@ -1,4 +1,4 @@
-"""Terms of a head, and the heads that follow from class means and the covariance alone."""
+"""Linear terms that sum to a head, and the discriminant that class means give."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,21 +9,21 @@ from torch import Tensor
 from torch.nn import functional
 
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.methods.linear.covariance import Spectrum
-from alphanet_pl.methods.linear.solver import FLOOR
+from alphanet_pl.methods.linear.feature_statistics import EigenCovariance
+from alphanet_pl.methods.linear.solver import LOG_FLOOR
 from alphanet_pl.system.products import inner_products
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """Scores rows · x + biases. Either may be absent."""
+    """A part of a linear head, which scores rows · x + biases. Either may be absent."""
 
     rows: Float[Tensor, "classes width"] | None = None
     biases: Float[Tensor, " classes"] | None = None
 
     @classmethod
     def total(cls, parts: Iterable[tuple["Term", Tensor | float]]) -> "Term":
-        """A sum of terms, each times one number or one number a class."""
+        """Sum terms, each times one number or one number a class."""
         rows = biases = None
         for term, amount in parts:
             amounts = torch.as_tensor(amount)
@@ -35,47 +35,54 @@ class Term:
         return cls(rows, biases)
 
     def bias(self) -> Float[Tensor, " classes"]:
+        """Return the biases, which are zero if there are none."""
         if self.biases is not None:
             return self.biases
         assert self.rows is not None
         return torch.zeros(len(self.rows))
 
     def scores(self, features: Float[Tensor, "n width"]) -> Float[Tensor, "n classes"]:
+        """Score samples for every class."""
         if self.rows is None:
             return self.bias().expand(len(features), -1)
         scores = inner_products(features, self.rows)
         return scores if self.biases is None else scores.add_(self.biases)
 
     def centred(self, among: Bool[Tensor, " classes"]) -> "Term":
-        """What all classes share would otherwise count more for some than for others."""
+        """Subtract the mean over those classes.
+
+        Under weights that differ by class, what all share would count more for some than for
+        others.
+        """
         share = among / among.sum()
         return Term(*(None if v is None else v - share @ v for v in (self.rows, self.biases)))
 
 
 def discriminant_rows(
-    means: Float[Tensor, "classes width"], spectrum: Spectrum, shrinkage: float
+    means: Float[Tensor, "classes width"], covariance: EigenCovariance, shrinkage: float
 ) -> Float[Tensor, "classes width"]:
-    """Rows that score a sample along each class's whitened mean, taken at unit length."""
-    rows = spectrum.solve(means, 1 - shrinkage, shrinkage * (spectrum.mean or 1.0))
+    """Compute rows that score a sample along each class's whitened mean, taken at unit length."""
+    rows = covariance.solve(means, 1 - shrinkage, shrinkage * (covariance.mean_variance or 1.0))
     return rows.div_((rows * means).sum(dim=1, keepdim=True).clamp_(min=1e-20).sqrt_())
 
 
-def unit_rows(
-    means: Float[Tensor, "classes width"], spectrum: Spectrum
+def unit_discriminant_rows(
+    means: Float[Tensor, "classes width"], covariance: EigenCovariance
 ) -> Float[Tensor, "classes width"]:
-    """Where a logistic regression's rows start from."""
-    return functional.normalize(discriminant_rows(means, spectrum, 0.5))
+    """Compute discriminant rows of unit length, from which a logistic regression starts."""
+    return functional.normalize(discriminant_rows(means, covariance, 0.5))
 
 
 def without_bias(rows: Float[Tensor, "classes width"]) -> Head:
+    """Make a head of these rows, with biases of zero."""
     return Head(rows, torch.zeros(len(rows)))
 
 
-def never_predicting(head: Head, absent: Bool[Tensor, " classes"]) -> Head:
-    """Those classes score far under the mean of the others."""
+def suppress_classes(head: Head, absent: Bool[Tensor, " classes"]) -> Head:
+    """Return a head that never predicts the `absent` classes: they score far under the others."""
     if not absent.any():
         return head
     return Head(
         torch.where(absent[:, None], head.weight[~absent].mean(dim=0), head.weight),
-        torch.where(absent, head.bias[~absent].mean() + FLOOR, head.bias),
+        torch.where(absent, head.bias[~absent].mean() + LOG_FLOOR, head.bias),
     )

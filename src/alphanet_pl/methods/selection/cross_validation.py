@@ -12,7 +12,7 @@ from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Budgets, Fit, Problem
 from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.methods.selection.folds import CrossFit, folds_of
+from alphanet_pl.methods.selection.folds import CrossFit, assign_folds
 from alphanet_pl.methods.selection.tuning import best_trial
 from alphanet_pl.system.errors import InputError
 
@@ -23,10 +23,10 @@ _ENOUGH_HELD_OUT = 2000
 def held_out_choice_predictions(
     problem: Problem, fit: Fit, objective: Objective
 ) -> Int[Tensor, " val"] | None:
-    """Held-out validation predictions, for a fit that chose among `trials`."""
+    """Predict each validation fold by the candidate in `fit.trials` that the others choose."""
     if fit.trials is None or problem.val is None or len(problem.val) < 2:
         return None
-    labels, fold = problem.val.labels, folds_of(problem.val.labels)
+    labels, fold = problem.val.labels, assign_folds(problem.val.labels)
     best = [best_trial(fit.trials[:, rest], labels[rest], objective) for rest in _rests(fold)]
     return fit.trials[torch.tensor(best)[fold], torch.arange(len(labels))]
 
@@ -36,10 +36,10 @@ def _rests(fold: Int[Tensor, " samples"]) -> list[Int[Tensor, " rest"]]:
 
 
 def refitted_predictions(problem: Problem, settings: MethodSettings) -> Int[Tensor, " val"]:
-    """Each validation sample's class, by a fit that was made without its fold."""
+    """Predict each validation sample by a fit that was made without its fold."""
     val = problem.val
     assert val is not None
-    fold = folds_of(val.labels)
+    fold = assign_folds(val.labels)
     heads = []
     for rest in _rests(fold):
         fewer = replace(problem, val=val.subset(rest))
@@ -54,13 +54,13 @@ def refitted_predictions(problem: Problem, settings: MethodSettings) -> Int[Tens
 
 
 def training_folds(problem: Problem) -> list[tuple[Problem, Samples]]:
-    """Problems without a part of the training data, each with that part.
+    """Make problems that each lack a part of the training data, each with that part.
 
     The input's head has seen every training sample, which would flatter it and all that build on
     it. So each problem has a plain logistic head of its own.
     """
     train, resources = problem.train, problem.resources
-    fold = folds_of(train.labels, _TRAINING_FOLDS)
+    fold = assign_folds(train.labels, _TRAINING_FOLDS)
     # Every class keeps one sample in all folds.
     fold[ranks_in_class(train.labels) == 0] = -1
     found: list[tuple[Problem, Samples]] = []

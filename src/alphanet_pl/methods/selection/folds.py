@@ -15,23 +15,25 @@ from alphanet_pl.system.buffers import Array
 FOLDS = 3
 
 
-def folds_of(labels: Int[Tensor, " samples"], folds: int = FOLDS) -> Int[Tensor, " samples"]:
-    """Samples are dealt round class by class, so that folds differ by one sample at most."""
+def assign_folds(labels: Int[Tensor, " samples"], folds: int = FOLDS) -> Int[Tensor, " samples"]:
+    """Give each sample a fold, class by class, so that folds differ by one sample at most."""
     counts = labels.bincount()
     return ((counts.cumsum(0) - counts)[labels] + ranks_in_class(labels, seed=1)) % folds
 
 
 @dataclass(frozen=True, eq=False)
 class CrossFit:
-    """Head i was fitted without the samples whose `fold` is i."""
+    """A head for each fold: head i was fitted without the samples whose `fold` is i."""
 
     heads: Sequence[Head]
     fold: Int[Tensor, " samples"]
 
-    def changed(self, change: Callable[[Head], Head]) -> "CrossFit":
+    def map(self, change: Callable[[Head], Head]) -> "CrossFit":
+        """Apply a change to every head."""
         return CrossFit([change(head) for head in self.heads], self.fold)
 
     def parts(self) -> Iterator[tuple[Int[Tensor, " rows"], Head]]:
+        """Yield each fold's rows with the head that has not seen them."""
         for index, head in enumerate(self.heads):
             if len(rows := (self.fold == index).nonzero()[:, 0]):
                 yield rows, head
@@ -39,7 +41,7 @@ class CrossFit:
     def scores(
         self, samples: Samples, device: torch.device
     ) -> Iterator[tuple[Int[Tensor, " n"], Float[Tensor, "n classes"]]]:
-        """Rows of `samples` with their held-out scores, in pieces."""
+        """Yield rows of `samples` with their held-out scores, in batches."""
         for rows, head in self.parts():
             placed = head.to(device)
             for span, chunk in samples.subset(rows).features.chunks(head.classes):

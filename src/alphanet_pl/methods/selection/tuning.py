@@ -11,13 +11,14 @@ from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.interface import Problem
+from alphanet_pl.system.errors import Option
 
 Rescoring = Callable[[Float[Tensor, "n classes"]], Float[Tensor, "n classes"]]
 Trials = Int[Tensor, "candidates samples"]
 
 
 def why_not_tunable(problem: Problem, least: int = 1) -> str | None:
-    """Why validation data cannot show what a correction trades, if it cannot."""
+    """Say why the validation data cannot show what a correction trades, if it cannot."""
     val = problem.val
     if val is None:
         return "There is no validation data"
@@ -31,23 +32,24 @@ def why_not_tunable(problem: Problem, least: int = 1) -> str | None:
     return f"The validation data has only {len(val)} samples" if len(val) < least else None
 
 
-def trials_of(
+def predict_candidates(
     problem: Problem, val: Samples, head: Head, predict: Callable[[Tensor], Trials]
 ) -> Trials:
-    """Each candidate's predictions, which `predict` makes from the scores of `head`."""
+    """Collect each candidate's predictions, which `predict` makes from the scores of `head`."""
     device = problem.resources.device
     head, chunks = head.to(device), val.features.chunks(head.classes)
     return torch.cat([predict(head.scores(chunk.to(device))).cpu() for _, chunk in chunks], dim=1)
 
 
 def rescoring(candidates: Sequence[Rescoring]) -> Callable[[Tensor], Trials]:
+    """Make a `predict` from candidates that each change the scores."""
     return lambda scores: torch.stack([each(scores).max(dim=1).indices for each in candidates])
 
 
-def best_classes(
+def predict_with_offsets(
     scores: Float[Tensor, "n classes"], offsets: Float[Tensor, " classes"], amounts: list[float]
 ) -> Int[Tensor, "amounts n"]:
-    """The best class with each multiple of `offsets` added, and of equals the lowest.
+    """Find the best class with each multiple of `offsets` added, and of equals the lowest.
 
     Scores are linear in the amount, so a sample whose best class is the same at both ends of a
     range keeps it throughout. Most are settled at once.
@@ -70,16 +72,21 @@ def best_classes(
 
 
 def best_trial(trials: Trials, labels: Int[Tensor, " samples"], objective: Objective) -> int:
-    """The first of the best."""
+    """Return the index of the first candidate with the best objective."""
     values = [objective_value(row, labels, objective) for row in trials]
     return values.index(max(values))
 
 
-def default_note(lack: str, key: str, value: float) -> str:
-    return f"{lack} to tune on, so {key}={value:.3g}, the default."
+def default_note(untunable: str, key: str, value: float) -> str:
+    """Word the note that a setting could not be tuned."""
+    return f"{untunable} to tune on, so the default was used: {Option(key)}={value:.3g}."
 
 
-def absent_notes(counts: Int[Tensor, " classes"]) -> list[str]:
+def absent_class_notes(counts: Int[Tensor, " classes"]) -> list[str]:
+    """Word the note that a new head never predicts some classes, if there are any."""
     absent = int((counts == 0).sum())
-    text = f"This method makes a new head, which never predicts a class without samples ({absent})."
+    text = (
+        "This method fits a new head, which never predicts a class without samples. "
+        f"Classes without samples: {absent}."
+    )
     return [text] if absent else []

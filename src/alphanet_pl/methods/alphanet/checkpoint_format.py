@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from alphanet_pl.methods.alphanet.callbacks import BestEpoch
-from alphanet_pl.methods.alphanet.frozen_head import Frozen
+from alphanet_pl.methods.alphanet.frozen_head import FrozenHead
 from alphanet_pl.methods.alphanet.hyperparameters import VALIDATION_COLUMNS
 from alphanet_pl.methods.alphanet.network import StoredOutputs
 from alphanet_pl.system.errors import InputError
@@ -35,14 +35,17 @@ _DAMAGE = (
 )
 
 
-def complete(checkpoint: dict[str, Any], frozen: Frozen, outputs: Tensor | None) -> None:
+def add_frozen_head(checkpoint: dict[str, Any], frozen: FrozenHead, outputs: Tensor | None) -> None:
+    """Put the frozen head, and the outputs of a user's network, into a checkpoint."""
     stated = checkpoint.get("hyper_parameters", {})
     stated.pop("network", None)
     checkpoint["hyper_parameters"] = stated | {"data": frozen.plain()}
     checkpoint[KEY] = {"format": FORMAT, "outputs": outputs, "head": frozen.digest}
 
 
-def stand_in(checkpoint: dict[str, Any], frozen: Frozen, is_resuming: bool) -> StoredOutputs | None:
+def substitute_outputs(
+    checkpoint: dict[str, Any], frozen: FrozenHead, is_resuming: bool
+) -> StoredOutputs | None:
     """If the checkpoint is of a user's network, put that network's outputs in its place."""
     outputs = checkpoint[KEY]["outputs"]
     if outputs is None:
@@ -55,6 +58,7 @@ def stand_in(checkpoint: dict[str, Any], frozen: Frozen, is_resuming: bool) -> S
 
 
 def migrate(checkpoint: dict[str, Any]) -> None:
+    """Bring a checkpoint to the present format, in place."""
     version = checkpoint[KEY]["format"]
     if version > FORMAT:
         raise InputError(f"The checkpoint has format {version}, from a later alphanet_pl. Upgrade.")
@@ -83,8 +87,8 @@ def _from_format_1(checkpoint: dict[str, Any]) -> None:
     checkpoint[KEY] = {"format": FORMAT, "outputs": None}
 
 
-def resumable(path: Path | None) -> Path | None:
-    """`path` if training can go on from it. Starting again gives the same result, only later."""
+def find_resumable(path: Path | None) -> Path | None:
+    """Return `path` if training can go on from it. Starting again gives the same result, later."""
     if path is None or not path.exists():
         return None
     try:

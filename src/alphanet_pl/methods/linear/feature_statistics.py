@@ -1,0 +1,170 @@
+"""The features' centre, scale and within-class covariance, which whole linear heads start from."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Samples, class_means
+from alphanet_pl.system.cache import Cache
+from alphanet_pl.system.products import inner_products
+
+_SCALER_VALUES = 2**23
+# A feature is clipped to this many times the median feature's spread.
+_LARGEST_SPREAD = 4.0
+_COVARIANCE_ROWS = 24_000
+# Wider features get their leading directions only, from a randomised range finder.
+_EXACT_WIDTH = 2048
+_LEADING = 512
+
+
+def subsample_rows(total: int, most: int) -> Int[Tensor, " rows"]:
+    """Return at most `most` of `total` row numbers, in order, and the same ones every time."""
+    return torch.from_numpy(np.sort(np.random.default_rng(0).permutation(total)[:most]))
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureScaler:
+    """Centres features and scales them to a mean square length of one.
+
+    A penalty then means the same for any input.
+    """
+
+    centre: Float[Tensor, " width"]
+    scale: Float[Tensor, " width"]
+
+    @classmethod
+    def fit(
+        cls, train: Samples, means: Float[Tensor, "classes width"], *, clip: bool = False
+    ) -> "FeatureScaler":
+        """Centre on the mean of the class means.
+
+        `clip` scales down any feature far larger than the rest, as a table's columns can be.
+        """
+        centre = means[train.labels.unique()].mean(dim=0).float()
+        rows = subsample_rows(len(train), max(256, _SCALER_VALUES // len(centre)))
+        sample = train.features.rows(rows)
+        spreads = (sample - centre).double().square().mean(dim=0).sqrt()
+        scale = torch.ones_like(spreads)
+        varying = spreads[sample.amax(dim=0) > sample.amin(dim=0)]
+        if clip and len(varying):
+            scale = (spreads / (_LARGEST_SPREAD * varying.median())).clamp(min=1)
+        return cls(centre, (scale * (float((spreads / scale).norm()) or 1.0)).float())
+
+    def transform(self, raw: Float[Tensor, "n width"]) -> Float[Tensor, "n width"]:
+        """Centre and scale features."""
+        return (raw - self.centre).div_(self.scale).float()
+
+    def transform_head(self, head: Head) -> Head:
+        """Return the head that gives the same scores from scaled features."""
+        return Head(head.weight * self.scale, head.bias + head.weight @ self.centre)
+
+    def inverse_transform_head(self, head: Head) -> Head:
+        """Return the head that gives the same scores from the input's features."""
+        weight = head.weight / self.scale
+        return Head(weight, (head.bias - weight.double() @ self.centre.double()).float())
+
+
+def within_class_covariance(
+    samples: Samples, classes: int, cache: Cache
+) -> Float[Tensor, "width width"]:
+    """Estimate the covariance of samples about their class means, pooled over classes."""
+
+    def compute() -> Tensor:
+        covariance = torch.zeros(samples.features.width, samples.features.width)
+        for residuals in _residuals(samples, classes, cache):
+            columns = residuals.T.contiguous()
+            covariance += inner_products(columns, residuals.T)
+        return covariance.div_(min(len(samples), _COVARIANCE_ROWS))
+
+    if samples.features.width > _EXACT_WIDTH:
+        return compute()
+    return cache.shared("covariance", compute, samples.digest)
+
+
+@dataclass(frozen=True, eq=False)
+class EigenCovariance:
+    """A covariance as its leading eigenvalues and eigenvectors.
+
+    Every other direction has the variance `rest`.
+    """
+
+    values: Float[Tensor, " leading"]
+    vectors: Float[Tensor, "leading width"]
+    rest: float
+
+    @classmethod
+    def fit(
+        cls, samples: Samples, classes: int, scaler: FeatureScaler, cache: Cache
+    ) -> "EigenCovariance":
+        """Decompose the within-class covariance of the scaled features."""
+        if samples.features.width <= _EXACT_WIDTH:
+            covariance = within_class_covariance(samples, classes, cache)
+            values, vectors = _eigen(covariance / scaler.scale / scaler.scale[:, None])
+            return cls(values, vectors, float(values[-1]))
+        count = min(len(samples), _COVARIANCE_ROWS)
+
+        def multiply(rows: Tensor) -> tuple[Tensor, float]:
+            product, trace = torch.zeros_like(rows), 0.0
+            for residuals in _residuals(samples, classes, cache):
+                residuals /= scaler.scale
+                product += inner_products(inner_products(rows, residuals), residuals.T)
+                trace += float(residuals.square().sum())
+            return product / count, trace / count
+
+        width = samples.features.width
+        basis = torch.randn(_LEADING, width, generator=torch.Generator().manual_seed(0))
+        for _ in range(2):
+            basis = torch.linalg.qr(multiply(basis)[0].T).Q.T.contiguous()
+        product, trace = multiply(basis)
+        values, vectors = _eigen(inner_products(product, basis))
+        rest = max(trace - float(values.sum()), 0.0) / (width - _LEADING)
+        return cls(values, inner_products(vectors, basis.T), rest)
+
+    @property
+    def mean_variance(self) -> float:
+        """The mean of all eigenvalues."""
+        width = self.vectors.shape[1]
+        return (float(self.values.sum()) + self.rest * (width - len(self.values))) / width
+
+    def truncate(self, count: int) -> "EigenCovariance":
+        """Keep `count` directions, and the total variance."""
+        others = self.vectors.shape[1] - count
+        if count >= len(self.values):
+            return self
+        total = self.mean_variance * self.vectors.shape[1] - float(self.values[:count].sum())
+        return EigenCovariance(self.values[:count], self.vectors[:count], max(total, 0.0) / others)
+
+    def to(self, device: torch.device) -> "EigenCovariance":
+        """Return it on that device."""
+        return EigenCovariance(self.values.to(device), self.vectors.to(device), self.rest)
+
+    def solve(
+        self, rows: Float[Tensor, "n width"], weight: Float[Tensor, "n 1"] | float, ridge: float
+    ) -> Float[Tensor, "n width"]:
+        """Multiply each row by the inverse of weight × the covariance + ridge × the identity."""
+        others = 0.0
+        if len(self.values) < rows.shape[1]:
+            others = 1 / (weight * self.rest + ridge)  # type: ignore[assignment]
+        along = inner_products(rows, self.vectors).mul_(1 / (weight * self.values + ridge) - others)
+        return inner_products(along, self.vectors.T).add_(rows * others)
+
+
+def _residuals(samples: Samples, classes: int, cache: Cache) -> Iterator[Tensor]:
+    means = class_means(samples, classes, cache).float()
+    for rows in subsample_rows(len(samples), _COVARIANCE_ROWS).split(2048):
+        yield samples.features.rows(rows).sub_(means[samples.labels[rows]])
+
+
+def _eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Largest first, with the vectors as rows."""
+    try:
+        values, vectors = torch.linalg.eigh(matrix)
+    except torch.linalg.LinAlgError:
+        # Single precision can fail on many equal eigenvalues, as constant features give.
+        values, vectors = (each.float() for each in torch.linalg.eigh(matrix.double()))
+    return values.flip(0).clamp(min=0), vectors.T.flip(0).contiguous()

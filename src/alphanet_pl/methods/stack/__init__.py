@@ -1,0 +1,1 @@
+"""Stack: a weighted sum of linear heads, with weights that are fitted to held-out scores."""

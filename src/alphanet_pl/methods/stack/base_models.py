@@ -1,0 +1,118 @@
+"""The linear terms that stack sums: the input's head, discriminants and refits."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+from torch.nn import functional
+
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.methods.linear.cross_fitting import CrossFitData, FoldTrainingSet, SoftmaxRefit
+from alphanet_pl.methods.linear.feature_statistics import subsample_rows
+from alphanet_pl.methods.linear.terms import Term, discriminant_rows
+from alphanet_pl.system.products import inner_products
+
+CONSTANT, OWN_ROW, OWN_BIAS = "constant", "own row", "own bias"
+NEIGHBOURS, REFIT, TRAINING_REFIT = "neighbours' rows", "refit", "refit on training data"
+SHRINKAGES = {"sharp discriminant": 0.1, "smooth discriminant": 0.8}
+TERMS = (CONSTANT, OWN_ROW, OWN_BIAS, NEIGHBOURS, *SHRINKAGES, REFIT, TRAINING_REFIT)
+REFIT_PENALTY, REFIT_ANCHOR_LENGTH = 0.2, 8.0
+_NEIGHBOURS = 5
+_SCALE_ROWS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class FittedTerms:
+    """The terms from one training set, by name, and the classes that it had samples of."""
+
+    terms: Mapping[str, Term]
+    present: Bool[Tensor, " classes"]
+
+
+@dataclass(frozen=True, eq=False)
+class BaseModels:
+    """Fits the terms called `names` on any training set. The refits see `cap` samples a class."""
+
+    data: CrossFitData
+    names: Collection[str]
+    cap: int
+
+    def fit(self, training: FoldTrainingSet) -> FittedTerms:
+        """Fit each term, for scaled features, and centre it over the classes."""
+        found, present = dict(self._fold_independent), training.counts > 0
+        for name, shrinkage in SHRINKAGES.items():
+            if name in self.names:
+                rows = discriminant_rows(training.means, self.data.covariance, shrinkage)
+                found[name] = Term(rows)
+        if REFIT in self.names:
+            first = self._training_refit
+            head = (
+                first if training is self.data.train_only else self._refit(training, first)
+            ).head
+            found[REFIT] = Term(head.weight, head.bias)
+        terms = {
+            name: found[name] if name == CONSTANT else found[name].centred(present)
+            for name in self.names
+        }
+        return FittedTerms(terms, present)
+
+    @property
+    def input_head(self) -> Term:
+        """The input's head, for scaled features."""
+        return Term(self._scaled_head.weight, self._scaled_head.bias)
+
+    def score_scale(self, term: Term, among: Bool[Tensor, " classes"]) -> float:
+        """Measure the root mean square of a term's scores for those classes."""
+        return float(term.scores(self._some_features)[:, among].double().square().mean().sqrt())
+
+    @cached_property
+    def _scaled_head(self) -> Head:
+        return self.data.scaler.transform_head(self.data.problem.head)
+
+    @cached_property
+    def _some_features(self) -> Float[Tensor, "rows width"]:
+        train = self.data.problem.train
+        rows = subsample_rows(len(train), _SCALE_ROWS)
+        return self.data.scaler.transform(train.features.rows(rows))
+
+    @cached_property
+    def _fold_independent(self) -> dict[str, Term]:
+        own = self._scaled_head
+        found = {
+            CONSTANT: Term(biases=torch.ones(own.classes)),
+            OWN_ROW: Term(own.weight),
+            OWN_BIAS: Term(biases=own.bias),
+        }
+        if NEIGHBOURS in self.names:
+            nearest = self._nearest_classes()
+            rows = functional.embedding_bag(nearest, own.weight, mode="mean")
+            found[NEIGHBOURS] = Term(rows, own.bias[nearest].mean(dim=1))
+        if TRAINING_REFIT in self.names:
+            head = self._training_refit.head
+            found[TRAINING_REFIT] = Term(head.weight, head.bias)
+        return found
+
+    def _nearest_classes(self) -> Int[Tensor, "classes nearest"]:
+        """By the angle between whitened class means."""
+        training = self.data.train_only
+        rows, means = discriminant_rows(training.means, self.data.covariance, 0.5), training.means
+        lengths = (rows * means).sum(dim=1).clamp(min=1e-20)
+        count, nearest = max(1, min(_NEIGHBOURS, int((training.counts > 0).sum()) - 1)), []
+        for classes in torch.arange(len(rows)).split(1024):
+            cosines = inner_products(rows[classes], means).div_(lengths)
+            cosines[:, training.counts == 0] = -torch.inf
+            cosines[torch.arange(len(classes)), classes] = -torch.inf
+            nearest.append(cosines.topk(count).indices)
+        return torch.cat(nearest)
+
+    @cached_property
+    def _training_refit(self) -> SoftmaxRefit:
+        return self._refit(self.data.train_only, None)
+
+    def _refit(self, training: FoldTrainingSet, start: SoftmaxRefit | None) -> SoftmaxRefit:
+        return SoftmaxRefit.fit(
+            self.data, training, self.cap, REFIT_PENALTY, REFIT_ANCHOR_LENGTH, start
+        )

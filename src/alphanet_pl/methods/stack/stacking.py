@@ -1,0 +1,150 @@
+"""Stack from start to end: fit the terms, fit their coefficients, and set the class prior."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.methods.built_in import StackSettings
+from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.methods.linear.cross_fitting import CrossFitData, default_refit_cap
+from alphanet_pl.methods.linear.feature_statistics import subsample_rows
+from alphanet_pl.methods.linear.terms import Term
+from alphanet_pl.methods.selection.prior import (
+    centred_log_counts,
+    estimate_skew,
+    tune_prior_and_temperature,
+)
+from alphanet_pl.methods.selection.tuning import why_not_tunable
+from alphanet_pl.methods.stack.base_models import (
+    CONSTANT,
+    NEIGHBOURS,
+    OWN_BIAS,
+    OWN_ROW,
+    REFIT,
+    SHRINKAGES,
+    TERMS,
+    TRAINING_REFIT,
+    BaseModels,
+    FittedTerms,
+)
+from alphanet_pl.methods.stack.meta_learner import MetaLearner, OutOfFoldScores, class_weights
+from alphanet_pl.system.errors import Option
+
+# The share of the input's head in the default mix.
+OWN_SHARE = 1 / 3
+_LEAST_VALIDATION = 30
+_LEAST_REFIT_CAP = 4
+_MOST_ROWS, _MOST_SCORES = 6000, 2**23
+
+
+def fit_stack(problem: Problem, settings: StackSettings, without: Collection[str] = ()) -> Fit:
+    """Fit stack. `without` names terms to leave out, for ablations."""
+    data, notes = CrossFitData(problem), []
+    untunable = why_not_tunable(problem, _LEAST_VALIDATION)
+    cap = default_refit_cap(data) if settings.refit_samples is None else settings.refit_samples
+    if settings.refit_samples is None and cap < min(_LEAST_REFIT_CAP, int(problem.counts.max())):
+        cap = 0
+        notes.append(
+            "At this size stack's logistic refit would take minutes, so it was left out. "
+            f"Set {Option('method.refit_samples', 8)} to have it."
+        )
+    unused = {*without, *(() if cap else (REFIT, TRAINING_REFIT))}
+    if untunable:
+        unused |= {NEIGHBOURS, TRAINING_REFIT, *(SHRINKAGES if cap else ())}
+        notes.append(
+            f"{untunable}, so stack used its default mix, and its probabilities were not "
+            "calibrated."
+        )
+    models = BaseModels(data, [name for name in TERMS if name not in unused], cap)
+    *folds, full = fitted = [models.fit(training) for training in data.training_sets()]
+    scales = torch.tensor([models.score_scale(term, full.present) for term in full.terms.values()])
+    rarity = -centred_log_counts(problem)
+    rarity /= max(float(rarity.std()), 0.5)
+    defaults = _default_coefficients(models, full, scales, rarity)
+
+    # A term that does not vary, such as the bias of a head without one, has no coefficient.
+    scales = scales.where(scales > 1e-12, torch.inf)
+    batches = [] if untunable else list(_out_of_fold_scores(data, folds, scales))
+    coefficients = MetaLearner(batches, rarity, defaults, settings.penalty).fit(len(folds))
+    weights = [class_weights(each, rarity) for each in coefficients]
+    heads = [
+        _weighted_sum(models, terms, amounts / scales[:, None])
+        for terms, amounts in zip(fitted, weights, strict=True)
+    ]
+    head, held_out, chosen = tune_prior_and_temperature(
+        problem, *data.unscale(heads), is_tuned=untunable is None
+    )
+    shown = weights[-1].T[problem.splits.few].contiguous()
+    return Fit(head, chosen, notes, shown, terms=list(models.names), held_out=held_out)
+
+
+def _default_coefficients(
+    models: BaseModels,
+    fitted: FittedTerms,
+    scales: Float[Tensor, " terms"],
+    rarity: Float[Tensor, " classes"],
+) -> Float[Tensor, "terms 2"]:
+    """The mix without validation data: the refit, or else the discriminants, and the input's head.
+
+    That head is put on their scale, and its bias toward frequent classes on their level.
+    """
+    present, scale = fitted.present, dict(zip(models.names, scales.tolist(), strict=True))
+    if REFIT in scale:
+        new = {REFIT: 1.0}
+    else:
+        new = {name: 1 / max(scale[name], 1e-12) for name in SHRINKAGES if name in scale}
+    own = {name: 1.0 for name in (OWN_ROW, OWN_BIAS) if name in scale}
+
+    def total(amounts: Mapping[str, float]) -> Term:
+        return Term.total((fitted.terms[name], amount) for name, amount in amounts.items())
+
+    own_scale = max(models.score_scale(total(own), present), 1e-12)
+    own = dict.fromkeys(own, models.score_scale(total(new), present) / own_scale)
+    # Features are centred on the mean of the class means, where a bias is a class's mean score.
+    gaps, rarity = (total(new).bias() - total(own).bias()) * present, rarity * present
+    frequency_slope = float((gaps * rarity).sum() / rarity.square().sum().clamp(min=1e-6))
+    defaults = torch.zeros(len(scale), 2)
+    for index, name in enumerate(scale):
+        defaults[index, 0] = scale[name] * (
+            (1 - OWN_SHARE) * new.get(name, 0.0) + OWN_SHARE * own.get(name, 0.0)
+        )
+        defaults[index, 1] = OWN_SHARE * frequency_slope * (name == CONSTANT)
+    return defaults
+
+
+def _out_of_fold_scores(
+    data: CrossFitData, folds: Sequence[FittedTerms], scales: Float[Tensor, " terms"]
+) -> Iterator[OutOfFoldScores]:
+    problem, val = data.problem, data.problem.val
+    assert val is not None
+    rows = torch.stack([fitted.present for fitted in folds])[data.fold, val.labels].nonzero()[:, 0]
+    most = min(_MOST_ROWS, max(1000, _MOST_SCORES // problem.head.classes))
+    rows = rows[subsample_rows(len(rows), most)]
+    # The validation labels' own prior is an offset, so the mix scores as under equal priors.
+    prior = estimate_skew(problem, val.labels) * centred_log_counts(problem)
+    for fold, fitted in enumerate(folds):
+        held = val.subset(rows[data.fold[rows] == fold])
+        offsets = prior.masked_fill(~fitted.present, -1e4)
+        for span, chunk in held.features.chunks(4 * problem.head.classes):
+            features = data.scaler.transform(chunk)
+            scores = [
+                Term.total([(term, 1 / float(scale))]).scores(features)
+                for term, scale in zip(fitted.terms.values(), scales, strict=True)
+            ]
+            yield OutOfFoldScores(fold, held.labels[span], scores, offsets)
+
+
+def _weighted_sum(
+    models: BaseModels, fitted: FittedTerms, weights: Float[Tensor, "terms classes"]
+) -> Head:
+    mixed, present = Term.total(zip(fitted.terms.values(), weights, strict=True)), fitted.present
+    if not present.all():
+        # For a class without samples, the input's head on the mix's scale is all there is.
+        mixed, own = mixed.centred(present), models.input_head.centred(present)
+        gain = models.score_scale(mixed, present) / max(models.score_scale(own, present), 1e-12)
+        mixed = Term.total([(mixed, present.float()), (own, gain * ~present)])
+    assert mixed.rows is not None
+    return Head(mixed.rows, mixed.bias())
