@@ -1,19 +1,16 @@
 """`correct_scores`, for a model of which only the outputs are at hand."""
 
-from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
-import torch
-
-from alphanet_pl.api.calling import Inputs, Labelled, Labels, Request, as_library, bundle_of
+from alphanet_pl.api.calling import Inputs, Labelled, Labels, Request, as_library
 from alphanet_pl.api.result import Correction, build_correction
-from alphanet_pl.bundle.bundle import Bundle
-from alphanet_pl.bundle.samples import Features, Samples, Shard
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.inputs.objects import features_from
-from alphanet_pl.inputs.scores import KINDS, Kind, as_columns, as_logits, kind_of, labels_and_counts
+from alphanet_pl.inputs.scores import (
+    KINDS,
+    Kind,
+    given_scores,
+)
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.system.errors import InputError, listed
 
@@ -71,49 +68,8 @@ def correct_scores(
             few_below=few_below,
             many_above=many_above,
         )
-        scores = _scores(val, "val", None)
-        found, names = kind_of(scores) if kind == "auto" else kind, scores.shards[0].names
-        width = scores.width
-        weight = np.eye(width, dtype=np.float32)
-        labels, amounts = labels_and_counts(counts, classes, val, max(width, 2))
-        # Methods read the training counts from labels. These rows take no memory.
-        train = np.broadcast_to(np.float32(0), (amounts.sum(), width)), np.repeat(labels, amounts)
-        parts: list[Labelled | None] = [train, (_logits(scores, found), val[1]), None]
-        if test is not None:
-            parts[2] = (_logits(_scores(test, "test", names), found), test[1])
-        stated = None if labels == list(range(len(labels))) else labels
-        bundle = bundle_of(
-            (weight, None), tuple(parts), stated, few, request.data, request.resources
-        )
-        bundle = replace(bundle, train=_placed(bundle), feature_names=names)
-        if kind == "auto":
-            bundle = bundle.with_notes(f"The scores were read as {found.replace('_', '-')}.")
+        pairs = {"val": val} if test is None else {"val": val, "test": test}
+        given, found = given_scores(pairs, counts, kind, classes, few)
+        bundle = request.bundle(given)
         inputs = Inputs("scores", found)
         return build_correction(request.outcome(bundle), request.method, request.choices, inputs)
-
-
-def _scores(pair: Any, part: str, names: Any) -> Features:
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise InputError(f"{part} is a {type(pair).__name__}. Give a (scores, labels) pair.")
-    # A column of fractions is a class's scores even if the class is named like an id.
-    types = pair[0].dtypes if hasattr(pair[0], "iloc") and pair[0].ndim == 2 else ()
-    width = sum(each.kind == "f" for each in types) or None
-    features = features_from(as_columns(pair[0]), names, width)
-    return Features([replace(shard, source=part) for shard in features.shards])
-
-
-def _logits(scores: Features, kind: str) -> Any:
-    return as_logits(scores, kind).shards[0].array
-
-
-def _placed(bundle: Bundle) -> Samples:
-    """Reports show each class's neighbours: here by its mean validation probabilities."""
-    if bundle.val is None:
-        raise InputError("val has no labelled sample. Give labelled validation scores.")
-    head, val, labels = bundle.head, bundle.val, bundle.train.labels
-    seen = val.labels.bincount(minlength=head.classes)
-    sums = torch.diag((seen == 0).float())
-    for span, chunk in val.features.chunks(head.classes):
-        sums.index_add_(0, val.labels[span], head.scores(chunk).softmax(dim=1))
-    means = sums.div_(seen.clamp(min=1)[:, None]).numpy()
-    return Samples(Features([Shard(means, "counts")], selection=labels), labels)

@@ -14,8 +14,8 @@ from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.heads.models.batches import Unpack, sources_of
 from alphanet_pl.heads.models.extraction import ModelReader
 from alphanet_pl.heads.models.layers import Layer, as_stored
-from alphanet_pl.inputs.assembly import naming
 from alphanet_pl.runs.outcome import Outcome
+from alphanet_pl.system.errors import explained_by
 from alphanet_pl.system.settings import Settings
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -93,7 +93,9 @@ def correct_model(
         if classes is None and read["train"][1].dtype.kind in "OSU":
             classes = names
         pairs, linear = tuple(map(read.get, PARTS)), (found.head.weight, found.head.bias)
-        with naming(note for note in reader.notes if note.startswith(("The head is", "Item"))):
+        with explained_by(
+            note for note in reader.notes if note.startswith(("The head is", "Item"))
+        ):
             bundle = bundle_of(linear, pairs, classes, few, request.data, request.resources)
         if classes is None and names:
             bundle = replace(bundle, classes=replace(bundle.classes, names=names))

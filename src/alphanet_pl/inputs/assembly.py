@@ -170,6 +170,3 @@ def _fitted(
     fitted = fit_head(Samples(train.features, places[train.labels]), int(present.sum()))
     weight = torch.where(present[:, None], fitted.weight[places], fitted.weight.mean(dim=0))
     return Head(weight, torch.where(present, fitted.bias[places], fitted.bias.mean() - 1))
-
-
-naming = explained_by

@@ -23,7 +23,7 @@ from alphanet_pl.inputs.file_names import (
     is_table,
     shard_family,
 )
-from alphanet_pl.inputs.labels import LabelledShard, Labels
+from alphanet_pl.inputs.labels import LabelledShard, read_labels
 from alphanet_pl.inputs.tables.columns import FeatureSpec
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Option, explained_by, guess, listed
@@ -151,7 +151,7 @@ def _labelled(features: Entry, labels: Entry, part_guesses: list[str]) -> Labell
     with explained_by(guesses):
         found = LabelledShard(
             shard_of(features),
-            Labels.of(labels.array, str(labels)),
+            read_labels(labels.array, str(labels)),
             [*features.notes, *labels.notes],
             guesses,
         )

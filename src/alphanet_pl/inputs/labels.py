@@ -17,7 +17,7 @@ from alphanet_pl.bundle.classes import Label, as_it_looks, label_from_text
 from alphanet_pl.bundle.samples import Shard, without_single_axes
 from alphanet_pl.formats.arrays import label_array
 from alphanet_pl.system.buffers import Array
-from alphanet_pl.system.errors import InputError, explained_by, listed
+from alphanet_pl.system.errors import InputError, listed
 from alphanet_pl.system.limits import MAX_CLASSES, check_limit
 
 # By name, so that pandas need not be imported to recognise its values.
@@ -35,10 +35,6 @@ class Labels:
     codes: Array
     source: str
     names: Mapping[int, str] | None = None
-
-    @classmethod
-    def of(cls, values: Array, source: str) -> "Labels":
-        return read_labels(values, source)
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -289,6 +285,3 @@ def _markers(labels: Collection[Label], is_minus_one_in_every_part: bool) -> set
         markers.add(-1)
     # Two values, such as 0 and 255 in a mask, are two classes.
     return markers if len(set(labels) - markers) > 1 else markers - numbers
-
-
-naming = explained_by

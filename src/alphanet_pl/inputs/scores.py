@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from alphanet_pl.bundle.classes import Classes, Label, label_from_text
+from alphanet_pl.bundle.classes import Label, label_from_text
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Shard
 from alphanet_pl.formats.arrays import as_array
@@ -197,49 +197,3 @@ def _extremes(scores: Features) -> tuple[float, float]:
 
 def _chunks(scores: Features) -> Iterator[Tensor]:
     return (chunk for _, chunk in scores.chunks())
-
-
-def labels_and_counts(
-    counts: Any, classes: Any | None, val: Sequence[Any], size: int
-) -> tuple[list[Label], Array]:
-    """The label and the count of each of `size` classes, which `val`'s columns may name."""
-    by_label = dict(counts.items()) if hasattr(counts, "items") else None
-    keys = [] if by_label is None else _labels(by_label, "counts")
-    values = _whole_numbers(counts if by_label is None else list(by_label.values()))
-    labels = _stated(classes, size) if classes is not None else _from_columns(val, keys, size)
-    if by_label is None:
-        if len(values) != size:
-            raise InputError(
-                f"counts has {len(values):,} numbers, but the scores are of {size:,} classes. Give "
-                "one count a class, as from np.bincount(train_labels), or a dict by label."
-            )
-        return labels, values
-    rows = Classes.of(labels, "classes").encode(np.array(keys), "counts", "classes=[...]")
-    ordered = np.zeros(size, np.int64)
-    np.add.at(ordered, rows.numpy(), values)
-    return labels, ordered
-
-
-def _stated(classes: Any, size: int) -> list[Label]:
-    labels = _labels(classes, "classes")
-    if len(labels) != size:
-        raise InputError(
-            f"classes lists {len(labels):,} labels, but the scores are of {size:,} classes. "
-            "List the label of each column, in order."
-        )
-    return labels
-
-
-def _from_columns(val: Sequence[Any], keys: list[Label], size: int) -> list[Label]:
-    """A table's column names if every label is among them, and else the columns' numbers."""
-    scores, labels = val
-    names = [str(name) for name in getattr(scores, "columns", ())]
-    seen = read_labels(labels, "val").distinct
-    used = keys or [label for label in seen if label is not None and not could_be_marker(label)]
-    if used and len(names) == size and {*map(str, used)} <= {*names}:
-        return [label_from_text(name) if isinstance(used[0], int) else name for name in names]
-    return list(range(size))
-
-
-def _labels(values: Any, source: str) -> list[Label]:
-    return read_label_list(list(values), source)
