@@ -10,7 +10,7 @@ from alphanet_pl.bundle.samples import CHUNK_VALUES
 from alphanet_pl.inputs.data_settings import DataSettings
 from alphanet_pl.inputs.entries import Entry
 from alphanet_pl.inputs.file_names import PARQUET_SUFFIXES, PART_WORDS
-from alphanet_pl.inputs.labels import Labels, could_be_marker
+from alphanet_pl.inputs.labels import could_be_marker, read_labels
 from alphanet_pl.inputs.tables import columns
 from alphanet_pl.inputs.tables.columns import FeatureSpec, Selection, select_features
 from alphanet_pl.inputs.tables.delimited import DelimitedTable
@@ -186,7 +186,7 @@ def _group_by_part(
     table: Table, column: Column, values: Array, file_part: str | None
 ) -> tuple[Array, dict[str | None, slice]]:
     """An order of the rows that puts each part's together, and where each part then lies."""
-    words = Labels.of(values, f"{table.source}[{column.name}]")
+    words = read_labels(values, f"{table.source}[{column.name}]")
     if list(words.counts) == [None] or (file_part and len(words.counts) == 1):
         return np.arange(len(values)), {file_part: slice(None)}
     parts = [PART_WORDS.get(str(word).strip().lower()) for word in words.distinct]
