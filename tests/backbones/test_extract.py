@@ -11,7 +11,7 @@ import torch
 from PIL import Image
 from torch.nn.utils import prune
 
-from alphanet_pl.backbones.cifar import read_cifar
+from alphanet_pl.backbones.datasets import read_cifar
 from alphanet_pl.backbones.preprocessing import Preprocessing, open_image
 from alphanet_pl.backbones.resnets import ResNet32
 
@@ -237,7 +237,7 @@ def test_the_official_layout_gets_rides_draw(tmp_path):
         for row in np.random.permutation(np.flatnonzero(labels == c))[: int(500 * 0.01 ** (c / 99))]
     ]
     assert len(train) == 10_847
-    assert (train.images[:, 0, 0, :2] @ np.array([256, 1])).tolist() == expected
+    assert (train.samples[:, 0, 0, :2] @ np.array([256, 1])).tolist() == expected
 
 
 def test_the_recipe_trains_both_stages_and_crt_leaves_the_backbone_alone(cli):

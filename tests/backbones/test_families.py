@@ -10,7 +10,7 @@ from PIL import Image
 from torch import nn
 from torch.nn import functional
 
-from alphanet_pl.backbones.resnets import stage
+from alphanet_pl.backbones.resnets import build_stage
 from alphanet_pl.inputs.data_settings import DataSettings
 from alphanet_pl.inputs.files import load_bundle
 from tests.toy import all_rows
@@ -95,11 +95,11 @@ def ride_cifar(middle, last):
         "conv1": nn.Conv2d(3, 16, 3, 1, 1, bias=False),
         "bn1": nn.BatchNorm2d(16),
         "act": nn.ReLU(),
-        "layer1": stage(16, 16, 1),
+        "layer1": build_stage(16, 16, 1),
     }
     branches = {
-        "layer2s": [stage(16, middle, 2) for _ in range(2)],
-        "layer3s": [stage(middle, last, 2) for _ in range(2)],
+        "layer2s": [build_stage(16, middle, 2) for _ in range(2)],
+        "layer3s": [build_stage(middle, last, 2) for _ in range(2)],
     }
     return ride(shared, branches, last, CIFAR, "backbone.")
 
@@ -248,8 +248,7 @@ def test_features_that_do_not_give_the_networks_output_are_refused(cli, monkeypa
     from torchvision.models.resnet import ResNet
 
     def forward(self, images):
-        output = self._forward_impl(images)
-        return functional.normalize(output) if isinstance(self.fc, nn.Identity) else output
+        return self._forward_impl(images).mul_(2)
 
     write_images()
     torch.save(library_model("resnet18").state_dict(), "model.pth")

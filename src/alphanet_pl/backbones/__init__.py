@@ -1,1 +1,1 @@
-"""From images to a bundle."""
+"""Trained networks and the data sets that they read, from which bundles are extracted."""

@@ -1,4 +1,4 @@
-"""An architecture's name to an untrained network, built at the size that a checkpoint needs."""
+"""Building an untrained network by its architecture's name, at the size that a checkpoint needs."""
 
 import math
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from alphanet_pl.backbones.preprocessing import STATISTICS, Preprocessing, TimmPreprocessing
-from alphanet_pl.backbones.resnets import ResNet32, ride_resnet32, ride_resnet50
+from alphanet_pl.backbones.resnets import ResNet32, build_ride_resnet32, build_ride_resnet50
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, import_extra, listed
 
@@ -27,22 +27,26 @@ _PAPER_MODELS = {
 
 @dataclass(frozen=True)
 class Architecture:
-    """`slot` names the network's last layer, and is None where it ends in its features."""
+    """An untrained network, its usual preprocessing, and the width of its features.
+
+    `head_name` names the network's last layer, and is None where it ends in its features.
+    """
 
     network: nn.Module
     preprocessing: Preprocessing
     width: int
-    slot: str | None = None
+    head_name: str | None = None
 
 
-def build(
+def build_architecture(
     name: str, arrays: Mapping[str, Array], crop: int | None, *, transform_input: bool
 ) -> Architecture:
+    """Build the network of this name. The checkpoint's arrays give a transformer's image size."""
     library, _, own_name = name.partition(":")
     if name == "resnet32":
         return Architecture(ResNet32(), Preprocessing(32, 32, *STATISTICS["cifar"]), ResNet32.width)
     if name in _PAPER_MODELS:
-        network, preprocessing = _torchvision(_PAPER_MODELS[name], arrays, {})[0], _IMAGENET
+        network, preprocessing = _build_torchvision(_PAPER_MODELS[name], arrays, {})[0], _IMAGENET
         if name == "ltr_resnet34":
             network.conv1 = nn.Conv2d(3, 64, 3, 1, 1, bias=False)
             network.maxpool, preprocessing = nn.Identity(), _RIDE_CIFAR
@@ -50,30 +54,31 @@ def build(
         # Auxiliary heads play no part in evaluation.
         extras = {"aux_logits": False, "init_weights": False, "transform_input": transform_input}
         options = extras if name in WITH_INPUT_TRANSFORM else {}
-        network, preprocessing = _torchvision(own_name, arrays, options)
+        network, preprocessing = _build_torchvision(own_name, arrays, options)
     elif library == "timm" and own_name:
-        network, preprocessing = _timm(own_name, arrays, crop)
+        network, preprocessing = _build_timm(own_name, arrays, crop)
     else:
         known = ["resnet32", *RIDE_MODELS, *_PAPER_MODELS, "torchvision:NAME", "timm:NAME"]
         raise InputError(f"--model {name} is not known. Choose from {listed(known, 20)}.")
-    slot, layer = _last_linear(network, preprocessing, name)
-    return Architecture(network, preprocessing, layer.in_features, slot)
+    head_name, layer = _find_last_linear(network, preprocessing, name)
+    return Architecture(network, preprocessing, layer.in_features, head_name)
 
 
 def build_ride(name: str, experts: int, width: int) -> Architecture:
+    """Build a RIDE network whose experts' features are this wide in all."""
     if name == "ride_resnet32":
-        return Architecture(ride_resnet32(experts, width // experts), _RIDE_CIFAR, width)
-    network = ride_resnet50(experts, width // experts, grouped=name == "ride_resnext50")
+        return Architecture(build_ride_resnet32(experts, width // experts), _RIDE_CIFAR, width)
+    network = build_ride_resnet50(experts, width // experts, grouped=name == "ride_resnext50")
     return Architecture(network, _IMAGENET, width)
 
 
-def _grid(arrays: Mapping[str, Array], name: str) -> int | None:
-    """The patches along an image's side. The few class tokens do not reach the next square."""
+def _count_patches(arrays: Mapping[str, Array], name: str) -> int | None:
+    """Count the patches along an image's side. Class tokens do not reach the next square."""
     found = (array for key, array in arrays.items() if f".{key}".endswith(f".{name}"))
     return next((math.isqrt(array.shape[1]) for array in found if array.ndim == 3), None)
 
 
-def _torchvision(
+def _build_torchvision(
     name: str, arrays: Mapping[str, Array], options: dict[str, Any]
 ) -> tuple[nn.Module, Preprocessing]:
     models = import_extra("torchvision.models", "vision")
@@ -93,7 +98,7 @@ def _torchvision(
     ]
     preprocessing = presets[0]
     if name.startswith("vit_"):
-        grid, patch = _grid(arrays, "encoder.pos_embedding"), int(name.rpartition("_")[2])
+        grid, patch = _count_patches(arrays, "encoder.pos_embedding"), int(name.rpartition("_")[2])
         size = grid * patch if grid else preprocessing.crop
         scaled = replace(
             preprocessing, resize=size * preprocessing.resize // preprocessing.crop, crop=size
@@ -103,7 +108,7 @@ def _torchvision(
     return models.get_model(name, weights=None, **options), preprocessing
 
 
-def _timm(
+def _build_timm(
     name: str, arrays: Mapping[str, Array], crop: int | None
 ) -> tuple[nn.Module, Preprocessing]:
     timm = import_extra("timm", "vision")
@@ -120,7 +125,7 @@ def _timm(
     size = width
     if network.pretrained_cfg.get("fixed_input_size") and height == width:
         own = {key: value.numpy() for key, value in network.state_dict().items()}
-        grid, own_grid = _grid(arrays, "pos_embed"), _grid(own, "pos_embed")
+        grid, own_grid = _count_patches(arrays, "pos_embed"), _count_patches(own, "pos_embed")
         size = crop or (width * grid // own_grid if grid and own_grid else width)
     if size != width:
         try:
@@ -142,8 +147,8 @@ def _timm(
     )
 
 
-def run_blank(network: nn.Module, preprocessing: Preprocessing, model: str) -> Any:
-    """The network's output for one image, or an error if it does not take images of that size."""
+def run_on_blank_image(network: nn.Module, preprocessing: Preprocessing, model: str) -> Any:
+    """Run the network on one blank image, and refuse an image size that it does not take."""
     try:
         with torch.no_grad():
             return network.eval()(torch.ones(1, 3, *preprocessing.shape))
@@ -154,17 +159,17 @@ def run_blank(network: nn.Module, preprocessing: Preprocessing, model: str) -> A
         ) from error
 
 
-def _last_linear(
+def _find_last_linear(
     network: nn.Module, preprocessing: Preprocessing, model: str
 ) -> tuple[str, nn.Linear]:
-    """The linear layer whose output is the network's output."""
+    """Find the linear layer whose output is the network's output."""
     layers = {name: m for name, m in network.named_modules() if isinstance(m, nn.Linear)}
     outputs: dict[str, Tensor] = {}
     hooks = [
         layer.register_forward_hook(lambda _, __, output, name=name: outputs.update({name: output}))
         for name, layer in layers.items()
     ]
-    scores = run_blank(network, preprocessing, model)
+    scores = run_on_blank_image(network, preprocessing, model)
     for hook in hooks:
         hook.remove()
     for name, output in reversed(outputs.items()):
@@ -172,5 +177,5 @@ def _last_linear(
             return name, layers[name]
     raise InputError(
         f"--model {model} does not end in one linear layer, so it has no head to correct. "
-        "Save its features yourself and use data.classifier=fit."
+        "Save its features yourself, and have a head fitted to them with data.classifier=fit."
     )

@@ -1,11 +1,14 @@
-"""A checkpoint and an architecture's name to a feature extractor and its head."""
+"""Loading a trained image classifier from a checkpoint and its architecture's name."""
 
 import logging
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
+from jaxtyping import Float
+from PIL import Image
 from torch import Tensor, nn
 
 from alphanet_pl.backbones import architectures
@@ -15,6 +18,7 @@ from alphanet_pl.backbones.weights import load_weights
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.contents import Container
+from alphanet_pl.heads.agreement import gives_scores
 from alphanet_pl.heads.checkpoints import (
     StoredHead,
     choose_head,
@@ -30,8 +34,8 @@ _KEY_OPTION = Option("--head-key", "KEY")
 
 
 @dataclass(frozen=True)
-class Options:
-    """What the user states. None leaves it to the checkpoint and the architecture."""
+class NetworkOptions:
+    """What the user says of a network. None leaves it to the checkpoint and the architecture."""
 
     head_key: str | None = None
     resize: int | None = None
@@ -41,36 +45,58 @@ class Options:
     unused: Sequence[str] = ()
 
 
-@dataclass(frozen=True)
-class Model:
-    """`features` is the network with an identity at `slot`, where its last layer was."""
+@dataclass(frozen=True, eq=False)
+class ImageNetwork:
+    """A `Backbone` that was built by its architecture's name and loaded from a checkpoint.
 
-    features: nn.Module
+    `head_name` names the head within `network`. Where it is None, the network is one of ours,
+    ends in its features, and has no scores of its own to check against.
+    """
+
+    network: nn.Module
     head: Head
+    head_name: str | None
     preprocessing: Preprocessing
-    slot: str | None = None
-    class_names: Sequence[str] | None = None
-    guess: str = ""
+    class_names: Sequence[str] | None
+    guesses: Sequence[str]
+    identity: Sequence[object]
+    device: torch.device
 
-    def whole_output(self, images: Tensor) -> Tensor | None:
-        """The library's own forward pass with the head in place. Our own networks have none."""
-        if self.slot is None:
-            return None
-        layer = nn.Linear(self.head.width, self.head.classes, device="meta")
-        layer.load_state_dict({"weight": self.head.weight, "bias": self.head.bias}, assign=True)
-        self.features.set_submodule(self.slot, layer.to(images.device))
-        try:
-            with torch.no_grad():
-                return self.features(images)
-        finally:
-            self.features.set_submodule(self.slot, nn.Identity())
+    def prepare(self, sample: Image.Image) -> Tensor:
+        """Resize, crop and normalise an image."""
+        return self.preprocessing(sample)
+
+    def compute_features(self, prepared: list[Tensor]) -> Float[Tensor, "samples width"]:
+        """Run the network on a batch, and check that features × head give its scores."""
+        inputs: list[Tensor] = []
+        with torch.inference_mode(), ExitStack() as stack:
+            if self.head_name:
+                layer = self.network.get_submodule(self.head_name)
+                stack.enter_context(layer.register_forward_pre_hook(lambda _, x: inputs.extend(x)))
+            outputs: Tensor = self.network(torch.stack(prepared).to(self.device))
+        features = inputs[-1] if inputs else outputs
+        if not features.isfinite().all():
+            raise InputError(
+                "The network gives features that are not finite. Check --model and --statistics, "
+                "and use a checkpoint from before training diverged."
+            )
+        if self.head_name and not gives_scores(self.head, features, outputs):
+            raise InputError(
+                f"The features times the head {self.head_name} are not the whole network's output, "
+                "so correcting that layer would not correct the network. Give the model itself to "
+                "alphanet_pl.correct_model, or save its features yourself."
+            )
+        return features
 
 
-def load_model(name: str, checkpoint: Path, options: Options = Options()) -> Model:
+def load_network(
+    name: str, checkpoint: Path, device: torch.device, options: NetworkOptions = NetworkOptions()
+) -> ImageNetwork:
+    """Build the architecture of this name, and load its weights and head from a checkpoint."""
     container = open_container(checkpoint)
-    architecture, stored = _architecture_and_head(name, container, options)
-    if architecture.slot:
-        architecture.network.set_submodule(architecture.slot, nn.Identity())
+    architecture, stored = _build_and_find_head(name, container, options)
+    if architecture.head_name:
+        architecture.network.set_submodule(architecture.head_name, nn.Identity())
     problem = f"{checkpoint} does not fit --model {name}"
     load_weights(architecture, stored, problem, options.unused)
     if stored.shape[1] != architecture.width:
@@ -78,13 +104,13 @@ def load_model(name: str, checkpoint: Path, options: Options = Options()) -> Mod
             f"{problem}: the network gives {architecture.width} features, but the layer taken for "
             f"the head is {stored}. Check --model, or name the head with {_KEY_OPTION}."
         )
-    preprocessing = _preprocessing(architecture.preprocessing, options)
+    preprocessing = _choose_preprocessing(architecture.preprocessing, options)
     if preprocessing.crop != architecture.preprocessing.crop:
-        architectures.run_blank(architecture.network, preprocessing, name)
+        architectures.run_on_blank_image(architecture.network, preprocessing, name)
     for note in stored.notes:
         log.warning(note)
     place = stored.key.rpartition(".")[2]
-    if place.isdecimal() and int(place) and not stored.key.endswith(architecture.slot or "?"):
+    if place.isdecimal() and int(place) and not stored.key.endswith(architecture.head_name or "?"):
         log.warning(
             f"The layers before {stored.key} have no weights, and were taken for dropout. If one "
             "is an activation, give the model itself to alphanet_pl.correct_model."
@@ -92,12 +118,21 @@ def load_model(name: str, checkpoint: Path, options: Options = Options()) -> Mod
     warn_if_without_bias(stored)
     labels = stored.class_labels
     names = stored.class_names if labels is None else [str(label) for label in labels.flat]
-    network = architecture.network.eval()
-    return Model(network, stored.head(), preprocessing, architecture.slot, names, stored.guess)
+    network, head = architecture.network, stored.head()
+    identity = (*network.state_dict().values(), preprocessing)
+    if architecture.head_name:
+        layer = nn.Linear(head.width, head.classes, device="meta")
+        layer.load_state_dict({"weight": head.weight, "bias": head.bias}, assign=True)
+        network.set_submodule(architecture.head_name, layer)
+    guesses = [stored.guess] if stored.guess else []
+    network.eval().to(device)
+    return ImageNetwork(
+        network, head, architecture.head_name, preprocessing, names, guesses, identity, device
+    )
 
 
-def _architecture_and_head(
-    name: str, container: Container, options: Options
+def _build_and_find_head(
+    name: str, container: Container, options: NetworkOptions
 ) -> tuple[Architecture, StoredHead]:
     if options.transform_input is not None and name not in WITH_INPUT_TRANSFORM:
         raise InputError(f"--model {name} has no transform_input. Leave the option out.")
@@ -114,12 +149,12 @@ def _architecture_and_head(
         return architectures.build_ride(name, len(stored.layers), stored.shape[1]), stored
 
     transform_input = options.transform_input is not False
-    architecture = architectures.build(
+    architecture = architectures.build_architecture(
         name, model_arrays(container), options.crop, transform_input=transform_input
     )
     stored = choose_head(
         container,
-        key or _key_at(architecture, heads),
+        key or _find_head_key(architecture, heads),
         width=architecture.width,
         key_option=_KEY_OPTION,
     )
@@ -128,14 +163,16 @@ def _architecture_and_head(
     return architecture, replace(stored, guess="" if options.head_key else guess)
 
 
-def _key_at(architecture: Architecture, heads: list[StoredHead]) -> str | None:
-    """The layer at the slot or, where an nn.Sequential was put there, its last."""
-    for slot in [architecture.slot] if architecture.slot else ["linear", "fc"]:
-        places = [f".{head.key}".rpartition(f".{slot}.") for head in heads]
+def _find_head_key(architecture: Architecture, heads: list[StoredHead]) -> str | None:
+    """Find the key of the network's last layer or, if an nn.Sequential is there, of its last."""
+    for layer_name in [architecture.head_name] if architecture.head_name else ["linear", "fc"]:
+        places = [f".{head.key}".rpartition(f".{layer_name}.") for head in heads]
         if numbers := [int(rest) for _, found, rest in places if found and rest.isdecimal()]:
-            return f"{slot}.{max(numbers)}"
-        if architecture.slot and any(f".{head.key}".endswith(f".{slot}") for head in heads):
-            return slot
+            return f"{layer_name}.{max(numbers)}"
+        if architecture.head_name and any(
+            f".{head.key}".endswith(f".{layer_name}") for head in heads
+        ):
+            return layer_name
     return None
 
 
@@ -147,7 +184,7 @@ def _check_family(name: str, stored: StoredHead) -> None:
         )
 
 
-def _preprocessing(default: Preprocessing, options: Options) -> Preprocessing:
+def _choose_preprocessing(default: Preprocessing, options: NetworkOptions) -> Preprocessing:
     mean, deviation = options.statistics or (default.mean, default.deviation)
     resize, crop = options.resize or default.resize, options.crop or default.crop
     if crop > resize and (options.resize or options.crop):

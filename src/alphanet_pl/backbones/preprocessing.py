@@ -28,7 +28,7 @@ _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """Resize the shorter side, crop the centre, normalise."""
+    """The usual evaluation transform: resize the shorter side, crop the centre, normalise."""
 
     resize: int
     crop: int
@@ -38,6 +38,7 @@ class Preprocessing:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The height and width of the network's input."""
         return self.crop, self.crop
 
     def __str__(self) -> str:
@@ -66,6 +67,7 @@ class TimmPreprocessing(Preprocessing):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The height and width of the network's input."""
         return round(self.crop * self.height_over_width), self.crop
 
     @cached_property
@@ -88,7 +90,7 @@ class TimmPreprocessing(Preprocessing):
 
 
 def parse_statistics(text: str) -> tuple[Colour, Colour]:
-    """A name from STATISTICS, or three means and three deviations with commas between them."""
+    """Read the colour means and standard deviations: a name, or six numbers with commas."""
     if text in STATISTICS:
         return STATISTICS[text]
     with suppress(ValueError):
@@ -96,21 +98,21 @@ def parse_statistics(text: str) -> tuple[Colour, Colour]:
         if len(deviation) == 3 and min(deviation) > 0:
             return (red, green, blue), (deviation[0], deviation[1], deviation[2])
     raise InputError(
-        f"--statistics {text} is not possible. Give one of {listed(STATISTICS)}, or three means "
-        "and three positive deviations with commas between them."
+        f"--statistics {text} cannot be read. Give one of {listed(STATISTICS)}, or three means "
+        "and three positive standard deviations with commas between them."
     )
 
 
 @contextmanager
 def quiet_decoders() -> Iterator[None]:
-    """Warning filters belong to the process, so enter this once, around all decoding threads."""
+    """Hide Pillow's warnings. Filters are shared, so enter this once around all threads."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=r"PIL\.")
         yield
 
 
 def open_image(path: Path) -> Image.Image:
-    """The image upright and in RGB. Transparency is dropped, as torchvision's loader drops it."""
+    """Read an image, upright and in RGB. Transparency is dropped, as torchvision drops it."""
     try:
         with Image.open(path, formats=_FORMATS) as file:
             image = ImageOps.exif_transpose(file)
@@ -121,6 +123,6 @@ def open_image(path: Path) -> Image.Image:
     # Decoders raise many kinds of error on a damaged file.
     except Exception as error:
         raise InputError(
-            f"{path} cannot be read as an image ({error}). Replace it and run the command again, "
-            "which goes on from here; or remove it."
+            f"{path} cannot be read as an image ({error}). Replace or remove it, and run the "
+            "command again."
         ) from error

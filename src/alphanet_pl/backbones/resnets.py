@@ -10,6 +10,7 @@ from torch.nn import functional
 from alphanet_pl.system.errors import import_extra
 
 BLOCKS_PER_STAGE = 5
+Builder = Callable[[], nn.Module]
 
 
 class PaddedBlock(nn.Module):
@@ -25,6 +26,7 @@ class PaddedBlock(nn.Module):
         self.padding = (outputs - inputs) // 2
 
     def forward(self, maps: Float[Tensor, "batch _ _ _"]) -> Float[Tensor, "batch _ _ _"]:
+        """Add the block's residual to its input."""
         residual = self.bn2(self.conv2(functional.relu(self.bn1(self.conv1(maps)))))
         if self.stride > 1 or self.padding:
             maps = maps[:, :, :: self.stride, :: self.stride]
@@ -32,13 +34,14 @@ class PaddedBlock(nn.Module):
         return functional.relu(residual + maps)
 
 
-def stage(inputs: int, outputs: int, stride: int) -> nn.Sequential:
+def build_stage(inputs: int, outputs: int, stride: int) -> nn.Sequential:
+    """Build the five blocks that work at one resolution."""
     rest = (PaddedBlock(outputs, outputs, 1) for _ in range(BLOCKS_PER_STAGE - 1))
     return nn.Sequential(PaddedBlock(inputs, outputs, stride), *rest)
 
 
 class ResNet32(nn.Module):
-    """Images to 64 pooled features. The head is kept apart, as everywhere in this package."""
+    """ResNet-32 without its head: from images to 64 pooled features."""
 
     width = 64
 
@@ -46,24 +49,22 @@ class ResNet32(nn.Module):
         super().__init__()
         self.conv1 = nn.Conv2d(3, 16, 3, 1, 1, bias=False)
         self.bn1 = nn.BatchNorm2d(16)
-        self.layer1 = stage(16, 16, 1)
-        self.layer2 = stage(16, 32, 2)
-        self.layer3 = stage(32, self.width, 2)
+        self.layer1 = build_stage(16, 16, 1)
+        self.layer2 = build_stage(16, 32, 2)
+        self.layer3 = build_stage(32, self.width, 2)
 
     def forward(self, images: Float[Tensor, "batch 3 _ _"]) -> Float[Tensor, "batch 64"]:
+        """Compute a batch's features."""
         maps = functional.relu(self.bn1(self.conv1(images)))
         pooled: Tensor = self.layer3(self.layer2(self.layer1(maps))).mean(dim=(2, 3))
         return pooled
 
 
-Stage = Callable[[], nn.Module]
-
-
 class Experts(nn.Module):
-    """Features are each expert's pooled output, normalised, side by side."""
+    """RIDE's network without its heads: shared early layers, then a branch for each expert."""
 
     def __init__(
-        self, shared: dict[str, nn.Module], branch: dict[str, Stage], experts: int
+        self, shared: dict[str, nn.Module], branch: dict[str, Builder], experts: int
     ) -> None:
         super().__init__()
         for name, layer in shared.items():
@@ -73,6 +74,7 @@ class Experts(nn.Module):
         self._shared, self._branch, self._experts = list(shared), list(branch), experts
 
     def forward(self, images: Float[Tensor, "batch 3 _ _"]) -> Float[Tensor, "batch width"]:
+        """Compute each expert's pooled features, at unit length, side by side."""
         trunk = self._through(self._shared, images)
         branches = (
             self._through([f"{name}.{expert}" for name in self._branch], trunk)
@@ -86,23 +88,24 @@ class Experts(nn.Module):
         return maps
 
 
-def ride_resnet32(experts: int, expert_width: int) -> Experts:
+def build_ride_resnet32(experts: int, expert_width: int) -> Experts:
+    """Build RIDE's ResNet-32, whose experts share the first stage."""
     shared = {
         "conv1": nn.Conv2d(3, 16, 3, 1, 1, bias=False),
         "bn1": nn.BatchNorm2d(16),
         "relu": nn.ReLU(),
-        "layer1": stage(16, 16, 1),
+        "layer1": build_stage(16, 16, 1),
     }
     middle = expert_width // 2
-    branch: dict[str, Stage] = {
-        "layer2s": lambda: stage(16, middle, 2),
-        "layer3s": lambda: stage(middle, expert_width, 2),
+    branch: dict[str, Builder] = {
+        "layer2s": lambda: build_stage(16, middle, 2),
+        "layer3s": lambda: build_stage(middle, expert_width, 2),
     }
     return Experts(shared, branch, experts)
 
 
-def ride_resnet50(experts: int, expert_width: int, *, grouped: bool) -> Experts:
-    """ResNet-50 or, if grouped, ResNeXt-50 32×4d."""
+def build_ride_resnet50(experts: int, expert_width: int, *, grouped: bool) -> Experts:
+    """Build RIDE's ResNet-50 or, if grouped, its ResNeXt-50 32×4d."""
     resnet = import_extra("torchvision.models.resnet", "vision")
     form = {"groups": 32, "base_width": 4} if grouped else {}
 
@@ -122,7 +125,7 @@ def ride_resnet50(experts: int, expert_width: int, *, grouped: bool) -> Experts:
         "layer2": bottlenecks(256, 128, 4, 2),
     }
     planes = expert_width // 4
-    branch: dict[str, Stage] = {
+    branch: dict[str, Builder] = {
         "layer3s": lambda: bottlenecks(512, planes // 2, 6, 2),
         "layer4s": lambda: bottlenecks(2 * planes, planes, 3, 2),
     }

@@ -20,7 +20,11 @@ log = logging.getLogger(__name__)
 def load_weights(
     architecture: Architecture, stored: StoredHead, problem: str, unused: Sequence[str]
 ) -> None:
-    """`unused` are the beginnings of keys that the user says play no part in the scores."""
+    """Load the network's weights from the checkpoint that holds the head.
+
+    `problem` opens any error's message. `unused` are prefixes of keys that the user says play no
+    part in the scores.
+    """
     network, container = architecture.network, stored.layers[0].container
     wanted = {
         name: tuple(value.shape)
@@ -62,7 +66,7 @@ def _form(container: Container, key: str) -> Form | None:
 def _find_prefix(
     container: Container, wanted: dict[str, tuple[int, ...]], stored: StoredHead, problem: str
 ) -> tuple[str, list[str]]:
-    """The prefix under which the checkpoint has the network, and those of its other copies."""
+    """Find the prefix of the network's keys in the checkpoint, and those of its other copies."""
     owner, dot, name = next(iter(wanted)).rpartition(".")
     first = re.compile(
         rf"(|.*\.){re.escape(owner + dot)}({name}(_orig|_v)?|parametrizations\.{name}\.original1?)"
@@ -99,7 +103,8 @@ def _find_prefix(
     nearest = [p for p in fitting if shared_with_head(p) == max(map(shared_with_head, fitting))]
     if len(nearest) > 1:
         raise InputError(
-            f"{problem} in one way only: it has {listed(nearest)}. Save one network alone."
+            f"{problem}: it holds that network several times, under {listed(nearest)}. Save the "
+            "one that you mean alone."
         )
     return nearest[0], [prefix for prefix in fitting if prefix != nearest[0]]
 
@@ -107,11 +112,12 @@ def _find_prefix(
 def _refuse_missing_layers(
     architecture: Architecture, stored: StoredHead, prefix: str, left: list[str], problem: str
 ) -> None:
+    """Refuse left-over weights that may belong to layers which the architecture lacks."""
     arrays, (classes, width) = stored.layers[0].container.arrays, stored.shape
     parent, _, last = stored.key.rpartition(".")
     # The other members of an nn.Sequential that the head is in.
     around = (f"{parent}.",) if last.isdigit() else ()
-    slot = (f"{prefix}{architecture.slot}.",) if architecture.slot else ()
+    in_head = (f"{prefix}{architecture.head_name}.",) if architecture.head_name else ()
     stages = tuple(f"{prefix}{name}." for name in _stages(architecture.network))
 
     def could_feed_the_head(key: str) -> bool:
@@ -123,23 +129,25 @@ def _refuse_missing_layers(
         key
         for key in left
         if key.startswith(around)
-        or (key.startswith(slot) and LAYER_PART.fullmatch(key))
+        or (key.startswith(in_head) and LAYER_PART.fullmatch(key))
         or could_feed_the_head(key)
     ]
     if width != architecture.width:
         near += [key for key in left if architecture.width in arrays[key].shape[1:2]]
-    inside = [key for key in left if key.startswith(stages) and not key.startswith(around + slot)]
+    inside = [
+        key for key in left if key.startswith(stages) and not key.startswith(around + in_head)
+    ]
     if inside:
         raise InputError(
             f"{problem}: it also has {listed(inside, 3)}. Name the deeper architecture or, if "
-            "that plays no part in the scores, give the beginning of its keys with --unused PREFIX."
+            "that plays no part in the scores, give the prefix of its keys with --unused PREFIX."
         )
     if near and not stored.layers[0].is_cosine:
         raise InputError(
             f"{problem}: it also has {listed(dict.fromkeys(near), 6)}, which could lie between the "
             f"network and its scores, beside the layer taken for the head, {stored}. A checkpoint "
             "does not say how such layers are joined, so give the model itself to "
-            "alphanet_pl.correct_model. If they play no part in the scores, give the beginning of "
+            "alphanet_pl.correct_model. If they play no part in the scores, give the prefix of "
             "their keys with --unused PREFIX."
         )
 

@@ -1,4 +1,4 @@
-"""alphanet-pl extract"""
+"""`alphanet-pl extract`: run a trained model over a data set, and save a bundle."""
 
 import argparse
 from dataclasses import replace
@@ -9,7 +9,7 @@ from alphanet_pl.cli.arguments import Parser, path, positive
 from alphanet_pl.system.errors import InputError
 
 if TYPE_CHECKING:
-    from alphanet_pl.backbones.image_sets import ImageSource
+    from alphanet_pl.backbones.datasets import RawDataset
 
 _EPILOG = """\
 models:
@@ -22,6 +22,7 @@ Run the same command again to resume."""
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command."""
     parser = Parser("extract", _EPILOG)
     parser.add_argument("--model", required=True, metavar="NAME", help="the architecture")
     parser.add_argument("--checkpoint", type=path, required=True, metavar="FILE")
@@ -85,13 +86,13 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
 
     with terminal.progress("images") as on_progress:
-        from alphanet_pl.backbones.image_features import extract_bundle
-        from alphanet_pl.backbones.networks import Options, load_model
+        from alphanet_pl.backbones.extraction import extract_bundle
+        from alphanet_pl.backbones.networks import NetworkOptions, load_network
         from alphanet_pl.backbones.preprocessing import parse_statistics
         from alphanet_pl.system.devices import choose_device
 
-        device, images = choose_device(options.device), _images(options)
-        stated = Options(
+        device, images = choose_device(options.device), _read_images(options)
+        stated = NetworkOptions(
             head_key=options.head_key,
             resize=options.resize,
             crop=options.crop,
@@ -99,24 +100,21 @@ def main(arguments: list[str]) -> None:
             transform_input=options.transform_input,
             unused=options.unused,
         )
-        model = load_model(options.model, options.checkpoint, stated)
+        model = load_network(options.model, options.checkpoint, device, stated)
         extract_bundle(
             model,
             images,
             options.out,
-            device=device,
             batch_size=options.batch_size,
             workers=options.workers,
-            class_order=options.class_order,
             on_progress=on_progress,
         )
     terminal.say(f"Images were {model.preprocessing}.")
     terminal.say(f"Wrote the bundle. Check its accuracy with: alphanet-pl inspect {options.out}")
 
 
-def _images(options: argparse.Namespace) -> "ImageSource":
-    from alphanet_pl.backbones.cifar import read_cifar
-    from alphanet_pl.backbones.image_sets import read_class_folders, read_lists
+def _read_images(options: argparse.Namespace) -> "RawDataset":
+    from alphanet_pl.backbones.datasets import read_cifar, read_class_folders, read_lists
     from alphanet_pl.bundle.bundle import PARTS
     from alphanet_pl.formats.text import read_column
 
@@ -131,4 +129,4 @@ def _images(options: argparse.Namespace) -> "ImageSource":
         source = replace(source, names=None, classes=read_column(options.classes))
     if options.names:
         source = replace(source, names=read_column(options.names))
-    return source
+    return replace(source, folder_order=options.class_order)

@@ -1,14 +1,15 @@
-"""alphanet-pl train-backbone"""
+"""`alphanet-pl train-backbone`: train the demo's ResNet-32 on CIFAR-100-LT, and save its bundle."""
 
 from alphanet_pl.cli import terminal
 from alphanet_pl.cli.arguments import Parser, path, positive
 
 _EPILOG = """\
-DIR gets the plain network, the same network with a cRT head, and in bundle/ their features and
-heads. Run the same command again to resume."""
+DIR gets the trained network, the same network with a head retrained on balanced classes (cRT),
+and in bundle/ their features and heads. Run the same command again to resume."""
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command."""
     parser = Parser("train-backbone", _EPILOG)
     parser.add_argument(
         "cifar",
@@ -24,9 +25,10 @@ def main(arguments: list[str]) -> None:
     parser.add_device()
     options = parser.parse_args(arguments)
 
-    from alphanet_pl.backbones.cifar import read_cifar, train_networks
-    from alphanet_pl.backbones.image_features import extract_bundle, require_new
-    from alphanet_pl.backbones.networks import load_model
+    from alphanet_pl.backbones.datasets import read_cifar
+    from alphanet_pl.backbones.extraction import extract_bundle, require_new
+    from alphanet_pl.backbones.networks import load_network
+    from alphanet_pl.backbones.training import train_networks
     from alphanet_pl.system.devices import choose_device
 
     source, device, bundle = (
@@ -47,9 +49,9 @@ def main(arguments: list[str]) -> None:
         )
     with terminal.progress("images") as on_progress:
         extract_bundle(
-            load_model("resnet32", plain), source, bundle, device=device, on_progress=on_progress
+            load_network("resnet32", plain, device), source, bundle, on_progress=on_progress
         )
-    load_model("resnet32", balanced).head.save(bundle / "crt.safetensors")
+    load_network("resnet32", balanced, device).head.save(bundle / "crt.safetensors")
     terminal.say(
         f"Networks: {plain}, {balanced}\nCheck their bundle with: alphanet-pl inspect {bundle}"
     )

@@ -1,4 +1,4 @@
-"""CIFAR-100-LT, and the recipe behind the demo: a ResNet-32, then a class-balanced head (cRT)."""
+"""Training the demo's backbone: a ResNet-32, then a class-balanced head on it (cRT)."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,80 +13,13 @@ from lightning import LightningModule, Trainer
 from torch import Tensor, nn
 from torch.nn import functional
 
-from alphanet_pl.backbones.image_sets import ImageSet, ImageSource, find_parts
+from alphanet_pl.backbones.datasets import RawPart
 from alphanet_pl.backbones.preprocessing import STATISTICS
 from alphanet_pl.backbones.resnets import ResNet32
-from alphanet_pl.bundle.classes import Classes, plain_labels
-from alphanet_pl.formats.containers import open_container
-from alphanet_pl.formats.text import read_column
-from alphanet_pl.system.buffers import Array
+from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.system.cache import digest_of
-from alphanet_pl.system.errors import InputError, listed
 from alphanet_pl.system.trainer import BetweenEpochs, quiet_trainer
 from alphanet_pl.system.writing import write_bytes
-
-CLASSES = 100
-_IMBALANCE = 100
-
-
-def read_cifar(folder: Path) -> ImageSource:
-    """Arrays are taken as they are. The official training set is cut to RIDE's long tail."""
-    files = find_parts(folder, folder.glob("[!.]*.npz"))
-    if "train" in files:
-        parts = {part: _read(path, "images", "labels") for part, path in files.items()}
-        names_file = folder / "label_names.txt"
-        names = read_column(names_file) if names_file.exists() else None
-        return ImageSource(parts, names=names)
-    official = next(
-        (f for f in (folder, folder / "cifar-100-python") if (f / "meta").is_file()), None
-    )
-    if official is None:
-        raise InputError(
-            f"{folder} holds neither train.npz nor cifar-100-python/. Unpack the Python version "
-            "of CIFAR-100 there, from https://www.cs.toronto.edu/~kriz/cifar.html."
-        )
-    train, test = (_read(official / part, "data", "fine_labels") for part in ("train", "test"))
-    assert isinstance(train.images, np.ndarray)
-    kept = long_tail(train.labels)
-    parts = {"train": ImageSet(train.images[kept], train.labels[kept], train.source), "test": test}
-    return ImageSource(parts, names=_arrays(official / "meta", "fine_label_names")[0].tolist())
-
-
-def long_tail(labels: Array) -> Array:
-    """The rows that RIDE keeps, which depend on NumPy's legacy generator with seed 0."""
-    generator = np.random.RandomState(0)
-    kept = []
-    for label in range(CLASSES):
-        rows = np.flatnonzero(labels == label)
-        generator.shuffle(rows)
-        kept.append(
-            rows[: int(len(labels) / CLASSES * (1 / _IMBALANCE) ** (label / (CLASSES - 1)))]
-        )
-    return np.concatenate(kept)
-
-
-def _arrays(path: Path, *keys: str) -> list[Array]:
-    container = open_container(path)
-    for key in keys:
-        container.require(key)
-        if key not in container.arrays:
-            container.refuse_code()
-            raise InputError(f"{path} has no array {key}, only {listed(container.arrays)}. Add it.")
-    return [container.arrays[key] for key in keys]
-
-
-def _read(path: Path, images_key: str, labels_key: str) -> ImageSet:
-    images, labels = _arrays(path, images_key, labels_key)
-    labels = plain_labels(labels, str(path))
-    if images.shape[1:] == (3 * 32 * 32,):
-        images = images.reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1)
-    if images.shape != (len(labels), 32, 32, 3) or images.dtype != np.uint8:
-        raise InputError(
-            f"{path}: the images have shape {images.shape} and type {images.dtype}. "
-            f"Give {len(labels)} × 32 × 32 × 3 bytes, one image a label."
-        )
-    return ImageSet(images, labels, str(path))
-
 
 MEAN, DEVIATION = STATISTICS["cifar"]
 BATCH_SIZE = 128
@@ -136,7 +69,7 @@ class AugmentedBatches:
 
 
 class CifarClassifier(LightningModule):
-    """SGD with warm-up and a cosine schedule, on the whole network or on a fresh head alone."""
+    """A ResNet-32 with a linear head, to train whole or with the backbone frozen."""
 
     def __init__(self, backbone: ResNet32, classes: int, *, head_only: bool) -> None:
         super().__init__()
@@ -144,14 +77,17 @@ class CifarClassifier(LightningModule):
         self.linear = nn.Linear(backbone.width, classes)
 
     def forward(self, images: Float[Tensor, "batch 3 32 32"]) -> Float[Tensor, "batch classes"]:
+        """Score a batch of images."""
         scores: Tensor = self.linear(self.backbone(images))
         return scores
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+        """Compute a batch's cross-entropy."""
         images, labels = batch
         return functional.cross_entropy(self(images), labels)
 
     def configure_optimizers(self) -> Any:
+        """Make Nesterov SGD, with a linear warm-up and a cosine decay."""
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
         optimizer = torch.optim.SGD(trained, lr=0.1, momentum=0.9, nesterov=True, weight_decay=2e-3)
         steps = self.trainer.estimated_stepping_batches
@@ -164,7 +100,7 @@ class CifarClassifier(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def weights(self) -> dict[str, Tensor]:
-        """The network under the usual ResNet-32 names, which `extract` reads."""
+        """Return the weights under the usual ResNet-32 names, which `extract` reads."""
         return {
             name.removeprefix("backbone."): value.detach().cpu().contiguous()
             for name, value in self.state_dict().items()
@@ -172,7 +108,7 @@ class CifarClassifier(LightningModule):
 
 
 def train_networks(
-    train: ImageSet,
+    train: RawPart,
     folder: Path,
     *,
     epochs: tuple[int, int],
@@ -181,9 +117,12 @@ def train_networks(
     precision: str,
     on_progress: Callable[[int, int], None],
 ) -> tuple[Path, Path]:
-    """Train the plain network and then its cRT head, going on from what `folder` holds."""
+    """Train the plain network and then its cRT head, going on from what `folder` holds.
+
+    Returns the files of the two networks' weights.
+    """
     classes = Classes.of(range(len(np.unique(train.labels))), train.source)
-    images = torch.from_numpy(np.array(train.images))
+    images = torch.from_numpy(np.array(train.samples))
     labels = classes.encode(train.labels, train.source, "labels from 0 upwards")
     recipe = digest_of(images, labels, epochs, seed, precision)[:8]
     plain, balanced = (folder / f"{name}-{recipe}.safetensors" for name in ("plain", "crt"))

@@ -1,0 +1,275 @@
+"""Labelled images before extraction: class folders, `path label` lists, and CIFAR-100-LT."""
+
+import logging
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+from alphanet_pl.backbones.preprocessing import open_image
+from alphanet_pl.bundle.bundle import PARTS
+from alphanet_pl.bundle.classes import Classes, normalised, plain_labels
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.formats.containers import open_container
+from alphanet_pl.formats.text import read_column, read_lines
+from alphanet_pl.inputs.file_names import part_in_name
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError, listed
+
+log = logging.getLogger(__name__)
+
+_SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm"}
+_CIFAR_CLASSES = 100
+_CIFAR_IMBALANCE = 100
+
+
+@dataclass(frozen=True, eq=False)
+class RawPart:
+    """The training, validation or test samples, as image files, pixels or texts, with labels."""
+
+    samples: Sequence[Path] | Sequence[str] | Array
+    labels: Array
+    source: str
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def load(self, row: int) -> Image.Image | str:
+        """Read one sample."""
+        sample = self.samples[row]
+        if isinstance(sample, np.ndarray):
+            return Image.fromarray(sample)
+        return open_image(sample) if isinstance(sample, Path) else sample
+
+
+@dataclass(frozen=True)
+class RawDataset:
+    """A data set's parts, and what is known of its classes.
+
+    Attributes:
+        parts: "train", and "val" and "test" where they exist.
+        names: a name to show for each row of the head.
+        classes: the label of each row of the head, if the user listed them.
+        folders: the class folders of all parts, sorted as text.
+        folder_order: "text" or "natural", if the user said how training sorted the folders.
+    """
+
+    parts: dict[str, RawPart]
+    names: Sequence[str] | None = None
+    classes: Sequence[str] | None = None
+    folders: Sequence[str] | None = None
+    folder_order: str | None = None
+
+    def match_classes(
+        self, head: Head, stored_names: Sequence[str] | None
+    ) -> tuple[Classes, dict[str, Tensor]]:
+        """Find the class of each row of the head, and each part's labels as those rows."""
+        origin, labels = self.parts["train"].source, self.classes
+        if labels is None and self.folders is not None:
+            labels = _ordered(self.folders, stored_names, self.folder_order)
+        for what, found in (("classes", labels), ("class names", self.names)):
+            if found is not None and len(found) != head.classes:
+                raise InputError(
+                    f"{origin} comes with {len(found)} {what}, but the checkpoint's head has "
+                    f"{head.classes}. Use the images that the network was trained on; where a "
+                    "class has none, list every row's class with --classes FILE."
+                )
+        classes = Classes.of(labels or range(head.classes), origin)
+        if names := self.names or (None if labels else stored_names):
+            classes = replace(classes, names=names)
+        return classes, {
+            name: classes.encode(part.labels, part.source, "--classes FILE")
+            for name, part in self.parts.items()
+        }
+
+
+def _ordered(
+    folders: Sequence[str], stored: Sequence[str] | None, order: str | None
+) -> Sequence[str]:
+    natural = sorted(folders, key=_natural_key)
+    if order is not None:
+        return natural if order == "natural" else folders
+    if stored and {*map(normalised, folders)} <= {*map(normalised, stored)}:
+        if list(stored) != list(folders):
+            log.warning("The classes are in the order that the checkpoint lists, and not sorted.")
+        return stored
+    for row, (first, second) in enumerate(zip(folders, natural, strict=True)):
+        if first != second:
+            log.warning(
+                f"The class folders were sorted as text, as torchvision's ImageFolder does: row "
+                f"{row} is {first}. timm's reader sorts in natural order, which makes it {second}. "
+                "If the network was trained so, use --class-order natural, or --classes FILE."
+            )
+            break
+    return folders
+
+
+def _natural_key(name: str) -> list[str | int]:
+    pieces = re.split(r"(\d+)", name.lower())
+    return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
+
+
+def _find_parts(root: Path, paths: Iterable[Path]) -> dict[str, Path]:
+    """Find each part's folder or file, by the same words as for feature files."""
+    named = {path: part_in_name(path.stem) for path in sorted(paths)}
+    parts: dict[str, Path] = {}
+    for part in PARTS:
+        found = [path for path in named if named[path] == part]
+        found = [path for path in found if path.stem == part] or found
+        if len(found) > 1 and part == "train":
+            raise InputError(
+                f"The {part} images could be any of {listed(found)}. Name one of them {part}."
+            )
+        parts |= {part: found[0]} if len(found) == 1 else {}
+    if "train" in parts and (others := [path.name for path in named if path not in parts.values()]):
+        log.warning(
+            f"{root} also has {listed(others)}, which is not used. To use it, name it val or test."
+        )
+    return parts
+
+
+def read_class_folders(root: Path) -> RawDataset:
+    """Read images that are arranged as ROOT/PART/CLASS/image, as for torchvision's ImageFolder."""
+    folders = _find_parts(root, _list_folders(root) if root.is_dir() else ())
+    if "train" not in folders:
+        raise InputError(
+            f"{root / 'train'} is not a folder. Arrange images as train/CLASS/image, with val/ and "
+            "test/ alike, or list them with --train LIST."
+        )
+    parts, classes = {}, set()
+    for part, folder in folders.items():
+        inside = _list_folders(folder)
+        found = [
+            (path, each.name)
+            for each in inside
+            for path in sorted(each.rglob("*"))
+            if path.suffix.lower() in _SUFFIXES and not path.name.startswith(".")
+        ]
+        if found:
+            paths, labels = zip(*found, strict=True)
+            parts[part] = RawPart(paths, np.array(labels), str(folder))
+            classes |= {each.name for each in inside}
+        elif part == "train":
+            raise InputError(f"{folder} has no images. Arrange them as {folder}/CLASS/image.")
+        else:
+            log.warning(f"{folder} has no images in class folders, so it is left out.")
+    return RawDataset(parts, folders=sorted(classes))
+
+
+def _list_folders(folder: Path) -> list[Path]:
+    inside = (path for path in folder.iterdir() if path.is_dir() and not path.name.startswith("."))
+    return sorted(inside, key=lambda path: path.name)
+
+
+def read_lists(root: Path, lists: Mapping[str, Path]) -> RawDataset:
+    """Read each part from a file of `path label` lines, whose paths start from `root`."""
+    parts = {part: _read_list(root, path) for part, path in lists.items()}
+    return RawDataset(parts, names=_name_classes_by_folder(parts["train"]))
+
+
+def _read_list(root: Path, path: Path) -> RawPart:
+    images, labels = [], []
+    for number, line in read_lines(path):
+        found = re.fullmatch(r"(.*\S)\s+([0-9]{1,15})", line)
+        if not found:
+            raise InputError(
+                f"{path}, line {number}: {line[:80]!r} does not end in a label. "
+                "Write an image's path, a space and a whole number on each line."
+            )
+        name = found[1].strip('"')
+        # Lists written on Windows or macOS spell separators and accents their own way.
+        spellings = (name, name.replace("\\", "/"))
+        forms = (f for s in spellings for f in (s, normalised(s), unicodedata.normalize("NFD", s)))
+        image = next((root / form for form in forms if (root / form).is_file()), None)
+        if image is None:
+            raise InputError(
+                f"{path}, line {number}: {root / name} does not exist. "
+                "Correct the line, or give the folder that the paths start from with --images."
+            )
+        images.append(image)
+        labels.append(int(found[2]))
+    if not images:
+        raise InputError(f"{path} lists no image. Write `path label` on each line.")
+    return RawPart(images, np.array(labels), str(path))
+
+
+def _name_classes_by_folder(train: RawPart) -> list[str] | None:
+    """Take the images' folders as class names, if each class has one of its own."""
+    pairs = sorted(
+        {(int(n), Path(p).parent.name) for n, p in zip(train.labels, train.samples, strict=True)}
+    )
+    labels, names = zip(*pairs, strict=True)
+    is_one_each = list(labels) == list(range(len(pairs))) and len(set(names)) == len(pairs)
+    return list(names) if is_one_each else None
+
+
+def read_cifar(folder: Path) -> RawDataset:
+    """Read .npz files of images as they are, or CIFAR-100's download cut to a long tail."""
+    files = _find_parts(folder, folder.glob("[!.]*.npz"))
+    if "train" in files:
+        parts = {part: _read_pixels(path, "images", "labels") for part, path in files.items()}
+        names_file = folder / "label_names.txt"
+        names = read_column(names_file) if names_file.exists() else None
+        return RawDataset(parts, names=names)
+    official = next(
+        (f for f in (folder, folder / "cifar-100-python") if (f / "meta").is_file()), None
+    )
+    if official is None:
+        raise InputError(
+            f"{folder} holds neither train.npz nor cifar-100-python/. Unpack the Python version "
+            "of CIFAR-100 there, from https://www.cs.toronto.edu/~kriz/cifar.html."
+        )
+    train, test = (
+        _read_pixels(official / part, "data", "fine_labels") for part in ("train", "test")
+    )
+    assert isinstance(train.samples, np.ndarray)
+    kept = _draw_long_tail(train.labels)
+    parts = {"train": RawPart(train.samples[kept], train.labels[kept], train.source), "test": test}
+    return RawDataset(parts, names=_read_arrays(official / "meta", "fine_label_names")[0].tolist())
+
+
+def _draw_long_tail(labels: Array) -> Array:
+    """Draw the rows that RIDE keeps, which depend on NumPy's legacy generator with seed 0."""
+    generator = np.random.RandomState(0)
+    kept = []
+    for label in range(_CIFAR_CLASSES):
+        rows = np.flatnonzero(labels == label)
+        generator.shuffle(rows)
+        kept.append(
+            rows[
+                : int(
+                    len(labels)
+                    / _CIFAR_CLASSES
+                    * (1 / _CIFAR_IMBALANCE) ** (label / (_CIFAR_CLASSES - 1))
+                )
+            ]
+        )
+    return np.concatenate(kept)
+
+
+def _read_arrays(path: Path, *keys: str) -> list[Array]:
+    container = open_container(path)
+    for key in keys:
+        container.require(key)
+        if key not in container.arrays:
+            container.refuse_code()
+            raise InputError(f"{path} has no array {key}, only {listed(container.arrays)}. Add it.")
+    return [container.arrays[key] for key in keys]
+
+
+def _read_pixels(path: Path, images_key: str, labels_key: str) -> RawPart:
+    images, labels = _read_arrays(path, images_key, labels_key)
+    labels = plain_labels(labels, str(path))
+    if images.shape[1:] == (3 * 32 * 32,):
+        images = images.reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1)
+    if images.shape != (len(labels), 32, 32, 3) or images.dtype != np.uint8:
+        raise InputError(
+            f"{path}: the images have shape {images.shape} and type {images.dtype}. "
+            f"Give a uint8 array of shape ({len(labels)}, 32, 32, 3): one image a label."
+        )
+    return RawPart(images, labels, str(path))

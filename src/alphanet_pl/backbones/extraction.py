@@ -1,0 +1,155 @@
+"""Running a backbone over a data set into a bundle folder, in a way that can be resumed."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from alphanet_pl.backbones.datasets import RawDataset, RawPart
+from alphanet_pl.backbones.preprocessing import quiet_decoders
+from alphanet_pl.bundle.bundle import PARTS
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.bundle.thresholds import Thresholds
+from alphanet_pl.formats.text import read_versioned_json
+from alphanet_pl.heads.features import FeatureFile, extract_features
+from alphanet_pl.inputs import bundle_folder
+from alphanet_pl.inputs.files import UNFINISHED_EXTRACTION
+from alphanet_pl.system.cache import digest_of
+from alphanet_pl.system.errors import InputError, explained_by
+from alphanet_pl.system.writing import folder_lock, write_json
+
+log = logging.getLogger(__name__)
+
+_PROGRESS_FORMAT = 1
+
+
+class Backbone(Protocol):
+    """A trained classifier, seen as its head and the network that gives the head's input."""
+
+    @property
+    def head(self) -> Head:
+        """The last linear layer."""
+
+    @property
+    def class_names(self) -> Sequence[str] | None:
+        """The name of each of the head's rows, if the model records them."""
+
+    @property
+    def guesses(self) -> Sequence[str]:
+        """What was guessed in reading the model, to explain errors that may follow from it."""
+
+    @property
+    def identity(self) -> Sequence[object]:
+        """All that the features depend on: the weights and the preprocessing."""
+
+    def prepare(self, sample: Any) -> Any:
+        """Do the work that one image or text needs alone. Several threads call this at once."""
+
+    def compute_features(self, prepared: list[Any]) -> Float[Tensor, "samples width"]:
+        """Run the network, and check that features × head give its scores."""
+
+
+def extract_bundle(
+    backbone: Backbone,
+    dataset: RawDataset,
+    folder: Path,
+    *,
+    batch_size: int = 64,
+    workers: int = 4,
+    on_progress: Callable[[int, int], None] = lambda done, total: None,
+) -> None:
+    """Write a data set's features and the backbone's head to a bundle, or finish such a bundle.
+
+    Features are saved every `batch_size` samples, and `workers` threads prepare the samples.
+    """
+    with explained_by(backbone.guesses):
+        classes, labels = dataset.match_classes(backbone.head, backbone.class_names)
+    counts = labels["train"].bincount(minlength=len(classes))
+    if absent := int((counts == 0).sum()):
+        problem = f"{absent} of the head's {len(classes)} classes have no training samples."
+        log.warning(" ".join([problem, *backbone.guesses]))
+    require_new(folder)
+    with (
+        folder_lock(folder),
+        quiet_decoders(),
+        _without_tf32(),
+        ThreadPoolExecutor(workers) as pool,
+    ):
+        _discard_stale_features(folder, digest_of(*backbone.identity, batch_size), dataset)
+        total, done = sum(map(len, dataset.parts.values())), 0
+        for name, part in dataset.parts.items():
+            shape = len(part), backbone.head.width
+            extract_features(
+                partial(_prepare_batches, backbone, part, pool, batch_size),
+                backbone.compute_features,
+                FeatureFile(bundle_folder.features_path(folder, name), shape, batch_size),
+                lambda rows, done=done: on_progress(done + rows, total),  # type: ignore[misc]
+            )
+            done += len(part)
+        splits = Splits.from_counts(counts, Thresholds())
+        bundle_folder.finish_bundle(folder, labels, backbone.head, classes, splits)
+        (folder / UNFINISHED_EXTRACTION).unlink()
+
+
+def require_new(folder: Path) -> None:
+    """Refuse a folder that holds anything but an unfinished extraction."""
+    if not (folder / UNFINISHED_EXTRACTION).exists() and any(folder.glob("[!.]*")):
+        raise InputError(f"{folder} exists and is left as it is. Choose a new folder with --out.")
+
+
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """By default, CUDA convolutions round their inputs to TF32's ten bits."""
+    switches: list[Any] = [torch.backends.cudnn, torch.backends.cuda.matmul]
+    before = [switch.allow_tf32 for switch in switches]
+    try:
+        for switch in switches:
+            switch.allow_tf32 = False
+        yield
+    finally:
+        for switch, was_allowed in zip(switches, before, strict=True):
+            switch.allow_tf32 = was_allowed
+
+
+def _discard_stale_features(folder: Path, network: str, dataset: RawDataset) -> None:
+    """Keep an earlier start's features only if the same network made them of the same samples."""
+    samples = {name: _digest_samples(part) for name, part in dataset.parts.items()}
+    record = folder / UNFINISHED_EXTRACTION
+    earlier = read_versioned_json(record, _PROGRESS_FORMAT) if record.exists() else {}
+    kept = earlier.get("images", {}) if earlier.get("network") == network else {}
+    for name in PARTS:
+        if name not in samples or kept.get(name) != samples[name]:
+            bundle_folder.features_path(folder, name).unlink(missing_ok=True)
+    write_json(record, {"format": _PROGRESS_FORMAT, "network": network, "images": samples})
+
+
+def _digest_samples(part: RawPart) -> str:
+    if isinstance(part.samples, np.ndarray):
+        return digest_of(torch.from_numpy(np.array(part.samples)))
+    return digest_of(
+        *(each.absolute() if isinstance(each, Path) else each for each in part.samples)
+    )
+
+
+def _prepare_batches(
+    backbone: Backbone, part: RawPart, pool: ThreadPoolExecutor, size: int, start: int
+) -> Iterator[list[Any]]:
+    """Yield the batches from a row on. The next is prepared while the network works on one."""
+
+    def begin(first: int) -> Iterator[Any]:
+        rows = range(first, min(first + size, len(part)))
+        return pool.map(lambda row: backbone.prepare(part.load(row)), rows)
+
+    pending = begin(start)
+    for first in range(start, len(part), size):
+        batch, pending = list(pending), begin(first + size)
+        yield batch
