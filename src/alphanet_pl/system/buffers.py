@@ -23,13 +23,14 @@ _LINE_STEP = 4096
 
 
 def require_file(path: Path) -> None:
+    """Refuse a path that is not a file."""
     if not path.is_file():
         state = "is not a file" if path.exists() else "does not exist"
         raise InputError(f"{path} {state}. Check the path.")
 
 
 def map_file(path: Path, *, editable: bool = False) -> memoryview:
-    """Edits stay in memory, and never reach the file."""
+    """Map a file into memory. Edits stay there, and never reach the file."""
     require_file(path)
     if path.stat().st_size == 0:
         raise InputError(f"{path} is empty. Copy or download the file again.")
@@ -53,10 +54,12 @@ def release_pages(view: Array | memoryview) -> None:
 
 
 def is_real(array: Array) -> bool:
+    """Whether an array holds real numbers: floating-point, whole or Boolean."""
     return is_floating(array) or array.dtype.kind in "iub"
 
 
 def is_floating(array: Array) -> bool:
+    """Whether an array holds floating-point numbers, bfloat16 and float8 included."""
     return array.dtype.kind == "f" or array.dtype in (BFLOAT16, *FLOAT8.values())
 
 
@@ -73,10 +76,12 @@ def copy_as_single(array: Array, out: torch.Tensor) -> torch.Tensor:
 
 
 def as_single(array: Array) -> torch.Tensor:
+    """Copy an array of numbers into a new single-precision tensor."""
     return copy_as_single(array, torch.empty(array.shape, dtype=torch.float32, device="cpu"))
 
 
 def from_tensor(tensor: torch.Tensor) -> Array:
+    """View a tensor as an array on the CPU, even in a type that NumPy lacks."""
     tensor = tensor.detach().cpu().resolve_conj().resolve_neg()
     if tensor.dtype == torch.bfloat16:
         return tensor.view(torch.uint16).numpy().view(BFLOAT16)
@@ -94,18 +99,22 @@ class Cursor:
 
     @property
     def remaining(self) -> int:
+        """The number of bytes that are left."""
         return len(self.buffer) - self.position
 
     def take(self, size: int) -> memoryview:
+        """The next `size` bytes, as a view."""
         if not 0 <= size <= self.remaining:
             raise EOFError(f"{size:,} bytes are announced where {self.remaining:,} remain")
         self.position += size
         return self.buffer[self.position - size : self.position]
 
     def read(self, size: int) -> bytes:
+        """The next `size` bytes, as a copy."""
         return bytes(self.take(size))
 
     def readline(self) -> bytes:
+        """The bytes up to and including the next line end."""
         for start in range(self.position, len(self.buffer), _LINE_STEP):
             if (end := bytes(self.buffer[start : start + _LINE_STEP]).find(b"\n")) >= 0:
                 return self.read(start + end + 1 - self.position)

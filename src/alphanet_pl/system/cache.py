@@ -14,8 +14,17 @@ from torch import Tensor
 
 from alphanet_pl.system.writing import PARTIAL_SUFFIX, replacing
 
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+Tensors = dict[str, Tensor]
+
+FORMAT = 1
+MAX_DISK_BYTES = 10 * 2**30
+_ABANDONED_AFTER_SECONDS = 24 * 3600
+
 
 def digest_of(*parts: object) -> str:
+    """Hash tensors and plain values, to cache work by its input and to tell jobs apart."""
     digest = xxhash.xxh3_128()
     for part in parts:
         if isinstance(part, Tensor):
@@ -26,17 +35,8 @@ def digest_of(*parts: object) -> str:
     return digest.hexdigest()
 
 
-log = logging.getLogger(__name__)
-T = TypeVar("T")
-Tensors = dict[str, Tensor]
-
-FORMAT = 1
-MAX_DISK_BYTES = 10 * 2**30
-_ABANDONED_AFTER_SECONDS = 24 * 3600
-
-
 class Cache:
-    """Keys are digests of content, so changed input finds nothing here.
+    """Values that are computed once. Keys are digests, so a changed input finds nothing here.
 
     `check_input` raises if the input's files changed after they were hashed.
     """
@@ -60,6 +60,7 @@ class Cache:
         return self.shared(key, lambda: self.on_disk(key, compute))
 
     def on_disk(self, key: tuple[Hashable, ...], compute: Callable[[], Tensors]) -> Tensors:
+        """Keep tensors on disk only."""
         if self._folder is None:
             return compute()
         path = self._folder / f"{key[0]}-{digest_of(key)}.safetensors"

@@ -1,36 +1,56 @@
 """Which device, and how many threads, to compute with."""
 
+import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import torch
 
 from alphanet_pl.system.errors import InputError
 
+# Samples × width × classes, below which more threads are no faster.
 _SMALL = 2_000_000_000
+_THREAD_COUNT_LOCK = threading.Lock()
 
 
 @contextmanager
 def threads_for(samples: int, width: int, classes: int) -> Iterator[None]:
-    """One thread for a small input: it is as fast, and every launcher then gives the same bits."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1 if samples * width * classes < _SMALL else threads)
+    """Use one thread for a small input, so that every launcher gives the same bits."""
+    with _THREAD_COUNT_LOCK:
+        threads = torch.get_num_threads()
+    if threads == 1 or samples * width * classes >= _SMALL:
+        yield
+        return
+    _set_own_thread_count(1)
     try:
         yield
     finally:
-        torch.set_num_threads(threads)
+        _set_own_thread_count(threads)
 
 
-def choose_device(name: str = "auto", index: int = 0) -> torch.device:
-    """`name` is auto, cpu, gpu, mps, cuda or cuda:N. `index` counts round the visible GPUs."""
+def _set_own_thread_count(count: int) -> None:
+    """`set_num_threads` also sets the count that new threads start with. A new one undoes that."""
+    with _THREAD_COUNT_LOCK, ThreadPoolExecutor(1) as new_thread:
+        default = new_thread.submit(torch.get_num_threads).result()
+        torch.set_num_threads(count)
+        new_thread.submit(torch.set_num_threads, default).result()
+
+
+def choose_device(name: str = "auto", index: int | None = None) -> torch.device:
+    """Turn auto, cpu, gpu, mps, cuda or cuda:N into a device that is available.
+
+    Where the name leaves the GPU open, it is the caller's current one, or else the one that
+    `index` comes to by counting round the visible GPUs.
+    """
     kind, _, number = name.partition(":")
     gpus = torch.cuda.device_count() if kind != "cpu" and torch.cuda.is_available() else 0
     if kind in ("auto", "gpu", "cuda") and gpus and not number:
-        return torch.device("cuda", index % gpus)
+        return torch.device("cuda", torch.cuda.current_device() if index is None else index % gpus)
     if kind == "cuda" and number.isdigit() and int(number) < gpus:
         return torch.device("cuda", int(number))
     # Apple GPUs lack some operators in some versions, so they are used on request only.
-    if name in ("gpu", "mps") and torch.backends.mps.is_available():
+    if name in ("gpu", "mps", "mps:0") and torch.backends.mps.is_available():
         return torch.device("mps", 0)
     if name in ("auto", "cpu"):
         return torch.device("cpu")

@@ -1,59 +1,132 @@
-"""The process's global state: random generators, and PyTorch's and NumPy's modes."""
+"""The process's global state, borrowed so that the caller and its other threads keep theirs.
 
+That is the random generators, PyTorch's and NumPy's modes, warning filters and loggers.
+"""
+
+import logging
 import random
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
+_CPU = torch.device("cpu")
+_AUTOCAST_DEVICES = ("cpu", "cuda", "mps")
+_GENERATORS_LOCK = threading.RLock()
+
 
 @contextmanager
-def keeping_random_state() -> Iterator[None]:
-    """Data loaders draw from the global generators, and Lightning may seed them."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
+def seeded(seed: int, device: torch.device = _CPU) -> Iterator[None]:
+    """Seed the global generators for users' code, and put their state back afterwards.
+
+    Threads take turns, since each needs the generators to itself. Built-in methods have generators
+    of their own, and never come here.
+    """
+    with _GENERATORS_LOCK, keeping_random_state(device):
+        seed_globally(seed, device)
+        yield
+
+
+@contextmanager
+def keeping_random_state(device: torch.device = _CPU) -> Iterator[None]:
+    """Put the global generators' state back afterwards."""
+    gpus, kind = ([], "cuda") if device.type == "cpu" else ([device], device.type)
+    python_state, numpy_state = random.getstate(), np.random.get_state(legacy=False)
     try:
-        with torch.random.fork_rng(devices=list(gpus)):
+        with torch.random.fork_rng(gpus, device_type=kind):
             yield
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)
 
 
-def seed_globally(seed: int) -> None:
-    torch.manual_seed(seed)
+def seed_globally(seed: int, device: torch.device = _CPU) -> None:
+    """Seed the generators of Python, NumPy, the CPU and `device`, but those of no other GPU."""
     random.seed(seed)
     np.random.seed(seed % 2**32)
+    torch.default_generator.manual_seed(seed)
+    if device.type == "cuda":
+        with torch.cuda.device(device):
+            torch.cuda.manual_seed(seed)
+    elif device.type == "mps":
+        torch.mps.manual_seed(seed)
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    with keeping_random_state():
-        seed_globally(seed)
+def ignoring_warnings(module: str = "", message: str = "") -> Iterator[None]:
+    """Ignore this thread's warnings that match, as `warnings.filterwarnings` matches them.
+
+    `warnings.catch_warnings` swaps the filters of all threads, and two that overlap never undo it.
+    """
+    threads = {threading.get_ident()}
+
+    class InThisThread(type):
+        def __subclasscheck__(cls, category: type) -> bool:
+            return threading.get_ident() in threads
+
+    category: Any = InThisThread("AnyWarning", (Warning,), {})
+    filters: Any = warnings.filters
+    warnings.filterwarnings("ignore", message, category, module)
+    try:
+        yield
+    finally:
+        threads.clear()
+        for each in (filters, warnings.filters):
+            for entry in [entry for entry in each if entry[2] is category]:
+                with suppress(ValueError):
+                    each.remove(entry)
+
+
+@contextmanager
+def logging_only_errors(package: str) -> Iterator[None]:
+    """Drop what this thread logs below ERROR in a package that is imported. No level changes."""
+    thread = threading.get_ident()
+
+    def is_kept(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.ERROR or threading.get_ident() != thread
+
+    with ExitStack() as stack:
+        for name, logger in list(logging.root.manager.loggerDict.items()):
+            if isinstance(logger, logging.Logger) and name.split(".")[0] == package:
+                logger.addFilter(is_kept)
+                stack.callback(logger.removeFilter, is_kept)
         yield
 
 
-_AUTOCAST_DEVICES = ("cpu", "cuda", "mps")
-# Each inherits from those before it, so its own value shows only once theirs are "none".
-_PRECISIONS = (
-    ("generic", "all"),
-    ("cuda", "all"),
-    ("mkldnn", "all"),
-    ("cuda", "matmul"),
-    ("mkldnn", "matmul"),
-    ("mkldnn", "conv"),
-    ("mkldnn", "rnn"),
-)
+class SharedByThreads:
+    """A change to state that all threads share: the first one in makes it, the last out undoes it.
+
+    `change` makes the change, and puts its undoing on the stack that it is given.
+    """
+
+    def __init__(self, change: Callable[[ExitStack], None]) -> None:
+        self._change, self._undo = change, ExitStack()
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                with ExitStack() as stack:
+                    self._change(stack)
+                    self._undo = stack.pop_all()
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._undo.close()
 
 
 @contextmanager
 def default_modes() -> Iterator[None]:
-    """Compute as a new process would."""
+    """Compute on the CPU by default, with gradients, in full single precision and no autocast."""
     with ExitStack() as stack:
         stack.enter_context(_PROCESS_MODES)
         stack.enter_context(torch.inference_mode(False))
@@ -61,56 +134,43 @@ def default_modes() -> Iterator[None]:
         stack.enter_context(np.errstate(all="warn", under="ignore"))
         for device in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
             stack.enter_context(torch.autocast(device, enabled=False))
-        # A default device is such a mode. One slows every call, so ours is only added to theirs.
-        if torch.overrides.has_torch_function((torch.empty(0, device="cpu"),)):
+        # A default device slows every call, so ours is set only to override theirs.
+        if torch.empty(0).device.type != "cpu":
             stack.enter_context(torch.device("cpu"))
         _change(stack, sys.float_info.min / 2 == 0, torch.set_flush_denormal, False)
         yield
 
 
-class _ProcessModes:
-    """Modes that all threads share: the first call in sets them, and the last out restores them."""
-
-    def __init__(self) -> None:
-        self._lock, self._calls, self._undo = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._calls == 0:
-                with ExitStack() as stack:
-                    _reset_process_modes(stack)
-                    self._undo = stack.pop_all()
-            self._calls += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._calls -= 1
-            if self._calls == 0:
-                self._undo.close()
-
-
-_PROCESS_MODES = _ProcessModes()
-
-
 def _reset_process_modes(stack: ExitStack) -> None:
     _change(stack, torch.get_default_dtype(), torch.set_default_dtype, torch.float32)
     _change(stack, torch.get_deterministic_debug_mode(), torch.set_deterministic_debug_mode, 0)
-    onednn = torch.backends.mkldnn
+    onednn: Any = torch.backends.mkldnn
     for flag, default in (("enabled", True), ("deterministic", False)):
         _change(stack, getattr(onednn, flag), partial(setattr, onednn, flag), default)
     if torch.is_anomaly_enabled():
         stack.enter_context(torch.autograd.set_detect_anomaly(False))
     # PyTorch 2.9 added these switches. While they disagree with the older one, reading it fails.
-    switches = _PRECISIONS if hasattr(torch.backends, "fp32_precision") else ()
-    for switch in switches:
-        setter = partial(torch._C._set_fp32_precision_setter, *switch)
-        stack.callback(setter, torch._C._get_fp32_precision_getter(*switch))
-        setter("none")
+    if hasattr(torch.backends, "fp32_precision"):
+        for switch in (torch.backends.cuda.matmul, onednn.matmul, onednn.conv, onednn.rnn):
+            stack.callback(_restore_precision, switch, switch.fp32_precision)
+            if switch.fp32_precision != "none":
+                switch.fp32_precision = "ieee"
     precision = torch.get_float32_matmul_precision()
     _change(stack, precision, torch.set_float32_matmul_precision, "highest")
+
+
+def _restore_precision(switch: Any, precision: str) -> None:
+    """A switch at "none" shows its backend's precision, and should go on following it."""
+    if switch.fp32_precision != precision:
+        switch.fp32_precision = "none"
+    if switch.fp32_precision != precision:
+        switch.fp32_precision = precision
 
 
 def _change(stack: ExitStack, current: Any, setter: Callable[[Any], Any], wanted: Any) -> None:
     if current != wanted:
         stack.callback(setter, current)
         setter(wanted)
+
+
+_PROCESS_MODES = SharedByThreads(_reset_process_modes)

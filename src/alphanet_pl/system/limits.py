@@ -14,6 +14,7 @@ MAX_TEXT_BYTES = 2**30
 
 
 def check_limit(source: object, what: str, value: int, limit: int) -> None:
+    """Refuse a `source` that has more of `what` than the limit."""
     if value > limit:
         raise InputError(
             f"{source} has {value:,} {what}, above the limit of {limit:,}. "

@@ -1,17 +1,25 @@
 """The matrix products in which nearly all the time goes."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
 from typing import Any, Protocol, runtime_checkable
 
 import torch
 from jaxtyping import Float, Int
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
+
+from alphanet_pl.system.torch_internals import (
+    Constants,
+    has_onednn_packing,
+    has_onednn_product,
+    onednn_product,
+    pack_for_onednn,
+)
 
 # Below this many multiplications, setting up a oneDNN call costs more than it saves.
 _SMALL = 4_000_000
+# With fewer rows, the forward product is faster with the rows on its left, as they are.
+_FEWEST_TO_PACK_FORWARD = 512
 
 
 def inner_products(
@@ -24,7 +32,7 @@ def inner_products(
     """
     left, right = left.detach(), right.detach()
     with without_autocast(left.device):
-        if suits_onednn(left, right):
+        if _suits_onednn(left, right):
             # It reads a transposed right side as it lies, which saves a copy.
             right = right if right.T.is_contiguous() else right.contiguous()
             return onednn_product(left.contiguous(), right)
@@ -44,61 +52,32 @@ def weighted_sums(
 
 
 def gathered_sums(rows: Tensor, places: Tensor, weights: Tensor) -> Tensor:
+    """`weighted_sums` by plain indexing, which takes more memory and runs on any device."""
     return (rows[places] * weights[..., None]).sum(dim=1)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    return torch.autocast(device.type, enabled=False) if is_autocast(device) else nullcontext()
+    """A context in which `device` computes in its tensors' own precision."""
+    return torch.autocast(device.type, enabled=False) if _is_autocast(device) else nullcontext()
 
 
-def is_autocast(device: torch.device) -> bool:
+def _is_autocast(device: torch.device) -> bool:
     return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
 
 
-def suits_onednn(left: Tensor, right: Tensor) -> bool:
+def _suits_onednn(left: Tensor, right: Tensor) -> bool:
     return (
         left.device.type == "cpu"
         and left.dtype == right.dtype == torch.float32
         and left.numel() * len(right) >= _SMALL
-        and _has_onednn()
+        and has_onednn_product()
     )
-
-
-def onednn_product(left: Tensor, right: Tensor) -> Tensor:
-    return torch.ops.mkldnn._linear_pointwise.default(left, right, None, "none", [], "")
-
-
-@cache
-def _has_onednn() -> bool:
-    """The operator is private to PyTorch, so it is tried once before it is trusted."""
-    values = torch.arange(12, dtype=torch.float32, device="cpu")
-    left, right = values[:6].view(2, 3), values.view(3, 4)
-    try:
-        with without_autocast(values.device):
-            return torch.equal(onednn_product(left, right.T), left @ right)
-    except (AttributeError, RuntimeError):
-        return False
-
-
-# With fewer rows, the forward product is faster with the rows on its left, as they are.
-_FEWEST_TO_PACK_FORWARD = 512
-
-
-class Constants(nn.Module):
-    """Tensors that move with a module. As buffers, weight averaging would round their indices."""
-
-    def __init__(self, **tensors: Tensor) -> None:
-        super().__init__()
-        self._names = tuple(tensors)
-        vars(self).update(tensors)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        vars(self).update({name: fn(getattr(self, name)) for name in self._names})
-        return self
 
 
 @runtime_checkable
 class LinearMap(Protocol):
+    """A linear function of a weight, with the gradient that goes with it."""
+
     def product(self, weight: Float[Tensor, "units width"]) -> Float[Tensor, "rows units"]: ...
 
     def gradient(self, of_product: Float[Tensor, "rows units"]) -> Float[Tensor, "units width"]: ...
@@ -128,7 +107,7 @@ class ConstantRows(Constants):
         self._packed: tuple[Tensor, Tensor] | None = None
 
     def forward(self, weight: Float[Tensor, "units width"]) -> Float[Tensor, "rows units"]:
-        if self.can_pack_for(weight) and suits_onednn(self.values, weight):
+        if self.can_pack_for(weight) and _suits_onednn(self.values, weight):
             return Mapped.apply(weight, self)
         return functional.linear(self.values, weight)
 
@@ -136,13 +115,17 @@ class ConstantRows(Constants):
         """Whether `product` and `gradient` can be used."""
         values = self.values
         is_single = values.dtype == weight.dtype == torch.float32
-        return values.is_cpu and is_single and not is_autocast(values.device) and _can_pack()
+        return (
+            values.is_cpu and is_single and not _is_autocast(values.device) and has_onednn_packing()
+        )
 
     def product(self, weight: Float[Tensor, "units width"]) -> Float[Tensor, "rows units"]:
         if self._packed is None:
             values, units = self.values, len(weight)
-            rows = _pack(values, units) if len(values) >= _FEWEST_TO_PACK_FORWARD else values
-            self._packed = rows, _pack(values.T, units)
+            rows = (
+                pack_for_onednn(values, units) if len(values) >= _FEWEST_TO_PACK_FORWARD else values
+            )
+            self._packed = rows, pack_for_onednn(values.T, units)
         rows = self._packed[0]
         if rows.is_mkldnn:
             return onednn_product(weight.contiguous(), rows).T
@@ -180,17 +163,3 @@ class ConstantSums(Constants):
 
     def gradient(self, of_product: Float[Tensor, "sums width"]) -> Float[Tensor, "rows width"]:
         return functional.embedding_bag(self.users, of_product, self.starts, mode="sum")
-
-
-def _pack(rows: Tensor, units: int) -> Tensor:
-    return torch.ops.mkldnn._reorder_linear_weight(rows.contiguous(), units)
-
-
-@cache
-def _can_pack() -> bool:
-    """The operator is private to PyTorch, so it is tried once before it is trusted."""
-    rows = torch.arange(6, dtype=torch.float32, device="cpu").view(2, 3)
-    try:
-        return torch.equal(onednn_product(rows, _pack(rows, 2)), rows @ rows.T)
-    except (AttributeError, RuntimeError):
-        return False

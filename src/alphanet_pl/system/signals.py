@@ -12,7 +12,7 @@ _received: list[int] = []
 
 
 class Interrupted(BaseException):
-    """Not an Exception, so that nothing takes it for one job's failure and goes on."""
+    """A request to stop. It is no Exception, so that nothing takes it for one job's failure."""
 
     def __init__(self, number: int) -> None:
         super().__init__(signal.Signals(number).name)
@@ -21,6 +21,8 @@ class Interrupted(BaseException):
 
 @contextmanager
 def interruptible() -> Iterator[None]:
+    """Turn SIGINT and SIGTERM into `Interrupted`, if this is the main thread."""
+
     def stop(number: int, frame: FrameType | None) -> None:
         _received.append(number)
         stack = traceback.walk_stack(frame)
@@ -54,6 +56,6 @@ def _resend(number: int) -> None:
 
 
 def raise_if_interrupted() -> None:
-    """A handler's exception is lost in a destructor, so the signal is also remembered."""
+    """Raise for a signal that came earlier, in case a destructor swallowed its exception."""
     if _received:
         raise Interrupted(_received[0])

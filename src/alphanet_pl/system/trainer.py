@@ -1,14 +1,15 @@
-"""A Lightning trainer that prints nothing, saves atomically and stays on one device."""
+"""A Lightning trainer that prints nothing, saves atomically and stays on one device.
+
+This is the one module that leans on how Lightning works inside.
+"""
 
 import inspect
 import io
-import logging
 import os
 import signal
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from lightning.pytorch.profilers import PassThroughProfiler
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.optim import Optimizer
 
+from alphanet_pl.system.global_state import SharedByThreads, ignoring_warnings, logging_only_errors
 from alphanet_pl.system.signals import raise_if_interrupted
 from alphanet_pl.system.writing import write_bytes
 
@@ -31,6 +33,7 @@ class NoProfiler(PassThroughProfiler):
     """Lightning's default starts a generator around each of a step's forty hooks."""
 
     def profile(self, action_name: str) -> Any:
+        """Measure nothing."""
         return _NOTHING
 
 
@@ -54,22 +57,24 @@ class LeanModule(LightningModule):
             super().__setattr__(name, value)
 
 
-_LOGGERS = ("lightning.pytorch", "lightning.fabric")
-
-
 # A slower save is made less often, in proportion.
 _QUICK_SAVE_SECONDS = 0.01
+_TRAINER_VARIABLES = ("CUBLAS_WORKSPACE_CONFIG", "CUDA_DEVICE_ORDER")
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
+    """Writes checkpoints atomically, and loads them without running their code."""
+
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
+        """Write the checkpoint whole or not at all."""
         content = io.BytesIO()
         torch.save(checkpoint, content)
         write_bytes(Path(path), content.getvalue())
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """Read tensors and plain values, onto the CPU."""
         return torch.load(path, map_location="cpu", weights_only=True)
 
 
@@ -86,6 +91,7 @@ class BetweenEpochs(Checkpoint):
         self._next_save = -float("inf")
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Save if it is time, stop if a signal came, and report progress."""
         done, total = trainer.current_epoch + 1, trainer.max_epochs or 0
         # Lightning forgets a request to stop, and with max_steps repeats the saved epoch's end.
         resumes_exactly = done < total and not trainer.should_stop and trainer.max_steps == -1
@@ -127,7 +133,10 @@ def quiet_trainer(
     callbacks: Sequence[Callback] = (),
     **options: Any,
 ) -> Iterator[Trainer]:
-    """`options` are the Trainer's own, and may turn loggers and the progress bar back on."""
+    """Make a Trainer that prints nothing and leaves the process as it found it.
+
+    `options` are the Trainer's own, and may turn loggers and the progress bar back on.
+    """
     quiet = {
         "logger": False,
         "enable_progress_bar": False,
@@ -138,7 +147,14 @@ def quiet_trainer(
         "default_root_dir": os.devnull,
     }
     try:
-        with _silence(), _no_lasting_flags():
+        with (
+            logging_only_errors("lightning"),
+            ignoring_warnings(module=r"lightning\."),
+            ignoring_warnings(message=r".*LeafSpec"),
+            _TRAINER_SIDE_EFFECTS,
+            # Lightning makes its GPU the current one, and leaves it so.
+            torch.cuda.device(device if device.type == "cuda" else -1),
+        ):
             yield _Trainer(
                 accelerator=device.type,
                 devices=[device.index or 0] if device.type == "cuda" else 1,
@@ -156,30 +172,21 @@ def quiet_trainer(
         raise
 
 
-@contextmanager
-def _silence() -> Iterator[None]:
-    levels = {name: logging.getLogger(name).level for name in _LOGGERS}
-    for name in _LOGGERS:
-        logging.getLogger(name).setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"lightning\.")
-            warnings.filterwarnings("ignore", message=r".*LeafSpec")
-            yield
-    finally:
-        for name, level in levels.items():
-            logging.getLogger(name).setLevel(level)
+def _undo_side_effects(stack: ExitStack) -> None:
+    """A Trainer sets global flags and variables, which would reach the caller and the next job."""
+    mode, benchmark = torch.get_deterministic_debug_mode(), torch.backends.cudnn.benchmark
+    variables = {name: os.environ.get(name) for name in _TRAINER_VARIABLES}
 
-
-@contextmanager
-def _no_lasting_flags() -> Iterator[None]:
-    """A Trainer's `deterministic` and `benchmark` are global, and would reach the next job."""
-    deterministic = torch.are_deterministic_algorithms_enabled()
-    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
-    benchmark = torch.backends.cudnn.benchmark
-    try:
-        yield
-    finally:
-        if torch.are_deterministic_algorithms_enabled() != deterministic:
-            torch.use_deterministic_algorithms(deterministic, warn_only=warn_only)
+    @stack.callback
+    def undo() -> None:
+        if torch.get_deterministic_debug_mode() != mode:
+            torch.set_deterministic_debug_mode(mode)
         torch.backends.cudnn.benchmark = benchmark
+        for name, value in variables.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+_TRAINER_SIDE_EFFECTS = SharedByThreads(_undo_side_effects)

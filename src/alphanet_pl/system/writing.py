@@ -14,7 +14,10 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+log = logging.getLogger(__name__)
+
 PARTIAL_SUFFIX = ".partial"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 @contextmanager
@@ -38,32 +41,37 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_bytes(path: Path, content: bytes) -> None:
+    """Write a file atomically."""
     with replacing(path) as scratch:
         scratch.write_bytes(content)
 
 
 def text_bytes(text: str) -> bytes:
+    """Encode text as UTF-8, escaping what cannot be encoded."""
     return text.encode(errors="backslashreplace")
 
 
 def json_bytes(content: object) -> bytes:
+    """Encode a value as indented, strict JSON."""
     return text_bytes(json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file atomically."""
     write_bytes(path, text_bytes(text))
 
 
 def write_json(path: Path, content: object) -> None:
+    """Write a JSON file atomically."""
     write_bytes(path, json_bytes(content))
-
-
-log = logging.getLogger(__name__)
 
 
 @contextmanager
 def folder_lock(folder: Path) -> Iterator[None]:
-    """The system frees the lock when its holder dies; what that holder half wrote is removed."""
+    """Hold a folder's lock, and remove what an earlier holder left half written.
+
+    The system frees the lock when its holder dies.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / ".lock")
     # Some cluster file systems have no locks; writes there are still atomic.
@@ -82,10 +90,8 @@ def folder_lock(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
-
-
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
+    """Format rows as CSV in which a spreadsheet takes no text for a formula."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([_cell(cell) for cell in row] for row in rows)
     return text.getvalue()
