@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import alphanet_pl
-from alphanet_pl.report.study import collect
+from alphanet_pl.report.study import collect_studies
 from tests.toy import ROOT
 
 SETTINGS = ["data.features=bundle", "k=3", "epochs=8", "method.hidden=[4]"]
@@ -60,7 +60,7 @@ def test_the_stored_run_groups_with_new_ones_and_compare_goes_on_beside_it(cli):
     shutil.copytree("run", "all/alphanet")
     cli("compare", *SETTINGS, "--out", "all")
     cli.run("all/seed", *SETTINGS, "seed=1")
-    (study,), _ = collect(Path("all"))
+    (study,), _ = collect_studies(Path("all"))
     assert [len(s.runs) for s in study.settings if s.values["method"] == "alphanet"] == [2]
     assert "Report:" in cli("report", "all").out
 

@@ -15,7 +15,7 @@ from alphanet_pl.cli.main import main
 from alphanet_pl.report.figures.classes import plot_classes
 from alphanet_pl.report.figures.style import use_style
 from alphanet_pl.report.predictions import OUTCOMES, Predictions
-from alphanet_pl.report.study import collect
+from alphanet_pl.report.study import collect_studies
 from alphanet_pl.report.table import Table
 from alphanet_pl.sweeps.plan import make_plan
 from tests.toy import COUNTS, FEW, Toy, require, saved_linear
@@ -159,7 +159,7 @@ def test_explain_gives_the_saved_combination_and_who_paid(root, cli):
     out = cli("explain", root / "runs", "4", "--focus", "rho=2").out
     assert f"Base samples lost to it: {round(lost, 1):g}" in out
     assert f"{100 * (after[:, LABELS == 4] == 4).mean():.1f} ±" in out
-    assert "base class" in cli.refusal("explain", folder, "a")
+    assert "not a rare class" in cli.refusal("explain", folder, "a")
     assert "not the label or name" in cli.refusal("explain", folder, "zebra")
 
 
@@ -178,11 +178,11 @@ def test_names_stay_text_in_terminal_tables_and_figures(root, cli):
     table = Table("t", "", "", pd.DataFrame({"name": ["[a]\\é|\n"]}))
     assert r"{[}a{]}\textbackslash{}é\textbar{}" in table.latex()
 
-    (study,), _ = collect(root / "runs")
+    (study,), _ = collect_studies(root / "runs")
     with use_style():
         labels = [
             label
-            for axes in plot_classes(Predictions(study, study.focus({})))[2].draw().axes
+            for axes in plot_classes(Predictions(study, study.choose_setting({})))[2].draw().axes
             for label in axes.get_yticklabels()
         ]
     assert {label.get_text() for label in labels} & set(rare)

@@ -4,7 +4,7 @@ import logging
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +13,14 @@ from torch import Tensor
 
 from alphanet_pl.backbones.preprocessing import open_image
 from alphanet_pl.bundle.bundle import PARTS
-from alphanet_pl.bundle.classes import Classes, normalised, plain_labels
+from alphanet_pl.bundle.classes import Classes, normalised
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.text import read_column, read_lines
+from alphanet_pl.inputs.class_order import resolve_classes
 from alphanet_pl.inputs.file_names import part_in_name
+from alphanet_pl.inputs.given import ClassList, Given, GivenHead
+from alphanet_pl.inputs.labels import plain_labels
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
@@ -71,7 +74,7 @@ class RawDataset:
         """Find the class of each row of the head, and each part's labels as those rows."""
         origin, labels = self.parts["train"].source, self.classes
         if labels is None and self.folders is not None:
-            labels = _ordered(self.folders, stored_names, self.folder_order)
+            labels = _order_folders(self.folders, stored_names, self.folder_order)
         for what, found in (("classes", labels), ("class names", self.names)):
             if found is not None and len(found) != head.classes:
                 raise InputError(
@@ -79,16 +82,21 @@ class RawDataset:
                     f"{head.classes}. Use the images that the network was trained on; where a "
                     "class has none, list every row's class with --classes FILE."
                 )
-        classes = Classes.of(labels or range(head.classes), origin)
-        if names := self.names or (None if labels else stored_names):
-            classes = replace(classes, names=names)
+        names = self.names or (None if labels else stored_names)
+        given = Given(
+            {},
+            GivenHead(head, origin),
+            classes=ClassList(labels or range(head.classes), origin),
+            names=ClassList(names, origin) if names else None,
+        )
+        classes = resolve_classes(given).classes
         return classes, {
             name: classes.encode(part.labels, part.source, "--classes FILE")
             for name, part in self.parts.items()
         }
 
 
-def _ordered(
+def _order_folders(
     folders: Sequence[str], stored: Sequence[str] | None, order: str | None
 ) -> Sequence[str]:
     natural = sorted(folders, key=_natural_key)

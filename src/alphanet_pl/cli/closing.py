@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from alphanet_pl.cli.terminal import complain, say, show_table
-from alphanet_pl.report.study import studies_of, varying_keys
+from alphanet_pl.report.study import find_varying_keys, group_runs
 from alphanet_pl.report.summary import summarise
 from alphanet_pl.runs.folder import CLASSIFIER, ERROR, METRICS, Run
 from alphanet_pl.runs.job_settings import Job
@@ -25,13 +25,13 @@ def show_run(run: Run) -> None:
 
 def show_sweep(results: Sequence[tuple[Job, Status]], folder: Path) -> None:
     """Print the tables of a sweep by setting, and its failures."""
-    from alphanet_pl.report.accuracy_tables import accuracy_table, measures_of
+    from alphanet_pl.report.accuracy_tables import build_accuracy_table, list_measures
 
     runs = [Run.open(job.folder) for job, status in results if status.state != "failed"]
-    for study in studies_of(runs):
+    for study in group_runs(runs):
         say(f"{study.name}\n")
-        for measure in measures_of(study):
-            table = accuracy_table(study, measure)
+        for measure in list_measures(study):
+            table = build_accuracy_table(study, measure)
             show_table(table.header, table.cells(), table.is_numeric)
             say(f"\n{table.caption}\n")
         for setting in study.settings:
@@ -39,7 +39,7 @@ def show_sweep(results: Sequence[tuple[Job, Status]], folder: Path) -> None:
                 run.metrics["warnings"] for run in setting.runs if run.metrics.get("warnings")
             ]
             if warned:
-                label = setting.label(varying_keys(study.settings))
+                label = setting.label(find_varying_keys(study.settings))
                 seeds = f" in {len(warned)} of {len(setting.runs)} seeds; in the first"
                 share = seeds if len(setting.runs) > 1 else ""
                 say(f"Warning for {label}{share}: {' '.join(warned[0])}")

@@ -28,7 +28,7 @@ def main(arguments: list[str]) -> None:
     with terminal.progress("methods") as on_progress:
         from alphanet_pl.cli.closing import show_run
         from alphanet_pl.methods.registry import SHARED_KEYS
-        from alphanet_pl.report.figures.curves import curve_figure
+        from alphanet_pl.report.figures.curves import plot_tradeoff
         from alphanet_pl.report.recommendation import (
             build_tables,
             word_recommendation,
@@ -46,7 +46,7 @@ def main(arguments: list[str]) -> None:
         standings = rank_methods(problem, candidates, partial(_run, job), on_progress)
         write_comparison(standings, job.folder)
         runs = {n: Run.open(job.folder / n) for n in standings.ranked if n in standings.metrics}
-        if plot := curve_figure({name: [run] for name, run in runs.items()}):
+        if plot := plot_tradeoff({name: [run] for name, run in runs.items()}):
             plot.save(job.folder)
     for table in build_tables(standings):
         terminal.show_table(table.header, table.cells(), table.is_numeric)

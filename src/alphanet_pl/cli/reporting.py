@@ -33,9 +33,11 @@ def report(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
 
     with progress("report") as on_progress:
-        from alphanet_pl.report.html_page import Options, write_report
+        from alphanet_pl.report.html_page import ReportOptions, write_report
 
-        wanted = Options(dict(options.focus), options.wordnet_ids, options.wordnet, options.groups)
+        wanted = ReportOptions(
+            dict(options.focus), options.wordnet_ids, options.wordnet, options.groups
+        )
         page, unfinished = write_report(
             options.runs, options.out or options.runs / "report", wanted, on_progress
         )
@@ -58,16 +60,16 @@ def explain(arguments: list[str]) -> None:
 
     from dataclasses import replace
 
-    from alphanet_pl.report.predictions import Predictions, explanation_table, explanations
-    from alphanet_pl.report.study import collect, focused
+    from alphanet_pl.report.predictions import Predictions, build_explanation_table, explain_classes
+    from alphanet_pl.report.study import collect_studies, filter_studies
 
-    for study in focused(collect(options.run)[0], dict(options.focus)):
+    for study in filter_studies(collect_studies(options.run)[0], dict(options.focus)):
         if study.part is None:
             raise InputError(
                 f"{options.run} had no test or validation data to explain. Run it with some."
             )
-        setting = study.focus(dict(options.focus))
-        found = explanations(Predictions(study, setting))
+        setting = study.choose_setting(dict(options.focus))
+        found = explain_classes(Predictions(study, setting))
         row = None if options.name is None else study.classes.find(options.name, str(options.run))
         if row is not None and not study.is_few[row]:
             rare = listed(each.name for each in found)
@@ -75,9 +77,9 @@ def explain(arguments: list[str]) -> None:
                 f"{options.name} is not a rare class in {options.run}. Name a rare one: {rare}."
             )
         seeds = f"mean of {len(setting.runs)} seeds" if len(setting.runs) > 1 else "one seed"
-        say(f"{setting.label(setting.departures)} on {study.name}, {seeds}\n")
+        say(f"{setting.label(setting.overridden_keys)} on {study.name}, {seeds}\n")
         if row is None:
-            table = explanation_table(found, terms=3)
+            table = build_explanation_table(found, terms=3)
             table = replace(table, frame=table.frame[_OVERVIEW])
             show_table(table.header, table.cells(), table.is_numeric)
             say("\nName a class to see what it was confused with, and whose samples it took.")
@@ -86,7 +88,7 @@ def explain(arguments: list[str]) -> None:
 
 
 def _show_class(found: "Explanation") -> None:
-    from alphanet_pl.report.predictions import amounts_text
+    from alphanet_pl.report.predictions import format_counts
 
     def spread(values: "Array", form: str) -> str:
         deviation = f" ± {values.std(ddof=1):{form.lstrip('+')}}" if len(values) > 1 else ""
@@ -100,12 +102,12 @@ def _show_class(found: "Explanation") -> None:
         show_table(["added to its row", "coefficient"], rows)
     else:
         say("This method does not build a class's weights from other classes or terms.")
-    say(f"\nConfused with, before: {amounts_text(found.confused_before, 5) or 'nothing'}")
-    say(f"Confused with, after:  {amounts_text(found.confused_after, 5) or 'nothing'}")
-    lost = round(sum(count for _, count in found.paid), 1)
+    say(f"\nConfused with, before: {format_counts(found.confused_before, 5) or 'nothing'}")
+    say(f"Confused with, after:  {format_counts(found.confused_after, 5) or 'nothing'}")
+    lost = round(sum(count for _, count in found.taken_from), 1)
     say(
         f"Base samples lost to it: {lost:g}"
-        + (f", from {amounts_text(found.paid, 8)}" if found.paid else "")
+        + (f", from {format_counts(found.taken_from, 8)}" if found.taken_from else "")
     )
 
 

@@ -15,8 +15,8 @@ from alphanet_pl.report.study import (
     Setting,
     Study,
     describe_shared_overrides,
+    find_varying_keys,
     format_value,
-    varying_keys,
 )
 from alphanet_pl.report.summary import shown_measures, support_line
 from alphanet_pl.report.table import DASH, Table
@@ -70,7 +70,7 @@ class Measure:
 TOP1, TOP5 = Measure("top1", "Top-1 accuracy"), Measure("top5", "Top-5 accuracy")
 
 
-def measures_of(study: Study) -> list[Measure]:
+def list_measures(study: Study) -> list[Measure]:
     """List a study's metrics, the objective's first, without duplicates or absent ones."""
     newest = max((s.runs[0].metrics for s in study.settings), key=lambda each: "support" in each)
     titles = {name: text[0].upper() + text[1:] for name, text in MEASURE_NAMES.items()}
@@ -79,19 +79,19 @@ def measures_of(study: Study) -> list[Measure]:
 
 def build_accuracy_tables(study: Study, measure: Measure) -> list[Table]:
     """Build the table of all settings, and smaller ones for a ρ sweep or a k sweep among them."""
-    whole = accuracy_table(study, measure)
+    whole = build_accuracy_table(study, measure)
     parts = (
         ("rho", "by ρ", study.find_sweep("rho")),
         ("k", "by k and distance", study.find_k_sweep()),
     )
     return [whole] + [
-        accuracy_table(study, measure, settings, sweep, title)
+        build_accuracy_table(study, measure, settings, sweep, title)
         for sweep, title, settings in parts
         if 0 < len(settings) < len(study.settings)
     ]
 
 
-def accuracy_table(
+def build_accuracy_table(
     study: Study, measure: Measure, settings: Sequence[Setting] = (), sweep: str = "", by: str = ""
 ) -> Table:
     """Build one metric's table, with a row for the baseline and for each setting.
@@ -99,7 +99,7 @@ def accuracy_table(
     `settings` defaults to all of the study's. `sweep` and `by` end the table's file name and title.
     """
     settings = settings or study.settings
-    keys = [key for key in varying_keys(settings) if key != "method"]
+    keys = [key for key in find_varying_keys(settings) if key != "method"]
     experiment, preferred = study.first.metrics["data"]["name"], "k" if "k" in keys else "rho"
     baseline = Setting({"method": "baseline"}, [study.first])
     rows = []

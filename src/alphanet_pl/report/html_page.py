@@ -20,26 +20,26 @@ from alphanet_pl.report.accuracy_tables import (
     build_accuracy_tables,
     build_headline_table,
     describe_change,
-    measures_of,
+    list_measures,
 )
 from alphanet_pl.report.figures.classes import plot_classes, plot_flows, plot_outcomes
-from alphanet_pl.report.figures.curves import curve_figure, plot_training
+from alphanet_pl.report.figures.curves import plot_tradeoff, plot_training
 from alphanet_pl.report.figures.style import MissingPlot, Plot
 from alphanet_pl.report.figures.sweeps import plot_sweeps
 from alphanet_pl.report.predictions import (
     Predictions,
+    build_explanation_table,
     build_flow_table,
-    explanation_table,
-    explanations,
+    explain_classes,
 )
 from alphanet_pl.report.recommendation import Verdict, stored_verdicts
 from alphanet_pl.report.study import (
     Setting,
     Study,
-    collect,
+    collect_studies,
+    filter_studies,
     find_shared_overrides,
-    focused,
-    varying_keys,
+    find_varying_keys,
 )
 from alphanet_pl.report.summary import shift_line, shown_measures, validation_line
 from alphanet_pl.report.table import Table
@@ -55,7 +55,7 @@ _wordnet = cache(wordnet.wordnet_nearness)
 
 
 @dataclass(frozen=True)
-class Options:
+class ReportOptions:
     """The report's options: which setting to show in detail, and which classes are related."""
 
     focus: Mapping[str, str] = field(default_factory=dict)
@@ -65,7 +65,7 @@ class Options:
 
 
 def build_sections(
-    study: Study, root: Path, options: Options, verdict: Verdict | None = None
+    study: Study, root: Path, options: ReportOptions, verdict: Verdict | None = None
 ) -> dict[str, list[Item]]:
     """Build one study's part of the page: the text, tables and figures under each heading."""
     focus = _choose_focus(study, options, verdict)
@@ -77,14 +77,17 @@ def build_sections(
         return {"Results": [nothing, *advice, *training]}
 
     nearness, absent = _read_related_classes(study, root, options)
-    measures = [*measures_of(study), TOP5] + [
+    measures = [*list_measures(study), TOP5] + [
         Measure(kind.lower(), f"{kind[0].upper()}{kind[1:]} accuracy", near)
         for kind, near in nearness.items()
     ]
     shown = _choose_one_per_method(study, focus)
     common = find_shared_overrides(shown) if len(shown) > 1 else []
-    curves = curve_figure(
-        {each.label(k for k in each.departures if k not in common): each.runs for each in shown}
+    curves = plot_tradeoff(
+        {
+            each.label(k for k in each.overridden_keys if k not in common): each.runs
+            for each in shown
+        }
     )
     metrics = [run.metrics for run in focus.runs]
     metric = shown_measures(metrics[0])[0]
@@ -120,16 +123,18 @@ def build_sections(
     return {heading: items for heading, items in found.items() if items}
 
 
-def _choose_focus(study: Study, options: Options, verdict: Verdict | None) -> Setting:
+def _choose_focus(study: Study, options: ReportOptions, verdict: Verdict | None) -> Setting:
     """The recommended setting, unless the reader chose one."""
     folder = verdict and not options.focus.keys() - {"data"} and verdict.folder
     if folder and (folder / METRICS).is_file():
-        return study.find_setting(Run.open(folder)) or study.focus({})
-    return study.focus(options.focus)
+        return study.find_setting(Run.open(folder)) or study.choose_setting({})
+    return study.choose_setting(options.focus)
 
 
 def _name_setting(study: Study, setting: Setting) -> str:
-    return setting.label(dict.fromkeys([*varying_keys(study.settings), *setting.departures]))
+    return setting.label(
+        dict.fromkeys([*find_varying_keys(study.settings), *setting.overridden_keys])
+    )
 
 
 def _find_alphanet(shown: list[Setting], focus: Setting) -> Setting | None:
@@ -149,17 +154,20 @@ def _build_closer_look(study: Study, focus: Setting, nearness: dict[str, Array])
         *(plot_flows(predictions, kind, near) for kind, near in kinds.items()),
         build_flow_table(predictions, kinds),
         *plot_classes(predictions),
-        explanation_table(explanations(predictions)),
+        build_explanation_table(explain_classes(predictions)),
     ]
 
 
 def _choose_one_per_method(study: Study, focus: Setting) -> list[Setting]:
     methods = dict.fromkeys(setting.values["method"] for setting in study.settings)
-    return [focus if m == focus.values["method"] else study.focus({"method": m}) for m in methods]
+    return [
+        focus if m == focus.values["method"] else study.choose_setting({"method": m})
+        for m in methods
+    ]
 
 
 def _read_related_classes(
-    study: Study, root: Path, options: Options
+    study: Study, root: Path, options: ReportOptions
 ) -> tuple[dict[str, Array], list[MissingPlot]]:
     """Read which classes are related, by WordNet or by groups; or else say how to supply that."""
     found, names = {}, study.classes.names
@@ -181,7 +189,7 @@ def _read_related_classes(
 def write_report(
     root: Path,
     out: Path,
-    options: Options,
+    options: ReportOptions,
     on_progress: Callable[[int, int], None] = lambda *_: None,
 ) -> tuple[Path, dict[str, str]]:
     """Write the report on all runs below `root` into the folder `out`.
@@ -191,8 +199,8 @@ def write_report(
     page = out / "index.html"
     if page.exists() and _GENERATOR.encode() not in page.read_bytes()[:1000]:
         raise InputError(f"{page} is not a report, and is left as it is. Choose another --out.")
-    studies, unfinished = collect(root)
-    studies = list(focused(studies, options.focus))
+    studies, unfinished = collect_studies(root)
+    studies = list(filter_studies(studies, options.focus))
     verdicts = stored_verdicts(root)
     contents = [
         build_sections(study, root, options, verdicts.get(study.first.metrics["fingerprint"]))

@@ -120,10 +120,10 @@ class Explanation:
     combination: Sequence[tuple[str, Array]]
     confused_before: ClassCounts
     confused_after: ClassCounts
-    paid: ClassCounts
+    taken_from: ClassCounts
 
 
-def explanations(predictions: Predictions) -> list[Explanation]:
+def explain_classes(predictions: Predictions) -> list[Explanation]:
     """Explain each rare class: its accuracy, its coefficients and its confusions."""
     study, labels = predictions.study, predictions.labels
     names, seeds = study.classes.names, len(predictions.after)
@@ -142,7 +142,7 @@ def explanations(predictions: Predictions) -> list[Explanation]:
 
     confused_before = tally(truth[:1], before, is_few & (before != labels), 1)
     confused_after = tally(truth, after, is_few & (after != labels), seeds)
-    paid = tally(after, truth, ~is_few & (before == labels) & study.is_few[after], seeds)
+    taken_from = tally(after, truth, ~is_few & (before == labels) & study.is_few[after], seeds)
     accuracy_before, accuracy_after = (
         predictions.measure_classes(before)[0],
         predictions.measure_classes(after),
@@ -159,7 +159,7 @@ def explanations(predictions: Predictions) -> list[Explanation]:
             combination=_combination(predictions, place),
             confused_before=confused_before[row],
             confused_after=confused_after[row],
-            paid=paid[row],
+            taken_from=taken_from[row],
         )
         for place, row in enumerate(np.flatnonzero(study.is_few).tolist())
     ]
@@ -182,12 +182,12 @@ def _combination(predictions: Predictions, place: int) -> list[tuple[str, Array]
     ]
 
 
-def amounts_text(counts: ClassCounts, most: int) -> str:
+def format_counts(counts: ClassCounts, most: int) -> str:
     """Format the first classes of a list with their counts, as in `tiger (3), lion (1.5)`."""
     return ", ".join(f"{name} ({round(count, 1):g})" for name, count in counts[:most])
 
 
-def explanation_table(found: Sequence[Explanation], terms: int = 5) -> Table:
+def build_explanation_table(found: Sequence[Explanation], terms: int = 5) -> Table:
     """Build the table of rare classes, with each one's `terms` largest coefficients."""
     rows = [
         {
@@ -198,10 +198,10 @@ def explanation_table(found: Sequence[Explanation], terms: int = 5) -> Table:
             "after_sd": each.after.std(ddof=1) if len(each.after) > 1 else np.nan,
             "change": each.after.mean() - each.before,
             "combination": ", ".join(f"{n} ({v.mean():+.2f})" for n, v in each.combination[:terms]),
-            "confused_before": amounts_text(each.confused_before, 3),
-            "confused_after": amounts_text(each.confused_after, 3),
-            "base_samples_lost": float(sum(count for _, count in each.paid)),
-            "paid_by": amounts_text(each.paid, 3),
+            "confused_before": format_counts(each.confused_before, 3),
+            "confused_after": format_counts(each.confused_after, 3),
+            "base_samples_lost": float(sum(count for _, count in each.taken_from)),
+            "paid_by": format_counts(each.taken_from, 3),
         }
         for each in found
     ]

@@ -43,7 +43,7 @@ class Setting:
         return " ".join([self.values["method"], *stated])
 
     @property
-    def departures(self) -> list[str]:
+    def overridden_keys(self) -> list[str]:
         """The keys whose values are not the method's defaults."""
         defaults = (
             METHODS[self.values["method"]]().model_dump(mode="json")
@@ -89,7 +89,7 @@ class Study:
         """Whether each class is rare."""
         return self.groups == "few"
 
-    def focus(self, wanted: Mapping[str, str]) -> Setting:
+    def choose_setting(self, wanted: Mapping[str, str]) -> Setting:
         """Choose the setting to show in detail: nearest to the defaults, never best on test."""
         matching = [
             s
@@ -98,13 +98,14 @@ class Study:
         ]
         if not matching:
             asked = " ".join(f"{key}={value}" for key, value in wanted.items())
-            labels = (setting.label(varying_keys(self.settings)) for setting in self.settings)
+            labels = (setting.label(find_varying_keys(self.settings)) for setting in self.settings)
             raise InputError(
                 f"No run on {self.name} has {asked}. Change --focus; the runs are: "
                 f"{listed(labels)}."
             )
         return min(
-            matching, key=lambda s: (s.values["method"] != AlphaNetSettings.name, len(s.departures))
+            matching,
+            key=lambda s: (s.values["method"] != AlphaNetSettings.name, len(s.overridden_keys)),
         )
 
     def find_setting(self, run: Run) -> Setting | None:
@@ -118,8 +119,10 @@ class Study:
         for setting in self.settings:
             if setting.values["method"] == AlphaNetSettings.name:
                 families[_key(setting.values, without=(over, *also))].append(setting)
-        swept = [family for family in families.values() if over in varying_keys(family)]
-        return max(swept, key=lambda f: (len(f), -min(len(s.departures) for s in f)), default=[])
+        swept = [family for family in families.values() if over in find_varying_keys(family)]
+        return max(
+            swept, key=lambda f: (len(f), -min(len(s.overridden_keys) for s in f)), default=[]
+        )
 
     def find_k_sweep(self) -> list[Setting]:
         """Find the settings at each ρ and distance for which several k were run."""
@@ -130,7 +133,7 @@ class Study:
         return [s for s in family if sizes[_key(s.values, without=("k",))] > 1]
 
 
-def collect(root: Path) -> tuple[list[Study], dict[str, str]]:
+def collect_studies(root: Path) -> tuple[list[Study], dict[str, str]]:
     """Read the studies below `root`, and for each job without a result, the reason."""
     runs, unfinished = [], {}
     for folder in run_folders(root):
@@ -150,10 +153,10 @@ def collect(root: Path) -> tuple[list[Study], dict[str, str]]:
             else "Give the folder of a run or a sweep."
         )
         raise InputError(f"{root} holds no finished run. {found}")
-    return studies_of(runs), unfinished
+    return group_runs(runs), unfinished
 
 
-def focused(studies: Sequence[Study], wanted: Mapping[str, str]) -> Sequence[Study]:
+def filter_studies(studies: Sequence[Study], wanted: Mapping[str, str]) -> Sequence[Study]:
     """Keep the studies that `data=NAME` names, if that is among the wanted settings."""
     found = [study for study in studies if wanted.get("data") in (None, study.name)]
     if not found:
@@ -163,7 +166,7 @@ def focused(studies: Sequence[Study], wanted: Mapping[str, str]) -> Sequence[Stu
     return found
 
 
-def studies_of(runs: Iterable[Run]) -> list[Study]:
+def group_runs(runs: Iterable[Run]) -> list[Study]:
     """Group runs into studies by their data, and within each by their settings."""
     tree: dict[str, dict[str, dict[int, Run]]] = defaultdict(lambda: defaultdict(dict))
     for run in runs:
@@ -196,7 +199,7 @@ def _disambiguate(study: Study, studies: Sequence[Study]) -> Study:
     return Study(f"{study.name} ({marks})", study.settings)
 
 
-def varying_keys(settings: Sequence[Setting]) -> list[str]:
+def find_varying_keys(settings: Sequence[Setting]) -> list[str]:
     """Find the keys that differ between settings of one method, and `method` if that does."""
     keys = dict.fromkeys([*_LEADING, *(key for setting in settings for key in setting.values)])
     methods = {setting.values["method"] for setting in settings}
@@ -220,7 +223,9 @@ def find_shared_overrides(settings: Sequence[Setting]) -> list[str]:
     """Find the keys at which all these settings have the same value, other than the default."""
     first = settings[0]
     return [
-        k for k in first.departures if all(s.values.get(k) == first.values[k] for s in settings)
+        k
+        for k in first.overridden_keys
+        if all(s.values.get(k) == first.values[k] for s in settings)
     ]
 
 

@@ -23,7 +23,7 @@ _MARKERS = "osD^vP<X>phd"
 _LEAST_COST_SHOWN = 12.0
 
 
-def curve_figure(runs: Mapping[str, Sequence[Run]]) -> Plot | None:
+def plot_tradeoff(runs: Mapping[str, Sequence[Run]]) -> Plot | None:
     """Plot rare against base accuracy for each named set of runs, if both were measured."""
     first = next(iter(runs.values()))[0]
     if first.part is None or first.metrics["tradeoff"][first.part] is None:

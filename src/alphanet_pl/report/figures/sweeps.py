@@ -86,7 +86,9 @@ def _pair_with_random(study: Study) -> list[Setting]:
             for _, r in pairs
         ]
         if families:
-            largest = max(families, key=lambda f: (len(f), -min(len(n.departures) for n, _ in f)))
+            largest = max(
+                families, key=lambda f: (len(f), -min(len(n.overridden_keys) for n, _ in f))
+            )
             return [setting for pair in largest for setting in pair]
     return []
 
