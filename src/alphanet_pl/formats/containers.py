@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +16,7 @@ from alphanet_pl.formats.pickles import TextEdits, Unpickler, load_pickle
 from alphanet_pl.formats.stand_ins import PendingArray, UnreadableError
 from alphanet_pl.system.buffers import BFLOAT16, FLOAT8, Cursor, map_file
 from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.global_state import ignoring_warnings
 from alphanet_pl.system.limits import check_claim
 from alphanet_pl.system.writing import replacing
 
@@ -136,7 +136,7 @@ class _File:
         if _LONGEST_NPY_HEADER < header_size < len(buffer) and b"[(" in bytes(buffer[10:32]):
             return UnreadableError("an array of many named fields")
         read_header = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             shape, is_fortran, dtype = read_header(cursor)
         if dtype.hasobject:
             content = load_pickle(cursor.take(cursor.remaining), self.container.code_names)

@@ -2,8 +2,13 @@
 
 import codecs
 import csv
+import gzip
+import io
 import json
 import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +25,35 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 PADDING = " \t\f\u00a0\u200b\u202f\u3000\ufeff\x1a"
+LONGEST_LINE = 2**24
+# What Python puts for a byte that it cannot decode.
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+@contextmanager
+def stream_lines(path: Path) -> Iterator[Iterator[str]]:
+    """Open a text file of any size, perhaps gzipped, and yield its lines with their ends.
+
+    A byte that cannot be decoded is kept, as it may not matter. `require_decoded` refuses it.
+    """
+    with path.open("rb") as file:
+        is_packed = file.read(2) == b"\x1f\x8b"
+    try:
+        with gzip.open(path) if is_packed else path.open("rb") as raw:
+            encoding = _detect_encoding(raw.read(4096))
+            raw.seek(0)
+            with io.TextIOWrapper(raw, encoding, "surrogateescape", newline="") as text:
+                yield iter(lambda: text.readline(LONGEST_LINE), "")
+    except (UnicodeError, EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(
+            f"{path} is damaged or truncated ({error}). Copy or save the file again."
+        ) from error
+
+
+def require_decoded(text: str, path: Path, line: int) -> None:
+    """Refuse text from `stream_lines` that holds a byte which is not UTF-8."""
+    if not text.isascii() and (found := _UNDECODED.search(text)):
+        raise _code_page_error(path, line, ord(found[0]) - 0xDC00, "utf-8")
 
 
 def read_lines(path: Path) -> list[tuple[int, str]]:
@@ -78,7 +112,7 @@ def _unquoted(line: str) -> str:
     return quoted[1].replace('""', '"') if quoted else line
 
 
-def detect_encoding(content: bytes) -> str:
+def _detect_encoding(content: bytes) -> str:
     """Detect an encoding by its byte-order mark, or by the many zero bytes of UTF-16."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 8 * content.count(0) > len(content):
@@ -87,7 +121,7 @@ def detect_encoding(content: bytes) -> str:
     return encoding
 
 
-def code_page_error(path: Path, line: int, byte: int, encoding: str) -> InputError:
+def _code_page_error(path: Path, line: int, byte: int, encoding: str) -> InputError:
     """Build the error for a byte that is not valid in the file's encoding."""
     return InputError(
         f"{path}, line {line}: the byte 0x{byte:02x} is not "
@@ -100,12 +134,12 @@ def _decode(path: Path) -> str:
     require_file(path)
     check_limit(path, "bytes", path.stat().st_size, MAX_TEXT_BYTES)
     content = path.read_bytes()
-    encoding = detect_encoding(content)
+    encoding = _detect_encoding(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
         line = error.object[: error.start].count(b"\n") + 1
-        raise code_page_error(path, line, error.object[error.start], encoding) from error
+        raise _code_page_error(path, line, error.object[error.start], encoding) from error
     if "\0" in text:
         raise InputError(f"{path} holds zero bytes, so it is not a text file. Save it as UTF-8.")
     return text

@@ -15,6 +15,7 @@ from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.heads.agreement import gives_scores
 from alphanet_pl.heads.candidates import expand_binary_head
 from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.torch_internals import has_forward_hooks
 
 # In metrics.json, the `inputs` of a head that stood at the end of a Pipeline.
 PIPELINE = "pipeline"
@@ -63,8 +64,9 @@ def _head(weight: Any, bias: Any) -> Head:
 
 
 def _is_plain(layer: nn.Linear) -> bool:
-    hooks = layer._forward_hooks or layer._forward_pre_hooks
-    return type(layer) is nn.Linear and not hooks and "forward" not in vars(layer)
+    return (
+        type(layer) is nn.Linear and not has_forward_hooks(layer) and "forward" not in vars(layer)
+    )
 
 
 @contextmanager

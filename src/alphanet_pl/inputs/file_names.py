@@ -91,6 +91,11 @@ def find_feature_files(settings: DataSettings, location: Path) -> dict[Path, str
     return {path: files[path] for path in sorted(files, key=_natural_order)}
 
 
+def find_text_tables(location: Path) -> tuple[dict[Path, str | None], list[str]]:
+    """Find the tables of texts in a folder, each with its part, and notes on the other files."""
+    return find_feature_files(DataSettings(features=str(location)), location), []
+
+
 def _holds_arrays(path: Path) -> bool:
     suffix = path.suffix.lower()
     return suffix in SUFFIXES or (suffix == ".txt" and is_label_file(path))

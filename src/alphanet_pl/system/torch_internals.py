@@ -55,3 +55,8 @@ def _multiplies(prepare: Callable[[Tensor], Tensor]) -> bool:
             return torch.equal(onednn_product(left, prepare(right)), left @ right.T)
     except (AttributeError, RuntimeError):
         return False
+
+
+def has_forward_hooks(module: torch.nn.Module) -> bool:
+    """Whether hooks may change a module's input or output. Where PyTorch hides them, they may."""
+    return any(getattr(module, name, True) for name in ("_forward_hooks", "_forward_pre_hooks"))

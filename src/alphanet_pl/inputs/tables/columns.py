@@ -67,7 +67,9 @@ def has_usual_label_name(column: Column) -> bool:
     return " ".join(_words(column)) in _LABEL_NAMES
 
 
-def find_label_column(table: Table, features: Collection[str] = ()) -> Column | None:
+def find_label_column(
+    table: Table, features: Collection[str] = (), option: Option = LABELS_OPTION
+) -> Column | None:
     """Find the labels by a usual name, or else by a name that holds one, such as label_id."""
     free = (column for column in table.columns if column.name not in features)
     known = [column for column in free if not _PREDICTION_WORDS & {*_words(column)}]
@@ -76,7 +78,7 @@ def find_label_column(table: Table, features: Collection[str] = ()) -> Column | 
     # Among coordinates, y is a feature; a column called label is one however wrong its values are.
     wrong = [column for column in usual if _words(column) != ["y"]]
     found = [column for column in usual if column.is_discrete] or hinted or wrong
-    return _only(table, found, "the labels", LABELS_OPTION)
+    return _only(table, found, "the labels", option)
 
 
 def find_unnamed_label_column(table: Table) -> Column | None:

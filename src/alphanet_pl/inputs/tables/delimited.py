@@ -1,13 +1,10 @@
 """CSV and TSV files, read a block of rows at a time."""
 
 import csv
-import gzip
-import io
 import re
-import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice, pairwise
 from pathlib import Path
@@ -16,7 +13,7 @@ import numpy as np
 
 from alphanet_pl.bundle.classes import normalised
 from alphanet_pl.bundle.samples import CHUNK_VALUES
-from alphanet_pl.formats.text import PADDING, code_page_error, detect_encoding
+from alphanet_pl.formats.text import LONGEST_LINE, PADDING, require_decoded, stream_lines
 from alphanet_pl.inputs.file_names import LABEL_WORDS
 from alphanet_pl.inputs.tables.cells import (
     classify_cell,
@@ -25,7 +22,7 @@ from alphanet_pl.inputs.tables.cells import (
     parse_labels,
     parse_matrix,
 )
-from alphanet_pl.inputs.tables.table import SAMPLE_ROWS, Column, check_size
+from alphanet_pl.inputs.tables.table import SAMPLE_ROWS, Column, EmptyTableError, check_size
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
@@ -35,11 +32,8 @@ _DELIMITERS = ",\t;| "
 _ROWS_TRIED = 40
 _NUMERIC = ("number", "list")
 _OPEN_LIST = re.compile(r"\[[-+]?\d[^\]]*")
-_LONGEST_LINE = 2**24
 _SAMPLE_CHARACTERS = 2**20
 _LEAST_SAMPLE_LINES = 50
-# What Python puts for a byte that is not UTF-8. It does no harm in a column that is left out.
-_UNDECODED = re.compile("[\udc80-\udcff]")
 _SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|average|mean)\W*")
 
 
@@ -54,8 +48,10 @@ class Layout:
     title_lines: Sequence[int]
 
 
-def _split_rows(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
-    """The rows that are not blank, each with the line on which it begins."""
+def split_rows(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
+    """Yield the rows that are not blank, each with the line on which it begins."""
+    # A list of features is longer than the module allows a cell to be.
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = 1
     try:
@@ -76,9 +72,9 @@ def detect_layout(lines: Sequence[str], source: str, label_name: str | None) -> 
     `label_name` is the name of a column, if the user stated one.
     """
     delimiter = max(_DELIMITERS, key=lambda mark: _score_delimiter(_first_rows(lines, mark), mark))
-    rows = _first_rows(lines, delimiter) or list(_split_rows(lines, delimiter, source))
+    rows = _first_rows(lines, delimiter) or list(split_rows(lines, delimiter, source))
     if not rows:
-        raise InputError(f"{source} has no rows. Save it again.")
+        raise EmptyTableError(f"{source} has no rows. Save it again.")
     width = _usual_width(rows)
     start = _first_data_row(rows, width)
     named = (
@@ -88,7 +84,7 @@ def detect_layout(lines: Sequence[str], source: str, label_name: str | None) -> 
     if heading is not None or _is_numbered(rows[start][1]):
         start = 1 + (start if heading is None else heading)
     if start == len(rows):
-        raise InputError(f"{source} has a header and no rows. Save it again.")
+        raise EmptyTableError(f"{source} has a header and no rows. Save it again.")
     line, first = rows[start]
     if cell := next((cell for cell in first if _OPEN_LIST.fullmatch(cell)), None):
         raise InputError(
@@ -103,7 +99,7 @@ def detect_layout(lines: Sequence[str], source: str, label_name: str | None) -> 
 def _first_rows(lines: Sequence[str], delimiter: str) -> list[Row]:
     rows: list[Row] = []
     with suppress(InputError):
-        rows.extend(islice(_split_rows(lines, delimiter, ""), _ROWS_TRIED))
+        rows.extend(islice(split_rows(lines, delimiter, ""), _ROWS_TRIED))
     return rows
 
 
@@ -188,7 +184,7 @@ class DelimitedTable:
 
     def __init__(self, path: Path, label_name: str | None = None) -> None:
         self._path, self.source = path, str(path)
-        with self._lines() as lines:
+        with stream_lines(self._path) as lines:
             start, size = [], 0
             for line in lines:
                 start.append(line)
@@ -201,7 +197,7 @@ class DelimitedTable:
                 )
             self._layout = layout = detect_layout(start, self.source, label_name)
         count = min(SAMPLE_ROWS, max(_LEAST_SAMPLE_LINES, len(start)))
-        with self._lines() as lines:
+        with stream_lines(self._path) as lines:
             sample = [cells for _, cells in islice(self._rows(lines), count)]
         self._decimal_comma = has_decimal_commas(cell for cells in sample[:50] for cell in cells)
         self.has_header = layout.header is not None
@@ -218,12 +214,12 @@ class DelimitedTable:
     ) -> tuple[Array, list[Array]]:
         """Read the features as one matrix, and the values of each other column."""
         if self._layout.header:
-            self._require_decoded(self._layout.header[0], "".join(c.name for c in features))
+            require_decoded("".join(c.name for c in features), self._path, self._layout.header[0])
         width = sum(column.width for column in features)
         # A bytearray grows where it is; joining blocks would need the memory twice.
         matrix, count = bytearray(), 0
         texts: list[list[str]] = [[] for _ in others]
-        with self._lines() as lines:
+        with stream_lines(self._path) as lines:
             rows = self._rows(lines)
             size = max(1, CHUNK_VALUES // 8 // (width + self._layout.width))
             while block := list(islice(rows, size)):
@@ -232,7 +228,7 @@ class DelimitedTable:
                 matrix += self._numbers(block, features).tobytes()
                 for column, found in zip(others, texts, strict=True):
                     for line, cells in block:
-                        self._require_decoded(line, cells[column.place])
+                        require_decoded(cells[column.place], self._path, line)
                         found.append(cells[column.place])
         self._refuse_summary(last, others, texts)
         values = [parse_labels(found, self._decimal_comma) for found in texts]
@@ -247,26 +243,9 @@ class DelimitedTable:
             self._decimal_comma,
         )
 
-    @contextmanager
-    def _lines(self) -> Iterator[Iterator[str]]:
-        with self._path.open("rb") as file:
-            is_packed = file.read(2) == b"\x1f\x8b"
-        # A list of features is longer than the module allows a cell to be.
-        csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_LINE))
-        try:
-            with gzip.open(self._path) if is_packed else self._path.open("rb") as raw:
-                encoding = detect_encoding(raw.read(4096))
-                raw.seek(0)
-                with io.TextIOWrapper(raw, encoding, "surrogateescape", newline="") as text:
-                    yield iter(lambda: text.readline(_LONGEST_LINE), "")
-        except (UnicodeError, EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(
-                f"{self.source} is damaged or truncated ({error}). Copy or save the file again."
-            ) from error
-
     def _rows(self, lines: Iterator[str]) -> Iterator[Row]:
         width = self._layout.width
-        for line, cells in _split_rows(lines, self._layout.delimiter, self.source):
+        for line, cells in split_rows(lines, self._layout.delimiter, self.source):
             if line < self._layout.first_line:
                 continue
             if len(cells) != width:
@@ -279,10 +258,6 @@ class DelimitedTable:
                         f"that line, and quote any value that holds {self._layout.delimiter!r}."
                     )
             yield line, cells
-
-    def _require_decoded(self, line: int, text: str) -> None:
-        if not text.isascii() and (found := _UNDECODED.search(text)):
-            raise code_page_error(self._path, line, ord(found[0]) - 0xDC00, "utf-8")
 
     def _refuse_summary(
         self, last: Row, others: Sequence[Column], texts: Sequence[Sequence[str]]

@@ -1,5 +1,6 @@
 """Parquet files, read a few columns or a few rows at a time, however they were grouped."""
 
+import json
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -39,8 +40,13 @@ class ParquetTable:
                 problem = "two columns of one name" if self._rows > 0 else "no rows"
                 raise InputError(f"{path} has {problem}. Save it again.")
             index = (schema.pandas_metadata or {}).get("index_columns", [])
+            names = _read_class_names(schema)
             self.columns: Sequence[Column] = [
-                replace(self._column(place, field), is_index=field.name in index)
+                replace(
+                    self._column(place, field),
+                    is_index=field.name in index,
+                    class_names=names.get(field.name),
+                )
                 for place, field in enumerate(schema)
             ]
             self._types = schema.types
@@ -155,6 +161,19 @@ class ParquetTable:
             is_plain = column.kind != "list" and not pa.types.is_decimal(values.type)
             return values.to_numpy(zero_copy_only=False) if is_plain else self.read([column], [])[0]
         return np.fromiter(values.to_pylist(), object, len(values))
+
+
+def _read_class_names(schema: Any) -> dict[str, list[str]]:
+    """The names of each ClassLabel column, which Hugging Face's datasets keeps in the metadata."""
+    try:
+        features = json.loads((schema.metadata or {})[b"huggingface"])["info"]["features"]
+        return {
+            column: [str(name) for name in feature["names"]]
+            for column, feature in features.items()
+            if isinstance(feature, dict) and feature.get("_type") == "ClassLabel"
+        }
+    except (KeyError, TypeError, AttributeError, ValueError, RecursionError):
+        return {}
 
 
 def _plain(array: Any) -> Any:

@@ -22,9 +22,14 @@ from alphanet_pl.system.errors import InputError, guess, listed
 
 def open_table(path: Path, label_name: str | None = None) -> Table:
     """Open a table file with the reader of its format."""
+    return open_typed_table(path) or DelimitedTable(path, label_name)
+
+
+def open_typed_table(path: Path) -> Table | None:
+    """Open a table whose format states its columns' names and types. CSV and TSV give None."""
     if bytes(map_file(path)[:4]) == b"PAR1" or path.suffix.lower() in PARQUET_SUFFIXES:
         return ParquetTable(path)
-    return DelimitedTable(path, label_name)
+    return None
 
 
 def read_unlabelled_table(path: Path, spec: FeatureSpec) -> Entry:
@@ -79,7 +84,7 @@ class TableReader:
             notes += [] if columns.has_usual_label_name(label) else [str(guesses[-1])]
         spans: dict[str | None, slice] = {part: slice(None)}
         if parts:
-            order, spans = _group_by_part(table, parts, read[parts], part)
+            order, spans = group_by_part(table, parts, read[parts], part)
             _reorder_rows(matrix, order)
             read = {column: found[order] for column, found in read.items()}
             if unused := len(order) - sum(len(order[span]) for span in spans.values()):
@@ -182,10 +187,10 @@ def _label_guess(label: Column) -> str:
     return guess(f"The labels were taken from column {label}.", columns.LABELS_OPTION)
 
 
-def _group_by_part(
+def group_by_part(
     table: Table, column: Column, values: Array, file_part: str | None
 ) -> tuple[Array, dict[str | None, slice]]:
-    """An order of the rows that puts each part's together, and where each part then lies."""
+    """Find an order of the rows that puts each part's together, and where each part then lies."""
     words = read_labels(values, f"{table.source}[{column.name}]")
     if list(words.counts) == [None] or (file_part and len(words.counts) == 1):
         return np.arange(len(values)), {file_part: slice(None)}

@@ -24,6 +24,8 @@ class Column:
     sample: Sequence[float] | Sequence[str] = ()
     width: int = 1
     is_index: bool = False
+    # What the file calls the numbers 0, 1, 2… in this column, as a ClassLabel does.
+    class_names: Sequence[str] | None = None
 
     @cached_property
     def is_discrete(self) -> bool:
@@ -34,6 +36,10 @@ class Column:
 
     def __str__(self) -> str:
         return repr(self.name[:40]) if self.name else f"the unnamed column {self.place}"
+
+
+class EmptyTableError(InputError):
+    """A table has no rows. That does no harm where it is one of a part's several files."""
 
 
 class Table(Protocol):
