@@ -3,14 +3,16 @@
 import json
 import logging
 import os
+import runpy
 from pathlib import Path
 
 import pytest
 import yaml
 
 import alphanet_pl
-from alphanet_pl.sweeps import ConfigFlags
+from alphanet_pl.sweeps import ConfigFlags, hydra_internals
 from alphanet_pl.sweeps.plan import make_plan
+from alphanet_pl.system.errors import InputError
 from tests.toy import classifier_bytes
 
 
@@ -183,3 +185,9 @@ def test_hydras_callbacks_hear_of_each_job(cli, toy):
         "on_job_end 0 FAILED",
         "on_multirun_end",
     ]
+
+
+def test_a_hydra_without_a_part_that_we_need_is_named(monkeypatch):
+    monkeypatch.delattr("hydra._internal.hydra.Hydra.show_cfg")
+    with pytest.raises(InputError, match=r"show_cfg.*hydra-core"):
+        runpy.run_path(hydra_internals.__file__)

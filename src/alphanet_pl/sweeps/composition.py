@@ -1,4 +1,4 @@
-"""From overrides to Hydra configs, and Hydra's flags that only print them."""
+"""Composing a config from overrides, and Hydra's flags that only print one."""
 
 import logging
 import re
@@ -7,9 +7,6 @@ from contextlib import contextmanager
 from typing import Any
 
 from hydra import version
-from hydra._internal.hydra import Hydra
-from hydra._internal.utils import get_args_parser
-from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Glob
 from hydra.errors import HydraException, MissingConfigException
 from hydra.plugins.config_source import ConfigLoadError
@@ -19,13 +16,9 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from alphanet_pl.sweeps import ConfigFlags
+from alphanet_pl.sweeps.hydra_internals import Hydra, current_config, get_args_parser
 from alphanet_pl.sweeps.loader import Loader
-from alphanet_pl.sweeps.overrides import key_of, parsed, prepared
-from alphanet_pl.sweeps.search_path import (
-    offer_installed_methods,
-    search_path,
-    withdraw_installed_methods,
-)
+from alphanet_pl.sweeps.overrides import key_of, parse_overrides, prepare_overrides
 from alphanet_pl.system.errors import InputError, install_hint, listed
 from alphanet_pl.system.settings import unknown_key
 
@@ -35,37 +28,38 @@ _EXTRA_OF = {
     "hydra/launcher/submitit_local": "cluster",
     "hydra/sweeper/optuna": "optuna",
 }
-_FAULTS = (HydraException, OmegaConfBaseException, ConfigLoadError, YAMLError, ValueError, KeyError)
+_ERRORS = (HydraException, OmegaConfBaseException, ConfigLoadError, YAMLError, ValueError, KeyError)
 
 
 class Composer:
+    """Composes configs from overrides, and turns Hydra's errors into messages with a mend."""
+
     def __init__(self, configs: ConfigFlags) -> None:
         version.setbase("1.3")
-        self.name, self.loader = configs.name, Loader(search_path(configs))
+        self.name, self.loader = configs.name, Loader(configs)
         self.hydra = Hydra("alphanet", self.loader)
-        withdraw_installed_methods()
-        offer_installed_methods(with_a_file=self.loader.get_group_options("method"))
 
     def __call__(self, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
-        """The config. In a multirun's, the overrides that sweep are left out."""
+        """Compose a config. That of a multirun leaves out the overrides that sweep."""
         try:
             return self._load(overrides, mode)
         except InputError:
             raise
         except MissingConfigException as error:
             raise InputError(self._missing_config(error)) from error
-        except _FAULTS as error:
+        except _ERRORS as error:
+            # Hydra gives the whole key in its message only.
             unknown = re.match(r"Could not override '(.*?)'", str(error))
-            if unknown is None or "Key " not in str(error.__cause__):
+            if unknown is None or not isinstance(error.__cause__, AttributeError | KeyError):
                 raise InputError(
                     f"The settings cannot be composed: {_first_lines(error)}"
                 ) from error
             raise InputError(self._unknown_key(unknown[1], overrides)) from error
 
-    def without_globs(self, overrides: Sequence[str]) -> list[str]:
-        """With the options of a group listed where glob(…) stands for them."""
+    def expand_globs(self, overrides: Sequence[str]) -> list[str]:
+        """Replace each glob(…) with the options of its group that match."""
         ready = list(overrides)
-        for place, each in enumerate(parsed(overrides)):
+        for place, each in enumerate(parse_overrides(overrides)):
             if isinstance(pattern := each.value(), Glob):
                 options = pattern.filter(self.loader.get_group_options(each.key_or_group))
                 if not options:
@@ -77,7 +71,7 @@ class Composer:
         return self.loader.load_configuration(self.name, list(overrides), mode, from_shell=False)
 
     def _unknown_key(self, key: str, overrides: Sequence[str]) -> str:
-        groups = [each for each in overrides if self.loader.repository.group_exists(key_of(each))]
+        groups = [each for each in overrides if self.loader.get_group_options(key_of(each))]
         known = _keys(OmegaConf.to_container(self._load(groups, RunMode.MULTIRUN)))
         near = [each for each in known if each.startswith("hydra.") == key.startswith("hydra.")]
         is_open = re.match(r"callbacks\.|hydra\.|logger\._target_", key)
@@ -100,11 +94,10 @@ class Composer:
 
 @contextmanager
 def resolving(config: DictConfig) -> Iterator[None]:
-    """Let ${hydra:…} see this config, without the copy that HydraConfig.set_config takes."""
-    holder = HydraConfig.instance()
-    earlier, holder.cfg = holder.cfg, config  # type: ignore[assignment]
+    """Resolve ${…} against `config` inside the block, with a clear message on a failure."""
     try:
-        yield
+        with current_config(config):
+            yield
     except MissingMandatoryValue as error:
         kind = "PATH" if str(error.full_key).startswith(("data.", "paths.")) else "VALUE"
         raise InputError(f"{error.full_key} is needed. Add {error.full_key}={kind}.") from error
@@ -113,8 +106,6 @@ def resolving(config: DictConfig) -> Iterator[None]:
             f"{error.full_key} cannot be resolved: {str(error).splitlines()[0]}. "
             "Correct the ${...} in it, or write a literal one as \\${."
         ) from error
-    finally:
-        holder.cfg = earlier
 
 
 def _first_lines(error: Exception) -> str:
@@ -130,7 +121,7 @@ def _keys(config: Any, prefix: str = "") -> list[str]:
 def show_config(
     overrides: Sequence[str], configs: ConfigFlags, part: str, package: str | None, resolve: bool
 ) -> None:
-    """`part` is job, hydra or all."""
+    """Print the config for --cfg. `part` is job, hydra or all."""
     with _checked(overrides, configs) as (composer, fixed, config):
         shown = composer.hydra.get_sanitized_cfg(config, part)
         if package not in (None, "_global_") and OmegaConf.select(shown, str(package)) is None:
@@ -139,17 +130,20 @@ def show_config(
 
 
 def show_info(overrides: Sequence[str], configs: ConfigFlags, kind: str) -> None:
+    """Print what --info asks for."""
     with _checked(overrides, configs) as (composer, fixed, _):
         composer.hydra.show_info(kind, configs.name, fixed)
 
 
 def show_hydra_help(configs: ConfigFlags) -> None:
+    """Print Hydra's own help."""
     with _checked([], configs) as (composer, _, _):
         parser = get_args_parser()
         composer.hydra.hydra_help(configs.name, parser, parser.parse_args([]))
 
 
 def show_completion(words: Sequence[str], configs: ConfigFlags) -> None:
+    """Print shell completions, or the script that installs them."""
     try:
         Composer(configs).hydra.shell_completion(configs.name, list(words))
     except ValueError as error:
@@ -162,7 +156,7 @@ def _checked(
 ) -> Iterator[tuple[Composer, list[str], DictConfig]]:
     """Compose first, so that a fault gets our message. Hydra prints through the root logger."""
     composer = Composer(configs)
-    ready = parsed(prepared(overrides, multirun=False))
+    ready = parse_overrides(prepare_overrides(overrides, multirun=False))
     fixed = [str(each.input_line) for each in ready if not each.is_sweep_override()]
     config, root = composer(fixed, RunMode.RUN), logging.getLogger()
     level, handlers = root.level, list(root.handlers)

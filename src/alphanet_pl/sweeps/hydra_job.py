@@ -10,17 +10,21 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
-from hydra.core.hydra_config import HydraConfig
-from hydra.core.utils import JobReturn, JobStatus, configure_log, env_override
+from hydra.core.utils import JobReturn, JobStatus
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.job import Progress, record_failure, run_job
 from alphanet_pl.sweeps.composition import resolving
-from alphanet_pl.sweeps.plan import PlannedJob
-from alphanet_pl.sweeps.search_path import PACKAGE
+from alphanet_pl.sweeps.hydra_internals import (
+    Callbacks,
+    configure_log,
+    current_config,
+    env_override,
+)
+from alphanet_pl.sweeps.job_configs import PlannedJob
+from alphanet_pl.sweeps.loader import PACKAGE
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.signals import raise_if_interrupted
 from alphanet_pl.system.writing import write_text
@@ -28,7 +32,8 @@ from alphanet_pl.system.writing import write_text
 log = logging.getLogger(__name__)
 
 
-def callbacks_of(config: DictConfig) -> Callbacks:
+def make_callbacks(config: DictConfig) -> Callbacks:
+    """Instantiate `hydra.callbacks`."""
     try:
         with resolving(config):
             return Callbacks(config)
@@ -40,8 +45,9 @@ def callbacks_of(config: DictConfig) -> Callbacks:
 
 
 def run_single(planned: PlannedJob, on_progress: Progress) -> tuple[Run, bool]:
+    """Run a job that is no part of a sweep. Returns what `run_job` does."""
     config, result = planned.config(), JobReturn()
-    callbacks, named = callbacks_of(config), {"config_name": config.hydra.job.config_name}
+    callbacks, named = make_callbacks(config), {"config_name": config.hydra.job.config_name}
     callbacks.on_run_start(config, **named)
     try:
         return run_planned(planned, callbacks, on_progress, result=result)
@@ -56,7 +62,10 @@ def run_planned(
     gpu: int = 0,
     result: JobReturn | None = None,
 ) -> tuple[Run, bool]:
-    """As `run_job`. A job that was finished before is not started, so no callback hears of it."""
+    """Run a job as Hydra would, and return what `run_job` does.
+
+    A job that was finished before is not started, so no callback hears of it.
+    """
     job, config, result = planned.job, planned.config(), result or JobReturn()
     with ExitStack() as stack:
         stack.enter_context(_as_current(config))
@@ -85,13 +94,8 @@ def run_planned(
 def _as_current(config: DictConfig) -> Iterator[None]:
     with resolving(config):
         environment = dict(config.hydra.job.env_set)
-    holder = HydraConfig.instance()
-    earlier, holder.cfg = holder.cfg, config  # type: ignore[assignment]
-    try:
-        with env_override(environment):
-            yield
-    finally:
-        holder.cfg = earlier
+    with current_config(config), env_override(environment):
+        yield
 
 
 @contextmanager
@@ -120,7 +124,7 @@ def _save(config: DictConfig, folder: Path) -> None:
         return
     place = folder / config.hydra.output_subdir
     paths = [place / f"{name}.yaml" for name in ("hydra", "config", "overrides")]
-    if any(path.exists() for path in paths) and not is_ours(paths[0]):
+    if any(path.exists() for path in paths) and not is_our_config(paths[0]):
         log.warning(f"{place} holds another program's config, so this run's is not saved.")
         return
     written: Any = OmegaConf.to_container(config, enum_to_str=True)
@@ -131,6 +135,6 @@ def _save(config: DictConfig, folder: Path) -> None:
         write_text(path, OmegaConf.to_yaml(content))
 
 
-def is_ours(path: Path) -> bool:
-    """Whether a saved config lists our package among its sources."""
+def is_our_config(path: Path) -> bool:
+    """Tell whether a saved Hydra config lists this package among its sources."""
     return path.is_file() and PACKAGE.encode() in path.read_bytes()

@@ -17,8 +17,6 @@ from pathlib import Path
 from typing import Literal
 
 import torch
-from hydra._internal.callbacks import Callbacks
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
@@ -28,27 +26,82 @@ from alphanet_pl.runs.job import Progress, announce, open_input
 from alphanet_pl.runs.job_settings import Job
 from alphanet_pl.sweeps import slurm
 from alphanet_pl.sweeps.composition import resolving
-from alphanet_pl.sweeps.hydra_job import callbacks_of, is_ours, run_planned
-from alphanet_pl.sweeps.plan import Plan, PlannedJob, literal
+from alphanet_pl.sweeps.hydra_internals import Callbacks, ConfigLoaderImpl, job_error
+from alphanet_pl.sweeps.hydra_job import is_our_config, make_callbacks, run_planned
+from alphanet_pl.sweeps.job_configs import PlannedJob, escape_path
+from alphanet_pl.sweeps.plan import Plan
 from alphanet_pl.system.allocator import keep_freed_memory
 from alphanet_pl.system.errors import InputError, explain
 from alphanet_pl.system.signals import raise_if_interrupted
 from alphanet_pl.system.writing import write_json, write_text
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Status:
+    """How a job of a sweep ended. `message` says why it failed."""
+
     state: Literal["finished", "skipped", "failed"]
     message: str = ""
 
 
-def grouped_by_input(planned: Sequence[PlannedJob]) -> list[PlannedJob]:
-    """A process holds one input at a time, so jobs on the same one belong together."""
+def run_sweep(plan: Plan, on_progress: Progress) -> list[tuple[Job, Status]]:
+    """Run every job of a grid, and return each with its status."""
+    planned = group_by_input(plan.planned)
+    first, last = planned[0].job, planned[-1].job
+    # One bad input is one error, not one for each job. Under Slurm, only the nodes may see it.
+    if first.data == last.data and not plan.is_on_slurm:
+        open_input(first.data, first.cache)
+    with multirun(plan) as callbacks:
+        statuses = run_batch(plan, planned, callbacks, on_progress)
+    return [(each.job, status) for each, status in zip(planned, statuses, strict=True)]
+
+
+@contextmanager
+def multirun(plan: Plan) -> Iterator[Callbacks]:
+    """Do what Hydra does before and after a whole sweep, and yield its callbacks."""
+    if plan.is_on_slurm:
+        slurm.require_sbatch()
+    callbacks, record = make_callbacks(plan.config), plan.folder / "multirun.yaml"
+    callbacks.on_multirun_start(plan.config, config_name=plan.composer.name)
+    if not record.exists() or is_our_config(record):
+        write_text(record, OmegaConf.to_yaml(plan.config))
+    yield callbacks
+    callbacks.on_multirun_end(plan.config, config_name=plan.composer.name)
+
+
+def run_batch(
+    plan: Plan, planned: Sequence[PlannedJob], callbacks: Callbacks, on_progress: Progress
+) -> list[Status]:
+    """Run some of a sweep's jobs through its launcher, and wait for their statuses."""
+    jobs = [each.job for each in planned]
+    for job in jobs:
+        announce(job)
+    if plan.launcher == "BasicLauncher":
+        statuses = []
+        for status in run_each(planned, callbacks):
+            statuses.append(status)
+            on_progress(len(statuses), len(jobs))
+        return statuses
+    with resolving(plan.config):
+        holds_gpu = plan.is_on_slurm and slurm.asks_for_gpu(plan.config.hydra.launcher)
+        may_use_gpu = holds_gpu and not slurm.warn_if_gpu_unusable(jobs)
+        statuses = _launch(plan, planned, on_progress)
+    if may_use_gpu:
+        pairs = zip(jobs, statuses, strict=True)
+        slurm.warn_if_gpu_unused([job for job, status in pairs if status.state == "finished"])
+    return statuses
+
+
+def group_by_input(planned: Sequence[PlannedJob]) -> list[PlannedJob]:
+    """Order jobs so that those on one input follow each other: a process holds one at a time."""
     order = {data: at for at, data in enumerate(dict.fromkeys(each.job.data for each in planned))}
     return sorted(planned, key=lambda each: order[each.job.data])
 
 
 def run_each(planned: Sequence[PlannedJob], callbacks: Callbacks, gpu: int = 0) -> Iterator[Status]:
+    """Run jobs one after another in this process. One's failure does not stop the next."""
     for each in planned:
         raise_if_interrupted()
         try:
@@ -65,7 +118,10 @@ def run_each(planned: Sequence[PlannedJob], callbacks: Callbacks, gpu: int = 0) 
 
 @dataclass(frozen=True)
 class Tasks:
-    """What a launcher calls. A job's status goes to a file, which outlives a task that dies."""
+    """The function that a launcher calls, once for each batch of jobs.
+
+    A job's status goes to a file, which outlives a task that dies.
+    """
 
     batches: Sequence[Sequence[tuple[int, PlannedJob]]]
     statuses: Path
@@ -80,7 +136,7 @@ class Tasks:
         numbers, planned = zip(*self.batches[config.task], strict=True)
         # Paths are relative to where the command was given, wherever this worker was started.
         with chdir(self.working_folder) if self.working_folder.is_dir() else nullcontext():
-            statuses = run_each(planned, callbacks_of(planned[0].config()), gpu=config.task)
+            statuses = run_each(planned, make_callbacks(planned[0].config()), gpu=config.task)
             for number, status in zip(numbers, statuses, strict=True):
                 path = self.statuses / f"{number}.json"
                 # A requeued task skips what it finished itself, which is no earlier sweep's work.
@@ -88,7 +144,7 @@ class Tasks:
                     write_json(path, asdict(status))
 
 
-class TaskLoader(ConfigLoaderImpl):
+class _TaskLoader(ConfigLoaderImpl):
     """Gives a task its number and no more. What Hydra gives a job, the task does for each one."""
 
     def __init__(self, search_path: ConfigSearchPath, scratch: Path) -> None:
@@ -98,18 +154,20 @@ class TaskLoader(ConfigLoaderImpl):
     def load_sweep_config(
         self, master_config: DictConfig, sweep_overrides: list[str]
     ) -> DictConfig:
+        """Return the config of one task."""
         config = copy.deepcopy(master_config)
         OmegaConf.set_readonly(config.hydra, False)
         with open_dict(config):
             config.merge_with_dotlist(sweep_overrides)
         hydra = config.hydra
-        hydra.sweep.dir, hydra.sweep.subdir = literal(self._scratch), "task"
+        hydra.sweep.dir, hydra.sweep.subdir = escape_path(self._scratch), "task"
         hydra.output_subdir, hydra.job_logging = None, {"root": None}
         hydra.job.chdir, hydra.job.env_set = False, {}
         return config
 
 
 def split_into_tasks(plan: Plan, planned: Sequence[PlannedJob], statuses: Path) -> Tasks:
+    """Deal jobs into tasks: one for each joblib worker, or else `jobs_per_task` to a task."""
     numbered = list(enumerate(planned))
     if plan.launcher != "JoblibLauncher":
         size = plan.config.jobs_per_task
@@ -122,55 +180,6 @@ def split_into_tasks(plan: Plan, planned: Sequence[PlannedJob], statuses: Path) 
     gpus = torch.cuda.device_count() if planned[0].job.trainer.accelerator != "cpu" else 0
     workers = min(gpus if asked == -1 and gpus else joblib.effective_n_jobs(asked), len(planned))
     return Tasks([numbered[i::workers] for i in range(workers)], statuses, max(1, cores // workers))
-
-
-log = logging.getLogger(__name__)
-
-
-def run_sweep(plan: Plan, on_progress: Progress) -> list[tuple[Job, Status]]:
-    planned = grouped_by_input(plan.planned)
-    first, last = planned[0].job, planned[-1].job
-    # One bad input is one error, not one for each job. Under Slurm, only the nodes may see it.
-    if first.data == last.data and not plan.is_on_slurm:
-        open_input(first.data, first.cache)
-    with multirun(plan) as callbacks:
-        statuses = run_batch(plan, planned, callbacks, on_progress)
-    return [(each.job, status) for each, status in zip(planned, statuses, strict=True)]
-
-
-@contextmanager
-def multirun(plan: Plan) -> Iterator[Callbacks]:
-    """What Hydra does before and after a whole sweep."""
-    if plan.is_on_slurm:
-        slurm.require_sbatch()
-    callbacks, record = callbacks_of(plan.config), plan.folder / "multirun.yaml"
-    callbacks.on_multirun_start(plan.config, config_name=plan.composer.name)
-    if not record.exists() or is_ours(record):
-        write_text(record, OmegaConf.to_yaml(plan.config))
-    yield callbacks
-    callbacks.on_multirun_end(plan.config, config_name=plan.composer.name)
-
-
-def run_batch(
-    plan: Plan, planned: Sequence[PlannedJob], callbacks: Callbacks, on_progress: Progress
-) -> list[Status]:
-    jobs = [each.job for each in planned]
-    for job in jobs:
-        announce(job)
-    if plan.launcher == "BasicLauncher":
-        statuses = []
-        for status in run_each(planned, callbacks):
-            statuses.append(status)
-            on_progress(len(statuses), len(jobs))
-        return statuses
-    with resolving(plan.config):
-        holds_gpu = plan.is_on_slurm and slurm.asks_for_gpu(plan.config.hydra.launcher)
-        may_use_gpu = holds_gpu and not slurm.foresees_idle_gpu(jobs)
-        statuses = _launch(plan, planned, on_progress)
-    if may_use_gpu:
-        pairs = zip(jobs, statuses, strict=True)
-        slurm.warn_of_idle_gpu([job for job, status in pairs if status.state == "finished"])
-    return statuses
 
 
 def _launch(plan: Plan, planned: Sequence[PlannedJob], on_progress: Progress) -> list[Status]:
@@ -210,12 +219,12 @@ def _launch(plan: Plan, planned: Sequence[PlannedJob], on_progress: Progress) ->
 
 def _call_launcher(plan: Plan, tasks: Tasks, errors: list[BaseException]) -> None:
     try:
-        loader = TaskLoader(plan.composer.loader.get_search_path(), tasks.statuses)
+        loader = _TaskLoader(plan.composer.loader.get_search_path(), tasks.statuses)
         context = HydraContext(loader, Callbacks())
         launcher = Plugins.instance().instantiate_launcher(context, tasks, plan.config)
         overrides = [[f"task={number}"] for number in range(len(tasks.batches))]
         for result in launcher.launch(overrides, initial_job_idx=0):
-            if isinstance(result._return_value, Exception):
-                errors.append(result._return_value)
+            if raised := job_error(result):
+                errors.append(raised)
     except Exception as error:
         errors.append(error)

@@ -1,20 +1,35 @@
-"""Hydra's config loader, with the few liberties that this command line takes."""
+"""Finding and loading configs."""
 
 import re
 from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
 from typing import Any
 
-from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
-from hydra._internal.defaults_list import DefaultsList
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
+from hydra.core.config_store import ConfigStore
+from hydra.plugins.config_source import ConfigLoadError
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.methods.built_in import METHODS
+from alphanet_pl.methods.registry import installed_targets
 from alphanet_pl.methods.user_methods import TARGET
-from alphanet_pl.sweeps.overrides import key_of, parsed
+from alphanet_pl.sweeps import ConfigFlags
+from alphanet_pl.sweeps.hydra_internals import (
+    ConfigLoaderImpl,
+    create_config_search_path,
+    get_overrides_dirname,
+    remove_stored_configs,
+)
+from alphanet_pl.sweeps.overrides import key_of, parse_overrides
 from alphanet_pl.system.errors import InputError
 
+PACKAGE = "alphanet_pl.conf"
+# Our config.yaml again, for a primary config that has that name itself.
+BASE = "alphanet_base"
+_PROVIDER = "alphanet_pl"
 # What conf/config.yaml chooses, for a primary config that does not build on it.
 _HYDRA_CHOICES = {
     "hydra/output": "by_settings",
@@ -25,16 +40,30 @@ _EPOCHS = "${epochs}"
 
 
 class Loader(ConfigLoaderImpl):
+    """Hydra's config loader, over the user's configs, ours, and those of installed methods.
+
+    Unlike Hydra's own, it needs no + for a new trainer.* or method.* key, and it treats
+    trainer.max_epochs and epochs as one setting.
+    """
+
+    def __init__(self, configs: ConfigFlags) -> None:
+        super().__init__(_search_path(configs))
+        # The store outlives a command, and Hydra would take an entry for a namesake file's schema.
+        remove_stored_configs("method", _PROVIDER)
+        for name in installed_targets().keys() - self.get_group_options("method"):
+            ConfigStore.instance().store(name, {"name": name}, group="method", provider=_PROVIDER)
+
     def load_configuration(
         self, config_name: str | None, overrides: list[str], *args: Any, **kwargs: Any
     ) -> DictConfig:
+        """Compose the config, with the choices that the overrides imply."""
         load, stated = super().load_configuration, {key_of(each) for each in overrides}
         if "data=files" in overrides and not self._has_defaults(config_name):
             # data.features implies that choice, which a saved config does not have.
             overrides = [each for each in overrides if each != "data=files"]
-        config = load(config_name, _opened(overrides), *args, **kwargs)
-        if implied := _implied(config, stated):
-            config = load(config_name, [*implied, *_opened(overrides)], *args, **kwargs)
+        config = load(config_name, _allow_new_keys(overrides), *args, **kwargs)
+        if implied := _implied_choices(config, stated):
+            config = load(config_name, [*implied, *_allow_new_keys(overrides)], *args, **kwargs)
         record_overrides(config, overrides)
         with open_dict(config):
             _name_own_method(config)
@@ -43,17 +72,20 @@ class Loader(ConfigLoaderImpl):
 
     def compute_defaults_list(
         self, config_name: str | None, overrides: list[str], run_mode: RunMode
-    ) -> DefaultsList:
-        return super().compute_defaults_list(config_name, _opened(overrides), run_mode)
+    ) -> Any:
+        """Return the defaults list that --info shows."""
+        return super().compute_defaults_list(config_name, _allow_new_keys(overrides), run_mode)
 
     def _has_defaults(self, config_name: str | None) -> bool:
-        primary = self.repository.load_config(config_name) if config_name else None
-        return primary is None or bool(primary.defaults_list)
+        for source in self.get_sources():
+            if config_name and source.is_config(config_name):
+                return bool(OmegaConf.select(source.load_config(config_name).config, "defaults"))
+        return True
 
 
 def record_overrides(config: DictConfig, overrides: Sequence[str]) -> None:
-    """Have the config list the job's overrides as they were typed."""
-    own = [each for each in parsed(overrides) if not each.is_hydra_override()]
+    """List a job's overrides in its config, as they were typed."""
+    own = [each for each in parse_overrides(overrides) if not each.is_hydra_override()]
     config.hydra.overrides.task = [each.input_line for each in own]
     style = config.hydra.job.config.override_dirname
     config.hydra.job.override_dirname = get_overrides_dirname(
@@ -62,17 +94,17 @@ def record_overrides(config: DictConfig, overrides: Sequence[str]) -> None:
 
 
 def unresolved(config: DictConfig, key: str) -> dict[str, Any]:
-    """A group's values as they are written, or nothing if it is not a group."""
+    """Return a group's values with their ${…} unresolved, or {} if `key` is not a group."""
     node = OmegaConf.select(config, key, throw_on_resolution_failure=False)
     return OmegaConf.to_container(node) if isinstance(node, DictConfig) else {}  # type: ignore[return-value]
 
 
-def _opened(overrides: Sequence[str]) -> list[str]:
+def _allow_new_keys(overrides: Sequence[str]) -> list[str]:
     """A Trainer and a user's method have settings that no config lists. Jobs check them."""
     return [re.sub(r"^\+*(?=(trainer|method)\.)", "++", each) for each in overrides]
 
 
-def _implied(config: DictConfig, stated: set[str]) -> list[str]:
+def _implied_choices(config: DictConfig, stated: set[str]) -> list[str]:
     choices, implied = config.hydra.runtime.choices, []
     if choices.get("hydra/output") == "default" and "hydra/output" not in stated:
         implied += [f"{k}={v}" for k, v in _HYDRA_CHOICES.items() if choices.get(k) == "default"]
@@ -100,3 +132,54 @@ def _fold_max_epochs(config: DictConfig, is_overridden: bool) -> None:
             )
         config.epochs = written
     config.trainer.max_epochs = _EPOCHS
+
+
+def _search_path(configs: ConfigFlags) -> ConfigSearchPath:
+    """As in Hydra, --config-path comes before the built-in configs and --config-dir after."""
+    ours, last = f"pkg://{PACKAGE}", SearchPathQuery(provider="schema")
+    path = create_config_search_path(
+        ours if configs.path is None else _config_path_url(configs.path)
+    )
+    if configs.path is not None:
+        path.prepend(_PROVIDER, ours, last)
+    if configs.folder is not None:
+        _require_own_names(configs.folder)
+        path.prepend("command-line", f"file://{configs.folder.absolute()}", last)
+    with resources.files(PACKAGE).joinpath("config.yaml").open(encoding="utf-8") as file:
+        ConfigStore.instance().store(BASE, OmegaConf.load(file), provider=_PROVIDER)
+    _make_optuna_maximise()
+    return path
+
+
+def _config_path_url(path: str) -> str:
+    if path.startswith("pkg://"):
+        return path
+    folder = Path(path.removeprefix("file://")).expanduser()
+    if not folder.is_dir():
+        raise InputError(
+            f"--config-path {path} is not a folder. Give a folder, and the file in it with "
+            "--config-name."
+        )
+    return f"file://{folder.absolute()}"
+
+
+def _require_own_names(folder: Path) -> None:
+    if not folder.is_dir():
+        raise InputError(f"--config-dir {folder} is not a folder. Check the path.")
+    for path in folder.rglob("*.yaml"):
+        if resources.files(PACKAGE).joinpath(*path.relative_to(folder).parts).is_file():
+            raise InputError(
+                f"{path} has a built-in config's name, so it would be ignored. Rename it, or put "
+                "your configs first with --config-path."
+            )
+
+
+def _make_optuna_maximise() -> None:
+    """Every figure here is better when higher, and one job's failure never stops a sweep."""
+    store = ConfigStore.instance()
+    try:
+        entry = store.load("hydra/sweeper/optuna.yaml")
+    except ConfigLoadError:
+        return
+    entry.node.direction, entry.node.max_failure_rate = "maximize", 1.0
+    store.store("optuna", entry.node, group="hydra/sweeper", provider=entry.provider)

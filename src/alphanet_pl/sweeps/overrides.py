@@ -1,4 +1,4 @@
-"""Command-line overrides, made ready for Hydra's parser."""
+"""Command-line overrides: preparing them for Hydra's parser, and expanding those that sweep."""
 
 import itertools
 import re
@@ -39,12 +39,16 @@ _EMPTY_OPTIONS = {"callbacks": "none", "logger": "local"}
 
 
 def key_of(override: str) -> str:
+    """Return an override's key, without a leading + or ~."""
     return override.partition("=")[0].lstrip("+~")
 
 
-def prepared(overrides: Sequence[str], *, multirun: bool) -> list[str]:
-    """Quote paths, and add what users leave out: the + of a preset, and data=files."""
-    ready = _with_one_name_for_epochs([_prepared(each, multirun) for each in overrides])
+def prepare_overrides(overrides: Sequence[str], *, multirun: bool) -> list[str]:
+    """Rewrite overrides as Hydra needs them.
+
+    Paths are quoted, and what users leave out is added: the + of a preset, and data=files.
+    """
+    ready = _with_one_name_for_epochs([_prepare(each, multirun) for each in overrides])
     values = {key_of(each): each.partition("=")[2] for each in ready}
     implied = ["data=files"] if "data.features" in values and "data" not in values else []
     return [*implied, *_parts_left_out(values), *ready]
@@ -62,7 +66,7 @@ def _parts_left_out(values: dict[str, str]) -> list[str]:
     ]
 
 
-def _prepared(override: str, multirun: bool) -> str:
+def _prepare(override: str, multirun: bool) -> str:
     key, equals, value = override.partition("=")
     if override.startswith("~"):
         return override
@@ -82,7 +86,7 @@ def _prepared(override: str, multirun: bool) -> str:
     is_list = name == "data.features_key" and re.fullmatch(r"\[.*\]", value)
     if name in _INPUT_PATHS | _TEXTS and value[:1] not in "'\"" and not is_list:
         is_sweep = multirun and key in _INPUT_PATHS and not Path(value).expanduser().exists()
-        return f"{key}={','.join(map(quoted, value.split(',') if is_sweep else [value]))}"
+        return f"{key}={','.join(map(_quote, value.split(',') if is_sweep else [value]))}"
     if re.fullmatch(r"[\w.+,-]+", value):
         return f"{key}={','.join('null' if v == 'None' else v for v in value.split(','))}"
     return override
@@ -98,16 +102,17 @@ def _with_one_name_for_epochs(overrides: Sequence[str]) -> list[str]:
     return [re.sub(r"^\+*trainer\.max_epochs=", "epochs=", override) for override in overrides]
 
 
-def quoted(text: str) -> str:
+def _quote(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def parsed(overrides: Sequence[str]) -> list[Override]:
-    return [_parsed(override) for override in overrides]
+def parse_overrides(overrides: Sequence[str]) -> list[Override]:
+    """Parse overrides with Hydra's grammar."""
+    return [_parse(override) for override in overrides]
 
 
 @lru_cache(maxsize=1024)
-def _parsed(override: str) -> Override:
+def _parse(override: str) -> Override:
     try:
         return OverridesParser.create().parse_overrides([override])[0]
     except HydraException as error:
@@ -117,14 +122,17 @@ def _parsed(override: str) -> Override:
         ) from error
 
 
-def expanded(overrides: Sequence[str]) -> tuple[list[list[str]], set[str]]:
-    """Each job's overrides, and the keys that are swept."""
+def expand_grid(overrides: Sequence[str]) -> tuple[list[list[str]], set[str]]:
+    """Return the overrides of each job in a grid, and the keys that are swept."""
     axes, swept = _axes(overrides, _listed_values)
     return [list(job) for job in itertools.product(*axes)], swept
 
 
-def probes(overrides: Sequence[str]) -> tuple[list[list[str]], set[str]]:
-    """The same for a few jobs that try each choice, and each range's ends, of a search space."""
+def probe_search_space(overrides: Sequence[str]) -> tuple[list[list[str]], set[str]]:
+    """Return a few jobs' overrides that check a search space, and the keys that are swept.
+
+    Between them, the jobs try each choice and both ends of each range.
+    """
     axes, swept = _axes(overrides, _outer_values)
     first = [axis[0] for axis in axes]
     others = ((place, value) for place, axis in enumerate(axes) for value in axis[1:])
@@ -136,7 +144,7 @@ def _axes(
 ) -> tuple[list[list[str]], set[str]]:
     """A later override replaces an earlier one of the same key."""
     axes: dict[str, list[str]] = {}
-    for override in parsed(overrides):
+    for override in parse_overrides(overrides):
         key = override.get_key_element()
         is_sweep = override.is_sweep_override()
         axes[key] = (

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.plugins.launcher import Launcher
@@ -18,16 +17,12 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from alphanet_pl.runs.folder import METRICS, Run
 from alphanet_pl.runs.job import Progress, open_input
 from alphanet_pl.sweeps.composition import resolving
-from alphanet_pl.sweeps.launching import Status, grouped_by_input, multirun, run_batch, run_each
-from alphanet_pl.sweeps.overrides import key_of, parsed, prepared
-from alphanet_pl.sweeps.plan import (
-    OptimizedMetric,
-    Plan,
-    PlannedJob,
-    SweepPlanner,
-    distinct,
-    literal,
-)
+from alphanet_pl.sweeps.hydra_internals import Callbacks
+from alphanet_pl.sweeps.job_configs import PlannedJob, SweepJobFactory, drop_duplicates, escape_path
+from alphanet_pl.sweeps.launching import Status, group_by_input, multirun, run_batch, run_each
+from alphanet_pl.sweeps.optimized_metric import OptimizedMetric
+from alphanet_pl.sweeps.overrides import key_of, parse_overrides, prepare_overrides
+from alphanet_pl.sweeps.plan import Plan
 from alphanet_pl.system.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -35,11 +30,18 @@ log = logging.getLogger(__name__)
 # Hydra instantiates a plugin only from this namespace. A real module there would be imported by
 # every other Hydra program too.
 _PLUGIN_MODULE = "hydra_plugins.alphanet_pl"
+_NO_STORAGE = (
+    " Optuna 2's databases do not work with SQLAlchemy 2. Leave hydra.sweeper.storage out: a "
+    "search resumes from its folder."
+)
 
 
 @dataclass(frozen=True)
 class Trial:
-    """`overrides` are those that the sweeper chose. Impossible ones get no folder."""
+    """One setting that the sweeper proposed, and its values of the optimised metrics.
+
+    `overrides` are those that the sweeper chose. Impossible ones get no folder.
+    """
 
     number: int
     overrides: Sequence[str]
@@ -48,111 +50,13 @@ class Trial:
     figures: Sequence[float] = ()
 
 
-@dataclass
-class Trials:
-    """Stands in for the task function, and keeps every trial."""
-
-    plan: Plan
-    callbacks: Callbacks
-    on_progress: Progress
-    done: list[Trial] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        self._planner = SweepPlanner(self.plan.composer, self.plan.config, self.plan.folder)
-        stated = parsed(self.plan.overrides)
-        self._fixed = [str(each.input_line) for each in stated if not each.is_sweep_override()]
-
-    def __call__(self, batch: Sequence[Sequence[str]]) -> list[JobReturn]:
-        trials, planned = [], {}
-        fixed = {key_of(each) for each in self._fixed}
-        for number, overrides in enumerate(batch, len(self.done)):
-            chosen = [each for each in overrides if key_of(each) not in fixed]
-            trials.append(Trial(number, chosen, Status("failed")))
-            try:
-                planned[number] = self._planned(chosen, number)
-            except InputError as error:
-                trials[-1] = replace(trials[-1], status=Status("failed", str(error)))
-        statuses = self._run(distinct(planned.values()))
-        for trial in trials:
-            if trial.number in planned:
-                folder = planned[trial.number].job.folder
-                trial = self._measured(replace(trial, status=statuses[folder], folder=folder))
-            self.done.append(trial)
-        self.on_progress(len(self.done), self._total)
-        return [_job_return(trial) for trial in self.done[len(self.done) - len(batch) :]]
-
-    @property
-    def _total(self) -> int:
-        return max(self.plan.config.hydra.sweeper.get("n_trials") or 0, len(self.done))
-
-    def _planned(self, chosen: Sequence[str], number: int) -> PlannedJob:
-        overrides = prepared([*chosen, *self._fixed], multirun=False)
-        swept = {each.partition("=")[0] for each in overrides if each not in self._fixed}
-        return self._planner(overrides, swept, number)
-
-    def _run(self, planned: Sequence[PlannedJob]) -> dict[Path, Status]:
-        # A resumed search replays its batches, which should not each wait in a cluster's queue.
-        old = [each for each in planned if (each.job.folder / METRICS).exists()]
-        pairs = zip(old, run_each(old, self.callbacks), strict=True)
-        statuses = {each.job.folder: status for each, status in pairs if status.state == "skipped"}
-        if new := grouped_by_input([each for each in planned if each.job.folder not in statuses]):
-            results = run_batch(self.plan, new, self.callbacks, self._show_progress)
-            statuses |= {each.job.folder: result for each, result in zip(new, results, strict=True)}
-        return statuses
-
-    def _show_progress(self, done: int, total: int) -> None:
-        self.on_progress(len(self.done) + done, self._total)
-
-    def _measured(self, trial: Trial) -> Trial:
-        if trial.folder is None or trial.status.state == "failed":
-            return trial
-        run = Run.open(trial.folder)
-        if run.metrics.get("val_use") == "fitted" and not run.metrics.get("held_out"):
-            log.warning(
-                f"{run.metrics['method']} has no held-out figures. If it learns from validation "
-                "samples, this search favours the settings that overfit them."
-            )
-        return replace(trial, figures=[aim.figure(run) for aim in self.plan.optimized_metrics])
-
-
-def _job_return(trial: Trial) -> JobReturn:
-    result = JobReturn(overrides=trial.overrides, working_dir=str(trial.folder))
-    if trial.figures:
-        result.status = JobStatus.COMPLETED
-        result.return_value = trial.figures if len(trial.figures) > 1 else trial.figures[0]
-    else:
-        result.status, result.return_value = JobStatus.FAILED, InputError(trial.status.message)
-    return result
-
-
-class TrialLauncher(Launcher):
-    __module__ = _PLUGIN_MODULE
-
-    def setup(self, *, task_function: Any, **_: Any) -> None:
-        self._trials: Trials = task_function
-
-    def launch(
-        self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int
-    ) -> Sequence[JobReturn]:
-        return self._trials(job_overrides)
-
-
-def register_launcher() -> str:
-    """Returns its _target_."""
-    sys.modules[_PLUGIN_MODULE] = sys.modules[__name__]
-    Plugins.instance().register(TrialLauncher)
-    return f"{_PLUGIN_MODULE}.{TrialLauncher.__name__}"
-
-
-_NO_STORAGE = (
-    " Optuna 2's databases do not work with SQLAlchemy 2. Leave hydra.sweeper.storage out: a "
-    "search resumes from its folder."
-)
-
-
 @dataclass(frozen=True)
 class Search:
-    """`signs` is 1 for an aim that is maximised. `stop` is why the sweeper gave up, if it did."""
+    """The outcome of a search.
+
+    `signs` has 1 for each metric that is maximised and -1 for one that is minimised. `stop` is why
+    the sweeper gave up, if it did.
+    """
 
     optimized_metrics: Sequence[OptimizedMetric]
     signs: Sequence[int]
@@ -160,12 +64,12 @@ class Search:
     stop: str | None
 
     def ranked(self) -> list[Trial]:
-        """The best first, and of trials that are one job, the earliest only."""
+        """Return the trials, best first. Of those that are one job, only the earliest is kept."""
         first = {trial.folder: trial for trial in reversed(self.trials) if trial.figures}
         return sorted(first.values(), key=lambda t: ([-x for x in self._gains(t)], t.number))
 
     def best(self) -> list[Trial]:
-        """One trial or, with several aims, each one that no other matches in all of them."""
+        """Return the best trial or, with several metrics, the Pareto front."""
         front: list[Trial] = []
         for trial in self.ranked():
             pairs = (zip(self._gains(each), self._gains(trial), strict=True) for each in front)
@@ -178,11 +82,12 @@ class Search:
 
 
 def run_search(plan: Plan, on_progress: Progress) -> Search:
-    config, stop = _sweepers_config(plan), None
-    signs = _directed(config.hydra.sweeper, plan)
+    """Let the plan's sweeper propose trials, and run them through the plan's launcher."""
+    config, stop = _sweeper_config(plan), None
+    signs = _set_directions(config.hydra.sweeper, plan)
     _require_measurable(plan)
     with multirun(plan) as callbacks, resolving(config):
-        trials = Trials(plan, callbacks, on_progress)
+        trials = _TrialRunner(plan, callbacks, on_progress)
         context = HydraContext(plan.composer.loader, callbacks)
         arguments = [each for each in config.hydra.overrides.task if not each.startswith("~")]
         try:
@@ -204,18 +109,118 @@ def run_search(plan: Plan, on_progress: Progress) -> Search:
     return Search(plan.optimized_metrics, signs, trials.done, stop)
 
 
-def _sweepers_config(plan: Plan) -> DictConfig:
+@dataclass
+class _TrialRunner:
+    """Stands in for the task function, and keeps every trial."""
+
+    plan: Plan
+    callbacks: Callbacks
+    on_progress: Progress
+    done: list[Trial] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._make_job = SweepJobFactory(self.plan.composer, self.plan.config, self.plan.folder)
+        stated = parse_overrides(self.plan.overrides)
+        self._fixed = [str(each.input_line) for each in stated if not each.is_sweep_override()]
+
+    def __call__(self, batch: Sequence[Sequence[str]]) -> list[JobReturn]:
+        trials, planned = [], {}
+        fixed = {key_of(each) for each in self._fixed}
+        for number, overrides in enumerate(batch, len(self.done)):
+            chosen = [each for each in overrides if key_of(each) not in fixed]
+            trials.append(Trial(number, chosen, Status("failed")))
+            try:
+                planned[number] = self._planned(chosen, number)
+            except InputError as error:
+                trials[-1] = replace(trials[-1], status=Status("failed", str(error)))
+        statuses = self._run(drop_duplicates(planned.values()))
+        for trial in trials:
+            if trial.number in planned:
+                folder = planned[trial.number].job.folder
+                trial = self._measured(replace(trial, status=statuses[folder], folder=folder))
+            self.done.append(trial)
+        self.on_progress(len(self.done), self._total)
+        return [_job_return(trial) for trial in self.done[len(self.done) - len(batch) :]]
+
+    @property
+    def _total(self) -> int:
+        return max(self.plan.config.hydra.sweeper.get("n_trials") or 0, len(self.done))
+
+    def _planned(self, chosen: Sequence[str], number: int) -> PlannedJob:
+        overrides = prepare_overrides([*chosen, *self._fixed], multirun=False)
+        swept = {each.partition("=")[0] for each in overrides if each not in self._fixed}
+        return self._make_job(overrides, swept, number)
+
+    def _run(self, planned: Sequence[PlannedJob]) -> dict[Path, Status]:
+        # A resumed search replays its batches, which should not each wait in a cluster's queue.
+        old = [each for each in planned if (each.job.folder / METRICS).exists()]
+        pairs = zip(old, run_each(old, self.callbacks), strict=True)
+        statuses = {each.job.folder: status for each, status in pairs if status.state == "skipped"}
+        if new := group_by_input([each for each in planned if each.job.folder not in statuses]):
+            results = run_batch(self.plan, new, self.callbacks, self._show_progress)
+            statuses |= {each.job.folder: result for each, result in zip(new, results, strict=True)}
+        return statuses
+
+    def _show_progress(self, done: int, total: int) -> None:
+        self.on_progress(len(self.done) + done, self._total)
+
+    def _measured(self, trial: Trial) -> Trial:
+        if trial.folder is None or trial.status.state == "failed":
+            return trial
+        run = Run.open(trial.folder)
+        if run.metrics.get("val_use") == "fitted" and not run.metrics.get("held_out"):
+            log.warning(
+                f"{run.metrics['method']} has no held-out figures. If it learns from validation "
+                "samples, this search favours the settings that overfit them."
+            )
+        return replace(trial, figures=[metric.read(run) for metric in self.plan.optimized_metrics])
+
+
+def _job_return(trial: Trial) -> JobReturn:
+    result = JobReturn(overrides=trial.overrides, working_dir=str(trial.folder))
+    if trial.figures:
+        result.status = JobStatus.COMPLETED
+        result.return_value = trial.figures if len(trial.figures) > 1 else trial.figures[0]
+    else:
+        result.status, result.return_value = JobStatus.FAILED, InputError(trial.status.message)
+    return result
+
+
+class TrialLauncher(Launcher):
+    """The launcher that a sweeper is given. It hands each batch of trials back to us."""
+
+    __module__ = _PLUGIN_MODULE
+
+    def setup(self, *, task_function: Any, **_: Any) -> None:
+        """Keep the function that runs trials."""
+        self._trials: _TrialRunner = task_function
+
+    def launch(
+        self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int
+    ) -> Sequence[JobReturn]:
+        """Run one batch of trials."""
+        return self._trials(job_overrides)
+
+
+def _register_launcher() -> str:
+    """Register TrialLauncher as a plugin, and return its _target_."""
+    sys.modules[_PLUGIN_MODULE] = sys.modules[__name__]
+    Plugins.instance().register(TrialLauncher)
+    return f"{_PLUGIN_MODULE}.{TrialLauncher.__name__}"
+
+
+def _sweeper_config(plan: Plan) -> DictConfig:
     config = copy.deepcopy(plan.config)
     OmegaConf.set_readonly(config.hydra, False)
     with open_dict(config):
-        config.hydra.sweep.dir = literal(plan.folder)
+        config.hydra.sweep.dir = escape_path(plan.folder)
         config.hydra.launcher = None
-        config.hydra.launcher = {"_target_": register_launcher()}
+        config.hydra.launcher = {"_target_": _register_launcher()}
     return config
 
 
-def _directed(sweeper: DictConfig, plan: Plan) -> list[int]:
-    """Complete Optuna's settings, and return the sign of each aim."""
+def _set_directions(sweeper: DictConfig, plan: Plan) -> list[int]:
+    """Complete Optuna's settings, and return the sign of each metric."""
     if plan.sweeper != "OptunaSweeper":
         log.warning(f"Higher figures are better. Make sure that {plan.sweeper} maximises.")
         return [1] * len(plan.optimized_metrics)
@@ -250,5 +255,5 @@ def _require_measurable(plan: Plan) -> None:
             if plan.is_on_slurm:
                 continue
             raise
-        for aim in plan.optimized_metrics:
-            aim.require_measurable(bundle)
+        for metric in plan.optimized_metrics:
+            metric.require_measurable(bundle)

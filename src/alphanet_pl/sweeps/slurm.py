@@ -20,7 +20,7 @@ _MEND = "or leave the GPU to others with hydra/launcher=slurm."
 
 
 class SlurmQueue:
-    """Follows the job arrays that appear in submitit's folder from now on."""
+    """The job arrays that appear in submitit's folder from now on."""
 
     def __init__(self, launcher: DictConfig) -> None:
         self.logs = Path(str(launcher.submitit_folder).partition("%")[0])
@@ -31,9 +31,11 @@ class SlurmQueue:
         return {path.name.split("_")[0] for path in self.logs.rglob("*_submitted.pkl")}
 
     def submitted(self) -> list[str]:
+        """Return the ids of the new arrays."""
         return sorted(self._arrays() - self._earlier)
 
     def has_drained(self) -> bool:
+        """Tell whether they have all left the queue. Slurm is asked every ten seconds at most."""
         if time.monotonic() - self._asked_at < _POLL_SECONDS:
             return False
         self._asked_at, arrays = time.monotonic(), self.submitted()
@@ -45,11 +47,13 @@ class SlurmQueue:
 
 
 def require_sbatch() -> None:
+    """Refuse a machine from which nothing can be submitted."""
     if not shutil.which("sbatch"):
         raise InputError("sbatch is not on the PATH. Launch from a Slurm cluster's login node.")
 
 
 def asks_for_gpu(launcher: DictConfig) -> bool:
+    """Tell whether the launcher's settings reserve a GPU for each task."""
     options = {**launcher, **(launcher.get("additional_parameters") or {})}
     counted = any(value for key, value in options.items() if str(key).startswith("gpus"))
     return counted or any(
@@ -58,8 +62,11 @@ def asks_for_gpu(launcher: DictConfig) -> bool:
     )
 
 
-def foresees_idle_gpu(jobs: Sequence[Job]) -> bool:
-    """Warn before submitting. A login node has no GPU, so only PyTorch's build can tell."""
+def warn_if_gpu_unusable(jobs: Sequence[Job]) -> bool:
+    """Warn, before submitting, if the jobs cannot use a GPU. Returns whether it warned.
+
+    A login node has no GPU, so only PyTorch's build and the settings can tell.
+    """
     if not (torch.version.cuda or torch.version.hip):
         cause = f"PyTorch {torch.__version__} is built for the CPU only. Install a build with CUDA"
     elif all(job.trainer.accelerator == "cpu" for job in jobs):
@@ -70,7 +77,8 @@ def foresees_idle_gpu(jobs: Sequence[Job]) -> bool:
     return True
 
 
-def warn_of_idle_gpu(finished: Sequence[Job]) -> None:
+def warn_if_gpu_unused(finished: Sequence[Job]) -> None:
+    """Warn if finished jobs, whose tasks held a GPU, ran on the CPU."""
     if any(Run.open(job.folder).metrics.get("device") == "cpu" for job in finished):
         log.warning(
             "Slurm tasks held a GPU, but jobs ran on the CPU. Check the nodes' CUDA driver with "

@@ -1,0 +1,235 @@
+"""From a composed config to a checked job, with the folder that it gets in a sweep."""
+
+import copy
+import difflib
+import json
+import logging
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import xxhash
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf, open_dict
+
+from alphanet_pl.methods.built_in import METHODS
+from alphanet_pl.methods.registry import SHARED_KEYS, configured_class
+from alphanet_pl.runs.job_settings import Choices, Job, PathSettings
+from alphanet_pl.sweeps.composition import Composer, resolving
+from alphanet_pl.sweeps.loader import BASE, record_overrides, unresolved
+from alphanet_pl.sweeps.overrides import key_of, parse_overrides
+from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.settings import unknown_key
+
+log = logging.getLogger(__name__)
+
+_GROUPS = ("data", "method", "trainer", "callbacks", "logger", "paths")
+_TOP_LEVEL = (*sorted(SHARED_KEYS), *Choices.model_fields, "jobs_per_task", "optimized_metric")
+_IN_FOLDER_NAME = ("k", "rho", "metric", "objective", "budget", "base_budget", "seed")
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedJob:
+    """A job together with its Hydra config.
+
+    The config is kept as `changes` to one that many jobs share. In a sweep, `name` stands for the
+    settings: jobs with the same name are the same job.
+    """
+
+    job: Job
+    overrides: Sequence[str]
+    shared: DictConfig
+    changes: Mapping[str, Any]
+    name: str = ""
+
+    def config(self) -> DictConfig:
+        """Build this job's own copy of the config."""
+        config = copy.deepcopy(self.shared)
+        record_overrides(config, self.overrides)
+        _change(config, self.changes)
+        return config
+
+
+def plan_single_job(config: DictConfig, overrides: Sequence[str], folder: Path) -> PlannedJob:
+    """Check the config of a run that is no part of a sweep, and return its job."""
+    config.hydra.mode = RunMode.RUN
+    config.hydra.runtime.output_dir = escape_path(folder)
+    with resolving(config):
+        _check(config, {key_of(each) for each in overrides})
+        return PlannedJob(Job.from_values(_job_values(config), folder), overrides, config, {})
+
+
+class SweepJobFactory:
+    """Makes the jobs of a sweep from their overrides.
+
+    Composing takes a tenth of a second, so jobs that differ only in top-level keys share a config.
+    """
+
+    def __init__(self, composer: Composer, master: DictConfig, folder: Path) -> None:
+        self._composer, self._master, self._folder = composer, master, folder
+        self._shared = cache(self._compose)
+        self._value_of = cache(lambda override: parse_overrides([override])[0].value())
+
+    def __call__(self, overrides: Sequence[str], swept: Collection[str], number: int) -> PlannedJob:
+        """Make job `number`, whose overrides of the keys in `swept` are its own."""
+        by_key = {override.partition("=")[0]: override for override in overrides}
+        direct = tuple(key for key in by_key if key in swept and key in _TOP_LEVEL)
+        fixed = tuple(override for key, override in by_key.items() if key not in direct)
+        config, refers_to_folder = self._shared(fixed, direct)
+        varied = ",".join(sorted(by_key[key] for key in by_key if key in swept))
+        changes = {key: self._value_of(by_key[key]) for key in direct} | {
+            "hydra.job.num": number,
+            "hydra.job.id": str(number),
+            "hydra.job.override_dirname": _sanitise(varied)[:200],
+            # The folder is named after the settings, so these cannot know it yet.
+            "hydra.runtime.output_dir": ".",
+        }
+        with resolving(config):
+            _change(config, changes)
+            job = Job.from_values(_job_values(config), self._folder)
+            name = _folder_name(job)
+            job = replace(job, folder=self._folder / (_own_subfolder(config) or name))
+            changes["hydra.runtime.output_dir"] = escape_path(job.folder)
+            if refers_to_folder:
+                _change(config, changes)
+                job = Job.from_values(_job_values(config), job.folder)
+        return PlannedJob(job, overrides, config, changes, name)
+
+    def _compose(self, fixed: tuple[str, ...], direct: tuple[str, ...]) -> tuple[DictConfig, bool]:
+        config = self._composer(fixed)
+        config.hydra.mode = RunMode.MULTIRUN
+        # ${now:…} is then the same in every job.
+        OmegaConf.copy_cache(self._master, config)
+        with resolving(config):
+            _check(config, {*map(key_of, fixed), *direct})
+        return config, "output_dir" in _references(config)
+
+
+def drop_duplicates(planned: Iterable[PlannedJob]) -> list[PlannedJob]:
+    """Keep one job for each folder, and refuse different jobs that share one."""
+    by_folder: dict[Path, PlannedJob] = {}
+    for each in planned:
+        if by_folder.setdefault(each.job.folder, each).name != each.name:
+            raise InputError("hydra.sweep.subdir gives several jobs one folder. Leave it out.")
+    return list(by_folder.values())
+
+
+def escape_path(folder: Path) -> str:
+    """Return the absolute path, written so that a config reads no ${…} in it."""
+    return str(folder.absolute()).replace("${", "\\${")
+
+
+def require_all_keys(config: DictConfig) -> None:
+    """Refuse a config that lacks one of the top-level keys or groups."""
+    written: Any = OmegaConf.to_container(config)
+    for key in (*_GROUPS, *_TOP_LEVEL):
+        if key not in written or (key in _GROUPS and not isinstance(written[key], dict | str)):
+            mend = "Give it a value instead."
+            if config.hydra.job.config_name != "config" or len({*_TOP_LEVEL} - {*written}) > 1:
+                mend = f"A config of your own begins with `defaults: [{BASE}, _self_]`."
+            raise InputError(f"{key} cannot be removed or emptied. {mend}")
+
+
+def _folder_name(job: Job) -> str:
+    """A name that depends on the job's settings alone, and not on its place in the sweep."""
+    settings = job.description["settings"]
+    words = [job.data_description["name"][:40], job.method.name]
+    words += [_word(key, settings[key]) for key in _IN_FOLDER_NAME if settings.get(key) is not None]
+    # Defaults stay out, so that a setting added in a later version renames no folder.
+    parts = (job.method, job.choices)
+    changed = [each.model_dump(mode="json", exclude_defaults=True) for each in parts]
+    fields = {key for each in parts for key in type(each).model_fields}
+    if others := {key: value for key, value in settings.items() if key not in fields}:
+        changed.append(others)
+    stated = json.dumps([changed, job.data_description], sort_keys=True)
+    return f"{_sanitise('-'.join(words))[:200]}-{xxhash.xxh32_hexdigest(stated.encode())}"
+
+
+def _sanitise(text: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_.,=+-]", "_", text).lstrip(".")
+
+
+def _word(key: str, value: object) -> str:
+    return f"{key}{value:.10g}" if isinstance(value, int | float) else str(value)[:20]
+
+
+def _own_subfolder(config: DictConfig) -> str | None:
+    """The job's folder by the user's hydra.sweep.subdir, if there is one."""
+    if not unresolved(config, "hydra.sweep")["subdir"]:
+        return None
+    subfolder = Path(str(config.hydra.sweep.subdir))
+    if subfolder.is_absolute() or ".." in subfolder.parts:
+        raise InputError(
+            f"hydra.sweep.subdir={subfolder} leaves the sweep's folder. Keep it inside."
+        )
+    return str(subfolder)
+
+
+def _change(config: DictConfig, changes: Mapping[str, Any]) -> None:
+    for key, value in changes.items():
+        OmegaConf.update(config, key, value, merge=False)
+
+
+def _check(config: DictConfig, stated: Collection[str]) -> None:
+    require_all_keys(config)
+    _check_own_keys(config, stated)
+    _pass_stated_keys_to_own_method(config, stated)
+
+
+def _references(config: DictConfig) -> str:
+    """Every value that has a ${…} in it."""
+    return "\n".join(text for text in _texts(OmegaConf.to_container(config)) if "${" in text)
+
+
+def _check_own_keys(config: DictConfig, stated: Collection[str]) -> None:
+    """A key that we do not know is the user's if something refers to it, and else likely a slip."""
+    known = [*_TOP_LEVEL, *_GROUPS, *(f"paths.{key}" for key in PathSettings.model_fields)]
+    present = [*map(str, config), *(f"paths.{key}" for key in unresolved(config, "paths"))]
+    for key in (key for key in present if key not in (*known, "hydra")):
+        last = re.escape(key.rpartition(".")[2])
+        if re.search(rf"\$\{{(?:[^}}]*[.:,\s])?{last}[\s.,\[}}]", _references(config)):
+            continue
+        is_stated = any(each == key or each.startswith(f"{key}.") for each in stated)
+        if is_stated or difflib.get_close_matches(key, known, n=1, cutoff=0.75):
+            raise InputError(unknown_key(key, known))
+        log.warning(f"{key} in your config is no setting, and nothing refers to it.")
+
+
+def _pass_stated_keys_to_own_method(config: DictConfig, stated: Collection[str]) -> None:
+    """A stated k=5 reaches a user's method, though the same value as a mere default does not."""
+    method = unresolved(config, "method")
+    shared = SHARED_KEYS & {*stated} - {*method}
+    if shared and method.get("name") not in METHODS:
+        names: dict[str, Any] = {
+            key: config.method[key] for key in ("name", "_target_") if key in method
+        }
+        with open_dict(config):
+            for key in shared & {*configured_class(names).model_fields}:
+                config.method[key] = f"${{{key}}}"
+
+
+def _job_values(config: DictConfig) -> dict[str, Any]:
+    values = {key: _resolved(config[key]) for key in (*_GROUPS, *_TOP_LEVEL) if key != "paths"}
+    for key in _GROUPS:
+        if not isinstance(config[key], DictConfig):
+            raise InputError(f"{key}={config[key]} is not possible: it is a group of settings.")
+    values["trainer"].pop("max_epochs", None)
+    paths = (key for key in config.paths if key in PathSettings.model_fields)
+    return values | {"paths": {key: _resolved(config.paths[key]) for key in paths}}
+
+
+def _resolved(value: Any) -> Any:
+    if OmegaConf.is_config(value):
+        return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+    return value
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _texts(each)

@@ -1,0 +1,73 @@
+"""The validation metrics that a search optimises, as `optimized_metric` names them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from alphanet_pl.bundle.bundle import Bundle
+from alphanet_pl.bundle.splits import SPLITS
+from alphanet_pl.evaluation.accuracy import MEASURES
+from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, MEASURE_OF, Objective
+from alphanet_pl.runs.folder import Run
+from alphanet_pl.system.errors import InputError, listed
+
+
+@dataclass(frozen=True)
+class OptimizedMetric:
+    """One measure on one split of the classes, such as val/top1/few."""
+
+    measure: str
+    split: str
+
+    def __str__(self) -> str:
+        return f"val/{self.measure}/{self.split}"
+
+    def read(self, run: Run) -> float:
+        """Return the metric's value in a finished run, held out if the run has such figures."""
+        found = run.validation.get(self.measure, {}).get(self.split)
+        if found is None:
+            raise InputError(f"{run.folder} has no {self}. Choose another optimized_metric.")
+        return found
+
+    def require_measurable(self, bundle: Bundle) -> None:
+        """Refuse a bundle whose validation data cannot give this metric honestly."""
+        if bundle.val is None:
+            raise InputError(
+                f"A search for {self} needs validation data, and there is none. Provide some, or "
+                "move a part of the test set to validation with data.val_from_test=0.2."
+            )
+        if bundle.test is not None and bundle.val.digest == bundle.test.digest:
+            raise InputError(
+                f"{bundle.val.features.source} is the test data too, and a search never tunes on "
+                "that. Give other validation data, or use data.use_val=false "
+                "data.val_from_test=0.2."
+            )
+        if not bundle.splits.masks[self.split][bundle.val.labels].any():
+            raise InputError(
+                f"{self} cannot be measured: {bundle.val.features.source} has no sample of a "
+                f"{self.split} class. Choose another optimized_metric."
+            )
+
+
+def parse_optimized_metrics(stated: object, objective: Objective | None) -> list[OptimizedMetric]:
+    """Read `optimized_metric`: null for the objective, one metric, or a list of them."""
+    if stated is None:
+        return [OptimizedMetric(MEASURE_OF[objective or DEFAULT_OBJECTIVE], "overall")]
+    is_list = isinstance(stated, Sequence) and not isinstance(stated, str) and len(stated) > 0
+    return [_parse(str(each)) for each in (stated if is_list else [stated])]  # type: ignore[attr-defined]
+
+
+def _parse(text: str) -> OptimizedMetric:
+    if "test" in text.lower():
+        raise InputError(
+            f"optimized_metric={text} is refused: settings chosen on test data make the test "
+            "figures optimistic. Use a validation figure, such as val/top1/few."
+        )
+    words = [MEASURE_OF.get(w, w) for w in re.split("[./]", text) if w not in ("result", "val")]
+    measures, splits = ([w for w in words if w in kind] for kind in (MEASURES, SPLITS))
+    if not words or len(measures) > 1 or len(splits) > 1 or len(words) > len(measures + splits):
+        raise InputError(
+            f"optimized_metric={text} is not a metric. Write val/MEASURE/SPLIT, with a measure "
+            f"from {listed(MEASURES)} and a split from {listed(SPLITS)}."
+        )
+    return OptimizedMetric(next(iter(measures), "top1"), next(iter(splits), "overall"))
