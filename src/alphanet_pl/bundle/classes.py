@@ -12,7 +12,6 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.samples import without_single_axes
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Option, listed
 
@@ -120,42 +119,3 @@ def label_from_text(text: str) -> Label:
 def normalised(text: str) -> str:
     """Text in Unicode's composed form, so that equal words compare equal."""
     return unicodedata.normalize("NFC", text)
-
-
-def plain_labels(labels: Array, source: str) -> Array:
-    """One whole number or one string a sample."""
-    labels = without_single_axes(labels, 1)
-    if labels.ndim != 1 or len(labels) == 0:
-        raise InputError(
-            f"{source}: the labels have shape {labels.shape}. Give one label a sample "
-            "(of one-hot rows, their argmax)."
-        )
-    if labels.dtype.hasobject:
-        is_text = isinstance(labels[0], str)
-        for row, value in enumerate(labels):
-            if not isinstance(value, str if is_text else int | float | np.number | np.bool_):
-                shown = (
-                    value if value is None or isinstance(value, str | float | int) else "an object"
-                )
-                raise InputError(
-                    f"{source}: the label in row {row} is {shown}. "
-                    "Give strings only or whole numbers only."
-                )
-        labels = np.array(labels.tolist())
-    if labels.dtype.kind == "S":
-        labels = np.char.decode(labels, "utf-8", "replace")
-    if labels.dtype.kind == "U":
-        native = np.ascontiguousarray(labels, labels.dtype.newbyteorder("="))
-        if native.view(np.uint32).max(initial=0) > 0x10FFFF:
-            raise InputError(f"{source}: the labels are not valid text. Save the file again.")
-        return native
-    if labels.dtype.kind not in "iubf":
-        raise InputError(f"{source}: labels of type {labels.dtype} cannot be read. Use integers.")
-    with np.errstate(invalid="ignore"):
-        whole = labels.astype(np.int64)
-        wrong = np.flatnonzero(whole != labels)
-    if len(wrong):
-        raise InputError(
-            f"{source}: the label in row {wrong[0]} is {labels[wrong[0]]}. Use whole numbers."
-        )
-    return whole

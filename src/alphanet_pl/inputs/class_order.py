@@ -64,7 +64,7 @@ def _heads_labels(given: Given) -> ClassList | None:
         return None
     if head.labels is not None:
         return ClassList(head.labels, head.source)
-    first = next(iter(given.parts.values()))
+    first = next(iter(given.parts.values()), ())
     if head.names and any(isinstance(label, str) for label in label_counts(first)):
         return ClassList(head.names, head.source)
     return None
