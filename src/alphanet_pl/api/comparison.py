@@ -30,7 +30,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """What `compare` found. `corrections` has each method's, and the baseline unchanged."""
+    """What `compare` found. Printing it shows the ranking, the recommendation and any warnings.
+
+    Attributes:
+        table: a DataFrame with a row for each candidate, the best held-out score first.
+        recommended: the name of the candidate to use, which may be "baseline".
+        corrections: each candidate's `Correction`. The baseline's is the head as it was.
+        left_out: why each method that could not run did not.
+    """
 
     table: "pd.DataFrame"
     recommended: str | None
@@ -40,7 +47,7 @@ class Comparison:
 
     @property
     def correction(self) -> Correction:
-        """The recommended one."""
+        """The recommended candidate's `Correction`."""
         return self.corrections[self.recommended or BASELINE]
 
     def __repr__(self) -> str:
@@ -73,8 +80,31 @@ def compare(
 ) -> Comparison:
     """Run every method, and rank them and the baseline by the objective on held-out samples.
 
-    The arguments are those of `correct`. `method` is the one that `settings` are for, and may be
-    your own. Without `val`, training samples are held out.
+    Test data chooses nothing. The arguments that are not listed are those of `correct`.
+
+    Args:
+        val: the samples that are held out, a third at a time. Without them, training samples are.
+        method: the one that `settings` are for. It may be your own, which then joins the others.
+
+    Returns:
+        A comparison with `table`, `recommended` (a name), `correction` (that method's),
+        `corrections` (each by name) and `left_out` (why a method could not run).
+
+    Raises:
+        InputError: with what is wrong and how to mend it.
+
+    Example:
+        >>> import numpy as np
+        >>> from alphanet_pl import compare
+        >>> generator = np.random.default_rng(0)
+        >>> def samples(counts):
+        ...     labels = np.repeat([0, 1, 2], counts)
+        ...     return generator.normal(2 * np.eye(3)[labels]), labels
+        >>> head = (np.eye(3), np.array([3.0, 2.0, -3.0]))
+        >>> comparison = compare(head, samples([200, 50, 5]), samples([20, 20, 20]))
+        >>> held_out = comparison.table["held-out"]
+        >>> bool(held_out[comparison.recommended] > held_out["baseline"])
+        True
     """
     with as_library():
         request = Request.parse(

@@ -45,8 +45,8 @@ def correct(
         method: stack, alphanet, blend, refit, shift, logit_adjust, tau_norm, ncm, crt or lws;
             or your own, as a function or its dotted path.
         objective: what tuning aims for: balanced_accuracy, f1_macro or accuracy.
-        budget: the points of overall validation accuracy that may be spent on rare classes.
-        base_budget: the points of validation accuracy that base classes may lose.
+        budget: the points of overall validation accuracy that may be lost.
+        base_budget: the points of validation accuracy that the classes that are not rare may lose.
         classes: the label of each row of the head. Needed unless labels are row numbers or the
             head has `classes_`.
         few: the labels of the rare classes, if `few_below` is not to decide.
@@ -57,8 +57,24 @@ def correct(
         device: auto, cpu, cuda, cuda:N or mps.
         **settings: the method's own, such as `k=5, rho=0.5`.
 
+    Returns:
+        The corrected head, with its figures before and after.
+
     Raises:
         InputError: with what is wrong and how to mend it.
+
+    Example:
+        >>> import numpy as np
+        >>> from alphanet_pl import correct
+        >>> generator = np.random.default_rng(0)
+        >>> def samples(counts):
+        ...     labels = np.repeat([0, 1, 2], counts)
+        ...     return generator.normal(3 * np.eye(3)[labels]), labels
+        >>> train, val = samples([200, 50, 5]), samples([40, 10, 3])
+        >>> head = (np.eye(3), np.array([3.0, 2.0, -3.0]))  # It hardly ever predicts class 2.
+        >>> fixed = correct(head, train, val, method="stack")
+        >>> fixed.predict([[0.0, 0.0, 3.0]])
+        array([2])
     """
     with as_library():
         request = Request.parse(
@@ -96,6 +112,7 @@ def load(folder: str | os.PathLike[str]) -> Correction:
     Example:
         >>> import tempfile
         >>> import numpy as np
+        >>> from alphanet_pl import correct, load
         >>> labels = np.repeat(["cat", "lynx"], [30, 3])
         >>> fixed = correct(None, (labels[:, None] == ["cat", "lynx"], labels), method="ncm")
         >>> with tempfile.TemporaryDirectory() as folder:

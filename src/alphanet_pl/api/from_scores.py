@@ -6,11 +6,7 @@ from alphanet_pl.api.calling import Inputs, Labelled, Labels, Request, as_librar
 from alphanet_pl.api.result import Correction, build_correction
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.inputs.scores import (
-    KINDS,
-    Kind,
-    given_scores,
-)
+from alphanet_pl.inputs.scores import KINDS, Kind, given_scores
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.system.errors import InputError, listed
 
@@ -35,9 +31,9 @@ def correct_scores(
     device: str = "auto",
     **settings: Any,
 ) -> Correction:
-    """Correct any classifier from its scores. The result predicts from scores of the same kind.
+    """Correct any classifier from its scores, by adding a number to each class's logit.
 
-    Its `bias` is what to add to each class's logit. The other arguments are those of `correct`.
+    The arguments that are not listed are those of `correct`.
 
     Args:
         val: `(scores, labels)` for samples that the model was not trained on. Scores have a column
@@ -47,6 +43,19 @@ def correct_scores(
         kind: logits, probabilities or log_probabilities. `auto` refuses to guess where in doubt.
         method: logit_adjust or shift.
         classes: the label of each column, unless labels are the columns' numbers or names.
+
+    Returns:
+        A correction that predicts from new scores of the same kind. Its `bias` is what it adds.
+
+    Raises:
+        InputError: with what is wrong and how to mend it.
+
+    Example:
+        >>> from alphanet_pl import correct_scores
+        >>> probabilities = [[0.99, 0.01], [0.97, 0.03], [0.7, 0.3], [0.6, 0.4]]
+        >>> fixed = correct_scores((probabilities, [0, 0, 1, 1]), counts=[900, 10])
+        >>> fixed.predict([[0.99, 0.01], [0.65, 0.35]])
+        array([0, 1])
     """
     with as_library():
         if method not in _FROM_SCORES:

@@ -20,7 +20,7 @@ class CachedFeatures(ScoredFeatures):
     """A head and its features, as a LightningDataModule for `AlphaNet`.
 
     `head`, `train`, `val`, `test`, `classes`, `few`, `few_below` and `many_above` are those of
-    `correct`. Afterwards, `classes` holds the label of each row of the head.
+    `correct`.
 
     Args:
         rho: an epoch has every rare sample, and this many times as many base samples.
@@ -29,6 +29,20 @@ class CachedFeatures(ScoredFeatures):
         seed: for the draws, random neighbours and the default network. By default it is that of
             `seed_everything`, or else 0.
         score_memory_gb: for frozen scores on the device. What does not fit is streamed.
+
+    Attributes:
+        classes: the label of each row of the head.
+        notes: what there is to tell about the data.
+
+    Example:
+        >>> import numpy as np
+        >>> from alphanet_pl import CachedFeatures
+        >>> labels = np.repeat(["cat", "dog", "lynx"], [40, 30, 3])
+        >>> features = (labels[:, None] == np.unique(labels)).astype(float)
+        >>> head = (np.eye(3), np.zeros(3))
+        >>> data = CachedFeatures(head, (features, labels), classes=np.unique(labels), rho=1.0)
+        >>> data.classes  # Then: Trainer().fit(AlphaNet(k=2), data)
+        ['cat', 'dog', 'lynx']
     """
 
     def __init__(

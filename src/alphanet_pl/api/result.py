@@ -92,6 +92,8 @@ class Correction:
             A new `nn.Linear` on the CPU, which shares no memory with this correction.
 
         Example:
+            >>> import torch
+            >>> from alphanet_pl import Correction
             >>> fixed = Correction(torch.eye(2, 5), torch.zeros(2), ["cat", "lynx"], {})
             >>> fixed.linear()
             Linear(in_features=5, out_features=2, bias=True)
@@ -114,6 +116,8 @@ class Correction:
             One of `classes` for each sample.
 
         Example:
+            >>> import torch
+            >>> from alphanet_pl import Correction
             >>> fixed = Correction(torch.eye(2), torch.zeros(2), ["cat", "lynx"], {})
             >>> fixed.predict([[2.0, 0.0], [0.0, 1.0]]).tolist()
             ['cat', 'lynx']
@@ -132,6 +136,8 @@ class Correction:
             Samples × classes, with the columns in the order of `classes`.
 
         Example:
+            >>> import torch
+            >>> from alphanet_pl import Correction
             >>> fixed = Correction(torch.eye(2), torch.zeros(2), ["cat", "lynx"], {})
             >>> fixed.predict_proba([[2.0, 0.0]]).round(2)
             array([[0.88, 0.12]])
@@ -148,13 +154,14 @@ class Correction:
             folder: a new or empty folder.
 
         Example:
-            >>> import tempfile
+            >>> import os, tempfile
+            >>> import numpy as np
             >>> import alphanet_pl
             >>> labels = np.repeat([0, 1], [30, 3])
             >>> fixed = alphanet_pl.correct(None, (np.eye(2)[labels], labels), method="ncm")
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     fixed.save(folder)
-            ...     Path(folder, "classifier.safetensors").exists()
+            ...     "classifier.safetensors" in os.listdir(folder)
             True
         """
         path = Path(folder).expanduser()
@@ -202,6 +209,7 @@ class Correction:
             The correction of that head.
 
         Example:
+            >>> import numpy as np
             >>> import alphanet_pl
             >>> head = (np.eye(4), np.zeros(4))
             >>> def samples(counts):
@@ -209,7 +217,7 @@ class Correction:
             ...     return np.eye(4)[labels], labels
             >>> trained = alphanet_pl.correct(head, samples([30, 30, 30, 3]), k=2, epochs=1)
             >>> moved = trained.transfer(head, samples([30, 30, 3, 3]))
-            >>> (moved.weight != torch.eye(4)).any(dim=1).tolist()
+            >>> (moved.weight.numpy() != np.eye(4)).any(axis=1).tolist()
             [False, False, True, True]
         """
         with as_library():

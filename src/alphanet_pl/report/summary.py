@@ -96,7 +96,7 @@ def summarise(metrics: Metrics) -> Summary:
         is_held_out = part == "val" and metrics.get("held_out")
         title += f": {'held-out ' if is_held_out else ''}{PART_NAMES[part]} figures, in %"
     rows = _rows(metrics, part) if part else []
-    header = ["training samples", "a class:", *SHOWN_SPLITS]
+    header = ["training samples", "per class:", *SHOWN_SPLITS]
     return Summary(title, header, rows, [line for line in lines if line])
 
 
@@ -150,7 +150,7 @@ def shift_line(runs: Sequence[Metrics]) -> str | None:
     ours = np.mean([get_figures(run, "result", part)["top1"]["few"] or 0.0 for run in runs])
     return (
         f"Rare classes' accuracy is {ours:.1f}% with {runs[0]['method']}. Adding one constant to "
-        f"their scores instead gives {np.mean(reached):.1f}%, with the other classes as accurate."
+        f"their scores instead gives {np.mean(reached):.1f}%, at the same cost to the others."
     )
 
 

@@ -17,6 +17,7 @@ class CorrectionWarning(UserWarning):
 
     Example:
         >>> import warnings
+        >>> from alphanet_pl import CorrectionWarning
         >>> with warnings.catch_warnings(action="error", category=CorrectionWarning):
         ...     pass  # Any such warning in here is raised as an exception.
     """
