@@ -12,6 +12,7 @@ from alphanet_pl.system.warning import CorrectionWarning
 if TYPE_CHECKING:
     from alphanet_pl.api.comparison import compare
     from alphanet_pl.api.correction import Correction, correct, load
+    from alphanet_pl.api.extraction import extract
     from alphanet_pl.api.from_scores import correct_scores
     from alphanet_pl.api.lightning import AlphaNet, CachedFeatures
     from alphanet_pl.api.models import correct_model
@@ -33,6 +34,7 @@ __all__ = [
     "correct",
     "correct_model",
     "correct_scores",
+    "extract",
     "load",
 ]
 
@@ -48,6 +50,7 @@ _MODULES = {
     "correct": "api.correction",
     "correct_model": "api.models",
     "correct_scores": "api.from_scores",
+    "extract": "api.extraction",
     "load": "api.correction",
 }
 

@@ -14,6 +14,7 @@ from alphanet_pl.bundle.thresholds import Thresholds
 from alphanet_pl.heads.estimators import PIPELINE, apply_steps, require_same_scores, split_pipeline
 from alphanet_pl.inputs.assembly import assemble
 from alphanet_pl.inputs.data_settings import DataSettings
+from alphanet_pl.inputs.extracted import restore_facts
 from alphanet_pl.inputs.given import Given
 from alphanet_pl.inputs.objects import as_pair, given_objects
 from alphanet_pl.inputs.projection import Projection
@@ -102,7 +103,8 @@ def read_objects(
             samples, labels = as_pair(pair, part)
             parts[part] = apply_steps(steps, samples, part), labels
     projection = Projection.needed_for(head, parts["train"][0]) if project else None
-    bundle = _assembled(given_objects(head, parts, classes, few, projection), thresholds, resources)
+    given = restore_facts(given_objects(head, parts, classes, few, projection), head)
+    bundle = _assembled(given, thresholds, resources)
     require_same_scores(head, bundle.head, bundle.train.features)
     if not steps:
         return bundle, Inputs(projection=projection)

@@ -48,11 +48,15 @@ class FeatureBuffer(ExitStack):
         if self._file is not None or len(self._held) > self._memory_bytes:
             self._spill()
 
-    def array(self) -> Array:
-        """All rows, without a copy. The array stays valid after the buffer is closed."""
+    def array(self, writable: bool = False) -> Array:
+        """All rows, without a copy. The array stays valid after the buffer is closed.
+
+        Only the pages of a file that is mapped for reading are handed back after each use.
+        """
         buffer = memoryview(self._held)
         if self._file is not None:
-            buffer = memoryview(mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ))
+            access = mmap.ACCESS_WRITE if writable else mmap.ACCESS_READ
+            buffer = memoryview(mmap.mmap(self._file.fileno(), 0, access=access))
         return np.frombuffer(buffer, np.float32).reshape(-1, self._width)
 
     def _spill(self) -> None:

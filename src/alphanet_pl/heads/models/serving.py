@@ -1,0 +1,149 @@
+"""What must hold for the saved and reloaded model to be the one that was measured.
+
+A model that is read through a sigmoid for each class would not be. Nor would a PEFT adapter,
+which saves only its own weights and its `modules_to_save`, unless the head is made one of those.
+"""
+
+import copy
+import importlib
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+from torch import nn
+
+from alphanet_pl.heads.models.finding import HeadLayer
+from alphanet_pl.heads.models.layers import (
+    Layer,
+    is_linear,
+    is_parametrised,
+    is_tied,
+    replace_module,
+)
+from alphanet_pl.heads.models.tracing import ModelTrace
+from alphanet_pl.system.errors import InputError, Note
+
+_MERGE = "Pass model.merge_and_unload() instead."
+_FOR_SOFTMAX = (
+    "A correction is made for choosing one class, and would leave a sigmoid's probabilities and "
+    "thresholds meaningless."
+)
+
+
+def require_single_label(model: nn.Module) -> None:
+    """Refuse a transformers model whose config says that it does not choose one class."""
+    config = getattr(model, "config", None)
+    problem = getattr(config, "problem_type", None)
+    if problem == "regression":
+        raise InputError("The model's config.problem_type is regression. Give a classifier.")
+    if problem == "multi_label_classification" and getattr(config, "num_labels", 0) != 1:
+        raise InputError(
+            f"The model's config.problem_type is {problem}. {_FOR_SOFTMAX} If you only ever take "
+            "the top class, set problem_type to single_label_classification."
+        )
+
+
+def require_softmax(activation: str | None, classes: int) -> None:
+    """Refuse a model that ends in a sigmoid for each of several classes."""
+    if activation in ("sigmoid", "log_sigmoid") and classes > 1:
+        raise InputError(
+            f"The model ends in a sigmoid for each class. {_FOR_SOFTMAX} If you only ever take the "
+            "top class, give the model without its sigmoid."
+        )
+
+
+def require_no_language_model(model: Any) -> None:
+    """Refuse a model that generates text, whose labels are shifted against its scores."""
+    if hasattr(model, "can_generate") and model.can_generate():
+        raise InputError("The model generates text. Give one that classifies texts or tokens.")
+
+
+def cautions(model: nn.Module, found: HeadLayer, will_correct: bool) -> Iterator[str]:
+    """Notes and warnings on how the corrected model may be saved or read."""
+    if not will_correct:
+        return
+    if found.layer.bias is None:
+        change = "has no bias, and gets one"
+    elif is_tied(model, found.layer):
+        change = "shares its weight with another layer, and gets its own"
+    elif is_parametrised(found.layer):
+        change = "is pruned or parametrised, and becomes a plain layer"
+    else:
+        return
+    text = f"The head {change} in the corrected model, so their state_dicts differ."
+    if hasattr(model, "save_pretrained"):
+        text += (
+            " from_pretrained would build it as before and lose the correction: after loading, set "
+            f"{found.name} to the correction's linear()."
+        )
+        logging.getLogger(__name__).warning(text)
+    yield Note(text)
+
+
+@dataclass(frozen=True)
+class HeadMerge:
+    """A head that has LoRA or the like on it, and the plain layer that computes the same."""
+
+    adapted: Any
+    merged: Layer
+
+    @classmethod
+    def needed_for(cls, model: nn.Module, seen: ModelTrace) -> "HeadMerge | None":
+        """The merge, if the last linear layer that ran belongs to an adapted one."""
+        last = next((each for each in reversed(seen.modules) if is_linear(each)), None)
+        adapted = next((a for a in _adapted(model) if any(m is last for m in a.modules())), None)
+        if adapted is None:
+            return None
+        duplicate = copy.deepcopy(adapted)
+        if not duplicate.merged:
+            duplicate.merge()
+        return cls(adapted, duplicate.get_base_layer())
+
+    def apply(self, model: nn.Module, undo: ExitStack) -> None:
+        """Put the plain layer into the model until `undo` is closed."""
+        replace_module(model, self.adapted, self.merged, undo)
+
+
+def _adapted(model: nn.Module) -> list[Any]:
+    return [each for each in model.modules() if hasattr(type(each), "get_base_layer")]
+
+
+def save_with_adapter(
+    model: Any, layer: Layer, merge: HeadMerge | None, undo: ExitStack
+) -> Layer | None:
+    """Add the head to `modules_to_save`, so that `save_pretrained` writes it with the adapter.
+
+    Returns:
+        The adapter's own copy of the layer, or None if nothing had to change.
+    """
+    configs = getattr(model, "peft_config", None)
+    if not configs:
+        return None
+    wrapper_type = importlib.import_module("peft.utils").ModulesToSaveWrapper
+    base = model.get_base_model() if hasattr(model, "get_base_model") else model
+    wrappers = (each for each in base.modules() if isinstance(each, wrapper_type))
+    if any(each is layer for wrapper in wrappers for each in wrapper.modules_to_save.modules()):
+        return None
+    active = model.active_adapters() if callable(model.active_adapters) else model.active_adapters
+    names = dict(base.named_modules())
+    name = next(name for name, module in names.items() if module is layer)
+    # PEFT matches these names by their ends.
+    is_clear = not any(other.endswith(f".{name}") for other in names)
+    leaves_adapter = merge is None or (len(configs) == 1 and _adapted(model))
+    if len(active) != 1 or not is_clear or not leaves_adapter or ".original_module" in name:
+        raise InputError(
+            f"The head, {name!r}, is not in the adapter's modules_to_save and cannot be added, so "
+            f"the saved adapter would lose the correction. {_MERGE}"
+        )
+    config = configs[active[0]]
+    for parameter in layer.parameters():
+        undo.callback(parameter.requires_grad_, parameter.requires_grad)
+    wrapper = wrapper_type(layer, active[0]).eval()
+    wrapper.original_module = layer if merge is None else merge.adapted.get_base_layer()
+    replace_module(base, layer, wrapper, undo)
+    undo.callback(setattr, config, "modules_to_save", config.modules_to_save)
+    config.modules_to_save = [*(config.modules_to_save or ()), name]
+    own: Layer = wrapper.modules_to_save[active[0]]
+    return own
