@@ -20,7 +20,19 @@ from alphanet_pl.system.writing import write_bytes
 
 @dataclass(frozen=True, eq=False)
 class Head:
-    """A linear classifier in single precision: scores are `features @ weight.T + bias`."""
+    """A linear classifier in single precision: scores are `features @ weight.T + bias`.
+
+    Attributes:
+        weight: a row for each class.
+        bias: a number for each class.
+
+    Example:
+        >>> import torch
+        >>> head = Head(torch.eye(2), torch.zeros(2))
+        >>> lifted = head.plus(torch.tensor([1]), bias=2.0)
+        >>> lifted.scores(torch.tensor([[1.0, 0.0]]))
+        tensor([[1., 2.]])
+    """
 
     weight: Float[Tensor, "classes width"]
     bias: Float[Tensor, " classes"]

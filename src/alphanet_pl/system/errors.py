@@ -110,6 +110,14 @@ class InputError(ValueError):
         sources: the files, arrays or parts at fault.
         option: the setting that would mend it, if there is one.
         guesses: how those inputs were read, where that was a guess. They follow the message.
+
+    Example:
+        >>> import alphanet_pl
+        >>> try:
+        ...     alphanet_pl.correct(None, ([[0.0], [1.0]], [0, 1]), k=0)
+        ... except alphanet_pl.InputError as error:
+        ...     print(error)
+        k=0 is not possible: it must be greater than or equal to 1.
     """
 
     def __init__(self, message: str = "", *sources: str, option: Option | None = None) -> None:
