@@ -38,12 +38,14 @@ def main(arguments: list[str]) -> None:
         from alphanet_pl.runs.job import choose_resources, open_input
         from alphanet_pl.runs.outcome import build_problem
         from alphanet_pl.runs.standings import Candidates, rank_methods
+        from alphanet_pl.system.global_state import default_modes
 
         source = open_input(job.data, job.cache)
         resources = replace(choose_resources(job, source, lambda *_: None), checkpoint=None)
         candidates = Candidates(job.method, {key: plan.config[key] for key in SHARED_KEYS})
         problem = build_problem(source.bundle, job.choices, resources)
-        standings = rank_methods(problem, candidates, partial(_run, job), on_progress)
+        with default_modes():
+            standings = rank_methods(problem, candidates, partial(_run, job), on_progress)
         write_comparison(standings, job.folder)
         runs = {n: Run.open(job.folder / n) for n in standings.ranked if n in standings.metrics}
         if plot := plot_tradeoff({name: [run] for name, run in runs.items()}):

@@ -47,7 +47,7 @@ def fit_user_method(problem: Problem, settings: UserMethodSettings) -> Fit:
     """Call a user's method under the problem's seed, and check its result."""
     # The baseline serves every job of this process, so the method may change a copy only.
     head = Head(problem.head.weight.clone(), problem.head.bias.clone())
-    with seeded(problem.seed):
+    with seeded(problem.seed, problem.resources.device):
         result = _call(replace(problem, head=head), settings)
     fit = Fit(result) if isinstance(result, Head) else result
     if not isinstance(fit, Fit) or not isinstance(fit.head, Head):

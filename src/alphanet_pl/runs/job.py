@@ -27,6 +27,7 @@ from alphanet_pl.runs.trainer_settings import build_callback
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.devices import choose_device
 from alphanet_pl.system.errors import InputError, explain, listed
+from alphanet_pl.system.global_state import default_modes
 from alphanet_pl.system.signals import raise_if_interrupted
 from alphanet_pl.system.writing import folder_lock, write_json, write_text
 
@@ -81,6 +82,7 @@ def _require_unchanged(stamps: Stamps) -> None:
             raise InputError(f"{path} changed while it was in use. Run the command again.")
 
 
+@default_modes()
 def run_job(
     job: Job,
     on_progress: Progress = lambda done, total: None,

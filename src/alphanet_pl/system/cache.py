@@ -19,6 +19,8 @@ T = TypeVar("T")
 Tensors = dict[str, Tensor]
 
 FORMAT = 1
+# Part of every key, so that entries which may have been computed in TF32 are never found.
+_PRECISION = "ieee"
 MAX_DISK_BYTES = 10 * 2**30
 _ABANDONED_AFTER_SECONDS = 24 * 3600
 
@@ -63,7 +65,7 @@ class Cache:
         """Keep tensors on disk only."""
         if self._folder is None:
             return compute()
-        path = self._folder / f"{key[0]}-{digest_of(key)}.safetensors"
+        path = self._folder / f"{key[0]}-{digest_of(_PRECISION, key)}.safetensors"
         tensors = _read(path)
         if tensors is None:
             tensors = {name: tensor.contiguous() for name, tensor in compute().items()}

@@ -20,7 +20,6 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.profilers import PassThroughProfiler
 from lightning.pytorch.utilities.exceptions import SIGTERMException
-from torch.optim import Optimizer
 
 from alphanet_pl.system.global_state import SharedByThreads, ignoring_warnings, logging_only_errors
 from alphanet_pl.system.signals import raise_if_interrupted
@@ -30,31 +29,11 @@ _NOTHING = nullcontext()
 
 
 class NoProfiler(PassThroughProfiler):
-    """Lightning's default starts a generator around each of a step's forty hooks."""
+    """A profiler that costs nothing. Lightning's default starts a generator around every hook."""
 
     def profile(self, action_name: str) -> Any:
         """Measure nothing."""
         return _NOTHING
-
-
-class LeanModule(LightningModule):
-    """Behaves as any LightningModule does."""
-
-    def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: Optimizer) -> None:
-        # PyTorch's own spends its time on wrappers for the profiler and the compiler.
-        if type(optimizer).zero_grad is Optimizer.zero_grad:
-            for group in optimizer.param_groups:
-                for parameter in group["params"]:
-                    parameter.grad = None
-        else:
-            optimizer.zero_grad()
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Lightning sets this around every hook, and nn.Module's way is slow.
-        if name == "_current_fx_name":
-            self.__dict__[name] = value
-        else:
-            super().__setattr__(name, value)
 
 
 # A slower save is made less often, in proportion.

@@ -91,4 +91,4 @@ class SeededEpochs(Callback):
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         sequence = np.random.SeedSequence([self._seed, trainer.current_epoch + 1, 1])
-        seed_globally(int(sequence.generate_state(1)[0]))
+        seed_globally(int(sequence.generate_state(1)[0]), pl_module.device)

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from jaxtyping import Float, Int
+from lightning import LightningModule
 from torch import Tensor, nn
 from torchmetrics import Metric
 
@@ -35,7 +36,6 @@ from alphanet_pl.methods.alphanet.network import (
 )
 from alphanet_pl.system.errors import InputError, listed
 from alphanet_pl.system.products import weighted_sums
-from alphanet_pl.system.trainer import LeanModule
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +144,7 @@ def optimizer_and_schedule(
     return {"optimizer": optimizer, "lr_scheduler": steps}
 
 
-class AlphaNet(LeanModule):
+class AlphaNet(LightningModule):
     """AlphaNet as a LightningModule.
 
     It moves each rare class's row w to w + Σ α v, over the rows v of its k nearest base classes.

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
-from typing import cast
 
 import torch
 from jaxtyping import Float, Int
@@ -117,9 +116,9 @@ class CoefficientNetwork(nn.Module):
 
     def forward(self, rows: Tensor | Rows | SharedRows) -> Float[Tensor, "rare k"]:
         """Compute the coefficients, before they are scaled to unit 1-norm."""
-        # Iterating a ParameterList looks each entry up by name, which costs as much as a layer.
-        lists = (each._parameters.values() for each in (self.weights, self.biases))
-        (weight, bias), *rest = cast(list[tuple[Tensor, Tensor]], list(zip(*lists, strict=True)))
+        (weight, bias), *rest = zip(
+            self.weights.parameters(), self.biases.parameters(), strict=True
+        )
         hidden = (rows @ weight.T if isinstance(rows, Tensor) else rows(weight)) + bias
         for weight, bias in rest:
             hidden = functional.linear(self.activation(hidden), weight, bias)

@@ -50,7 +50,7 @@ def seeded_callbacks(problem: Problem, settings: AlphaNetSettings) -> Iterator[l
     if not (settings.network or settings.module or settings.callbacks):
         yield []
         return
-    with seeded(problem.seed):
+    with seeded(problem.seed, problem.resources.device):
         named = (settings.callbacks or {}).items()
         own = [build(config, f"callbacks.{name}", Callback) for name, config in named]
         yield [SeededEpochs(problem.seed), *own]
