@@ -3,7 +3,7 @@ BIN := .venv/bin
 VISION := .venv-vision/bin
 DEMO := outputs/demo
 
-.PHONY: demo test lint test-system test-vision docs bench quality
+.PHONY: demo test lint test-system test-vision test-gpu docs bench quality
 
 demo: .venv/.core
 	$(BIN)/alphanet-pl hydra.run.dir=$(DEMO)
@@ -26,6 +26,10 @@ test-system: .venv/.dev
 # Other test files import packages that this environment lacks.
 test-vision: .venv-vision/.installed
 	$(VISION)/pytest -m vision $$(grep -rl --include='*.py' mark.vision tests)
+
+# The suite that `make test` runs on pretend GPUs. It uses the PyTorch of .venv, and skips without a GPU.
+test-gpu: .venv/.dev
+	ALPHANET_TEST_GPU=real $(BIN)/pytest tests/gpu
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict

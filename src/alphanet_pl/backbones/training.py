@@ -1,6 +1,8 @@
 """Training the demo's backbone: a ResNet-32, then a class-balanced head on it (cRT)."""
 
+import ctypes
 import math
+import platform
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -150,3 +152,15 @@ def train_networks(
             checkpoint.unlink(missing_ok=True)
         backbone.load_state_dict(safetensors.torch.load_file(path), strict=False)
     return plain, balanced
+
+
+def keep_freed_memory() -> None:
+    """Have glibc keep large blocks, which every step's activations would else fault in afresh.
+
+    This lasts as long as the process, so only the command calls it.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 32 * 2**20)
+        mallopt(trim_threshold, 256 * 2**20)

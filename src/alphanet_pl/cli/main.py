@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import NamedTuple, NoReturn
 
 from alphanet_pl.cli import terminal
-from alphanet_pl.system.allocator import keep_freed_memory
 from alphanet_pl.system.errors import InputError, explain
 from alphanet_pl.system.signals import Interrupted, interruptible
 
@@ -60,7 +59,6 @@ def console() -> NoReturn:
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     # Importing PyTorch and Lightning makes a million objects that frequent collections would walk.
     gc.set_threshold(200_000, 20, 20)
-    keep_freed_memory()
     status = main(sys.argv[1:])
     gc.freeze()
     sys.exit(status)

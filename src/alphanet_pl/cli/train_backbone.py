@@ -28,7 +28,7 @@ def main(arguments: list[str]) -> None:
     from alphanet_pl.backbones.datasets import read_cifar
     from alphanet_pl.backbones.extraction import extract_bundle, require_new
     from alphanet_pl.backbones.networks import load_network
-    from alphanet_pl.backbones.training import train_networks
+    from alphanet_pl.backbones.training import keep_freed_memory, train_networks
     from alphanet_pl.system.devices import choose_device
 
     source, device, bundle = (
@@ -37,6 +37,7 @@ def main(arguments: list[str]) -> None:
         options.out / "bundle",
     )
     require_new(bundle)
+    keep_freed_memory()
     with terminal.progress("epochs") as on_progress:
         plain, balanced = train_networks(
             source.parts["train"],

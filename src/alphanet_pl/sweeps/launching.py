@@ -30,7 +30,6 @@ from alphanet_pl.sweeps.hydra_internals import Callbacks, ConfigLoaderImpl, job_
 from alphanet_pl.sweeps.hydra_job import is_our_config, make_callbacks, run_planned
 from alphanet_pl.sweeps.job_configs import PlannedJob, escape_path
 from alphanet_pl.sweeps.plan import Plan
-from alphanet_pl.system.allocator import keep_freed_memory
 from alphanet_pl.system.errors import InputError, explain
 from alphanet_pl.system.signals import raise_if_interrupted
 from alphanet_pl.system.writing import write_json, write_text
@@ -129,7 +128,6 @@ class Tasks:
     working_folder: Path = field(default_factory=Path.cwd)
 
     def __call__(self, config: DictConfig) -> None:
-        keep_freed_memory()
         threads = self.threads or int(os.environ.get("SLURM_CPUS_PER_TASK", "0"))
         if threads:
             torch.set_num_threads(threads)

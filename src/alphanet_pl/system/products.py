@@ -45,8 +45,8 @@ def weighted_sums(
     weights: Float[Tensor, "sums terms"],
 ) -> Float[Tensor, "sums width"]:
     """Σ_j weights[i, j] · rows[places[i, j]], differentiable in the rows and in the weights."""
-    # Apple GPUs lack embedding_bag in some versions of PyTorch.
-    if rows.device.type == "mps":
+    # In some versions of PyTorch, Apple GPUs lack embedding_bag, and CUDA its bfloat16 gradient.
+    if rows.is_mps or (rows.is_cuda and rows.dtype == torch.bfloat16):
         return gathered_sums(rows, places, weights)
     return functional.embedding_bag(places, rows, per_sample_weights=weights, mode="sum")
 

@@ -129,17 +129,14 @@ def optimizer_and_schedule(
     parameters: Iterable[nn.Parameter], settings: AlphaNetSettings, *, fused: bool
 ) -> dict[str, Any]:
     """Build what `configure_optimizers` returns."""
-    shared: dict[str, Any] = {
-        "lr": settings.lr,
-        "weight_decay": settings.weight_decay,
-        "fused": fused,
-    }
+    shared: dict[str, Any] = {"lr": settings.lr, "weight_decay": settings.weight_decay}
     optimizer: torch.optim.Optimizer
     if settings.optimizer == "sgd":
+        # Fused, it would use its momentum uninitialised after a gradient scaler skips step 1.
         optimizer = torch.optim.SGD(parameters, momentum=settings.betas[0], **shared)
     else:
         kind = torch.optim.AdamW if settings.optimizer == "adamw" else torch.optim.Adam
-        optimizer = kind(parameters, betas=settings.betas, eps=settings.eps, **shared)
+        optimizer = kind(parameters, betas=settings.betas, eps=settings.eps, fused=fused, **shared)
     steps = torch.optim.lr_scheduler.StepLR(optimizer, settings.lr_step_epochs, settings.lr_factor)
     return {"optimizer": optimizer, "lr_scheduler": steps}
 
