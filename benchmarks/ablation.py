@@ -10,7 +10,6 @@ from torch.nn import functional
 from alphanet_pl.methods.built_in import StackSettings
 from alphanet_pl.methods.stack import base_models
 from alphanet_pl.methods.stack.stacking import fit_stack
-from alphanet_pl.system.allocator import keep_freed_memory
 from benchmarks.bundles import print_header, print_row, real_bundles
 
 
@@ -48,7 +47,6 @@ def held_out_figures(problem, fit):
 
 
 if __name__ == "__main__":
-    keep_freed_memory()
     torch.set_num_threads(1)
     problems = [problem for _, problem in real_bundles().values()]
     print_header("held out, mean of the bundles", "log-loss", "accuracy")
