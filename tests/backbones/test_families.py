@@ -1,6 +1,7 @@
 """A bundle's scores against the whole network's, for checkpoints built to each project's layout."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from PIL import Image
 from torch import nn
 from torch.nn import functional
 
+from alphanet_pl.backbones.networks import load_network
 from alphanet_pl.backbones.resnets import build_stage
 from alphanet_pl.inputs.data_settings import DataSettings
 from alphanet_pl.inputs.files import load_bundle
@@ -254,6 +256,67 @@ def test_features_that_do_not_give_the_networks_output_are_refused(cli, monkeypa
     torch.save(library_model("resnet18").state_dict(), "model.pth")
     monkeypatch.setattr(ResNet, "forward", forward)
     assert "not the whole network's output" in cli.refusal(*EXTRACT, "torchvision:resnet18")
+
+
+def trained_by_timm(name, arguments, **built):
+    """As timm's train.py saves it, and transformed as its validation is."""
+    import timm
+
+    network = timm.create_model(name, num_classes=3, **built)
+    nn.init.normal_(network.get_classifier().weight)
+    unset = dict.fromkeys(("gp", "img_size", "input_size", "crop_pct", "mean", "std", "bn_eps"))
+    args = argparse.Namespace(model=name, **unset | {"interpolation": ""} | arguments)
+    transform = timm.data.create_transform(
+        **timm.data.resolve_data_config(vars(args), model=network)
+    )
+    return network, network, lambda: {"state_dict": network.state_dict(), "args": args}, transform
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "built"),
+    [
+        ("test_resnet", {"gp": "max"}, {"global_pool": "max"}),
+        ("test_resnet", {"img_size": 48, "crop_pct": 0.7, "interpolation": "nearest"}, {}),
+        ("test_resnet", {"mean": [0.2], "std": [0.1, 0.2, 0.3]}, {}),
+        ("test_resnet", {"model_kwargs": {"act_layer": "gelu"}}, {"act_layer": "gelu"}),
+        ("test_resnet", {"model_kwargs": {"checkpoint_path": "absent.pth"}}, {}),
+        ("test_efficientnet", {"bn_eps": 0.1}, {"bn_eps": 0.1}),
+        ("test_vit", {"input_size": [3, 64, 256]}, {"img_size": (64, 256)}),
+        ("resnet18.tv_in1k", {"img_size": 64}, {}),
+    ],
+    ids=str,
+)
+def test_timms_training_arguments_are_used(cli, name, arguments, built):
+    untagged = f"timm:{name.partition('.')[0]}"
+    check_scores(cli, untagged, lambda: trained_by_timm(name, arguments, **built))
+
+
+def test_the_config_beside_timms_hub_weights_is_used(cli):
+    import timm
+
+    network = timm.create_model("test_resnet", num_classes=3, global_pool="max")
+    network.pretrained_cfg |= {"input_size": (3, 48, 48), "mean": (0.1, 0.2, 0.3)}
+    timm.models.save_for_hf(network, "saved", model_config={"global_pool": "max"})
+    backbone = load_network(
+        "timm:test_resnet", Path("saved/pytorch_model.bin"), torch.device("cpu")
+    )
+    assert backbone.network.global_pool.pool_type == "max"
+    assert (backbone.preprocessing.shape, backbone.preprocessing.mean) == (
+        (48, 48),
+        (0.1, 0.2, 0.3),
+    )
+
+
+def test_a_crop_alone_scales_timms_resize(cli):
+    build = partial(trained_by_timm, "test_resnet", {"img_size": 64})
+    check_scores(cli, "timm:test_resnet --crop 64", lambda: in_lightning(*build()[::3]))
+
+
+def test_a_recorded_variant_with_the_same_shapes_is_named(cli):
+    write_images()
+    torch.save(trained_by_timm("tf_mobilenetv3_small_100", {})[2](), "model.pth")
+    message = cli.refusal(*EXTRACT, "timm:mobilenetv3_small_100")
+    assert "--model timm:tf_mobilenetv3_small_100" in message
 
 
 def check_scores(cli, model, build):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from alphanet_pl.backbones.preprocessing import STATISTICS, Preprocessing, TimmPreprocessing
+from alphanet_pl.backbones.recorded import Recorded
 from alphanet_pl.backbones.resnets import ResNet32, build_ride_resnet32, build_ride_resnet50
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, import_extra, listed
@@ -39,7 +40,12 @@ class Architecture:
 
 
 def build_architecture(
-    name: str, arrays: Mapping[str, Array], crop: int | None, *, transform_input: bool
+    name: str,
+    arrays: Mapping[str, Array],
+    recorded: Recorded,
+    crop: int | None,
+    *,
+    transform_input: bool,
 ) -> Architecture:
     """Build the network of this name. The checkpoint's arrays give a transformer's image size."""
     library, _, own_name = name.partition(":")
@@ -56,7 +62,7 @@ def build_architecture(
         options = extras if name in WITH_INPUT_TRANSFORM else {}
         network, preprocessing = _build_torchvision(own_name, arrays, options)
     elif library == "timm" and own_name:
-        network, preprocessing = _build_timm(own_name, arrays, crop)
+        network, preprocessing = _build_timm(own_name, arrays, recorded, crop)
     else:
         known = ["resnet32", *RIDE_MODELS, *_PAPER_MODELS, "torchvision:NAME", "timm:NAME"]
         raise InputError(f"--model {name} is not known. Choose from {listed(known, 20)}.")
@@ -109,35 +115,44 @@ def _build_torchvision(
 
 
 def _build_timm(
-    name: str, arrays: Mapping[str, Array], crop: int | None
+    name: str, arrays: Mapping[str, Array], recorded: Recorded, crop: int | None
 ) -> tuple[nn.Module, Preprocessing]:
     timm = import_extra("timm", "vision")
-    architecture, _, tag = name.partition(".")
-    if ":" in name or not timm.is_model(architecture):
-        raise InputError(f"timm has no model {name}. See timm.list_models().")
-    if tag and name not in (tagged := timm.list_pretrained(f"{architecture}.*")):
-        raise InputError(
-            f"timm has no model {name}. Choose from {listed([architecture, *tagged])}."
-        )
-    network = timm.create_model(name, pretrained=False, num_classes=2)
-    preset = timm.data.resolve_model_data_config(network)
-    _, height, width = preset["input_size"]
-    size = width
-    if network.pretrained_cfg.get("fixed_input_size") and height == width:
-        own = {key: value.numpy() for key, value in network.state_dict().items()}
-        grid, own_grid = _count_patches(arrays, "pos_embed"), _count_patches(own, "pos_embed")
-        size = crop or (width * grid // own_grid if grid and own_grid else width)
-    if size != width:
+    name = _choose_timm_name(timm, name, recorded)
+
+    def create(**size: tuple[int, int]) -> Any:
+        arguments = recorded.model_arguments | size
         try:
-            network = timm.create_model(name, pretrained=False, num_classes=2, img_size=size)
-        except (AssertionError, RuntimeError, TypeError, ValueError, ZeroDivisionError) as error:
+            return timm.create_model(name, pretrained=False, **arguments | {"num_classes": 2})
+        except (
+            AssertionError,
+            KeyError,
+            RuntimeError,
+            TypeError,
+            ValueError,
+            ZeroDivisionError,
+        ) as error:
             raise InputError(
-                f"timm cannot build {name} for images of {size} pixels ({error}). Give the size "
-                "that it was trained at with --crop."
+                f"timm cannot build {name} with {arguments} ({error}). Give the size that it was "
+                "trained at with --crop, or give the model itself to alphanet_pl.extract."
             ) from error
+
+    network = create()
+    preset = timm.data.resolve_model_data_config(network)
+    usual = tuple(preset["input_size"][1:])
+    height, width = recorded.inputs.shape or usual
+    if network.pretrained_cfg.get("fixed_input_size"):
+        size = crop or width
+        if not crop and not recorded.inputs.shape and height == width:
+            own = {key: value.numpy() for key, value in network.state_dict().items()}
+            grid, own_grid = _count_patches(arrays, "pos_embed"), _count_patches(own, "pos_embed")
+            size = width * grid // own_grid if grid and own_grid else width
+        height, width = round(height * size / width), size
+        if (height, width) != usual:
+            network = create(img_size=(height, width))
     return network, TimmPreprocessing(
-        int(size / preset["crop_pct"]),
-        size,
+        int(width / preset["crop_pct"]),
+        width,
         preset["mean"],
         preset["std"],
         preset["interpolation"],
@@ -145,6 +160,25 @@ def _build_timm(
         height / width,
         preset["crop_pct"],
     )
+
+
+def _choose_timm_name(timm: Any, name: str, recorded: Recorded) -> str:
+    """Check the name, and add the tag that training used, which selects the preprocessing."""
+    architecture, _, tag = name.partition(".")
+    if ":" in name or not timm.is_model(architecture):
+        raise InputError(f"timm has no model {name}. See timm.list_models().")
+    tagged = timm.list_pretrained(f"{architecture}.*")
+    if tag and name not in tagged:
+        raise InputError(
+            f"timm has no model {name}. Choose from {listed([architecture, *tagged])}."
+        )
+    trained = (recorded.model or "").rpartition("/")[2]
+    # Variants such as tf_efficientnet_b0 have the same weights' shapes, and compute otherwise.
+    if timm.is_model(trained) and trained.partition(".")[0] != architecture:
+        raise InputError(
+            f"{recorded.source} records another model than {name}. Use --model timm:{trained}."
+        )
+    return trained if trained in tagged and not tag else name
 
 
 def run_on_blank_image(network: nn.Module, preprocessing: Preprocessing, model: str) -> Any:

@@ -13,7 +13,8 @@ from torch import Tensor, nn
 
 from alphanet_pl.backbones import architectures
 from alphanet_pl.backbones.architectures import RIDE_MODELS, WITH_INPUT_TRANSFORM, Architecture
-from alphanet_pl.backbones.preprocessing import Colour, Preprocessing
+from alphanet_pl.backbones.preprocessing import Colour, Preprocessing, TimmPreprocessing
+from alphanet_pl.backbones.recorded import Recorded, read_recorded
 from alphanet_pl.backbones.weights import load_weights
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.formats.containers import open_container
@@ -26,11 +27,13 @@ from alphanet_pl.heads.checkpoints import (
     warn_if_without_bias,
 )
 from alphanet_pl.heads.stored_layers import model_arrays
-from alphanet_pl.system.errors import InputError, Option
+from alphanet_pl.system.errors import InputError, Option, listed
 
 log = logging.getLogger(__name__)
 
 _KEY_OPTION = Option("--head-key", "KEY")
+# As a multiple of the usual one. 232 and 288 are both in use with a crop of 224.
+_LARGEST_LONE_RESIZE = 1.3
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,11 @@ def load_network(
 ) -> ImageNetwork:
     """Build the architecture of this name, and load its weights and head from a checkpoint."""
     container = open_container(checkpoint)
-    architecture, stored = _build_and_find_head(name, container, options)
+    flags = {"--resize": options.resize, "--crop": options.crop, "--statistics": options.statistics}
+    recorded = read_recorded(container, {flag for flag, value in flags.items() if value})
+    # The record's lists, such as three means, would be taken for weights.
+    container.arrays = {k: v for k, v in container.arrays.items() if not k.startswith("args.")}
+    architecture, stored = _build_and_find_head(name, container, recorded, options)
     if architecture.head_name:
         architecture.network.set_submodule(architecture.head_name, nn.Identity())
     problem = f"{checkpoint} does not fit --model {name}"
@@ -104,7 +111,7 @@ def load_network(
             f"{problem}: the network gives {architecture.width} features, but the layer taken for "
             f"the head is {stored}. Check --model, or name the head with {_KEY_OPTION}."
         )
-    preprocessing = _choose_preprocessing(architecture.preprocessing, options)
+    preprocessing = _choose_preprocessing(architecture.preprocessing, recorded, options)
     if preprocessing.crop != architecture.preprocessing.crop:
         architectures.run_on_blank_image(architecture.network, preprocessing, name)
     for note in stored.notes:
@@ -132,7 +139,7 @@ def load_network(
 
 
 def _build_and_find_head(
-    name: str, container: Container, options: NetworkOptions
+    name: str, container: Container, recorded: Recorded, options: NetworkOptions
 ) -> tuple[Architecture, StoredHead]:
     if options.transform_input is not None and name not in WITH_INPUT_TRANSFORM:
         raise InputError(f"--model {name} has no transform_input. Leave the option out.")
@@ -150,7 +157,7 @@ def _build_and_find_head(
 
     transform_input = options.transform_input is not False
     architecture = architectures.build_architecture(
-        name, model_arrays(container), options.crop, transform_input=transform_input
+        name, model_arrays(container), recorded, options.crop, transform_input=transform_input
     )
     stored = choose_head(
         container,
@@ -184,11 +191,51 @@ def _check_family(name: str, stored: StoredHead) -> None:
         )
 
 
-def _choose_preprocessing(default: Preprocessing, options: NetworkOptions) -> Preprocessing:
-    mean, deviation = options.statistics or (default.mean, default.deviation)
-    resize, crop = options.resize or default.resize, options.crop or default.crop
-    if crop > resize and (options.resize or options.crop):
+def _choose_preprocessing(
+    default: Preprocessing, recorded: Recorded, options: NetworkOptions
+) -> Preprocessing:
+    """Take each value from the user, or else the checkpoint, or else the architecture.
+
+    Where only the crop changes, the resized side keeps its ratio to it.
+    """
+    inputs = recorded.inputs
+    height, width = inputs.shape or default.shape
+    crop, share = options.crop or width, inputs.crop_share
+    if isinstance(default, TimmPreprocessing):
+        share = share or default.crop_share
+        mode = inputs.crop_mode or default.mode
+        default = replace(default, mode=mode, height_over_width=height / width, crop_share=share)
+    elif recorded.model_arguments or height != width or inputs.crop_mode not in (None, "center"):
+        raise InputError(
+            f"{recorded.source} records settings that only timm's models take, such as the pooling "
+            f"or an oblong input. Use --model timm:{recorded.model or 'NAME'}."
+        )
+    if inputs.resize:
+        usual = crop * inputs.resize // width
+    else:
+        usual = int(crop / share) if share else crop * default.resize // default.crop
+    resize = options.resize or usual
+    if options.resize and crop > resize:
         raise InputError(
             f"The crop, {crop}, exceeds the resized side, {resize}. Give both --resize and --crop."
         )
-    return replace(default, resize=resize, crop=crop, mean=mean, deviation=deviation)
+    if not options.crop and resize > _LARGEST_LONE_RESIZE * usual:
+        raise InputError(
+            f"With --resize {resize}, the crop of {crop} would keep only the middle of each image. "
+            "Give both --resize and --crop."
+        )
+    if others := [f"{key}={n:g}" for key, n in recorded.other_sizes.items() if n != crop]:
+        log.warning(
+            f"The checkpoint records {listed(others)}, but images are cropped to {crop}. If that "
+            "is the size that it was trained at, give it with --crop."
+        )
+    own = inputs.mean or default.mean, inputs.deviation or default.deviation
+    mean, deviation = options.statistics or own
+    return replace(
+        default,
+        resize=resize,
+        crop=crop,
+        mean=mean,
+        deviation=deviation,
+        interpolation=inputs.interpolation or default.interpolation,
+    )
