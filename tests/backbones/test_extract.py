@@ -146,6 +146,65 @@ def test_the_order_of_numbered_folders_is_stated_or_the_doubt_is(cli, images):
     assert labels_of("stored") == list(rows)
 
 
+def name_rows(*names):
+    torch.save({"model": torch.load("model.pt"), "class_names": list(names)}, "model.pt")
+
+
+def test_parts_that_lack_a_class_are_matched_by_name(cli, images):
+    name_rows("cat", "ant", "b é")
+    shutil.copytree("my images/train", "my images/val", ignore=shutil.ignore_patterns("ant"))
+    shutil.copytree("my images/train/ant", "my images/val/dog")
+    shutil.rmtree("my images/train/cat")
+    assert "Left out 3 of 9 validation" in cli(*EXTRACT, "--out", "out").err
+    assert np.load("out/train_labels.npy").tolist() == [1, 1, 1, 2, 2, 2]
+    assert np.load("out/val_labels.npy").tolist() == [2, 2, 2, 0, 0, 0]
+    assert np.array_equal(np.load("out/val_features.npy")[0], np.load("out/train_features.npy")[3])
+
+
+@pytest.mark.parametrize(
+    ("names", "cause"),
+    [(("cat", "ANT", "b é"), "'ant' in row 0"), (("x", "y", "z"), "--class-order text")],
+)
+def test_folders_that_the_model_calls_otherwise_are_refused(cli, images, names, cause):
+    name_rows(*names)
+    assert cause in cli.refusal(*EXTRACT, "--out", "out")
+    cli(*EXTRACT, "--class-order", "text", "--out", "out")
+    assert labels_of("out") == CLASSES
+
+
+def test_lists_that_number_their_own_folders_are_matched_by_name(cli, images):
+    def write_list(path, *classes):
+        lines = (f"train/{name}/0 é.png {label}\n" for label, name in enumerate(classes))
+        Path(path).write_text("".join(lines))
+
+    lists = *EXTRACT, "--train", "train.txt", "--val", "val.txt", "--out"
+    write_list("train.txt", *CLASSES)
+    write_list("val.txt", *CLASSES[1:])
+    assert "by their folders' names" in cli(*lists, "out").err
+    assert np.load("out/val_labels.npy").tolist() == [1, 2]
+    write_list("train.txt", "ant", "cat")
+    write_list("val.txt", *CLASSES)
+    assert "Number the classes alike" in cli.refusal(*lists, "named")
+    name_rows(*CLASSES)
+    cli(*lists, "named")
+    assert np.load("named/train_labels.npy").tolist() == [0, 2]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--model resnet32 --images x", "--checkpoint FILE"),
+        ("--model resnet32 --checkpoint c --texts x", "--model hf:"),
+        ("--model hf:m --images x --crop 64", "--crop is not for hf:"),
+        ("--model hf:m --images x --text-key t", "is for --texts"),
+        ("--model hf:m --texts x --train t", "is for images"),
+        ("--model . --texts x", "--model hf:."),
+    ],
+)
+def test_flags_that_do_not_go_together(cli, flags, cause):
+    assert cause in cli.refusal("extract", "--out", "out", *flags.split())
+
+
 def test_each_weight_is_used_or_named(cli, images):
     state = torch.load("model.pt")
     neck = {f"neck.{key}": value for key, value in torch.nn.LayerNorm(64).state_dict().items()}

@@ -1,4 +1,4 @@
-"""Labelled images before extraction: class folders, `path label` lists, and CIFAR-100-LT."""
+"""Labelled samples before extraction: class folders, lists, CIFAR-100-LT and tables of text."""
 
 import logging
 import re
@@ -6,23 +6,21 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
-from torch import Tensor
 
 from alphanet_pl.backbones.preprocessing import open_image
 from alphanet_pl.bundle.bundle import PARTS
-from alphanet_pl.bundle.classes import Classes, normalised
-from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.classes import normalised
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.text import read_column, read_lines
-from alphanet_pl.inputs.class_order import resolve_classes
 from alphanet_pl.inputs.file_names import part_in_name
-from alphanet_pl.inputs.given import ClassList, Given, GivenHead
-from alphanet_pl.inputs.labels import plain_labels
+from alphanet_pl.inputs.labels import plain_labels, read_labels
+from alphanet_pl.inputs.tables.texts import read_text_parts
 from alphanet_pl.system.buffers import Array
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.errors import InputError, listed, of_kind
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +47,12 @@ class RawPart:
             return Image.fromarray(sample)
         return open_image(sample) if isinstance(sample, Path) else sample
 
+    def select(self, rows: Array) -> "RawPart":
+        """Keep only these rows."""
+        samples: Any = self.samples
+        kept = samples[rows] if isinstance(samples, np.ndarray) else [samples[row] for row in rows]
+        return RawPart(kept, self.labels[rows], self.source)
+
 
 @dataclass(frozen=True)
 class RawDataset:
@@ -60,6 +64,9 @@ class RawDataset:
         classes: the label of each row of the head, if the user listed them.
         folders: the class folders of all parts, sorted as text.
         folder_order: "text" or "natural", if the user said how training sorted the folders.
+        is_listed: the samples come from `path label` lists.
+        table_classes: the classes in the order of the training table's `ClassLabel`.
+        guesses: how the files were read, where that was a guess.
     """
 
     parts: dict[str, RawPart]
@@ -67,59 +74,9 @@ class RawDataset:
     classes: Sequence[str] | None = None
     folders: Sequence[str] | None = None
     folder_order: str | None = None
-
-    def match_classes(
-        self, head: Head, stored_names: Sequence[str] | None
-    ) -> tuple[Classes, dict[str, Tensor]]:
-        """Find the class of each row of the head, and each part's labels as those rows."""
-        origin, labels = self.parts["train"].source, self.classes
-        if labels is None and self.folders is not None:
-            labels = _order_folders(self.folders, stored_names, self.folder_order)
-        for what, found in (("classes", labels), ("class names", self.names)):
-            if found is not None and len(found) != head.classes:
-                raise InputError(
-                    f"{origin} comes with {len(found)} {what}, but the checkpoint's head has "
-                    f"{head.classes}. Use the images that the network was trained on; where a "
-                    "class has none, list every row's class with --classes FILE."
-                )
-        names = self.names or (None if labels else stored_names)
-        given = Given(
-            {},
-            GivenHead(head, origin),
-            classes=ClassList(labels or range(head.classes), origin),
-            names=ClassList(names, origin) if names else None,
-        )
-        classes = resolve_classes(given).classes
-        return classes, {
-            name: classes.encode(part.labels, part.source, "--classes FILE")
-            for name, part in self.parts.items()
-        }
-
-
-def _order_folders(
-    folders: Sequence[str], stored: Sequence[str] | None, order: str | None
-) -> Sequence[str]:
-    natural = sorted(folders, key=_natural_key)
-    if order is not None:
-        return natural if order == "natural" else folders
-    if stored and {*map(normalised, folders)} <= {*map(normalised, stored)}:
-        if list(stored) != list(folders):
-            log.warning("The classes are in the order that the checkpoint lists, and not sorted.")
-        return stored
-    for row, (first, second) in enumerate(zip(folders, natural, strict=True)):
-        if first != second:
-            log.warning(
-                f"The class folders were sorted as text, as torchvision's ImageFolder does: row "
-                f"{row} is {first}. timm's reader sorts in natural order, which makes it {second}. "
-                "If the network was trained so, use --class-order natural, or --classes FILE."
-            )
-            break
-    return folders
-
-
-def _natural_key(name: str) -> list[str | int]:
-    pieces = re.split(r"(\d+)", name.lower())
-    return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
+    is_listed: bool = False
+    table_classes: Sequence[str] | None = None
+    guesses: Sequence[str] = ()
 
 
 def _find_parts(root: Path, paths: Iterable[Path]) -> dict[str, Path]:
@@ -177,7 +134,7 @@ def _list_folders(folder: Path) -> list[Path]:
 def read_lists(root: Path, lists: Mapping[str, Path]) -> RawDataset:
     """Read each part from a file of `path label` lines, whose paths start from `root`."""
     parts = {part: _read_list(root, path) for part, path in lists.items()}
-    return RawDataset(parts, names=_name_classes_by_folder(parts["train"]))
+    return RawDataset(parts, is_listed=True)
 
 
 def _read_list(root: Path, path: Path) -> RawPart:
@@ -206,14 +163,30 @@ def _read_list(root: Path, path: Path) -> RawPart:
     return RawPart(images, np.array(labels), str(path))
 
 
-def _name_classes_by_folder(train: RawPart) -> list[str] | None:
-    """Take the images' folders as class names, if each class has one of its own."""
-    pairs = sorted(
-        {(int(n), Path(p).parent.name) for n, p in zip(train.labels, train.samples, strict=True)}
-    )
-    labels, names = zip(*pairs, strict=True)
-    is_one_each = list(labels) == list(range(len(pairs))) and len(set(names)) == len(pairs)
-    return list(names) if is_one_each else None
+def name_labels_by_folder(part: RawPart) -> dict[int, str]:
+    """Name each label of a list by its images' folder, if every class has one of its own."""
+    folders = (normalised(Path(path).parent.name) for path in part.samples)
+    pairs = set(zip(part.labels.tolist(), folders, strict=True))
+    names = dict(pairs)
+    return names if len(pairs) == len(names) == len(set(names.values())) else {}
+
+
+def read_texts(location: Path, text_key: str | None, labels_key: str | None) -> RawDataset:
+    """Read tables with a text and a label column. Labels that a table names become those names."""
+    tables, parts = read_text_parts(location, text_key, labels_key), {}
+    for name, table in tables.items():
+        labels, names = (
+            read_labels(table.labels, table.source),
+            dict(enumerate(table.class_names or ())),
+        )
+        values = [
+            names.get(each, each) if isinstance(each, int) else each for each in labels.distinct
+        ]
+        parts[name] = RawPart(table.texts, np.array(values, object)[labels.codes], table.source)
+        for note in of_kind(table.notes, "note", "warning"):
+            log.warning(note)
+    train = tables["train"]
+    return RawDataset(parts, table_classes=train.class_names, guesses=of_kind(train.notes, "guess"))
 
 
 def read_cifar(folder: Path) -> RawDataset:

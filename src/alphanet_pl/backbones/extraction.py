@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
@@ -14,7 +14,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from alphanet_pl.backbones.datasets import RawDataset, RawPart
-from alphanet_pl.backbones.preprocessing import quiet_decoders
+from alphanet_pl.backbones.labelling import match_classes
 from alphanet_pl.bundle.bundle import PARTS
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.splits import Splits
@@ -25,6 +25,7 @@ from alphanet_pl.inputs import bundle_folder
 from alphanet_pl.inputs.files import UNFINISHED_EXTRACTION
 from alphanet_pl.system.cache import digest_of
 from alphanet_pl.system.errors import InputError, explained_by
+from alphanet_pl.system.global_state import ignoring_warnings
 from alphanet_pl.system.writing import folder_lock, write_json
 
 log = logging.getLogger(__name__)
@@ -71,8 +72,8 @@ def extract_bundle(
 
     Features are saved every `batch_size` samples, and `workers` threads prepare the samples.
     """
-    with explained_by(backbone.guesses):
-        classes, labels = dataset.match_classes(backbone.head, backbone.class_names)
+    with explained_by([*backbone.guesses, *dataset.guesses]):
+        classes, parts, labels = match_classes(dataset, backbone.head, backbone.class_names)
     counts = labels["train"].bincount(minlength=len(classes))
     if absent := int((counts == 0).sum()):
         problem = f"{absent} of the head's {len(classes)} classes have no training samples."
@@ -80,13 +81,12 @@ def extract_bundle(
     require_new(folder)
     with (
         folder_lock(folder),
-        quiet_decoders(),
         _without_tf32(),
-        ThreadPoolExecutor(workers) as pool,
+        _decoding_threads(workers) as pool,
     ):
-        _discard_stale_features(folder, digest_of(*backbone.identity, batch_size), dataset)
-        total, done = sum(map(len, dataset.parts.values())), 0
-        for name, part in dataset.parts.items():
+        _discard_stale_features(folder, digest_of(*backbone.identity, batch_size), parts)
+        total, done = sum(map(len, parts.values())), 0
+        for name, part in parts.items():
             shape = len(part), backbone.head.width
             extract_features(
                 partial(_prepare_batches, backbone, part, pool, batch_size),
@@ -107,6 +107,18 @@ def require_new(folder: Path) -> None:
 
 
 @contextmanager
+def _decoding_threads(count: int) -> Iterator[ThreadPoolExecutor]:
+    """Start threads in which Pillow's warnings, such as on odd EXIF data, are not shown."""
+    with ExitStack() as filters:
+
+        def quieten() -> None:
+            filters.enter_context(ignoring_warnings(module=r"PIL\."))
+
+        with ThreadPoolExecutor(count, initializer=quieten) as pool:
+            yield pool
+
+
+@contextmanager
 def _without_tf32() -> Iterator[None]:
     """By default, CUDA convolutions round their inputs to TF32's ten bits."""
     switches: list[Any] = [torch.backends.cudnn, torch.backends.cuda.matmul]
@@ -120,9 +132,9 @@ def _without_tf32() -> Iterator[None]:
             switch.allow_tf32 = was_allowed
 
 
-def _discard_stale_features(folder: Path, network: str, dataset: RawDataset) -> None:
+def _discard_stale_features(folder: Path, network: str, parts: dict[str, RawPart]) -> None:
     """Keep an earlier start's features only if the same network made them of the same samples."""
-    samples = {name: _digest_samples(part) for name, part in dataset.parts.items()}
+    samples = {name: _digest_samples(part) for name, part in parts.items()}
     record = folder / UNFINISHED_EXTRACTION
     earlier = read_versioned_json(record, _PROGRESS_FORMAT) if record.exists() else {}
     kept = earlier.get("images", {}) if earlier.get("network") == network else {}

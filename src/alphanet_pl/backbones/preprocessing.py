@@ -1,8 +1,7 @@
 """From an image file to a network's input."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -86,7 +85,9 @@ class TimmPreprocessing(Preprocessing):
         return self._transform(image)
 
     def __str__(self) -> str:
-        return f"{super().__str__()} by timm's transform, with crop_mode={self.mode}"
+        height, width = self.shape
+        oblong = f" (the width; the height is {height})" if height != width else ""
+        return f"{super().__str__()}{oblong} by timm's transform, with crop_mode={self.mode}"
 
 
 def parse_statistics(text: str) -> tuple[Colour, Colour]:
@@ -101,14 +102,6 @@ def parse_statistics(text: str) -> tuple[Colour, Colour]:
         f"--statistics {text} cannot be read. Give one of {listed(STATISTICS)}, or three means "
         "and three positive standard deviations with commas between them."
     )
-
-
-@contextmanager
-def quiet_decoders() -> Iterator[None]:
-    """Hide Pillow's warnings. Filters are shared, so enter this once around all threads."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"PIL\.")
-        yield
 
 
 def open_image(path: Path) -> Image.Image:

@@ -1,6 +1,7 @@
 """`alphanet-pl extract`: run a trained model over a data set, and save a bundle."""
 
 import argparse
+import shlex
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -9,124 +10,200 @@ from alphanet_pl.cli.arguments import Parser, path, positive
 from alphanet_pl.system.errors import InputError
 
 if TYPE_CHECKING:
+    import torch
+
     from alphanet_pl.backbones.datasets import RawDataset
+    from alphanet_pl.backbones.hugging_face import HuggingFaceModel
+    from alphanet_pl.backbones.networks import ImageNetwork
 
 _EPILOG = """\
 models:
+  hf:FOLDER, hf:NAME              a transformers classifier of texts or images
+models that take their weights from --checkpoint:
   resnet32, ride_resnet32         for CIFAR; the rest need the vision extra
   resnext50, resnet152, resnet50  classifier-balancing's cRT and LWS
   ride_resnext50, ride_resnet50, ltr_resnet34
   torchvision:NAME, timm:NAME     any classifier that ends in a linear layer
 
 Run the same command again to resume."""
+_HUGGING_FACE = "hf:"
+_PARTS = ("train", "val", "test")
+# Texts are sorted by length within this many batches, and their features then saved.
+_SORTED_BATCHES = 64
 
 
 def main(arguments: list[str]) -> None:
     """Run the command."""
+    options = _build_parser().parse_args(arguments)
+    _check_flags(options)
+    with terminal.progress("texts" if options.texts else "images") as on_progress:
+        from alphanet_pl.backbones.extraction import extract_bundle, require_new
+        from alphanet_pl.system.devices import choose_device
+
+        device, dataset = choose_device(options.device), _read_dataset(options)
+        backbone: HuggingFaceModel | ImageNetwork
+        if options.model.startswith(_HUGGING_FACE):
+            require_new(options.out)
+            backbone = _load_hugging_face(options, dataset, device)
+        else:
+            backbone = _load_network(options, device)
+        extract_bundle(
+            backbone,
+            dataset,
+            options.out,
+            batch_size=options.batch_size * (_SORTED_BATCHES if options.texts else 1),
+            workers=options.workers,
+            on_progress=on_progress,
+        )
+    for guess in dataset.guesses:
+        terminal.say(guess)
+    terminal.say(f"{'Texts' if options.texts else 'Images'} were {backbone.preprocessing}.")
+    out = shlex.quote(str(options.out))
+    terminal.say(f"Wrote the bundle. Check its accuracy with: alphanet-pl inspect {out}")
+
+
+def _build_parser() -> Parser:
     parser = Parser("extract", _EPILOG)
-    parser.add_argument("--model", required=True, metavar="NAME", help="the architecture")
-    parser.add_argument("--checkpoint", type=path, required=True, metavar="FILE")
-    parser.add_argument(
-        "--out", type=path, required=True, metavar="DIR", help="the bundle's folder"
-    )
-    source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument(
+    add = parser.add_argument
+    add("--model", required=True, metavar="NAME", help="see below")
+    add("--out", type=path, required=True, metavar="DIR", help="the bundle's folder")
+    add("--head-key", metavar="KEY", help="the head's name, if several layers could be it")
+    add("--batch-size", type=positive, default=64, metavar="N")
+    add("--workers", type=positive, default=4, metavar="N", help="threads that decode images")
+    parser.add_device()
+
+    data = parser.add_argument_group("data")
+    add = data.add_mutually_exclusive_group(required=True).add_argument
+    add(
         "--images", type=path, metavar="DIR", help="train/CLASS/image and so on, or the lists' root"
     )
-    source.add_argument(
-        "--cifar", type=path, metavar="DIR", help="the CIFAR-100 download, or train.npz and so on"
-    )
-    for part in ("train", "val", "test"):
-        parser.add_argument(f"--{part}", type=path, metavar="LIST", help="lines of `path label`")
-    parser.add_argument(
+    add("--texts", type=path, metavar="DIR", help="train.csv and so on, of texts and labels")
+    add("--cifar", type=path, metavar="DIR", help="the CIFAR-100 download, or train.npz and so on")
+    add = data.add_argument
+    for part in _PARTS:
+        add(f"--{part}", type=path, metavar="LIST", help="lines of `path label`")
+    add("--text-key", metavar="COLUMN", help="the tables' column of texts")
+    add("--labels-key", metavar="COLUMN", help="the tables' column of labels")
+    add(
         "--classes",
         type=path,
         metavar="FILE",
-        help="folder names in the head's order (default: the checkpoint's, or sorted)",
+        help="the classes in the head's order (default: the model's, or the sorted folders)",
     )
-    parser.add_argument(
+    add(
         "--class-order",
         choices=("text", "natural"),
         help="how folders were sorted in training: c1 c10 c2 (torchvision) or c1 c2 c10 (timm)",
     )
-    parser.add_argument(
-        "--names", type=path, metavar="FILE", help="a name for each row of the head"
+    add("--names", type=path, metavar="FILE", help="a name for each row of the head")
+
+    add = parser.add_argument_group("for hf: models").add_argument
+    add(
+        "--processor",
+        metavar="FOLDER_OR_NAME",
+        help="the tokenizer or image processor (default: the model's)",
     )
-    parser.add_argument(
-        "--head-key", metavar="KEY", help="the head's key, if several layers could be it"
-    )
-    parser.add_argument(
-        "--resize", type=positive, metavar="N", help="the shorter side (default: the model's)"
-    )
-    parser.add_argument(
-        "--crop", type=positive, metavar="N", help="the centre crop (default: the model's)"
-    )
-    parser.add_argument(
+
+    add = parser.add_argument_group("for the other models").add_argument
+    add("--checkpoint", type=path, metavar="FILE", help="the trained weights")
+    add("--crop", type=positive, metavar="N", help="the centre crop (default: the model's)")
+    add("--resize", type=positive, metavar="N", help="the shorter side (default: to suit the crop)")
+    add(
         "--statistics",
         metavar="NAME",
         help="imagenet, inaturalist, cifar, ride_cifar, or R,G,B,R,G,B for mean and deviation",
     )
-    parser.add_argument(
+    add(
         "--transform-input",
         action=argparse.BooleanOptionalAction,
         help="for GoogLeNet and Inception (default: on, as for their pretrained weights)",
     )
-    parser.add_argument(
+    add(
         "--unused",
         action="append",
-        default=[],
         metavar="PREFIX",
-        help="keys that begin so play no part in the scores, such as a projection head's",
+        help="keys with this prefix play no part in the scores, such as a projection head's",
     )
-    parser.add_argument("--batch-size", type=positive, default=64, metavar="N")
-    parser.add_argument(
-        "--workers", type=positive, default=4, metavar="N", help="threads that decode images"
-    )
-    parser.add_device()
-    options = parser.parse_args(arguments)
+    return parser
 
-    with terminal.progress("images") as on_progress:
-        from alphanet_pl.backbones.extraction import extract_bundle
-        from alphanet_pl.backbones.networks import NetworkOptions, load_network
-        from alphanet_pl.backbones.preprocessing import parse_statistics
-        from alphanet_pl.system.devices import choose_device
 
-        device, images = choose_device(options.device), _read_images(options)
-        stated = NetworkOptions(
-            head_key=options.head_key,
-            resize=options.resize,
-            crop=options.crop,
-            statistics=parse_statistics(options.statistics) if options.statistics else None,
-            transform_input=options.transform_input,
-            unused=options.unused,
+def _check_flags(options: argparse.Namespace) -> None:
+    """Refuse a flag that would have no effect, or one that is missing."""
+
+    def refuse(names: str, reason: str) -> None:
+        for name in names.split():
+            if getattr(options, name) is not None:
+                raise InputError(f"--{name.replace('_', '-')} {reason}.")
+
+    if options.model == _HUGGING_FACE:
+        raise InputError("--model hf: names no model. Write hf:FOLDER or hf:NAME.")
+    if options.model.startswith(_HUGGING_FACE):
+        refuse(
+            "checkpoint resize crop statistics transform_input unused",
+            "is not for hf: models, which bring their own weights and preprocessing. Leave it out",
         )
-        model = load_network(options.model, options.checkpoint, device, stated)
-        extract_bundle(
-            model,
-            images,
-            options.out,
-            batch_size=options.batch_size,
-            workers=options.workers,
-            on_progress=on_progress,
-        )
-    terminal.say(f"Images were {model.preprocessing}.")
-    terminal.say(f"Wrote the bundle. Check its accuracy with: alphanet-pl inspect {options.out}")
+    elif path(options.model).is_dir() and options.checkpoint is None:
+        raise InputError(f"For a transformers folder, write --model hf:{options.model}.")
+    else:
+        refuse("texts processor", "needs a transformers model: use --model hf:FOLDER_OR_NAME")
+        if options.checkpoint is None:
+            raise InputError(
+                f"--model {options.model} needs its weights: give --checkpoint FILE. For a "
+                "transformers model, use --model hf:FOLDER_OR_NAME."
+            )
+    if options.texts:
+        refuse("train val test class_order", "is for images. Leave it out")
+    else:
+        refuse("text_key labels_key", "is for --texts. Leave it out")
+    if (options.val or options.test or options.train) and not (options.train and options.images):
+        raise InputError("Lists need --train LIST, and --images DIR as the root of their paths.")
 
 
-def _read_images(options: argparse.Namespace) -> "RawDataset":
-    from alphanet_pl.backbones.datasets import read_cifar, read_class_folders, read_lists
-    from alphanet_pl.bundle.bundle import PARTS
+def _read_dataset(options: argparse.Namespace) -> "RawDataset":
+    from alphanet_pl.backbones import datasets
     from alphanet_pl.formats.text import read_column
 
-    lists = {part: getattr(options, part) for part in PARTS if getattr(options, part)}
-    if lists and (options.cifar or "train" not in lists):
-        raise InputError("Lists need --train LIST, and --images DIR as the root of their paths.")
-    if options.cifar:
-        source = read_cifar(options.cifar)
+    if options.texts:
+        dataset = datasets.read_texts(options.texts, options.text_key, options.labels_key)
+    elif options.cifar:
+        dataset = datasets.read_cifar(options.cifar)
+    elif lists := {part: getattr(options, part) for part in _PARTS if getattr(options, part)}:
+        dataset = datasets.read_lists(options.images, lists)
     else:
-        source = read_lists(options.images, lists) if lists else read_class_folders(options.images)
+        dataset = datasets.read_class_folders(options.images)
     if options.classes:
-        source = replace(source, names=None, classes=read_column(options.classes))
+        dataset = replace(dataset, names=None, classes=read_column(options.classes))
     if options.names:
-        source = replace(source, names=read_column(options.names))
-    return replace(source, folder_order=options.class_order)
+        dataset = replace(dataset, names=read_column(options.names))
+    return replace(dataset, folder_order=options.class_order)
+
+
+def _load_hugging_face(
+    options: argparse.Namespace, dataset: "RawDataset", device: "torch.device"
+) -> "HuggingFaceModel":
+    from alphanet_pl.backbones.hugging_face import HuggingFaceModel
+
+    return HuggingFaceModel(
+        options.model.removeprefix(_HUGGING_FACE),
+        "texts" if options.texts else "images",
+        dataset.parts["train"].load(0),
+        device,
+        processor_location=options.processor,
+        head_name=options.head_key,
+        batch_size=options.batch_size,
+    )
+
+
+def _load_network(options: argparse.Namespace, device: "torch.device") -> "ImageNetwork":
+    from alphanet_pl.backbones.networks import NetworkOptions, load_network
+    from alphanet_pl.backbones.preprocessing import parse_statistics
+
+    stated = NetworkOptions(
+        head_key=options.head_key,
+        resize=options.resize,
+        crop=options.crop,
+        statistics=parse_statistics(options.statistics) if options.statistics else None,
+        transform_input=options.transform_input,
+        unused=options.unused or (),
+    )
+    return load_network(options.model, options.checkpoint, device, stated)
