@@ -178,7 +178,7 @@ def test_text_as_people_save_it(tmp_path, encoding, line_end):
     ("content", "cause"),
     [
         ("\n".join(NAMES).encode("cp1252"), "line 1: the byte 0xe9"),
-        ("\n".join(["name", *NAMES]).encode(), "13 classes"),
+        ("\n".join(["name", *NAMES]).encode(), "13 names"),
     ],
 )
 def test_names_that_cannot_be_read_say_why(cli, toy, content, cause):
@@ -205,5 +205,5 @@ def test_convert_keeps_everything_and_overwrites_nothing(cli, toy):
     assert "left as it is" in cli.refusal("convert", "--out", "data")
     assert "its own classes" in cli.refusal("inspect", "bundle", "data.classes=names.txt")
     manifest = Path("bundle/bundle.json")
-    manifest.write_text(manifest.read_text().replace('"format": 1', '"format": 2'))
+    manifest.write_text(manifest.read_text().replace('"format": 1', '"format": 99'))
     assert "Upgrade" in cli.refusal("inspect", "bundle")

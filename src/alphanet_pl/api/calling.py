@@ -91,6 +91,8 @@ def read_objects(
     resources: Resources,
     *,
     project: bool = True,
+    groups: Any = None,
+    description_features: Any = None,
 ) -> tuple[Bundle, Inputs]:
     """The bundle of a head or a Pipeline, and of a pair for each of train, val and test.
 
@@ -103,7 +105,16 @@ def read_objects(
             samples, labels = as_pair(pair, part)
             parts[part] = apply_steps(steps, samples, part), labels
     projection = Projection.needed_for(head, parts["train"][0]) if project else None
-    given = restore_facts(given_objects(head, parts, classes, few, projection), head)
+    given = given_objects(
+        head,
+        parts,
+        classes,
+        few,
+        projection,
+        groups=groups,
+        description_features=description_features,
+    )
+    given = restore_facts(given, head)
     bundle = _assembled(given, thresholds, resources)
     require_same_scores(head, bundle.head, bundle.train.features)
     if not steps:

@@ -76,6 +76,8 @@ def compare(
     val_from_test: float = 0.0,
     seed: int = 0,
     device: str = "auto",
+    groups: Any = None,
+    description_features: Any = None,
     **settings: Any,
 ) -> Comparison:
     """Run every method, and rank them and the baseline by the objective on held-out samples.
@@ -121,7 +123,14 @@ def compare(
         )
         choices, resources = request.choices, request.resources
         bundle, inputs = read_objects(
-            head, (train, val, test), classes, few, request.data, resources
+            head,
+            (train, val, test),
+            classes,
+            few,
+            request.data,
+            resources,
+            groups=groups,
+            description_features=description_features,
         )
         bundle = bundle.with_val_from_test(val_from_test) if val_from_test else bundle
         problem = build_problem(bundle, choices, resources)

@@ -32,6 +32,8 @@ def correct(
     val_from_test: float = 0.0,
     seed: int = 0,
     device: str = "auto",
+    groups: Any = None,
+    description_features: Any = None,
     **settings: Any,
 ) -> Correction:
     """Correct a linear head's rare classes. Nothing that is passed in is changed.
@@ -55,6 +57,11 @@ def correct(
         val_from_test: without `val`, the share of each class's test samples to use as such.
         seed: for the methods that draw samples.
         device: auto, cpu, cuda, cuda:N or mps.
+        groups: an id for each validation row, such as its patient, so that rows with one id stay
+            in one fold. With `{"train": ids, "val": ids}`, validation rows whose id the training
+            data has are left out.
+        description_features: the features of a text that describes each class, as classes × width
+            in the head's order with a row of NaN for a class without one, or as a dict by label.
         **settings: the method's own, such as `k=5, rho=0.5`.
 
     Returns:
@@ -91,7 +98,15 @@ def correct(
         )
         project = request.method.traits.needs_dense_features or bool(split_pipeline(head)[0])
         bundle, inputs = read_objects(
-            head, (train, val, test), classes, few, request.data, request.resources, project=project
+            head,
+            (train, val, test),
+            classes,
+            few,
+            request.data,
+            request.resources,
+            project=project,
+            groups=groups,
+            description_features=description_features,
         )
         return build_correction(request.outcome(bundle), request.method, request.choices, inputs)
 

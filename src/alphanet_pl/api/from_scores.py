@@ -29,6 +29,7 @@ def correct_scores(
     many_above: int = MANY_ABOVE,
     seed: int = 0,
     device: str = "auto",
+    groups: Any = None,
     **settings: Any,
 ) -> Correction:
     """Correct any classifier from its scores, by adding a number to each class's logit.
@@ -42,7 +43,8 @@ def correct_scores(
         test: the same as `val`, for measuring only.
         kind: logits, probabilities or log_probabilities. `auto` refuses to guess where in doubt.
         method: logit_adjust or shift.
-        classes: the label of each column, unless labels are the columns' numbers or names.
+        classes: the label of each column, unless labels are the columns' numbers or names, or
+            `counts` names every class and the columns are in the labels' sorted order.
 
     Returns:
         A correction that predicts from new scores of the same kind. Its `bias` is what it adds.
@@ -78,7 +80,7 @@ def correct_scores(
             many_above=many_above,
         )
         pairs = {"val": val} if test is None else {"val": val, "test": test}
-        given, found = given_scores(pairs, counts, kind, classes, few)
+        given, found = given_scores(pairs, counts, kind, classes, few, groups)
         bundle = request.bundle(given)
         inputs = Inputs("scores", found)
         return build_correction(request.outcome(bundle), request.method, request.choices, inputs)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
-from alphanet_pl.api.calling import Labelled, as_library, bundle_of
+from alphanet_pl.api.calling import Labelled, as_library, read_objects
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
 from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
 from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
@@ -19,8 +19,8 @@ __all__ = ["AlphaNet", "CachedFeatures"]
 class CachedFeatures(ScoredFeatures):
     """A head and its features, as a LightningDataModule for `AlphaNet`.
 
-    `head`, `train`, `val`, `test`, `classes`, `few`, `few_below` and `many_above` are those of
-    `correct`.
+    `head`, `train`, `val`, `test`, `classes`, `few`, `few_below`, `many_above` and
+    `description_features` are those of `correct`.
 
     Args:
         rho: an epoch has every rare sample, and this many times as many base samples.
@@ -61,6 +61,7 @@ class CachedFeatures(ScoredFeatures):
         few_below: int = FEW_BELOW,
         many_above: int = MANY_ABOVE,
         score_memory_gb: float = 2.0,
+        description_features: Any = None,
     ) -> None:
         stated = {"rho": rho, "batch_size": batch_size, "score_scale": score_scale}
         given_seed = os.environ.get("PL_GLOBAL_SEED", "0") if seed is None else seed
@@ -68,6 +69,15 @@ class CachedFeatures(ScoredFeatures):
             settings, choices = AlphaNetSettings.parse(stated), Choices.parse({"seed": given_seed})
             thresholds = Thresholds.parse({"few_below": few_below, "many_above": many_above})
             resources = Resources(score_bytes=max(0, int(score_memory_gb * 2**30)))
-            bundle = bundle_of(head, (train, val, test), classes, few, thresholds, resources)
+            bundle, _ = read_objects(
+                head,
+                (train, val, test),
+                classes,
+                few,
+                thresholds,
+                resources,
+                project=False,
+                description_features=description_features,
+            )
             super().__init__(problem_of(bundle, choices.seed, resources), settings, bundle.test)
         self.classes, self.notes = list(bundle.classes.labels), list(bundle.notes)

@@ -1,10 +1,10 @@
 """Features, labels and a head that are known to fit together."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from torch import Tensor
 
 from alphanet_pl.bundle.classes import Classes
@@ -27,7 +27,14 @@ PART_NAMES = {"train": "training", "val": "validation", "test": "test"}
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """Training, validation and test samples, with the head that they are for."""
+    """Training, validation and test samples, with the head that they are for.
+
+    Attributes:
+        descriptions: the features of each described class's text. They belong to no part.
+        true_counts: the classes' sizes, where `train` holds only some of their samples.
+        stated_groups: by part, the groups that the user gave, in one numbering for all parts.
+        test_in_training: the test rows that training data has, which cannot serve for validation.
+    """
 
     train: Samples
     val: Samples | None
@@ -37,6 +44,10 @@ class Bundle:
     splits: Splits
     notes: Sequence[str] = ()
     feature_names: Sequence[str] | None = None
+    descriptions: Samples | None = None
+    true_counts: Int[Tensor, " classes"] | None = None
+    stated_groups: Mapping[str, Int[Tensor, " _"]] | None = None
+    test_in_training: Bool[Tensor, " test"] | None = None
 
     @property
     def parts(self) -> dict[str, Samples]:
@@ -46,7 +57,9 @@ class Bundle:
 
     @cached_property
     def counts(self) -> Int[Tensor, " classes"]:
-        """Each class's number of training samples."""
+        """Each class's number of training samples, whether or not `train` holds them all."""
+        if self.true_counts is not None:
+            return self.true_counts
         return self.train.labels.bincount(minlength=self.head.classes)
 
     @cached_property
@@ -56,7 +69,13 @@ class Bundle:
 
     def fingerprint_with(self, head_digest: str) -> str:
         """The fingerprint that the bundle would have with another head."""
-        digests = [(name, samples.digest) for name, samples in self.parts.items()]
+        digests = [(k, digest_of(v.features.digest, v.labels)) for k, v in self.parts.items()]
+        # These count only where they exist, so that other bundles keep their fingerprints.
+        if self.descriptions is not None:
+            digests.append(("descriptions", self.descriptions.digest))
+        if self.true_counts is not None:
+            digests.append(("counts", digest_of(self.true_counts)))
+        digests += [(f"{k} groups", self.parts[k].digest) for k in self.stated_groups or ()]
         return digest_of(digests, head_digest, list(self.splits.groups))
 
     def with_notes(self, *notes: str) -> "Bundle":
@@ -96,13 +115,20 @@ class Bundle:
             )
         ranks, sizes = self.test.stratified_ranks()
         moved = ranks < (sizes * share).round().clamp(min=1).minimum(sizes - 1)
+        seen = self.test_in_training
+        moved = moved if seen is None else moved & ~seen
         if not moved.any():
             raise InputError(
-                f"{option} needs two test samples a class, and "
-                f"{self.test.features.source} has one. Provide validation data instead."
+                f"{option} needs a class with two independent test samples that training lacks, "
+                f"and {self.test.features.source} has none. Provide validation data instead."
             )
         val, test = (self.test.subset(rows.nonzero()[:, 0]) for rows in (moved, ~moved))
-        divided = replace(self, val=val, test=test)
+        stated = dict(self.stated_groups or {})
+        if (ids := stated.pop("test", None)) is not None:
+            stated |= {"val": ids[moved], "test": ids[~moved]}
+        divided = replace(
+            self, val=val, test=test, stated_groups=stated or None, test_in_training=None
+        )
         return divided.with_notes(*divided.validation_notes())
 
 

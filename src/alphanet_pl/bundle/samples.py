@@ -166,28 +166,50 @@ class Features:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Features with labels, which are rows of the head whatever the user's own labels are."""
+    """Features with labels, which are rows of the head whatever the user's own labels are.
+
+    Rows with the same number in `groups` are not independent: they are copies, or the user has
+    grouped them. It is None if every row stands alone.
+    """
 
     features: Features
     labels: Int[Tensor, " samples"]
+    groups: Int[Tensor, " samples"] | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
 
     @cached_property
     def digest(self) -> str:
-        """A hash of the features and the labels."""
-        return digest_of(self.features.digest, self.labels)
+        """A hash of the features, the labels and any groups."""
+        groups = () if self.groups is None else (self.groups,)
+        return digest_of(self.features.digest, self.labels, *groups)
 
     def subset(self, rows: Int[Tensor, " n"]) -> "Samples":
         """These rows, with no copy of their features."""
         chosen = self.features.selection
         features = replace(self.features, selection=rows if chosen is None else chosen[rows])
-        return Samples(features, self.labels[rows])
+        return Samples(
+            features, self.labels[rows], None if self.groups is None else self.groups[rows]
+        )
+
+    def a_few_of_each_class(self, most: int, most_a_class: int | None = None) -> "Samples":
+        """At most so many rows, spread evenly over the classes: the same ones every time."""
+        ranks = ranks_in_class(self.labels)
+        rows = ranks.argsort(stable=True)[:most]
+        rows = rows if most_a_class is None else rows[ranks[rows] < most_a_class]
+        return self.subset(rows.sort().values)
 
     def stratified_ranks(self) -> tuple[Int[Tensor, " samples"], Int[Tensor, " samples"]]:
-        """Each sample's place in a fixed shuffle of its class, and the size of that class."""
-        return ranks_in_class(self.labels), self.labels.bincount()[self.labels]
+        """Each sample's place in a fixed shuffle of its class, and the size of that class.
+
+        A group counts as one sample of its first row's class, and its rows share their place.
+        """
+        if self.groups is None:
+            return ranks_in_class(self.labels), self.labels.bincount()[self.labels]
+        _, firsts, groups = np.unique(self.groups.numpy(), return_index=True, return_inverse=True)
+        labels = self.labels[firsts]
+        return ranks_in_class(labels)[groups], labels.bincount()[labels][groups]
 
 
 _DISTANCES_AT_ONCE = 2**23

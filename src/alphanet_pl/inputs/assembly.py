@@ -8,19 +8,21 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from alphanet_pl.bundle.bundle import Bundle, check_width
+from alphanet_pl.bundle.bundle import PARTS, Bundle, check_width
 from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Samples, Shard
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import Thresholds
-from alphanet_pl.inputs.class_order import CLASSES, ClassOrder, resolve_classes
+from alphanet_pl.inputs.class_order import ClassOrder, resolve_classes
+from alphanet_pl.inputs.descriptions import read_description_features
 from alphanet_pl.inputs.feature_names import in_numeric_order, in_order, places_of
-from alphanet_pl.inputs.given import Given
-from alphanet_pl.inputs.labels import LabelledShard, read_label_list
+from alphanet_pl.inputs.given import CLASSES, Given
+from alphanet_pl.inputs.held_out import keep_held_out
+from alphanet_pl.inputs.labels import LabelledShard, number_groups, read_groups, read_label_list
 from alphanet_pl.inputs.matching import match_labels
 from alphanet_pl.inputs.mismatches import balanced_accuracy
-from alphanet_pl.system.errors import InputError, Note, explained_by
+from alphanet_pl.system.errors import InputError, Note, explained_by, listed
 from alphanet_pl.system.limits import MAX_CLASSES, check_limit
 
 # Fits a first head on training samples of so many classes.
@@ -34,7 +36,7 @@ def assemble(given: Given, thresholds: Thresholds, fit_head: FitHead) -> Bundle:
         names = given.feature_names or (given.head.feature_names if given.head else None)
         with explained_by(given.head.guesses if given.head else ()):
             order = resolve_classes(given)
-        classes = order.classes
+        classes, given = order.classes, replace(given, parts=order.parts)
         check_limit(shards[0].labels.source, "classes", len(classes), MAX_CLASSES)
         stated_counts = _stated_counts(given, classes)
         samples, label_notes = _matched(given, order, names, stated_counts)
@@ -46,19 +48,40 @@ def assemble(given: Given, thresholds: Thresholds, fit_head: FitHead) -> Bundle:
                 f"{names[-1]!r}, as the head fits the training data better so."
             )
         train = samples.get("train") or _in_place_of_training(given, samples, stated_counts)
-        counts = train.labels.bincount(minlength=len(classes))
-        head = given.head.head if given.head else _fitted(train, counts, classes, fit_head)
+        held = train.labels.bincount(minlength=len(classes))
+        counts = held if stated_counts is None else stated_counts
+        if (counts < held).any():
+            raise InputError(
+                f"The counts of {classes.shown(counts < held)} are lower than their numbers of "
+                f"training rows in {train.features.source}. Give the true counts."
+            )
+        descriptions = None
+        if given.description_features is not None:
+            width = given.head.head.width if given.head else train.features.width
+            descriptions = read_description_features(
+                given.description_features, classes, width, given.description_source
+            )
+        stated_groups = _stated_groups(given, samples)
+        head = given.head.head if given.head else _fitted(train, held, classes, fit_head)
         splits, split_notes = _splits(given, classes, counts, thresholds)
     # The head's columns are in the order of the training features, whatever other parts say.
     names = names or shards[0].shard.names
+    read_notes = (note for each in shards for note in each.notes)
     bundle = Bundle(
-        train, samples.get("val"), samples.get("test"), head, classes, splits, (), names
+        train,
+        samples.get("val"),
+        samples.get("test"),
+        head,
+        classes,
+        splits,
+        notes=[*dict.fromkeys(read_notes), *order.notes, *label_notes, *split_notes],
+        feature_names=names,
+        descriptions=descriptions,
+        true_counts=None if torch.equal(counts, held) else counts,
+        stated_groups=stated_groups,
     )
+    bundle = keep_held_out(bundle, are_scores="train" not in samples)
     return bundle.with_notes(
-        *dict.fromkeys(note for each in shards for note in each.notes),
-        *order.notes,
-        *label_notes,
-        *split_notes,
         *bundle.training_notes(),
         *bundle.validation_notes(),
         *column_notes,
@@ -117,16 +140,50 @@ def _numeric_order(samples: Mapping[str, Samples], head: Head) -> list[str] | No
 
 def _stated_counts(given: Given, classes: Classes) -> Int[Tensor, " classes"] | None:
     if not isinstance(given.counts, Mapping):
-        return None if given.counts is None else torch.tensor(given.counts, dtype=torch.int64)
+        return None if given.counts is None else torch.as_tensor(given.counts).long()
     rows = classes.encode(np.array(list(given.counts)), "counts", CLASSES)
     amounts = torch.tensor(list(given.counts.values()))
     return torch.zeros(len(classes), dtype=torch.int64).index_add_(0, rows, amounts)
 
 
+def _stated_groups(given: Given, samples: Mapping[str, Samples]) -> dict[str, Tensor] | None:
+    """The user's groups for the rows that were kept, in one numbering for all parts."""
+    passed = given.groups
+    if passed is not None and not isinstance(passed, Mapping):
+        passed = {"val" if "val" in given.parts else list(given.parts)[-1]: passed}
+    ids = {
+        part: np.concatenate([read_groups(each.groups, each.shard.source) for each in shards])
+        for part, shards in given.parts.items()
+        if all(each.groups is not None for each in shards)
+    }
+    for part, values in (passed or {}).items():
+        if part not in given.parts:
+            raise InputError(
+                f"groups has ids for {part!r}, but the parts are {listed(given.parts)}."
+            )
+        ids[part], rows = (
+            read_groups(values, "groups"),
+            sum(len(s.labels) for s in given.parts[part]),
+        )
+        if len(ids[part]) != rows:
+            raise InputError(
+                f"groups has {len(ids[part]):,} ids for the {rows:,} rows of {part}. Give one id a "
+                'row; for several parts, as {"train": ids, "val": ids}.'
+            )
+    kept = {}
+    for part in (part for part in PARTS if part in ids and part in samples):
+        selection = samples[part].features.selection
+        kept[part] = ids[part] if selection is None else ids[part][selection.numpy()]
+    if not kept:
+        return None
+    numbers = torch.from_numpy(number_groups(np.concatenate(list(kept.values()))))
+    return dict(zip(kept, numbers.split([len(each) for each in kept.values()]), strict=True))
+
+
 def _in_place_of_training(
     given: Given, samples: Mapping[str, Samples], counts: Tensor | None
 ) -> Samples:
-    """Reports show each class's neighbours: with only scores, by its mean probabilities."""
+    """With only scores, a row of mean probabilities for each class, to find its neighbours by."""
     if given.head is None or counts is None or "val" not in samples:
         raise InputError("val has no labelled sample. Give labelled validation scores.")
     head, val = given.head.head, samples["val"]

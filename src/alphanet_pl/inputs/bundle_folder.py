@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import Annotated, BinaryIO, Literal
 
 import numpy as np
+import torch
 from numpy.typing import DTypeLike
 from pydantic import BaseModel, Field, ValidationError
 from torch import Tensor
@@ -13,14 +14,17 @@ from torch import Tensor
 from alphanet_pl.bundle.bundle import Bundle
 from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.formats.text import read_versioned_json
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.writing import replacing, write_json
 
-FORMAT = 1
+# Format 2 adds counts, groups and descriptions. A bundle with none is still written as format 1.
+FORMAT = 2
 MANIFEST = "bundle.json"
 CLASSIFIER = "classifier.safetensors"
+DESCRIPTIONS = "description_features.npy"
 
 
 class _ClassEntry(BaseModel):
@@ -33,6 +37,9 @@ class _Manifest(BaseModel):
     parts: list[Literal["train", "val", "test"]]
     classes: list[_ClassEntry] = Field(min_length=1)
     features: list[str] | None = None
+    counts: list[Annotated[int, Field(ge=0, lt=2**62)]] | None = None
+    groups: list[Literal["train", "val", "test"]] = []
+    descriptions: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,9 @@ class Manifest:
     classes: Classes
     splits: Splits
     feature_names: list[str] | None = None
+    counts: list[int] | None = None
+    grouped_parts: Sequence[str] = ()
+    has_descriptions: bool = False
 
 
 def features_path(folder: Path, part: str) -> Path:
@@ -55,6 +65,11 @@ def labels_path(folder: Path, part: str) -> Path:
     return folder / f"{part}_labels.npy"
 
 
+def groups_path(folder: Path, part: str) -> Path:
+    """The file of a part's groups, which are numbered alike in all parts."""
+    return folder / f"groups_{part}.npy"
+
+
 def manifest_of(
     parts: Iterable[str],
     classes: Classes,
@@ -65,7 +80,7 @@ def manifest_of(
     rows = zip(classes.labels, classes.names, splits.groups, strict=True)
     entries = [{"label": label, "name": name, "split": split} for label, name, split in rows]
     named = {"features": list(feature_names)} if feature_names else {}
-    return {"format": FORMAT, "parts": list(parts), "classes": entries, **named}
+    return {"format": 1, "parts": list(parts), "classes": entries, **named}
 
 
 def read_manifest(path: Path) -> Manifest:
@@ -79,7 +94,17 @@ def read_manifest(path: Path) -> Manifest:
     labels = Classes.of([entry.label for entry in manifest.classes], str(path)).labels
     classes = Classes(labels, [entry.name for entry in manifest.classes])
     splits = Splits([entry.split for entry in manifest.classes])
-    return Manifest(list(manifest.parts), classes, splits, manifest.features)
+    if manifest.counts is not None and len(manifest.counts) != len(classes):
+        raise InputError(f"{path} is damaged at counts: there is not one a class. Restore it.")
+    return Manifest(
+        list(manifest.parts),
+        classes,
+        splits,
+        manifest.features,
+        manifest.counts,
+        manifest.groups,
+        manifest.descriptions,
+    )
 
 
 def write_features_header(file: BinaryIO, shape: tuple[int, int], dtype: DTypeLike) -> None:
@@ -95,13 +120,34 @@ def finish_bundle(
     classes: Classes,
     splits: Splits,
     feature_names: Sequence[str] | None = None,
+    *,
+    descriptions: Samples | None = None,
+    true_counts: Tensor | None = None,
+    groups: Mapping[str, Tensor] | None = None,
 ) -> None:
     """Write all but the features. The manifest comes last, and marks the bundle as whole."""
     for part, values in labels.items():
-        with replacing(labels_path(folder, part)) as scratch, scratch.open("wb") as file:
-            np.save(file, values.int().numpy())
+        _save(labels_path(folder, part), values.int())
+    added: dict[str, object] = {}
+    if descriptions is not None:
+        rows = torch.full(head.weight.shape, torch.nan)
+        rows[descriptions.labels] = descriptions.features.rows(torch.arange(len(descriptions)))
+        _save(folder / DESCRIPTIONS, rows)
+        added["descriptions"] = True
+    if true_counts is not None:
+        added["counts"] = true_counts.tolist()
+    if groups:
+        for part, values in groups.items():
+            _save(groups_path(folder, part), values)
+        added["groups"] = list(groups)
     head.save(folder / CLASSIFIER)
-    write_json(folder / MANIFEST, manifest_of(labels, classes, splits, feature_names))
+    manifest = manifest_of(labels, classes, splits, feature_names)
+    write_json(folder / MANIFEST, manifest | {"format": FORMAT} | added if added else manifest)
+
+
+def _save(path: Path, values: Tensor) -> None:
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.save(file, values.numpy())
 
 
 def write_bundle(bundle: Bundle, folder: Path, *, half: bool = False) -> None:
@@ -123,5 +169,13 @@ def write_bundle(bundle: Bundle, folder: Path, *, half: bool = False) -> None:
                     file.write(chunk.numpy().astype(dtype).data)
         labels = {part: samples.labels for part, samples in bundle.parts.items()}
         finish_bundle(
-            scratch, labels, bundle.head, bundle.classes, bundle.splits, bundle.feature_names
+            scratch,
+            labels,
+            bundle.head,
+            bundle.classes,
+            bundle.splits,
+            bundle.feature_names,
+            descriptions=bundle.descriptions,
+            true_counts=bundle.true_counts,
+            groups=bundle.stated_groups,
         )

@@ -22,6 +22,8 @@ class DataSettings(Thresholds):
     features_key: str | tuple[str, ...] | None = None
     labels_key: str | None = None
     part_key: str | None = None
+    groups_key: str | None = None
+    description_features: str | None = None
     head_key: str | None = None
     use_val: bool = True
     use_test: bool = True

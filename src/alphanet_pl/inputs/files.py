@@ -1,26 +1,29 @@
 """The adapter for files: where the data settings point, and what is there."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from alphanet_pl.bundle.bundle import PARTS, Bundle
 from alphanet_pl.bundle.classes import Classes, Label, label_from_text
 from alphanet_pl.bundle.samples import Features
 from alphanet_pl.bundle.splits import GROUPS, Splits
+from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.text import read_column, read_entries
 from alphanet_pl.heads.checkpoints import StoredHead, head_source_files, open_head
 from alphanet_pl.inputs import bundle_folder
 from alphanet_pl.inputs.assembly import FitHead, assemble
-from alphanet_pl.inputs.bundle_folder import CLASSIFIER, MANIFEST
+from alphanet_pl.inputs.bundle_folder import CLASSIFIER, DESCRIPTIONS, MANIFEST, groups_path
 from alphanet_pl.inputs.data_settings import FIT_A_HEAD, DataSettings
 from alphanet_pl.inputs.feature_files import read_parts
 from alphanet_pl.inputs.file_names import find_feature_files, is_table
 from alphanet_pl.inputs.given import ClassList, Given, GivenHead
 from alphanet_pl.inputs.labels import labels_seen, read_label_list
+from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, explained_by, listed
 
 log = logging.getLogger(__name__)
@@ -39,6 +42,7 @@ class Locations:
     splits: Path | None
     names: Path | None
     classes: Path | None
+    descriptions: Path | None
 
     @classmethod
     def of(cls, settings: DataSettings) -> "Locations":
@@ -59,7 +63,9 @@ class Locations:
             _require_download(settings, features, classifier)
             # A download need not hold these two.
             splits, names = (path if path and path.exists() else None for path in (splits, names))
-        return cls(features, manifest, classifier, splits, names, classes)
+        described = settings.description_features
+        descriptions = _resolve(described) if described else None
+        return cls(features, manifest, classifier, splits, names, classes, descriptions)
 
 
 def _resolve(text: str) -> Path:
@@ -159,16 +165,40 @@ def _given_files(settings: DataSettings) -> tuple[Given, StoredHead | None]:
             raise InputError(f"{where.manifest} states its own classes. Leave data.classes out.")
         classes = ClassList(manifest.classes.labels, str(where.manifest))
         names = ClassList(manifest.classes.names, str(where.manifest))
+    descriptions = _descriptions_file(where, manifest)
+    grouped = manifest.grouped_parts if manifest else ()
+    groups = {k: _only_array(groups_path(where.features, k)) for k in grouped if k in parts}
+    shown = _class_list(where.names, as_numbers=False)
     given = Given(
         parts,
         head,
         classes,
-        _class_list(where.names, as_numbers=False) or names,
+        replace(shown, for_display=True) if shown else names,
         splits=partial(_splits, settings, where, manifest),
+        counts=np.array(manifest.counts) if manifest and manifest.counts else None,
+        groups=groups or None,
+        description_features=_only_array(descriptions) if descriptions else None,
+        description_source=str(descriptions),
         labels_are_rows=manifest is not None,
         feature_names=manifest.feature_names if manifest else None,
     )
     return given, stored
+
+
+def _descriptions_file(where: Locations, manifest: bundle_folder.Manifest | None) -> Path | None:
+    is_stored = manifest is not None and manifest.has_descriptions
+    return where.descriptions or (where.features / DESCRIPTIONS if is_stored else None)
+
+
+def _only_array(path: Path) -> Array:
+    container = open_container(path)
+    container.refuse_foreign()
+    if len(container.arrays) != 1:
+        raise InputError(
+            f"{path} holds {len(container.arrays)} arrays ({listed(container.arrays)}). Save the "
+            "one that is meant alone, as with numpy.save."
+        )
+    return next(iter(container.arrays.values()))
 
 
 def _class_list(path: Path | None, as_numbers: bool) -> ClassList | None:
@@ -191,7 +221,7 @@ def _given_head(
     if labels == list(range(stored.shape[0])):
         labels = None
     guesses = [stored.guess] if stored.guess else []
-    head = GivenHead(stored.head(), source, labels, notes=stored.notes, guesses=guesses)
+    head = GivenHead(stored.head(), source, labels, names, notes=stored.notes, guesses=guesses)
     return head, ClassList(names, source) if names else None
 
 
@@ -201,7 +231,9 @@ def input_files(settings: DataSettings) -> list[Path]:
     manifest = bundle_folder.read_manifest(where.manifest) if where.manifest else None
     files = list(find_feature_files(_with_own_file_names(settings, manifest), where.features))
     files += split_files(where.splits).values() if where.splits else []
-    files += [path for path in (where.manifest, where.names, where.classes) if path]
+    lists = (where.manifest, where.names, where.classes, _descriptions_file(where, manifest))
+    files += [path for path in lists if path]
+    files += [groups_path(where.features, k) for k in (manifest.grouped_parts if manifest else ())]
     if where.classifier is not None:
         files += head_source_files(where.classifier)
     return files
@@ -213,7 +245,9 @@ def _with_own_file_names(
     if manifest is None:
         return settings
     patterns = {part: f"{part}_*.npy" if part in manifest.parts else None for part in PARTS}
-    return settings.model_copy(update=patterns | {"features_key": None, "labels_key": None})
+    return settings.model_copy(
+        update=patterns | {"features_key": None, "labels_key": None, "groups_key": None}
+    )
 
 
 def _splits(

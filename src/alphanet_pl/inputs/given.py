@@ -13,6 +13,9 @@ from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.inputs.labels import Parts, read_label_list
 from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import Option
+
+CLASSES = Option("data.classes", "FILE", python="classes=[...]")
 
 # From the classes and their splits by count, the splits that files state, if any.
 StatedSplits = Callable[[Classes, Splits], Splits | None]
@@ -20,10 +23,14 @@ StatedSplits = Callable[[Classes, Splits], Splits | None]
 
 @dataclass(frozen=True)
 class ClassList:
-    """A label or a name for each row of the head, and the file or argument that lists them."""
+    """A label or a name for each row of the head, and the file or argument that lists them.
+
+    Names that are `for_display` may be other words than the data's own names.
+    """
 
     values: Sequence[Label]
     source: str
+    for_display: bool = False
 
 
 def stated_classes(classes: Iterable[Any] | None) -> ClassList | None:
@@ -63,6 +70,9 @@ class Given:
         splits: reads the splits from files.
         counts: each class's number of training samples, by row of the head or by label, where
             the training part does not hold them all.
+        groups: the argument `groups=`: ids for the validation rows, or a mapping from part to ids.
+        description_features: classes × width in the head's order, or a mapping by label.
+        description_source: the file or argument that they came from.
         labels_are_rows: the samples' labels are rows of the head already, as in a bundle folder.
         feature_names: the order of the columns, where a bundle folder states it.
     """
@@ -74,6 +84,9 @@ class Given:
     few: Iterable[Any] | None = None
     splits: StatedSplits | None = None
     counts: Array | Mapping[Label, int] | None = None
+    groups: Any = None
+    description_features: Any = None
+    description_source: str = "description_features"
     labels_are_rows: bool = False
     feature_names: Sequence[str] | None = None
     notes: Sequence[str] = ()

@@ -22,6 +22,7 @@ from alphanet_pl.system.limits import MAX_CLASSES, check_limit
 
 # By name, so that pandas need not be imported to recognise its values.
 _MISSING_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
+_MANY_CLASSES = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +30,14 @@ class Labels:
     """A label for each sample: row i has `distinct[codes[i]]`, and a missing label is None.
 
     `names` has what the data calls each label number, as `class_to_idx` or a `ClassLabel` says.
+    `columns` is the width of one-hot rows, whose labels are the places of their ones.
     """
 
     distinct: Sequence[Label | None]
     codes: Array
     source: str
     names: Mapping[int, str] | None = None
+    columns: int | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -43,7 +46,10 @@ class Labels:
     def counts(self) -> Counter[Label | None]:
         """The number of rows of each label that occurs."""
         counts = np.bincount(self.codes, minlength=len(self.distinct)).tolist()
-        return +Counter(dict(zip(self.distinct, counts, strict=True)))
+        found: Counter[Label | None] = Counter()
+        for label, count in zip(self.distinct, counts, strict=True):
+            found[label] += count
+        return +found
 
     def only(self, rows: Array | slice) -> "Labels":
         """The labels of these rows."""
@@ -57,12 +63,16 @@ class Labels:
 def read_labels(
     values: Any, source: str, names: Sequence[str] | Mapping[int, str] | None = None
 ) -> Labels:
-    """Read a label for each sample from an array, a tensor, a table's column or a list.
+    """Read a label for each sample from an array, a tensor, a column, a list or one-hot rows.
 
     `names` is what the data calls the label numbers 0, 1, 2…, if it says.
     """
-    by_number = dict(names if isinstance(names, Mapping) else enumerate(names or ())) or None
-    values = without_single_axes(label_array(values, source), 1)
+    pairs = names.items() if isinstance(names, Mapping) else enumerate(names or ())
+    by_number = {int(number): str(name) for number, name in pairs} or None
+    headings = list(getattr(values, "column_names", None) or getattr(values, "columns", ()))
+    values = without_single_axes(_as_array(values, source), 1)
+    if _is_one_hot(values):
+        return _from_one_hot(values, source, by_number, headings)
     missing = np.ma.getmaskarray(values) if values.dtype.names is None else np.False_
     values = np.ma.getdata(values)
     if values.ndim == 1 and len(values):
@@ -79,9 +89,63 @@ def read_labels(
     return Labels([*distinct.tolist(), *[None] * bool(missing.any())], codes, source, by_number)
 
 
+def _as_array(values: Any, source: str) -> Array:
+    # Arrow's arrays yield scalars of their own, and its tables yield columns.
+    if hasattr(values, "to_pylist"):
+        values = values.to_pandas() if hasattr(values, "schema") else values.to_pylist()
+    return label_array(values, source)
+
+
+def _is_one_hot(values: Array) -> bool:
+    if values.ndim != 2 or 0 in values.shape or values.dtype.kind not in "iubf":
+        return False
+    return bool(((values == 0) | (values == 1)).all() and (values.sum(axis=1) <= 1).all())
+
+
+def _from_one_hot(
+    values: Array, source: str, names: Mapping[int, str] | None, headings: Sequence[Any]
+) -> Labels:
+    """A row of zeros is unlabelled. A table's headings are labels if numbers, and else names."""
+    width = values.shape[1]
+    codes = np.where(values.any(axis=1), values.argmax(axis=1), width)
+    if headings and not any(isinstance(heading, str) for heading in headings):
+        numbers = read_label_list(headings, source)
+        if numbers != list(range(width)):
+            return Labels([*numbers, None], codes, source)
+    elif headings:
+        names = names or dict(enumerate(map(str, headings)))
+    return Labels([*range(width), None], codes, source, names, width)
+
+
+def read_groups(values: Any, source: str) -> Array:
+    """Read an id for each row as text, with "" where a row belongs to no group."""
+    ids = without_single_axes(_as_array(values, source), 1)
+    if ids.ndim != 1:
+        raise InputError(f"{source} has shape {ids.shape}. Give one id a row.", source)
+    missing = np.ma.getmaskarray(ids) | _missing(np.ma.getdata(ids))
+    texts = [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in ids.tolist()]
+    return np.where(missing, "", np.array(texts, dtype=str))
+
+
+def number_groups(ids: Array) -> Array:
+    """A number for each id from `read_groups`. A row of no group gets a number of its own."""
+    distinct, numbers = np.unique(ids, return_inverse=True)
+    return np.where(ids == "", len(distinct) + np.arange(len(ids)), numbers)
+
+
+def refuse_ids_as_labels(classes: int, rows: int, source: str) -> None:
+    """Ask at once about labels that hardly ever repeat, as a fit on them would take very long."""
+    if classes >= _MANY_CLASSES and classes > 0.9 * rows:
+        raise InputError(
+            f"{source} has {classes:,} different labels in {rows:,} rows. Is it an id rather than "
+            "the class? Give the labels of the classes.",
+            source,
+        )
+
+
 def read_label_list(values: Any, source: str) -> list[Label]:
     """Read a list of classes' labels, in which none may be missing."""
-    return plain_labels(label_array(values, source), source).tolist()
+    return plain_labels(_as_array(values, source), source).tolist()
 
 
 def plain_labels(labels: Array, source: str) -> Array:
@@ -89,8 +153,8 @@ def plain_labels(labels: Array, source: str) -> Array:
     labels = without_single_axes(labels, 1)
     if labels.ndim != 1 or len(labels) == 0:
         raise InputError(
-            f"{source}: the labels have shape {labels.shape}. Give one label a sample "
-            "(of one-hot rows, their argmax).",
+            f"{source}: the labels have shape {labels.shape}. Give one label a sample, or "
+            "one-hot rows. Several labels a sample, and soft labels, cannot be used.",
             source,
         )
     if labels.dtype.hasobject:
@@ -151,6 +215,12 @@ class LabelledShard:
                 f"{self.labels.source} has {len(self.labels):,} labels for the "
                 f"{len(self.shard.array):,} rows of {self.shard.source}. Give one label a row.",
                 self.labels.source,
+                self.shard.source,
+            )
+        if self.groups is not None and len(self.groups) != len(self.labels):
+            raise InputError(
+                f"There are {len(self.groups):,} group ids for the {len(self.labels):,} rows of "
+                f"{self.shard.source}. Give one id a row.",
                 self.shard.source,
             )
 

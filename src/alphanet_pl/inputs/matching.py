@@ -9,11 +9,16 @@ from collections.abc import Iterable, Iterator, Sequence
 from alphanet_pl.bundle.bundle import PART_NAMES
 from alphanet_pl.bundle.classes import Classes, Label
 from alphanet_pl.bundle.samples import Samples
-from alphanet_pl.inputs.class_order import CLASSES, ClassOrder
-from alphanet_pl.inputs.given import Given
+from alphanet_pl.inputs.class_order import ClassOrder
+from alphanet_pl.inputs.given import CLASSES, Given
 from alphanet_pl.inputs.labels import is_doubtful, no_training_labels, shown_labels
-from alphanet_pl.inputs.mismatches import PartLabels, find_mismatch
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.inputs.mismatches import (
+    PartLabels,
+    find_foreign_head,
+    find_label_slip,
+    find_mismatch,
+)
+from alphanet_pl.system.errors import InputError, Note
 
 
 def match_labels(
@@ -33,15 +38,39 @@ def match_labels(
     used = len({*counted, *(row for part in parts.values() for row in part.rows.values())})
     for part in parts.values():
         if part.labels:
-            linear = head.head if head else None
-            if cause := find_mismatch(part, linear, trained, used, order.is_assumed):
-                raise _mismatch_error(part, cause)
+            notes += _check(part, given, order, trained, used)
         notes += _left_out(part)
     if head is not None and ((train and train.lacking) or used < len(classes)):
         notes += head.guesses
     if head is None and order.is_assumed:
         notes += _doubts(parts.values(), classes)
     return {name: part.samples(part.rows) for name, part in parts.items() if part.rows}, notes
+
+
+def _check(
+    part: PartLabels, given: Given, order: ClassOrder, trained: Sequence[Label], rows_used: int
+) -> Iterator[Note]:
+    """Refuse labels that stand for other classes, and warn of those that may."""
+    head, is_named = given.head.head if given.head else None, part.name in order.named_parts
+    if not is_named and (cause := find_mismatch(part, head, trained, order.is_assumed)):
+        raise _mismatch_error(part, cause)
+    if head is None:
+        return
+    slip = None if is_named else find_label_slip(part, head)
+    cause = find_foreign_head(part, head, rows_used)
+    # A slip from the first label on also puts the head near chance.
+    if cause and not (slip and slip.is_certain and abs(slip.offset) == 1):
+        raise _mismatch_error(part, cause)
+    # Listing the classes is how a user insists, so then even a certain slip is only a warning.
+    if slip is not None and slip.is_certain and (order.is_assumed or cause):
+        raise _mismatch_error(part, str(slip))
+    if slip is not None:
+        source = part.shards[0].labels.source
+        text = (
+            f"The {PART_NAMES[part.name]} labels may not match the head's classes. {slip} If so, "
+            "the result and its figures are wrong: number every part's classes as the head does."
+        )
+        yield Note(text, "warning", source=source)
 
 
 def _mismatch_error(part: PartLabels, cause: str) -> InputError:

@@ -1,5 +1,6 @@
 """Noticing labels that do not stand for the classes that they seem to, and naming the cause."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,12 +15,10 @@ from alphanet_pl.bundle.classes import Classes, Label, as_it_looks, label_from_t
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Samples
 from alphanet_pl.inputs.labels import LabelledShard, could_be_marker, label_counts
+from alphanet_pl.inputs.slips import Slip, find_slip, without_prior
 from alphanet_pl.system.errors import listed
 
 _ROWS_SCORED = 2000
-_LONGEST_SLIP = 64
-# Neighbouring classes are often confused, but not three in a row and all in one direction.
-_CLASSES_THAT_SHOW_A_SLIP = 2.5
 
 
 def balanced_accuracy(head: Head, samples: Samples) -> float:
@@ -30,30 +29,8 @@ def balanced_accuracy(head: Head, samples: Samples) -> float:
     return float(_rates(labels, offsets == 0).mean())
 
 
-def _slip(head: Head, samples: Samples) -> tuple[int, int] | None:
-    """A label and an offset, if the head predicts label + offset for a run of classes from there.
-
-    That is what a class does that only the head, or only the numbering of the labels, has.
-    """
-    labels, offsets = _offsets(head, samples)
-    spare = head.classes - int(samples.labels.max()) - 1
-    cost = 2 * _rates(labels, offsets == 0) + 0.1
-    for size in range(1, min(abs(spare), _LONGEST_SLIP) + 1):
-        offset = size if spare > 0 else -size
-        totals = torch.nn.functional.pad(
-            (_rates(labels, offsets == offset) - cost).cumsum(0), (1, 0)
-        )
-        lowest, starts = totals.cummin(0)
-        gain, end = (totals - lowest).max(0)
-        if gain > _CLASSES_THAT_SHOW_A_SLIP:
-            return int(labels.unique()[starts[end]]), offset
-    return None
-
-
 def _offsets(head: Head, samples: Samples) -> tuple[Tensor, Tensor]:
-    ranks, _ = samples.stratified_ranks()
-    rows = ranks.argsort(stable=True)[: max(_ROWS_SCORED, head.classes)]
-    scored = samples.subset(rows.sort().values)
+    scored = samples.a_few_of_each_class(max(_ROWS_SCORED, head.classes))
     return scored.labels, head.predictions(scored.features) - scored.labels
 
 
@@ -110,13 +87,17 @@ class PartLabels:
         """The share of the labelled rows that have one of these labels."""
         return sum(map(self.counts.__getitem__, labels)) / sum(self.counts[k] for k in self.labels)
 
-    def samples(self, reading: Reading) -> Samples:
-        """The samples, if these labels stand for these rows. Other samples are left out."""
+    def coded(self, reading: Reading) -> Tensor:
+        """Each sample's row of the head, or -1."""
         pieces = []
         for each in self.shards:
             known = [-1 if k is None else reading.get(k, -1) for k in each.labels.distinct]
             pieces.append(np.array(known, np.int64)[each.labels.codes])
-        rows = torch.from_numpy(np.concatenate(pieces))
+        return torch.from_numpy(np.concatenate(pieces))
+
+    def samples(self, reading: Reading) -> Samples:
+        """The samples, if these labels stand for these rows. Other samples are left out."""
+        rows = self.coded(reading)
         whole = Samples(Features([each.shard for each in self.shards]), rows)
         return whole if rows.min() >= 0 else whole.subset((rows >= 0).nonzero()[:, 0])
 
@@ -131,11 +112,11 @@ class _OtherReading:
 
 
 def find_mismatch(
-    part: PartLabels, head: Head | None, trained: Sequence[Label], rows_used: int, is_assumed: bool
+    part: PartLabels, head: Head | None, trained: Sequence[Label], is_assumed: bool
 ) -> str | None:
     """The cause, if the part's labels do not stand for the classes that they seem to.
 
-    `trained` has the training labels, and `rows_used` counts the classes that any part has.
+    `trained` has the training labels.
     """
     classes = part.classes
     if not part.rows:
@@ -149,10 +130,7 @@ def find_mismatch(
         return _unlike_training(part, trained) if is_assumed else _too_many(part)
     others = [*_shifted(part, classes, is_assumed), *(_ranked(part, head) if is_assumed else ())]
     causes = (other.cause for other in others if _fits_better(part, head, other))
-    cause = next(causes, None) or _too_many(part)
-    if cause is None and is_assumed and part.is_training:
-        cause = _slipped(part, head)
-    return cause or _foreign_head(part, head, rows_used)
+    return next(causes, None) or _too_many(part)
 
 
 def _misspelt(part: PartLabels, classes: Classes) -> str | None:
@@ -251,30 +229,60 @@ def _fits_better(part: PartLabels, head: Head, other: _OtherReading) -> bool:
     return theirs >= plain if other.is_tidier else theirs > 2 * plain + by_luck
 
 
-def _slipped(part: PartLabels, head: Head) -> str | None:
-    rows = {label: n for label, n in _numbers(part.labels).items() if 0 <= n < 2 * head.classes}
-    if not rows or max(rows.values()) == head.classes - 1:
+def find_label_slip(part: PartLabels, head: Head) -> Slip | None:
+    """A slip of labels that are the head's row numbers."""
+    if list(part.classes.labels) != list(range(head.classes)):
         return None
-    found = _slip(head, part.samples(rows))
-    if found is None:
-        return None
-    label, offset = found
-    return (
-        f"From about label {label} on, the head predicts the row {abs(offset)} "
-        f"{'after' if offset > 0 else 'before'} each label's own, so the "
-        f"{'labels were numbered' if offset > 0 else 'head was trained'} without some class."
-    )
+    # Labels past the head's last row count only if they run on from it.
+    numbers = _numbers(part.labels)
+    known = set(numbers.values())
+    last = next(n for n in itertools.count(head.classes) if n not in known) - 1
+    rows = {label: n for label, n in numbers.items() if 0 <= n <= last}
+    return find_slip(head, part.samples(rows)) if rows else None
 
 
-def _foreign_head(part: PartLabels, head: Head, rows_used: int) -> str | None:
+def find_foreign_head(part: PartLabels, head: Head, rows_used: int) -> str | None:
+    """The cause, if the head is for other data. `rows_used` counts the classes of all parts."""
     is_mostly_unused = part.is_training and 2 * rows_used < head.classes
     if not is_mostly_unused and part.share(part.lacking) <= (0 if part.is_training else 0.2):
         return None
-    accuracy, chance = balanced_accuracy(head, part.samples(part.rows)), 1 / head.classes
-    if not is_near_chance(accuracy, head.classes):
+    samples = part.samples(part.rows).a_few_of_each_class(max(_ROWS_SCORED, head.classes))
+    accuracy, chance = balanced_accuracy(head, samples), 1 / head.classes
+    # A sound head may favour its frequent classes so much that it never predicts the others.
+    unbiased = balanced_accuracy(without_prior(head, samples), samples)
+    if not is_near_chance(accuracy, head.classes) or not is_near_chance(unbiased, head.classes):
         return None
     return (
         f"The labels name {len(part.labels):,} classes and the head has {head.classes:,}. Where "
         f"they match, its mean class accuracy is {accuracy:.1%}, and chance is {chance:.1%}, so "
         "the head seems to be for other data."
     )
+
+
+def find_other_order(part: PartLabels, head: Head) -> str | None:
+    """The cause, if the scores speak against this order of the classes.
+
+    Two classes are swapped if each one's samples favour the other's row, whatever the biases.
+    """
+    samples = part.samples(part.rows).a_few_of_each_class(max(_ROWS_SCORED, head.classes))
+    plain = without_prior(head, samples)
+    present = samples.labels.unique()
+    if len(present) > 1 and is_near_chance(balanced_accuracy(plain, samples), head.classes):
+        return "In that order they are no better than chance."
+    predictions = plain.predictions(samples.features)
+    for row in present.tolist():
+        other = int(predictions[samples.labels == row].mode().values)
+        own, theirs = ((samples.labels == each).nonzero()[:, 0] for each in (row, other))
+        if other == row or not len(theirs):
+            continue
+        lead = head.weight[row] - head.weight[other]
+        ours, others = (samples.features.rows(rows) @ lead for rows in (own, theirs))
+        wins = float(
+            (ours[:, None] > others).float().mean() + (ours[:, None] == others).float().mean() / 2
+        )
+        # The spread of the Mann-Whitney statistic, were the two classes alike.
+        spread = ((len(own) + len(theirs) + 1) / (12 * len(own) * len(theirs))) ** 0.5
+        if wins < 0.5 - 3 * spread:
+            names = part.classes.names
+            return f"The samples of {names[row]!r} score as those of {names[other]!r} should."
+    return None

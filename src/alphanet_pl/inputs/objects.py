@@ -3,13 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from alphanet_pl.bundle.samples import Features, Shard, without_single_axes
 from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.heads.estimators import read_head
 from alphanet_pl.inputs.feature_names import in_order
 from alphanet_pl.inputs.given import Given, GivenHead, stated_classes
 from alphanet_pl.inputs.labels import LabelledShard, read_label_list, read_labels
-from alphanet_pl.inputs.projection import Projection
+from alphanet_pl.inputs.projection import Projection, is_sparse
 from alphanet_pl.inputs.tables.columns import FeatureSpec, Selection, select_features
 from alphanet_pl.system.errors import InputError, listed
 
@@ -22,6 +24,9 @@ def given_objects(
     classes: Any = None,
     few: Any = None,
     projection: Projection | None = None,
+    *,
+    groups: Any = None,
+    description_features: Any = None,
 ) -> Given:
     """Read a head, or None, and `(features, labels)` for each part."""
     own = None if head is None else _given_head(head, projection)
@@ -40,7 +45,29 @@ def given_objects(
         raise InputError(
             f"classes differs from the model's classes_ ({listed(own.labels)}). Leave it out."
         )
-    return Given(parts, own, stated, few=few, notes=[projection.note] if projection else [])
+    if projection and description_features is not None:
+        description_features = _projected(description_features, projection)
+    return Given(
+        parts,
+        own,
+        stated,
+        few=few,
+        groups=groups,
+        description_features=description_features,
+        notes=[projection.note] if projection else [],
+    )
+
+
+def _projected(descriptions: Any, projection: Projection) -> Any:
+    source = "description_features"
+    if isinstance(descriptions, Mapping):
+        rows = {k: v if is_sparse(v) else as_array(v, source) for k, v in descriptions.items()}
+        return {k: projection.features(v.reshape(1, -1), source) for k, v in rows.items()}
+    if not is_sparse(descriptions):
+        descriptions = as_array(descriptions, source)
+        is_absent = np.isnan(descriptions).all(axis=-1, keepdims=True)
+        descriptions = np.where(is_absent, 0, descriptions)
+    return projection.features(descriptions, source)
 
 
 def as_pair(pair: Any, part: str, first: str = "features") -> tuple[Any, Any]:

@@ -9,19 +9,19 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from alphanet_pl.bundle.classes import Label, label_from_text
+from alphanet_pl.bundle.classes import Classes, Label, label_from_text
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Shard
 from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.heads.candidates import expand_binary_head
-from alphanet_pl.inputs.given import Given, GivenHead, stated_classes
+from alphanet_pl.inputs.given import CLASSES, Given, GivenHead, stated_classes
 from alphanet_pl.inputs.labels import (
     LabelledShard,
     Labels,
     could_be_marker,
-    read_label_list,
     read_labels,
 )
+from alphanet_pl.inputs.mismatches import PartLabels, find_other_order
 from alphanet_pl.inputs.objects import as_pair, features_from
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
@@ -40,7 +40,12 @@ _ENOUGH = 12
 
 
 def given_scores(
-    pairs: Mapping[str, Any], counts: Any, kind: Kind | Literal["auto"], classes: Any, few: Any
+    pairs: Mapping[str, Any],
+    counts: Any,
+    kind: Kind | Literal["auto"],
+    classes: Any,
+    few: Any,
+    groups: Any = None,
 ) -> tuple[Given, Kind]:
     """Read `(scores, labels)` for "val" and perhaps "test". Also returns the scores' kind."""
     val = _scores(pairs["val"], "val", None)
@@ -59,9 +64,15 @@ def given_scores(
             f"{head.classes:,} classes. List the label of each column, in order."
         )
     labels = _column_labels(pairs["val"][0], amounts, parts["val"][0].labels, head.classes)
-    own = GivenHead(head, "the head", labels, feature_names=columns)
     notes = [f"The scores were read as {found.replace('_', '-')}."] if kind == "auto" else []
-    return Given(parts, own, stated, few=few, counts=amounts, notes=notes), found
+    if labels is None and stated is None and (labels := _sorted_labels(amounts, head.classes)):
+        _require_order(head, labels, parts["val"][0])
+        notes.append(
+            f"The columns of the scores were taken to be the sorted labels, {labels[0]!r} to "
+            f"{labels[-1]!r}, as in scikit-learn. If they are not, list them with {CLASSES}."
+        )
+    own = GivenHead(head, "the head", labels, feature_names=columns)
+    return Given(parts, own, stated, few=few, counts=amounts, groups=groups, notes=notes), found
 
 
 def _scores(pair: Any, part: str, names: Sequence[str] | None) -> Features:
@@ -86,11 +97,41 @@ def _column_labels(
     return None if labels == list(range(size)) else labels
 
 
+def _sorted_labels(counts: Array | Mapping[Label, int], size: int) -> list[Label] | None:
+    """The labels of counts that name every class, unless they are the columns' numbers."""
+    if not isinstance(counts, Mapping) or len(counts) != size or {*counts} == {*range(size)}:
+        return None
+    return sorted(counts)
+
+
+def _require_order(head: Head, labels: list[Label], val: LabelledShard) -> None:
+    part = PartLabels("val", [val], Classes.of(labels, "counts"))
+    if part.rows and (cause := find_other_order(part, head)):
+        raise InputError(
+            f"The columns of the scores do not seem to be the sorted labels of counts. {cause} "
+            f"List the label of each column, in order, with {CLASSES}.",
+            option=CLASSES,
+        )
+
+
+def _by_label(counts: Any) -> list[tuple[Any, Any]] | None:
+    """The pairs of a dict, or of `value_counts` from pandas, Polars or Arrow."""
+    if hasattr(counts, "columns") and counts.shape[1] == 2:
+        names = getattr(counts, "column_names", counts.columns)
+        columns = [counts[name] for name in names]
+        lists = (c.to_pylist() if hasattr(c, "to_pylist") else c.to_list() for c in columns)
+        return list(zip(*lists, strict=True))
+    if getattr(getattr(counts, "type", None), "num_fields", 0) == 2:
+        return [tuple(row.values()) for row in counts.to_pylist()]
+    return list(counts.items()) if hasattr(counts, "items") else None
+
+
 def _read_counts(counts: Any, size: int) -> Array | Mapping[Label, int]:
-    if hasattr(counts, "items"):
-        by_label = dict(counts.items())
-        labels = read_label_list(list(by_label), "counts")
-        return dict(zip(labels, _whole_numbers(list(by_label.values())).tolist(), strict=True))
+    if pairs := _by_label(counts):
+        labels = read_labels([label for label, _ in pairs], "counts")
+        amounts = _whole_numbers([amount for _, amount in pairs])
+        totals = np.bincount(labels.codes, amounts).astype(np.int64).tolist()
+        return {k: n for k, n in zip(labels.distinct, totals, strict=True) if k is not None}
     values = _whole_numbers(counts)
     if len(values) != size:
         raise InputError(
