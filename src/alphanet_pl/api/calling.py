@@ -26,7 +26,7 @@ from alphanet_pl.runs.job_settings import Choices
 from alphanet_pl.runs.outcome import Outcome, outcome_of
 from alphanet_pl.system.devices import choose_device
 from alphanet_pl.system.errors import python_wording
-from alphanet_pl.system.global_state import default_modes, keeping_random_state
+from alphanet_pl.system.global_state import default_modes
 
 Values = ArrayLike | Tensor
 Labelled = tuple[Values, Values]
@@ -37,7 +37,7 @@ Method = str | Callable[..., Any]
 @contextmanager
 def as_library() -> Iterator[None]:
     """Work whatever the caller's PyTorch modes, and name settings as Python arguments."""
-    with default_modes(), keeping_random_state(), python_wording():
+    with default_modes(), python_wording():
         yield
 
 

@@ -28,22 +28,15 @@ def seeded(seed: int, device: torch.device = _CPU) -> Iterator[None]:
     Threads take turns, since each needs the generators to itself. Built-in methods have generators
     of their own, and never come here.
     """
-    with _GENERATORS_LOCK, keeping_random_state(device):
-        seed_globally(seed, device)
-        yield
-
-
-@contextmanager
-def keeping_random_state(device: torch.device = _CPU) -> Iterator[None]:
-    """Put the global generators' state back afterwards."""
     gpus, kind = ([], "cuda") if device.type == "cpu" else ([device], device.type)
-    python_state, numpy_state = random.getstate(), np.random.get_state(legacy=False)
-    try:
-        with torch.random.fork_rng(gpus, device_type=kind):
+    with _GENERATORS_LOCK, torch.random.fork_rng(gpus, device_type=kind):
+        python_state, numpy_state = random.getstate(), np.random.get_state(legacy=False)
+        try:
+            seed_globally(seed, device)
             yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
+        finally:
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)
 
 
 def seed_globally(seed: int, device: torch.device = _CPU) -> None:
