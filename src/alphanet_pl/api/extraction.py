@@ -13,7 +13,7 @@ from alphanet_pl.api.calling import Labels, Request, as_library
 from alphanet_pl.bundle.samples import Shard
 from alphanet_pl.heads.models.calls import Unpack
 from alphanet_pl.heads.models.extraction import ModelReader, PartFeatures
-from alphanet_pl.heads.models.libraries import ModelAndData
+from alphanet_pl.heads.models.libraries import ModelAndData, open_model
 from alphanet_pl.heads.models.loaders import open_parts
 from alphanet_pl.inputs.bundle_folder import write_bundle
 from alphanet_pl.inputs.extracted import ExtractedPart, extracted_head, extracted_part
@@ -70,6 +70,7 @@ def extract(
 
     Example:
         >>> import torch
+        >>> from torch import nn
         >>> import alphanet_pl
         >>> labels = torch.tensor([0] * 40 + [1] * 4)
         >>> inputs = labels[:, None] + torch.linspace(0, 1, 44 * 5).reshape(44, 5)
@@ -131,8 +132,7 @@ def read_model(
     """The adapter for live models. `stated` has the user's arguments for `ModelReader`, or None."""
     listed = stated_classes(classes)
     with seeded(seed):
-        named = zip(("train", "val", "test"), parts, strict=True)
-        opened = ModelAndData(model, {k: v for k, v in named if v is not None or k == "train"})
+        opened = open_model(model, parts, in_place=not copy)
         held = {"processor": opened.processor, "collate_fn": opened.collate_fn}
         reader = ModelReader(
             opened.network,

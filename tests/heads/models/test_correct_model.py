@@ -215,9 +215,7 @@ def test_the_returned_model_gives_what_was_reported(name):
         )
     assert reported(fixed) != reported(fixed, "baseline")
     assert type(new) is type(model)
-    assert ("state_dicts differ" in notes(fixed)) == (
-        name in ("no bias", "tied", "parametrised", "pruned")
-    )
+    assert ("state_dicts differ" in notes(fixed)) == (name in ("tied", "parametrised", "pruned"))
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

@@ -178,9 +178,9 @@ def one_label_each(labels: Array, part: str) -> Array:
     if labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all():
         return labels.argmax(axis=1)
     raise InputError(
-        f"{part}: a batch's labels have shape {labels.shape}, but the model scores each sample "
-        "once. Several labels a sample and mixed samples (mixup) do not work. If those are not "
-        f"the labels, pass {_UNPACK}."
+        f"{part}: a batch's labels have shape {labels.shape}, which is not one label for each "
+        "sample, token or pixel that the model scores. Several labels a sample and mixed samples "
+        f"(mixup) do not work. If those are not the labels, pass {_UNPACK}."
     )
 
 

@@ -82,9 +82,7 @@ class Collator:
     def samples_at_once(self, sample: Any) -> int:
         """How many samples like this one to be called with."""
         is_raw_text = is_tokenizer(self.processor) and self.is_raw(sample)
-        is_text = is_raw_text or (
-            self.processor and isinstance(sample, Mapping) and "input_ids" in sample
-        )
+        is_text = is_raw_text or (isinstance(sample, Mapping) and "input_ids" in sample)
         return self.batch_size * (_SORTED_BATCHES if is_text else 1)
 
     def __call__(self, samples: list[Any]) -> Any:
@@ -96,7 +94,7 @@ class Collator:
         if isinstance(samples[0], Mapping):
             if self.columns is not None and any(k in self.columns for k in _inputs(samples[0])):
                 samples = [{k: v for k, v in s.items() if k in self.columns} for s in samples]
-            if "input_ids" in samples[0] and self.processor:
+            if "input_ids" in samples[0]:
                 return self._sorted(samples)
         return (self.collate_fn or _stacked)(samples)
 
@@ -237,7 +235,7 @@ def collator_for(
             "itself, as from AutoTokenizer.from_pretrained, or a function of one input."
         )
     inner = model.get_base_model() if hasattr(model, "get_base_model") else model
-    config = inner.config if from_transformers(inner) and processor else None
+    config = inner.config if from_transformers(inner) else None
     drops = not keeps_columns and (
         config is not None or (collate_fn and is_transformers_collator(collate_fn))
     )

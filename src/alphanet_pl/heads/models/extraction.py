@@ -83,6 +83,7 @@ class ModelReader:
         datamodule: Any = None,
     ) -> None:
         model = layers.runnable_model(model)
+        serving.require_single_label(layers.unwrap(model))
         if head is not None:
             layers_named(layers.unwrap(model), head)
         self._whole = layers.copy_model(model) if copy else model
@@ -158,7 +159,7 @@ class ModelReader:
             features, editable = store.array(), store.array(writable=True)
         if sampler is None:
             found = _restore_order(order, editable, np.concatenate(labels))
-            return PartFeatures(features, found)
+            return PartFeatures(features, *name_labels(source.dataset, source.rows, found, part))
         rows, found, groups = sampler.finish()
         groups = np.asarray(order)[groups] if order else groups
         self._notes += filter(None, [sampler.note(len(rows))])
@@ -208,12 +209,14 @@ class ModelReader:
     def _start(self, call: Call, labels: Array, part: str) -> LayerTrace:
         """Find the head on the first batch, and say now what would otherwise fail at the end."""
         seen = trace_model(self.model, call)
-        one_label_each(labels, part)
+        self.is_per_position = positions.labels_positions(labels, seen.outputs)
         if self.is_per_position:
             serving.require_no_language_model(self.model)
             grid = positions.position_labels(labels, part).shape
             count = int(np.prod(grid))
             probed = np.random.default_rng(0).choice(count, min(count, _PROBED_POSITIONS), False)
+        else:
+            one_label_each(labels, part)
 
         def trace_of(layer: Layer) -> LayerTrace:
             if not self.is_per_position:
@@ -225,7 +228,7 @@ class ModelReader:
                 return classes in (1, *output.shape[1:])
             return has_shape(output, len(labels), classes)
 
-        merge = self._merge
+        merge = serving.HeadMerge.needed_for(self.model, seen)
         with ExitStack() as undo:
             if merge is not None:
                 merge.apply(self.model, undo)
@@ -236,10 +239,13 @@ class ModelReader:
             if merge is not None and self.found.layer is merge.merged:
                 self._merge = merge
                 self._undo.enter_context(undo.pop_all())
-        features = self._features(trace, part)
+        features, head = self._features(trace, part), self.found.head
+        serving.require_softmax(trace.activation(features, head), head.classes)
         self._probe = trace_of, features
         self._notes += self._head_notes(trace)
         if self._will_correct:
+            with ExitStack() as undo:
+                self._install(Head(-head.weight, -head.bias), undo)
             warn_caller(*of_kind(self._notes, "warning"))
         return trace
 
@@ -247,7 +253,9 @@ class ModelReader:
         """Write a head into the model, and check on the first batch that it gives those scores."""
         assert self._probe is not None
         (trace_of, features), layer = self._probe, self.found.layer
-        new = layers.write_layer(self.model, layer, head, undo)
+        if own := serving.save_with_adapter(self.model, layer, self._merge, undo):
+            self._notes.append("The head was added to the adapter's modules_to_save.")
+        new = layers.write_layer(self.model, own or layer, head, undo)
         rows = layers.as_layer_rows(head, new)
         if layer is not self.model and not trace_of(new).activation(features, rows):
             raise InputError(

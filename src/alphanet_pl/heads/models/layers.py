@@ -156,7 +156,8 @@ def write_layer(model: nn.Module, layer: Layer, head: Head, undo: ExitStack) -> 
     """
     old, head = layer.weight, as_layer_rows(head, layer)
     values = {"weight": head.weight.reshape(old.shape)}
-    values["bias"] = head.bias
+    if layer.bias is not None or head.bias.any():
+        values["bias"] = head.bias
     is_trained = any(each.requires_grad for each in layer.parameters())
     if is_parametrised(layer):
         # Removing a parametrisation would also break the original, which shares the layer's class.

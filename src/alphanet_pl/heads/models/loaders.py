@@ -61,8 +61,14 @@ def open_unlabelled(given: Any, part: str, collator: Collator) -> Source:
 
 
 def _open(given: Any, part: str, collator: Collator, is_shared: bool = False) -> Source:
+    # accelerate's loaders wrap a plain one.
+    given = getattr(given, "__dict__", {}).get("base_dataloader", given)
     if isinstance(given, data.DataLoader) and type(given).__iter__ is data.DataLoader.__iter__:
         return _in_order(given, part, collator, is_shared)
+    if type(given).__module__.startswith("fastai.") and hasattr(given, "fake_l"):
+        return Source(given.new(shuffle=False, drop_last=False), given.n, dataset=given)
+    if hasattr(given, "iloc") and given.ndim == 2:
+        return _open_dataset(given.to_dict("records"), collator)
     if _is_pair(given):
         inputs, labels = given
         _require_same_length(inputs, labels, part)

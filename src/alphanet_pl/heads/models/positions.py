@@ -30,6 +30,9 @@ def labels_positions(labels: Array, outputs: Sequence[Tensor]) -> bool:
         return False
     if labels.ndim == 2 and any(has_shape(each, *labels.shape) for each in outputs):
         return False
+    # A mask may have a channel axis of length one, as the scores of a single logit have.
+    if labels.shape[1] > 1 and any(each.shape == labels.shape for each in outputs):
+        return False
     return any(each.ndim > 2 or len(each) == labels.size for each in outputs if each.ndim > 1)
 
 

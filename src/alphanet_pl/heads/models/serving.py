@@ -6,7 +6,6 @@ which saves only its own weights and its `modules_to_save`, unless the head is m
 
 import copy
 import importlib
-import logging
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -62,11 +61,13 @@ def require_no_language_model(model: Any) -> None:
 
 def cautions(model: nn.Module, found: HeadLayer, will_correct: bool) -> Iterator[str]:
     """Notes and warnings on how the corrected model may be saved or read."""
+    has_bce = any(isinstance(each, nn.BCEWithLogitsLoss) for each in model.modules())
+    if has_bce and found.head.classes > 1:
+        text = f"The model holds a BCEWithLogitsLoss. {_FOR_SOFTMAX} Use only its top class."
+        yield Note(text, "warning")
     if not will_correct:
         return
-    if found.layer.bias is None:
-        change = "has no bias, and gets one"
-    elif is_tied(model, found.layer):
+    if is_tied(model, found.layer):
         change = "shares its weight with another layer, and gets its own"
     elif is_parametrised(found.layer):
         change = "is pruned or parametrised, and becomes a plain layer"
@@ -75,11 +76,10 @@ def cautions(model: nn.Module, found: HeadLayer, will_correct: bool) -> Iterator
     text = f"The head {change} in the corrected model, so their state_dicts differ."
     if hasattr(model, "save_pretrained"):
         text += (
-            " from_pretrained would build it as before and lose the correction: after loading, set "
+            " from_pretrained may build it as before and lose the correction: after loading, set "
             f"{found.name} to the correction's linear()."
         )
-        logging.getLogger(__name__).warning(text)
-    yield Note(text)
+    yield Note(text, "warning" if hasattr(model, "save_pretrained") else "note")
 
 
 @dataclass(frozen=True)
