@@ -12,8 +12,9 @@ import pytest
 
 from alphanet_pl import InputError
 from alphanet_pl.inputs.data_settings import DataSettings
+from alphanet_pl.inputs.file_names import assign_parts
 from alphanet_pl.inputs.files import load_bundle
-from tests.toy import Toy, classifier_bytes
+from tests.toy import Toy, all_rows, classifier_bytes
 
 NAMES = [f"emb_{place}" for place in range(8)]
 TOY = Toy(counts=(40, 25, 6), each=8)
@@ -95,7 +96,92 @@ def arrays_beside_a_list_of_files(path, x, y):
     Path(f"{path}.csv").write_text("file,label\na.png,1\n")
 
 
+def as_json(change=str, frame=listed, suffix=".jsonl", encoding="utf-8"):
+    def write(path, x, y):
+        lines = "".join(f"{json.dumps(row)}\n" for row in frame(x, y).to_dict("records"))
+        Path(f"{path}{suffix}").write_bytes(change(lines).encode(encoding))
+
+    return write
+
+
+def spark_vectors(x, sparse_every):
+    dense = [{"type": 1, "size": None, "indices": None, "values": row} for row in x.tolist()]
+    for vector in dense[1::sparse_every]:
+        vector.update(type=0, size=8, indices=[*range(8)][::-1], values=vector["values"][::-1])
+    return dense
+
+
+def printed_sparse(row):
+    return f"(8,{[*range(8)]},{row.tolist()})".replace(" ", "")
+
+
+def empty_parts(path, x, y):
+    path.mkdir()
+    for number, frame in enumerate([wide(x, y)[:0], wide(x, y), wide(x, y)[:0]]):
+        frame.to_csv(path / f"part-0000{number}.csv", index=False)
+    (path / "part-00003.csv").touch()
+
+
+def partitioned(path, x, y):
+    days = np.linspace(8, 11.9, len(y)).astype(int)
+    wide(x, y).assign(day=days).to_parquet(f"{path}.parquet", partition_cols=["day"])
+    pq.write_table(pa.table(wide(x, y))[:0], f"{path}.parquet/day=9/{'ab' * 16}-1.parquet")
+
+
+def saved_to_disk(path, x, y, names=None):
+    label = {"_type": "ClassLabel", "names": names} if names else {"_type": "Value"}
+    metadata = {"huggingface": json.dumps({"info": {"features": {"label": label}}})}
+    table = pa.table({"embedding": x.tolist(), "label": y}, metadata=metadata)
+    path.mkdir()
+    (path / "state.json").write_text('{\n  "_split": null\n}')
+    for name, rows in (("data-00000-of-00001", table), ("cache-0a1b2c", table[:3])):
+        with pa.ipc.new_stream(path / f"{name}.arrow", table.schema) as writer:
+            writer.write_table(rows, max_chunksize=7)
+
+
+def as_r_writes(suffix, **options):
+    def frame(x, y):
+        return wide(x, y).set_axis(3 * np.arange(len(y)) + 2)
+
+    return as_csv(frame, suffix, index=True, index_label=False, **options)
+
+
+def wrapped(row):
+    return (
+        f"array({np.array2string(row, 40, separator=', ', floatmode='unique')},\n  dtype=float32)"
+    )
+
+
+def with_sentences(x, y):
+    return wide(x, y).assign(text=[f"message 1000{row}" for row in range(len(y))]).iloc[:, ::-1]
+
+
+def comma_and_space(path, x, y):
+    frame = with_sentences(x, y)[["text", "label", *NAMES]]
+    Path(f"{path}.csv").write_text(frame.to_csv(index=False).replace(",", ", "))
+
+
+def other_part_names(path, x, y):
+    name = {"train": "trainSet", "val": "eval", "test": "testData"}[path.name]
+    wide(x, y).to_csv(path.with_name(f"{name}.csv"), index=False)
+
+
 WRITERS = {
+    "json lines": as_json(),
+    "json lines from Windows": as_json(lambda t: t.replace("\n", "\r\n\r\n"), encoding="utf-16"),
+    "json lines in .json": as_json(frame=wide, suffix=".json"),
+    "a json list": as_json(lambda t: f"[{','.join(t.splitlines())}]", suffix=".json"),
+    "feather": lambda path, x, y: wide(x, y).to_feather(f"{path}.feather"),
+    "saved to disk": saved_to_disk,
+    "spark vectors": as_arrow(lambda x: spark_vectors(x, 3)),
+    "spark vectors, printed": as_csv(lambda x, y: listed(x, y, printed_sparse)),
+    "empty parts": empty_parts,
+    "partitioned": partitioned,
+    "write.table": as_r_writes(".txt", sep=" "),
+    "write.table with tabs": as_r_writes(".tsv", sep="\t"),
+    "comma and space": comma_and_space,
+    "wrapped arrays": as_csv(lambda x, y: listed(x, y, wrapped)),
+    "other names of parts": other_part_names,
     "csv": as_csv(),
     "tsv": as_csv(suffix=".tsv", sep="\t"),
     "gzip": as_csv(suffix=".csv.gz"),
@@ -188,6 +274,46 @@ def test_a_column_can_give_each_rows_part(load, tmp_path, suffix):
         load(part_key="subset")
 
 
+def test_folders_may_give_the_label_and_the_part(load, tmp_path):
+    frames = [wide(*pair).assign(split=part) for part, pair in TOY.parts.items()]
+    for order in (["label", "split"], ["split", "label"]):
+        folder = tmp_path / order[0]
+        pd.concat(frames).to_parquet(folder, partition_cols=order)
+        for part, samples in load(features=str(folder)).parts.items():
+            x, y = TOY.parts[part]
+            assert samples.labels.tolist() == sorted(y)
+            assert np.array_equal(all_rows(samples), x[y.argsort(kind="stable")])
+
+
+def test_a_data_file_that_is_not_read_is_named(load, tmp_path):
+    for name in ("holdout.csv", "eval_predictions.csv"):
+        wide(*TOY.parts["val"]).to_csv(tmp_path / name)
+    (tmp_path / "train_results.json").write_text('{"loss": 0.1}')
+    (note,) = load(lambda path, x, y: path.name != "val" and as_csv()(path, x, y)).notes[:1]
+    assert "eval_predictions.csv, holdout.csv. To use one, name it with data.val=NAME." in note
+    assert load(val="holdout.csv").fingerprint == CLEAN
+
+
+@pytest.mark.parametrize(
+    "expected",
+    [
+        {"Xtrain": "train", "yTrain": "train", "valset": "val", "XTest": "test"},
+        {"train": "train", "dev": "val", "eval": "test"},
+        {"train": "train", "val": "val", "test": "test", "eval": None, "testData": None},
+        {"trainData": "train", "trainLabels": "train", "evalLoss": None, "contest": None},
+        {"train_bert": "train", "eval_bert": "val", "bestVal": None},
+    ],
+)
+def test_names_are_given_their_parts(expected):
+    assert assign_parts(expected) == {name: part for name, part in expected.items() if part}
+
+
+def test_an_onnx_model_is_named(load, tmp_path):
+    (tmp_path / "model.onnx").write_bytes(b"\x08\x08\x12\x07pytorch")
+    with pytest.raises(InputError, match=r"an ONNX model.*weight="):
+        load(as_csv(), classifier=str(tmp_path / "model.onnx"))
+
+
 def test_the_head_decides_the_order_of_numbered_columns(load):
     bundle = load(as_csv(lambda x, y: wide(x, y).iloc[:, [3, 0, 8, 1, 7, 2, 6, 4, 5]]))
     assert (bundle.fingerprint, bundle.feature_names) == (CLEAN, NAMES)
@@ -269,6 +395,12 @@ def other_names(path, x, y):
         (as_csv(lambda x, y: wide(x, y).assign(price="$1.50")), "'price' is not a number"),
         (as_text(lambda text: gzip.compress(text.encode())[:-20]), "damaged or truncated"),
         (as_text(lambda _: b"PAR1 and no more"), "not a whole Parquet file"),
+        (as_json(lambda text: text + '{"label": 1,\n'), "line 72: it is not valid JSON"),
+        (as_json(lambda text: text + '{"label": "a"}'), "line 72: 'label' is text, but in line 1"),
+        (as_json(lambda text: text + '{"t": "é"}', encoding="cp1252"), "line 72: the byte 0xe9"),
+        (as_json(lambda text: "[1, 2]\n[3, 4]"), "line 1: .* is not a JSON object"),
+        (as_text(lambda _: b"\x89HDF\r\n\x1a\n"), "an HDF5 file.*numpy.savez"),
+        (lambda path, *_: Path(f"{path}.xlsx").write_bytes(b"PK"), "an Excel workbook.*CSV"),
         (other_ids, "differ in their column 'id'"),
         (other_names, "lacks the features 'trains'"),
     ],
@@ -282,7 +414,9 @@ def test_a_table_that_cannot_be_read_says_why(load, tmp_path, write, cause):
         load(write)
 
 
-@pytest.mark.parametrize("name", ["clutter", "lists as text", "parquet", "parquet lists"])
+@pytest.mark.parametrize(
+    "name", ["clutter", "lists as text", "parquet", "parquet lists", "feather", "json lines"]
+)
 def test_damage_gives_a_clear_error_or_a_bundle(load, tmp_path, name):
     WRITERS[name](tmp_path / "train", *TOY.parts["train"])
     (path,) = tmp_path.glob("train.*")

@@ -20,6 +20,8 @@ WRITERS = {
     "tsv": lambda path: FRAME.to_csv(path.with_suffix(".tsv"), sep="\t", index=False),
     "tsv without a header or quoting": unquoted,
     "other headings": lambda path: FRAME.to_csv(f"{path}.csv", header=["ask", "kind"], index=False),
+    "json lines": lambda path: FRAME.to_json(f"{path}.jsonl", orient="records", lines=True),
+    "feather": lambda path: FRAME.to_feather(path.with_suffix(".feather")),
     "parquet": lambda path: FRAME.assign(note="x").to_parquet(path.with_suffix(".parquet")),
 }
 

@@ -21,6 +21,30 @@ from alphanet_pl.system.limits import check_claim
 from alphanet_pl.system.writing import replacing
 
 SUFFIXES = (".pkl", ".pickle", ".npz", ".npy", ".pt", ".pth", ".safetensors")
+_SAVE_TABLE = "Save the table as CSV or Parquet."
+_SAVE_ARRAYS = "Save features and labels, or a head's weight and bias, with numpy.savez."
+# Formats that users bring and that are not read, by suffix: what each is, and what to save.
+UNSUPPORTED = {
+    suffix: f"{name}, which is not supported. {advice}"
+    for suffixes, name, advice in (
+        (".h5 .hdf5 .hdf .h5ad", "an HDF5 file", f"Read it with h5py or Keras. {_SAVE_ARRAYS}"),
+        (".xlsx .xlsm .xls", "an Excel workbook", "Save the sheet as CSV UTF-8."),
+        (".ods", "an OpenDocument spreadsheet", "Save the sheet as CSV."),
+        (
+            ".onnx",
+            "an ONNX model",
+            "Give the checkpoint that it was exported from, or save its last layer with "
+            "numpy.savez(FILE, weight=..., bias=...), the weight as classes × width.",
+        ),
+        (".keras", "a Keras model", f"{_SAVE_ARRAYS} The weight is the last kernel, transposed."),
+        (".mat", "a MATLAB file", f"Read it with scipy.io.loadmat. {_SAVE_ARRAYS}"),
+        (".rds .rdata .rda", "an R data file", _SAVE_TABLE),
+        (".tfrecord .tfrecords", "a TFRecord file", _SAVE_ARRAYS),
+        (".avro .orc", "an Avro or ORC table", _SAVE_TABLE),
+    )
+    for suffix in suffixes.split()
+}
+_UNSUPPORTED_STARTS = {b"\x89HDF\r\n": ".h5", b"\xd0\xcf\x11\xe0": ".xls", b"MATLAB ": ".mat"}
 _PICKLE_START = re.compile(rb"[\x80(}\]]|c[\w.]+\n[\w.]+\n[p(q]|L\d+L\n")
 _SAFETENSORS_TYPES: dict[str, Any] = {
     "F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": BFLOAT16, "BOOL": "?", "C64": "<c8",
@@ -36,6 +60,19 @@ _LONGEST_NPY_HEADER = 10_000
 def open_container(path: Path) -> Container:
     """Open a NumPy, PyTorch, safetensors, joblib or pickle file, mapping its arrays if possible."""
     return _File(path, editable=False).container
+
+
+def refuse_unsupported(path: Path) -> None:
+    """Name the format of a file that is in one of `UNSUPPORTED`, by its content or its suffix."""
+    if not path.is_file():
+        return
+    with path.open("rb") as file:
+        start = file.read(4096)
+    marked = (suffix for mark, suffix in _UNSUPPORTED_STARTS.items() if start.startswith(mark))
+    is_workbook = start.startswith(b"PK") and re.search(rb"\[Content_Types\]\.xml|xl/work", start)
+    suffix = next(marked, ".xlsx" if is_workbook else path.suffix.lower())
+    if suffix in UNSUPPORTED:
+        raise InputError(f"{path} is {UNSUPPORTED[suffix]}")
 
 
 @contextmanager
@@ -95,6 +132,8 @@ class _File:
             return self._npy(self.buffer)
         if _PICKLE_START.match(start):
             return load_pickle(self.buffer, self.container.code_names, self._edits_of(self.buffer))
+        if not start.startswith(b"version https://git-lfs"):
+            refuse_unsupported(self.path)
         mend = "If it was downloaded, check that the download holds the data."
         if self.codec:
             mend = "It is compressed: unpack it, and give the file that comes out."
@@ -122,6 +161,8 @@ class _File:
                 records = {n.removeprefix(f"{root}/data/"): held for n, held in members.items()}
                 code_names, edits = self.container.code_names, self._edits_of(content)
                 return Unpickler(Cursor(content), code_names, records.__getitem__, edits).load()
+        if not any(name.endswith(".npy") for name in members):
+            refuse_unsupported(self.path)
         return {
             name.removesuffix(".npy"): self._npy(content)
             for name, content in members.items()

@@ -10,11 +10,12 @@ from alphanet_pl.bundle.samples import without_single_axes
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.text import read_column
 from alphanet_pl.inputs.file_names import (
+    EVAL_WORDS,
     FEATURE_WORDS,
     ID_WORDS,
     LABEL_WORDS,
     PART_WORDS,
-    _part_among,
+    assign_parts,
     split_words,
 )
 from alphanet_pl.system.buffers import Array, is_real
@@ -29,7 +30,8 @@ class Entry:
     """An array in a user's file, or the features or the labels of a table.
 
     `words` are those of its name, less the part's. A table's entries come with their `role`,
-    "features" or "labels", and with the `ids` that tell its rows apart.
+    "features" or "labels", and with the `ids` that tell its rows apart. `class_names` is
+    what it calls the labels 0, 1, 2…, if it says.
     """
 
     path: Path
@@ -42,6 +44,7 @@ class Entry:
     notes: Sequence[str] = ()
     guesses: Sequence[str] = ()
     ids: Mapping[str, Array] = field(default_factory=dict)
+    class_names: Sequence[str] | None = None
 
     def __str__(self) -> str:
         return f"{self.path}[{self.key}]" if self.key else str(self.path)
@@ -61,13 +64,12 @@ def read_array_entries(path: Path, file_part: str | None) -> list[Entry]:
                 for key in container.unread:
                     if not key or usual & {*split_words(key)}:
                         container.require(key)
-    entries = []
-    for key, array in arrays.items():
-        words = split_words(
-            path.stem if key == "" or (key == "arr_0" and len(arrays) == 1) else key
-        )
-        rest = tuple(word for word in words if word not in PART_WORDS)
-        entries.append(Entry(path, key, array, file_part or _part_among(words), rest))
+    is_bare = list(arrays) == ["arr_0"]
+    names = {key: path.stem if key == "" or is_bare else key for key in arrays}
+    parts, entries = assign_parts(names.values()), []
+    for key, name in names.items():
+        rest = tuple(w for w in split_words(name) if w not in PART_WORDS and w not in EVAL_WORDS)
+        entries.append(Entry(path, key, arrays[key], file_part or parts.get(name), rest))
     return entries
 
 

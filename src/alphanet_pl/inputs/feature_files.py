@@ -21,10 +21,12 @@ from alphanet_pl.inputs.file_names import (
     has_plain_name,
     is_label_file,
     is_table,
+    note_unused_files,
     shard_family,
 )
 from alphanet_pl.inputs.labels import LabelledShard, read_labels
 from alphanet_pl.inputs.tables.columns import FeatureSpec
+from alphanet_pl.inputs.tables.table import EmptyTableError
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Option, explained_by, guess, listed
 
@@ -44,7 +46,7 @@ def read_parts(
         for e in read_array_entries(path, part)
     ]
     if any(map(is_table, files)):
-        entries += _table_entries(settings, files, entries, width)
+        entries += _table_entries(settings, location, files, entries, width)
     if not any(entry.part == "train" for entry in entries):
         entries = [replace(entry, part=entry.part or "train") for entry in entries]
     parts = {}
@@ -57,6 +59,8 @@ def read_parts(
                     _labelled(features, labels, guesses)
                     for features, labels in _pairs(own, part, settings, location)
                 ]
+    first, unused = parts["train"][0], note_unused_files(settings, location, files)
+    parts["train"][0] = replace(first, notes=[*first.notes, *unused])
     return parts
 
 
@@ -82,19 +86,28 @@ def shard_of(entry: Entry) -> Shard:
 
 
 def _table_entries(
-    settings: DataSettings, files: Mapping[Path, str | None], arrays: list[Entry], width: int | None
+    settings: DataSettings,
+    location: Path,
+    files: Mapping[Path, str | None],
+    arrays: list[Entry],
+    width: int | None,
 ) -> list[Entry]:
     from alphanet_pl.inputs.tables.reading import TableReader
 
-    reader, entries = TableReader(settings, width), []
+    reader, entries = TableReader(settings, location, width), []
     for part in dict.fromkeys(sorted(files.values(), key=lambda part: part != "train")):
         own = [path for path in files if files[path] == part]
         has_features = not all(map(is_label_file, own))
         label_files = [path for path in own if has_features and is_label_file(path)]
         found: list[Entry] = []
-        for path in filter(is_table, own):
-            if path not in label_files:
+        tables = [path for path in own if is_table(path) and path not in label_files]
+        for path in tables:
+            try:
                 found += reader.entries(path, part, has_label_file=bool(label_files))
+            except EmptyTableError:
+                # Spark and Dask write a file for each partition, also for one without rows.
+                if path == tables[-1] and not found:
+                    raise
         known = [*found, *(entry for entry in arrays if entry.part == part)]
         if not select_label_entries(known, settings.labels_key, ""):
             found += [reader.labels(path, part) for path in filter(is_table, label_files)]
@@ -151,7 +164,7 @@ def _labelled(features: Entry, labels: Entry, part_guesses: list[str]) -> Labell
     with explained_by(guesses):
         found = LabelledShard(
             shard_of(features),
-            read_labels(labels.array, str(labels)),
+            read_labels(labels.array, str(labels), labels.class_names),
             [*features.notes, *labels.notes],
             guesses,
         )

@@ -1,1 +1,1 @@
-"""Features and labels in tables: CSV, TSV, Parquet and DataFrames."""
+"""Features and labels in tables: CSV, TSV, JSON Lines, Parquet, Arrow and DataFrames."""

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +13,7 @@ from alphanet_pl.formats.text import PADDING
 from alphanet_pl.inputs.tables.table import Column, list_length_error
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.limits import MAX_WIDTH
 
 Kind = Literal["number", "list", "text", "missing"]
 
@@ -28,7 +29,9 @@ _DECIMAL_COMMA = re.compile(r"[-+\u2212]?\d*,\d+(e[-+]?\d+)?")
 _DECIMAL_POINT = re.compile(r"[-+\u2212]?\d*\.\d+(e[-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,]\d{3})+")
 # As Python, NumPy, PyTorch and PostgreSQL print a list, or numbers with spaces between them.
-_LIST = re.compile(r"(?:(?:array|tensor)\()?[\[({]+(.*?)[\])}]+(?:, *\w+=.*\))?", re.DOTALL)
+_LIST = re.compile(r"(?:(?:array|tensor)\()?[\[({]+(.*?)[\])}]+(?:,\s*\w+=.*\))?", re.DOTALL)
+# As Spark prints a sparse vector: (5,[0,2],[1.0,2.0]).
+_SPARSE = re.compile(r"\((\d{1,6}), ?\[([\d, ]*)\], ?\[([^\]]*)\]\)")
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(|\)")
 
 
@@ -49,6 +52,11 @@ def classify_cell(cell: str) -> Kind:
 
 def split_list(cell: str) -> list[str]:
     """Split a printed list of numbers into its items."""
+    if sparse := _SPARSE.fullmatch(cell.strip(PADDING)):
+        places, values = (text.replace(",", " ").split() for text in sparse.groups()[1:])
+        vector = densify_vector({"type": 0, "size": sparse[1], "indices": places, "values": values})
+        if vector is not None:
+            return [str(value) for value in vector.tolist()]
     found = _LIST.fullmatch(cell.strip(PADDING + "\r\n"))
     if found is None:
         return cell.split()
@@ -56,6 +64,20 @@ def split_list(cell: str) -> list[str]:
     if not inner.strip() or "," not in inner:
         return inner.replace(";", " ").split()
     return [item.strip() for item in inner.split(";" if ";" in inner else ",")]
+
+
+def densify_vector(vector: Any) -> Array | None:
+    """Expand one of Spark ML's vectors, given as a dict of its fields. Anything else gives None."""
+    try:
+        values = np.asarray(vector["values"], np.float64)
+        if vector["type"] != 0:
+            return values if values.ndim == 1 else None
+        dense = np.zeros(min(int(vector["size"]), MAX_WIDTH + 1))
+        if len(dense) <= MAX_WIDTH:
+            dense[np.asarray(vector["indices"], np.int64)] = values
+    except (KeyError, TypeError, ValueError, IndexError, OverflowError):
+        return None
+    return dense
 
 
 def has_decimal_commas(cells: Iterable[str]) -> bool:

@@ -9,6 +9,7 @@ from itertools import pairwise
 from alphanet_pl.bundle.classes import as_it_looks
 from alphanet_pl.inputs.feature_names import are_places, places_of
 from alphanet_pl.inputs.file_names import (
+    EVAL_WORDS,
     FEATURE_WORDS,
     ID_WORDS,
     LABEL_WORDS,
@@ -30,8 +31,8 @@ LABELS_OPTION = Option("data.labels_key", "COLUMN")
 PART_OPTION = Option("data.part_key", "COLUMN")
 
 
-def _words(column: Column) -> list[str]:
-    return split_words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column.name))
+def _name_words(column: Column) -> list[str]:
+    return split_words(column.name)
 
 
 def find_columns(table: Table, name: str) -> list[Column]:
@@ -64,7 +65,7 @@ def _only(table: Table, found: Sequence[Column], role: str, option: Option) -> C
 
 def has_usual_label_name(column: Column) -> bool:
     """Whether a column is called label, target, class or the like."""
-    return " ".join(_words(column)) in _LABEL_NAMES
+    return " ".join(_name_words(column)) in _LABEL_NAMES
 
 
 def find_label_column(
@@ -72,11 +73,11 @@ def find_label_column(
 ) -> Column | None:
     """Find the labels by a usual name, or else by a name that holds one, such as label_id."""
     free = (column for column in table.columns if column.name not in features)
-    known = [column for column in free if not _PREDICTION_WORDS & {*_words(column)}]
+    known = [column for column in free if not _PREDICTION_WORDS & {*_name_words(column)}]
     usual = [column for column in known if has_usual_label_name(column)]
-    hinted = [c for c in known if c.is_discrete and _LABEL_HINTS & {*_words(c)}]
+    hinted = [c for c in known if c.is_discrete and _LABEL_HINTS & {*_name_words(c)}]
     # Among coordinates, y is a feature; a column called label is one however wrong its values are.
-    wrong = [column for column in usual if _words(column) != ["y"]]
+    wrong = [column for column in usual if _name_words(column) != ["y"]]
     found = [column for column in usual if column.is_discrete] or hinted or wrong
     return _only(table, found, "the labels", option)
 
@@ -97,7 +98,8 @@ def find_part_column(table: Table, label: Column | None) -> Column | None:
     found = [
         column
         for column in table.columns
-        if column is not label and (" ".join(_words(column)) in _PART_NAMES or _names_parts(column))
+        if column is not label
+        and (" ".join(_name_words(column)) in _PART_NAMES or _names_parts(column))
     ]
     return _only(table, found, "each row's part (train, val or test)", PART_OPTION)
 
@@ -106,12 +108,12 @@ def _names_parts(column: Column) -> bool:
     values = (
         {str(value).strip().lower() for value in column.sample} if column.kind == "text" else ()
     )
-    return bool(values) and all(value in PART_WORDS for value in values)
+    return bool(values) and all(value in PART_WORDS or value in EVAL_WORDS for value in values)
 
 
 def _is_bookkeeping(column: Column) -> bool:
     """Whether its name says that it is an index, an id, a label or a part, and its values agree."""
-    words = _words(column)
+    words = _name_words(column)
     if column.is_index or has_id_name(column):
         return True
     # Not any name with one of these words: passenger_class and test_score are features.
@@ -123,7 +125,7 @@ def _is_bookkeeping(column: Column) -> bool:
 
 def has_id_name(column: Column) -> bool:
     """Whether a column is named like a row id, and its values could be ids."""
-    words = _words(column)
+    words = _name_words(column)
     is_named = bool(_ROW_WORDS & {*words}) or " ".join(words) in _ROW_NAMES
     return is_named and (
         column.is_discrete or column.kind == "list" or words in (["id"], ["index"])

@@ -91,7 +91,7 @@ def detect_layout(lines: Sequence[str], source: str, label_name: str | None) -> 
             f"{source}, line {line}: the list that begins with {cell[:20]!r} is not in quotes, so "
             "its commas divide it. Put each list in double quotes."
         )
-    header = _header(rows[start - 1], rows[start], source) if start else None
+    header = _header(rows[start - 1], rows[start:], source) if start else None
     titles = [n for n, cells in rows[: start - bool(header)] if not cells[0].startswith("sep=")]
     return Layout(delimiter, width, header, line, titles)
 
@@ -116,7 +116,9 @@ def _score_delimiter(rows: Sequence[Row], delimiter: str) -> tuple[int, bool]:
     numeric = (cell for cells in usual[-5:] for cell in cells if classify_cell(cell) in _NUMERIC)
     digits = sum(len(re.findall(r"\d", cell)) for cell in numeric)
     divides = width > 1 and len(usual) > 0.7 * len(rows)
-    if delimiter == " " and not (divides and width > 2 and digits):
+    # In "1, 2, 3" the spaces only pad another delimiter.
+    is_padding = all(any(c.endswith((*",;|",)) for c in cells[:-1]) for cells in usual)
+    if delimiter == " " and (is_padding or not (divides and width > 2 and digits)):
         return -1, False
     return digits, divides
 
@@ -155,9 +157,9 @@ def _is_numbered(cells: Sequence[str]) -> bool:
     return int(numbers[0]) <= 1 and all(int(b) == int(a) + 1 for a, b in pairwise(numbers))
 
 
-def _header(above: Row, first: Row, source: str) -> Row | None:
+def _header(above: Row, below: Sequence[Row], source: str) -> Row | None:
     """The row above the data, unless it is a title."""
-    (line, cells), width = above, len(first[1])
+    (line, cells), first, width = above, below[0], len(below[0][1])
     names = [normalised(cell.strip(PADDING)) for cell in cells]
     # NumPy writes its header as a comment.
     names[0] = names[0].removeprefix("# ")
@@ -170,7 +172,12 @@ def _header(above: Row, first: Row, source: str) -> Row | None:
     if filled <= len(names) <= width:
         return line, names + [""] * (width - len(names))
     # R gives the column of row names no heading.
-    if len(names) == width - 1 and (first[1][0] == "1" or classify_cell(first[1][0]) == "text"):
+    starts = [row[0].strip(PADDING) for _, row in below]
+    are_row_numbers = len(set(starts)) == len(starts) and all(
+        re.fullmatch(r"\d+(\.\d{1,2})?", start) for start in starts
+    )
+    is_named = starts[0] == "1" or are_row_numbers or classify_cell(starts[0]) == "text"
+    if len(names) == width - 1 and is_named:
         return line, ["", *names]
     raise InputError(
         f"{source}: line {line} has {len(names):,} headings, but line {first[0]} has {filled:,} "

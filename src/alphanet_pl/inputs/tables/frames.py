@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from alphanet_pl.inputs.tables.cells import infer_column, parse_matrix
+from alphanet_pl.inputs.tables.cells import densify_vector, infer_column, parse_matrix
 from alphanet_pl.inputs.tables.table import SAMPLE_ROWS, Column, allocate_matrix, list_length_error
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
@@ -87,6 +87,10 @@ def _column(place: int, name: str, series: "pd.Series[Any]") -> Column:
 
 
 def _vector(item: Any) -> Array | None:
+    if isinstance(item, dict):
+        return densify_vector(item)
+    if hasattr(item, "toArray"):
+        item = item.toArray()
     if isinstance(item, str) or not hasattr(item, "__len__"):
         return None
     try:

@@ -7,15 +7,26 @@ from pathlib import Path
 import numpy as np
 
 from alphanet_pl.bundle.samples import CHUNK_VALUES
+from alphanet_pl.formats.containers import refuse_unsupported
 from alphanet_pl.inputs.data_settings import DataSettings
 from alphanet_pl.inputs.entries import Entry
-from alphanet_pl.inputs.file_names import PARQUET_SUFFIXES, PART_WORDS
+from alphanet_pl.inputs.file_names import (
+    ARROW_SUFFIXES,
+    EVAL_WORDS,
+    JSON_SUFFIXES,
+    PARQUET_SUFFIXES,
+    PART_WORDS,
+    assign_parts,
+    format_suffix,
+)
 from alphanet_pl.inputs.labels import could_be_marker, read_labels
 from alphanet_pl.inputs.tables import columns
+from alphanet_pl.inputs.tables.arrow import open_arrow, open_parquet
 from alphanet_pl.inputs.tables.columns import FeatureSpec, Selection, select_features
 from alphanet_pl.inputs.tables.delimited import DelimitedTable
-from alphanet_pl.inputs.tables.parquet import ParquetTable
-from alphanet_pl.inputs.tables.table import Column, Table
+from alphanet_pl.inputs.tables.json_lines import open_json
+from alphanet_pl.inputs.tables.partitions import add_partitions
+from alphanet_pl.inputs.tables.table import Column, EmptyTableError, Table
 from alphanet_pl.system.buffers import Array, map_file
 from alphanet_pl.system.errors import InputError, guess, listed
 
@@ -27,9 +38,15 @@ def open_table(path: Path, label_name: str | None = None) -> Table:
 
 def open_typed_table(path: Path) -> Table | None:
     """Open a table whose format states its columns' names and types. CSV and TSV give None."""
-    if bytes(map_file(path)[:4]) == b"PAR1" or path.suffix.lower() in PARQUET_SUFFIXES:
-        return ParquetTable(path)
-    return None
+    if path.is_file() and not path.stat().st_size:
+        raise EmptyTableError(f"{path} is empty. Copy or download the file again.")
+    start, suffix = bytes(map_file(path)[:6]), format_suffix(path)
+    refuse_unsupported(path)
+    if start.startswith(b"PAR1") or suffix in PARQUET_SUFFIXES:
+        return open_parquet(path)
+    if start == b"ARROW1" or suffix in ARROW_SUFFIXES:
+        return open_arrow(path)
+    return open_json(path) if suffix in JSON_SUFFIXES else None
 
 
 def read_unlabelled_table(path: Path, spec: FeatureSpec) -> Entry:
@@ -58,15 +75,15 @@ def read_unlabelled_table(path: Path, spec: FeatureSpec) -> Entry:
 class TableReader:
     """A reader that takes from each table the columns that it took from the training table."""
 
-    def __init__(self, settings: DataSettings, width: int | None) -> None:
-        self._settings = settings
+    def __init__(self, settings: DataSettings, location: Path, width: int | None) -> None:
+        self._settings, self._location = settings, location
         self._spec = FeatureSpec(settings.features_key, width=width)
         self._label_name: str | None = None
         self._first: tuple[int, Selection] | None = None
 
     def entries(self, path: Path, part: str | None, *, has_label_file: bool) -> Iterator[Entry]:
         """Read a table's features and labels, for each part that it holds."""
-        table = open_table(path, self._settings.labels_key)
+        table = add_partitions(open_table(path, self._settings.labels_key), path, self._location)
         label = self._label(table, may_guess=not has_label_file)
         if label is None and not has_label_file and self._first is None and part in ("train", None):
             raise self._no_labels(table)
@@ -108,7 +125,9 @@ class TableReader:
             )
             if label:
                 key = f"{label.name}, {rows}" if rows else label.name
-                yield Entry(path, key, read[label][span], name, role="labels")
+                yield Entry(
+                    path, key, read[label][span], name, role="labels", class_names=label.class_names
+                )
 
     def labels(self, path: Path, part: str | None) -> Entry:
         """Read a table that holds labels and no features."""
@@ -125,6 +144,7 @@ class TableReader:
             values,
             part,
             role="labels",
+            class_names=label.class_names,
             notes=table.notes,
             guesses=[] if self._settings.labels_key else [_label_guess(label)],
             ids={column.name: found for column, found in zip(ids, id_values, strict=True)},
@@ -194,7 +214,9 @@ def group_by_part(
     words = read_labels(values, f"{table.source}[{column.name}]")
     if list(words.counts) == [None] or (file_part and len(words.counts) == 1):
         return np.arange(len(values)), {file_part: slice(None)}
-    parts = [PART_WORDS.get(str(word).strip().lower()) for word in words.distinct]
+    texts = [str(word).strip().lower() for word in words.distinct]
+    known = assign_parts(text for text in texts if text in PART_WORDS or text in EVAL_WORDS)
+    parts = [known.get(text) for text in texts]
     for word, part in zip(words.distinct, parts, strict=True):
         if word is not None and part is None and not could_be_marker(word):
             raise InputError(

@@ -23,6 +23,7 @@ class Column:
     kind: Literal["number", "list", "text"]
     sample: Sequence[float] | Sequence[str] = ()
     width: int = 1
+    # A saved index or a partition key, which is not a feature unless the user says so.
     is_index: bool = False
     # What the file calls the numbers 0, 1, 2… in this column, as a ClassLabel does.
     class_names: Sequence[str] | None = None

@@ -17,6 +17,7 @@ from alphanet_pl.inputs.tables import columns
 from alphanet_pl.inputs.tables.cells import parse_labels
 from alphanet_pl.inputs.tables.delimited import Row, split_rows
 from alphanet_pl.inputs.tables.frames import FrameTable
+from alphanet_pl.inputs.tables.partitions import add_partitions
 from alphanet_pl.inputs.tables.reading import group_by_part, open_typed_table
 from alphanet_pl.inputs.tables.table import Column, EmptyTableError, Table
 from alphanet_pl.system.buffers import Array
@@ -59,7 +60,7 @@ def read_text_parts(
     pieces: dict[str, list[TextSamples]] = {}
     roles: tuple[Column, Column] | None = None
     for path in sorted(tables, key=lambda path: files[path] != "train"):
-        table = tables[path]
+        table = add_partitions(tables[path], path, location)
         if roles is None:
             roles = _choose_columns(table, text_key, labels_key, notes)
         for part, samples in _read_table(table, path, files[path], roles).items():

@@ -1,8 +1,8 @@
-"""Parquet files, read a few columns or a few rows at a time, however they were grouped."""
+"""Tables that pyarrow reads: Parquet, Arrow and Feather."""
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -14,31 +14,100 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from alphanet_pl.bundle.samples import CHUNK_VALUES
-from alphanet_pl.inputs.tables.cells import infer_column, parse_matrix
-from alphanet_pl.inputs.tables.table import SAMPLE_ROWS, Column, allocate_matrix, list_length_error
-from alphanet_pl.system.buffers import Array
+from alphanet_pl.inputs.tables.cells import densify_vector, infer_column, parse_matrix
+from alphanet_pl.inputs.tables.table import (
+    SAMPLE_ROWS,
+    Column,
+    EmptyTableError,
+    allocate_matrix,
+    list_length_error,
+)
+from alphanet_pl.system.buffers import Array, map_file
 from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.limits import MAX_UNPACKED_BYTES, check_limit
 
 _COLUMNS_AT_ONCE = 64
 _LISTS_SAMPLED = 32
 
 
-class ParquetTable:
-    """A Parquet file as a `Table`."""
+def open_parquet(path: Path) -> "ArrowTable":
+    """Open a Parquet file, to be read a few columns and rows at a time however it was grouped."""
+    with _reading(str(path), "Parquet"):
+        # Unbuffered, pyarrow reads a row group's whole column before it decodes any of it.
+        file = pq.ParquetFile(path, buffer_size=2**18, pre_buffer=False)
+
+        def batches(names: list[str], size: int) -> Iterator[Any]:
+            return file.iter_batches(size, columns=names, use_threads=False)
+
+        return ArrowTable(str(path), "Parquet", file.schema_arrow, file.metadata.num_rows, batches)
+
+
+def open_arrow(path: Path) -> "ArrowTable":
+    """Map a Feather or Arrow file, or an Arrow stream such as `save_to_disk` writes."""
+    buffer = pa.py_buffer(map_file(path))
+    with _reading(str(path), "Arrow"):
+        if buffer[:4].to_pybytes() == b"FEA1":
+            raise InputError(f"{path} is in Feather's first format. Save it again as version 2.")
+        if buffer[:6].to_pybytes() == b"ARROW1":
+            file = pa.ipc.open_file(buffer)
+            schema, stored = file.schema, map(file.get_batch, range(file.num_record_batches))
+        else:
+            stored = pa.ipc.open_stream(buffer)
+            schema = stored.schema
+        batches, size = [], 0
+        for batch in stored:
+            # A damaged file's offsets would otherwise be followed out of its memory.
+            batch.validate(full=True)
+            batches.append(batch)
+            size += batch.nbytes
+            check_limit(path, "bytes or more of values", size - len(buffer), MAX_UNPACKED_BYTES)
+        return in_memory(pa.Table.from_batches(batches, schema), str(path), "Arrow")
+
+
+def in_memory(table: Any, source: str, format_name: str) -> "ArrowTable":
+    """Wrap a pyarrow Table."""
+
+    def batches(names: list[str], size: int) -> Iterator[Any]:
+        chosen = table.select(names)
+        for start in range(0, len(chosen), size):
+            yield from chosen.slice(start, size).combine_chunks().to_batches()
+
+    return ArrowTable(source, format_name, table.schema, len(table), batches)
+
+
+@contextmanager
+def _reading(source: str, format_name: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, PermissionError):
+        raise
+    except (pa.ArrowException, OSError, ValueError) as error:
+        raise InputError(
+            f"{source} is not a whole {format_name} file ({str(error).strip()[:120]}). "
+            "Copy, download or save the file again."
+        ) from error
+
+
+class ArrowTable:
+    """Columns of Arrow's types as a `Table`. `batches` reads some of them, so many rows a time."""
 
     has_header = True
     notes: Sequence[str] = ()
 
-    def __init__(self, path: Path) -> None:
-        self.source = str(path)
-        with self._reading():
-            # Unbuffered, pyarrow reads a row group's whole column before it decodes any of it.
-            self._file = pq.ParquetFile(path, buffer_size=2**18, pre_buffer=False)
-            self._rows: int = self._file.metadata.num_rows
-            schema = self._file.schema_arrow
-            if self._rows <= 0 or len(set(schema.names)) < len(schema.names):
-                problem = "two columns of one name" if self._rows > 0 else "no rows"
-                raise InputError(f"{path} has {problem}. Save it again.")
+    def __init__(
+        self,
+        source: str,
+        format_name: str,
+        schema: Any,
+        rows: int,
+        batches: Callable[[list[str], int], Iterator[Any]],
+    ) -> None:
+        self.source, self._format, self._rows, self._read = source, format_name, rows, batches
+        if rows <= 0:
+            raise EmptyTableError(f"{source} has no rows. Save it again.")
+        with _reading(self.source, self._format):
+            if len(set(schema.names)) < len(schema.names):
+                raise InputError(f"{source} has two columns of one name. Save it again.")
             index = (schema.pandas_metadata or {}).get("index_columns", [])
             names = _read_class_names(schema)
             self.columns: Sequence[Column] = [
@@ -56,7 +125,7 @@ class ParquetTable:
     ) -> tuple[Array, list[Array]]:
         """Read the features as one matrix, and the values of each other column."""
         matrix, left = allocate_matrix(self.source, self._rows, features), 0
-        with self._reading(), np.errstate(over="ignore"):
+        with _reading(self.source, self._format), np.errstate(over="ignore"):
             for group in self._groups(features):
                 width, top = sum(column.width for column in group), 0
                 for batch in self._batches(group, max(1, CHUNK_VALUES // width)):
@@ -71,23 +140,15 @@ class ParquetTable:
         pa.default_memory_pool().release_unused()
         return matrix, values
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except (InputError, PermissionError):
-            raise
-        except (pa.ArrowException, OSError, ValueError) as error:
-            raise InputError(
-                f"{self.source} is not a whole Parquet file ({str(error).strip()[:120]}). "
-                "Copy, download or save the file again."
-            ) from error
-
     def _batches(self, columns: Sequence[Column], size: int) -> Iterator[Any]:
-        names = [column.name for column in columns]
-        return self._file.iter_batches(size, columns=names, use_threads=False)
+        return self._read([column.name for column in columns], size)
 
     def _column(self, place: int, field: Any) -> Column:
+        if _is_spark_vector(field.type):
+            first = next(self._read([field.name], _LISTS_SAMPLED)).column(field.name).drop_null()
+            vector = densify_vector(first[0].as_py()) if len(first) else None
+            if vector is not None:
+                return Column(place, field.name, "list", width=len(vector))
         item, depth = _item_type(field.type)
         bare = Column(place, field.name, "number" if _is_number(item) else "text")
         # Thousands of columns such as emb_17 need no look to be known as features.
@@ -128,6 +189,8 @@ class ParquetTable:
             return f"{self.source}, row {top + row}"
 
         arrays = [_plain(batch.column(column.name)) for column in group]
+        if group[0].kind == "list" and _is_spark_vector(arrays[0].type):
+            arrays = [_vectors_as_lists(arrays[0])]
         item, depth = _item_type(arrays[0].type)
         if not _is_number(item):
             cells = [["" if value is None else str(value)] for value in arrays[0].to_pylist()]
@@ -155,8 +218,8 @@ class ParquetTable:
         return block
 
     def _values(self, column: Column) -> Array:
-        found = self._file.read([column.name], use_threads=False).column(column.name)
-        values = _plain(found.combine_chunks())
+        batches = self._batches([column], self._rows)
+        values = pa.concat_arrays([_plain(batch.column(column.name)) for batch in batches])
         if column.kind == "list" or (_is_number(values.type) and not values.null_count):
             is_plain = column.kind != "list" and not pa.types.is_decimal(values.type)
             return values.to_numpy(zero_copy_only=False) if is_plain else self.read([column], [])[0]
@@ -174,6 +237,18 @@ def _read_class_names(schema: Any) -> dict[str, list[str]]:
         }
     except (KeyError, TypeError, AttributeError, ValueError, RecursionError):
         return {}
+
+
+def _is_spark_vector(kind: Any) -> bool:
+    """Spark ML stores a dense or sparse vector as a struct of type, size, indices and values."""
+    return pa.types.is_struct(kind) and {"type", "values"} <= {field.name for field in kind}
+
+
+def _vectors_as_lists(vectors: Any) -> Any:
+    if not pc.any(pc.equal(pc.struct_field(vectors, "type"), 0)).as_py():
+        return pc.struct_field(vectors, "values")
+    dense = [densify_vector(vector) for vector in vectors.to_pylist()]
+    return pa.array(dense, pa.large_list(pa.float64()))
 
 
 def _plain(array: Any) -> Any:
