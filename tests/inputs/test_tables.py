@@ -2,6 +2,7 @@ import csv
 import gzip
 import io
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -398,6 +399,8 @@ def other_names(path, x, y):
         (as_json(lambda text: text + '{"label": 1,\n'), "line 72: it is not valid JSON"),
         (as_json(lambda text: text + '{"label": "a"}'), "line 72: 'label' is text, but in line 1"),
         (as_json(lambda text: text + '{"t": "é"}', encoding="cp1252"), "line 72: the byte 0xe9"),
+        (as_json(lambda t: re.sub(r"\[[^,]+", "[null", t, count=1)), "row 0, .* is missing"),
+        (as_json(lambda t: t.replace("[", '["n/a", ', 1)), "line 1: 'n/a' in the list"),
         (as_json(lambda text: "[1, 2]\n[3, 4]"), "line 1: .* is not a JSON object"),
         (as_text(lambda _: b"\x89HDF\r\n\x1a\n"), "an HDF5 file.*numpy.savez"),
         (lambda path, *_: Path(f"{path}.xlsx").write_bytes(b"PK"), "an Excel workbook.*CSV"),

@@ -33,12 +33,14 @@ class HeadStorage:
             near enough. The head then keeps its bias.
         error: the root mean square of features · u − 1, on samples that u was not fitted to.
         single_logit: the layer has one output, the second class's lead over the first.
+        has_bias: the layer has a bias of its own.
     """
 
     dtype: torch.dtype = torch.float32
     constant: Float[Tensor, " width"] | None = None
     error: float = 0.0
     single_logit: bool = False
+    has_bias: bool = True
 
     @classmethod
     def for_layer(
@@ -48,7 +50,7 @@ class HeadStorage:
         if has_bias:
             return cls(dtype, single_logit=single_logit)
         constant, error = find_constant_direction(train, dtype)
-        return cls(dtype, constant if error <= _USABLE else None, error, single_logit)
+        return cls(dtype, constant if error <= _USABLE else None, error, single_logit, False)
 
     @property
     def holds_bias(self) -> bool:

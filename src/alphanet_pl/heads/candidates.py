@@ -4,11 +4,12 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch.nn import functional
 
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.formats.contents import Container
+from alphanet_pl.formats.contents import Container, join_key
 from alphanet_pl.heads.stored_layers import (
     RIDE_EXPERT,
     Layer,
@@ -32,7 +33,7 @@ _INNER_NAME = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class StoredHead:
-    """A head as a file stores it: one layer, or the mean of several experts' layers."""
+    """A head as a file stores it: one layer, a layer a class, or the mean of experts' layers."""
 
     key: str
     layers: Sequence[Layer]
@@ -41,10 +42,14 @@ class StoredHead:
     # A sentence for any error that could follow from our choice of this layer; else empty.
     guess: str = ""
     class_labels: Array | None = None
+    # Each layer scores one class against the rest, and is not an expert on all.
+    is_one_vs_rest: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
         """The number of classes, and the width of the features."""
+        if self.is_one_vs_rest:
+            return max(2, len(self.layers)), self.layers[0].shape[1]
         return max(2, self.layers[0].shape[0]), sum(layer.shape[1] for layer in self.layers)
 
     @property
@@ -64,6 +69,8 @@ class StoredHead:
         heads = [layer.head() for layer in self.layers]
         if len(heads) == 1:
             return expand_binary_head(heads[0])
+        if self.is_one_vs_rest:
+            return Head(torch.cat([h.weight for h in heads]), torch.cat([h.bias for h in heads]))
         for layer, head in zip(self.layers, heads, strict=True):
             if head.classes != heads[0].classes:
                 raise InputError(
@@ -90,10 +97,14 @@ def is_named_as_head(key: str) -> bool:
 
 
 def list_heads(container: Container) -> list[StoredHead]:
-    """List every linear layer as a possible head, with RIDE's experts joined into one."""
+    """List every linear layer as a possible head, joining those that make one together."""
     heads = []
     experts: dict[str, dict[int, Layer]] = {}
-    for layer in find_layers(container):
+    layers = find_layers(container)
+    for stored in _list_one_vs_rest(container, layers):
+        heads.append(stored)
+        layers = [layer for layer in layers if layer not in stored.layers]
+    for layer in layers:
         if layer.is_cosine and (expert := RIDE_EXPERT.fullmatch(layer.owner)):
             experts.setdefault(expert[1], {})[int(expert[2])] = layer
         else:
@@ -101,6 +112,26 @@ def list_heads(container: Container) -> list[StoredHead]:
     for key, by_number in experts.items():
         heads.append(StoredHead(key, [by_number[number] for number in sorted(by_number)]))
     return heads
+
+
+def _list_one_vs_rest(container: Container, layers: Sequence[Layer]) -> list[StoredHead]:
+    found, by_owner = [], {layer.owner: layer for layer in layers}
+    for key, name in container.classes.items():
+        if not name.endswith("multiclass.OneVsRestClassifier"):
+            continue
+        if "multilabel" in container.texts.get(join_key(key, "label_binarizer_.y_type_"), ""):
+            raise InputError(
+                f"{container.path} holds a OneVsRestClassifier for several labels a sample. Only "
+                "a classifier that gives each sample one class can be corrected."
+            )
+        labels = container.arrays.get(join_key(key, "classes_"), np.empty(0))
+        count = 1 if labels.size == 2 else labels.size
+        members = [by_owner.get(join_key(key, f"estimators_.{row}")) for row in range(count)]
+        shapes = {member and member.shape for member in members}
+        if members and members[0] and shapes == {(1, members[0].shape[1])}:
+            own, owner = [*filter(None, members)], join_key(key, "estimators_")
+            found.append(StoredHead(owner, own, class_labels=labels, is_one_vs_rest=True))
+    return found
 
 
 def keep_preferred(heads: Sequence[StoredHead]) -> list[StoredHead]:

@@ -6,6 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
+import torch
+
+from alphanet_pl.bundle.samples import Features
+from alphanet_pl.bundle.storage import HeadStorage
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.contents import Container
 from alphanet_pl.heads import pretrained
@@ -19,6 +23,7 @@ from alphanet_pl.heads.candidates import (
     shard_hint,
 )
 from alphanet_pl.heads.edits import WITHOUT_BIAS
+from alphanet_pl.heads.forms import Form
 from alphanet_pl.heads.omissions import (
     FIT_OPTION,
     annotate_head,
@@ -48,7 +53,6 @@ def open_head(path: Path, key: str | None, *, width: int, classes: int) -> Store
         log.warning(
             f"{path} also refers to the code {listed(layer.container.code_names, 3)}: not run."
         )
-    warn_if_without_bias(stored)
     return stored
 
 
@@ -60,6 +64,23 @@ def warn_if_without_bias(stored: StoredHead) -> None:
             f"The head {stored.key} of {layer.container.path} has no bias, so `export` cannot "
             f"write a correction that changes biases into it. {WITHOUT_BIAS}"
         )
+
+
+def plan_storage(stored: StoredHead, train: Features) -> HeadStorage:
+    """Work out what `export` can write into this head, and warn now of what it cannot."""
+    layer = stored.layers[0]
+    is_plain = len(stored.layers) == 1 and type(layer.weight) is Form and not layer.scales
+    # A bare weight belongs to no model, and may as well be served with a bias.
+    lacks_bias = layer.bias is None and bool(layer.owner) and not layer.is_cosine
+    can_fold = lacks_bias and len(stored.layers) == 1 and layer.weight.array.itemsize > 1
+    dtype = layer.weight.dtype if is_plain else torch.float32
+    storage = HeadStorage.for_layer(dtype, not can_fold, train, layer.shape[0] == 1)
+    if lacks_bias and storage.constant is None:
+        log.warning(
+            f"The head {stored.key} of {layer.container.path} has no bias, and its weight cannot "
+            f"stand in for one, so `export` cannot write a change of biases. {WITHOUT_BIAS}"
+        )
+    return storage
 
 
 def head_source_files(path: Path) -> list[Path]:
@@ -121,6 +142,13 @@ def _open_pretrained(folder: Path, key: str | None, width: int, classes: int) ->
     if key is not None or container.classes:
         stored = choose_head(container, key, width=width, classes=classes)
     else:
+        is_adapter = pretrained.find_weight_files(folder)[0].name.startswith("adapter_")
+        if is_adapter and not any(is_named_as_head(head.key) for head in list_heads(container)):
+            raise InputError(
+                f"{folder} is a PEFT adapter without the classification head, so a correction "
+                "could not be saved in it. Save it with the head in modules_to_save, or save the "
+                "whole model after merge_and_unload() and give that folder."
+            )
         heads = find_heads(container)
         usual = [h for h in heads if is_named_as_head(h.key) and not h.key.endswith("lm_head")]
         usual = [head for head in usual if names and head.shape[0] == len(names)] or usual
@@ -137,12 +165,28 @@ def _open_pretrained(folder: Path, key: str | None, width: int, classes: int) ->
             _KEY_OPTION,
         )
         stored = annotate_head(replace(stored, guess=assumed))
+    if config.setfit_labels:
+        names = _name_setfit_rows(stored, config.setfit_labels, folder)
     if names and len(names) != stored.shape[0]:
         raise InputError(
             f"{folder / pretrained.CONFIG} names {len(names)} classes, but the layer taken for the "
             f"head is {stored}. Correct id2label, or name the head with {_KEY_OPTION}."
         )
     return replace(stored, class_names=names or stored.class_names)
+
+
+def _name_setfit_rows(stored: StoredHead, names: list[str], folder: Path) -> list[str] | None:
+    """SetFit takes a predicted number for a place in its labels, and predicted text as it is."""
+    labels = stored.class_labels
+    if labels is not None and labels.dtype.kind not in "iu":
+        return None
+    numbers = range(stored.shape[0]) if labels is None else labels.ravel().tolist()
+    if not 0 <= min(numbers) <= max(numbers) < len(names):
+        raise InputError(
+            f"{folder / pretrained.SETFIT_CONFIG} lists {len(names)} labels, but the head's "
+            f"classes run from {min(numbers)} to {max(numbers)}. Correct the list."
+        )
+    return [names[number] for number in numbers]
 
 
 def _refuse_headless(container: Container) -> NoReturn:

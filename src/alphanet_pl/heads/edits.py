@@ -15,8 +15,8 @@ from alphanet_pl.system.errors import InputError
 
 OTHER_WAY = "Deploy the run's classifier.safetensors as an nn.Linear instead."
 WITHOUT_BIAS = (
-    "method=alphanet without a budget changes no bias, and in Python alphanet_pl.correct_model "
-    "gives the model one."
+    "method=alphanet without a budget changes no bias. Or give the model's last layer a bias, and "
+    "load the run's classifier.safetensors into it."
 )
 
 
@@ -31,9 +31,11 @@ class Edit:
     def notes(self) -> list[str]:
         """List what a user should know about how the value is stored."""
         notes = [self.form.caveat] if self.form.caveat else []
-        if self.form.array.itemsize < 4:
+        parts, dtype = self.form.parts_for(self.value), self.form.dtype
+        if dtype.itemsize < 4 and any(not p.equal(p.to(dtype).float()) for p in parts):
             notes.append(
-                "The head is stored in half precision, so the correction was rounded to it."
+                "The head is stored in half precision, so the correction was rounded to it. The "
+                "run's figures are from before that, and a few close samples may differ."
             )
         return notes
 
@@ -66,7 +68,7 @@ def plan_edits(
     """
     if layer.is_cosine:
         _refuse(layer, "it is a cosine classifier, which normalises every row and has no bias")
-    if layer.shape[0] == 1:
+    if layer.shape[0] == 1 and wanted.classes == 2:
         # One row scores the second of two classes against the first.
         wanted = Head(wanted.weight.diff(dim=0), wanted.bias.diff())
         weight_rows, bias_rows = (rows.any(0, keepdim=True) for rows in (weight_rows, bias_rows))

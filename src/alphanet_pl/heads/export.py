@@ -1,7 +1,7 @@
 """Writing a corrected head into a copy of the checkpoint or folder that it came from."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from alphanet_pl.heads import pretrained
 from alphanet_pl.heads.candidates import StoredHead, keep_preferred, list_heads
 from alphanet_pl.heads.checkpoints import find_heads, list_ensemble_files
 from alphanet_pl.heads.edits import OTHER_WAY, Edit, plan_edits
+from alphanet_pl.heads.stored_layers import Layer
 from alphanet_pl.system.errors import InputError, listed
 from alphanet_pl.system.writing import replacing, write_bytes
 
@@ -81,18 +82,30 @@ def _plan(
     aliases = {key for stored in alike for layer in stored.layers for key in layer.keys}
     edits = []
     for stored in matching:
-        experts = [layer.head() for layer in stored.layers]
-        weights = head.weight.split([expert.width for expert in experts], dim=1)
-        for layer, expert, weight in zip(stored.layers, experts, weights, strict=True):
-            bias = expert.bias + head.bias - baseline.bias if len(experts) > 1 else head.bias
-            wanted = Head(weight * len(experts), bias)
-            edits += plan_edits(layer, wanted, weight_rows, bias_rows, aliases)
+        for layer, wanted, rows in _share_among_layers(stored, head, baseline):
+            edits += plan_edits(layer, wanted, weight_rows[rows], bias_rows[rows], aliases)
     count = int((weight_rows | bias_rows).sum())
     notes = [f"Wrote {count} changed classes into {stored.key}." for stored in matching]
     notes += [note for edit in edits for note in edit.notes()]
     if others := listed(stored.key for stored in shaped if stored not in alike):
         notes.append(f"Left as it was: {others}, of the same shape but with other values.")
     return edits, list(dict.fromkeys(notes))
+
+
+def _share_among_layers(
+    stored: StoredHead, head: Head, baseline: Head
+) -> Iterator[tuple[Layer, Head, slice]]:
+    """What each layer is to read as, and which of the head's rows that covers."""
+    if stored.is_one_vs_rest and len(stored.layers) > 1:
+        for row, layer in enumerate(stored.layers):
+            rows = slice(row, row + 1)
+            yield layer, Head(head.weight[rows], head.bias[rows]), rows
+        return
+    experts = [layer.head() for layer in stored.layers]
+    weights = head.weight.split([expert.width for expert in experts], dim=1)
+    for layer, expert, weight in zip(stored.layers, experts, weights, strict=True):
+        bias = expert.bias + head.bias - baseline.bias if len(experts) > 1 else head.bias
+        yield layer, Head(weight * len(experts), bias), slice(None)
 
 
 def _digest(stored: StoredHead) -> str | None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from alphanet_pl.formats.contents import Container
-from alphanet_pl.system.buffers import Array, as_single, is_floating, is_real
+from alphanet_pl.system.buffers import BFLOAT16, Array, as_single, is_floating, is_real
 from alphanet_pl.system.errors import InputError
 
 PACKED = "_packed_params._packed_params"
@@ -31,6 +31,13 @@ class Form:
     def array(self) -> Array:
         """The stored array that has the parameter's shape."""
         return self.container.arrays[self.keys[0]]
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The precision that a written value is rounded to."""
+        if self.array.dtype == BFLOAT16:
+            return torch.bfloat16
+        return torch.float16 if self.array.dtype == np.float16 else torch.float32
 
     def parts(self) -> list[Tensor]:
         """Read the arrays under `keys` in single precision."""

@@ -15,12 +15,14 @@ from alphanet_pl.heads.stored_layers import (
     model_arrays,
 )
 from alphanet_pl.system.buffers import Array, is_floating, is_real
-from alphanet_pl.system.errors import InputError, Option, listed
+from alphanet_pl.system.errors import InputError, Note, Option, listed
 
 FIT_OPTION = Option("data.classifier", "fit", python="head=None")
 _LIBRARIES = ("sklearn.", "imblearn.")
 # These predict as the model inside them does.
-_TRANSPARENT = re.compile(r".*(SearchCV|FrozenEstimator|Pipeline)")
+_TRANSPARENT = re.compile(r".*(SearchCV|FrozenEstimator|Pipeline|SelfTrainingClassifier)")
+# What training with a sigmoid for each class leaves behind: in PyTorch, timm and SetFit.
+_SIGMOID_SIGNS = re.compile(r"(.*\.)?(pos_weight|bce_loss|multi_?label|multitarget)")
 _FACTOR = re.compile(
     r"(.*\.)?_?(\w*temperature|\w*logits?_(scale|bias|temp)|(log_)?(temp|tau|scale)"
     r"|scale_factor|[Tts])"
@@ -32,7 +34,7 @@ def annotate_head(stored: StoredHead) -> StoredHead:
     """Add the head's classes, and notes on anything else in its file that could change scores."""
     layer, count = stored.layers[0], stored.shape[0]
     container, notes = layer.container, list(stored.notes)
-    labels = find_class_labels(layer, count)
+    labels = stored.class_labels if stored.is_one_vs_rest else find_class_labels(layer, count)
     _refuse_regressor(layer, has_classes=labels is not None)
     if left_out := _describe_omitted_steps(stored):
         notes.append(left_out)
@@ -45,13 +47,14 @@ def annotate_head(stored: StoredHead) -> StoredHead:
             f"{container.path} also holds {listed(others, 6)}, which the head {stored.key} does "
             "not include. If your model's scores depend on any of that, ours differ."
         )
+    notes += _warn_of_sigmoids(container) if count > 2 else []
     names = find_class_names(container, count) if labels is None else None
     return replace(stored, class_labels=labels, class_names=names, notes=notes)
 
 
 def refuse_parts_of_estimators(heads: list[StoredHead], key_option: Option) -> None:
     """Refuse a linear model whose input or output another scikit-learn object changes."""
-    if all(_find_omitted_steps(head.layers[0]) for head in heads):
+    if all(_find_omitted_steps(head) for head in heads):
         raise InputError(
             f"{_describe_omitted_steps(heads[-1])} Give the whole model to alphanet_pl.correct. "
             "Or, if your features are the ones that the linear model itself sees, say so with "
@@ -61,19 +64,21 @@ def refuse_parts_of_estimators(heads: list[StoredHead], key_option: Option) -> N
 
 def _describe_omitted_steps(stored: StoredHead) -> str:
     layer = stored.layers[0]
-    parts = listed(_find_omitted_steps(layer))
+    parts = listed(_find_omitted_steps(stored))
     return parts and f"{layer.container.path}: the linear model {stored} leaves out {parts}."
 
 
-def _find_omitted_steps(layer: Layer) -> list[str]:
+def _find_omitted_steps(stored: StoredHead) -> list[str]:
     """The earlier steps of a pipeline, and the meta-estimators, that the layer does not include."""
+    layer = stored.layers[0]
     container, key = layer.container, layer.weight.keys[0]
     left_out = []
     for outer in container.enclosing_objects(key):
         name = container.classes[outer]
         if outer == layer.owner or not name.startswith(_LIBRARIES):
             continue
-        if not _TRANSPARENT.fullmatch(name):
+        is_whole = stored.is_one_vs_rest and stored.key == join_key(outer, "estimators_")
+        if not is_whole and not _TRANSPARENT.fullmatch(name):
             left_out.append(f"the {_class_name(name)} around it")
         steps = re.compile(re.escape(join_key(outer, "steps")) + r"\.\d+\.1")
         for step, kind in container.classes.items():
@@ -92,6 +97,17 @@ def _refuse_regressor(layer: Layer, has_classes: bool) -> None:
             f"{layer.container.path} holds a {_class_name(name)} without one class for each row of "
             "its coef_. Give a classifier that was fitted on one label a sample."
         )
+
+
+def _warn_of_sigmoids(container: Container) -> list[str]:
+    keys = [*container.arrays, *(key for key, value in container.numbers.items() if value)]
+    sign = next(filter(_SIGMOID_SIGNS.fullmatch, keys), None)
+    text = (
+        f"{container.path} holds {sign}, so the model was probably trained with a sigmoid for "
+        "each class. The figures are those of the highest score. After the correction, take that "
+        "or a softmax: thresholds on the sigmoids no longer hold."
+    )
+    return [Note(text, "warning")] if sign else []
 
 
 def refuse_other_estimators(container: Container) -> None:

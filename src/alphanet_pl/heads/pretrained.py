@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from alphanet_pl.formats.containers import open_container
+from alphanet_pl.formats.containers import open_container, refuse_unsupported
 from alphanet_pl.formats.contents import Container
 from alphanet_pl.heads.stored_layers import order_by_row
 from alphanet_pl.system.buffers import map_file
@@ -13,6 +13,7 @@ from alphanet_pl.system.errors import InputError, listed
 from alphanet_pl.system.limits import MAX_TEXT_BYTES, check_limit
 
 CONFIG = "config.json"
+SETFIT_CONFIG = "config_setfit.json"
 _INDEX = ".index.json"
 # In the order in which they are preferred. SetFit keeps its head apart from its body.
 _WEIGHTS = (
@@ -28,16 +29,19 @@ _WEIGHTS = (
 
 @dataclass(frozen=True)
 class Config:
-    """What a folder's config.json says about its classifier."""
+    """What a folder's config files say about its classifier."""
 
     class_names: list[str] | None
     architectures: list[str]
+    setfit_labels: list[str] | None = None
 
 
 def find_weight_files(folder: Path) -> list[Path]:
     """Find each copy of a folder's weights: its one file, or the index of its shards."""
     found = [folder / name for name in _WEIGHTS if (folder / name).is_file()]
     if not found:
+        for path in sorted(folder.iterdir()):
+            refuse_unsupported(path)
         raise InputError(
             f"{folder} is a folder without {listed(_WEIGHTS[3:])}. Give a checkpoint file, or a "
             "folder that save_pretrained wrote."
@@ -61,7 +65,7 @@ def list_shards(weights: Path) -> list[Path]:
 def list_source_files(folder: Path) -> list[Path]:
     """List the files that reading a folder's head depends on."""
     weights = find_weight_files(folder)[0]
-    config = [folder / CONFIG] if (folder / CONFIG).is_file() else []
+    config = [folder / name for name in (CONFIG, SETFIT_CONFIG) if (folder / name).is_file()]
     return list(dict.fromkeys([*config, weights, *list_shards(weights)]))
 
 
@@ -80,9 +84,12 @@ def open_weights(weights: Path) -> Container:
 def read_config(folder: Path) -> Config:
     """Read a folder's config, refusing a model for regression or for several labels a sample."""
     path = folder / CONFIG
-    # A SetFit folder's config describes only the body.
-    has_own = path.is_file() and not (folder / _WEIGHTS[0]).is_file()
-    config = _read_object(path) if has_own else {}
+    if (folder / _WEIGHTS[0]).is_file():
+        # A SetFit folder's config.json describes only the body.
+        path = folder / SETFIT_CONFIG
+        labels = _read_object(path).get("labels") if path.is_file() else None
+        return Config(None, [], list(map(str, labels)) if isinstance(labels, list) else None)
+    config = _read_object(path) if path.is_file() else {}
     names, problem = _class_names(config, path), config.get("problem_type")
     if problem is None and (len(names) if names else config.get("num_labels")) == 1:
         problem = "regression"

@@ -25,11 +25,9 @@ PARQUET_SUFFIXES = (".parquet", ".pq")
 ARROW_SUFFIXES = (".arrow", ".arrows", ".feather", ".ipc")
 JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 _DELIMITED_SUFFIXES = (".csv", ".tsv", ".tab")
-# Files with these suffixes are more often something else, so their content decides.
-_DOUBTFUL_SUFFIXES = {
-    ".json": re.compile(r"\s*(\[\s*\{|\{.*\}\s*[\r\n]\s*\{)"),
-    ".txt": re.compile(r"(?s).*?\d[.,]\d[\d\-+eE]*[ \t,;|]+-?\d+[.,]\d"),
-}
+# Files that end in .json or .txt are more often something else, so their first lines decide.
+_RECORDS = re.compile(r"\s*(\[\s*\{|\{.*\}\s*[\r\n]\s*\{)")
+_ROW_OF_NUMBERS = re.compile(r"\d[.,]\d[\d\-+eE]*[ \t,;|]+-?\d+[.,]\d")
 _SHARD_WORDS = {"part", "shard", "chunk", "of"}
 _PLAIN_WORDS = {*PART_WORDS, *EVAL_WORDS, *FEATURE_WORDS, *LABEL_WORDS, "all"}
 _FILLER_WORDS = {"data", "set", "dataset", "split", "df"}
@@ -103,15 +101,24 @@ def _stem(path: Path) -> str:
 
 
 def is_table(path: Path) -> bool:
-    """Whether a file is in a table format: by its suffix or, for .json and .txt, its content."""
+    """Whether a file is to be read as a table: by its suffix or, for .txt, by its content."""
     suffix = format_suffix(path)
-    if pattern := _DOUBTFUL_SUFFIXES.get(suffix):
-        if not path.is_file() or (suffix == ".txt" and is_label_file(path)):
-            return suffix == ".json" and path.is_dir()
-        with suppress(InputError, OSError), stream_lines(path) as lines:
-            return bool(pattern.match("".join(islice(filter(str.strip, lines), 3))))
-        return False
+    if suffix == ".txt":
+        return not is_label_file(path) and bool(_ROW_OF_NUMBERS.search(_first_lines(path)))
     return suffix in (*_DELIMITED_SUFFIXES, *PARQUET_SUFFIXES, *ARROW_SUFFIXES, *JSON_SUFFIXES)
+
+
+def _looks_like_table(path: Path) -> bool:
+    if format_suffix(path) != ".json":
+        return is_table(path)
+    is_named = bool(part_in_name(_stem(path))) and has_plain_name(path)
+    return is_named or bool(_RECORDS.match(_first_lines(path)))
+
+
+def _first_lines(path: Path) -> str:
+    with suppress(InputError, OSError), stream_lines(path) as lines:
+        return "".join(islice(filter(str.strip, lines), 5))
+    return ""
 
 
 def is_label_file(path: Path) -> bool:
@@ -239,7 +246,9 @@ def _list_data(settings: DataSettings, location: Path) -> list[Path]:
         and (
             _has_tables(path)
             if path.is_dir()
-            else _holds_arrays(path) or path.suffix.lower() in UNSUPPORTED or is_table(path)
+            else _holds_arrays(path)
+            or path.suffix.lower() in UNSUPPORTED
+            or _looks_like_table(path)
         )
     ]
     # One file may hold both the training data and the head.
@@ -291,7 +300,7 @@ def _tables_within(folder: Path) -> Iterator[Path]:
     for path in filter(_is_visible, folder.iterdir()):
         if path.is_dir():
             yield from _tables_within(path) if _PARTITION.fullmatch(path.name) else ()
-        elif not path.name.startswith("_") and path.suffix != ".txt" and is_table(path):
+        elif not path.name.startswith("_") and path.suffix != ".txt" and _looks_like_table(path):
             yield path
 
 
@@ -306,7 +315,7 @@ def _tables_to_read(
     found = {path: parts[path] for path in arrays if path in parts} | stated
     in_arrays = {part for p, part in found.items() if not is_table(p) and not is_label_file(p)}
     if "train" in in_arrays:
-        plain = [p for p in tables if has_plain_name(p) and format_suffix(p) != ".txt"]
+        plain = [p for p in tables if has_plain_name(p) and p.suffix not in (".txt", ".json")]
         return [p for p in plain if is_label_file(p) or parts.get(p) not in in_arrays]
     # A part that was saved in several formats is read in one of them.
     best = {parts.get(p): _format_rank(p) for p in sorted(tables, key=_format_rank, reverse=True)}

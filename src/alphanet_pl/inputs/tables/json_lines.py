@@ -29,15 +29,13 @@ def open_json(path: Path) -> ArrowTable:
     blocks, size = [], 0
     try:
         for block in _group(_read_records(path)):
-            content = "\n".join(text for _, text in block).encode()
-            options = pa.json.ReadOptions(use_threads=False, block_size=len(content) + 1)
-            blocks.append(pa.json.read_json(io.BytesIO(content), options))
+            blocks.append(_parse_block(block, path))
             size += blocks[-1].nbytes
             check_limit(path, "bytes or more of values", size, MAX_UNPACKED_BYTES)
         if not blocks:
             raise EmptyTableError(f"{path} has no rows. Save it again.")
         table = pa.concat_tables(blocks, promote_options="permissive")
-    except (pa.ArrowException, UnicodeDecodeError) as error:
+    except (pa.ArrowException, UnicodeError, OverflowError) as error:
         _refuse_first_bad_record(path)
         raise InputError(f"{path} cannot be read as a table ({error}). Save it again.") from error
     return in_memory(table, str(path), "JSON Lines")
@@ -85,6 +83,19 @@ def _group(records: Iterator[Record]) -> Iterator[Sequence[Record]]:
         yield block
 
 
+def _parse_block(block: Sequence[Record], path: Path) -> Any:
+    content = "\n".join(text for _, text in block).encode()
+    options = pa.json.ReadOptions(use_threads=False, block_size=len(content) + 1)
+    table = pa.json.read_json(io.BytesIO(content), options)
+    try:
+        table.validate(full=True)
+    except pa.ArrowInvalid:
+        # pyarrow loses the nulls with which a column's first list begins.
+        records = [_parse(text, path, where) for where, text in block]
+        return pa.Table.from_struct_array(pa.array(records))
+    return table
+
+
 def _refuse_first_bad_record(path: Path) -> None:
     """pyarrow is quick, but does not say on which line it failed."""
     seen: dict[str, tuple[str, str]] = {}
@@ -92,6 +103,13 @@ def _refuse_first_bad_record(path: Path) -> None:
         for key, value in _parse(text, path, where).items():
             if value is None:
                 continue
+            items = [item for item in value if item is not None] if type(value) is list else []
+            if len({isinstance(item, str) for item in items}) > 1:
+                word = next(item for item in items if isinstance(item, str))
+                raise InputError(
+                    f"{path}, {where}: {word[:40]!r} in the list {key[:40]!r} is not a number. "
+                    "Correct or remove that sample."
+                )
             kind = _KINDS.get(type(value), "a number")
             first_kind, first_where = seen.setdefault(key, (kind, where))
             if kind != first_kind:
