@@ -22,6 +22,7 @@ WRITERS = {
     "other headings": lambda path: FRAME.to_csv(f"{path}.csv", header=["ask", "kind"], index=False),
     "json lines": lambda path: FRAME.to_json(f"{path}.jsonl", orient="records", lines=True),
     "feather": lambda path: FRAME.to_feather(path.with_suffix(".feather")),
+    "a title": lambda path: path.with_suffix(".csv").write_text(f"May,,\n{FRAME.to_csv()}"),
     "parquet": lambda path: FRAME.assign(note="x").to_parquet(path.with_suffix(".parquet")),
 }
 

@@ -56,6 +56,8 @@ def split_rows(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Ro
     line = 1
     try:
         for cells in reader:
+            if delimiter == " " and cells[-1:] == [""]:
+                cells.pop()
             if any(cell.strip(PADDING) for cell in cells):
                 yield line, cells
             line = reader.line_num + 1

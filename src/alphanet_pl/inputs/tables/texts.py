@@ -56,7 +56,7 @@ def read_text_parts(
     The keys name the two columns, or give their positions.
     """
     files, notes = find_text_tables(location)
-    tables = _open_tables(list(files), {text_key, labels_key})
+    tables = _open_tables(list(files), {text_key, labels_key}, notes)
     pieces: dict[str, list[TextSamples]] = {}
     roles: tuple[Column, Column] | None = None
     for path in sorted(tables, key=lambda path: files[path] != "train"):
@@ -70,7 +70,9 @@ def read_text_parts(
     return {part: _join(found, notes * (part == "train")) for part, found in pieces.items()}
 
 
-def _open_tables(paths: Sequence[Path], keys: set[str | None]) -> dict[Path, Table]:
+def _open_tables(
+    paths: Sequence[Path], keys: set[str | None], notes: list[str]
+) -> dict[Path, Table]:
     """A first row is a header if it has a usual name, or if several files begin with it."""
     tables: dict[Path, Table] = {}
     delimited: dict[Path, list[list[str]]] = {}
@@ -79,7 +81,7 @@ def _open_tables(paths: Sequence[Path], keys: set[str | None]) -> dict[Path, Tab
             if table := open_typed_table(path):
                 tables[path] = table
             else:
-                delimited[path] = _read_cells(path)
+                delimited[path] = _read_cells(path, notes)
     first_rows = Counter(tuple(rows[0]) for rows in delimited.values())
     for path, rows in delimited.items():
         is_named = any(cell in keys - {None} and not cell.isdigit() for cell in rows[0])
@@ -92,25 +94,30 @@ def _open_tables(paths: Sequence[Path], keys: set[str | None]) -> dict[Path, Tab
     return {path: tables[path] for path in paths if path in tables}
 
 
-def _read_cells(path: Path) -> list[list[str]]:
+def _read_cells(path: Path, notes: list[str]) -> list[list[str]]:
     with stream_lines(path) as stream:
         lines = list(stream)
     for number, line in enumerate(lines, 1):
         require_decoded(line, path, number)
     if lines and re.fullmatch(r"sep=.?\s*", lines[0]):
         lines[0] = "\n"
-    readings, errors = [_split_at_tabs(lines)], []
+    readings, errors = [_split_at_tabs(lines)], {}
     for delimiter in "\t,;|":
         try:
             readings.append(list(split_rows(lines, delimiter, str(path))))
         except InputError as error:
-            errors.append(error)
+            errors[delimiter] = error
     if not readings[0]:
         raise EmptyTableError(f"{path} has no rows. Save it again.")
     rows = max(readings, key=lambda rows: _usual_width(rows)[1])
     width, share = _usual_width(rows)
-    if errors and share < 1:
-        raise errors[-1]
+    likeliest = max("\t,;|", key=lambda mark: sum(mark in line for line in lines))
+    if likeliest in errors and share < 1:
+        raise errors[likeliest]
+    headings = [sum(c.strip(PADDING).lower() in _HEADINGS for c in cells) for _, cells in rows[:9]]
+    if start := next((row for row, count in enumerate(headings) if count > 1), 0):
+        titles, rows = listed(line for line, _ in rows[:start]), rows[start:]
+        notes.append(f"Skipped line {titles} of {path.name}, above the table.")
     for line, cells in rows:
         if len(cells) != width:
             raise InputError(
