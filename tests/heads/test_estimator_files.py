@@ -1,5 +1,6 @@
 """scikit-learn's linear models, out of joblib files and pickles."""
 
+import json
 import pickle
 from pathlib import Path
 
@@ -11,13 +12,15 @@ import torch
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeClassifier
 from sklearn.model_selection import GridSearchCV
-from sklearn.multiclass import OneVsRestClassifier
+from sklearn.multiclass import OneVsOneClassifier, OneVsRestClassifier
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC, LinearSVC
 
 from alphanet_pl import InputError
+from alphanet_pl.bundle.head import Head
 from alphanet_pl.heads.checkpoints import open_head
+from alphanet_pl.heads.export import export_head
 from tests.toy import Payload, Toy
 
 X, Y = Toy(counts=(30, 20, 10)).parts["train"]
@@ -51,6 +54,8 @@ def test_each_way_to_save(tmp_path, caplog, compress):
         lambda: RidgeClassifier().fit(X, Y == 1),
         lambda: GridSearchCV(LogisticRegression(), {"C": [1, 2]}, cv=2).fit(X, Y),
         lambda: Pipeline([("a", "passthrough"), ("b", LogisticRegression())]).fit(X, Y),
+        lambda: OneVsRestClassifier(LogisticRegression(solver="liblinear")).fit(X, NAMES),
+        lambda: OneVsRestClassifier(LinearSVC()).fit(X, Y == 1),
         lambda: FrozenEstimator(LogisticRegression().fit(X, Y)),
     ],
 )
@@ -63,7 +68,8 @@ def test_each_kind_of_linear_model(tmp_path, fit):
     ("fit", "cause"),
     [
         (lambda: make_pipeline(StandardScaler(), LogisticRegression()).fit(X, Y), "StandardScaler"),
-        (lambda: OneVsRestClassifier(LogisticRegression()).fit(X, Y), "OneVsRestClassifier"),
+        (lambda: OneVsOneClassifier(LogisticRegression()).fit(X, Y), "OneVsOneClassifier"),
+        (lambda: OneVsRestClassifier(LinearSVC()).fit(X, np.eye(3)[Y]), "several labels"),
         (lambda: SVC(kernel="linear").fit(X, Y), "SVC, with no coef_"),
         (lambda: LinearRegression().fit(X, Y), "LinearRegression without one class"),
         (lambda: LogisticRegression().fit(X, Y).sparsify(), "sparse matrix"),
@@ -125,3 +131,22 @@ def test_a_setfit_folder_is_corrected_and_exported(cli, toy):
     assert accuracy == pytest.approx(metrics["result"]["test"]["top1"]["overall"])
     assert accuracy != pytest.approx(metrics["baseline"]["test"]["top1"]["overall"])
     assert Path("new/1_Pooling/config.json").exists()
+
+
+@pytest.mark.parametrize("labels", [Y, Y % 2])
+def test_a_correction_is_written_into_each_class_of_one_vs_rest(tmp_path, labels):
+    joblib.dump(OneVsRestClassifier(LinearSVC()).fit(X, labels), tmp_path / "model")
+    head = open_head(tmp_path / "model", None, width=8, classes=labels.max() + 1).head()
+    new = Head(head.weight.roll(1, dims=0), head.bias + torch.arange(head.classes))
+    export_head(new, head.digest, tmp_path / "model", tmp_path / "new")
+    expected = new.scores(torch.from_numpy(X)).argmax(dim=1)
+    assert joblib.load(tmp_path / "new").predict(X).tolist() == expected.tolist()
+
+
+def test_setfits_labels_name_the_numbers_that_its_head_predicts(tmp_path):
+    joblib.dump(LogisticRegression().fit(X, np.array([0, 1, 3])[Y]), tmp_path / "model_head.pkl")
+    (tmp_path / "config_setfit.json").write_text(json.dumps({"labels": [*"dcba"]}))
+    assert open_head(tmp_path, None, width=8, classes=3).class_names == [*"dca"]
+    (tmp_path / "config_setfit.json").write_text(json.dumps({"labels": [*"dcb"]}))
+    with pytest.raises(InputError, match=r"lists 3 labels.*from 0 to 3"):
+        open_head(tmp_path, None, width=8, classes=3)

@@ -202,8 +202,8 @@ def test_an_export_names_the_copy_that_it_leaves(opened, tmp_path):
 
 def test_a_head_without_a_bias_says_what_to_do(opened, tmp_path, caplog):
     stored = opened({"fc.weight": WEIGHT})
-    assert "correct_model" in caplog.text
-    with pytest.raises(InputError, match=r"no bias.*method=alphanet.*correct_model"):
+    assert "has no bias" in caplog.text
+    with pytest.raises(InputError, match=r"no bias.*method=alphanet.*classifier.safetensors"):
         exported(stored, corrected(stored.head()), tmp_path)
 
 

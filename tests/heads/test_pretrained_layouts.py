@@ -90,3 +90,17 @@ def test_a_folder_that_is_not_whole_is_refused(cli, toy):
         assert cause in cli.refusal(*source)
     Path("model", index).unlink()
     assert "folder without model.safetensors" in cli.refusal(*source)
+
+
+def test_an_adapter_without_the_head_is_refused_before_the_work(tmp_path):
+    lora = {"base_model.model.layer.0.query.lora_A.weight": torch.ones(12, 8)}
+    safetensors.torch.save_file(lora, tmp_path / "adapter_model.safetensors")
+    with pytest.raises(InputError, match="modules_to_save"):
+        open_head(tmp_path, None, width=8, classes=12)
+
+
+def test_a_checkpoint_that_was_trained_with_sigmoids_gets_a_warning(tmp_path):
+    head = {"fc.weight": torch.eye(3), "fc.bias": torch.ones(3)}
+    torch.save(head | {"criterion.pos_weight": torch.ones(3)}, tmp_path / "model.pt")
+    (note,) = open_head(tmp_path / "model.pt", None, width=3, classes=3).notes
+    assert (note.kind, "thresholds" in note) == ("warning", True)

@@ -53,6 +53,7 @@ def open_head(path: Path, key: str | None, *, width: int, classes: int) -> Store
         log.warning(
             f"{path} also refers to the code {listed(layer.container.code_names, 3)}: not run."
         )
+    warn_if_without_bias(stored)
     return stored
 
 
