@@ -51,6 +51,9 @@ trainer:
   score_memory_gb: 2.0
   checkpoint_seconds: 1.0
 
+logger:
+  max_wait: 60
+
 paths:
   data: data
   cache: ${oc.env:XDG_CACHE_HOME,'~/.cache'}/alphanet_pl

@@ -1,11 +1,13 @@
 import json
 import os
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.runs.tracking.wandb_server import WandbServer
 from tests.toy import Toy, require
 
 settings.register_profile(
@@ -32,8 +34,8 @@ def _isolated(tmp_path_factory):
     # Downloaded models are the exception: they stay in the usual cache, to be fetched only once.
     usual_cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
     os.environ.setdefault("HF_HOME", str(usual_cache / "huggingface"))
-    for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "WANDB_BASE_URL"):
-        os.environ.pop(name, None)
+    for name in [name for name in os.environ if name.startswith("WANDB_")]:
+        del os.environ[name]
     for name in (
         "XDG_CACHE_HOME",
         "WANDB_CACHE_DIR",
@@ -43,9 +45,27 @@ def _isolated(tmp_path_factory):
         "NETRC",
     ):
         os.environ[name] = str(home / name.lower())
-    os.environ.update(
-        WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", HF_HUB_DISABLE_TELEMETRY="1"
-    )
+    with WandbServer() as idle:
+        os.environ.update(idle.environment, WANDB_MODE="offline", HF_HUB_DISABLE_TELEMETRY="1")
+        del os.environ["WANDB_API_KEY"]
+        yield
+
+
+@pytest.fixture
+def server(cli, monkeypatch):
+    """A W&B server, to which this process and its children log."""
+
+    def forget_wandbs_settings():
+        if "wandb" in sys.modules:
+            sys.modules["wandb"].teardown()
+
+    forget_wandbs_settings()
+    with WandbServer() as server:
+        for name, value in server.environment.items():
+            monkeypatch.setenv(name, value)
+        yield server
+        server.recover()
+        forget_wandbs_settings()
 
 
 @pytest.fixture(scope="session")

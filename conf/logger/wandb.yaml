@@ -1,5 +1,5 @@
 name: wandb
-project: alphanet
+project: null  # WANDB_PROJECT, or else alphanet
 entity: null
 mode: auto
 tags: []

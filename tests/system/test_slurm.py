@@ -5,11 +5,14 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import pytest
 
+from tests.runs.tracking.checks import assert_offline_until_synced, assert_on_server, job_folders
+from tests.runs.tracking.wandb_server import outage
 from tests.system.processes import start, wait_for
 from tests.toy import classifiers, require
 
@@ -160,6 +163,31 @@ def test_failed_jobs_and_a_cancelled_task_fail_the_sweep(toy):
     assert process.returncode == 1
     assert "k=99 is above" in err
     assert "Its task ended before this job did" in err
+
+
+def test_each_task_of_srun_logs_and_saves_its_own_job(toy, server):
+    job = [*toy.save("data"), "epochs=3", "logger=wandb", "callbacks=model_checkpoint"]
+    job += ["+logger.table._target_=lightning.pytorch.loggers.CSVLogger"]
+    job += ["seed=${oc.decode:${oc.env:SLURM_PROCID}}", "hydra.run.dir=seeds/${seed}"]
+    command = ["srun", "--ntasks=2", "--mem=2G", sys.executable, "-m", "alphanet_pl", *job]
+    subprocess.run(command, check=True, timeout=300)
+    for seed in (0, 1):
+        folder = Path(f"seeds/{seed}")
+        assert assert_on_server(server, folder).config["seed"] == seed
+        assert "train/loss" in (folder / "lightning_logs/version_0/metrics.csv").read_text()
+        assert list(folder.glob("checkpoints/*.ckpt"))
+
+
+def test_a_later_task_does_not_wait_for_an_outage_again(toy, server):
+    server.fault = outage()
+    sweep = ["-m", *toy.save("data"), "method=shift", "seed=0,1", "jobs_per_task=1", *SLURM]
+    sweep += ["hydra.launcher.array_parallelism=1", "logger=wandb", "logger.max_wait=3"]
+    process = start(*sweep, "hydra.sweep.dir=slurm")
+    _, err = process.communicate(timeout=300)
+    assert process.returncode == 0, err
+    assert server.requests[-1].time - server.requests[0].time < 4
+    assert "lacks 2 of 2 jobs" in err
+    assert_offline_until_synced(server, job_folders("slurm"), err)
 
 
 def test_a_submission_that_slurm_rejects_is_one_message(cli):

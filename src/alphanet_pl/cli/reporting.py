@@ -118,12 +118,12 @@ def dashboard(arguments: list[str]) -> None:
     parser.add_argument("--project", default="alphanet", help="default: alphanet")
     options = parser.parse_args(arguments)
 
-    from alphanet_pl.runs.tracking.dashboard import dashboard
+    from alphanet_pl.runs.tracking.dashboard import build_dashboard
     from alphanet_pl.runs.tracking.wandb_account import has_wandb_key
 
     if not has_wandb_key():
         raise InputError("There is no W&B key. Run `wandb login`, or set WANDB_API_KEY.")
-    workspace = dashboard(options.entity, options.project)
+    workspace = build_dashboard(options.entity, options.project)
     try:
         say(f"Dashboard: {workspace.save().url}")
     except Exception as error:

@@ -22,7 +22,7 @@ from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.job_settings import Job
 from alphanet_pl.runs.outcome import outcome_of
 from alphanet_pl.runs.record import RunRecord
-from alphanet_pl.runs.tracking.guard import Tracking
+from alphanet_pl.runs.tracking.job_loggers import JobLoggers
 from alphanet_pl.runs.trainer_settings import build_callback
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.devices import choose_device
@@ -96,14 +96,14 @@ def run_job(
     source = open_input(job.data, job.cache)
     resources = choose_resources(job, source, on_progress, gpu)
     identity = _identity(job, source.bundle.fingerprint)
-    with folder_lock(job.folder), Tracking(job.folder, job.logger, identity) as tracking:
+    with folder_lock(job.folder), JobLoggers(job.folder, job.logger, identity) as loggers:
         was_finished = (job.folder / files.METRICS).exists()
         if was_finished:
             _require_same(job, Run.open(job.folder).metrics, source.bundle)
         else:
             _claim(job, identity)
             on_start()
-            resources = _watched(resources, job, tracking)
+            resources = _watched(resources, job, loggers)
             with _logged(job):
                 outcome = outcome_of(source.bundle, job.method, job.choices, resources)
                 fit = outcome.fit
@@ -114,7 +114,7 @@ def run_job(
         for name in (files.CHECKPOINT, files.ERROR):
             (job.folder / name).unlink(missing_ok=True)
         run = Run.open(job.folder)
-        tracking.finish(run)
+        loggers.finish(run)
     return run, was_finished
 
 
@@ -140,17 +140,17 @@ def choose_resources(job: Job, source: JobInput, on_progress: Progress, gpu: int
     )
 
 
-def _watched(resources: Resources, job: Job, tracking: Tracking) -> Resources:
+def _watched(resources: Resources, job: Job, loggers: JobLoggers) -> Resources:
     def watching() -> dict[str, Any]:
         saved_in = job.folder / "checkpoints"
         return job.trainer.watching(job.folder) | {
             "callbacks": [build_callback(*each, dirpath=saved_in) for each in job.watchers.items()],
-            "logger": tracking.loggers() or False,
+            "logger": loggers.start() or False,
             "enable_autolog_hparams": False,
             "default_root_dir": job.folder,
         }
 
-    return replace(resources, watching=watching, on_history=tracking.on_history)
+    return replace(resources, watching=watching, on_history=loggers.on_history)
 
 
 def announce(job: Job) -> None:

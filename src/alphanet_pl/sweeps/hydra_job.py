@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.job import Progress, record_failure, run_job
+from alphanet_pl.runs.tracking.job_loggers import as_rank_zero
 from alphanet_pl.sweeps.composition import resolving
 from alphanet_pl.sweeps.hydra_internals import (
     Callbacks,
@@ -94,7 +95,7 @@ def run_planned(
 def _as_current(config: DictConfig) -> Iterator[None]:
     with resolving(config):
         environment = dict(config.hydra.job.env_set)
-    with current_config(config), env_override(environment):
+    with current_config(config), env_override(environment), as_rank_zero():
         yield
 
 

@@ -24,6 +24,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from alphanet_pl.runs.job import Progress, announce, open_input
 from alphanet_pl.runs.job_settings import Job
+from alphanet_pl.runs.tracking.deliveries import SweepLedger, reporting_deliveries
 from alphanet_pl.sweeps import slurm
 from alphanet_pl.sweeps.composition import resolving
 from alphanet_pl.sweeps.hydra_internals import Callbacks, ConfigLoaderImpl, job_error
@@ -66,7 +67,8 @@ def multirun(plan: Plan) -> Iterator[Callbacks]:
     callbacks.on_multirun_start(plan.config, config_name=plan.composer.name)
     if not record.exists() or is_our_config(record):
         write_text(record, OmegaConf.to_yaml(plan.config))
-    yield callbacks
+    with reporting_deliveries(plan.folder):
+        yield callbacks
     callbacks.on_multirun_end(plan.config, config_name=plan.composer.name)
 
 
@@ -126,14 +128,20 @@ class Tasks:
     statuses: Path
     threads: int | None
     working_folder: Path = field(default_factory=Path.cwd)
+    ledger: SweepLedger | None = field(default_factory=SweepLedger.current)
 
     def __call__(self, config: DictConfig) -> None:
         threads = self.threads or int(os.environ.get("SLURM_CPUS_PER_TASK", "0"))
         if threads:
             torch.set_num_threads(threads)
+        # This names a W&B process of the command's, which a node cannot reach.
+        os.environ.pop("WANDB_SERVICE", None)
         numbers, planned = zip(*self.batches[config.task], strict=True)
         # Paths are relative to where the command was given, wherever this worker was started.
-        with chdir(self.working_folder) if self.working_folder.is_dir() else nullcontext():
+        with (
+            chdir(self.working_folder) if self.working_folder.is_dir() else nullcontext(),
+            self.ledger.in_use() if self.ledger else nullcontext(),
+        ):
             statuses = run_each(planned, make_callbacks(planned[0].config()), gpu=config.task)
             for number, status in zip(numbers, statuses, strict=True):
                 path = self.statuses / f"{number}.json"

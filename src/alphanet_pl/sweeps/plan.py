@@ -12,6 +12,7 @@ from omegaconf import DictConfig
 
 from alphanet_pl.methods.registry import SHARED_KEYS
 from alphanet_pl.runs.job_settings import NO_DDP, Job
+from alphanet_pl.runs.tracking.wandb_account import find_agent_run
 from alphanet_pl.sweeps import ConfigFlags
 from alphanet_pl.sweeps.composition import Composer, resolving
 from alphanet_pl.sweeps.job_configs import (
@@ -110,7 +111,19 @@ def make_plan(
         if config.optimized_metric is not None and not is_search:
             log.warning("optimized_metric has no effect without a sweeper: hydra/sweeper=optuna.")
     optimized = metrics if is_search else ()
+    if find_agent_run():
+        _warn_if_agent_is_misled(planned[0].job, len(planned) > 1 or is_search)
     return Plan(planned, folder, is_sweep, config, composer, overrides, optimized)
+
+
+def _warn_if_agent_is_misled(job: Job, has_several_jobs: bool) -> None:
+    if job.logger.name != "wandb" and not job.logger.own:
+        log.warning("A W&B agent started this job, and will get no results. Add logger=wandb.")
+    elif has_several_jobs:
+        log.warning(
+            "A W&B agent started this sweep, and logs all its jobs as one run. Have the agent "
+            "vary these settings instead, as parameters of its sweep."
+        )
 
 
 def _plugin(config: DictConfig, kind: str) -> str:

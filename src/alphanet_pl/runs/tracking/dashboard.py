@@ -7,8 +7,8 @@ from alphanet_pl.evaluation.accuracy import CLASS_MEANS
 from alphanet_pl.system.errors import import_extra
 
 
-def dashboard(entity: str, project: str) -> Any:
-    """The workspace, not yet saved."""
+def build_dashboard(entity: str, project: str) -> Any:
+    """Build the workspace, without saving it."""
     workspaces = import_extra("wandb_workspaces.workspaces", "dashboard")
     panels = import_extra("wandb_workspaces.reports.v2", "dashboard")
 

@@ -1,35 +1,45 @@
-"""Whether W&B is to be used online, as the library itself would decide it."""
+"""Where W&B runs go: our settings first, then wandb's variables, then its settings files."""
 
-import logging
-from typing import Literal
+import os
+from typing import Any, Literal
 
 from alphanet_pl.runs.tracking.logger_settings import LoggerSettings
 
-log = logging.getLogger(__name__)
-
-SYNC = "Upload them with `wandb sync`."
+DEFAULT_PROJECT = "alphanet"
 
 
-def wandb_mode(settings: LoggerSettings) -> Literal["online", "offline", "disabled"]:
-    """Never online without a key, since W&B would then ask for one and a batch job would hang."""
-    import wandb
+def read_wandb_setting(name: str, variable: str) -> Any:
+    """Return one of wandb's settings. It reads variables once, and a job may have its own."""
+    from alphanet_pl.runs.tracking.wandb_internals import read_settings
 
-    # The library's settings join WANDB_MODE with what `wandb offline` and `wandb disabled` wrote.
-    asked = wandb.setup().settings.mode if settings.mode == "auto" else settings.mode
+    return os.environ.get(variable) or getattr(read_settings(), name)
+
+
+def choose_mode(settings: LoggerSettings) -> Literal["online", "offline", "disabled"]:
+    """Return the mode that is asked for, by `logger.mode`, WANDB_MODE or `wandb offline`."""
+    asked = read_wandb_setting("mode", "WANDB_MODE") if settings.mode == "auto" else settings.mode
     if asked == "disabled":
         return "disabled"
-    if asked in ("offline", "dryrun"):
-        return "offline"
-    if has_wandb_key():
-        return "online"
-    log.warning(f"There is no W&B key, so runs are logged offline. {SYNC}")
-    return "offline"
+    return "offline" if asked in ("offline", "dryrun") else "online"
+
+
+def choose_project(settings: LoggerSettings) -> dict[str, str | None]:
+    """Return the entity and the project. Those of a W&B agent's sweep overrule all others."""
+    entity = read_wandb_setting("entity", "WANDB_ENTITY")
+    project = read_wandb_setting("project", "WANDB_PROJECT")
+    if find_agent_run() is None:
+        entity, project = settings.entity or entity, settings.project or project
+    return {"entity": entity, "project": project or settings.project or DEFAULT_PROJECT}
+
+
+def find_agent_run() -> str | None:
+    """Return the id of the run that a W&B agent started this process for, if one did."""
+    return os.environ.get("WANDB_RUN_ID") if os.environ.get("WANDB_SWEEP_ID") else None
 
 
 def has_wandb_key() -> bool:
-    """`wandb.login` would tell too, but it rewrites the user's settings file."""
-    import wandb
-    from wandb.sdk.lib.wbauth import read_netrc_auth
+    """Tell whether wandb has a key. Without one it would prompt, and a batch job would hang."""
+    from alphanet_pl.runs.tracking.wandb_internals import has_stored_key, read_settings
 
-    known = wandb.setup().settings
-    return bool(known.api_key or known.identity_token_file or read_netrc_auth(host=known.base_url))
+    known = read_settings()
+    return bool(known.api_key or known.identity_token_file or has_stored_key(known.base_url))

@@ -1,20 +1,22 @@
+"""TensorBoard, CSV, offline W&B and loggers of one's own."""
+
 import csv
 import json
+import os
 import struct
+import threading
+import time
 from pathlib import Path
-from unittest import mock
-from urllib.parse import urlsplit
 
 import pytest
 import wandb
+from lightning.pytorch.utilities import rank_zero_only
 
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.job import run_job
-from alphanet_pl.runs.tracking import to_wandb
-from alphanet_pl.runs.tracking.dashboard import dashboard
-from alphanet_pl.runs.tracking.logger_settings import LoggerSettings
-from alphanet_pl.runs.tracking.tracker import flat_config, summary_values
-from alphanet_pl.runs.tracking.wandb_account import wandb_mode
+from alphanet_pl.runs.tracking.dashboard import build_dashboard
+from alphanet_pl.runs.tracking.logged_values import flatten_config, summary_values
+from alphanet_pl.runs.tracking.wandb_writer import WandbWriter
 from alphanet_pl.sweeps.plan import make_plan
 from tests.own_code import Remembering
 from tests.runs.test_jobs import stop_after
@@ -52,29 +54,6 @@ def logged(folder, key):
     (file,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
     rows = (values(record.history.item) for record in records(file))
     return [row[key] for row in rows if key in row]
-
-
-@pytest.fixture
-def source(cli, toy):
-    return [*toy.save("data"), "epochs=4", "trainer.checkpoint_seconds=0"]
-
-
-@pytest.fixture
-def account(cli, monkeypatch):
-    """A user's own W&B files, of which the library has read nothing yet. No run can start."""
-    monkeypatch.delenv("WANDB_MODE")
-    monkeypatch.setenv("WANDB_CONFIG_DIR", str(Path.cwd()))
-    monkeypatch.setenv("NETRC", str(Path("netrc").absolute()))
-    monkeypatch.setattr(wandb, "init", lambda **_: pytest.fail("a run was started"))
-    monkeypatch.setattr("wandb.sdk.wandb_setup._WandbSetup.ensure_service", lambda _: None)
-
-    def write(settings="", host=None):
-        Path("settings").write_text(f"[default]\n{settings}\n")
-        Path("netrc").write_text(f"machine {host} login user password {'0' * 40}" if host else "")
-        wandb.teardown()
-
-    yield write
-    wandb.teardown()
 
 
 def test_a_multirun_makes_one_offline_run_a_job(cli, toy, monkeypatch):
@@ -140,19 +119,10 @@ def test_a_resumed_job_is_one_run_with_each_epoch_once(cli, source):
     assert logged("run", "lr-AdamW") == [0.001] * 2
 
 
-def test_an_online_run_is_continued_after_its_last_epoch(cli, source, monkeypatch):
-    run = mock.MagicMock(resumed=True, id="id")
-    run.summary.get.return_value = 3
-    monkeypatch.setattr(wandb, "init", lambda **_: run)
-    monkeypatch.setattr("alphanet_pl.runs.tracking.wandb_account.has_wandb_key", lambda: True)
-    cli.run("run", *source, "logger=wandb", "logger.mode=online")
-    assert [call.args[0].get("epoch") for call in run.log.call_args_list] == [4, None]
-
-
-def test_a_tracker_that_fails_in_training_still_gets_the_whole_run(cli, source, monkeypatch):
-    add, calls = to_wandb.WandbTracker.add_epoch, iter(range(-2, 99))
+def test_a_logger_that_fails_in_training_still_gets_the_whole_run(cli, source, monkeypatch):
+    add, calls = WandbWriter._add_epoch, iter(range(-2, 99))
     monkeypatch.setattr(
-        to_wandb.WandbTracker, "add_epoch", lambda *given: add(*given) if next(calls) else 1 / 0
+        WandbWriter, "_add_epoch", lambda *given: add(*given) if next(calls) else 1 / 0
     )
     assert "Training goes on" in cli(*source, "logger=wandb", "hydra.run.dir=run").err
     assert logged("run", "epoch") == [1, 2, 3, 4]
@@ -172,6 +142,68 @@ def test_ones_own_logger_is_fed_and_may_fail(cli, source, monkeypatch, fails_at,
     assert (last.status, last.params["rho"], Path(last.folder).name) == ("success", 0.5, "run")
 
 
+class Hanging(Remembering):
+    release = threading.Event()
+
+    def __init__(self, save_dir, hangs_in):
+        super().__init__(save_dir)
+        if hangs_in == "__init__":
+            self.release.wait()
+        setattr(self, hangs_in, lambda *_: self.release.wait())
+
+
+@pytest.mark.parametrize("method", ["__init__", "log_metrics", "finalize"])
+def test_a_sweep_waits_once_for_ones_own_logger_that_hangs(cli, source, monkeypatch, method):
+    monkeypatch.setattr(Remembering, "made", [])
+    monkeypatch.setattr(Hanging, "release", threading.Event())
+    sweep = ["-m", *source, "epochs=1", "seed=0,1,2", "hydra.sweep.dir=sweep"]
+    sweep += [f"+logger._target_={__name__}.Hanging", f"+logger.hangs_in={method}"]
+    said = cli(*sweep, "logger.max_wait=0.3").err
+    assert len(Remembering.made) == 1
+    assert "did not get those of 3 of 3 jobs" in said
+    assert not list(Path("sweep").rglob(".sent-to-*"))
+    Hanging.release.set()
+    assert not cli(*sweep).err
+    assert len(list(Path("sweep").rglob(".sent-to-*"))) == 3
+
+
+def test_many_slow_calls_count_against_one_limit(cli, source, monkeypatch):
+    calls = []
+    monkeypatch.setattr(Remembering, "log_metrics", lambda *_: calls.append(time.sleep(0.2)))
+    own = "+logger._target_=tests.own_code.Remembering", "logger.max_wait=0.5"
+    assert "did not answer within" in cli(*source, *own).err
+    assert len(calls) <= 3
+
+
+def test_a_failure_of_wandb_itself_does_not_lose_the_run(cli, source, monkeypatch):
+    monkeypatch.setattr(WandbWriter, "start", lambda _: 1 / 0)
+    assert "Results are saved" in cli(*source, "logger=wandb", "hydra.run.dir=run").err
+    assert Path("run/metrics.json").exists()
+
+
+@pytest.mark.parametrize("variable", ["SLURM_PROCID", "RANK", "LOCAL_RANK", "JSM_NAMESPACE_RANK"])
+def test_a_job_logs_and_saves_on_any_rank(cli, source, monkeypatch, variable):
+    # Lightning reads the variable when it is imported.
+    monkeypatch.setenv(variable, "1")
+    monkeypatch.setattr(rank_zero_only, "rank", 1)
+    cli.run("run", *source, "epochs=2", "logger=csv", "callbacks=[model_checkpoint,lr_monitor]")
+    rows = list(csv.DictReader(Path("run/csv/version_0/metrics.csv").read_text().splitlines()))
+    assert [sum(bool(row[key]) for row in rows) for key in ("val/few", "lr-AdamW")] == [2, 2]
+    assert list(Path("run/checkpoints").glob("*.ckpt"))
+    assert (os.environ[variable], rank_zero_only.rank) == ("1", 1)
+
+
+@pytest.mark.parametrize(
+    ("marker", "is_honoured"),
+    [("", True), ('{"format": 1}', True), ('{"format": 2}', False), ("{", False)],
+)
+def test_a_marker_counts_only_in_a_format_that_is_known(cli, source, marker, is_honoured):
+    cli.run("run", *source, "method=shift")
+    Path("run/.sent-to-csv").write_text(marker)
+    cli.run("run", *source, "method=shift", "logger=csv")
+    assert Path("run/csv").exists() != is_honoured
+
+
 def test_csv_has_lightnings_rows_and_the_results(cli, source):
     metrics = cli.run("run", *source, "logger=csv")
     rows = list(csv.DictReader(Path("run/csv/version_0/metrics.csv").read_text().splitlines()))
@@ -189,70 +221,17 @@ def test_figures_of_samples_that_were_fitted_on_are_marked(cli, source):
     assert (found["val/top1/few"], found["val_fitted/top1/few"]) == (1.5, fitted)
 
 
-@pytest.mark.parametrize("method", ["shift", "alphanet"])
-def test_a_wandb_failure_does_not_lose_the_run(cli, source, monkeypatch, method):
-    monkeypatch.setattr("wandb.init", lambda **_: 1 / 0)
-    finished = cli(*source, f"method={method}", "logger=wandb", "hydra.run.dir=run")
-    assert "Results are saved" in finished.err
-    assert Path("run/metrics.json").exists()
-
-
-def test_a_service_that_fails_is_tried_once_and_runs_go_offline(cli, toy, monkeypatch):
-    modes, init = [], wandb.init
-
-    def never_online(mode, **options):
-        modes.append(mode)
-        return init(mode="offline", **options) if mode == "offline" else 1 / 0
-
-    monkeypatch.setattr(wandb, "init", never_online)
-    monkeypatch.setattr(to_wandb, "_unreachable", set())
-    monkeypatch.setattr("alphanet_pl.runs.tracking.wandb_account.has_wandb_key", lambda: True)
-    sweep = "-m", "seed=0,1", "method=shift", "logger=wandb", "logger.mode=online"
-    assert "logged offline" in cli(*toy.save("data"), *sweep).err
-    assert modes == ["online", "offline", "offline"]
-
-
-def test_wandb_is_never_online_without_a_key(cli, account, monkeypatch):
-    account()
-    assert wandb_mode(LoggerSettings(mode="online")) == "offline"
-    assert "no W&B key" in cli.refusal("dashboard", "--entity", "team")
-    monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
-    account()
-    modes = [wandb_mode(LoggerSettings(mode=mode)) for mode in ("auto", "offline")]
-    assert modes == ["online", "offline"]
-    assert "logger.tags" in cli.refusal("logger=wandb", f"logger.tags=[{'x' * 65}]")
-
-
-def test_what_the_wandb_command_stored_is_followed(account):
-    usual, own = urlsplit(wandb.Settings().base_url).netloc, "base_url = https://wandb.invalid"
-    for settings, host, mode in (
-        ("", usual, "online"),
-        (own, "wandb.invalid", "online"),
-        (own, usual, "offline"),
-        ("mode = offline", usual, "offline"),
-        ("mode = disabled", usual, "disabled"),
-    ):
-        account(settings, host)
-        assert wandb_mode(LoggerSettings()) == mode, settings
-
-
-def test_a_run_is_not_marked_as_sent_while_wandb_is_disabled(cli, source, account):
-    account("mode = disabled")
-    cli.run("run", *source, "logger=wandb")
-    assert not list(Path("run").glob("*wandb*"))
-
-
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_the_dashboard_plots_keys_that_are_logged(cli, toy):
     cli.run("run", *toy.save("data"), "epochs=1")
     run = Run.open(Path("run"))
     logged = {
-        *flat_config(run.metrics),
+        *flatten_config(run.metrics),
         *summary_values(run),
         *(f"curves/{key}" for key in run.table("history.csv")[0]),
     }
     panels = [
-        panel for section in dashboard("team", "project").sections for panel in section.panels
+        panel for section in build_dashboard("team", "project").sections for panel in section.panels
     ]
     axes = [
         axis

@@ -1,16 +1,21 @@
-"""One of Lightning's loggers, with what a job does to it before, during and after training."""
+"""What loggers are told of a job, and under which keys."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from alphanet_pl.methods.alphanet.hyperparameters import KEY_OF_COLUMN, OBJECTIVE
-from alphanet_pl.runs.folder import Run
+from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, MEASURE_OF
+from alphanet_pl.methods.alphanet.hyperparameters import (
+    KEY_OF_COLUMN,
+    LOGGED,
+    LOSS,
+    OBJECTIVE,
+    logged_key,
+)
+from alphanet_pl.runs.folder import HISTORY, Run
 
 
-def flat_config(identity: Mapping[str, Any]) -> dict[str, Any]:
-    """`identity` is what job.json holds, which metrics.json also does."""
+def flatten_config(identity: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a job's settings as one flat mapping, from its job.json or metrics.json."""
     return {
         "method": identity["method"],
         **identity["settings"],
@@ -20,9 +25,9 @@ def flat_config(identity: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def summary_values(run: Run) -> dict[str, float]:
-    """Keys such as test/top1/few, each beside its baseline/… and its change/….
+    """Return a run's results under keys such as test/top1/few, with baseline/… and change/….
 
-    Under val/ stand no figures of samples that the head was fitted on: those are val_fitted/.
+    Figures on samples that the head was fitted on go under val_fitted/, never under val/.
     """
     metrics = run.metrics
     is_fitted = metrics.get("val_use") == "fitted"
@@ -43,6 +48,26 @@ def summary_values(run: Run) -> dict[str, float]:
     return {key: value for key, value in values.items() if isinstance(value, int | float)}
 
 
+def saved_head_values(run: Run) -> dict[str, float]:
+    """Return the saved head's figures under the keys that AlphaNet logs each epoch.
+
+    A summary would otherwise keep the last epoch's, though another epoch or a budget gave the head.
+    """
+    results = summary_values(run)
+    long_keys = {logged_key("val", *each): f"val/{'/'.join(each)}" for each in LOGGED}
+    long_keys[OBJECTIVE] = f"val/{_objective_measure(run.settings)}/overall"
+    values = {key: results[long] for key, long in long_keys.items() if long in results}
+    for row in run.table(HISTORY):
+        loss = _number(row.get("loss"))
+        if loss is not None and _number(row.get("epoch")) == results.get("chosen/epoch", 0):
+            values[LOSS] = loss
+    return values
+
+
+def _objective_measure(settings: Mapping[str, Any]) -> str:
+    return MEASURE_OF[settings.get("objective") or DEFAULT_OBJECTIVE]
+
+
 def _pairs(prefix: str, baseline: Any, result: Any) -> dict[str, tuple[float | None, float]]:
     return {
         f"{prefix}/{measure}/{split}": (baseline.get(measure, {}).get(split), value)
@@ -52,14 +77,17 @@ def _pairs(prefix: str, baseline: Any, result: Any) -> dict[str, tuple[float | N
     }
 
 
-def epoch_values(row: Mapping[str, Any]) -> dict[str, float]:
-    """A row of the history under curves/, and under the keys that the module logged it by."""
+def epoch_values(row: Mapping[str, Any], config: Mapping[str, Any]) -> dict[str, float]:
+    """Return a row of the history under curves/…, and under the keys that AlphaNet logs."""
     values = {}
     for column, value in row.items():
         if column != "epoch" and (number := _number(value)) is not None:
             values[f"curves/{column}"] = number
             if column in KEY_OF_COLUMN:
                 values[KEY_OF_COLUMN[column]] = number
+    objective = logged_key("val", _objective_measure(config), "overall")
+    if objective in values:
+        values[OBJECTIVE] = values[objective]
     return values
 
 
@@ -71,6 +99,7 @@ def _number(value: Any) -> float | None:
 
 
 def coefficient_values(run: Run) -> dict[str, Any]:
+    """Return the coefficients to draw as histograms: all of them, and those of each term."""
     values = run.details.get("coefficients")
     if values is None:
         return {}
@@ -78,39 +107,3 @@ def coefficient_values(run: Run) -> dict[str, Any]:
     return {"coefficients/all": values.ravel()} | {
         f"coefficients/{name}": column for name, column in zip(names, values.T, strict=True)
     }
-
-
-if TYPE_CHECKING:
-    from lightning.pytorch.loggers import Logger
-
-_IN_EPOCH_ROWS = {*KEY_OF_COLUMN.values(), OBJECTIVE, "epoch"}
-
-
-class Tracker(ABC):
-    """Making one starts its tracked run. It has the epochs up to `epochs_held`."""
-
-    # Whether a Trainer writes to it.
-    is_live = False
-
-    def __init__(self, folder: Path, config: dict[str, Any]) -> None:
-        self.folder, self.config, self.epochs_held = folder, config, 0
-        self.logger = self.start()
-        # Kept apart, as the Trainer is given a guarded one in its place.
-        self.log_metrics = self.logger.log_metrics
-
-    @abstractmethod
-    def start(self) -> "Logger": ...
-
-    def from_trainer(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        """The module's own figures come as one row an epoch, which a resumed job can replay."""
-        if rest := {key: value for key, value in metrics.items() if key not in _IN_EPOCH_ROWS}:
-            self.log_metrics(rest, step)
-
-    def add_epoch(self, epoch: int, row: Mapping[str, Any]) -> None:
-        self.log_metrics(epoch_values(row), epoch)
-
-    def add_results(self, run: Run) -> None:
-        self.log_metrics(summary_values(run), self.epochs_held)
-
-    def close(self, *, failed: bool) -> None:
-        self.logger.finalize("failed" if failed else "success")
