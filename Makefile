@@ -12,7 +12,7 @@ demo: .venv/.core
 
 # Two workers of two threads each would slow one another.
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 -m "not vision and not system"
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m "not vision and not system"
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -20,6 +20,7 @@ def relabelled(toy, labels):
     return {part: (x, labels[y]) for part, (x, y) in toy.parts.items()}
 
 
+@pytest.mark.system
 def test_it_needs_no_hydra_prints_nothing_and_leaves_no_files(tmp_path):
     program = (
         "import sys, alphanet_pl; assert 'torch' not in sys.modules; import numpy as np\n"
@@ -102,7 +103,7 @@ def test_named_rare_classes_and_a_fitted_head(toy):
         ({"head": torch.nn.ReLU()}, "ReLU"),
         ({"head": SVC(kernel="linear").fit(*Toy().parts["train"])}, "each pair of classes"),
         ({"train": np.zeros((3, 3))}, "pair"),
-        ({"classes": [1, 2]}, "2 labels"),
+        ({"classes": [1, 2]}, "lists 2 classes"),
         ({"device": "cuda:99"}, "not available"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

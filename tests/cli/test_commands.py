@@ -26,6 +26,7 @@ def test_help_imports_nothing_heavy():
     assert all(f"usage: alphanet-pl {command}" in out for command in COMMANDS)
 
 
+@pytest.mark.system
 def test_stack_waits_for_neither_lightning_nor_torchmetrics(tmp_path):
     program = (
         "import sys\nfrom alphanet_pl.cli.main import main\n"

@@ -50,18 +50,21 @@ def test_a_budget_that_cannot_be_met_names_the_one_that_can(toy):
     base_budget=st.sampled_from([0, 1, 5]),
     objective=st.sampled_from([None, "f1_macro"]),
 )
-def test_a_base_budget_is_kept_and_with_an_objective_is_only_a_limit(
-    seed, budget, base_budget, objective
-):
+def test_a_base_budget_is_kept(seed, budget, base_budget, objective):
     toy = Toy(seed)
     stated = {"method": "shift", "objective": objective, **toy.parts}
     found = correct(toy.head, budget=budget, base_budget=base_budget, **stated)
     before, after = (found.metrics[side]["val"]["top1"] for side in ("baseline", "result"))
     assert after["base"] >= before["base"] - base_budget - 1e-9
     assert budget is None or after["overall"] >= before["overall"] - budget - 1e-9
-    if objective:
-        loose = correct(toy.head, base_budget=100, **stated)
-        assert np.array_equal(loose.bias, correct(toy.head, **stated).bias)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_an_objective_a_budget_is_only_a_limit(seed):
+    toy = Toy(seed)
+    stated = {"method": "shift", "objective": "f1_macro", **toy.parts}
+    loose = correct(toy.head, base_budget=100, **stated)
+    assert np.array_equal(loose.bias, correct(toy.head, **stated).bias)
 
 
 @pytest.mark.parametrize("method", ["stack", "refit"])

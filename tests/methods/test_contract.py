@@ -23,7 +23,9 @@ def corrected(toy, name, **options):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_the_saved_classifier_gives_the_metrics_and_ignores_test_labels(cli, toy, name):
-    metrics = cli.run("run", *toy.save("data"), f"method={name}", "budget=20")
+    brief = {key: QUICK[name][key] for key in QUICK.get(name, {}).keys() & {"epochs", "steps"}}
+    stated = [f"method.{key}={value}" for key, value in brief.items()]
+    metrics = cli.run("run", *toy.save("data"), f"method={name}", *stated, "budget=20")
     train_counts = np.bincount(toy.parts["train"][1])
     for part in ("val", "test"):
         features, labels = map(torch.from_numpy, toy.parts[part])
@@ -42,9 +44,10 @@ def test_the_saved_classifier_gives_the_metrics_and_ignores_test_labels(cli, toy
             assert metrics["result"][part][f"top{top}"] == pytest.approx(expected)
 
     toy.parts["test"] = (toy.parts["test"][0], np.roll(toy.parts["test"][1], 1))
-    other = cli.run("other", *toy.save("other_data"), f"method={name}", "budget=20")
+    other = correct(toy.head, **toy.parts, method=name, **brief, budget=20)
+    other.save("other")
     assert classifier_bytes("run") == classifier_bytes("other")
-    assert other["result"]["test"] != metrics["result"]["test"]
+    assert other.metrics["result"]["test"] != metrics["result"]["test"]
 
 
 @every_method

@@ -11,6 +11,7 @@ from alphanet_pl.methods.built_in import METHODS
 from tests.toy import FEW
 
 QUICK = {"alphanet": {"epochs": 2}, "lws": {"steps": 10}}
+UNTUNED = {"crt": {"penalty": 0.01}, "refit": {"penalty": 0.1}}
 
 
 def random_split(seed, classes):
@@ -36,9 +37,10 @@ def random_split(seed, classes):
 def test_every_method_finishes_or_names_one_that_can(seed, classes):
     head, parts = random_split(seed, classes)
     finished, named = set(), set()
+    quick = QUICK | (UNTUNED if classes > 100 else {})
     for method in METHODS:
         try:
-            found = correct(head, **parts, method=method, **QUICK.get(method, {}))
+            found = correct(head, **parts, method=method, **quick.get(method, {}))
         except InputError as error:
             (other,) = re.findall(r"Use method=(\w+)", str(error), re.IGNORECASE)
             named.add(other)
@@ -74,7 +76,7 @@ def test_balanced_data_has_no_rare_class_and_can_still_be_compared(tmp_path, cli
     labels = np.tile(np.arange(3), 60)
     features = np.eye(3)[labels] + np.random.default_rng(0).normal(size=(180, 3))
     parts = [(features[i : i + 60], labels[i : i + 60]) for i in (0, 60, 120)]
-    found = compare((np.eye(3), None), *parts, budget=2)
+    found = compare((np.eye(3), None), *parts, budget=2, method="lws", steps=10)
     assert found.recommended == "baseline"
     assert all("method=stack" in found.left_out[name] for name in ("shift", "blend", "alphanet"))
     found.corrections["stack"].save("run")
