@@ -163,7 +163,7 @@ def test_parts_that_lack_a_class_are_matched_by_name(cli, images):
 
 @pytest.mark.parametrize(
     ("names", "cause"),
-    [(("cat", "ANT", "b é"), "'ant' in row 0"), (("x", "y", "z"), "--class-order text")],
+    [(("cat", "ANT", "b é"), "with --classes FILE"), (("x", "y", "z"), "--class-order text")],
 )
 def test_folders_that_the_model_calls_otherwise_are_refused(cli, images, names, cause):
     name_rows(*names)
@@ -180,14 +180,15 @@ def test_lists_that_number_their_own_folders_are_matched_by_name(cli, images):
     lists = *EXTRACT, "--train", "train.txt", "--val", "val.txt", "--out"
     write_list("train.txt", *CLASSES)
     write_list("val.txt", *CLASSES[1:])
-    assert "by their folders' names" in cli(*lists, "out").err
+    assert "matched by name" in cli(*lists, "out").err
     assert np.load("out/val_labels.npy").tolist() == [1, 2]
     write_list("train.txt", "ant", "cat")
     write_list("val.txt", *CLASSES)
-    assert "Number the classes alike" in cli.refusal(*lists, "named")
-    name_rows(*CLASSES)
-    cli(*lists, "named")
-    assert np.load("named/train_labels.npy").tolist() == [0, 2]
+    cli(*lists, "by val")
+    assert np.load("by val/train_labels.npy").tolist() == [0, 2]
+    name_rows(*CLASSES[::-1])
+    cli(*lists, "by model")
+    assert np.load("by model/train_labels.npy").tolist() == [2, 0]
 
 
 @pytest.mark.parametrize(

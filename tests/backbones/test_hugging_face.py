@@ -71,8 +71,8 @@ def test_a_bundle_of_texts_scores_as_the_pipeline_does(cli, rows):
     write_table("val", [("my fee", "fee"), ("up", ""), ("my my", "refund"), ("card", "LostCard")])
     write_table("test", [("fee fee", -1)])
     err = cli(*EXTRACT, "out").err
-    assert "1 of 4 validation samples as unlabelled" in err
-    assert "no such class ('refund')" in err
+    assert "1 of 4 validation rows as unlabelled" in err
+    assert "no class for their label ('refund')" in err
     bundle = load_bundle(DataSettings(features="out"), None)
     assert list(bundle.classes.names) == NAMES
     assert (bundle.val.labels.tolist(), bundle.test) == ([2, 1], None)
@@ -103,6 +103,20 @@ def test_names_need_a_model_that_has_them_or_a_list(cli, rows):
     Path("classes.txt").write_text("\n".join(NAMES[::-1]))
     cli(*EXTRACT, "out", "--classes", "classes.txt")
     assert np.load("out/train_labels.npy")[:3].tolist() == [2, 1, 0]
+
+
+def test_descriptions_are_stored_as_the_features_of_their_texts(cli, rows):
+    assert "Try --descriptions names" in cli(*EXTRACT, "plain").out
+    Path("own.csv").write_text("label,text\nfee,my fee, my card\n")
+    for given, texts in (
+        ("names", {0: "top up", 1: "lost card", 2: "fee"}),
+        ("own.csv", {2: "my fee, my card"}),
+    ):
+        cli(*EXTRACT, f"with {given}", "--descriptions", given)
+        bundle = load_bundle(DataSettings(features=f"with {given}"), None)
+        assert bundle.descriptions.labels.tolist() == [*texts]
+        scores = bundle.head.scores(all_rows(bundle.descriptions))
+        torch.testing.assert_close(scores, pipeline_scores([*texts.values()]), atol=1e-4, rtol=0)
 
 
 KILLED = """

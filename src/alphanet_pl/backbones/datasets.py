@@ -4,7 +4,7 @@ import logging
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from alphanet_pl.bundle.classes import normalised
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.text import read_column, read_lines
 from alphanet_pl.inputs.file_names import part_in_name
-from alphanet_pl.inputs.labels import plain_labels, read_labels
+from alphanet_pl.inputs.labels import plain_labels
 from alphanet_pl.inputs.tables.texts import read_text_parts
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed, of_kind
@@ -31,11 +31,15 @@ _CIFAR_IMBALANCE = 100
 
 @dataclass(frozen=True, eq=False)
 class RawPart:
-    """The training, validation or test samples, as image files, pixels or texts, with labels."""
+    """The training, validation or test samples, as image files, pixels or texts, with labels.
+
+    `label_names` is what the part calls its label numbers, if it says.
+    """
 
     samples: Sequence[Path] | Sequence[str] | Array
     labels: Array
     source: str
+    label_names: Sequence[str] | Mapping[int, str] | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -51,7 +55,7 @@ class RawPart:
         """Keep only these rows."""
         samples: Any = self.samples
         kept = samples[rows] if isinstance(samples, np.ndarray) else [samples[row] for row in rows]
-        return RawPart(kept, self.labels[rows], self.source)
+        return replace(self, samples=kept, labels=self.labels[rows])
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,6 @@ class RawDataset:
         folders: the class folders of all parts, sorted as text.
         folder_order: "text" or "natural", if the user said how training sorted the folders.
         is_listed: the samples come from `path label` lists.
-        table_classes: the classes in the order of the training table's `ClassLabel`.
         guesses: how the files were read, where that was a guess.
     """
 
@@ -75,7 +78,6 @@ class RawDataset:
     folders: Sequence[str] | None = None
     folder_order: str | None = None
     is_listed: bool = False
-    table_classes: Sequence[str] | None = None
     guesses: Sequence[str] = ()
 
 
@@ -163,30 +165,16 @@ def _read_list(root: Path, path: Path) -> RawPart:
     return RawPart(images, np.array(labels), str(path))
 
 
-def name_labels_by_folder(part: RawPart) -> dict[int, str]:
-    """Name each label of a list by its images' folder, if every class has one of its own."""
-    folders = (normalised(Path(path).parent.name) for path in part.samples)
-    pairs = set(zip(part.labels.tolist(), folders, strict=True))
-    names = dict(pairs)
-    return names if len(pairs) == len(names) == len(set(names.values())) else {}
-
-
 def read_texts(location: Path, text_key: str | None, labels_key: str | None) -> RawDataset:
-    """Read tables with a text and a label column. Labels that a table names become those names."""
-    tables, parts = read_text_parts(location, text_key, labels_key), {}
-    for name, table in tables.items():
-        labels, names = (
-            read_labels(table.labels, table.source),
-            dict(enumerate(table.class_names or ())),
-        )
-        values = [
-            names.get(each, each) if isinstance(each, int) else each for each in labels.distinct
-        ]
-        parts[name] = RawPart(table.texts, np.array(values, object)[labels.codes], table.source)
-        for note in of_kind(table.notes, "note", "warning"):
-            log.warning(note)
-    train = tables["train"]
-    return RawDataset(parts, table_classes=train.class_names, guesses=of_kind(train.notes, "guess"))
+    """Read a folder of tables, or one table, with a column of texts and one of labels."""
+    tables = read_text_parts(location, text_key, labels_key)
+    notes = [note for table in tables.values() for note in table.notes]
+    for note in of_kind(notes, "note", "warning"):
+        log.warning(note)
+    parts = {
+        name: RawPart(t.texts, t.labels, t.source, t.class_names) for name, t in tables.items()
+    }
+    return RawDataset(parts, guesses=of_kind(notes, "guess"))
 
 
 def read_cifar(folder: Path) -> RawDataset:

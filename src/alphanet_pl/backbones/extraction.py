@@ -16,12 +16,15 @@ from torch import Tensor
 from alphanet_pl.backbones.datasets import RawDataset, RawPart
 from alphanet_pl.backbones.labelling import match_classes
 from alphanet_pl.bundle.bundle import PARTS
+from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Features, Samples, Shard
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import Thresholds
 from alphanet_pl.formats.text import read_versioned_json
 from alphanet_pl.heads.features import FeatureFile, extract_features
 from alphanet_pl.inputs import bundle_folder
+from alphanet_pl.inputs.descriptions import description_texts, read_description_file
 from alphanet_pl.inputs.files import UNFINISHED_EXTRACTION
 from alphanet_pl.system.cache import digest_of
 from alphanet_pl.system.errors import InputError, explained_by
@@ -66,11 +69,16 @@ def extract_bundle(
     *,
     batch_size: int = 64,
     workers: int = 4,
+    descriptions: str | None = None,
     on_progress: Callable[[int, int], None] = lambda done, total: None,
-) -> None:
+) -> Classes:
     """Write a data set's features and the backbone's head to a bundle, or finish such a bundle.
 
     Features are saved every `batch_size` samples, and `workers` threads prepare the samples.
+    `descriptions`, for a text model, is "names" or a file of each class's label and text.
+
+    Returns:
+        The head's classes.
     """
     with explained_by([*backbone.guesses, *dataset.guesses]):
         classes, parts, labels = match_classes(dataset, backbone.head, backbone.class_names)
@@ -78,6 +86,7 @@ def extract_bundle(
     if absent := int((counts == 0).sum()):
         problem = f"{absent} of the head's {len(classes)} classes have no training samples."
         log.warning(" ".join([problem, *backbone.guesses]))
+    texts = _read_descriptions(descriptions, classes)
     require_new(folder)
     with (
         folder_lock(folder),
@@ -96,14 +105,35 @@ def extract_bundle(
             )
             done += len(part)
         splits = Splits.from_counts(counts, Thresholds())
-        bundle_folder.finish_bundle(folder, labels, backbone.head, classes, splits)
+        described = _describe_classes(backbone, texts)
+        bundle_folder.finish_bundle(
+            folder, labels, backbone.head, classes, splits, descriptions=described
+        )
         (folder / UNFINISHED_EXTRACTION).unlink()
+    return classes
 
 
 def require_new(folder: Path) -> None:
     """Refuse a folder that holds anything but an unfinished extraction."""
     if not (folder / UNFINISHED_EXTRACTION).exists() and any(folder.glob("[!.]*")):
         raise InputError(f"{folder} exists and is left as it is. Choose a new folder with --out.")
+
+
+def _read_descriptions(descriptions: str | None, classes: Classes) -> dict[int, str]:
+    if descriptions is not None and descriptions != "names":
+        return read_description_file(Path(descriptions).expanduser(), classes)
+    texts, notes = description_texts(descriptions, classes)
+    for note in notes:
+        log.warning(note)
+    return texts
+
+
+def _describe_classes(backbone: Backbone, texts: dict[int, str]) -> Samples | None:
+    """Run each class's description through the backbone, as one sample of that class."""
+    if not texts:
+        return None
+    features = backbone.compute_features([*map(backbone.prepare, texts.values())])
+    return Samples(Features([Shard(features.numpy(), "descriptions")]), torch.tensor([*texts]))
 
 
 @contextmanager

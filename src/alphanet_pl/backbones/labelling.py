@@ -1,62 +1,83 @@
 """Matching a data set's labels to a head's rows before extraction, so that a fault shows early.
 
-Wherever the data and the model both name their classes, the names decide.
+This is the adapter for raw data. It passes on what folders, lists and tables know of their classes
+to the resolver that all inputs share.
 """
 
 import logging
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from torch import Tensor
 
-from alphanet_pl.backbones.datasets import RawDataset, RawPart, name_labels_by_folder
-from alphanet_pl.bundle.bundle import PART_NAMES
-from alphanet_pl.bundle.classes import Classes, Label, as_it_looks
+from alphanet_pl.backbones.datasets import RawDataset, RawPart
+from alphanet_pl.bundle.classes import Classes, as_it_looks, normalised
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.inputs.class_order import resolve_classes
-from alphanet_pl.inputs.given import ClassList, Given, GivenHead
-from alphanet_pl.inputs.labels import could_be_marker, shown_labels
-from alphanet_pl.system.errors import InputError, Option, listed
+from alphanet_pl.bundle.samples import Shard
+from alphanet_pl.inputs.class_order import ClassOrder, resolve_classes
+from alphanet_pl.inputs.given import CLASSES, ClassList, Given, GivenHead
+from alphanet_pl.inputs.labels import LabelledShard, could_be_marker, read_labels
+from alphanet_pl.inputs.matching import match_labels
+from alphanet_pl.system.errors import InputError, listed
 
 log = logging.getLogger(__name__)
-
-_CLASSES = Option("--classes FILE")
 
 
 def match_classes(
     dataset: RawDataset, head: Head, model_names: Sequence[str] | None
 ) -> tuple[Classes, dict[str, RawPart], dict[str, Tensor]]:
     """Return the head's classes, the samples that belong to one, and their labels as its rows."""
-    origin = dataset.parts["train"].source
+    origin, parts = dataset.parts["train"].source, dataset.parts
     labels = dataset.classes or _find_class_order(dataset, model_names)
     for what, found in (("classes", labels), ("class names", dataset.names)):
         if found is not None and len(found) != head.classes:
             raise InputError(
                 f"{origin} comes with {len(found)} {what}, but the model's head has "
                 f"{head.classes}. Use the data that it was trained on; where a class has no "
-                f"sample, list every row's class with {_CLASSES}."
+                f"sample, list every row's class with {CLASSES}."
             )
-    parts = dataset.parts
-    if dataset.is_listed:
-        parts = _renumber_by_folder(parts, None if labels else model_names)
-    own_names = None if labels else model_names or _names_from_folders(dataset, head.classes)
-    names = dataset.names or own_names
+    shown = dataset.names
+    if dataset.is_listed and not labels:
+        parts, model_names, shown = _name_lists(dataset, model_names, head.classes)
     given = Given(
-        {},
-        GivenHead(head, origin),
-        classes=ClassList(labels or range(head.classes), origin),
-        names=ClassList(names, origin) if names else None,
+        {name: [_without_features(part)] for name, part in parts.items()},
+        GivenHead(head, "the model", labels, None if labels else model_names),
+        names=ClassList(shown, origin, for_display=True) if shown else None,
     )
-    classes = resolve_classes(given).classes
-    parts = {name: _keep_matched(name, part, classes) for name, part in parts.items()}
-    parts = {name: part for name, part in parts.items() if len(part)}
-    rows = {
-        name: classes.encode(np.array(part.labels.tolist()), part.source, _CLASSES)
-        for name, part in parts.items()
+    order = resolve_classes(given)
+    _refuse_strange_labels(order)
+    # Without features, the head cannot judge the labels yet. It does when the bundle is opened.
+    samples, notes = match_labels(Given(order.parts), replace(order, is_assumed=False))
+    for note in (*order.notes, *notes):
+        log.warning(note)
+    rows = {name: each.features.selection for name, each in samples.items()}
+    kept = {
+        name: parts[name] if r is None else parts[name].select(r.numpy())
+        for name, r in rows.items()
     }
-    return classes, parts, rows
+    return order.classes, kept, {name: each.labels for name, each in samples.items()}
+
+
+def _without_features(part: RawPart) -> LabelledShard:
+    labels = read_labels(part.labels, part.source, part.label_names)
+    return LabelledShard(Shard(np.zeros((len(part), 1), np.float32), part.source), labels)
+
+
+def _refuse_strange_labels(order: ClassOrder) -> None:
+    """Only held-out data may name a class that the model lacks. A stray number may be a shift."""
+    for name, (shard,) in order.parts.items():
+        for label in shard.labels.counts:
+            if label is None or could_be_marker(label) or order.classes.row_of(label) is not None:
+                continue
+            if name == "train" or isinstance(label, int):
+                raise InputError(
+                    f"{shard.labels.source}: the label {label!r} in row "
+                    f"{shard.labels.first_row(label)} is out of range: {order.classes.extent}. "
+                    f"Correct the label, or list the label of each row of the head with {CLASSES}."
+                )
 
 
 def _find_class_order(
@@ -72,18 +93,16 @@ def _find_class_order(
     if folders is None and all(map(could_be_marker, words)):
         return None
     if not model_names:
-        if dataset.table_classes is None:
-            raise InputError(
-                f"The labels of {train.source} are names, such as {min(words)!r}, but the model "
-                f"does not name its classes. List them in its order with {_CLASSES}."
-            )
-        return dataset.table_classes
+        raise InputError(
+            f"The labels of {train.source} are names, such as {min(words)!r}, but the model does "
+            f"not name its classes. List them in its order with {CLASSES}."
+        )
     if not {*map(as_it_looks, words)} & {*map(as_it_looks, model_names)}:
         by_sorting = ", or use --class-order text if it was trained on the sorted folders"
         raise InputError(
             f"The model calls its classes {listed(model_names, 3)}, but {train.source} has "
             f"{listed(sorted(words), 3)}. List the data's names in the model's order with "
-            f"{_CLASSES}{by_sorting if folders else ''}."
+            f"{CLASSES}{by_sorting if folders else ''}."
         )
     return model_names
 
@@ -97,7 +116,7 @@ def _sort_folders(folders: Sequence[str], order: str | None) -> Sequence[str]:
             log.warning(
                 f"The class folders were sorted as text, as torchvision's ImageFolder does: row "
                 f"{row} is {first}. timm's reader sorts in natural order, which makes it {second}. "
-                f"If the network was trained so, use --class-order natural, or {_CLASSES}."
+                f"If the network was trained so, use --class-order natural, or {CLASSES}."
             )
             break
     return folders
@@ -108,54 +127,33 @@ def _natural_key(name: str) -> list[str | int]:
     return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
 
 
-def _names_from_folders(dataset: RawDataset, classes: int) -> list[str] | None:
-    names = name_labels_by_folder(dataset.parts["train"]) if dataset.is_listed else {}
-    return [names[row] for row in range(classes)] if names.keys() == {*range(classes)} else None
+def _name_lists(
+    dataset: RawDataset, model_names: Sequence[str] | None, classes: int
+) -> tuple[dict[str, RawPart], Sequence[str] | None, Sequence[str] | None]:
+    """Return the lists, the model's names to match them to, and the names to show.
 
-
-def _renumber_by_folder(
-    parts: dict[str, RawPart], model_names: Sequence[str] | None
-) -> dict[str, RawPart]:
-    """A list that was made from a part's own folders numbers them anew if it lacks a class."""
-    numbers = {name: label for label, name in name_labels_by_folder(parts["train"]).items()}
-    reference = parts["train"].source
-    if numbers and numbers.keys() <= {*(model_names or ())}:
-        numbers, reference = {name: row for row, name in enumerate(model_names or ())}, "the model"
-    renumbered = dict(parts)
-    for key, part in parts.items():
-        names = name_labels_by_folder(part)
-        moved = [label for label, name in names.items() if numbers.get(name, label) != label]
-        if not moved:
-            continue
-        problem = (
-            f"{part.source} gives the folder {names[moved[0]]} the label {moved[0]}, and "
-            f"{reference} gives it {numbers[names[moved[0]]]}."
+    A list that was made from a part's own folders numbers them anew if it lacks a class. Folders
+    need not be named after classes, so their names count only where they show such a clash.
+    """
+    names = {key: _name_labels_by_folder(part) for key, part in dataset.parts.items()}
+    own, shown = names["train"], dataset.names or model_names
+    if not own or not {*own.values()} <= {*(model_names or ())}:
+        model_names = None
+    numbers = {name: n for n, name in (enumerate(model_names) if model_names else own.items())}
+    if all(numbers.get(name, n) == n for each in names.values() for n, name in each.items()):
+        is_whole = own.keys() == {*range(classes)}
+        return (
+            dataset.parts,
+            None,
+            shown or ([own[n] for n in range(classes)] if is_whole else None),
         )
-        if not {*names.values()} <= numbers.keys():
-            raise InputError(f"{problem} Number the classes alike in every list.")
-        log.warning(f"{problem} Its images were matched to classes by their folders' names.")
-        labels = np.array([numbers[names[label]] for label in part.labels.tolist()])
-        renumbered[key] = replace(part, labels=labels)
-    return renumbered
+    parts = {key: replace(part, label_names=names[key]) for key, part in dataset.parts.items()}
+    return parts, model_names, shown
 
 
-def _keep_matched(name: str, part: RawPart, classes: Classes) -> RawPart:
-    """Leave out unlabelled rows, and a few held-out rows of classes that the model never had."""
-    labels: list[Label | None] = part.labels.tolist()
-    unknown = [k for k in dict.fromkeys(labels) if k is None or classes.row_of(k) is None]
-    markers = [label for label in unknown if could_be_marker(label)]
-    new = {label for label in unknown if isinstance(label, str) and label not in markers}
-    if name == "train" or 2 * sum(label in new for label in labels) > len(labels):
-        new = set()
-    dropped = {*markers, *new}
-    is_kept = np.array([label not in dropped for label in labels])
-    if name == "train" and not is_kept.any():
-        raise InputError(f"{part.source} has no labelled row. Give labelled training data.")
-    for found, reason in ((markers, "as unlabelled"), (new, "as the model has no such class")):
-        if found:
-            count = sum(label in found for label in labels)
-            log.warning(
-                f"Left out {count:,} of {len(labels):,} {PART_NAMES[name]} samples {reason} "
-                f"({shown_labels(sorted(found, key=str))})."
-            )
-    return part if is_kept.all() else part.select(np.flatnonzero(is_kept))
+def _name_labels_by_folder(part: RawPart) -> dict[int, str]:
+    """Name each label by its images' folder, if every class has one of its own."""
+    folders = (normalised(Path(path).parent.name) for path in part.samples)
+    pairs = sorted(set(zip(part.labels.tolist(), folders, strict=True)))
+    names = dict(pairs)
+    return names if len(pairs) == len(names) == len(set(names.values())) else {}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from alphanet_pl.cli import terminal
 from alphanet_pl.cli.arguments import Parser, path, positive
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, flag_wording
 
 if TYPE_CHECKING:
     import torch
@@ -36,8 +36,14 @@ def main(arguments: list[str]) -> None:
     """Run the command."""
     options = _build_parser().parse_args(arguments)
     _check_flags(options)
+    with flag_wording({"data.classes": "--classes", "descriptions": "--descriptions"}):
+        _extract(options)
+
+
+def _extract(options: argparse.Namespace) -> None:
     with terminal.progress("texts" if options.texts else "images") as on_progress:
         from alphanet_pl.backbones.extraction import extract_bundle, require_new
+        from alphanet_pl.inputs.descriptions import suggest_descriptions
         from alphanet_pl.system.devices import choose_device
 
         device, dataset = choose_device(options.device), _read_dataset(options)
@@ -47,17 +53,21 @@ def main(arguments: list[str]) -> None:
             backbone = _load_hugging_face(options, dataset, device)
         else:
             backbone = _load_network(options, device)
-        extract_bundle(
+        classes = extract_bundle(
             backbone,
             dataset,
             options.out,
             batch_size=options.batch_size * (_SORTED_BATCHES if options.texts else 1),
             workers=options.workers,
+            descriptions=options.descriptions,
             on_progress=on_progress,
         )
     for guess in dataset.guesses:
         terminal.say(guess)
     terminal.say(f"{'Texts' if options.texts else 'Images'} were {backbone.preprocessing}.")
+    if options.texts and options.descriptions is None:
+        for note in suggest_descriptions(classes):
+            terminal.say(note)
     out = shlex.quote(str(options.out))
     terminal.say(f"Wrote the bundle. Check its accuracy with: alphanet-pl inspect {out}")
 
@@ -84,6 +94,11 @@ def _build_parser() -> Parser:
         add(f"--{part}", type=path, metavar="LIST", help="lines of `path label`")
     add("--text-key", metavar="COLUMN", help="the tables' column of texts")
     add("--labels-key", metavar="COLUMN", help="the tables' column of labels")
+    add(
+        "--descriptions",
+        metavar="names|FILE",
+        help="also store the features of the classes' names, or of a file's `label,text` lines",
+    )
     add(
         "--classes",
         type=path,
@@ -154,7 +169,7 @@ def _check_flags(options: argparse.Namespace) -> None:
     if options.texts:
         refuse("train val test class_order", "is for images. Leave it out")
     else:
-        refuse("text_key labels_key", "is for --texts. Leave it out")
+        refuse("text_key labels_key descriptions", "is for --texts. Leave it out")
     if (options.val or options.test or options.train) and not (options.train and options.images):
         raise InputError("Lists need --train LIST, and --images DIR as the root of their paths.")
 

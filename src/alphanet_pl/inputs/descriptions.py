@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,15 @@ import torch
 from alphanet_pl.bundle.classes import Classes, as_it_looks
 from alphanet_pl.bundle.samples import Features, Samples, Shard, without_single_axes
 from alphanet_pl.formats.arrays import as_array
+from alphanet_pl.formats.text import PADDING, read_lines
 from alphanet_pl.inputs.given import CLASSES
 from alphanet_pl.inputs.labels import read_label_list
 from alphanet_pl.system.buffers import as_single, is_real
 from alphanet_pl.system.errors import InputError, Note, Option
 
 NAMES = Option("descriptions", "names")
+_TEXTS = Option("descriptions", "FILE", python="descriptions={label: text}")
+_LABEL_HEADING = re.compile(r"(?i)(class|label|name|intent|category|id)([ _]?(name|id))?")
 
 _CAMEL_CASE = re.compile(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
 _LETTERS = re.compile(r"[^\W\d_]+")
@@ -64,7 +68,7 @@ def description_texts(descriptions: Any, classes: Classes) -> tuple[dict[int, st
         codes = torch.tensor([row not in texts for row in range(len(classes))])
         note = (
             f"The names of {classes.shown(codes)} are codes, so they were not used as "
-            "descriptions. Give those classes a text with descriptions={label: text}."
+            f"descriptions. Give those classes a text with {_TEXTS}."
         )
         return texts, [note] if codes.any() else []
     if not hasattr(descriptions, "items"):
@@ -82,6 +86,40 @@ def description_texts(descriptions: Any, classes: Classes) -> tuple[dict[int, st
         if text and text.strip():
             texts[row] = text
     return dict(sorted(texts.items())), []
+
+
+def read_description_file(path: Path, classes: Classes) -> dict[int, str]:
+    """Read `label,text` lines into the text of each class that has one, by its row of the head.
+
+    The label ends at the first tab, comma or semicolon, so a text that holds one needs no quotes.
+    """
+    lines = [(n, line) for n, line in read_lines(path) if not re.fullmatch(r"sep=.?|[,;]+", line)]
+
+    def count_known(delimiter: str) -> int:
+        labels = (_split_label(line, delimiter)[0] for _, line in lines)
+        return sum(classes.row_of(label) is not None for label in labels)
+
+    delimiter, texts = max("\t,;", key=count_known), dict[int, str]()
+    for place, (number, line) in enumerate(lines):
+        label, text = _split_label(line, delimiter)
+        if not place and _LABEL_HEADING.fullmatch(label) and classes.row_of(label) is None:
+            continue
+        where = f"{path}, line {number}"
+        row = classes.find(label, where)
+        if texts.setdefault(row, text) != text:
+            raise InputError(f"{where}: {label!r} has a text already. Give each class one line.")
+    if not any(texts.values()):
+        raise InputError(f"{path} describes no class. Write `label,text` on each line.")
+    return {row: texts[row] for row in sorted(texts) if texts[row]}
+
+
+def _split_label(line: str, delimiter: str) -> tuple[str, str]:
+    quoted = r'"(?:[^"]|"")*"'
+    found = re.fullmatch(rf"({quoted}|[^{delimiter}]*) *{delimiter}?(.*)", line, re.DOTALL)
+    assert found is not None
+    cells = (cell.strip(PADDING + delimiter) for cell in found.groups())
+    label, text = (c[1:-1].replace('""', '"') if re.fullmatch(quoted, c) else c for c in cells)
+    return label, text
 
 
 def suggest_descriptions(classes: Classes) -> Iterator[Note]:

@@ -4,7 +4,7 @@ All are values. Code decides by their fields, and never reads or edits their tex
 """
 
 import importlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Literal
 
 _IS_PYTHON_CALL = ContextVar("is_python_call", default=False)
+_FLAGS: ContextVar[Mapping[str, str] | None] = ContextVar("flags", default=None)
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class Option:
         return replace(self, value=value)
 
     def __str__(self) -> str:
+        if flag := (_FLAGS.get() or {}).get(self.key):
+            return flag if self.value is None else f"{flag} {self.value}"
         if not _IS_PYTHON_CALL.get():
             return self.key if self.value is None else f"{self.key}={self.value}"
         if self.python is not None:
@@ -59,6 +62,16 @@ def python_wording() -> Iterator[None]:
         yield
     finally:
         _IS_PYTHON_CALL.reset(token)
+
+
+@contextmanager
+def flag_wording(flags: Mapping[str, str]) -> Iterator[None]:
+    """Word the options with these keys as the flags that a command has in their place."""
+    token = _FLAGS.set(flags)
+    try:
+        yield
+    finally:
+        _FLAGS.reset(token)
 
 
 NoteKind = Literal["note", "warning", "guess"]
