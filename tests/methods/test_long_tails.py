@@ -42,7 +42,7 @@ def test_every_method_finishes_or_names_one_that_can(seed, classes):
         try:
             found = correct(head, **parts, method=method, **quick.get(method, {}))
         except InputError as error:
-            (other,) = re.findall(r"Use method=(\w+)", str(error), re.IGNORECASE)
+            (other,) = re.findall(r'Use method="(\w+)"', str(error), re.IGNORECASE)
             named.add(other)
             continue
         finished.add(method)
@@ -78,6 +78,6 @@ def test_balanced_data_has_no_rare_class_and_can_still_be_compared(tmp_path, cli
     parts = [(features[i : i + 60], labels[i : i + 60]) for i in (0, 60, 120)]
     found = compare((np.eye(3), None), *parts, budget=2, method="lws", steps=10)
     assert found.recommended == "baseline"
-    assert all("method=stack" in found.left_out[name] for name in ("shift", "blend", "alphanet"))
+    assert all('method="stack"' in found.left_out[name] for name in ("shift", "blend", "alphanet"))
     found.corrections["stack"].save("run")
     assert "Report:" in cli("report", "run").out
