@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import pytest
 import safetensors.torch
 import torch
@@ -9,7 +10,8 @@ from torch import nn
 from torch.nn.utils import parametrizations, prune
 
 from alphanet_pl import InputError
-from alphanet_pl.heads.checkpoints import open_head
+from alphanet_pl.bundle.samples import Features, Shard
+from alphanet_pl.heads.checkpoints import open_head, plan_storage
 from alphanet_pl.heads.export import export_head
 
 # PyTorch has deprecated the older weight_norm and its quantised modules.
@@ -202,6 +204,10 @@ def test_an_export_names_the_copy_that_it_leaves(opened, tmp_path):
 
 def test_a_head_without_a_bias_says_what_to_do(opened, tmp_path, caplog):
     stored = opened({"fc.weight": WEIGHT})
+    plan_storage(
+        stored,
+        Features([Shard(np.vstack([np.eye(WEIGHT.shape[1]), -np.eye(WEIGHT.shape[1])]), "train")]),
+    )
     assert "has no bias" in caplog.text
     with pytest.raises(InputError, match=r"no bias.*method=alphanet.*classifier.safetensors"):
         exported(stored, corrected(stored.head()), tmp_path)

@@ -452,3 +452,35 @@ def test_predict_matches_columns_by_name_also_through_a_bundle(cli):
         assert cli("predict", "run", *Path(name).iterdir()).out == expected
     other_names(Path("new"), x, y)
     assert "lacks the features 'emb_3', and has 'news'" in cli.refusal("predict", "run", "new.csv")
+
+
+def grouped_arrays(path, x, y):
+    np.savez(path, x, y, patient=patients(path, y))
+
+
+def patients(path, y):
+    return np.arange(len(y)) // 2 + {"train": 0, "val": 34, "test": 99}[path.name]
+
+
+def grouped_table(path, x, y):
+    wide(x, y).assign(patient=patients(path, y)).to_csv(f"{path}.csv", index=False)
+
+
+@pytest.mark.parametrize("write", [grouped_arrays, grouped_table])
+def test_a_stated_column_or_array_gives_each_rows_group(load, write):
+    bundle = load(write, groups_key="patient", classifier="fit")
+    assert bundle.train.features.width == 8
+    assert bundle.val.groups.tolist() == (np.arange(20) // 2).tolist()
+    assert any("4 of 24 validation rows" in note for note in bundle.notes)
+    with pytest.raises(InputError, match="no column or array 'ward'"):
+        load(groups_key="ward")
+
+
+def test_a_class_labels_names_are_matched_to_the_heads(load, tmp_path):
+    np.savez(tmp_path / "head.npz", weight=TOY.weight, bias=TOY.bias, class_names=[*"abc"])
+
+    def write(path, x, y):
+        names = {"train": "acb", "val": "cab", "test": "abc"}[path.name]
+        saved_to_disk(path, x, [names.index("abc"[label]) for label in y], [*names])
+
+    assert load(write).fingerprint == CLEAN

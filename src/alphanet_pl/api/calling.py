@@ -11,7 +11,8 @@ from torch import Tensor
 
 from alphanet_pl.bundle.bundle import PARTS, Bundle
 from alphanet_pl.bundle.thresholds import Thresholds
-from alphanet_pl.heads.estimators import PIPELINE, apply_steps, require_same_scores, split_pipeline
+from alphanet_pl.heads.estimators import PIPELINE, apply_steps, split_pipeline
+from alphanet_pl.heads.linear_layers import require_same_scores
 from alphanet_pl.inputs.assembly import assemble
 from alphanet_pl.inputs.data_settings import DataSettings
 from alphanet_pl.inputs.extracted import restore_facts

@@ -24,7 +24,6 @@ from alphanet_pl.heads.checkpoints import (
     StoredHead,
     choose_head,
     find_heads,
-    warn_if_without_bias,
 )
 from alphanet_pl.heads.stored_layers import model_arrays
 from alphanet_pl.system.errors import InputError, Option, listed
@@ -122,7 +121,6 @@ def load_network(
             f"The layers before {stored.key} have no weights, and were taken for dropout. If one "
             "is an activation, give the model itself to alphanet_pl.correct_model."
         )
-    warn_if_without_bias(stored)
     labels = stored.class_labels
     names = stored.class_names if labels is None else [str(label) for label in labels.flat]
     network, head = architecture.network, stored.head()

@@ -1,7 +1,7 @@
 """Features, labels and a head that are known to fit together."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from jaxtyping import Bool, Int
@@ -11,6 +11,7 @@ from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Samples
 from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.bundle.storage import HeadStorage
 from alphanet_pl.system.cache import digest_of
 from alphanet_pl.system.errors import InputError, Option
 
@@ -34,6 +35,7 @@ class Bundle:
         true_counts: the classes' sizes, where `train` holds only some of their samples.
         stated_groups: by part, the groups that the user gave, in one numbering for all parts.
         test_in_training: the test rows that training data has, which cannot serve for validation.
+        storage: what the user's layer can hold of a corrected head.
     """
 
     train: Samples
@@ -48,6 +50,7 @@ class Bundle:
     true_counts: Int[Tensor, " classes"] | None = None
     stated_groups: Mapping[str, Int[Tensor, " _"]] | None = None
     test_in_training: Bool[Tensor, " test"] | None = None
+    storage: HeadStorage = field(default_factory=HeadStorage)
 
     @property
     def parts(self) -> dict[str, Samples]:

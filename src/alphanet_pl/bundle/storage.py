@@ -5,9 +5,10 @@ that the user saves.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
+import safetensors.torch
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -47,10 +48,14 @@ class HeadStorage:
         cls, dtype: torch.dtype, has_bias: bool, train: Features, single_logit: bool = False
     ) -> Self:
         """Describe a layer. Without a bias, its training features are searched for a constant."""
-        if has_bias:
-            return cls(dtype, single_logit=single_logit)
-        constant, error = find_constant_direction(train, dtype)
-        return cls(dtype, constant if error <= _USABLE else None, error, single_logit, False)
+        return cls(dtype, single_logit=single_logit, has_bias=has_bias).fitted_to(train)
+
+    def fitted_to(self, train: Features) -> Self:
+        """Find `constant` in the training features, if the layer has no bias."""
+        if self.has_bias:
+            return self
+        constant, error = find_constant_direction(train, self.dtype)
+        return replace(self, constant=constant if error <= _USABLE else None, error=error)
 
     @property
     def holds_bias(self) -> bool:
@@ -73,6 +78,18 @@ class HeadStorage:
         if self.single_logit:
             weight, bias = functional.pad(weight, (0, 0, 1, 0)), functional.pad(bias, (1, 0))
         return Head(weight, bias)
+
+    def serialise(self, head: Head) -> bytes:
+        """Encode the layer's own head as safetensors that read back with these limits."""
+        if self.has_bias and self.dtype.itemsize >= 4:
+            return head.as_bytes()
+        rows = slice(1 if self.single_logit else 0, None)
+        # A bare weight would be read as belonging to no model, and so as free to gain a bias.
+        tensors = {"head.weight": head.weight[rows]}
+        if self.has_bias:
+            tensors = {"weight": head.weight[rows], "bias": head.bias[rows]}
+        stored = {key: values.to(self.dtype).contiguous() for key, values in tensors.items()}
+        return safetensors.torch.save(stored, metadata={"format": "pt"})
 
     def describe(self, fitted: Head) -> Sequence[str]:
         """List the notes on what `store` does to this head."""

@@ -9,7 +9,9 @@ import torch
 from torch.nn import functional
 
 from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.storage import HeadStorage
 from alphanet_pl.formats.contents import Container, join_key
+from alphanet_pl.heads.forms import Form
 from alphanet_pl.heads.stored_layers import (
     RIDE_EXPERT,
     Layer,
@@ -63,6 +65,18 @@ class StoredHead:
             layer.owner.endswith(".original_module"),
             not layer.owner.startswith("state_dict_best."),
         )
+
+    @property
+    def storage(self) -> HeadStorage:
+        """What the layer can hold of a corrected head, as far as that shows without features."""
+        layer = self.layers[0]
+        if len(self.layers) > 1 or layer.weight.array.itemsize == 1:
+            return HeadStorage()
+        # Other forms round their parts, which leaves a weight of any value.
+        is_plain = type(layer.weight) is Form and not layer.scales
+        has_same_type = layer.bias is None or layer.bias.dtype == layer.weight.dtype
+        dtype = layer.weight.dtype if is_plain and has_same_type else torch.float32
+        return HeadStorage(dtype, single_logit=layer.shape[0] == 1, has_bias=not layer.lacks_bias)
 
     def head(self) -> Head:
         """Read the weight and bias."""

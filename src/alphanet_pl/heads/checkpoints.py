@@ -6,8 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
-import torch
-
 from alphanet_pl.bundle.samples import Features
 from alphanet_pl.bundle.storage import HeadStorage
 from alphanet_pl.formats.containers import open_container
@@ -23,7 +21,6 @@ from alphanet_pl.heads.candidates import (
     shard_hint,
 )
 from alphanet_pl.heads.edits import WITHOUT_BIAS
-from alphanet_pl.heads.forms import Form
 from alphanet_pl.heads.omissions import (
     FIT_OPTION,
     annotate_head,
@@ -53,30 +50,13 @@ def open_head(path: Path, key: str | None, *, width: int, classes: int) -> Store
         log.warning(
             f"{path} also refers to the code {listed(layer.container.code_names, 3)}: not run."
         )
-    warn_if_without_bias(stored)
     return stored
-
-
-def warn_if_without_bias(stored: StoredHead) -> None:
-    """Warn that `export` cannot write biases into a model whose head has none."""
-    layer = stored.layers[0]
-    if layer.bias is None and layer.owner and not layer.is_cosine:
-        log.warning(
-            f"The head {stored.key} of {layer.container.path} has no bias, so `export` cannot "
-            f"write a correction that changes biases into it. {WITHOUT_BIAS}"
-        )
 
 
 def plan_storage(stored: StoredHead, train: Features) -> HeadStorage:
     """Work out what `export` can write into this head, and warn now of what it cannot."""
-    layer = stored.layers[0]
-    is_plain = len(stored.layers) == 1 and type(layer.weight) is Form and not layer.scales
-    # A bare weight belongs to no model, and may as well be served with a bias.
-    lacks_bias = layer.bias is None and bool(layer.owner) and not layer.is_cosine
-    can_fold = lacks_bias and len(stored.layers) == 1 and layer.weight.array.itemsize > 1
-    dtype = layer.weight.dtype if is_plain else torch.float32
-    storage = HeadStorage.for_layer(dtype, not can_fold, train, layer.shape[0] == 1)
-    if lacks_bias and storage.constant is None:
+    layer, storage = stored.layers[0], stored.storage.fitted_to(train)
+    if layer.lacks_bias and storage.constant is None:
         log.warning(
             f"The head {stored.key} of {layer.container.path} has no bias, and its weight cannot "
             f"stand in for one, so `export` cannot write a change of biases. {WITHOUT_BIAS}"

@@ -14,7 +14,7 @@ from torch import nn
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.heads.candidates import expand_binary_head
-from alphanet_pl.heads.linear_layers import read_arrays, read_linear, require_same_scores  # noqa: F401
+from alphanet_pl.heads.linear_layers import read_arrays, read_linear
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 

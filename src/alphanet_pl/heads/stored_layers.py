@@ -71,6 +71,14 @@ class Layer:
         return self.bias is None and bool(RIDE_EXPERT.fullmatch(self.owner))
 
     @property
+    def lacks_bias(self) -> bool:
+        """Whether it is a model's layer without a bias. A bare weight may be served with one."""
+        if self.bias is not None or not self.owner or self.is_cosine:
+            return False
+        bias = self._read_bias()
+        return bias is None or not bias.any()
+
+    @property
     def shape(self) -> tuple[int, int]:
         """The numbers of outputs and of inputs."""
         rows, columns = np.atleast_2d(self.weight.array).shape

@@ -16,9 +16,10 @@ from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.bundle.storage import HeadStorage
 from alphanet_pl.formats.text import read_versioned_json
 from alphanet_pl.system.errors import InputError
-from alphanet_pl.system.writing import replacing, write_json
+from alphanet_pl.system.writing import replacing, write_bytes, write_json
 
 # Format 2 adds counts, groups and descriptions. A bundle with none is still written as format 1.
 FORMAT = 2
@@ -124,6 +125,7 @@ def finish_bundle(
     descriptions: Samples | None = None,
     true_counts: Tensor | None = None,
     groups: Mapping[str, Tensor] | None = None,
+    storage: HeadStorage | None = None,
 ) -> None:
     """Write all but the features. The manifest comes last, and marks the bundle as whole."""
     for part, values in labels.items():
@@ -140,7 +142,7 @@ def finish_bundle(
         for part, values in groups.items():
             _save(groups_path(folder, part), values)
         added["groups"] = list(groups)
-    head.save(folder / CLASSIFIER)
+    write_bytes(folder / CLASSIFIER, (storage or HeadStorage()).serialise(head))
     manifest = manifest_of(labels, classes, splits, feature_names)
     write_json(folder / MANIFEST, manifest | {"format": FORMAT} | added if added else manifest)
 
@@ -178,4 +180,5 @@ def write_bundle(bundle: Bundle, folder: Path, *, half: bool = False) -> None:
             descriptions=bundle.descriptions,
             true_counts=bundle.true_counts,
             groups=bundle.stated_groups,
+            storage=bundle.storage,
         )

@@ -27,11 +27,11 @@ Key = str | Sequence[str] | None
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """An array in a user's file, or the features or the labels of a table.
+    """An array in a user's file, or the features, labels or groups of a table.
 
-    `words` are those of its name, less the part's. A table's entries come with their `role`,
-    "features" or "labels", and with the `ids` that tell its rows apart. `class_names` is
-    what it calls the labels 0, 1, 2…, if it says.
+    `words` are those of its name, less the part's. A table's entries come with their `role`, and
+    with the `ids` that tell its rows apart. `class_names` is what it calls the labels 0, 1, 2…, if
+    it says.
     """
 
     path: Path
@@ -83,6 +83,11 @@ def select_label_entries(entries: list[Entry], key: Key, option: str) -> list[En
     """Select the entries that could be labels: by `key`, else by name, else by shape."""
     others = [entry for entry in entries if key or not _NEVER_LABELS & {*entry.words}]
     return _choose(others, "labels", key, option, LABEL_WORDS, 1, lambda _: True)
+
+
+def select_group_entries(entries: list[Entry], key: str | None) -> list[Entry]:
+    """Select the entries that give each row's group. Only a stated `key` names them."""
+    return _choose(entries, "groups", key, "", set(), 1, is_real) if key else []
 
 
 def describe_entries(entries: list[Entry]) -> list[str]:

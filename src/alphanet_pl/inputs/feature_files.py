@@ -14,6 +14,7 @@ from alphanet_pl.inputs.entries import (
     describe_entries,
     read_array_entries,
     select_feature_entries,
+    select_group_entries,
     select_label_entries,
 )
 from alphanet_pl.inputs.file_names import (
@@ -49,15 +50,21 @@ def read_parts(
         entries += _table_entries(settings, location, files, entries, width)
     if not any(entry.part == "train" for entry in entries):
         entries = [replace(entry, part=entry.part or "train") for entry in entries]
+    groups = select_group_entries(entries, settings.groups_key)
+    if settings.groups_key and not groups:
+        raise InputError(
+            f"{location} has no column or array {settings.groups_key!r}. Check data.groups_key."
+        )
     parts = {}
     for part in settings.parts:
-        own = [entry for entry in entries if entry.part == part]
+        own = [entry for entry in entries if entry.part == part and entry not in groups]
         if part == "train" or own or part in files.values():
             guesses = list(_part_guesses(settings, files, part))
             with explained_by(guesses):
+                pairs = _pairs(own, part, settings, location)
+                ids = _groups_by_shard([g for g in groups if g.part == part], len(pairs), part)
                 parts[part] = [
-                    _labelled(features, labels, guesses)
-                    for features, labels in _pairs(own, part, settings, location)
+                    _labelled(*pair, each, guesses) for pair, each in zip(pairs, ids, strict=True)
                 ]
     first, unused = parts["train"][0], note_unused_files(settings, location, files)
     parts["train"][0] = replace(first, notes=[*first.notes, *unused])
@@ -159,7 +166,18 @@ def _pairs(
     return list(zip(features, labels, strict=True))
 
 
-def _labelled(features: Entry, labels: Entry, part_guesses: list[str]) -> LabelledShard:
+def _groups_by_shard(groups: list[Entry], shards: int, part: str) -> list[Array | None]:
+    if len(groups) not in (0, shards):
+        raise InputError(
+            f"The {part} data has {shards} shards, but groups in {listed(groups)}. Give each "
+            "shard of features its own groups."
+        )
+    return [without_single_axes(entry.array, 1) for entry in groups] or [None] * shards
+
+
+def _labelled(
+    features: Entry, labels: Entry, groups: Array | None, part_guesses: list[str]
+) -> LabelledShard:
     guesses = [*features.guesses, *labels.guesses, *part_guesses]
     with explained_by(guesses):
         found = LabelledShard(
@@ -167,6 +185,7 @@ def _labelled(features: Entry, labels: Entry, part_guesses: list[str]) -> Labell
             read_labels(labels.array, str(labels), labels.class_names),
             [*features.notes, *labels.notes],
             guesses,
+            groups,
         )
     for name in features.ids.keys() & labels.ids.keys():
         if _as_labels(features.ids[name]) != _as_labels(labels.ids[name]):

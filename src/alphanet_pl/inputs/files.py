@@ -14,7 +14,7 @@ from alphanet_pl.bundle.samples import Features
 from alphanet_pl.bundle.splits import GROUPS, Splits
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.text import read_column, read_entries
-from alphanet_pl.heads.checkpoints import StoredHead, head_source_files, open_head
+from alphanet_pl.heads.checkpoints import StoredHead, head_source_files, open_head, plan_storage
 from alphanet_pl.inputs import bundle_folder
 from alphanet_pl.inputs.assembly import FitHead, assemble
 from alphanet_pl.inputs.bundle_folder import CLASSIFIER, DESCRIPTIONS, MANIFEST, groups_path
@@ -132,8 +132,10 @@ def load_bundle(settings: DataSettings, fit_head: FitHead) -> Bundle:
     """Read and check a bundle. `fit_head` serves `classifier=fit`."""
     given, stored = _given_files(settings)
     bundle = assemble(given, settings, fit_head)
-    if stored is not None and stored.layers[0].is_cosine:
-        _check_normalised(bundle.train.features, len(stored.layers))
+    if stored is not None:
+        if stored.layers[0].is_cosine:
+            _check_normalised(bundle.train.features, len(stored.layers))
+        bundle = replace(bundle, storage=plan_storage(stored, bundle.train.features))
     return bundle.with_val_from_test(settings.val_from_test) if settings.val_from_test else bundle
 
 
@@ -192,7 +194,7 @@ def _descriptions_file(where: Locations, manifest: bundle_folder.Manifest | None
 
 def _only_array(path: Path) -> Array:
     container = open_container(path)
-    container.refuse_foreign()
+    container.refuse_code()
     if len(container.arrays) != 1:
         raise InputError(
             f"{path} holds {len(container.arrays)} arrays ({listed(container.arrays)}). Save the "

@@ -28,7 +28,9 @@ from alphanet_pl.inputs.tables.json_lines import open_json
 from alphanet_pl.inputs.tables.partitions import add_partitions
 from alphanet_pl.inputs.tables.table import Column, EmptyTableError, Table
 from alphanet_pl.system.buffers import Array, map_file
-from alphanet_pl.system.errors import InputError, guess, listed
+from alphanet_pl.system.errors import InputError, Option, guess, listed
+
+_GROUPS_OPTION = Option("data.groups_key", "COLUMN")
 
 
 def open_table(path: Path, label_name: str | None = None) -> Table:
@@ -88,7 +90,8 @@ class TableReader:
         if label is None and not has_label_file and self._first is None and part in ("train", None):
             raise self._no_labels(table)
         parts = self._part_column(table, label, part)
-        others = [column for column in (label, parts) if column]
+        groups = self._group_column(table)
+        others = [column for column in (label, parts, groups) if column]
         chosen = self._features(table, others)
         if label and table.has_header:
             self._label_name = self._label_name or label.name
@@ -123,6 +126,8 @@ class TableReader:
                 guesses,
                 own_ids,
             )
+            if groups:
+                yield Entry(path, groups.name, read[groups][span], name, role="groups")
             if label:
                 key = f"{label.name}, {rows}" if rows else label.name
                 yield Entry(
@@ -184,6 +189,10 @@ class TableReader:
             f"{'' if table.has_header else ', as it has no header'}. "
             f"Name the column of labels with {columns.LABELS_OPTION}."
         )
+
+    def _group_column(self, table: Table) -> Column | None:
+        key = self._settings.groups_key
+        return columns.find_stated_column(table, key, _GROUPS_OPTION) if key else None
 
     def _part_column(self, table: Table, label: Column | None, part: str | None) -> Column | None:
         if key := self._settings.part_key:
