@@ -1,19 +1,22 @@
 """The correction as a scikit-learn meta-estimator."""
 
+from collections.abc import Iterator, Mapping
 from numbers import Real
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from alphanet_pl.system.errors import install_hint
 
 try:
-    from scipy.special import log_softmax, softmax
+    from scipy.special import log_softmax
+    from sklearn import get_config
     from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
     from sklearn.frozen import FrozenEstimator
     from sklearn.linear_model import LogisticRegression
     from sklearn.pipeline import Pipeline
     from sklearn.utils import check_random_state, get_tags, indexable
+    from sklearn.utils.metadata_routing import get_routing_for_object
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -25,7 +28,14 @@ from alphanet_pl.api.calling import Method
 from alphanet_pl.api.correction import correct
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.heads.estimators import apply_steps, split_pipeline
+from alphanet_pl.heads.estimators import (
+    apply_steps,
+    build_classifier,
+    replace_classifier,
+    split_pipeline,
+)
+from alphanet_pl.inputs.held_out import find_groups
+from alphanet_pl.inputs.labels import refuse_ids_as_labels
 from alphanet_pl.methods.selection.folds import held_out
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
@@ -39,18 +49,21 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
     """Fit a linear classifier, then correct it for its rare classes.
 
     Args:
-        estimator: a linear classifier or a Pipeline that ends in one; by default a
-            `LogisticRegression`. A clone is fitted, unless it is a `FrozenEstimator`.
+        estimator: a linear classifier, also one-vs-rest, or a Pipeline that ends in one; by default
+            a `LogisticRegression`. A clone is fitted, unless it is a `FrozenEstimator`.
         method, objective, budget, base_budget, few_below, many_above: as for `correct`.
         validation_fraction: the share of each class that `fit` holds out. "auto" is 0.2, but 0 for
             a frozen estimator, which may have seen the rows: state a share only if it has not.
         method_params: the method's own settings, such as `{"k": 3}`.
         random_state: decides the samples that are held out, and the method's seed.
+        descriptions: for a Pipeline that takes texts: "names" to run each class's name through it,
+            or a dict from label to text. A label without samples becomes a class too.
 
     Attributes:
         estimator_: the fitted estimator, uncorrected.
         correction_: the `Correction`, with the validation figures and notes.
-        classes_, n_features_in_, feature_names_in_: those of `estimator_`.
+        classes_: the labels, in the order of the scores.
+        n_features_in_: that of `estimator_`, as is `feature_names_in_`.
 
     Example:
         >>> from sklearn.datasets import make_blobs
@@ -60,6 +73,10 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         >>> classifier.score(*rare) > classifier.estimator_.score(*rare)
         True
     """
+
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+    # For a classifier that was pickled before it had this parameter.
+    descriptions: str | Mapping[Any, str] | None = None
 
     def __init__(
         self,
@@ -74,6 +91,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         many_above: int = MANY_ABOVE,
         method_params: dict[str, Any] | None = None,
         random_state: Any = 0,
+        descriptions: str | Mapping[Any, str] | None = None,
     ) -> None:
         self.estimator = estimator
         self.method = method
@@ -85,27 +103,55 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         self.many_above = many_above
         self.method_params = method_params
         self.random_state = random_state
+        self.descriptions = descriptions
 
-    def fit(self, X: Any, y: Any, *, X_val: Any = None, y_val: Any = None) -> Self:
-        """Fit the estimator and correct it.
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        X_val: Any = None,
+        y_val: Any = None,
+        groups: Any = None,
+        groups_val: Any = None,
+    ) -> Self:
+        """Fit the estimator, and correct it.
 
-        With `X_val` and `y_val`, which the estimator must not have seen, nothing is held out.
+        Args:
+            X: the samples, as the estimator takes them.
+            y: a label for each.
+            X_val: validation samples that the estimator has not seen. Nothing is then held out.
+            y_val: their labels.
+            groups: an id for each row of `X`, such as its patient. Rows with one id are held out
+                together, as copies of a row always are. With metadata routing, they are requested
+                by default.
+            groups_val: the same for `X_val`.
+
+        Returns:
+            The classifier itself.
         """
         self._check_parameters()
-        if (X_val is None) != (y_val is None):
-            raise InputError("Give both X_val and y_val, or neither.")
-        y = validate_data(self, y=y)
+        if (X_val is None) != (y_val is None) or (X_val is None and groups_val is not None):
+            raise InputError("Give both X_val and y_val, or neither of them and no groups_val.")
+        y = validate_data(self, y=y.to_pylist() if hasattr(y, "to_pylist") else y)
         check_classification_targets(y)
-        X, y = indexable(X, y)
-        generator = check_random_state(self.random_state)
-        if X_val is None and (is_held := held_out(y, self._fraction(), generator)).any():
-            held, kept = np.flatnonzero(is_held), np.flatnonzero(~is_held)
-            X_val, y_val, X, y = _take_rows(X, held), y[held], _take_rows(X, kept), y[kept]
+        refuse_ids_as_labels(len(np.unique(y)), len(y), "y")
+        X, y, groups = indexable(X, y, groups)
+        generator, fraction = check_random_state(self.random_state), self._fraction()
+        if X_val is None:
+            is_held = _hold_out(
+                y, find_groups(X, y, groups) if fraction else None, fraction, generator
+            )
+            if is_held.any():
+                X_val, y_val, groups_val = _take_rows(np.flatnonzero(is_held), X, y, groups)
+                X, y, groups = _take_rows(np.flatnonzero(~is_held), X, y, groups)
 
-        estimator = clone(self._estimator()).fit(X, y)
+        estimator = clone(self._estimator())
+        estimator.fit(X, y, **_groups_for(estimator, groups))
         steps, head = split_pipeline(estimator)
         if not steps:
-            X, X_val = (x if x is None else _features(estimator, x) for x in (X, X_val))
+            X, X_val = (x if x is None else _check_features(head, x) for x in (X, X_val))
+        stated = {"train": groups, "val": groups_val}
         self.correction_ = correct(
             estimator,
             (X, y),
@@ -117,9 +163,13 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
             few_below=self.few_below,
             many_above=self.many_above,
             seed=int(generator.randint(2**31 - 1)),
+            groups={part: ids for part, ids in stated.items() if ids is not None} or None,
+            descriptions=self.descriptions,
             **(self.method_params or {}),
         )
         self.estimator_, self.classes_ = estimator, head.classes_
+        if len(labels := self.correction_.classes) > len(head.classes_):
+            self.classes_ = np.array(labels, None if y.dtype.kind == "U" else head.classes_.dtype)
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(estimator, name):
                 setattr(self, name, getattr(estimator, name))
@@ -127,23 +177,32 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
                 delattr(self, name)
         return self
 
+    @property
+    def corrected_estimator_(self) -> Any:
+        """The corrected model as plain scikit-learn, which unpickles without this package.
+
+        It is a `LogisticRegression` that holds the corrected head, at the end of a `Pipeline` of
+        the fitted transformers if there are any. Each access builds a new one.
+        """
+        classifier = self._corrected_head()
+        return replace_classifier(self.estimator_, classifier)
+
     def decision_function(self, X: Any) -> Array:
         """Compute a score for each class; of two classes, the second's lead over the first."""
-        scores = self._scores(X)
-        return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores
+        return self._corrected_head().decision_function(self._features(X))
 
     def predict(self, X: Any) -> Array:
         """Predict each sample's label."""
-        rows = self._scores(X).argmax(axis=1)
-        return self.classes_[rows]
+        return self._corrected_head().predict(self._features(X))
 
     def predict_proba(self, X: Any) -> Array:
         """Compute the softmax of the scores, with a column for each of `classes_`."""
-        return softmax(self._scores(X), axis=1)
+        return self._corrected_head().predict_proba(self._features(X))
 
     def predict_log_proba(self, X: Any) -> Array:
-        """Compute the logarithm of `predict_proba`."""
-        return log_softmax(self._scores(X), axis=1)
+        """Compute the logarithm of `predict_proba`, which stays finite where that is zero."""
+        scores = self.decision_function(X)
+        return log_softmax(np.c_[0 * scores, scores] if scores.ndim == 1 else scores, axis=1)
 
     def __sklearn_tags__(self) -> Any:
         tags, inner = super().__sklearn_tags__(), get_tags(self._estimator()).input_tags
@@ -173,19 +232,54 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
             last = last[-1]
         return 0.0 if isinstance(last, FrozenEstimator) else _DEFAULT_FRACTION
 
-    def _scores(self, X: Any) -> Array:
+    def _corrected_head(self) -> Any:
         """In double precision, so that a sample's scores do not depend on its batch."""
         check_is_fitted(self, "correction_")
         weight, bias = self.correction_.weight.numpy(), self.correction_.bias.numpy()
-        return _features(self.estimator_, X) @ weight.T.astype(np.float64) + bias
+        return build_classifier(weight, bias, self.classes_, split_pipeline(self.estimator_)[1])
+
+    def _features(self, X: Any) -> Any:
+        return apply_steps(split_pipeline(self.estimator_)[0], X, "X")
 
 
-def _features(estimator: Any, X: Any) -> Any:
-    steps, head = split_pipeline(estimator)
-    return validate_data(head, apply_steps(steps, X, "X"), reset=False, accept_sparse="csr")
+def _check_features(head: Any, X: Any) -> Any:
+    return validate_data(head, X, reset=False, accept_sparse="csr")
 
 
-def _take_rows(X: Any, rows: Array) -> Any:
-    if hasattr(X, "iloc") or hasattr(X, "num_rows") or hasattr(X, "to_pylist"):
-        return X.take(rows)
-    return X[rows] if hasattr(X, "shape") else [X[row] for row in rows]
+def _hold_out(
+    labels: Array, groups: Array | None, share: float, generator: np.random.RandomState
+) -> Array:
+    """Mask about that share of the groups, by their rarest class, and empty no class."""
+    if groups is None:
+        return held_out(labels, share, generator)
+    classes = np.unique(labels, return_inverse=True)[1]
+    pairs = np.unique(np.c_[groups, classes], axis=0)
+    spread = np.bincount(pairs[:, 1])
+    pairs = pairs[np.lexsort((spread[pairs[:, 1]], pairs[:, 0]))]
+    strata = pairs[np.unique(pairs[:, 0], return_index=True)[1], 1]
+    # A group that is alone in its stratum may still go, if other groups have its classes.
+    strata = np.where((np.bincount(strata)[strata] == 1) & (spread[strata] > 1), -1, strata)
+    is_held = held_out(strata, share, generator)
+    for label in np.setdiff1d(classes, classes[~is_held[groups]]):
+        if is_held[own := groups[classes == label]].all():
+            is_held[own[0]] = False
+    return is_held[groups]
+
+
+def _groups_for(estimator: Any, groups: Any) -> dict[str, Any]:
+    """An estimator that splits by group itself, such as a grid search, gets the groups too."""
+    is_search = hasattr(estimator, "cv") and hasattr(estimator, "estimator")
+    if groups is None or not (is_search or get_config()["enable_metadata_routing"]):
+        return {}
+    is_wanted = get_routing_for_object(estimator).consumes("fit", {"groups"})
+    return {"groups": groups} if is_wanted else {}
+
+
+def _take_rows(rows: Array, *arrays: Any) -> Iterator[Any]:
+    for array in arrays:
+        if array is None:
+            yield None
+        elif hasattr(array, "iloc") or hasattr(array, "to_pylist"):
+            yield array.take(rows)
+        else:
+            yield array[rows] if hasattr(array, "shape") else [array[row] for row in rows]

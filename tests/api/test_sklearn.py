@@ -1,22 +1,29 @@
 import gzip
 import importlib
 import pickle
+import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+import sklearn
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.feature_extraction.text import HashingVectorizer, TfidfVectorizer
+from sklearn.feature_selection import RFE
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import accuracy_score, balanced_accuracy_score
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score, cross_validate
+from sklearn.multiclass import OneVsOneClassifier, OneVsRestClassifier
+from sklearn.naive_bayes import ComplementNB, MultinomialNB
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC
@@ -25,7 +32,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import alphanet_pl
 from alphanet_pl import InputError, correct
 from alphanet_pl.methods.selection.folds import held_out
-from alphanet_pl.sklearn import LongTailClassifier
+from alphanet_pl.sklearn import LongTailClassifier, _hold_out
 from tests.toy import ROOT, Toy
 
 SKEWED = Toy(counts=(400, 300, 200, 12, 10, 8, 6, 1), width=6, each=60)
@@ -140,6 +147,8 @@ def test_correct_takes_a_pipeline_and_saves_no_code(cli, caplog):
     ("options", "cause"),
     [
         ({"estimator": RandomForestClassifier(2)}, "not a linear.*correct_scores"),
+        ({"estimator": OneVsOneClassifier(LinearSVC())}, "not a linear.*votes"),
+        ({"descriptions": "names"}, "needs a Pipeline that begins with the texts"),
         ({"validation_fraction": 1}, "validation_fraction"),
         ({"objective": "f1"}, "objective=f1"),
         ({"method": "shift", "method_params": {"amont": 1}}, "Did you mean amount"),
@@ -175,3 +184,136 @@ def test_a_classifier_pickled_by_an_earlier_release_predicts_as_it_did(kind):
     classifier, samples = stored["classifier"], stored["samples"]
     assert np.array_equal(classifier.predict(samples), stored["labels"])
     np.testing.assert_allclose(classifier.predict_proba(samples), stored["probabilities"])
+    assert np.array_equal(classifier.corrected_estimator_.predict(samples), stored["labels"])
+    assert clone(classifier).descriptions is None
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        OneVsRestClassifier(LogisticRegression(solver="liblinear")),
+        RFE(LogisticRegression(), n_features_to_select=4),
+        MultinomialNB(),
+        ComplementNB(),
+    ],
+    ids=lambda estimator: type(estimator).__name__,
+)
+@pytest.mark.parametrize("counts", [(60, 40, 9), (60, 9)])
+def test_other_linear_classifiers_are_read_as_they_predict(estimator, counts):
+    x, y = Toy(counts=counts).parts["train"]
+    model = clone(estimator).fit(x := np.exp(x / 2), y)
+    unchanged = correct(model, (x, y), method="logit_adjust", tau=0)
+    assert np.array_equal(unchanged.predict(x), model.predict(x))
+
+
+def test_labels_may_be_an_arrow_array():
+    x, y = Toy(counts=(30, 9)).parts["train"]
+    labels = pa.array(np.array(["a", "b"])[y])
+    fixed = LongTailClassifier(method="shift").fit(
+        pa.table(pd.DataFrame(x).add_prefix("f")), labels
+    )
+    assert fixed.classes_.tolist() == ["a", "b"]
+
+
+def test_a_label_that_usually_means_unlabelled_gets_a_note():
+    x, y = Toy(counts=(30, 30, 30, 9)).parts["train"]
+
+    def notes(labels):
+        return " ".join(
+            LongTailClassifier(method="shift").fit(x, labels).correction_.metrics["notes"]
+        )
+
+    assert "label -1 is one of the classifier's classes" in notes(np.where(y == 0, -1, y))
+    assert "-1 is one" not in notes(np.where(y == 0, -1, 1))
+
+
+def subjects():
+    """Three near-copies of each subject."""
+    x, y = Toy(counts=(40, 25, 10)).parts["train"]
+    groups = np.arange(len(y)).repeat(3)
+    return x[groups] + np.random.default_rng(0).normal(0, 0.05, (len(groups), 8)), y[groups], groups
+
+
+class Recording(LogisticRegression):
+    def fit(self, X, y):
+        self.rows_ = X
+        return super().fit(X, y)
+
+
+def keeps_subjects_whole(classifier, x, groups):
+    seen = np.isin(x[:, 0], classifier.estimator_.rows_[:, 0])
+    return not seen.all() and set(np.bincount(groups, seen)) == {0, 3}
+
+
+def test_groups_and_copies_are_held_out_whole():
+    x, y, groups = subjects()
+    classifier = LongTailClassifier(Recording(), method="shift")
+    assert not keeps_subjects_whole(classifier.fit(x, y), x, groups)
+    assert keeps_subjects_whole(classifier.fit(x, y, groups=[f"s{g}" for g in groups]), x, groups)
+    assert not classifier.correction_.metrics["warnings"]
+    copies = x[3 * groups]
+    assert keeps_subjects_whole(classifier.fit(copies, y), copies, groups)
+    assert len(classifier.estimator_.rows_) == 0.8 * len(y)
+
+
+@pytest.mark.parametrize("is_routed", [False, True])
+def test_groups_arrive_through_pipelines_and_cross_validation(is_routed):
+    x, y, groups = subjects()
+    pipeline = make_pipeline("passthrough", LongTailClassifier(Recording(), method="shift"))
+    params = {"groups" if is_routed else "longtailclassifier__groups": groups}
+    for_splits = {} if is_routed else {"groups": groups}
+    with sklearn.config_context(enable_metadata_routing=is_routed):
+        options = {"cv": GroupKFold(2), "error_score": "raise"}
+        found = cross_validate(
+            pipeline, x, y, params=params, return_estimator=True, **for_splits, **options
+        )
+        search = GridSearchCV(pipeline, {}, **options).fit(x, y, **params | for_splits)
+        inner = GridSearchCV(LogisticRegression(), {}, **options)
+        LongTailClassifier(inner, method="shift").fit(x, y, groups=groups)
+    for fitted in (*found["estimator"], search.best_estimator_):
+        assert keeps_subjects_whole(fitted[-1], x, groups)
+
+
+@given(st.lists(st.tuples(st.integers(0, 25), st.integers(0, 6)), min_size=1, max_size=80))
+def test_holding_out_groups_splits_none_and_empties_no_class(rows):
+    groups, labels = np.array(rows).T
+    groups = np.unique(groups, return_inverse=True)[1]
+    is_held = _hold_out(labels, groups, 0.4, np.random.RandomState(0))
+    assert set(labels[~is_held]) == set(labels)
+    assert set(groups[is_held]).isdisjoint(groups[~is_held])
+
+
+SERVE = """
+import pickle, sys
+class Block:
+    def find_spec(self, name, *_):
+        if name.partition(".")[0] in ("alphanet_pl", "torch"):
+            raise ImportError(name)
+sys.meta_path.insert(0, Block())
+for model, x, labels, probabilities in pickle.load(sys.stdin.buffer):
+    assert (model.predict(x) == labels).all() and (model.predict_proba(x) == probabilities).all()
+    print(type(model).__name__)
+"""
+
+
+def test_the_corrected_estimator_serves_without_this_package_or_torch():
+    x, y = Toy(counts=(60, 40, 9)).parts["train"]
+    frame = pd.DataFrame(x).add_prefix("f")
+    nested = make_pipeline(StandardScaler(), make_pipeline(StandardScaler(), LinearSVC()))
+    cases = []
+    for estimator, samples, labels in (
+        (None, x, y == 2),
+        (OneVsRestClassifier(LinearSVC()), frame, np.array(["tea", "ale", "gin"])[y]),
+        (nested, frame, 10 * y),
+        (make_pipeline(TfidfVectorizer(), LinearSVC()), *texts(0, (40, 30, 9), words=200)),
+    ):
+        fixed = LongTailClassifier(estimator, method="logit_adjust").fit(samples, labels)
+        expected = fixed.predict(samples), fixed.predict_proba(samples)
+        assert np.array_equal(expected[0], fixed.correction_.predict(samples))
+        np.testing.assert_allclose(expected[1], fixed.correction_.predict_proba(samples), atol=1e-4)
+        cases.append((fixed.corrected_estimator_, samples, *expected))
+    assert list(cases[-1][0].named_steps) == ["tfidfvectorizer", "linearsvc"]
+    served = subprocess.run(
+        [sys.executable, "-c", SERVE], input=pickle.dumps(cases), capture_output=True, check=False
+    )
+    assert served.stdout.split() == [b"LogisticRegression"] * 2 + [b"Pipeline"] * 2, served.stderr

@@ -1,9 +1,9 @@
 """What every public function does with its arguments and its caller's state."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -18,6 +18,7 @@ from alphanet_pl.inputs.data_settings import DataSettings
 from alphanet_pl.inputs.extracted import restore_facts
 from alphanet_pl.inputs.given import Given
 from alphanet_pl.inputs.objects import as_pair, given_objects
+from alphanet_pl.inputs.pipelines import describe_classes
 from alphanet_pl.inputs.projection import Projection
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.logistic import fit_first_head
@@ -26,7 +27,7 @@ from alphanet_pl.methods.registry import method_settings
 from alphanet_pl.runs.job_settings import Choices
 from alphanet_pl.runs.outcome import Outcome, outcome_of
 from alphanet_pl.system.devices import choose_device
-from alphanet_pl.system.errors import python_wording
+from alphanet_pl.system.errors import InputError, python_wording
 from alphanet_pl.system.global_state import default_modes
 
 Values = ArrayLike | Tensor
@@ -93,6 +94,7 @@ def read_objects(
     *,
     project: bool = True,
     groups: Any = None,
+    descriptions: Any = None,
     description_features: Any = None,
 ) -> tuple[Bundle, Inputs]:
     """The bundle of a head or a Pipeline, and of a pair for each of train, val and test.
@@ -105,6 +107,16 @@ def read_objects(
         if pair is not None or part == "train":
             samples, labels = as_pair(pair, part)
             parts[part] = apply_steps(steps, samples, part), labels
+    notes: Sequence[str] = ()
+    if description_features is None:
+        described = describe_classes(steps, head, as_pair(pairs[0], "train")[0], descriptions)
+        head, description_features, notes = (
+            described.classifier,
+            described.features,
+            described.notes,
+        )
+    elif descriptions is not None:
+        raise InputError("Give descriptions or description_features, and not both.")
     projection = Projection.needed_for(head, parts["train"][0]) if project else None
     given = given_objects(
         head,
@@ -115,7 +127,7 @@ def read_objects(
         groups=groups,
         description_features=description_features,
     )
-    given = restore_facts(given, head)
+    given = restore_facts(replace(given, notes=[*given.notes, *notes]), head)
     bundle = _assembled(given, thresholds, resources)
     require_same_scores(head, bundle.head, bundle.train.features)
     if not steps:

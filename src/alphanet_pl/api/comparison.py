@@ -77,6 +77,7 @@ def compare(
     seed: int = 0,
     device: str = "auto",
     groups: Any = None,
+    descriptions: Any = None,
     description_features: Any = None,
     **settings: Any,
 ) -> Comparison:
@@ -130,6 +131,7 @@ def compare(
             request.data,
             resources,
             groups=groups,
+            descriptions=descriptions,
             description_features=description_features,
         )
         bundle = bundle.with_val_from_test(val_from_test) if val_from_test else bundle

@@ -33,6 +33,7 @@ def correct(
     seed: int = 0,
     device: str = "auto",
     groups: Any = None,
+    descriptions: Any = None,
     description_features: Any = None,
     **settings: Any,
 ) -> Correction:
@@ -60,6 +61,8 @@ def correct(
         groups: an id for each validation row, such as its patient, so that rows with one id stay
             in one fold. With `{"train": ids, "val": ids}`, validation rows whose id the training
             data has are left out.
+        descriptions: for a Pipeline that takes texts: "names" to run each class's name through it,
+            or a dict from label to text. A label that the Pipeline lacks becomes a new class.
         description_features: the features of a text that describes each class, as classes × width
             in the head's order with a row of NaN for a class without one, or as a dict by label.
         **settings: the method's own, such as `k=5, rho=0.5`.
@@ -106,6 +109,7 @@ def correct(
             request.resources,
             project=project,
             groups=groups,
+            descriptions=descriptions,
             description_features=description_features,
         )
         return build_correction(request.outcome(bundle), request.method, request.choices, inputs)

@@ -90,6 +90,18 @@ def build_classifier(weight: Array, bias: Array, classes: Array, like: Any) -> A
     return classifier
 
 
+def add_classes(classifier: Any, labels: Sequence[int | str]) -> Any:
+    """Build a classifier with these classes too, which score a little under the others' mean."""
+    weight, bias = _coefficients(classifier)
+    if len(weight) == 1:
+        weight, bias = np.vstack([0 * weight, weight]), np.append(0, bias)
+    weight = np.vstack([weight, np.tile(weight.mean(axis=0), (len(labels), 1))])
+    bias = np.append(bias, np.full(len(labels), bias.mean() - 1))
+    classes = np.append(classifier.classes_, labels)
+    order = classes.argsort()
+    return build_classifier(weight[order], bias[order], classes[order], classifier)
+
+
 def replace_classifier(model: Any, classifier: Any) -> Any:
     """Build a flat Pipeline of copies of `model`'s transformers and `classifier`, if it has any."""
     from sklearn.pipeline import Pipeline

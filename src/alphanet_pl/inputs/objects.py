@@ -10,7 +10,15 @@ from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.heads.estimators import read_head
 from alphanet_pl.inputs.feature_names import in_order
 from alphanet_pl.inputs.given import Given, GivenHead, stated_classes
-from alphanet_pl.inputs.labels import LabelledShard, read_label_list, read_labels
+from alphanet_pl.inputs.labels import (
+    LabelledShard,
+    Parts,
+    could_be_marker,
+    label_counts,
+    labels_seen,
+    read_label_list,
+    read_labels,
+)
 from alphanet_pl.inputs.projection import Projection, is_sparse
 from alphanet_pl.inputs.tables.columns import FeatureSpec, Selection, select_features
 from alphanet_pl.system.errors import InputError, listed
@@ -54,8 +62,23 @@ def given_objects(
         few=few,
         groups=groups,
         description_features=description_features,
-        notes=[projection.note] if projection else [],
+        notes=[*([projection.note] if projection else []), *_note_markers(own, parts)],
     )
+
+
+def _note_markers(head: GivenHead | None, parts: Parts) -> list[str]:
+    """scikit-learn's classifiers take a label such as -1 for a class like any other."""
+    counts = label_counts(parts["train"]) if head and head.labels else {}
+    own = [label for label in (head and head.labels) or () if label in counts]
+    if not any(map(could_be_marker, own)):
+        return []
+    classes = labels_seen(parts)
+    return [
+        f"The label {label!r} is one of the classifier's classes, and can be predicted. If it "
+        f"means unlabelled, remove its {counts[label]:,} training rows and fit again."
+        for label in own
+        if could_be_marker(label) and label not in classes
+    ]
 
 
 def _projected(descriptions: Any, projection: Projection) -> Any:
