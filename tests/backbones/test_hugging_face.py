@@ -107,7 +107,7 @@ def test_names_need_a_model_that_has_them_or_a_list(cli, rows):
 
 def test_descriptions_are_stored_as_the_features_of_their_texts(cli, rows):
     assert "Try --descriptions names" in cli(*EXTRACT, "plain").out
-    Path("own.csv").write_text("label,text\nfee,my fee, my card\n")
+    Path("own.csv").write_text('label,text\nfee,"my fee, my card"\n')
     for given, texts in (
         ("names", {0: "top up", 1: "lost card", 2: "fee"}),
         ("own.csv", {2: "my fee, my card"}),

@@ -11,15 +11,19 @@ import torch
 from alphanet_pl.bundle.classes import Classes, as_it_looks
 from alphanet_pl.bundle.samples import Features, Samples, Shard, without_single_axes
 from alphanet_pl.formats.arrays import as_array
-from alphanet_pl.formats.text import PADDING, read_lines
+from alphanet_pl.formats.text import PADDING, require_decoded, stream_lines
 from alphanet_pl.inputs.given import CLASSES
 from alphanet_pl.inputs.labels import read_label_list
+from alphanet_pl.inputs.tables.delimited import Row, split_rows
 from alphanet_pl.system.buffers import as_single, is_real
 from alphanet_pl.system.errors import InputError, Note, Option
 
 NAMES = Option("descriptions", "names")
 _TEXTS = Option("descriptions", "FILE", python="descriptions={label: text}")
-_LABEL_HEADING = re.compile(r"(?i)(class|label|name|intent|category|id)([ _]?(name|id))?")
+_HEADINGS = (
+    ("label", "class", "intent", "category", "code", "id", "name", "class_name"),
+    ("description", "text", "definition", "title"),
+)
 
 _CAMEL_CASE = re.compile(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
 _LETTERS = re.compile(r"[^\W\d_]+")
@@ -89,37 +93,54 @@ def description_texts(descriptions: Any, classes: Classes) -> tuple[dict[int, st
 
 
 def read_description_file(path: Path, classes: Classes) -> dict[int, str]:
-    """Read `label,text` lines into the text of each class that has one, by its row of the head.
+    """Read a table of labels and texts into the text of each class that has one, by its row.
 
-    The label ends at the first tab, comma or semicolon, so a text that holds one needs no quotes.
+    Without a header that names the two columns, the label comes first.
     """
-    lines = [(n, line) for n, line in read_lines(path) if not re.fullmatch(r"sep=.?|[,;]+", line)]
+    with stream_lines(path) as stream:
+        lines = ["\n" if re.fullmatch(r"sep=.?\s*", line) else line for line in stream]
+    for number, line in enumerate(lines, 1):
+        require_decoded(line, path, number)
+    readings = []
+    for delimiter in "\t,;|":
+        try:
+            readings.append([*split_rows(lines, delimiter, str(path))])
+        except InputError as error:
+            failure = error
+    if not readings:
+        raise failure
 
-    def count_known(delimiter: str) -> int:
-        labels = (_split_label(line, delimiter)[0] for _, line in lines)
-        return sum(classes.row_of(label) is not None for label in labels)
+    def count_labels(rows: list[Row]) -> int:
+        return sum(any(classes.row_of(cell) is not None for cell in cells) for _, cells in rows)
 
-    delimiter, texts = max("\t,;", key=count_known), dict[int, str]()
-    for place, (number, line) in enumerate(lines):
-        label, text = _split_label(line, delimiter)
-        if not place and _LABEL_HEADING.fullmatch(label) and classes.row_of(label) is None:
-            continue
-        where = f"{path}, line {number}"
-        row = classes.find(label, where)
-        if texts.setdefault(row, text) != text:
+    rows = max(readings, key=lambda rows: (count_labels(rows), sum(len(c) > 1 for _, c in rows)))
+    start, columns, width = _find_header(rows, classes)
+    texts: dict[int, str] = {}
+    for number, cells in rows[start:]:
+        where, cells = f"{path}, line {number}", [cell.strip(PADDING) for cell in cells]
+        if any(cells[width:]):
+            raise InputError(
+                f"{where} has more than {width} values. Write `label,text`, and put a text that "
+                "holds the delimiter in quotes."
+            )
+        label, text = (cells[column] if column < len(cells) else "" for column in columns)
+        if texts.setdefault(classes.find(label, where), text) != text:
             raise InputError(f"{where}: {label!r} has a text already. Give each class one line.")
     if not any(texts.values()):
         raise InputError(f"{path} describes no class. Write `label,text` on each line.")
     return {row: texts[row] for row in sorted(texts) if texts[row]}
 
 
-def _split_label(line: str, delimiter: str) -> tuple[str, str]:
-    quoted = r'"(?:[^"]|"")*"'
-    found = re.fullmatch(rf"({quoted}|[^{delimiter}]*) *{delimiter}?(.*)", line, re.DOTALL)
-    assert found is not None
-    cells = (cell.strip(PADDING + delimiter) for cell in found.groups())
-    label, text = (c[1:-1].replace('""', '"') if re.fullmatch(quoted, c) else c for c in cells)
-    return label, text
+def _find_header(rows: list[Row], classes: Classes) -> tuple[int, list[int], int]:
+    """Find the first row of data, the places of the label and the text, and the rows' width."""
+    for place, (_, cells) in enumerate(rows):
+        if cells and classes.row_of(cells[0]) is not None:
+            break
+        words = [cell.strip(PADDING).lower() for cell in cells]
+        found = [[words.index(word) for word in names if word in words] for names in _HEADINGS]
+        if all(found):
+            return place + 1, [places[0] for places in found], len(cells)
+    return 0, [0, 1], 2
 
 
 def suggest_descriptions(classes: Classes) -> Iterator[Note]:
