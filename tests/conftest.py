@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import sys
@@ -25,6 +26,12 @@ def pytest_configure(config):
     """Only the vision tests may download. The hub's client reads this when it is imported."""
     if "not vision" in config.option.markexpr:
         os.environ["HF_HUB_OFFLINE"] = "1"
+
+
+def pytest_collection_finish():
+    """Collecting garbage among the imported libraries' objects took a seventh of the time."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -78,6 +85,12 @@ def shared():
 @pytest.fixture
 def toy():
     return Toy()
+
+
+@pytest.fixture
+def unrendered_figures(monkeypatch):
+    """A report's figures are built, but their files are empty. tests/report renders them."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 
 
 @dataclass

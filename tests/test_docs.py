@@ -20,7 +20,6 @@ STOP_AT = {
     "train-backbone": "train.npz",
     "dashboard": "no W&B key",
 }
-MOST_JOBS = 6
 
 
 def blocks(page, language):
@@ -33,6 +32,13 @@ def commands(page):
     return [shlex.split(match[1], comments=True) for match in found if match]
 
 
+def shortened(words):
+    """The command with two epochs and two seeds, where it would train for longer."""
+    fewer = [word for word in words if not re.match(r"(trainer.max_)?epochs=", word)]
+    return [*(word.replace("range(3)", "range(2)") for word in fewer), "epochs=2"]
+
+
+@pytest.mark.usefixtures("unrendered_figures")
 @pytest.mark.parametrize("page", [*filter(commands, PAGES)], ids=lambda page: page.name)
 def test_commands_run_in_the_order_given(cli, toy, page):
     toy.save("features")
@@ -44,15 +50,20 @@ def test_commands_run_in_the_order_given(cli, toy, page):
     for words in commands(page):
         if words and words[0] in STOP_AT:
             assert re.search(STOP_AT[words[0]], cli.refusal(*words))
+        elif words and words[0] == "compare":
+            assert cli(*shortened(words)).out
         elif words and (words[0] in COMMANDS or "--cfg" in words):
             assert cli(*words).out
         else:
-            plan = make_plan([word for word in words if word != "-m"], multirun="-m" in words)
-            if len(plan.jobs) > MOST_JOBS or plan.jobs[0].data.download:
+            # The paper's sweeps are planned whole by their own tests.
+            one_point = ["seed=0", "rho=1"] * any(word.startswith("+sweep=") for word in words)
+            overrides = [word for word in [*words, *one_point] if word != "-m"]
+            plan = make_plan(overrides, multirun="-m" in words)
+            if one_point or plan.jobs[0].data.download:
                 # A stand-in gives later commands on the page a folder to read.
                 cli.run(plan.folder / "stand-in", "method=shift")
             else:
-                assert "Files:" in cli(*words).out
+                assert "Files:" in cli(*shortened(words)).out
 
 
 def test_the_readmes_pytorch_example(toy, capsys):

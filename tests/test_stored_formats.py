@@ -16,7 +16,7 @@ SETTINGS = ["data.features=bundle", "k=3", "epochs=8", "method.hidden=[4]"]
 
 
 @pytest.fixture(autouse=True)
-def _format_1(cli):
+def _format_1(cli, unrendered_figures):
     shutil.copytree(ROOT / "tests/fixtures/format_1", ".", dirs_exist_ok=True)
 
 

@@ -13,7 +13,11 @@ from alphanet_pl.formats.containers import open_container
 from alphanet_pl.inputs.bundle_folder import write_bundle
 from alphanet_pl.inputs.data_settings import DataSettings
 from alphanet_pl.inputs.files import load_bundle
-from tests.toy import Payload, Toy, all_rows, classifier_bytes
+from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.methods.fitting import fit_method
+from alphanet_pl.methods.interface import Resources
+from alphanet_pl.runs.outcome import problem_of
+from tests.toy import Payload, Toy, all_rows
 from tests.writers import WRITERS
 
 
@@ -29,18 +33,19 @@ def written(folder, toy, name):
     )
 
 
+def trained(bundle):
+    problem = problem_of(bundle, 0, Resources())
+    return bundle.fingerprint, fit_method(problem, AlphaNetSettings(epochs=1)).head.as_bytes()
+
+
+@pytest.fixture(scope="module")
+def from_arrays():
+    return trained(Toy().bundle())
+
+
 @pytest.mark.parametrize("name", [*WRITERS, "own"])
-def test_every_format_gives_the_same_classifier(cli, toy, tmp_path, name):
-    settings = written(tmp_path, toy, name)
-    found = cli.run(
-        "run",
-        "data.features=features",
-        f"data.classifier={settings.classifier or 'null'}",
-        "epochs=2",
-    )
-    usual = cli.run("usual_run", *toy.save("usual"), "epochs=2")
-    assert found["fingerprint"] == usual["fingerprint"]
-    assert classifier_bytes("run") == classifier_bytes("usual_run")
+def test_every_format_gives_the_same_classifier(toy, tmp_path, from_arrays, name):
+    assert trained(load_bundle(written(tmp_path, toy, name), None)) == from_arrays
 
 
 @pytest.mark.parametrize("name", [*WRITERS, "own"])
@@ -99,12 +104,11 @@ def _in_tensor(path, content):
     ids=["pickle", "text pickle", "torch", "npy", "inside a tensor"],
 )
 @pytest.mark.parametrize("file", ["train.npz", "head.npz"])
-def test_a_foreign_callable_is_named_and_never_run(cli, toy, tmp_path, write, file):
-    source = toy.save("data")
-    write(tmp_path / "data" / file, Payload(tmp_path / "marker"))
-    message = cli.refusal(*source)
-    assert file in message
-    assert "mkdir" in message
+def test_a_foreign_callable_is_named_and_never_run(toy, tmp_path, write, file):
+    toy.save(tmp_path)
+    write(tmp_path / file, Payload(tmp_path / "marker"))
+    with pytest.raises(InputError, match=f"{file}.*mkdir"):
+        load_bundle(DataSettings(features=str(tmp_path), classifier=f"{tmp_path}/head.npz"), None)
     assert not (tmp_path / "marker").exists()
 
 

@@ -12,6 +12,7 @@ from alphanet_pl.sweeps.plan import make_plan
 from tests.toy import Payload, Toy, classifier_bytes, classifiers
 
 EVERY_EPOCH = ["epochs=14", "method.lr=0.02", "trainer.checkpoint_seconds=0"]
+BRIEFLY = ["epochs=3", "trainer.checkpoint_seconds=0"]
 
 
 class StoppedError(Exception):
@@ -35,28 +36,43 @@ def snapshot(folder):
     }
 
 
+def finish(tmp_path_factory, settings):
+    root = tmp_path_factory.mktemp("whole")
+    run_job(make_plan([*Toy().save(root), *settings, f"hydra.run.dir={root}/run"]).jobs[0])
+    return root / "run"
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    return finish(tmp_path_factory, EVERY_EPOCH)
+
+
+@pytest.fixture(scope="module")
+def brief(tmp_path_factory):
+    return finish(tmp_path_factory, BRIEFLY)
+
+
 @pytest.mark.parametrize("stops", [[1], [6], [9, 10, 13]], ids=str)
-def test_resuming_in_a_moved_folder_gives_the_same_bits_and_best_epoch(cli, toy, stops):
+def test_resuming_in_a_moved_folder_gives_the_same_bits_and_best_epoch(cli, toy, whole, stops):
     source = [*toy.save("data"), *EVERY_EPOCH]
-    whole = cli.run("whole", *source)
+    chosen = json.loads((whole / "metrics.json").read_text())["chosen"]
     for epoch in stops:
         stop_after(epoch, *source, "hydra.run.dir=broken")
     assert not Path("broken/metrics.json").exists()
     Path("broken").rename("moved")
-    assert cli.run("moved", *source)["chosen"] == whole["chosen"]
+    assert cli.run("moved", *source)["chosen"] == chosen
     assert f"Resuming after epoch {stops[-1]}." in Path("moved/run.log").read_text()
-    assert classifier_bytes("moved") == classifier_bytes("whole")
-    assert Path("moved/history.csv").read_text() == Path("whole/history.csv").read_text()
+    assert classifier_bytes("moved") == classifier_bytes(whole)
+    assert Path("moved/history.csv").read_text() == (whole / "history.csv").read_text()
 
 
 @pytest.mark.parametrize("case", ["other settings", "other data", "truncated", "flipped", "code"])
-def test_a_checkpoint_that_is_not_this_jobs_is_not_resumed(cli, toy, tmp_path, case):
+def test_a_checkpoint_that_is_not_this_jobs_is_not_resumed(cli, toy, tmp_path, brief, case):
     import torch
 
-    source = [*toy.save("data"), *EVERY_EPOCH]
-    cli.run("whole", *source)
+    source = [*toy.save("data"), *BRIEFLY]
     other = {"other settings": ["rho=3"], "other data": Toy(1).save("other")}.get(case, [])
-    stop_after(3, *source, *other, "hydra.run.dir=run")
+    stop_after(1, *source, *other, "hydra.run.dir=run")
     path = Path("run/checkpoint.ckpt")
     content = bytearray(path.read_bytes())
     content[len(content) // 2] ^= case == "flipped"
@@ -64,7 +80,7 @@ def test_a_checkpoint_that_is_not_this_jobs_is_not_resumed(cli, toy, tmp_path, c
     if case == "code":
         torch.save({"alphanet": Payload(tmp_path / "marker")}, path)
     cli.run("run", *source)
-    assert classifier_bytes("run") == classifier_bytes("whole")
+    assert classifier_bytes("run") == classifier_bytes(brief)
     assert "Resuming" not in Path("run/run.log").read_text()
     assert not (tmp_path / "marker").exists()
 
@@ -91,7 +107,7 @@ def test_a_users_own_file_is_never_overwritten(cli):
     "file", ["job.json", "checkpoint.ckpt", "details.safetensors", "metrics.json"]
 )
 def test_a_full_disk_gives_one_message_and_no_half_result(cli, toy, monkeypatch, file):
-    source, write = [*toy.save("data"), *EVERY_EPOCH, "hydra.run.dir=run"], Path.write_bytes
+    source, write = [*toy.save("data"), *BRIEFLY, "hydra.run.dir=run"], Path.write_bytes
 
     def fill_up(path, content):
         if file in path.name:

@@ -12,7 +12,7 @@ from alphanet_pl import AlphaNet, InputError
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.sweeps.plan import make_plan
 from tests.runs.test_jobs import stop_after
-from tests.toy import classifier_bytes
+from tests.toy import Toy, classifier_bytes
 
 NETWORK = "+method.network._target_=tests.own_code.Dropping"
 MODULE = ["+method.module._target_=tests.own_code.Smoothed", "+method.module.smoothing=0.3"]
@@ -22,6 +22,12 @@ NOISE = "+callbacks.noise._target_=tests.own_code.Noise"
 @pytest.fixture
 def source(cli, toy):
     return [*toy.save("data"), "epochs=4", "batch_size=16", "trainer.checkpoint_seconds=0"]
+
+
+@pytest.fixture(scope="module")
+def usual():
+    toy = Toy()
+    return alphanet_pl.correct(toy.head, **toy.parts, epochs=4, batch_size=16, min_epochs=2)
 
 
 def name_of(*overrides):
@@ -48,10 +54,9 @@ def test_only_what_can_change_a_result_renames_a_job():
     ],
     ids=str,
 )
-def test_each_changes_the_result_and_resumes_to_the_bit(cli, source, toy, change):
+def test_each_changes_the_result_and_resumes_to_the_bit(cli, source, usual, change):
     source += ["method.min_epochs=2"]
     state = torch.get_rng_state()
-    usual = alphanet_pl.correct(toy.head, **toy.parts, epochs=4, batch_size=16, min_epochs=2)
     cli.run("whole", *source, *change)
     stop_after(2, *source, *change, "hydra.run.dir=broken")
     cli.run("broken", *source, *change)

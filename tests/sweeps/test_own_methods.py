@@ -49,6 +49,7 @@ def test_a_fit_is_stored_in_plain_types(cli, toy):
     assert Path("run/history.csv").read_text().split() == ["step,loss", "1,", "2,0.5"]
 
 
+@pytest.mark.usefixtures("unrendered_figures")
 def test_an_own_config_is_swept_within_a_budget_and_reported_without_its_package(
     cli, toy, write, package
 ):
