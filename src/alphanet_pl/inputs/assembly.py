@@ -20,7 +20,7 @@ from alphanet_pl.inputs.feature_names import in_numeric_order, in_order, places_
 from alphanet_pl.inputs.given import CLASSES, Given
 from alphanet_pl.inputs.held_out import keep_held_out
 from alphanet_pl.inputs.labels import LabelledShard, number_groups, read_groups, read_label_list
-from alphanet_pl.inputs.matching import match_labels
+from alphanet_pl.inputs.matching import check_against_fitted_head, match_labels
 from alphanet_pl.inputs.mismatches import balanced_accuracy
 from alphanet_pl.system.errors import InputError, Note, explained_by, listed
 from alphanet_pl.system.limits import MAX_CLASSES, check_limit
@@ -63,6 +63,8 @@ def assemble(given: Given, thresholds: Thresholds, fit_head: FitHead) -> Bundle:
             )
         stated_groups = _stated_groups(given, samples)
         head = given.head.head if given.head else _fitted(train, held, classes, fit_head)
+        if given.head is None:
+            label_notes += check_against_fitted_head(order, head, int(held.nonzero().max()) + 1)
         splits, split_notes = _splits(given, classes, counts, thresholds)
     # The head's columns are in the order of the training features, whatever other parts say.
     names = names or shards[0].shard.names

@@ -22,6 +22,10 @@ class Naming:
     names: Mapping[Label, str]
     owner: str
 
+    def covers(self, labels: Labels) -> bool:
+        """Whether every class that a part names is one of ours."""
+        return len(self.labels_for(labels.names or {})) == len(labels.names or {})
+
     def labels_for(self, names: Mapping[int, str]) -> dict[int, Label]:
         """Our label for each of a part's numbers whose name is one of ours, and only one."""
         ours = list(self.names.items())

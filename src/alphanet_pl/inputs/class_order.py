@@ -93,18 +93,20 @@ def _own_naming(given: Given, classes: Classes | None, named: Sequence[Labels]) 
     naming = Naming(dict(zip(classes.labels, classes.names, strict=True)), owner)
     if any(isinstance(label, str) for label in classes.labels):
         return naming
+    is_alike = naming.covers(named[0])
+    if given.names is not None and (is_alike or not given.names.for_display):
+        names = given.names
+    elif given.head is not None and given.head.names:
+        names = ClassList(given.head.names, given.head.source)
+    else:
+        # Labels such as 1, 2, 3 can be what the data calls its numbers 0, 1, 2.
+        return naming if is_alike and list(classes.labels) != list(range(len(classes))) else None
+    naming = Naming(dict(zip(classes.labels, map(str, names.values), strict=True)), names.source)
     # A user who lists numbers has said how the training data's numbers meet the head's rows.
-    if given.classes is not None or all(name == str(k) for k, name in naming.names.items()):
+    if given.classes is not None or (
+        are_placeholders(naming.names) and not naming.covers(named[0])
+    ):
         return None
-    if are_placeholders(naming.names):
-        return None
-    is_for_display = given.names is not None and given.names.for_display
-    is_alike = len(naming.labels_for(named[0].names or {})) == len(named[0].names or {})
-    if is_for_display and not is_alike:
-        head = given.head
-        if head is None or not head.names:
-            return None
-        return Naming(dict(zip(classes.labels, head.names, strict=True)), head.source)
     return naming
 
 

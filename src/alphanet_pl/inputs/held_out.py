@@ -81,7 +81,7 @@ def keep_held_out(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
             if other == "train" or parts["val"].digest != parts["test"].digest:
                 text = f"{seen('test', other, found)}, so the test figures are optimistic."
                 notes.append(Note(text, "warning", source=parts["test"].features.source))
-    if "train" in parts and not is_natural and not stated:
+    if "train" in parts and not is_natural and "train" not in stated:
         notes += _near_copies(index, labels, spans, copies)
 
     grouped: dict[str, Any] = {}

@@ -6,8 +6,11 @@ the rows that seem to match would then belong to other classes.
 
 from collections.abc import Iterable, Iterator, Sequence
 
+import torch
+
 from alphanet_pl.bundle.bundle import PART_NAMES
 from alphanet_pl.bundle.classes import Classes, Label
+from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.inputs.class_order import ClassOrder
 from alphanet_pl.inputs.given import CLASSES, Given
@@ -18,6 +21,7 @@ from alphanet_pl.inputs.mismatches import (
     find_label_slip,
     find_mismatch,
 )
+from alphanet_pl.inputs.slips import Slip
 from alphanet_pl.system.errors import InputError, Note
 
 
@@ -61,16 +65,28 @@ def _check(
     # A slip from the first label on also puts the head near chance.
     if cause and not (slip and slip.is_certain and abs(slip.offset) == 1):
         raise _mismatch_error(part, cause)
-    # Listing the classes is how a user insists, so then even a certain slip is only a warning.
-    if slip is not None and slip.is_certain and (order.is_assumed or cause):
-        raise _mismatch_error(part, str(slip))
     if slip is not None:
-        source = part.shards[0].labels.source
-        text = (
-            f"The {PART_NAMES[part.name]} labels may not match the head's classes. {slip} If so, "
-            "the result and its figures are wrong: number every part's classes as the head does."
-        )
-        yield Note(text, "warning", source=source)
+        yield _slip_warning(part, slip, is_assumed=order.is_assumed or bool(cause))
+
+
+def check_against_fitted_head(order: ClassOrder, head: Head, trained: int) -> Iterator[Note]:
+    """Look for slips once there is a head. Only its first `trained` classes had any samples."""
+    for name, shards in order.parts.items():
+        part = PartLabels(name, shards, order.classes)
+        is_open = not part.is_training and name not in order.named_parts
+        if is_open and (slip := find_label_slip(part, head.only(torch.arange(trained)))):
+            yield _slip_warning(part, slip, is_assumed=order.is_assumed)
+
+
+def _slip_warning(part: PartLabels, slip: Slip, *, is_assumed: bool) -> Note:
+    """A certain slip is refused, unless the user has insisted by listing the classes."""
+    if slip.is_certain and is_assumed:
+        raise _mismatch_error(part, str(slip))
+    text = (
+        f"The {PART_NAMES[part.name]} labels may not match the head's classes. {slip} If so, the "
+        "result and its figures are wrong: number every part's classes as the head does."
+    )
+    return Note(text, "warning", source=part.shards[0].labels.source)
 
 
 def _mismatch_error(part: PartLabels, cause: str) -> InputError:

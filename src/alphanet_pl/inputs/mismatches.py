@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -230,15 +230,17 @@ def _fits_better(part: PartLabels, head: Head, other: _OtherReading) -> bool:
 
 
 def find_label_slip(part: PartLabels, head: Head) -> Slip | None:
-    """A slip of labels that are the head's row numbers."""
-    if list(part.classes.labels) != list(range(head.classes)):
+    """A slip of labels that are numbers. The head may lack the last of the part's classes."""
+    labels, numbers = list(part.classes.labels), _numbers(part.labels)
+    if not numbers or not all(isinstance(label, int) for label in labels):
         return None
-    # Labels past the head's last row count only if they run on from it.
-    numbers = _numbers(part.labels)
+    # Labels past the last class count only if they run on from it.
     known = set(numbers.values())
-    last = next(n for n in itertools.count(head.classes) if n not in known) - 1
-    rows = {label: n for label, n in numbers.items() if 0 <= n <= last}
-    return find_slip(head, part.samples(rows)) if rows else None
+    labels += itertools.takewhile(known.__contains__, itertools.count(int(labels[-1]) + 1))
+    places = {label: row for row, label in enumerate(labels)}
+    rows = {label: places[number] for label, number in numbers.items() if number in places}
+    slip = find_slip(head, part.samples(rows)) if rows else None
+    return slip and replace(slip, label=int(labels[slip.label]))
 
 
 def find_foreign_head(part: PartLabels, head: Head, rows_used: int) -> str | None:

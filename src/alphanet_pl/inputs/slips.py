@@ -21,8 +21,8 @@ _ROWS_A_CLASS = 40
 _RANKS_THAT_COUNT = 32
 # Samples of one class share their confusions, so a class counts as this many at most.
 _INDEPENDENT_ROWS = 12
-# In nats: how much better than the plain reading an alignment must explain the scores.
-_SUSPECTED, _CERTAIN = 3.0, 25.0
+# In nats: how much better than the plain reading an alignment explains the scores.
+_CERTAIN = 20.0
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,8 @@ def find_slip(head: Head, samples: Samples) -> Slip | None:
     steps = ((rows - scored.labels[:, None]) * (1 if spare > 0 else -1)).numpy()
     gains = (support * weights[:, None]).numpy()
     plain = places.bincount(own * weights).numpy()
+    # A class that the head lacks always looks like one that it has, which tells of no slip.
+    gains[(scored.labels >= head.classes).numpy()] = 0
     # Skipping a class costs the surprise of its place, which is less where many are absent.
     cost = math.log(1 + head.classes / abs(spare))
     totals = np.r_[0.0, np.full(abs(spare), -np.inf)]
@@ -76,7 +78,8 @@ def find_slip(head: Head, samples: Samples) -> Slip | None:
         totals[0] += plain[index]
     end = int(totals.argmax())
     evidence = float(totals[end] - plain.sum())
-    if evidence <= _SUSPECTED + 0.75 * math.log(abs(spare)):
+    # The more alignments there are, the better the best one is by luck.
+    if evidence <= max(0.5, 0.75 * math.log(head.classes * abs(spare)) - 1):
         return None
     return Slip(int(firsts[end, 0]), int(firsts[end, 1]) * (1 if spare > 0 else -1), evidence)
 
