@@ -12,6 +12,7 @@ nav:
   - Home: index.md
   - Correcting a model:
       - own-data.md
+      - hugging-face.md
       - methods.md
       - checkpoints.md
       - untidy-data.md

@@ -19,8 +19,7 @@ def test_the_examples_run_in_the_order_given(cli, toy):
     names["texts"] = [" ".join(f"w{i}" for i in row.argsort()[-3:]) for row in names["x_train"]]
     examples = blocks(ROOT / "docs/own-data.md", "python")
     for example in examples:
-        if "save_pretrained" not in example:
-            exec(example, names)
+        exec(example, names)
 
     def accuracy(labels):
         return np.mean(np.asarray(labels) == names["y_test"])

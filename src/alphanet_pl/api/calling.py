@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from alphanet_pl.bundle.bundle import PARTS, Bundle
+from alphanet_pl.bundle.samples import Features
 from alphanet_pl.bundle.thresholds import Thresholds
 from alphanet_pl.heads.estimators import PIPELINE, apply_steps, split_pipeline
 from alphanet_pl.heads.linear_layers import require_same_scores
 from alphanet_pl.inputs.assembly import assemble
 from alphanet_pl.inputs.data_settings import DataSettings
-from alphanet_pl.inputs.extracted import restore_facts
+from alphanet_pl.inputs.extracted import restore_facts, restore_storage
 from alphanet_pl.inputs.given import Given
 from alphanet_pl.inputs.objects import as_pair, given_objects
 from alphanet_pl.inputs.pipelines import describe_classes
@@ -82,6 +83,8 @@ class Inputs:
     kind: str | None = None
     steps: tuple[Any, ...] = ()
     projection: Projection | None = None
+    # A live model's features of unlabelled inputs, or None if these are features already.
+    extract_pool: Callable[[Any], Features | None] | None = None
 
 
 def read_objects(
@@ -128,7 +131,7 @@ def read_objects(
         description_features=description_features,
     )
     given = restore_facts(replace(given, notes=[*given.notes, *notes]), head)
-    bundle = _assembled(given, thresholds, resources)
+    bundle = restore_storage(_assembled(given, thresholds, resources), head)
     require_same_scores(head, bundle.head, bundle.train.features)
     if not steps:
         return bundle, Inputs(projection=projection)

@@ -4,34 +4,43 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 from pydantic import Field
 from torch import nn
 
 from alphanet_pl.api.calling import Labels, Request, as_library
+from alphanet_pl.bundle.bundle import Bundle
+from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.bundle.samples import Shard
 from alphanet_pl.heads.models.calls import Unpack
 from alphanet_pl.heads.models.extraction import ModelReader, PartFeatures
 from alphanet_pl.heads.models.libraries import ModelAndData, open_model
 from alphanet_pl.heads.models.loaders import open_parts
+from alphanet_pl.heads.models.serving import plan_storage
 from alphanet_pl.inputs.bundle_folder import write_bundle
-from alphanet_pl.inputs.extracted import ExtractedPart, extracted_head, extracted_part
+from alphanet_pl.inputs.class_order import ClassOrder, resolve_classes
+from alphanet_pl.inputs.descriptions import description_texts, suggest_descriptions
+from alphanet_pl.inputs.extracted import Pair, extracted_head, extracted_part
 from alphanet_pl.inputs.given import Given, GivenHead, stated_classes
-from alphanet_pl.inputs.labels import LabelledShard, read_labels
+from alphanet_pl.inputs.labels import LabelledShard, read_groups, read_labels
+from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, explained_by, of_kind
 from alphanet_pl.system.global_state import seeded
 from alphanet_pl.system.settings import Settings
 from alphanet_pl.system.warning import warn_caller
+
+Descriptions = Literal["names"] | Mapping[Any, str]
 
 
 class Extraction(NamedTuple):
     """What `extract` returns: the first four arguments of `correct`."""
 
     head: nn.Linear
-    train: ExtractedPart
-    val: ExtractedPart | None
-    test: ExtractedPart | None
+    train: Pair
+    val: Pair | None
+    test: Pair | None
 
 
 def extract(
@@ -42,6 +51,7 @@ def extract(
     *,
     out: str | os.PathLike[str] | None = None,
     processor: Any = None,
+    descriptions: Descriptions | None = None,
     head: str | None = None,
     unpack: Unpack | None = None,
     collate_fn: Callable[[list[Any]], Any] | None = None,
@@ -49,6 +59,7 @@ def extract(
     memory_gb: float = 2.0,
     progress: bool = True,
     classes: Labels | None = None,
+    groups: Any = None,
     seed: int = 0,
 ) -> Extraction:
     """Run a model once over its data, and return its head and the features that the head sees.
@@ -61,9 +72,9 @@ def extract(
 
     Returns:
         `(head, train, val, test)`, for `correct`, `compare` and `CachedFeatures`. The head is a new
-        `nn.Linear` that also carries the classes' names. A part is a pair of arrays, `(features,
-        labels)`, or None. Its labels are numbered as the head's rows, and its rows are in the
-        data's order, without any that are unlabelled or must be left out.
+        `nn.Linear` that also carries the classes' names and descriptions. A part is a pair of
+        arrays, `(features, labels)`, or None. Its labels are the head's own, whatever numbers the
+        data used. Its rows are in the data's order, less any that are unlabelled or left out.
 
     Raises:
         InputError: with what is wrong and how to mend it.
@@ -87,87 +98,170 @@ def extract(
         if folder and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InputError(f"{folder} exists and is left as it is. Choose a new folder as out=.")
         options = ReadingOptions.parse(
-            {"loader_batch_size": loader_batch_size, "memory_gb": memory_gb, "progress": progress}
+            {
+                "loader_batch_size": loader_batch_size,
+                "memory_gb": memory_gb,
+                "progress": progress,
+                "seed": request.choices.seed,
+                "processor": processor,
+                "collate_fn": collate_fn,
+                "unpack": unpack,
+                "head": head,
+                "classes": classes,
+                "groups": groups,
+                "descriptions": descriptions,
+            }
         )
-        stated = {"processor": processor, "collate_fn": collate_fn, "head": head, "unpack": unpack}
-        live = read_model(model, (train, val, test), options, request.choices.seed, classes, stated)
-        bundle = request.bundle(live.given)
+        live = read_model(model, (train, val, test), options)
+        bundle = live.bundle(request)
         if folder:
             write_bundle(bundle, folder)
         warnings = of_kind(bundle.notes, "warning")
         warn_caller(*warnings)
         parts = [bundle.train, bundle.val, bundle.test]
         pairs: list[Any] = [part and extracted_part(part, bundle.classes) for part in parts]
-        return Extraction(extracted_head(bundle, [*live.given.notes, *warnings]), *pairs)
+        hints = [f"{hint} It is an argument of extract." for hint in live.hints]
+        notes = [*live.given.notes, *warnings, *hints]
+        return Extraction(extracted_head(bundle, notes, live.reader.is_per_position), *pairs)
 
 
 class ReadingOptions(Settings):
-    """The arguments that say how a live model is run."""
+    """The arguments of `extract` and `correct_model` that say how a model and its data are read."""
 
     loader_batch_size: int = Field(ge=1)
     memory_gb: float = Field(ge=0)
     progress: bool
+    seed: int
+    processor: Any
+    collate_fn: Any
+    unpack: Any
+    head: Any
+    classes: Any
+    groups: Any
+    descriptions: Any
 
 
 @dataclass(frozen=True)
 class LiveModel:
-    """A model after its pass over the data, and what that gave."""
+    """A model after its pass over the data, and what that gave.
+
+    `hints` are notes on arguments that the user might try.
+    """
 
     opened: ModelAndData
     reader: ModelReader
     given: Given
+    hints: list[str]
+
+    def bundle(self, request: Request, few: Labels | None = None) -> Bundle:
+        """Assemble it, with what the model's layer can hold of a new head."""
+        bundle = request.bundle(replace(self.given, few=few))
+        storage, notes = plan_storage(self.reader.model, self.reader.found, bundle.train.features)
+        return replace(bundle, storage=storage).with_notes(*notes)
 
 
 def read_model(
     model: Any,
     parts: tuple[Any, Any, Any],
     options: ReadingOptions,
-    seed: int,
-    classes: Labels | None,
-    stated: Mapping[str, Any],
     *,
     copy: bool = False,
     will_correct: bool = False,
 ) -> LiveModel:
-    """The adapter for live models. `stated` has the user's arguments for `ModelReader`, or None."""
-    listed = stated_classes(classes)
-    with seeded(seed):
+    """The adapter for live models: run one over its parts, and over the classes' descriptions."""
+    classes = stated_classes(options.classes)
+    with seeded(options.seed):
         opened = open_model(model, parts, in_place=not copy)
-        held = {"processor": opened.processor, "collate_fn": opened.collate_fn}
         reader = ModelReader(
             opened.network,
             copy=copy,
+            head=options.head,
+            unpack=options.unpack,
+            processor=opened.processor if options.processor is None else options.processor,
+            collate_fn=options.collate_fn or opened.collate_fn,
             batch_size=options.loader_batch_size,
             memory_bytes=int(options.memory_gb * 2**30),
-            seed=seed,
+            seed=options.seed,
             progress=options.progress,
             will_correct=will_correct,
             keeps_columns=opened.keeps_columns,
             datamodule=opened.datamodule,
-            **held | {name: value for name, value in stated.items() if value is not None},
         )
         sources = open_parts(opened.parts, reader.collator)
+    read = {}
     # The small parts come first, so that a fault in one shows early.
-    read = {part: reader.read(sources[part], part) for part in reversed(sources)}
+    for part in reversed(sources):
+        _require_describable(options.descriptions, reader)
+        read[part] = reader.read(sources[part], part)
+    _require_describable(options.descriptions, reader)
     guesses = of_kind(reader.notes, "guess")
     with explained_by(guesses):
-        shards = {part: [_shard(read[part], part)] for part in sources}
-    names = opened.names or reader.class_names
-    given = Given(
-        shards,
-        GivenHead(reader.head, "the head", opened.labels, names),
-        listed,
-        counts=read["train"].counts,
-        notes=[*opened.notes, *reader.notes],
-        guesses=guesses,
-    )
-    return LiveModel(opened, reader, given)
+        given = Given(
+            {part: [_shard(read[part], part)] for part in sources},
+            GivenHead(reader.head, "the head", opened.labels, opened.names or reader.class_names),
+            classes,
+            groups=_position_groups(options.groups, read)
+            if reader.is_per_position
+            else options.groups,
+            notes=[*opened.notes, *reader.notes],
+            guesses=guesses,
+        )
+        order = resolve_classes(given)
+    if reader.is_per_position:
+        return LiveModel(opened, reader, replace(given, counts=_true_counts(order, read)), [])
+    texts, notes = description_texts(options.descriptions, order.classes)
+    if texts:
+        vectors = reader.features_of([*texts.values()], "descriptions")
+        labels = (order.classes.labels[row] for row in texts)
+        features = dict(zip(labels, vectors, strict=True))
+        given = replace(given, description_features=features, description_source="descriptions")
+    could_describe = options.descriptions is None and reader.is_text_model
+    hints = [*suggest_descriptions(order.classes)] if could_describe else []
+    return LiveModel(opened, reader, replace(given, notes=[*given.notes, *notes]), [*hints])
+
+
+def _require_describable(descriptions: Any, reader: ModelReader) -> None:
+    if descriptions is None:
+        return
+    if not hasattr(descriptions, "items"):
+        description_texts(descriptions, Classes([], []))
+    if reader.is_per_position:
+        raise InputError("descriptions need a model that gives a text one label. Leave them out.")
+    if not reader.collator.reads_text:
+        raise InputError(
+            "descriptions are texts, and go through the model. Pass its tokenizer as processor=. "
+            "For an image model, give `correct` a text encoder's description_features."
+        )
 
 
 def _shard(read: PartFeatures, part: str) -> LabelledShard:
-    labels = read_labels(read.labels, part, read.names)
-    shard = LabelledShard(Shard(read.features, part), labels)
-    if read.groups is None:
-        return shard
-    # The first sentence of one part is not the first of another.
-    return replace(shard, groups=3 * read.groups + ("train", "val", "test").index(part))
+    return LabelledShard(Shard(read.features, part), read_labels(read.labels, part, read.names))
+
+
+def _position_groups(groups: Any, read: Mapping[str, PartFeatures]) -> dict[str, Array]:
+    """Each position's group: its sentence or image, or the group that the user gave to that."""
+    if groups is not None and not isinstance(groups, Mapping):
+        groups = {"val" if "val" in read else next(iter(read)): groups}
+    stated = {part: read_groups(ids, "groups") for part, ids in (groups or {}).items()}
+    for part, ids in stated.items():
+        if part not in read or len(ids) != read[part].size:
+            raise InputError(f"groups needs one id for each sentence or image of {part!r}.")
+    known = np.unique(np.concatenate([*stated.values()])) if stated else np.zeros(0)
+    found, start = {}, len(known)
+    for part, each in read.items():
+        own = (
+            np.searchsorted(known, stated[part]) if part in stated else start + np.arange(each.size)
+        )
+        found[part], start = own[each.groups], start + each.size
+    return found
+
+
+def _true_counts(order: ClassOrder, read: Mapping[str, PartFeatures]) -> Array:
+    """The number of training positions of each row of the head, kept or not."""
+    labels, counts = order.parts["train"][0].labels, np.zeros(len(order.classes), np.int64)
+    for label, count in zip(
+        labels.distinct, np.bincount(labels.codes, read["train"].weights), strict=False
+    ):
+        if label is not None and (row := order.classes.row_of(label)) is not None:
+            counts[row] += round(count)
+    return counts

@@ -2,19 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from alphanet_pl.api.calling import Inputs, Labels, Method, Request, as_library
-from alphanet_pl.api.extraction import ReadingOptions, read_model
+from alphanet_pl.api.extraction import Descriptions, ReadingOptions, read_model
 from alphanet_pl.api.result import Correction, build_correction
 from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Features, Shard
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.heads.candidates import expand_binary_head
 from alphanet_pl.heads.models.calls import Unpack
-from alphanet_pl.heads.models.layers import Layer, as_layer_rows
-from alphanet_pl.runs.outcome import Outcome
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.heads.models.extraction import ModelReader
+from alphanet_pl.inputs.extracted import POSITIONS_OBJECTIVE
 
 
 def correct_model(
@@ -28,6 +28,7 @@ def correct_model(
     budget: float | None = None,
     base_budget: float | None = None,
     processor: Any = None,
+    descriptions: Descriptions | None = None,
     copy: bool = True,
     head: str | None = None,
     unpack: Unpack | None = None,
@@ -36,6 +37,7 @@ def correct_model(
     memory_gb: float = 2.0,
     progress: bool = True,
     classes: Labels | None = None,
+    groups: Any = None,
     few: Labels | None = None,
     few_below: int = FEW_BELOW,
     many_above: int = MANY_ABOVE,
@@ -60,6 +62,8 @@ def correct_model(
         objective: as for `correct`, but for tokens and pixels the default is f1_macro.
         processor: for raw text or images: a tokenizer, an image processor, or a function from one
             input to a tensor.
+        descriptions: for a text model, "names" or a dict from label to text. Each text goes
+            through the model, and helps its class as far as held-out samples bear it out.
         copy: False corrects the model in place, for one that fits in memory only once.
         head: the name of the layer that gives the scores, if it is not to be found by watching.
         unpack: from a batch to `(inputs, labels)`, if a batch is neither such a pair nor a dict
@@ -102,35 +106,35 @@ def correct_model(
             val_from_test=val_from_test,
         )
         options = ReadingOptions.parse(
-            {"loader_batch_size": loader_batch_size, "memory_gb": memory_gb, "progress": progress}
+            {
+                "loader_batch_size": loader_batch_size,
+                "memory_gb": memory_gb,
+                "progress": progress,
+                "seed": request.choices.seed,
+                "processor": processor,
+                "collate_fn": collate_fn,
+                "unpack": unpack,
+                "head": head,
+                "classes": classes,
+                "groups": groups,
+                "descriptions": descriptions,
+            }
         )
-        stated = {"processor": processor, "collate_fn": collate_fn, "head": head, "unpack": unpack}
-        parts, seed = (train, val, test), request.choices.seed
-        live = read_model(
-            model, parts, options, seed, classes, stated, copy=copy, will_correct=True
-        )
-        if live.reader.is_per_position and objective is None:
-            choices = request.choices.model_copy(update={"objective": "f1_macro"})
+        live = read_model(model, (train, val, test), options, copy=copy, will_correct=True)
+        reader = live.reader
+        if reader.is_per_position and objective is None:
+            choices = request.choices.model_copy(update={"objective": POSITIONS_OBJECTIVE})
             request = replace(request, choices=choices)
-        bundle = request.bundle(replace(live.given, few=few))
-        outcome = _rounded(request.outcome(bundle), live.reader.found.layer)
-        inputs = Inputs(type(live.reader.model).__name__)
+        outcome = request.outcome(live.bundle(request, few).with_notes(*live.hints))
+        fit, storage = outcome.fit, outcome.bundle.storage
+        notes = [*fit.notes, *storage.describe(fit.head)]
+        outcome = replace(outcome, fit=replace(fit, head=storage.store(fit.head), notes=notes))
+        inputs = Inputs(type(reader.model).__name__, extract_pool=partial(_pool_features, reader))
         correction = build_correction(outcome, request.method, request.choices, inputs)
-        return live.opened.rewrap(live.reader.corrected(outcome.fit.head)), correction
+        stored = Head(correction.weight, correction.bias)
+        return live.opened.rewrap(reader.corrected(stored)), correction
 
 
-def _rounded(outcome: Outcome, layer: Layer) -> Outcome:
-    """Report the head that a half-precision model will hold, and not the one that was fitted."""
-    if layer.weight.dtype.itemsize >= 4:
-        return outcome
-    note = (
-        f"The head was rounded to the model's {str(layer.weight.dtype).removeprefix('torch.')}. "
-        "The model also rounds its scores, so a few close samples may fall otherwise there."
-    )
-    fit, dtype = outcome.fit, layer.weight.dtype
-    own = as_layer_rows(fit.head, layer)
-    head = Head(own.weight.to(dtype).float(), own.bias.to(dtype).float())
-    if not (head.weight.isfinite().all() and head.bias.isfinite().all()):
-        raise InputError(f"The correction overflows the head's {dtype}. Give model.float().")
-    rounded = replace(fit, head=expand_binary_head(head), notes=[*fit.notes, note])
-    return replace(outcome, fit=rounded)
+def _pool_features(reader: ModelReader, pool: Any) -> Features | None:
+    features = reader.pool_features(pool)
+    return None if features is None else Features([Shard(features, "pool")])

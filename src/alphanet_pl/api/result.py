@@ -49,6 +49,16 @@ _HEAD_ONLY = (
 )
 
 
+_HALF_TYPES = {"float16": torch.float16, "bfloat16": torch.bfloat16}
+
+
+class _HalfLinear(nn.Linear):
+    """A layer in half precision that computes in the type of its input."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return nn.functional.linear(input, self.weight.to(input.dtype), self.bias.to(input.dtype))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Correction:
     """A corrected linear head, with the figures that it was measured at.
@@ -89,7 +99,8 @@ class Correction:
         """Build a layer with the corrected weight and bias, to put in place of the model's last.
 
         Returns:
-            A new `nn.Linear` on the CPU, which shares no memory with this correction.
+            A new `nn.Linear` on the CPU, which shares no memory with this correction. For a head in
+            half precision it has that type, and still takes features of any precision.
 
         Example:
             >>> import torch
@@ -99,9 +110,12 @@ class Correction:
             Linear(in_features=5, out_features=2, bias=True)
         """
         with default_modes():
-            layer = nn.Linear(self.weight.shape[1], len(self.weight), device="meta")
-            layer.weight = nn.Parameter(self.weight.detach().clone())
-            layer.bias = nn.Parameter(self.bias.detach().clone())
+            stated = self.metrics.get("head_dtype") if isinstance(self.metrics, dict) else None
+            half = _HALF_TYPES.get(str(stated))
+            kind = _HalfLinear if half else nn.Linear
+            layer = kind(self.weight.shape[1], len(self.weight), device="meta")
+            layer.weight = nn.Parameter(self.weight.detach().to(dtype=half, copy=True))
+            layer.bias = nn.Parameter(self.bias.detach().to(dtype=half, copy=True))
         return layer
 
     def predict(self, features: Any) -> NDArray[Any]:
@@ -338,12 +352,14 @@ def build_correction(
 ) -> Correction:
     """Measure an outcome, and keep its results but none of its samples."""
     bundle, inputs = outcome.bundle, inputs or Inputs()
+    dtype = str(bundle.storage.dtype).removeprefix("torch.")
     identity = {
         "format": files.FORMAT,
         **describe(settings, choices),
         "data": {"name": inputs.name},
         "fingerprint": bundle.fingerprint,
         **({"inputs": inputs.kind} if inputs.kind else {}),
+        **({"head_dtype": dtype} if dtype in _HALF_TYPES else {}),
     }
     record = RunRecord.from_outcome(identity, outcome)
     if inputs.projection is not None:

@@ -1,61 +1,114 @@
-"""What `extract` returns: a plain layer and pairs of arrays that remember what else is known."""
+"""What `extract` returns: pairs of arrays, and a plain layer that remembers what else is known."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from alphanet_pl.bundle.bundle import Bundle
-from alphanet_pl.bundle.classes import Classes
-from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.bundle.classes import Classes, Label
+from alphanet_pl.bundle.samples import Features, Samples
+from alphanet_pl.bundle.storage import HeadStorage
 from alphanet_pl.inputs.given import ClassList, Given
 from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError
 
-# The attribute of a layer that holds a `HeadFacts`, as a dict of plain values and tensors.
+Pair = tuple[Array, Array]
+# The default for tokens and pixels, where false alarms matter.
+POSITIONS_OBJECTIVE: Final = "f1_macro"
+# The attribute of a layer that holds its `_Facts`.
 _FACTS = "alphanet_pl"
 
 
-class ExtractedPart(tuple[Array, Array]):
-    """`(features, labels)`."""
-
-
 @dataclass(frozen=True)
-class HeadFacts:
-    """What a bundle knows beyond its head and its samples."""
+class _Facts:
+    """What a bundle knows beyond its head and its samples. `rows` has the size of each part."""
 
-    labels: Sequence[int | str]
+    labels: Sequence[Label]
     names: Sequence[str]
     notes: Sequence[str]
+    rows: dict[str, int]
+    counts: Tensor | None
+    groups: dict[str, Tensor]
+    descriptions: dict[Label, Array] | None
+    storage: HeadStorage
+    is_per_position: bool
 
 
-def extracted_head(bundle: Bundle, notes: Sequence[str]) -> nn.Linear:
-    """The bundle's head as a new layer, which carries the rest that `restore_facts` needs."""
+def extracted_head(bundle: Bundle, notes: Sequence[str], is_per_position: bool) -> nn.Linear:
+    """The bundle's head as a new layer, which carries what `restore_facts` needs."""
     layer = nn.Linear(bundle.head.width, bundle.head.classes, device="meta")
     layer.load_state_dict({"weight": bundle.head.weight, "bias": bundle.head.bias}, assign=True)
-    facts = HeadFacts(list(bundle.classes.labels), list(bundle.classes.names), list(notes))
-    setattr(layer, _FACTS, dict(vars(facts)))
+    descriptions = None
+    if bundle.descriptions is not None:
+        vectors, labels = extracted_part(bundle.descriptions, bundle.classes)
+        descriptions = dict(zip(labels.tolist(), vectors, strict=True))
+    facts = _Facts(
+        list(bundle.classes.labels),
+        list(bundle.classes.names),
+        list(notes),
+        {part: len(samples) for part, samples in bundle.parts.items()},
+        bundle.true_counts,
+        dict(bundle.stated_groups or {}),
+        descriptions,
+        bundle.storage,
+        is_per_position,
+    )
+    setattr(layer, _FACTS, facts)
     return layer
 
 
-def extracted_part(samples: Samples, classes: Classes) -> ExtractedPart:
+def extracted_part(samples: Samples, classes: Classes) -> Pair:
     """A part as arrays. The features are copied only if rows were left out."""
-    features, labels = samples.features, np.asarray(classes.labels)[samples.labels.numpy()]
+    return _as_array(samples.features), np.asarray(classes.labels)[samples.labels.numpy()]
+
+
+def _as_array(features: Features) -> Array:
     if features.selection is None:
-        return ExtractedPart((features.shards[0].array, labels))
-    return ExtractedPart((features.rows(torch.arange(len(features))).numpy(), labels))
+        return features.shards[0].array
+    return features.rows(torch.arange(len(features))).numpy()
+
+
+def default_objective(head: Any) -> str | None:
+    """The objective that a head from `extract` has, if none is stated."""
+    facts = getattr(head, _FACTS, None)
+    return POSITIONS_OBJECTIVE if isinstance(facts, _Facts) and facts.is_per_position else None
+
+
+def restore_storage(bundle: Bundle, head: Any) -> Bundle:
+    """For a head from `extract`, the bundle with the limits of the model's own layer."""
+    facts = getattr(head, _FACTS, None)
+    return replace(bundle, storage=facts.storage) if isinstance(facts, _Facts) else bundle
 
 
 def restore_facts(given: Given, head: Any) -> Given:
-    """Add what a head from `extract` knows to what was read of it as a plain layer."""
-    if given.head is None or not isinstance(getattr(head, _FACTS, None), dict):
+    """Add what a head from `extract` knows to what was read of it. The user's arguments prevail."""
+    facts = getattr(head, _FACTS, None)
+    if given.head is None or not isinstance(facts, _Facts):
         return given
-    facts = HeadFacts(**getattr(head, _FACTS))
+    same = {
+        part for part, each in given.parts.items() if len(each[0].labels) == facts.rows.get(part)
+    }
+    if facts.counts is not None and "train" not in same:
+        raise InputError(
+            "This head's training rows were capped for each class, and it holds their true counts. "
+            "Pass the training part as `extract` returned it."
+        )
+    groups = {part: ids for part, ids in facts.groups.items() if part in same}
+    descriptions = given.description_features
+    if descriptions is None and facts.descriptions is not None:
+        labels = given.classes.values if given.classes else facts.labels
+        renamed = dict(zip(facts.labels, labels, strict=False))
+        descriptions = {renamed.get(key, key): value for key, value in facts.descriptions.items()}
     return replace(
         given,
         head=replace(given.head, labels=facts.labels),
         names=None if given.classes else ClassList(facts.names, given.head.source),
+        counts=None if facts.counts is None else facts.counts.numpy(),
+        groups=(groups or None) if given.groups is None else given.groups,
+        description_features=descriptions,
         notes=[*facts.notes, *given.notes],
     )

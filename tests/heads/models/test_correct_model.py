@@ -12,10 +12,8 @@ from torch.nn.utils import parametrizations, prune
 from torch.utils import data
 from torch.utils.data import DataLoader, TensorDataset
 
-import alphanet_pl
 from alphanet_pl import InputError, correct, correct_model
-from tests.test_docs import blocks
-from tests.toy import ROOT, Toy
+from tests.toy import Toy
 
 TOY = Toy()
 PARTS = {part: tuple(map(torch.from_numpy, pair)) for part, pair in TOY.parts.items()}
@@ -157,7 +155,9 @@ def tied():
 def last_token(net, x):
     places = (x[:, 0] > 0).long() + 1
     tokens = torch.where(
-        torch.arange(3)[:, None] == places[:, None, None], x[:, None], x[:, None] / 3
+        torch.arange(3, device=x.device)[:, None] == places[:, None, None],
+        x[:, None],
+        x[:, None] / 3,
     )
     return net.fc(tokens)[torch.arange(len(x)), places].log_softmax(dim=1)
 
@@ -223,6 +223,7 @@ def test_half_precision_reports_the_rounded_head(dtype):
     new, fixed = correct_model(Net().to(dtype), **SETS, **QUICK)
     assert new.fc.weight.dtype == dtype
     assert torch.equal(new.fc.weight.float(), fixed.weight)
+    assert fixed.linear()(PARTS["test"][0].to(dtype)).dtype == fixed.linear().weight.dtype == dtype
     features, labels = PARTS["test"]
     assert reported(fixed) == accuracy(fixed.linear()(new.body(features.to(dtype)).float()), labels)
 
@@ -421,7 +422,7 @@ def library_model(name):
 
 @pytest.mark.vision
 @pytest.mark.parametrize("name", ["torchvision", "timm", "timm convolution", "bert", "vit", "gpt2"])
-def test_library_models_give_the_reported_accuracy(name, tmp_path, caplog):
+def test_library_models_give_the_reported_accuracy(name, tmp_path):
     parts = generated(tokens if name in ("bert", "gpt2") else images)
     if name == "vit":
         parts = {part: ({"pixel_values": x}, y) for part, (x, y) in parts.items()}
@@ -445,25 +446,6 @@ def test_library_models_give_the_reported_accuracy(name, tmp_path, caplog):
     if hasattr(new, "save_pretrained"):
         new.save_pretrained(tmp_path / "model")
         loaded = type(new).from_pretrained(tmp_path / "model")
-        if name == "gpt2":
-            assert "set score to the correction's linear()" in caplog.text
-            loaded.score = fixed.linear()
         assert reported(fixed) == accuracy(scores_of(loaded, inputs), labels)
         fixed.save(tmp_path / "run")
         assert "yew" in (tmp_path / "run/per_class.csv").read_text()
-
-
-@pytest.mark.vision
-def test_the_manuals_example_for_transformers(cli):
-    import transformers
-
-    (example,) = (b for b in blocks(ROOT / "docs/own-data.md", "python") if "save_pretrained" in b)
-    parts = generated(tokens)
-    model = trained(library_model("bert"), *parts["train"])
-    names = {"alphanet_pl": alphanet_pl, "model": model}
-    names["collator"] = transformers.default_data_collator
-    for part, (inputs, labels) in parts.items():
-        names[f"{part}_set"] = data.StackDataset(**inputs, label=labels)
-    exec(example, names)
-    loaded, (inputs, labels) = type(model).from_pretrained("model_fixed"), parts["test"]
-    assert reported(names["fixed"]) == accuracy(scores_of(loaded, inputs), labels)

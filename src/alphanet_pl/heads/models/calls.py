@@ -68,15 +68,22 @@ class BatchCaller:
         self._required = [p.name for p in named if p.default is p.empty]
         self._takes_any_name = any(p.kind is p.VAR_KEYWORD for p in parameters)
 
-    def split(self, batch: Any, part: str, has_labels: bool) -> tuple[list[Call], Array]:
+    def split(
+        self, batch: Any, part: str, has_labels: bool, is_pair: bool
+    ) -> tuple[list[Call], Array]:
         """The ways to call the model on a batch, and its labels: zeros, if it need have none."""
         batch = batch if self._unpack else self._through_lightning_hooks(batch)
-        if self._unpack:
+        if self._unpack and not is_pair:
             inputs, labels = self._unpack(batch)
-        elif has_labels or (isinstance(batch, tuple | list) and len(batch) > 1):
+        elif has_labels or (
+            isinstance(batch, tuple | list) and len(batch) > 1 and not isinstance(batch[0], str)
+        ):
             inputs, labels = self._inputs_and_labels(batch, part)
         else:
-            inputs, labels = batch, None
+            inputs, labels = (
+                batch[0] if isinstance(batch, tuple | list) and len(batch) == 1 else batch,
+                None,
+            )
         if not has_labels:
             labels = np.zeros(_length(inputs))
         elif isinstance(labels, Tensor) and labels.is_floating_point():

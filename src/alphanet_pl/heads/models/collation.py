@@ -3,7 +3,7 @@
 import inspect
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from numbers import Number
 from typing import Any
@@ -75,6 +75,12 @@ class Collator:
     columns: Collection[str] | None = None
     config: Any = None
 
+    @property
+    def reads_text(self) -> bool:
+        """Whether there is a processor that may take a text."""
+        is_other = from_transformers(self.processor) and not is_tokenizer(self.processor)
+        return self.processor is not None and not is_other
+
     def is_raw(self, sample: Any) -> bool:
         """Whether a sample has to go through the processor."""
         return self._raw_input(sample) is not None
@@ -89,8 +95,8 @@ class Collator:
         """One batch or, for text, `SortedBatches`."""
         if self.is_raw(samples[0]):
             samples = self._processed(samples)
-            if not isinstance(samples[0], Mapping):
-                return _stacked(samples)
+            is_text = isinstance(samples[0], Mapping) and "input_ids" in samples[0]
+            return replace(self, collate_fn=None)._sorted(samples) if is_text else _stacked(samples)
         if isinstance(samples[0], Mapping):
             if self.columns is not None and any(k in self.columns for k in _inputs(samples[0])):
                 samples = [{k: v for k, v in s.items() if k in self.columns} for s in samples]
@@ -107,7 +113,9 @@ class Collator:
             if not self._needs_processor(first):
                 return None
             return lambda each: each[0] if isinstance(each, tuple | list) else each
-        if "input_ids" in sample or not self._needs_processor(sample.get("pixel_values", "")):
+        is_processed = "input_ids" in sample or "pixel_values" in sample
+        # A collate_fn of the user's own may put the text into a prompt, or tokenise it otherwise.
+        if is_processed or (self.collate_fn and not is_transformers_collator(self.collate_fn)):
             return None
         raw = [key for key in _inputs(sample) if self._needs_processor(sample[key])]
         keys = next((each for each in _TEXT_COLUMNS if {*each} <= {*raw}), raw)
@@ -143,7 +151,7 @@ class Collator:
             return [(self.processor(x), y) for x, y in zip(inputs, labels, strict=True)]
         except InputError:
             raise
-        except (ValueError, TypeError, OSError) as error:
+        except (ValueError, TypeError, AttributeError, OSError) as error:
             raise InputError(
                 f"The processor, a {type(self.processor).__name__}, failed on a batch that starts "
                 f"with {str(inputs[0])[:60]!r} ({str(error)[:200]}). Check that it is the model's "

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from alphanet_pl.heads.candidates import expand_binary_head
 from alphanet_pl.heads.features import FeatureBuffer, extract_features
 from alphanet_pl.heads.models import layers, positions, serving
 from alphanet_pl.heads.models.calls import BatchCaller, Call, Unpack, one_label_each
-from alphanet_pl.heads.models.collation import Collator, SortedBatches, collator_for
+from alphanet_pl.heads.models.collation import Collator, SortedBatches, collator_for, is_tokenizer
 from alphanet_pl.heads.models.finding import HeadLayer, find_head, layers_named
 from alphanet_pl.heads.models.label_names import Names, model_class_names, name_labels
 from alphanet_pl.heads.models.layers import OTHER_WAYS, Layer
@@ -41,14 +41,16 @@ class PartFeatures:
     Attributes:
         names: what the part calls its label numbers, if it says.
         groups: for tokens or pixels, the place of each row's sentence or image in the part.
-        counts: for tokens or pixels, how many each class has, kept or not.
+        weights: for tokens or pixels, how many of the part's positions each row stands for.
+        size: the number of samples, sentences or images that were read.
     """
 
     features: Array
     labels: Array
     names: Names | None = None
     groups: Array | None = None
-    counts: Array | None = None
+    weights: Array | None = None
+    size: int = 0
 
 
 class ModelReader:
@@ -92,7 +94,7 @@ class ModelReader:
         self.collator: Collator = collator_for(
             self.model, batch_size, processor, collate_fn, keeps_columns
         )
-        self.is_per_position = False
+        self.is_per_position = self._takes_tables = False
         self._caller = BatchCaller(self.model, unpack, datamodule)
         self._stated, self._will_correct = head, will_correct
         self._memory_bytes, self._seed, self._progress = memory_bytes, seed, progress
@@ -113,6 +115,13 @@ class ModelReader:
         return model_class_names(self.model, self.head.classes)
 
     @property
+    def is_text_model(self) -> bool:
+        """Whether the model is known to classify texts."""
+        is_hub_model = getattr(self.model, "main_input_name", None) == "input_ids"
+        is_known = is_hub_model or hasattr(self.model, "takes_text")
+        return is_known or is_tokenizer(self.collator.processor)
+
+    @property
     def notes(self) -> list[str]:
         """What was found, guessed or left out so far."""
         return list(dict.fromkeys([*self._notes, *self._caller.notes]))
@@ -127,7 +136,7 @@ class ModelReader:
         def traces() -> Iterator[LayerTrace]:
             nonlocal sampler
             for batch in _flattened(source, order):
-                calls, given = self._caller.split(batch, part, has_labels)
+                calls, given = self._caller.split(batch, part, has_labels, source.is_pair)
                 trace = self._trace(calls, given, part)
                 bar.update(len(given))
                 if not self.is_per_position:
@@ -160,19 +169,27 @@ class ModelReader:
         if sampler is None:
             found = _restore_order(order, editable, np.concatenate(labels))
             return PartFeatures(features, *name_labels(source.dataset, source.rows, found, part))
-        rows, found, groups = sampler.finish()
+        rows, found, groups, weights = sampler.finish()
         groups = np.asarray(order)[groups] if order else groups
         self._notes += filter(None, [sampler.note(len(rows))])
         named = name_labels(source.dataset, source.rows, found, part, groups)
         _move_to_front(editable, rows)
-        return PartFeatures(features[: len(rows)], *named, groups, sampler.counts)
+        return PartFeatures(features[: len(rows)], *named, groups, weights, sampler.inputs)
 
     def features_of(self, inputs: Any, part: str = "inputs") -> Float[Tensor, "samples width"]:
         """The features of samples that need no labels, such as a list of texts or of images."""
-        if self.is_per_position:
-            raise InputError(f"{part} need a model that gives one label a sample, not a token.")
-        source = open_unlabelled(inputs, part, self.collator)
+        source = replace(open_unlabelled(inputs, part, self.collator), note=None)
         return torch.tensor(self.read(source, part, has_labels=False).features)
+
+    def pool_features(self, pool: Any) -> Array | None:
+        """The same for a pool of any size, or None if it holds features already."""
+        if self.is_per_position:
+            raise InputError("suggest is for a model that gives one label a sample, not a token.")
+        if _is_table(pool, self.head.width) and not self._takes_tables:
+            return None
+        with seeded(self._seed):
+            source = open_unlabelled(pool, "pool", self.collator)
+        return self.read(source, "pool", has_labels=False).features
 
     def corrected(self, head: Head) -> nn.Module:
         """The model with this head, in eval mode. If that fails, the model stays as it was."""
@@ -182,8 +199,11 @@ class ModelReader:
             with self._running(merges=False):
                 layer = self._install(head, undo)
             undo.pop_all()
-        is_whole = self.found.layer is self._whole
-        return (layer if is_whole else self._whole).eval()
+        if self.found.layer is self._whole:
+            self._whole = self.model = layer
+        self._merge = None
+        self.found = replace(self.found, layer=layer, head=layers.read_layer(layer, "the head"))
+        return self._whole.eval()
 
     @contextmanager
     def _running(self, merges: bool = True) -> Iterator[None]:
@@ -242,6 +262,9 @@ class ModelReader:
         features, head = self._features(trace, part), self.found.head
         serving.require_softmax(trace.activation(features, head), head.classes)
         self._probe = trace_of, features
+        self._takes_tables = any(
+            _is_table(x, head.width) for x in (*call.args, *call.kwargs.values())
+        )
         self._notes += self._head_notes(trace)
         if self._will_correct:
             with ExitStack() as undo:
@@ -272,6 +295,15 @@ class ModelReader:
             if trace.is_resized:
                 yield "The scores were resized to the masks bilinearly, with align_corners=False."
         yield from serving.cautions(self.model, self.found, self._will_correct)
+
+
+def _is_table(values: Any, width: int) -> bool:
+    """Whether this is an array of floating-point rows of that width."""
+    if isinstance(values, Tensor):
+        return values.is_floating_point() and values.shape[1:] == (width,)
+    return (
+        isinstance(values, np.ndarray) and values.dtype.kind == "f" and values.shape[1:] == (width,)
+    )
 
 
 def _flattened(source: Source, order: list[int]) -> Iterator[Any]:

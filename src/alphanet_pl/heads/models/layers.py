@@ -167,6 +167,10 @@ def write_layer(model: nn.Module, layer: Layer, head: Head, undo: ExitStack) -> 
     is_shared = is_tied(model, layer)
     for name, value in values.items():
         value, current = value.to(old.device, old.dtype, copy=True), getattr(layer, name)
+        if not value.isfinite().all():
+            raise InputError(
+                f"The correction overflows the head's {old.dtype}. Give model.float()."
+            )
         if current is None or current.is_meta or is_shared:
             undo.callback(setattr, layer, name, current)
             setattr(layer, name, nn.Parameter(value, is_trained))

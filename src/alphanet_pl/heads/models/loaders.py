@@ -28,6 +28,7 @@ class Source:
         note: says how reading them differs from iterating over what the user gave.
         dataset: what holds the samples, and may name their classes.
         rows: those of `dataset` that the batches have, in order; None for all.
+        is_pair: whether we paired the inputs with labels, so that `unpack` does not apply.
     """
 
     batches: Iterable[Any]
@@ -35,6 +36,7 @@ class Source:
     note: str | None = None
     dataset: Any = None
     rows: Sequence[Any] | None = None
+    is_pair: bool = False
 
 
 def open_parts(parts: Mapping[str, Any], collator: Collator) -> dict[str, Source]:
@@ -51,11 +53,10 @@ def open_unlabelled(given: Any, part: str, collator: Collator) -> Source:
     """The source of samples that need no labels, such as a list of texts or a tensor of images."""
     if hasattr(given, "iloc") and given.ndim == 2:
         return _open(given, part, collator)
-    if isinstance(given, Mapping):
-        return _open((given, np.zeros(len(next(iter(given.values()))))), part, collator)
-    if isinstance(given, Tensor | np.ndarray) or _is_column(given):
-        return _open((given, np.zeros(len(given))), part, collator)
-    if isinstance(given, list) and given and not _is_pair(given):
+    if isinstance(given, Mapping | Tensor | np.ndarray) or _is_column(given):
+        size = len(next(iter(given.values())) if isinstance(given, Mapping) else given)
+        return replace(_open((given, np.zeros(size)), part, collator), is_pair=True)
+    if isinstance(given, list) and given and not _holds_batches(given):
         return _open_dataset(given, collator)
     return _open(given, part, collator)
 
@@ -246,6 +247,13 @@ class _Pairs(data.Dataset[Any]):
         if isinstance(self._inputs, Mapping):
             return {k: v[row] for k, v in self._inputs.items()} | {"labels": self._labels[row]}
         return self._inputs[row], self._labels[row]
+
+
+def _holds_batches(given: list[Any]) -> bool:
+    """Whether a list is of labelled batches. Without labels, its items are taken for samples."""
+    first = given[0]
+    has_labels = label_key(first) if isinstance(first, Mapping) else isinstance(first, tuple | list)
+    return bool(has_labels) and not _is_dataset(given)
 
 
 def _is_dataset(given: Any) -> bool:

@@ -132,7 +132,7 @@ class PositionSampler:
         self._part, self._generator = part, np.random.default_rng(seed)
         self._ignored = _VOID if ignored is None and classes <= _VOID else ignored
         self._kept: list[tuple[Array, Array, Array]] = []
-        self._inputs = 0
+        self.inputs = 0
         self.counts = np.zeros(classes, np.int64)
 
     def choose(self, labels: Array) -> Array:
@@ -148,16 +148,21 @@ class PositionSampler:
         self.counts += np.bincount(found, minlength=len(self.counts))
         draws = self._generator.random(len(found))
         kept = draws < self._shares()[found]
-        groups = self._inputs + positions[kept] // labels[0].size
+        groups = self.inputs + positions[kept] // labels[0].size
         self._kept.append((found[kept], groups, draws[kept]))
-        self._inputs += len(labels)
+        self.inputs += len(labels)
         return positions[kept]
 
-    def finish(self) -> tuple[Array, Array, Array]:
-        """Of all that was chosen: the rows that stay, their labels, and their sentence or image."""
+    def finish(self) -> tuple[Array, Array, Array, Array]:
+        """Of all that was chosen, the rows that stay.
+
+        With them come their labels, the places of their sentences or images, and the number of
+        positions that each stands for.
+        """
         labels, groups, draws = map(np.concatenate, zip(*self._kept, strict=True))
         rows = np.flatnonzero(draws < self._shares()[labels])
-        return rows, labels[rows], groups[rows]
+        kept = np.bincount(labels[rows], minlength=len(self.counts))
+        return rows, labels[rows], groups[rows], (self.counts / kept.clip(min=1))[labels[rows]]
 
     def note(self, kept: int) -> str | None:
         """What was left out, if anything."""

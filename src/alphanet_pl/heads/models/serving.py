@@ -8,11 +8,13 @@ import copy
 import importlib
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import nn
 
+from alphanet_pl.bundle.samples import Features
+from alphanet_pl.bundle.storage import HeadStorage, find_constant_direction
 from alphanet_pl.heads.models.finding import HeadLayer
 from alphanet_pl.heads.models.layers import (
     Layer,
@@ -80,6 +82,26 @@ def cautions(model: nn.Module, found: HeadLayer, will_correct: bool) -> Iterator
             f"{found.name} to the correction's linear()."
         )
     yield Note(text, "warning" if hasattr(model, "save_pretrained") else "note")
+
+
+def plan_storage(
+    model: nn.Module, found: HeadLayer, train: Features
+) -> tuple[HeadStorage, list[str]]:
+    """What the head's layer can hold of a correction, and a warning if that is not all of it."""
+    layer, is_single = found.layer, found.head.classes == 1
+    storage = HeadStorage.for_layer(layer.weight.dtype, layer.bias is not None, train, is_single)
+    if storage.holds_bias:
+        return storage, []
+    text = "The head has no bias, and its weight cannot stand in for one. "
+    if not hasattr(model, "save_pretrained"):
+        text += "The corrected head has a bias, so build the layer with one before you load it."
+        return storage, [Note(text, "warning")]
+    # from_pretrained would drop a new bias, so the little that the weight can hold is all there is.
+    constant, error = find_constant_direction(train, layer.weight.dtype)
+    text += (
+        "The figures are those of the head without one, which is all that from_pretrained loads."
+    )
+    return replace(storage, constant=constant, error=error), [Note(text, "warning")]
 
 
 @dataclass(frozen=True)
