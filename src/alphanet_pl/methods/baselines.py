@@ -1,6 +1,7 @@
 """The simple baselines: bias shifts, logit adjustment, τ-normalisation, LWS and class means."""
 
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -18,22 +19,25 @@ from alphanet_pl.methods.built_in import (
 )
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.terms import suppress_classes
+from alphanet_pl.methods.selection.grid_search import Grid, steps
 from alphanet_pl.methods.selection.tuning import (
+    Trials,
     absent_class_notes,
     best_trial,
+    choose_on_validation,
     default_note,
-    predict_candidates,
     predict_with_offsets,
     rescoring,
     why_not_tunable,
 )
+from alphanet_pl.system.errors import Option
 
-TAUS = [step / 10 for step in range(31)]
+_TAU = Option("method.tau")
+_ADJUSTMENT_TAUS = Grid(_TAU, steps(0, 3, 10), steps(-0.1, -12, 10), steps(3.1, 15, 10), step=30)
+_NORM_TAUS = Grid(_TAU, steps(0, 2, 10), steps(-0.1, -10, 10), steps(2.1, 10, 10), step=20)
 DEFAULT_TAU = 1.0
 _SHIFTS_TRIED = 200
-NORM_TAUS = [step / 10 for step in range(21)]
-DEFAULT_NORM_TAU = 1.0
-LWS_STEPS = [10, 20, 50, 100, 200, 400]
+_LWS_STEPS = Grid(Option("method.steps"), (10, 20, 50, 100, 200, 400), (5, 2, 1), minimum=1)
 _LWS_BATCH = 512
 _LWS_RATE = 0.01
 _LINEAR_NCM = (
@@ -48,7 +52,7 @@ def fit_shift(problem: Problem, settings: ShiftSettings) -> Fit:
     amount, notes, untunable = settings.amount, [], why_not_tunable(problem)
     if amount is None and untunable:
         amount = float(problem.rarity[problem.splits.few].mean()) / settings.score_scale
-        notes = [default_note(untunable, "method.amount", amount)]
+        notes = [default_note(untunable, Option("method.amount"), amount)]
     elif amount is None:
         assert problem.val is not None
         amount = _best_shift(problem, problem.val)
@@ -79,18 +83,16 @@ def fit_logit_adjust(problem: Problem, settings: LogitAdjustSettings) -> Fit:
         problem.require_few_and_base("rare-only logit_adjust")
     classes = problem.splits.masks["few" if settings.rare_only else "overall"]
     offsets = problem.rarity * classes / settings.score_scale
-    tau, notes, trials, untunable = settings.tau, [], None, why_not_tunable(problem)
-    if tau is None and untunable:
-        tau, notes = DEFAULT_TAU, [default_note(untunable, "method.tau", DEFAULT_TAU)]
-    elif tau is None:
-        assert problem.val is not None
-        predict = partial(
-            predict_with_offsets, offsets=offsets.to(problem.resources.device), amounts=TAUS
-        )
-        trials = predict_candidates(problem, problem.val, problem.head, predict)
-        tau = TAUS[best_trial(trials, problem.val.labels, problem.tuning_objective)]
-    head = problem.head.plus(classes.nonzero()[:, 0], bias=tau * offsets[classes])
-    return Fit(head, {"tau": tau}, notes, trials=trials)
+    on_device = offsets.to(problem.resources.device)
+    fit = _tune_tau(
+        problem,
+        settings.tau,
+        _ADJUSTMENT_TAUS,
+        problem.head,
+        lambda scores, taus: predict_with_offsets(scores, on_device, taus),
+    )
+    change = fit.chosen["tau"] * offsets[classes]
+    return replace(fit, head=problem.head.plus(classes.nonzero()[:, 0], bias=change))
 
 
 def fit_tau_norm(problem: Problem, settings: TauNormSettings) -> Fit:
@@ -98,48 +100,59 @@ def fit_tau_norm(problem: Problem, settings: TauNormSettings) -> Fit:
     weight, no_bias = problem.head.weight, torch.zeros_like(problem.head.bias)
     norms = weight.norm(dim=1)
     norms = norms.where(norms > 0, 1)
-    tau, notes, trials, untunable = settings.tau, [], None, why_not_tunable(problem)
-    if tau is None and untunable:
-        tau, notes = DEFAULT_NORM_TAU, [default_note(untunable, "method.tau", DEFAULT_NORM_TAU)]
-    elif tau is None:
-        assert problem.val is not None
-        on_device = norms.to(problem.resources.device)
-        predict = rescoring([partial(torch.div, other=on_device**each) for each in NORM_TAUS])
-        trials = predict_candidates(problem, problem.val, Head(weight, no_bias), predict)
-        tau = NORM_TAUS[best_trial(trials, problem.val.labels, problem.tuning_objective)]
-    return Fit(Head(weight / norms[:, None] ** tau, no_bias), {"tau": tau}, notes, trials=trials)
+    on_device = norms.to(problem.resources.device)
+    predict = rescoring(lambda scores, tau: scores / on_device**tau)
+    fit = _tune_tau(problem, settings.tau, _NORM_TAUS, Head(weight, no_bias), predict)
+    return replace(fit, head=Head(weight / norms[:, None] ** fit.chosen["tau"], no_bias))
+
+
+def _tune_tau(
+    problem: Problem,
+    stated: float | None,
+    grid: Grid,
+    head: Head,
+    predict: Callable[[Tensor, list[float]], Trials],
+) -> Fit:
+    """A fit that has its τ and its notes, and whose head is still to be changed."""
+    if stated is not None:
+        return Fit(head, {"tau": stated})
+    if untunable := why_not_tunable(problem):
+        return Fit(head, {"tau": DEFAULT_TAU}, [default_note(untunable, _TAU, DEFAULT_TAU)])
+    choice, trials = choose_on_validation(problem, grid, head, predict)
+    return Fit(head, {"tau": choice.value}, choice.notes, trials=trials)
 
 
 def fit_lws(problem: Problem, settings: LwsSettings) -> Fit:
     """Learn one factor for each class's row and bias, from class-balanced batches."""
-    stops = [settings.steps] if settings.steps else LWS_STEPS
+    stops = [settings.steps] if settings.steps else [*_LWS_STEPS.values, *_LWS_STEPS.lower]
     scales = problem.resources.cache.shared(
         "lws",
         lambda: _learn_scales(problem, stops, settings.score_scale),
         (problem.train.digest, problem.head.digest, problem.seed, settings),
     )
-    index, notes, trials, untunable = len(stops) - 1, [], None, why_not_tunable(problem)
-    if len(stops) > 1 and untunable:
-        notes = [default_note(untunable, "method.steps", stops[index])]
-    elif len(stops) > 1:
-        assert problem.val is not None
-        predict = rescoring([partial(torch.mul, other=each) for each in scales])
-        trials = predict_candidates(problem, problem.val, problem.head, predict)
-        index = best_trial(trials, problem.val.labels, problem.tuning_objective)
-    chosen = scales[index].cpu()
+    stop, notes, trials, untunable = max(stops), [], None, why_not_tunable(problem)
+    if not settings.steps and untunable:
+        notes = [default_note(untunable, _LWS_STEPS.name, stop)]
+    elif not settings.steps:
+        predict = rescoring(lambda scores, step: scores * scales[step])
+        choice, trials = choose_on_validation(problem, _LWS_STEPS, problem.head, predict)
+        stop, notes = choice.value, choice.notes
+    chosen = scales[stop].cpu()
     head = Head(problem.head.weight * chosen[:, None], problem.head.bias * chosen)
-    return Fit(head, {"steps": stops[index]}, notes, trials=trials)
+    return Fit(head, {"steps": stop}, notes, trials=trials)
 
 
-def _learn_scales(problem: Problem, stops: list[int], score_scale: float) -> list[Tensor]:
+def _learn_scales(
+    problem: Problem, stops: Sequence[float], score_scale: float
+) -> dict[float, Tensor]:
     device = problem.resources.device
     head = problem.head.to(device)
     draw = BalancedDraw(problem.train.labels, torch.arange(head.classes))
     generator = np.random.default_rng(problem.seed)
     log_scales = torch.zeros(head.classes, device=device, requires_grad=True)
     optimizer = torch.optim.Adam([log_scales], lr=_LWS_RATE)
-    snapshots = []
-    for step in range(1, stops[-1] + 1):
+    snapshots, last = dict[float, Tensor](), int(max(stops))
+    for step in range(1, last + 1):
         rows = draw(_LWS_BATCH, generator)
         scores = head.scores(problem.train.features.rows(rows).to(device))
         labels = problem.train.labels[rows].to(device)
@@ -147,8 +160,8 @@ def _learn_scales(problem: Problem, stops: list[int], score_scale: float) -> lis
         functional.cross_entropy(scores * (score_scale * log_scales.exp()), labels).backward()
         optimizer.step()
         if step in stops:
-            snapshots.append(log_scales.detach().exp())
-        problem.resources.on_progress(step, stops[-1])
+            snapshots[step] = log_scales.detach().exp()
+        problem.resources.on_progress(step, last)
     return snapshots
 
 
@@ -156,12 +169,12 @@ def fit_ncm(problem: Problem, settings: NcmSettings) -> Fit:
     """Make the head that predicts the nearest class mean."""
     key = ("ncm", problem.train.digest, problem.head.classes)
     head = Head(**problem.resources.cache.stored(key, lambda: _nearest_mean_head(problem)))
-    notes = [_LINEAR_NCM, *absent_class_notes(problem.counts)]
+    notes = [_LINEAR_NCM, *absent_class_notes(problem.counts > 0)]
     return Fit(suppress_classes(head, problem.counts == 0), notes=notes)
 
 
 def _nearest_mean_head(problem: Problem) -> dict[str, torch.Tensor]:
-    train, counts = problem.train, problem.counts
+    train, counts = problem.train, problem.row_counts
     centre = (counts.double() @ problem.means / len(train)).float()
     sums = torch.zeros_like(problem.means)
     total_length = 0.0

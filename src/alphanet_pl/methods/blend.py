@@ -161,7 +161,7 @@ class Direction(Term):
     """A term that is added to the rare classes' scores, for centred features.
 
     A direction that was built from rare validation samples gives, in `left_out`, the score that
-    each would get for its own class had it been left out. Fitting uses that score.
+    each would get for its own class had its group been left out. Fitting uses that score.
     """
 
     name: str
@@ -201,7 +201,8 @@ def _discriminant(
         counts = (problem.counts[few] + places.bincount(minlength=len(few)))[:, None]
         sums = (means * problem.counts[few, None]).index_add(0, places, whitened)
         means = sums / counts.clamp(min=1)
-        without = (sums[places] - whitened) / (counts[places] - 1).clamp(min=1)
+        own_sums, own_counts = _sums_within_groups(pooled, whitened)
+        without = (sums[places] - own_sums) / (counts[places] - own_counts).clamp(min=1)
         left_out = [
             (without * whitened).sum(dim=1),
             (functional.normalize(without) * whitened).sum(dim=1),
@@ -214,6 +215,15 @@ def _discriminant(
         Direction(name="unit discriminant row", rows=rows / lengths[:, None], left_out=left_out[1]),
         Direction(name="discriminant bias", biases=squares - squares.mean(), left_out=left_out[2]),
     ]
+
+
+def _sums_within_groups(samples: Samples, values: Tensor) -> tuple[Tensor, Tensor]:
+    """For each sample, the sum and the count of its class's values within its group."""
+    if samples.groups is None:
+        return values, torch.ones(len(values), 1, dtype=torch.long)
+    keys = samples.groups * (int(samples.labels.max()) + 1) + samples.labels
+    _, places, counts = keys.unique(return_inverse=True, return_counts=True)
+    return torch.zeros_like(values).index_add_(0, places, values)[places], counts[places, None]
 
 
 def transferred_directions(problem: Problem, statistics: TrainingStatistics) -> list[Direction]:

@@ -13,7 +13,7 @@ class StackSettings(MethodSettings):
 
     name = "stack"
     function = "alphanet_pl.methods.stack.stacking:fit_stack"
-    traits = Traits(complexity=90, needs_dense_features=True)
+    traits = Traits(complexity=90, uses_descriptions=True, needs_dense_features=True)
     penalty: float = Field(2.0, gt=0)
     refit_samples: int | None = Field(None, ge=0)
 
@@ -23,7 +23,7 @@ class RefitSettings(MethodSettings):
 
     name = "refit"
     function = "alphanet_pl.methods.refit:fit_refit"
-    traits = Traits(complexity=70, needs_dense_features=True)
+    traits = Traits(complexity=70, uses_descriptions=True, needs_dense_features=True)
     penalty: float | None = Field(None, gt=0)
     samples: int | None = Field(None, ge=1)
 
@@ -61,7 +61,7 @@ class LogitAdjustSettings(MethodSettings):
     function = "alphanet_pl.methods.baselines:fit_logit_adjust"
     traits = Traits(validation_use="tuned", complexity=20, works_from_scores=True)
     rare_only: bool = False
-    tau: float | None = Field(None, ge=0)
+    tau: float | None = None
     score_scale: float = Field(1.0, gt=0)
 
     def compared_forms(self) -> dict[str, Self]:
@@ -76,7 +76,7 @@ class TauNormSettings(MethodSettings):
     name = "tau_norm"
     function = "alphanet_pl.methods.baselines:fit_tau_norm"
     traits = Traits(validation_use="tuned", complexity=30)
-    tau: float | None = Field(None, ge=0, le=10)
+    tau: float | None = Field(None, ge=-10, le=10)
 
 
 class NcmSettings(MethodSettings):

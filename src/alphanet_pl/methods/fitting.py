@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from alphanet_pl.bundle.head import Head
+from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.registry import method_function
 from alphanet_pl.methods.selection.budget import require_validation, within_budget
 from alphanet_pl.methods.selection.folds import CrossFit
 from alphanet_pl.methods.user_methods import UserMethodSettings, locate
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, Option
 from alphanet_pl.system.global_state import seeded
 
 
@@ -33,6 +34,16 @@ def fit_method(problem: Problem, settings: MethodSettings) -> Fit:
             f"{settings.name} gave values that are not finite on {problem.train.features.source}. "
             "Scale very large features or weights down, or try other settings."
         )
+    # A user's method may read the descriptions without saying so.
+    if problem.descriptions and settings.name in METHODS and not settings.traits.uses_descriptions:
+        users = (
+            Option("method", n) for n, kind in METHODS.items() if kind.traits.uses_descriptions
+        )
+        note = (
+            f"The method {settings.name} ignores the class descriptions. To use them, choose "
+            f"{' or '.join(map(str, users))}."
+        )
+        fit = replace(fit, notes=[*fit.notes, note])
     return budgeted(problem, fit)
 
 
@@ -97,7 +108,7 @@ def _checked(fit: Fit, problem: Problem) -> Fit:
         fit,
         head=Head(weight, bias),
         chosen=_numbers(fit.chosen),
-        notes=[fit.notes] if isinstance(fit.notes, str) else [str(note) for note in fit.notes],
+        notes=[fit.notes] if isinstance(fit.notes, str) else [_text(note) for note in fit.notes],
         coefficients=coefficients,
         neighbours=neighbours,
         terms=[str(term) for term in fit.terms],
@@ -112,6 +123,11 @@ def _tensor(name: str, values: Any, shape: tuple[int, ...]) -> Tensor:
         raise InputError(f"the shape of its {name} is {found}, and must be {tuple(shape)}")
     tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
     return tensor.detach().cpu().contiguous()
+
+
+def _text(note: object) -> str:
+    """A `Note` keeps its kind."""
+    return note if isinstance(note, str) else str(note)
 
 
 def _plain(value: Any) -> Any:

@@ -65,6 +65,9 @@ class Problem:
         resources: the device and the cache.
         objective: the measure that the user asked for, or `None`.
         budgets: the accuracy that may be lost. They are applied to whatever a method returns.
+        descriptions: the features of text that describes a class, with that class as the label,
+            for some or all classes; or `None`. They are in neither `train` nor `counts`.
+        true_counts: the classes' sizes, where `train` holds only some of their samples.
 
     Example:
         >>> import numpy as np
@@ -87,6 +90,8 @@ class Problem:
     resources: Resources
     objective: Objective | None = None
     budgets: Budgets = field(default_factory=Budgets)
+    descriptions: Samples | None = None
+    true_counts: Int[Tensor, " classes"] | None = None
 
     @property
     def tuning_objective(self) -> Objective:
@@ -100,7 +105,12 @@ class Problem:
 
     @property
     def counts(self) -> Int[Tensor, " classes"]:
-        """Each class's number of training samples."""
+        """Each class's number of training samples, whether or not `train` holds them all."""
+        return self.row_counts if self.true_counts is None else self.true_counts
+
+    @property
+    def row_counts(self) -> Int[Tensor, " classes"]:
+        """Each class's number of rows in `train`."""
         return self.train.labels.bincount(minlength=self.head.classes)
 
     @property

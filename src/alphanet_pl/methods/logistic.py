@@ -21,11 +21,13 @@ from alphanet_pl.methods.linear.solver import (
     class_cap,
 )
 from alphanet_pl.methods.linear.terms import suppress_classes, unit_discriminant_rows
+from alphanet_pl.methods.selection.grid_search import Grid, search_grid
 from alphanet_pl.methods.selection.tuning import absent_class_notes, default_note, why_not_tunable
 from alphanet_pl.system.devices import threads_for
+from alphanet_pl.system.errors import Option
 
 # Penalties on ‖W‖²/2 for features of unit length, as multiples of 1 / classes.
-PENALTIES = [0.1, 0.01, 0.001, 0.0001]
+_PENALTIES = Grid(Option("method.penalty"), [0.1], (0.01, 0.001, 1e-4, 1e-5, 1e-6), (1, 10, 100))
 DEFAULT_PENALTY = 0.01
 _FIRST_HEAD_PENALTY = 0.001
 _MOST_ROWS, _LEAST_CAP = 100_000, 4
@@ -36,32 +38,35 @@ _PASS_WORK, _SMALL_WORK = 4e10, 2e10
 def fit_crt(problem: Problem, settings: CrtSettings) -> Fit:
     """Fit a new head for which every class weighs the same."""
     train, val, resources = problem.train, problem.val, problem.resources
-    untunable, notes = why_not_tunable(problem), absent_class_notes(problem.counts)
-    penalties = PENALTIES if settings.penalty is None else [settings.penalty]
-    if settings.penalty is None and untunable:
-        penalties = [DEFAULT_PENALTY]
-        notes.append(default_note(untunable, "method.penalty", DEFAULT_PENALTY))
+    untunable, notes = why_not_tunable(problem), absent_class_notes(problem.counts > 0)
     path = _path(train, (problem.counts > 0).float(), problem.seed, resources)
 
-    heads: list[Head] = []
-    trials, scores = [], []
-    for index, penalty in enumerate(penalties):
-        resources.on_progress(index, len(penalties))
-        heads.append(
-            resources.cache.shared(
-                ("crt", index),
-                lambda: path(penalty, heads[-1] if heads else None),  # noqa: B023
-                (train.digest, problem.seed, tuple(penalties)),
-            )
-        )
-        if val is not None and len(penalties) > 1:
-            trials.append(problem.evaluate(heads[-1], val).predictions)
-            scores.append(objective_value(trials[-1], val.labels, problem.tuning_objective))
-            if scores[-1] <= max(scores[:-1], default=-1):
-                break
-    best = scores.index(max(scores)) if scores else 0
-    chosen = {"penalty": penalties[best]}
-    return Fit(heads[best], chosen, notes, trials=torch.stack(trials) if trials else None)
+    def fitted(penalty: float, start: Head | None) -> Head:
+        version = (train.digest, problem.seed, start and start.digest)
+        return resources.cache.shared(("crt", penalty), lambda: path(penalty, start), version)
+
+    if settings.penalty is not None:
+        return Fit(fitted(settings.penalty, None), {"penalty": settings.penalty}, notes)
+    if untunable:
+        notes.append(default_note(untunable, _PENALTIES.name, DEFAULT_PENALTY))
+        return Fit(fitted(DEFAULT_PENALTY, None), {"penalty": DEFAULT_PENALTY}, notes)
+
+    heads, trials, scores = dict[float, Head](), list[Tensor](), dict[float, float]()
+
+    def score(penalties: list[float]) -> list[float]:
+        """Each fit starts from the best so far."""
+        assert val is not None
+        resources.on_progress(len(heads), max(4, len(penalties)))
+        newest = penalties[-1]
+        start = heads[max(scores, key=scores.__getitem__)] if scores else None
+        heads[newest] = fitted(newest, start)
+        trials.append(problem.evaluate(heads[newest], val).predictions)
+        scores[newest] = objective_value(trials[-1], val.labels, problem.tuning_objective)
+        return list(scores.values())
+
+    choice = search_grid(_PENALTIES, score)
+    chosen = {"penalty": float(choice.value)}
+    return Fit(heads[choice.value], chosen, notes + choice.notes, trials=torch.stack(trials))
 
 
 def fit_first_head(train: Samples, classes: int, resources: Resources) -> Head:

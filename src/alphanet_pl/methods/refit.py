@@ -1,62 +1,72 @@
 """A new head by balanced softmax (Ren et al. 2020), from training and validation samples."""
 
+from dataclasses import replace
+
 from alphanet_pl.methods.built_in import RefitSettings
-from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.methods.interface import Budgets, Fit, Problem
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, SoftmaxRefit, default_refit_cap
+from alphanet_pl.methods.linear.described_classes import fit_with_descriptions
 from alphanet_pl.methods.linear.terms import suppress_classes
 from alphanet_pl.methods.selection.folds import CrossFit
-from alphanet_pl.methods.selection.prior import PriorSearch, tune_prior_and_temperature
+from alphanet_pl.methods.selection.grid_search import Choice, Grid, search_grid
+from alphanet_pl.methods.selection.prior import search_prior, tune_prior_and_temperature
 from alphanet_pl.methods.selection.tuning import absent_class_notes, default_note, why_not_tunable
+from alphanet_pl.system.errors import Option
 
 # On ‖W‖²/2 beside the summed loss, for features of unit length.
 DEFAULT_PENALTY = 0.1
-_WEAKER, _STRONGER = (0.03, 0.01, 0.003), (0.3, 1.0, 3.0)
+_PENALTIES = Grid(
+    Option("method.penalty"),
+    [DEFAULT_PENALTY],
+    lower=(0.03, 0.01, 0.003, 0.001, 0.0003),
+    upper=(0.3, 1.0, 3.0, 10.0, 30.0),
+)
 _LEAST_CAP = 4
 
 
 def fit_refit(problem: Problem, settings: RefitSettings) -> Fit:
     """Fit a new head by balanced softmax, and tune its penalty and its prior."""
-    data, untunable, notes = CrossFitData(problem), why_not_tunable(problem), []
-    cap = settings.samples or max(_LEAST_CAP, default_refit_cap(data))
+    untunable = why_not_tunable(problem)
+    return fit_with_descriptions(
+        problem, lambda data: _fit(data, settings, untunable), is_tunable=untunable is None
+    )
+
+
+def _fit(data: CrossFitData, settings: RefitSettings, untunable: str | None) -> Fit:
+    cap, notes = settings.samples or max(_LEAST_CAP, default_refit_cap(data)), []
     penalty = settings.penalty or DEFAULT_PENALTY
     first = SoftmaxRefit.fit(data, data.train_only, cap, penalty)
     if settings.penalty is None and untunable:
-        notes.append(default_note(untunable, "method.penalty", penalty))
+        notes.append(default_note(untunable, _PENALTIES.name, penalty))
     elif settings.penalty is None:
-        first, penalty = _tuned(data, cap, first)
+        first, choice = _tune_penalty(data, cap, first)
+        penalty, notes = choice.value, choice.notes
 
     heads = []
     for training in data.training_sets():
-        refit = (
-            first
-            if training is data.train_only
-            else SoftmaxRefit.fit(data, training, cap, penalty, start=first)
-        )
-        heads.append(suppress_classes(refit.head, training.counts == 0))
-    head, held_out, chosen = tune_prior_and_temperature(
-        problem, *data.unscale(heads), is_tuned=untunable is None
-    )
-    notes += absent_class_notes(training.counts)
-    return Fit(head, {"penalty": penalty, **chosen}, notes, held_out=held_out)
+        is_first = training is data.train_only
+        refit = first if is_first else SoftmaxRefit.fit(data, training, cap, penalty, start=first)
+        heads.append(suppress_classes(refit.head, ~training.present))
+    fit = tune_prior_and_temperature(data.problem, *data.unscale(heads), is_tuned=not untunable)
+    notes = [*notes, *fit.notes, *absent_class_notes(training.present)]
+    return replace(fit, chosen={"penalty": penalty, **fit.chosen}, notes=notes)
 
 
-def _tuned(data: CrossFitData, cap: int, first: SoftmaxRefit) -> tuple[SoftmaxRefit, float]:
-    """From the default penalty, walk either way while a fit to training data does better."""
-    problem, val = data.problem, data.problem.val
+def _tune_penalty(data: CrossFitData, cap: int, first: SoftmaxRefit) -> tuple[SoftmaxRefit, Choice]:
+    """By fits to the training data, each of which starts from the best so far."""
+    problem, val = replace(data.problem, budgets=Budgets()), data.problem.val
     assert val is not None
+    refits, scores = {DEFAULT_PENALTY: first}, dict[float, tuple[int, float]]()
 
-    def score(refit: SoftmaxRefit) -> float:
-        head = data.scaler.inverse_transform_head(suppress_classes(refit.head, problem.counts == 0))
-        alone = CrossFit([head], val.labels.new_zeros(len(val)))
-        return float(PriorSearch.run(problem, val, alone).penalised_scores().max())
+    def score(penalties: list[float]) -> list[tuple[int, float]]:
+        newest = penalties[-1]
+        if scores:
+            start = refits[max(scores, key=scores.__getitem__)]
+            refits[newest] = SoftmaxRefit.fit(data, data.train_only, cap, newest, start=start)
+        head = suppress_classes(refits[newest].head, ~data.train_only.present)
+        alone = CrossFit([data.scaler.inverse_transform_head(head)], val.labels.new_zeros(len(val)))
+        scores[newest] = search_prior(problem, val, alone).score
+        return list(scores.values())
 
-    best, refit, penalty = score(first), first, DEFAULT_PENALTY
-    for penalties in (_WEAKER, _STRONGER):
-        for tried in penalties:
-            candidate = SoftmaxRefit.fit(data, data.train_only, cap, tried, start=refit)
-            if (value := score(candidate)) <= best:
-                break
-            best, refit, penalty = value, candidate, tried
-        if refit is not first:
-            break
-    return refit, penalty
+    choice = search_grid(_PENALTIES, score)
+    return refits[choice.value], choice

@@ -31,7 +31,8 @@ SIDES = ("baseline", "result")
 
 def problem_of(bundle: Bundle, seed: int, resources: Resources) -> Problem:
     """The bundle without its test data, with no objective and no budget."""
-    return Problem(bundle.train, bundle.val, bundle.head, bundle.splits, seed, resources)
+    problem = Problem(bundle.train, bundle.val, bundle.head, bundle.splits, seed, resources)
+    return replace(problem, descriptions=bundle.descriptions, true_counts=bundle.true_counts)
 
 
 def build_problem(bundle: Bundle, choices: Choices, resources: Resources) -> Problem:

@@ -10,14 +10,16 @@ from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
 
+from alphanet_pl.evaluation.objectives import MEASURE_OF
 from alphanet_pl.methods.alphanet.callbacks import BestEpoch, SeededEpochs
 from alphanet_pl.methods.alphanet.checkpoint_format import find_resumable
 from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
 from alphanet_pl.methods.alphanet.frozen_head import find_neighbours, trained_rare_and_base
-from alphanet_pl.methods.alphanet.hyperparameters import MODULE_KEYS, AlphaNetSettings
+from alphanet_pl.methods.alphanet.hyperparameters import MODULE_KEYS, AlphaNetSettings, logged_key
 from alphanet_pl.methods.alphanet.module import AlphaNet
 from alphanet_pl.methods.interface import Fit, Problem
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.methods.selection.grid_search import edge_note
+from alphanet_pl.system.errors import InputError, Option
 from alphanet_pl.system.global_state import seeded
 from alphanet_pl.system.settings import TARGET, build, factory
 from alphanet_pl.system.trainer import BetweenEpochs, quiet_trainer
@@ -194,3 +196,14 @@ def _notes(problem: Problem, settings: AlphaNetSettings, best: BestEpoch, k: int
         yield f"Nothing was validated from epoch {first} on, so the last epoch is kept."
     if len(best.history) < settings.epochs:
         yield f"Training was stopped before all {settings.epochs} epochs had run."
+    elif best.epoch == settings.epochs > settings.min_epochs:
+        yield edge_note("the epoch", best.epoch, Option("epochs"))
+    elif best.epoch == settings.min_epochs < settings.epochs and _was_better_before(problem, best):
+        yield edge_note("the epoch", best.epoch, Option("method.min_epochs"))
+
+
+def _was_better_before(problem: Problem, best: BestEpoch) -> bool:
+    measure = MEASURE_OF[problem.objective or AlphaNetSettings.traits.default_objective]
+    column = logged_key("val", measure, "overall").replace("/", "_")
+    figures = [row.get(column) or 0.0 for row in best.history[: best.epoch]]
+    return max(figures) > figures[-1]

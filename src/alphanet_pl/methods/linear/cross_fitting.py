@@ -1,15 +1,15 @@
 """Fitting heads on training and validation samples, with each validation fold left out in turn."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Features, Samples
+from alphanet_pl.bundle.samples import Features, Samples, Shard
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.methods.linear.feature_statistics import EigenCovariance, FeatureScaler
 from alphanet_pl.methods.linear.solver import (
@@ -32,25 +32,62 @@ _WARM_START_GAIN = 8.0
 
 
 @dataclass(frozen=True, eq=False)
-class FoldTrainingSet:
-    """The samples that one head is fitted on, with their classes' counts and scaled means.
+class PseudoSamples:
+    """Rows that are fitted like training samples, each counting as `weights` of them."""
 
-    A class without any has a mean of zero.
+    features: Float[Tensor, "rows width"]
+    labels: Int[Tensor, " rows"]
+    weights: Float[Tensor, " rows"]
+
+    def subset(self, kept: Bool[Tensor, " rows"]) -> "PseudoSamples":
+        """Keep some rows."""
+        return PseudoSamples(self.features[kept], self.labels[kept], self.weights[kept])
+
+
+@dataclass(frozen=True, eq=False)
+class FoldTrainingSet:
+    """What one head is fitted on: samples with their classes' counts and means, and pseudo-samples.
+
+    Means and pseudo-samples are scaled. A class with nothing has a mean of zero.
     """
 
     samples: Samples
     counts: Int[Tensor, " classes"]
-    means: Float[Tensor, "classes width"]
+    sample_means: Float[Tensor, "classes width"]
+    pseudo: PseudoSamples | None = None
+
+    @cached_property
+    def weights(self) -> Float[Tensor, " classes"]:
+        """Each class's count, with its pseudo-samples at their weight."""
+        if self.pseudo is None:
+            return self.counts.float()
+        return self.counts.float().index_add(0, self.pseudo.labels, self.pseudo.weights)
+
+    @cached_property
+    def means(self) -> Float[Tensor, "classes width"]:
+        """Each class's mean, with its pseudo-samples at their weight."""
+        if (pseudo := self.pseudo) is None:
+            return self.sample_means
+        sums = self.sample_means * self.counts[:, None]
+        sums.index_add_(0, pseudo.labels, pseudo.features * pseudo.weights[:, None])
+        return sums.div_(self.weights.clamp(min=1e-12)[:, None])
+
+    @property
+    def present(self) -> Bool[Tensor, " classes"]:
+        """The classes that a head can be fitted for."""
+        return self.weights > 0
 
 
 @dataclass(frozen=True, eq=False)
 class CrossFitData:
     """Training and validation samples, with the validation samples split into folds.
 
-    The scaler and the covariance come from training samples alone, and so leak into no fold.
+    The scaler and the covariance use no validation sample, and so leak into no fold. Every
+    training set has the pseudo-samples, which are scaled.
     """
 
     problem: Problem
+    pseudo: PseudoSamples | None = None
 
     @cached_property
     def samples(self) -> Samples:
@@ -62,7 +99,7 @@ class CrossFitData:
     def fold(self) -> Int[Tensor, " val"]:
         """Each validation sample's fold."""
         val = self.problem.val
-        return torch.empty(0, dtype=torch.long) if val is None else assign_folds(val.labels)
+        return torch.empty(0, dtype=torch.long) if val is None else assign_folds(val)
 
     @cached_property
     def scaler(self) -> FeatureScaler:
@@ -73,9 +110,13 @@ class CrossFitData:
     def covariance(self) -> EigenCovariance:
         """The within-class covariance of the scaled features."""
         train, cache = self.problem.train, self.problem.resources.cache
-        classes = self.problem.head.classes
+        classes, name = self.problem.head.classes, "eigen_covariance"
+        if self.pseudo is not None:
+            raw = self.pseudo.features * self.scaler.scale + self.scaler.centre
+            rows = Samples(Features([Shard(raw.numpy(), "descriptions")]), self.pseudo.labels)
+            train, name = _concatenate(train, rows), "eigen_covariance_with_pseudo_samples"
         return cache.shared(
-            "eigen_covariance",
+            name,
             lambda: EigenCovariance.fit(train, classes, self.scaler, cache),
             train.digest,
         )
@@ -114,10 +155,12 @@ class CrossFitData:
         added = torch.isin(self.fold, self.fold.new_tensor(folds)).nonzero()[:, 0]
         samples = self.samples.subset(torch.cat([torch.arange(size), size + added]))
         counts = samples.labels.bincount(minlength=problem.head.classes)
-        sums = self.scaler.transform(problem.means) * problem.counts[:, None]
+        sums = self.scaler.transform(problem.means) * problem.row_counts[:, None]
         for fold in folds:
             sums += self._fold_sums[fold]
-        return FoldTrainingSet(samples, counts, sums.div_(counts.clamp(min=1)[:, None]))
+        return FoldTrainingSet(
+            samples, counts, sums.div_(counts.clamp(min=1)[:, None]), self.pseudo
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +185,12 @@ class SoftmaxRefit:
         The penalty draws each row toward the discriminant's row at `anchor_length`. `start` must
         have seen no sample that `training` lacks, since a few passes forget nothing.
         """
-        design = DesignMatrix.build(training.samples, data.scaler, training.means, cap)
+        design = DesignMatrix.build(training.samples, data.scaler, training.sample_means, cap)
+        if (pseudo := training.pseudo) is not None:
+            # Under the cap, a row of a frequent class stands for several samples.
+            share = (design.counts.clamp(min=1) / training.counts.clamp(min=1))[pseudo.labels]
+            design = replace(design, means=training.means)
+            design = design.append(pseudo.features, pseudo.labels, pseudo.weights * share)
         discriminant = unit_discriminant_rows(training.means, data.covariance)
         if start is None:
             head = without_bias(_START_LENGTH * discriminant)

@@ -38,6 +38,7 @@ class DesignMatrix:
     features: Float[Tensor, "rows width+1"]
     labels: Int[Tensor, " rows"]
     means: Float[Tensor, "classes width"]
+    row_weights: Float[Tensor, " rows"] | None = None
 
     @classmethod
     def build(
@@ -66,10 +67,24 @@ class DesignMatrix:
                 piece[:, :-1] += moves[piece_labels]
         return design
 
+    def append(
+        self,
+        features: Float[Tensor, "added width"],
+        labels: Int[Tensor, " added"],
+        weights: Float[Tensor, " added"],
+    ) -> "DesignMatrix":
+        """Add scaled rows that each count as `weights` samples."""
+        return DesignMatrix(
+            torch.cat([self.features, functional.pad(features, (0, 1), value=1.0)]),
+            torch.cat([self.labels, labels]),
+            self.means,
+            torch.cat([torch.ones(len(self.labels)), weights]),
+        )
+
     @property
-    def counts(self) -> Int[Tensor, " classes"]:
-        """The rows that each class has."""
-        return self.labels.bincount(minlength=len(self.means))
+    def counts(self) -> Tensor:
+        """The rows that each class has, each at its weight."""
+        return self.labels.bincount(self.row_weights, minlength=len(self.means))
 
 
 def class_cap(counts: Int[Tensor, " classes"], width: int, rows: int) -> int:
@@ -125,7 +140,10 @@ class SoftmaxRegression:
     def _loss(self) -> Callable[[Tensor, bool], tuple[float, Tensor, Tensor]]:
         design, device = self.design, self.device
         size = max(256, _SCORES_AT_ONCE // len(self.weights))
-        columns = (design.features, design.labels, self.weights[design.labels])
+        row_weights = self.weights[design.labels]
+        if design.row_weights is not None:
+            row_weights = row_weights * design.row_weights
+        columns = (design.features, design.labels, row_weights)
         batches = list(zip(*(each.to(device).split(size) for each in columns), strict=True))
         offsets = self.offsets.to(device)
         anchor = 0.0 if self.anchor is None else functional.pad(self.anchor, (0, 1)).to(device)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import torch
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from torch import Tensor
 
 from alphanet_pl.bundle.samples import Samples, ranks_in_class
@@ -24,9 +24,11 @@ def held_out_choice_predictions(
     problem: Problem, fit: Fit, objective: Objective
 ) -> Int[Tensor, " val"] | None:
     """Predict each validation fold by the candidate in `fit.trials` that the others choose."""
-    if fit.trials is None or problem.val is None or len(problem.val) < 2:
+    if fit.trials is None or problem.val is None:
         return None
-    labels, fold = problem.val.labels, assign_folds(problem.val.labels)
+    labels, fold = problem.val.labels, assign_folds(problem.val)
+    if not fold.any():
+        return None
     best = [best_trial(fit.trials[:, rest], labels[rest], objective) for rest in _rests(fold)]
     return fit.trials[torch.tensor(best)[fold], torch.arange(len(labels))]
 
@@ -39,10 +41,10 @@ def refitted_predictions(problem: Problem, settings: MethodSettings) -> Int[Tens
     """Predict each validation sample by a fit that was made without its fold."""
     val = problem.val
     assert val is not None
-    fold = assign_folds(val.labels)
+    fold = assign_folds(val)
     heads = []
     for rest in _rests(fold):
-        fewer = replace(problem, val=val.subset(rest))
+        fewer = replace(problem, val=val.subset(rest) if len(rest) else None)
         try:
             heads.append(fit_method(fewer, settings).head)
         except InputError:
@@ -60,15 +62,24 @@ def training_folds(problem: Problem) -> list[tuple[Problem, Samples]]:
     it. So each problem has a plain logistic head of its own.
     """
     train, resources = problem.train, problem.resources
-    fold = assign_folds(train.labels, _TRAINING_FOLDS)
-    # Every class keeps one sample in all folds.
-    fold[ranks_in_class(train.labels) == 0] = -1
+    fold = assign_folds(train, _TRAINING_FOLDS)
+    fold[_always_trained_on(train, fold)] = -1
     found: list[tuple[Problem, Samples]] = []
     for index in range(_TRAINING_FOLDS):
         held, rest = (train.subset(rows.nonzero()[:, 0]) for rows in (fold == index, fold != index))
         if len(held) and sum(len(samples) for _, samples in found) < _ENOUGH_HELD_OUT:
             head = fit_first_head(rest, problem.head.classes, resources)
-            found.append(
-                (replace(problem, train=rest, val=None, head=head, budgets=Budgets()), held)
-            )
+            # The head and the held-out part both know the classes by their rows alone.
+            smaller = replace(problem, train=rest, val=None, head=head, true_counts=None)
+            found.append((replace(smaller, budgets=Budgets()), held))
     return found
+
+
+def _always_trained_on(train: Samples, fold: Int[Tensor, " samples"]) -> Bool[Tensor, " samples"]:
+    """One sample of each class. With groups, one group of each class that a fold would take."""
+    is_first = ranks_in_class(train.labels) == 0
+    if train.groups is None:
+        return is_first
+    folds_of_class = (train.labels * _TRAINING_FOLDS + fold).unique() // _TRAINING_FOLDS
+    is_at_risk = folds_of_class.bincount()[train.labels] == 1
+    return torch.isin(train.groups, train.groups[is_first & is_at_risk])

@@ -15,10 +15,21 @@ from alphanet_pl.system.buffers import Array
 FOLDS = 3
 
 
-def assign_folds(labels: Int[Tensor, " samples"], folds: int = FOLDS) -> Int[Tensor, " samples"]:
-    """Give each sample a fold, class by class, so that folds differ by one sample at most."""
-    counts = labels.bincount()
-    return ((counts.cumsum(0) - counts)[labels] + ranks_in_class(labels, seed=1)) % folds
+def assign_folds(samples: Samples, folds: int = FOLDS) -> Int[Tensor, " samples"]:
+    """Give each sample a fold, stratified by class. Copies and groups stay in one fold."""
+    labels = samples.labels
+    if samples.groups is None:
+        # Dealing goes on from class to class, so that folds differ by one sample at most.
+        counts = labels.bincount()
+        return ((counts.cumsum(0) - counts)[labels] + ranks_in_class(labels, seed=1)) % folds
+    _, group, sizes = samples.groups.unique(return_inverse=True, return_counts=True)
+    # A group is dealt as a sample of its rarest class, and large groups are dealt first.
+    rarest_first = labels.bincount().argsort(stable=True).argsort()[labels]
+    strata = torch.empty_like(sizes).scatter_reduce_(
+        0, group, rarest_first, "amin", include_self=False
+    )
+    order = np.lexsort((ranks_in_class(strata, seed=1).numpy(), -sizes.numpy(), strata.numpy()))
+    return (torch.from_numpy(order).argsort() % folds)[group]
 
 
 @dataclass(frozen=True, eq=False)

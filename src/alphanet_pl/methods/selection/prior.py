@@ -5,9 +5,7 @@ theory t = 0 serves balanced accuracy, and t = γ accuracy where classes come as
 """
 
 import math
-from dataclasses import dataclass
 
-import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
@@ -15,13 +13,18 @@ from torch import Tensor
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.evaluation.accuracy import objective_value
-from alphanet_pl.methods.interface import Problem
+from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.feature_statistics import subsample_rows
 from alphanet_pl.methods.linear.solver import LOG_FLOOR
 from alphanet_pl.methods.selection.budget import BudgetLimits
 from alphanet_pl.methods.selection.folds import CrossFit
+from alphanet_pl.methods.selection.grid_search import Choice, Grid, search_grid, steps
 from alphanet_pl.methods.selection.tuning import predict_with_offsets
 
+_SKEWS = Grid("the skew", steps(0, 1.5, 20), steps(-0.05, -3, 20), steps(1.55, 3, 20), step=60)
+_STRENGTHS = Grid(
+    "the class prior's strength", steps(-0.5, 1.5, 20), steps(-0.55, -4, 20), steps(1.55, 5, 20), 35
+)
 _SHARE_OF_SKEW = {"balanced_accuracy": 0.0, "f1_macro": 0.6, "accuracy": 1.0}
 # A head that saw only training samples already leans to frequent classes on new ones.
 _DEFAULT_STRENGTH = {"balanced_accuracy": 0.0, "f1_macro": 0.2, "accuracy": 0.55}
@@ -41,10 +44,13 @@ def centred_log_counts(problem: Problem) -> Float[Tensor, " classes"]:
 
 def estimate_skew(problem: Problem, labels: Int[Tensor, " samples"]) -> float:
     """Find the likeliest γ for these labels: 0 if balanced, 1 if as skewed as training."""
-    logs, skews = centred_log_counts(problem).double(), torch.arange(31, dtype=torch.float64) / 20
-    return float(
-        skews[(skews * logs[labels].mean() - (skews[:, None] * logs).logsumexp(1)).argmax()]
-    )
+    logs = centred_log_counts(problem).double()
+
+    def log_likelihoods(values: list[float]) -> list[float]:
+        skews = torch.tensor(values, dtype=torch.float64)
+        return (skews * logs[labels].mean() - (skews[:, None] * logs).logsumexp(1)).tolist()
+
+    return search_grid(_SKEWS, log_likelihoods).value
 
 
 def with_prior(problem: Problem, head: Head, strength: float, factor: float = 1.0) -> Head:
@@ -52,51 +58,49 @@ def with_prior(problem: Problem, head: Head, strength: float, factor: float = 1.
     return Head(factor * head.weight, factor * (head.bias + strength * centred_log_counts(problem)))
 
 
-@dataclass(frozen=True)
-class PriorSearch:
-    """A grid search for the prior's strength, with the held-out predictions at each."""
+def search_prior(
+    problem: Problem, val: Samples, held_out: CrossFit, *, is_tuned: bool = True
+) -> Choice:
+    """Choose the prior's strength, within the budgets or as near to them as any comes.
 
-    problem: Problem
-    val: Samples
-    strengths: Float[Tensor, " strengths"]
-    predictions: Int[Tensor, "strengths samples"]
+    Unless `is_tuned`, the choice among those is the one nearest to the default.
+    """
+    device = problem.resources.device
+    logs = centred_log_counts(problem).to(device)
+    limits = BudgetLimits.measure(problem) if problem.budgets else None
 
-    @classmethod
-    def run(cls, problem: Problem, val: Samples, held_out: CrossFit) -> "PriorSearch":
-        """Predict the validation samples at every strength."""
-        strengths = torch.arange(-10, 31, dtype=torch.float64) / 20
-        device = problem.resources.device
-        logs = centred_log_counts(problem).to(device)
-        predictions = torch.empty(len(strengths), len(val), dtype=torch.long)
+    def score(values: list[float]) -> list[tuple[int, float]]:
+        strengths = torch.tensor(values, dtype=torch.float64)
+        predictions = torch.empty(len(values), len(val), dtype=torch.long)
         for rows, scores in held_out.scores(val, device):
-            predictions[:, rows] = predict_with_offsets(scores, logs, strengths.tolist())
-        return cls(problem, val, strengths, predictions)
+            predictions[:, rows] = predict_with_offsets(scores, logs, values)
+        if is_tuned:
+            found = _penalised_scores(problem, val.labels, strengths, predictions)
+        else:
+            found = -(strengths - _DEFAULT_STRENGTH[problem.tuning_objective]).abs()
+        shortfalls = [limits.shortfall(row) if limits else 0 for row in predictions]
+        return [(-lack, each) for lack, each in zip(shortfalls, found.tolist(), strict=True)]
 
-    def penalised_scores(self) -> Float[Tensor, " strengths"]:
-        """Score each strength: the objective, smoothed, less a penalty for leaving theory."""
-        problem, labels = self.problem, self.val.labels
-        objective = problem.tuning_objective
-        values = [objective_value(row, labels, objective) for row in self.predictions]
-        near = (-((self.strengths[:, None] - self.strengths) / _SMOOTHING).square() / 2).softmax(1)
-        seen = labels.unique(return_counts=True)[1]
-        penalty = _PRIOR_PENALTY / math.sqrt(len(labels))
-        if problem.tuning_objective != "accuracy":
-            penalty = _PRIOR_PENALTY * math.sqrt((1 / seen).sum()) / len(seen)
-            penalty += _ABSENT_CLASS_PENALTY * (1 - len(seen) / problem.head.classes)
-        away = self.strengths - _SHARE_OF_SKEW[problem.tuning_objective] * estimate_skew(
-            problem, labels
-        )
-        return near @ near.new_tensor(values) - penalty * away.square()
+    return search_grid(_STRENGTHS, score)
 
-    def best(self, *, is_tuned: bool = True) -> float:
-        """Choose a strength within the budgets, or as near to them as any comes."""
-        default = _DEFAULT_STRENGTH[self.problem.tuning_objective]
-        scores = self.penalised_scores() if is_tuned else -(self.strengths - default).abs()
-        shortfalls = np.zeros(len(scores))
-        if self.problem.budgets:
-            limits = BudgetLimits.measure(self.problem)
-            shortfalls = np.array([limits.shortfall(row) for row in self.predictions])
-        return float(self.strengths[np.lexsort((-scores.numpy(), shortfalls))[0]])
+
+def _penalised_scores(
+    problem: Problem,
+    labels: Int[Tensor, " samples"],
+    strengths: Float[Tensor, " strengths"],
+    predictions: Int[Tensor, "strengths samples"],
+) -> Float[Tensor, " strengths"]:
+    """The objective, smoothed over nearby strengths, less a penalty for leaving theory."""
+    objective = problem.tuning_objective
+    values = [objective_value(row, labels, objective) for row in predictions]
+    near = (-((strengths[:, None] - strengths) / _SMOOTHING).square() / 2).softmax(1)
+    seen = labels.unique(return_counts=True)[1]
+    penalty = _PRIOR_PENALTY / math.sqrt(len(labels))
+    if objective != "accuracy":
+        penalty = _PRIOR_PENALTY * math.sqrt((1 / seen).sum()) / len(seen)
+        penalty += _ABSENT_CLASS_PENALTY * (1 - len(seen) / problem.head.classes)
+    away = strengths - _SHARE_OF_SKEW[objective] * estimate_skew(problem, labels)
+    return near @ near.new_tensor(values) - penalty * away.square()
 
 
 def fit_inverse_temperature(problem: Problem, val: Samples, held_out: CrossFit) -> float:
@@ -108,13 +112,19 @@ def fit_inverse_temperature(problem: Problem, val: Samples, held_out: CrossFit) 
     some, cpu = val.subset(rows), torch.device("cpu")
     pieces = CrossFit(held_out.heads, held_out.fold[rows]).scores(some, cpu)
     gaps = torch.cat([scores - scores.gather(1, some.labels[at, None]) for at, scores in pieces])
+    return minimise_log_loss(gaps, torch.ones(len(gaps)))
+
+
+def minimise_log_loss(gaps: Float[Tensor, "n classes"], weights: Float[Tensor, " n"]) -> float:
+    """Find the factor with the least weighted log-loss, for scores less their own class's."""
     factor = 1.0
     for _ in range(12):
-        probabilities = (factor * gaps).log_softmax(dim=1).clamp_(min=LOG_FLOOR).exp_().mul_(gaps)
-        means = probabilities.sum(dim=1)
+        weighted = (factor * gaps).log_softmax(dim=1).clamp_(min=LOG_FLOOR).exp_().mul_(gaps)
+        means = weighted.sum(dim=1)
         # A unit prior about 1 keeps it finite where every sample is right.
-        slope = float(means.sum()) + factor - 1
-        curvature = float(probabilities.mul_(gaps).sum() - means.square().sum()) + 1
+        slope = float((weights * means).sum()) + factor - 1
+        squares = weighted.mul_(gaps).mul_(weights[:, None]).sum()
+        curvature = float(squares - (weights * means.square()).sum()) + 1
         step = min(max(slope / max(curvature, 1.0), -factor / 2), factor / 2)
         factor -= step
         if abs(step) < 0.01 * factor:
@@ -124,14 +134,17 @@ def fit_inverse_temperature(problem: Problem, val: Samples, held_out: CrossFit) 
 
 def tune_prior_and_temperature(
     problem: Problem, head: Head, held_out: CrossFit | None, *, is_tuned: bool
-) -> tuple[Head, CrossFit | None, dict[str, float]]:
+) -> Fit:
     """Give an equal-priors head and its folds' heads the objective's prior, and calibrate them."""
     val, strength, factor = problem.val, _DEFAULT_STRENGTH[problem.tuning_objective], 1.0
+    notes = []
     if val is not None and held_out is not None:
         if is_tuned or problem.budgets:
-            strength = PriorSearch.run(problem, val, held_out).best(is_tuned=is_tuned)
+            choice = search_prior(problem, val, held_out, is_tuned=is_tuned)
+            strength, notes = choice.value, choice.notes
         if is_tuned:
             with_strength = held_out.map(lambda each: with_prior(problem, each, strength))
             factor = fit_inverse_temperature(problem, val, with_strength)
         held_out = held_out.map(lambda each: with_prior(problem, each, strength, factor))
-    return with_prior(problem, head, strength, factor), held_out, {"prior": strength}
+    head = with_prior(problem, head, strength, factor)
+    return Fit(head, {"prior": strength}, notes, held_out=held_out)

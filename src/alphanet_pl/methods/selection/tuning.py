@@ -1,19 +1,18 @@
 """Choosing one of a method's candidate settings on validation data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.interface import Problem
+from alphanet_pl.methods.selection.grid_search import Choice, Grid, search_grid
 from alphanet_pl.system.errors import Option
 
-Rescoring = Callable[[Float[Tensor, "n classes"]], Float[Tensor, "n classes"]]
 Trials = Int[Tensor, "candidates samples"]
 
 
@@ -32,18 +31,31 @@ def why_not_tunable(problem: Problem, least: int = 1) -> str | None:
     return f"The validation data has only {len(val)} samples" if len(val) < least else None
 
 
-def predict_candidates(
-    problem: Problem, val: Samples, head: Head, predict: Callable[[Tensor], Trials]
-) -> Trials:
-    """Collect each candidate's predictions, which `predict` makes from the scores of `head`."""
-    device = problem.resources.device
-    head, chunks = head.to(device), val.features.chunks(head.classes)
-    return torch.cat([predict(head.scores(chunk.to(device))).cpu() for _, chunk in chunks], dim=1)
+def choose_on_validation(
+    problem: Problem, grid: Grid, head: Head, predict: Callable[[Tensor, list[float]], Trials]
+) -> tuple[Choice, Trials]:
+    """Choose the value whose predictions have the best objective; give every value's too.
+
+    `predict` makes each value's predictions from the scores of `head`.
+    """
+    val, device = problem.val, problem.resources.device
+    assert val is not None
+    head, trials = head.to(device), list[Tensor]()
+
+    def score(values: list[float]) -> list[float]:
+        new, chunks = values[len(trials) :], val.features.chunks(head.classes)
+        batches = [predict(head.scores(chunk.to(device)), new).cpu() for _, chunk in chunks]
+        trials.extend(torch.cat(batches, dim=1))
+        return [objective_value(row, val.labels, problem.tuning_objective) for row in trials]
+
+    return search_grid(grid, score), torch.stack(trials)
 
 
-def rescoring(candidates: Sequence[Rescoring]) -> Callable[[Tensor], Trials]:
-    """Make a `predict` from candidates that each change the scores."""
-    return lambda scores: torch.stack([each(scores).max(dim=1).indices for each in candidates])
+def rescoring(change: Callable[[Tensor, float], Tensor]) -> Callable[[Tensor, list[float]], Trials]:
+    """Make a `predict` from a function that changes the scores by one value."""
+    return lambda scores, values: torch.stack(
+        [change(scores, value).max(dim=1).indices for value in values]
+    )
 
 
 def predict_with_offsets(
@@ -54,6 +66,8 @@ def predict_with_offsets(
     Scores are linear in the amount, so a sample whose best class is the same at both ends of a
     range keeps it throughout. Most are settled at once.
     """
+    places = torch.tensor(amounts).argsort().argsort()
+    amounts = sorted(amounts)
     found = torch.empty(len(amounts), len(scores), dtype=torch.long, device=scores.device)
 
     def settle(rows: Tensor, own: Tensor, low: int, high: int) -> None:
@@ -68,7 +82,7 @@ def predict_with_offsets(
     for end in (0, -1):
         found[end] = scores.add(offsets, alpha=amounts[end]).max(dim=1).indices
     settle(torch.arange(len(scores), device=scores.device), scores, 0, len(amounts) - 1)
-    return found.cpu()
+    return found.cpu()[places]
 
 
 def best_trial(trials: Trials, labels: Int[Tensor, " samples"], objective: Objective) -> int:
@@ -77,14 +91,14 @@ def best_trial(trials: Trials, labels: Int[Tensor, " samples"], objective: Objec
     return values.index(max(values))
 
 
-def default_note(untunable: str, key: str, value: float) -> str:
+def default_note(untunable: str, key: Option | str, value: float) -> str:
     """Word the note that a setting could not be tuned."""
-    return f"{untunable} to tune on, so the default was used: {Option(key)}={value:.3g}."
+    return f"{untunable} to tune on, so the default was used: {key}={value:.3g}."
 
 
-def absent_class_notes(counts: Int[Tensor, " classes"]) -> list[str]:
+def absent_class_notes(present: Bool[Tensor, " classes"]) -> list[str]:
     """Word the note that a new head never predicts some classes, if there are any."""
-    absent = int((counts == 0).sum())
+    absent = int((~present).sum())
     text = (
         "This method fits a new head, which never predicts a class without samples. "
         f"Classes without samples: {absent}."

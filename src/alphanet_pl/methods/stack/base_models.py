@@ -42,7 +42,7 @@ class BaseModels:
 
     def fit(self, training: FoldTrainingSet) -> FittedTerms:
         """Fit each term, for scaled features, and centre it over the classes."""
-        found, present = dict(self._fold_independent), training.counts > 0
+        found, present = dict(self._fold_independent), training.present
         for name, shrinkage in SHRINKAGES.items():
             if name in self.names:
                 rows = discriminant_rows(training.means, self.data.covariance, shrinkage)
@@ -70,7 +70,24 @@ class BaseModels:
 
     @cached_property
     def _scaled_head(self) -> Head:
-        return self.data.scaler.transform_head(self.data.problem.head)
+        """A head never predicts a class that it had no sample of, so a described one is filled in.
+
+        That class gets its discriminant row, on the scale and the level of the rarest classes.
+        """
+        head, training = (
+            self.data.scaler.transform_head(self.data.problem.head),
+            self.data.train_only,
+        )
+        trained = training.counts > 0
+        if not (new := training.present & ~trained).any():
+            return head
+        rarest = trained & (training.counts <= training.counts[trained].float().quantile(0.25))
+        rows = discriminant_rows(training.means, self.data.covariance, 0.5)
+        own, fitted = (Term(each).centred(trained) for each in (head.weight, rows))
+        gain = self.score_scale(own, rarest) / max(self.score_scale(fitted, rarest), 1e-12)
+        level = (head.weight - gain * rows)[trained].mean(dim=0)
+        weight = torch.where(new[:, None], gain * rows + level, head.weight)
+        return Head(weight, head.bias.masked_fill(new, float(head.bias[rarest].mean())))
 
     @cached_property
     def _some_features(self) -> Float[Tensor, "rows width"]:
@@ -100,10 +117,10 @@ class BaseModels:
         training = self.data.train_only
         rows, means = discriminant_rows(training.means, self.data.covariance, 0.5), training.means
         lengths = (rows * means).sum(dim=1).clamp(min=1e-20)
-        count, nearest = max(1, min(_NEIGHBOURS, int((training.counts > 0).sum()) - 1)), []
+        count, nearest = max(1, min(_NEIGHBOURS, int(training.present.sum()) - 1)), []
         for classes in torch.arange(len(rows)).split(1024):
             cosines = inner_products(rows[classes], means).div_(lengths)
-            cosines[:, training.counts == 0] = -torch.inf
+            cosines[:, ~training.present] = -torch.inf
             cosines[torch.arange(len(classes)), classes] = -torch.inf
             nearest.append(cosines.topk(count).indices)
         return torch.cat(nearest)

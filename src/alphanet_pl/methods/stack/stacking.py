@@ -1,6 +1,7 @@
 """Stack from start to end: fit the terms, fit their coefficients, and set the class prior."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from jaxtyping import Float
@@ -10,6 +11,7 @@ from alphanet_pl.bundle.head import Head
 from alphanet_pl.methods.built_in import StackSettings
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, default_refit_cap
+from alphanet_pl.methods.linear.described_classes import fit_with_descriptions
 from alphanet_pl.methods.linear.feature_statistics import subsample_rows
 from alphanet_pl.methods.linear.terms import Term
 from alphanet_pl.methods.selection.prior import (
@@ -33,8 +35,10 @@ from alphanet_pl.methods.stack.base_models import (
 from alphanet_pl.methods.stack.meta_learner import MetaLearner, OutOfFoldScores, class_weights
 from alphanet_pl.system.errors import Option
 
-# The share of the input's head in the default mix.
-OWN_SHARE = 1 / 3
+# The share of the input's head in the default mix. That head has seen no description.
+_OWN_SHARE, _OWN_SHARE_WITH_DESCRIPTIONS = 1 / 3, 0.15
+# Up to this many validation samples, a mix with descriptions is half the default one.
+_FEW_VALIDATION_SAMPLES = 1000
 _LEAST_VALIDATION = 30
 _LEAST_REFIT_CAP = 4
 _MOST_ROWS, _MOST_SCORES = 6000, 2**23
@@ -42,8 +46,16 @@ _MOST_ROWS, _MOST_SCORES = 6000, 2**23
 
 def fit_stack(problem: Problem, settings: StackSettings, without: Collection[str] = ()) -> Fit:
     """Fit stack. `without` names terms to leave out, for ablations."""
-    data, notes = CrossFitData(problem), []
     untunable = why_not_tunable(problem, _LEAST_VALIDATION)
+    return fit_with_descriptions(
+        problem, lambda data: _fit(data, settings, without, untunable), is_tunable=not untunable
+    )
+
+
+def _fit(
+    data: CrossFitData, settings: StackSettings, without: Collection[str], untunable: str | None
+) -> Fit:
+    problem, notes = data.problem, []
     cap = default_refit_cap(data) if settings.refit_samples is None else settings.refit_samples
     if settings.refit_samples is None and cap < min(_LEAST_REFIT_CAP, int(problem.counts.max())):
         cap = 0
@@ -70,15 +82,19 @@ def fit_stack(problem: Problem, settings: StackSettings, without: Collection[str
     batches = [] if untunable else list(_out_of_fold_scores(data, folds, scales))
     coefficients = MetaLearner(batches, rarity, defaults, settings.penalty).fit(len(folds))
     weights = [class_weights(each, rarity) for each in coefficients]
+    if batches and data.pseudo is not None:
+        default_weights = class_weights(defaults, rarity)
+        weights = [
+            _shrink_toward(default_weights, each, models, terms, scales)
+            for each, terms in zip(weights, fitted, strict=True)
+        ]
     heads = [
         _weighted_sum(models, terms, amounts / scales[:, None])
         for terms, amounts in zip(fitted, weights, strict=True)
     ]
-    head, held_out, chosen = tune_prior_and_temperature(
-        problem, *data.unscale(heads), is_tuned=untunable is None
-    )
+    fit = tune_prior_and_temperature(problem, *data.unscale(heads), is_tuned=not untunable)
     shown = weights[-1].T[problem.splits.few].contiguous()
-    return Fit(head, chosen, notes, shown, terms=list(models.names), held_out=held_out)
+    return replace(fit, notes=[*notes, *fit.notes], coefficients=shown, terms=list(models.names))
 
 
 def _default_coefficients(
@@ -106,13 +122,35 @@ def _default_coefficients(
     # Features are centred on the mean of the class means, where a bias is a class's mean score.
     gaps, rarity = (total(new).bias() - total(own).bias()) * present, rarity * present
     frequency_slope = float((gaps * rarity).sum() / rarity.square().sum().clamp(min=1e-6))
+    share = _OWN_SHARE if models.data.pseudo is None else _OWN_SHARE_WITH_DESCRIPTIONS
     defaults = torch.zeros(len(scale), 2)
     for index, name in enumerate(scale):
         defaults[index, 0] = scale[name] * (
-            (1 - OWN_SHARE) * new.get(name, 0.0) + OWN_SHARE * own.get(name, 0.0)
+            (1 - share) * new.get(name, 0.0) + share * own.get(name, 0.0)
         )
-        defaults[index, 1] = OWN_SHARE * frequency_slope * (name == CONSTANT)
+        defaults[index, 1] = share * frequency_slope * (name == CONSTANT)
     return defaults
+
+
+def _shrink_toward(
+    default: Float[Tensor, "terms classes"],
+    learned: Float[Tensor, "terms classes"],
+    models: BaseModels,
+    fitted: FittedTerms,
+    scales: Float[Tensor, " terms"],
+) -> Float[Tensor, "terms classes"]:
+    """Average a learned mix with the default one, taken at the same scale.
+
+    Descriptions matter most for the rarest classes, of which validation data shows least.
+    """
+    sums = (
+        Term.total(zip(fitted.terms.values(), weights / scales[:, None], strict=True))
+        for weights in (learned, default)
+    )
+    learned_scale, default_scale = (models.score_scale(each, fitted.present) for each in sums)
+    few = _FEW_VALIDATION_SAMPLES
+    share = few / (few + max(few, len(models.data.fold)))
+    return learned.lerp(default * (learned_scale / max(default_scale, 1e-12)), share)
 
 
 def _out_of_fold_scores(

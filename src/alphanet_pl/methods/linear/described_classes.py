@@ -1,0 +1,284 @@
+"""Class descriptions as weighted pseudo-samples, which count only as far as they help.
+
+1. They are moved and scaled onto the class means, so they may come from another encoder.
+2. Those that are no nearer to their own class than chance would put them are dropped.
+3. Validation samples and training folds choose how many samples a description counts as.
+4. The method is fitted with and without them, and they go if held-out log-loss clearly rises.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+from torch.nn import functional
+
+from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.evaluation.accuracy import objective_value
+from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF
+from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.methods.linear.cross_fitting import CrossFitData, FoldTrainingSet, PseudoSamples
+from alphanet_pl.methods.linear.feature_statistics import subsample_rows
+from alphanet_pl.methods.linear.terms import discriminant_rows
+from alphanet_pl.methods.selection.folds import FOLDS, assign_folds
+from alphanet_pl.methods.selection.grid_search import Grid, search_grid
+from alphanet_pl.methods.selection.prior import minimise_log_loss
+from alphanet_pl.system.products import inner_products
+
+_WEIGHTS = Grid("a description's weight", [1.0], (0.5, 0.25, 0.1, 0.0), (2, 4, 8, 16), minimum=0)
+# With fewer descriptions, their mean and their spread are too noisy to correct them by.
+_ENOUGH_TO_ALIGN = 20
+_ENOUGH_TO_MATCH = 5
+_MOST_UNRELATED = 0.7
+_COMPARED_CLASSES = 1000
+_HELD_OUT_SCORES = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class _Figures:
+    """Held-out samples' log-losses, each one's share in their mean, and the objective."""
+
+    losses: Float[Tensor, " n"]
+    shares: Float[Tensor, " n"]
+    objective: float
+
+    @property
+    def loss(self) -> float:
+        return float(self.losses @ self.shares)
+
+    def is_worse_than(self, other: "_Figures") -> bool:
+        """By more than a standard error, since a small validation set is noisy."""
+        rise = self.loss - other.loss
+        return rise > float(((self.losses - other.losses - rise) * self.shares).norm())
+
+
+def fit_with_descriptions(
+    problem: Problem, fit: Callable[[CrossFitData], Fit], *, is_tunable: bool
+) -> Fit:
+    """Fit with the problem's descriptions as far as they help, and note what they bought.
+
+    `is_tunable` says whether validation data can judge that. Otherwise training folds alone do.
+    """
+    data = CrossFitData(problem)
+    if problem.descriptions is None:
+        return fit(data)
+    aligned = _align(data, problem.descriptions)
+    pseudo = aligned.subset(_are_related(data, aligned))
+    if not len(pseudo.labels):
+        reason = "their features are no nearer to their own classes' samples than to others'"
+        return _unused(fit(data), f"{reason}, as with codes or with names in the wrong order")
+
+    has_samples = data.samples.labels.bincount(minlength=problem.head.classes) > 0
+    only_described = pseudo.subset(~has_samples[pseudo.labels])
+    probe = _MeanClassifier(data, pseudo, list(_held_out_sets(data, is_tunable=is_tunable)))
+    measure = cache(probe.measure)
+    choice = search_grid(_WEIGHTS, lambda weights: [-measure(each).loss for each in weights])
+    weight, plain = choice.value, None
+    if weight and len(only_described.labels) < len(pseudo.labels):
+        found = fit(replace(data, pseudo=replace(pseudo, weights=weight * pseudo.weights)))
+        if is_tunable:
+            plain = fit(data)
+            before, after = (_measure_fit(problem, each, has_samples) for each in (plain, found))
+            judge = "held-out validation samples"
+        else:
+            before, after = measure(0.0), measure(weight)
+            judge = "held-out training samples, by the nearest class mean"
+        if not after.is_worse_than(before):
+            notes = [_gain_note(problem, weight, judge, before, after) if probe.sets else _UNTESTED]
+            notes += _dropped_notes(len(aligned.labels) - len(pseudo.labels))
+            notes += [*_only_described_notes(only_described), *choice.notes]
+            return _noted(found, weight, notes)
+    if len(only_described.labels):
+        notes = _only_described_notes(only_described)
+        if len(only_described.labels) < len(pseudo.labels):
+            notes.append("The other descriptions were not used: they did not help.")
+        return _noted(fit(replace(data, pseudo=only_described)), 0.0, notes)
+    return _unused(plain or fit(data), "they did not improve predictions for held-out samples")
+
+
+def _align(data: CrossFitData, descriptions: Samples) -> PseudoSamples:
+    """The descriptions as scaled features, with the mean and the spread of their classes' means."""
+    raw, labels = descriptions.features.rows(torch.arange(len(descriptions))), descriptions.labels
+    rows, training = data.scaler.transform(raw), data.train_only
+    paired = training.present[labels]
+    if int(paired.sum()) < _ENOUGH_TO_ALIGN and _look_like_samples(data, raw):
+        return PseudoSamples(rows, labels, torch.ones(len(labels)))
+    if int(paired.sum()) > 1:
+        reference, means = raw[paired], training.means[labels[paired]]
+    else:
+        reference, means = raw, training.means[training.present]
+    # Centring in the input's units first keeps descriptions on a far smaller scale exact.
+    centre = reference.mean(dim=0) if len(reference) > 1 else 0.0
+    rows, reference = ((each - centre) / data.scaler.scale for each in (raw, reference))
+    gain = _length(means - means.mean(dim=0)) / (_length(reference) or 1.0)
+    return PseudoSamples(means.mean(dim=0) + gain * rows, labels, torch.ones(len(labels)))
+
+
+def _look_like_samples(data: CrossFitData, raw: Float[Tensor, "rows width"]) -> bool:
+    """Whether they are as long as samples, and about as near to the samples' centre."""
+    train = data.problem.train
+    samples = train.features.rows(subsample_rows(len(train), 256))
+    is_as_long = _length(samples) / 2 <= _length(raw) <= 2 * _length(samples)
+    return is_as_long and _length(data.scaler.transform(raw)) <= 1.3
+
+
+def _length(rows: Float[Tensor, "rows width"]) -> float:
+    return float(rows.double().square().sum(dim=1).mean().sqrt())
+
+
+def _are_related(data: CrossFitData, pseudo: PseudoSamples) -> Bool[Tensor, " rows"]:
+    """Which descriptions to keep, by the rank of their own class among the described classes.
+
+    An unrelated description ranks its class anywhere, so twice the share of ranks in the worse
+    half estimates how many are unrelated. The cut is where those begin to outnumber the others.
+    """
+    training, kept = data.train_only, torch.ones(len(pseudo.labels), dtype=torch.bool)
+    paired = training.present[pseudo.labels].nonzero()[:, 0]
+    labels = pseudo.labels[paired]
+    if len(classes := labels.unique()) < _ENOUGH_TO_MATCH:
+        return kept
+    rows = pseudo.features[paired] - pseudo.features[paired].mean(dim=0)
+    means = functional.normalize(training.means - training.means[classes].mean(dim=0))
+    compared = classes[subsample_rows(len(classes), _COMPARED_CLASSES)]
+    own, is_other = (rows * means[labels]).sum(dim=1, keepdim=True), compared != labels[:, None]
+    # Equal descriptions are all zero here, and tie with every class.
+    ahead = (inner_products(rows, means[compared]) >= own) & is_other
+    ranks = (ahead.sum(dim=1) + 0.5) / (is_other.sum(dim=1) + 1)
+    unrelated = 2 * float((ranks > 0.5).float().mean())
+    if unrelated > _MOST_UNRELATED:
+        return ~kept
+    ordered = ranks.sort().values
+    net_gain = torch.arange(1, len(ranks) + 1) / len(ranks) - 2 * unrelated * ordered
+    kept[paired] = ranks <= ordered[net_gain.argmax()]
+    return kept
+
+
+@dataclass(frozen=True, eq=False)
+class _HeldOutSet:
+    """Scaled samples, the class means without them, and a shrinkage that does not favour them."""
+
+    training: FoldTrainingSet
+    features: Float[Tensor, "n width"]
+    labels: Int[Tensor, " n"]
+    shrinkage: float
+
+
+def _held_out_sets(data: CrossFitData, *, is_tunable: bool) -> Iterator[_HeldOutSet]:
+    problem, whole = data.problem, data.train_only
+    most = max(300, min(3000, _HELD_OUT_SCORES // problem.head.classes))
+
+    def scored(training: FoldTrainingSet, held: Samples, shrinkage: float) -> Iterator[_HeldOutSet]:
+        known = training.present[held.labels].nonzero()[:, 0]
+        if len(rows := known[subsample_rows(len(known), most)]):
+            features = data.scaler.transform(held.features.rows(rows))
+            yield _HeldOutSet(training, features, held.labels[rows], shrinkage)
+
+    if is_tunable and problem.val is not None:
+        yield from scored(whole, problem.val, 0.5)
+    fold = assign_folds(problem.train)
+    for index in range(FOLDS):
+        held = problem.train.subset((fold == index).nonzero()[:, 0])
+        sums = whole.sample_means * whole.counts[:, None]
+        for span, chunk in held.features.chunks():
+            sums.index_add_(0, held.labels[span], data.scaler.transform(chunk), alpha=-1)
+        counts = whole.counts - held.labels.bincount(minlength=len(sums))
+        means = sums * (counts > 0)[:, None] / counts.clamp(min=1)[:, None]
+        rest = FoldTrainingSet(problem.train.subset((fold != index).nonzero()[:, 0]), counts, means)
+        # The covariance has seen these samples, and whitening by it would hide their noise.
+        yield from scored(rest, held, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _MeanClassifier:
+    """A discriminant on the class means, which is quick enough to try every weight with."""
+
+    data: CrossFitData
+    pseudo: PseudoSamples
+    sets: list[_HeldOutSet]
+
+    def measure(self, weight: float) -> _Figures:
+        """The class-balanced held-out log-loss at the best temperature, and the objective."""
+        if not self.sets:
+            return _Figures(torch.empty(0), torch.empty(0), 0.0)
+        pseudo, batches = replace(self.pseudo, weights=weight * self.pseudo.weights), []
+        for held in self.sets:
+            means = replace(held.training, pseudo=pseudo).means
+            rows = discriminant_rows(means, self.data.covariance, held.shrinkage)
+            scores, absent = inner_products(held.features, rows), ~held.training.present
+            scores *= 3 / (float(scores[:, ~absent].std()) or 1.0)
+            batches.append(scores.masked_fill_(absent, -1e4))
+        scores, labels = torch.cat(batches), torch.cat([held.labels for held in self.sets])
+        shares = _class_balanced(labels)
+        factor = minimise_log_loss(scores - scores.gather(1, labels[:, None]), shares * len(labels))
+        losses = functional.cross_entropy(factor * scores, labels, reduction="none")
+        objective = self.data.problem.tuning_objective
+        return _Figures(losses, shares, objective_value(scores.argmax(dim=1), labels, objective))
+
+
+def _measure_fit(problem: Problem, fit: Fit, has_samples: Bool[Tensor, " classes"]) -> _Figures:
+    """The held-out log-loss and objective.
+
+    The loss is over the classes that have samples, since the others can only take probability
+    from them, and over the samples of trained classes, which both fits can score.
+    """
+    val, objective = problem.val, problem.tuning_objective
+    assert val is not None
+    assert fit.held_out is not None
+    losses, predictions = torch.empty(len(val)), torch.empty_like(val.labels)
+    for rows, batch in fit.held_out.scores(val, problem.resources.device):
+        scores = batch.cpu()
+        predictions[rows] = scores.argmax(dim=1)
+        scores.masked_fill_(~has_samples, -torch.inf)
+        losses[rows] = functional.cross_entropy(scores, val.labels[rows], reduction="none")
+    known = problem.counts[val.labels] > 0
+    strata = val.labels[known] * (objective == "balanced_accuracy")
+    value = objective_value(predictions, val.labels, objective)
+    return _Figures(losses[known], _class_balanced(strata), value)
+
+
+def _class_balanced(labels: Int[Tensor, " n"]) -> Float[Tensor, " n"]:
+    shares = 1 / labels.bincount()[labels]
+    return shares / shares.sum()
+
+
+_UNTESTED = "Each description counts as one sample. Nothing could be held out to test that on."
+
+
+def _gain_note(
+    problem: Problem,
+    weight: float,
+    judge: str,
+    before: _Figures,
+    after: _Figures,
+) -> str:
+    measure = MEASURE_NAMES[MEASURE_OF[problem.tuning_objective]]
+    return (
+        f"Each class description counts as {weight:g} training sample{'s' * (weight != 1)}. On "
+        f"{judge}, descriptions took {measure} from {before.objective:.1f} to "
+        f"{after.objective:.1f}, and log-loss from {before.loss:.2f} to {after.loss:.2f}."
+    )
+
+
+def _dropped_notes(count: int) -> list[str]:
+    text = f"Descriptions left out, as they do not resemble their classes' samples: {count:,}."
+    return [text] if count else []
+
+
+def _only_described_notes(pseudo: PseudoSamples) -> list[str]:
+    count = len(pseudo.labels.unique())
+    text = (
+        f"Classes that have no samples and are predicted from their descriptions alone: {count:,}. "
+        "No validation figure covers them."
+    )
+    return [text] if count else []
+
+
+def _noted(fit: Fit, weight: float, notes: list[str]) -> Fit:
+    chosen = fit.chosen | {"description_weight": float(weight)}
+    return replace(fit, chosen=chosen, notes=[*fit.notes, *notes])
+
+
+def _unused(fit: Fit, reason: str) -> Fit:
+    return _noted(fit, 0.0, [f"The class descriptions were not used: {reason}."])

@@ -1,0 +1,79 @@
+"""The one search for a setting's value: it widens a range whose edge wins, or else says so."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from alphanet_pl.system.errors import Option
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The values to try for one setting.
+
+    Attributes:
+        name: the setting, or words for a number that users cannot set.
+        values: those that are always tried. Of equals, the one that was tried first wins.
+        lower: further values, going outward, for when the least so far is the best.
+        upper: the same for the greatest.
+        step: how many further values are tried at once.
+        minimum: the least value that is possible, which is then no edge.
+    """
+
+    name: Option | str
+    values: Sequence[float]
+    lower: Sequence[float] = ()
+    upper: Sequence[float] = ()
+    step: int = 1
+    minimum: float | None = None
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The best value and its score, with a note if it lies at the edge of all that was tried."""
+
+    value: float
+    score: Any
+    notes: list[str]
+
+
+def search_grid(grid: Grid, score: Callable[[list[float]], Sequence[Any]]) -> Choice:
+    """Find the value with the highest score.
+
+    `score` is given all values so far, in the order in which they were added, and scores each.
+
+    Example:
+        >>> grid = Grid("the power", [0, 1, 2], lower=[-1, -2, -3])
+        >>> search_grid(grid, lambda values: [-abs(value + 2) for value in values]).value
+        -2
+    """
+    tried, lower, upper = list(grid.values), list(grid.lower), list(grid.upper)
+    while True:
+        scores = list(score(tried))
+        best = tried[scores.index(max(scores))]
+        if lower and best == min(tried):
+            further = lower
+        elif upper and best == max(tried):
+            further = upper
+        else:
+            break
+        tried = tried + further[: grid.step]
+        del further[: grid.step]
+    is_at_edge = best in (min(tried), max(tried)) and best != grid.minimum
+    # Where the score is flat up to the edge, nothing suggests that it rises beyond.
+    is_rising = len(tried) > 1 and scores.count(max(scores)) == 1
+    return Choice(best, max(scores), [edge_note(grid.name, best)] * (is_at_edge and is_rising))
+
+
+def steps(first: float, last: float, per_unit: int) -> list[float]:
+    """List evenly spaced values from `first` to `last`, upward or downward."""
+    start, stop = round(first * per_unit), round(last * per_unit)
+    sign = 1 if stop >= start else -1
+    return [step / per_unit for step in range(start, stop + sign, sign)]
+
+
+def edge_note(name: Option | str, value: float, mend: Option | None = None) -> str:
+    """Word the note that the best value was the last one tried. `mend` widens the range."""
+    note = f"The best value of {name}, {value:g}, was at the edge of the range that was searched"
+    option = mend or (name if isinstance(name, Option) else None)
+    return note + (f". Set {option} to go beyond it." if option else ".")
