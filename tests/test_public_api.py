@@ -6,7 +6,6 @@ import re
 from operator import attrgetter
 
 import pytest
-from torch import nn
 
 import alphanet_pl
 from tests.toy import ROOT
@@ -29,7 +28,7 @@ def documented(name):
 def test_it_has_an_example_and_all_its_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
-    failures, scope = [], {name.split(".")[-1]: attrgetter(name)(alphanet_pl), "nn": nn}
+    failures, scope = [], {name.split(".")[-1]: attrgetter(name)(alphanet_pl)}
     for title, each in documented(name).items():
         examples = doctest.DocTestParser().get_doctest(each.__doc__ or "", scope, title, None, 0)
         runner.run(examples, out=failures.append)

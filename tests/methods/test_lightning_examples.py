@@ -24,6 +24,7 @@ def test_an_example_helps_the_rare_classes(name, tmp_path, monkeypatch):
     assert figures[0]["val/few"] > before + 3
 
 
+@pytest.mark.usefixtures("unrendered_figures")
 def test_the_examples_network_runs_from_the_command_line(cli, toy, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     network = "+method.network._target_=own_network.Attention", "+method.network.size=4"

@@ -231,6 +231,7 @@ def test_the_page_works_alone_and_offline_in_a_browser(root, tmp_path):
     assert (problems, len(requests)) == ([], 1)
 
 
+@pytest.mark.usefixtures("unrendered_figures")
 def test_published_figures_stand_beside_an_experiments_and_absent_sweeps_give_commands(cli):
     Path("ids").write_text("n01440764\nn01443537\nn02084071\nn02121808\n" * 3)
     require(Path("/usr/share/wordnet/data.noun").exists(), "Debian's wordnet-base")

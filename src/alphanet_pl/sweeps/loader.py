@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -50,7 +51,8 @@ class Loader(ConfigLoaderImpl):
         super().__init__(_search_path(configs))
         # The store outlives a command, and Hydra would take an entry for a namesake file's schema.
         remove_stored_configs("method", _PROVIDER)
-        for name in installed_targets().keys() - self.get_group_options("method"):
+        installed = installed_targets().keys()
+        for name in installed - self.get_group_options("method") if installed else ():
             ConfigStore.instance().store(name, {"name": name}, group="method", provider=_PROVIDER)
 
     def load_configuration(
@@ -145,10 +147,15 @@ def _search_path(configs: ConfigFlags) -> ConfigSearchPath:
     if configs.folder is not None:
         _require_own_names(configs.folder)
         path.prepend("command-line", f"file://{configs.folder.absolute()}", last)
+    _store_our_configs()
+    return path
+
+
+@cache
+def _store_our_configs() -> None:
     with resources.files(PACKAGE).joinpath("config.yaml").open(encoding="utf-8") as file:
         ConfigStore.instance().store(BASE, OmegaConf.load(file), provider=_PROVIDER)
     _make_optuna_maximise()
-    return path
 
 
 def _config_path_url(path: str) -> str:

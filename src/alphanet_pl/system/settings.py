@@ -13,6 +13,8 @@ from alphanet_pl.system.errors import InputError, Option, listed
 
 
 class Settings(BaseModel):
+    """The base of every group of settings: frozen, and with no key but its fields."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
     )
@@ -56,6 +58,7 @@ class Settings(BaseModel):
 
 
 def unknown_key(key: str, known: list[str]) -> str:
+    """Word the refusal of a key, with the nearest known one."""
     close = difflib.get_close_matches(key, known, n=1)
     mend = f"Did you mean {close[0]}?" if close else f"The settings are: {listed(known, 60)}."
     return f"There is no setting {key}. {mend if known else 'Leave it out.'}"
