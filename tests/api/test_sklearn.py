@@ -317,3 +317,44 @@ def test_the_corrected_estimator_serves_without_this_package_or_torch():
         [sys.executable, "-c", SERVE], input=pickle.dumps(cases), capture_output=True, check=False
     )
     assert served.stdout.split() == [b"LogisticRegression"] * 2 + [b"Pipeline"] * 2, served.stderr
+
+
+TOPICS = ["lost_card", "TopUp", "cash_fee", "refund"]
+
+
+def requests(seed, counts):
+    """Each has one word of its class's name, and a rare class's few never have the other."""
+    generator, rows = np.random.default_rng(seed), []
+    words = [["lost", "card"], ["top", "up"], ["cash", "fee"], ["refund", "money"]]
+    for label, count in enumerate(counts):
+        for _ in range(count):
+            own = words[label][generator.integers(2) if count > 5 else 0]
+            noise = [f"w{word}" for word in generator.integers(40, size=3)]
+            rows.append((" ".join([own, *noise]), TOPICS[label]))
+    return [text for text, _ in rows], np.array([label for _, label in rows])
+
+
+@pytest.mark.parametrize("width", [256, 2**13])
+def test_descriptions_go_through_the_pipeline(width, monkeypatch):
+    monkeypatch.setattr("alphanet_pl.inputs.projection.DIRECTIONS", 32)
+    train, test = requests(0, (80, 60, 3)), requests(1, (30, 30, 30, 30))
+    pipeline = make_pipeline(HashingVectorizer(n_features=width), LogisticRegression(C=10))
+    plain = LongTailClassifier(pipeline).fit(*train)
+    assert any('Try descriptions="names"' in note for note in plain.correction_.metrics["notes"])
+    named = LongTailClassifier(pipeline, descriptions="names").fit(*train)
+    assert named.score(*test) > plain.score(*test) + 0.05
+
+    texts = {"refund": "refund money", "cash_fee": "cash fee", "TopUp": "top up"}
+    wider = LongTailClassifier(pipeline, descriptions=texts).fit(pd.Series(train[0]), train[1])
+    assert wider.classes_.tolist() == sorted(TOPICS)
+    assert wider.corrected_estimator_.predict(["refund my money"]).tolist() == ["refund"]
+
+
+def test_descriptions_for_a_fitted_pipeline_on_a_table():
+    (texts, labels), tfidf = requests(0, (30, 20, 3)), TfidfVectorizer()
+    train = pd.DataFrame({"message": texts}), labels
+    model = make_pipeline(make_column_transformer((tfidf, "message")), LinearSVC()).fit(*train)
+    fixed = correct(model, train, method="refit", descriptions={"TopUp": "top", "cash_fee": "zzz"})
+    assert any("no word in the descriptions of 1" in note for note in fixed.metrics["notes"])
+    with pytest.raises(InputError, match="'Lost card', which is not the label"):
+        correct(model, train, method="refit", descriptions={"Lost card": "a card is gone"})

@@ -87,7 +87,8 @@ def test_pytorch_reads_an_export_with_its_foreign_objects_intact(cli, toy):
         LAYOUTS["Lightning"](*(torch.from_numpy(a).bfloat16() for a in toy.head)), "model.ckpt"
     )
     cli.run("run", *toy.save("data"), "data.classifier=model.ckpt", "method=blend")
-    assert "half precision" in cli("export", "run", "model.ckpt", "--out", "new.ckpt").out
+    assert "bfloat16" in Path("run/metrics.json").read_text()
+    cli("export", "run", "model.ckpt", "--out", "new.ckpt")
     with torch.serialization.safe_globals([argparse.Namespace]):
         loaded = torch.load("new.ckpt", mmap=True)
     assert loaded["hyper_parameters"].lr == 0.1

@@ -126,9 +126,6 @@ def correct_model(
             choices = request.choices.model_copy(update={"objective": POSITIONS_OBJECTIVE})
             request = replace(request, choices=choices)
         outcome = request.outcome(live.bundle(request, few).with_notes(*live.hints))
-        fit, storage = outcome.fit, outcome.bundle.storage
-        notes = [*fit.notes, *storage.describe(fit.head)]
-        outcome = replace(outcome, fit=replace(fit, head=storage.store(fit.head), notes=notes))
         inputs = Inputs(type(reader.model).__name__, extract_pool=partial(_pool_features, reader))
         correction = build_correction(outcome, request.method, request.choices, inputs)
         stored = Head(correction.weight, correction.bias)

@@ -20,6 +20,7 @@ from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Samples, Shard
 from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.bundle.storage import HeadStorage
 from alphanet_pl.bundle.thresholds import Thresholds
 from alphanet_pl.formats.text import read_versioned_json
 from alphanet_pl.heads.features import FeatureFile, extract_features
@@ -42,6 +43,10 @@ class Backbone(Protocol):
     @property
     def head(self) -> Head:
         """The last linear layer."""
+
+    @property
+    def storage(self) -> HeadStorage:
+        """That layer's precision, and whether it has a bias."""
 
     @property
     def class_names(self) -> Sequence[str] | None:
@@ -107,7 +112,13 @@ def extract_bundle(
         splits = Splits.from_counts(counts, Thresholds())
         described = _describe_classes(backbone, texts)
         bundle_folder.finish_bundle(
-            folder, labels, backbone.head, classes, splits, descriptions=described
+            folder,
+            labels,
+            backbone.head,
+            classes,
+            splits,
+            descriptions=described,
+            storage=backbone.storage,
         )
         (folder / UNFINISHED_EXTRACTION).unlink()
     return classes

@@ -11,6 +11,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from alphanet_pl.bundle.storage import HeadStorage
 from alphanet_pl.heads.models.extraction import ModelReader
 from alphanet_pl.system.errors import InputError, import_extra, listed, of_kind
 
@@ -63,6 +64,10 @@ class HuggingFaceModel:
         )
         self._reader.features_of([sample])
         self.head, self.class_names = self._reader.head, self._reader.class_names
+        layer, is_single = self._reader.found.layer, self._reader.found.head.classes == 1
+        self.storage = HeadStorage(
+            layer.weight.dtype, single_logit=is_single, has_bias=layer.bias is not None
+        )
         self.guesses: Sequence[str] = ()
         for warning in of_kind(self._reader.notes, "warning"):
             log.warning(warning)

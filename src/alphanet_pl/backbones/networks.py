@@ -17,6 +17,7 @@ from alphanet_pl.backbones.preprocessing import Colour, Preprocessing, TimmPrepr
 from alphanet_pl.backbones.recorded import Recorded, read_recorded
 from alphanet_pl.backbones.weights import load_weights
 from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.storage import HeadStorage
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.contents import Container
 from alphanet_pl.heads.agreement import gives_scores
@@ -63,6 +64,7 @@ class ImageNetwork:
     guesses: Sequence[str]
     identity: Sequence[object]
     device: torch.device
+    storage: HeadStorage
 
     def prepare(self, sample: Image.Image) -> Tensor:
         """Resize, crop and normalise an image."""
@@ -132,7 +134,15 @@ def load_network(
     guesses = [stored.guess] if stored.guess else []
     network.eval().to(device)
     return ImageNetwork(
-        network, head, architecture.head_name, preprocessing, names, guesses, identity, device
+        network,
+        head,
+        architecture.head_name,
+        preprocessing,
+        names,
+        guesses,
+        identity,
+        device,
+        stored.storage,
     )
 
 

@@ -83,7 +83,7 @@ class HeadStorage:
         """Encode the layer's own head as safetensors that read back with these limits."""
         if self.has_bias and self.dtype.itemsize >= 4:
             return head.as_bytes()
-        rows = slice(1 if self.single_logit else 0, None)
+        rows = slice(-1 if self.single_logit else 0, None)
         # A bare weight would be read as belonging to no model, and so as free to gain a bias.
         tensors = {"head.weight": head.weight[rows]}
         if self.has_bias:

@@ -140,7 +140,7 @@ def outcome_of(
 ) -> Outcome:
     """Fit a method on a bundle."""
     problem = build_problem(bundle, choices, resources)
-    return Outcome(bundle, problem, fit_method(problem, method), method.traits)
+    return Outcome(bundle, problem, _as_stored(fit_method(problem, method), bundle), method.traits)
 
 
 def apply_trained(
@@ -148,7 +148,19 @@ def apply_trained(
 ) -> Outcome:
     """Apply an AlphaNet that is already trained to a bundle, within any budget."""
     problem = build_problem(bundle, choices, resources)
-    return Outcome(bundle, problem, budgeted(problem, apply(problem)), AlphaNetSettings.traits)
+    fit = _as_stored(budgeted(problem, apply(problem)), bundle)
+    return Outcome(bundle, problem, fit, AlphaNetSettings.traits)
+
+
+def _as_stored(fit: Fit, bundle: Bundle) -> Fit:
+    """What is measured and saved is the head that the user's layer will hold."""
+    storage = bundle.storage
+    return replace(
+        fit,
+        head=storage.store(fit.head),
+        held_out=fit.held_out and fit.held_out.changed(storage.store),
+        notes=[*fit.notes, *storage.describe(fit.head)],
+    )
 
 
 def _describe_harm(metrics: dict[str, Any], budgets: Budgets) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Small transformers models from configs: an exported folder scores as its run reported."""
 
+import copy
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,11 @@ def build(family):
         return transformers.ViTForImageClassification(config)
     shared |= {"vocab_size": 30, "pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 1}
     config = getattr(transformers, f"{family}Config")(intermediate_size=16, **shared)
-    return getattr(transformers, f"{family}ForSequenceClassification")(config)
+    model = getattr(transformers, f"{family}ForSequenceClassification")(config)
+    if family == "GPT2":
+        # A trained LayerNorm has a shift, which is what lets the head's weight hold a bias.
+        torch.nn.init.normal_(model.transformer.ln_f.bias, 0.2, 0.1)
+    return model
 
 
 def inputs_for(family, labels):
@@ -74,6 +79,7 @@ def accuracy(model, inputs, labels):
         ("Roberta", "whole", "blend"),
         ("ViT", "sharded", "blend"),
         ("GPT2", "whole", "alphanet"),
+        ("GPT2", "whole", "stack"),
     ],
 )
 def test_the_exported_folder_gives_the_reported_accuracy(cli, family, layout, method):
@@ -97,10 +103,31 @@ def test_the_exported_folder_gives_the_reported_accuracy(cli, family, layout, me
     assert figures["result"] != figures["baseline"]
 
 
-def test_a_head_without_a_bias_is_announced_before_the_work(cli):
-    prepare("GPT2", as_names=False)[0].save_pretrained("model")
-    warning = cli("inspect", "data", "data.classifier=model").err
-    assert all(words in warning for words in ("no bias", "method=alphanet", "correct_model"))
-    cli.run("run", "data=files", "data.features=data", "data.classifier=model", "method=blend")
-    assert "correct_model" in cli.refusal("export", "run", "model", "--out", "new")
-    assert not Path("new").exists()
+def test_an_exported_adapter_of_a_decoder_gives_the_reported_accuracy(cli):
+    import peft
+
+    model, inputs, labels = prepare("GPT2", as_names=False)
+    config = peft.LoraConfig(task_type="SEQ_CLS", fan_in_fan_out=True)
+    peft.get_peft_model(copy.deepcopy(model), config).save_pretrained("adapter")
+    metrics = cli.run("run", "data.features=data", "data.classifier=adapter", "method=stack")
+    assert "folded into its weight" in " ".join(metrics["notes"])
+    cli("export", "run", "adapter", "--out", "new")
+    reported = metrics["result"]["test"]["top1"]
+    served = accuracy(peft.PeftModel.from_pretrained(model, "./new"), inputs, labels)
+    assert served == pytest.approx((reported["overall"], reported["few"]))
+
+
+def test_a_saved_dataset_dict_is_matched_to_the_model_by_name(cli):
+    import datasets
+
+    prepare("Bert", as_names=True)[0].save_pretrained("model")
+    parts = {}
+    for part in COUNTS:
+        arrays = dict(np.load(f"data/{part}.npz"))
+        parts[part] = datasets.Dataset.from_dict(arrays).class_encode_column("labels")
+    datasets.DatasetDict(parts).save_to_disk("saved")
+    runs = [
+        cli.run(f"from_{name}", f"data.features={name}", "data.classifier=model", "method=shift")
+        for name in ("data", "saved")
+    ]
+    assert runs[0]["fingerprint"] == runs[1]["fingerprint"]
