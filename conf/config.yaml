@@ -37,6 +37,8 @@ data:
   labels_key: null
   head_key: null
   part_key: null
+  groups_key: null
+  description_features: null
   few_below: 20
   many_above: 100
   use_val: true
