@@ -158,7 +158,7 @@ def _as_stored(fit: Fit, bundle: Bundle) -> Fit:
     return replace(
         fit,
         head=storage.store(fit.head),
-        held_out=fit.held_out and fit.held_out.changed(storage.store),
+        held_out=fit.held_out and fit.held_out.map(storage.store),
         notes=[*fit.notes, *storage.describe(fit.head)],
     )
 
