@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from alphanet_pl.system.allocator import keep_freed_memory
 from torch.nn import functional
 
 from alphanet_pl.evaluation.intervals import Estimate
@@ -12,7 +13,6 @@ from alphanet_pl.evaluation.objectives import MEASURE_OF
 from alphanet_pl.methods.built_in import METHODS, StackSettings
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Budgets
-from alphanet_pl.system.allocator import keep_freed_memory
 from benchmarks.bundles import print_header, print_row, real_bundles
 from benchmarks.rivals import RIVALS, Tuned, all_rows, temperature_scaled
 

@@ -47,7 +47,7 @@ def test_the_objective_and_the_base_budget_are_applied(toy):
     assert moved["objective"] == "accuracy"
 
 
-def test_a_saved_correction_is_the_command_lines_run(cli, toy):
+def test_a_saved_correction_is_the_command_lines_run(cli, toy, unrendered_figures):
     fixed = correct(toy.head, **toy.parts, epochs=2)
     fixed.save("saved/here")
     metrics = cli.run("run", *toy.save("data"), "epochs=2")

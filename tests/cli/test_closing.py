@@ -58,7 +58,7 @@ def test_a_budget_that_base_classes_pay_far_more_for_says_so(cli, toy):
     assert "within the base budget of 1" in cli(*source, "base_budget=1").out
 
 
-def test_validation_figures_are_held_out_or_marked(cli, toy):
+def test_validation_figures_are_held_out_or_marked(cli, toy, unrendered_figures):
     del toy.parts["test"]
     source = toy.save("data")
     assert "was fitted on these samples" in cli(*source, "method=blend", "hydra.run.dir=r/b").out
@@ -70,10 +70,12 @@ def test_validation_figures_are_held_out_or_marked(cli, toy):
     cli("report", "r")
     table = pd.read_csv("r/report/tables/top1.csv").set_index("method")
     assert table.overall["stack"] == pytest.approx(held_out["overall"], abs=1e-3)
-    assert "fitted blend, whose figures" in Path("r/report/index.html").read_text()
+    assert "fit blend, whose figures" in Path("r/report/index.html").read_text()
 
 
-def test_compare_ranks_without_test_data_and_the_report_leads_with_its_choice(cli, toy):
+def test_compare_ranks_without_test_data_and_the_report_leads_with_its_choice(
+    cli, toy, unrendered_figures
+):
     first = cli("compare", *toy.save("data"), "epochs=5", "--out", "a")
     table = pd.read_csv("a/compare.csv").set_index("method")
     assert {*table.index} == {"baseline", *METHODS, "logit_adjust_rare"}
@@ -111,17 +113,32 @@ def test_training_data_alone_is_enough_to_compare(cli, toy):
 @pytest.mark.parametrize(
     ("right", "recommended", "says"),
     [
-        ({"baseline": 500, "shift": 502, "stack": 503}, "baseline", "keep the baseline"),
-        ({"baseline": 500, "shift": 598, "stack": 600}, "shift", "within chance"),
-        ({"baseline": 500, "shift": 550, "stack": 600}, "stack", "+10.0"),
+        ({"baseline": 500, "shift": 550, "stack": 600}, "stack", "+10.0 points"),
+        ({"baseline": 500, "shift": 602, "stack": 600}, "stack", "shift scored 0.2 more"),
+        ({"baseline": 500, "shift": 502, "stack": 503}, "stack", "no better than the baseline"),
+        ({"baseline": 502, "shift": 500, "stack": 500}, "stack", "The baseline scored 0.2 more"),
+        ({"baseline": 500, "ncm": 640, "crt": 650, "stack": 600}, "crt", "default, by +5.0"),
+        ({"baseline": 650, "shift": 600, "stack": 600}, "baseline", "keep the baseline"),
+        ({"baseline": 650, "shift": 651, "stack": 600}, "shift", "no better than the baseline"),
+        ({"baseline": 500, "shift": 550, "ncm": 540}, "shift", "could not run"),
     ],
 )
-def test_of_methods_that_tie_the_simplest_is_recommended(right, recommended, says):
+def test_stack_is_recommended_unless_it_is_beaten_beyond_chance(right, recommended, says):
     labels = np.zeros(1000, dtype=int)
     scores = {
         name: Estimate.of((np.arange(1000) >= count).astype(int), labels, "accuracy")
         for name, count in right.items()
     }
-    standings = Standings("accuracy", {}, scores, 1000, None)
-    assert (standings.ranked[0], standings.recommended) == ("stack", recommended)
-    assert says in word_recommendation(standings)
+    runs = {name: {} for name in right if name != "baseline"}
+    standings = Standings("accuracy", runs, scores, 1000, None)
+    assert standings.recommended == recommended
+    advice = word_recommendation(standings)
+    assert says in advice
+    is_unsure = recommended != "baseline" and right[recommended] - right["baseline"] < 5
+    assert ("no better than the baseline" in advice) == is_unsure
+
+
+def test_with_nothing_to_hold_out_the_recommendation_is_called_a_default():
+    standings = Standings("accuracy", {"shift": {}, "stack": {}}, {}, 0, "There is no data")
+    assert standings.recommended == "stack"
+    assert "nothing was compared" in word_recommendation(standings)

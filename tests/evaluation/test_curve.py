@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 
 from alphanet_pl import correct
 from alphanet_pl.evaluation.curve import Margins
-from alphanet_pl.evaluation.intervals import mean_interval
 from tests.toy import FEW, Toy
 
 
@@ -60,13 +59,6 @@ def test_tied_scores_go_to_the_lowest_class_as_with_argmax(toy):
     problem = toy.problem()
     expected = torch.from_numpy(toy.parts["val"][0] @ toy.weight.T).argmax(dim=1)
     assert torch.equal(problem.evaluate(problem.head, problem.val).predictions, expected)
-
-
-def test_bootstrap_interval_of_a_mean_is_near_the_normal_one():
-    values = np.random.default_rng(0).normal(size=400)
-    assert mean_interval(values) == pytest.approx(
-        values.mean() + np.array([-1.96, 1.96]) * values.std() / 20, abs=0.005
-    )
 
 
 def test_a_level_out_of_reach_gives_no_rare_score(toy):

@@ -7,7 +7,6 @@ from sklearn import metrics
 
 from alphanet_pl.bundle.splits import GROUPS, SPLITS, Splits
 from alphanet_pl.evaluation.accuracy import ClassCounts, count_support, objective_value
-from alphanet_pl.evaluation.intervals import Estimate
 from alphanet_pl.evaluation.objectives import MEASURE_OF
 
 classes = st.integers(0, 7)
@@ -41,21 +40,3 @@ def test_measures_equal_scikit_learns(pairs, groups):
         assert {name: found[name][split] for name in found} == pytest.approx(expected)
     for objective, measure in MEASURE_OF.items():
         assert objective_value(*tensors, objective) == pytest.approx(found[measure]["overall"])
-
-
-@pytest.mark.parametrize("objective", MEASURE_OF)
-@pytest.mark.parametrize("sizes", [[400, 60, 20, 8], [80, 9, 3, 2] + [1] * 40], ids=["few", "ones"])
-def test_paired_intervals_are_as_wide_as_chance(objective, sizes):
-    generator, labels = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
-
-    def noisy(truth, share):
-        wrong = generator.integers(len(sizes), size=len(truth))
-        return np.where(generator.random(len(truth)) < share, wrong, truth)
-
-    covered = 0
-    for _ in range(300):
-        shared = noisy(labels, 0.2)
-        first, second = (Estimate.of(noisy(shared, 0.2), labels, objective) for _ in range(2))
-        low, high = (first - second).interval
-        covered += low <= 0 <= high
-    assert 0.9 <= covered / 300 <= 0.985

@@ -23,7 +23,7 @@ from alphanet_pl.runs.standings import (
     tolerated_errors,
 )
 from alphanet_pl.system.errors import explain
-from alphanet_pl.system.warning import label_notes
+from alphanet_pl.system.warning import warn_caller
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +41,7 @@ class Comparison:
     """
 
     table: "pd.DataFrame"
-    recommended: str | None
+    recommended: str
     corrections: Mapping[str, Correction]
     left_out: Mapping[str, str]
     _lines: tuple[str, ...]
@@ -49,7 +49,7 @@ class Comparison:
     @property
     def correction(self) -> Correction:
         """The recommended candidate's `Correction`."""
-        return self.corrections[self.recommended or BASELINE]
+        return self.corrections[self.recommended]
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.1f}".format, na_rep="–", index_names=False)
@@ -84,7 +84,8 @@ def compare(
 ) -> Comparison:
     """Run every method, and rank them and the baseline by the objective on held-out samples.
 
-    Test data chooses nothing. The arguments that are not listed are those of `correct`.
+    It recommends stack, unless another candidate beats it beyond chance. Test data chooses
+    nothing. The arguments that are not listed are those of `correct`.
 
     Args:
         val: the samples that are held out, a third at a time. Without them, training samples are.
@@ -106,9 +107,8 @@ def compare(
         ...     return generator.normal(2 * np.eye(3)[labels]), labels
         >>> head = (np.eye(3), np.array([3.0, 2.0, -3.0]))
         >>> comparison = compare(head, samples([200, 50, 5]), samples([20, 20, 20]))
-        >>> held_out = comparison.table["held-out"]
-        >>> bool(held_out[comparison.recommended] > held_out["baseline"])
-        True
+        >>> comparison.recommended
+        'stack'
     """
     with as_library():
         request = Request.parse(
@@ -142,14 +142,14 @@ def compare(
             bundle, replace(problem, budgets=Budgets()), Fit(bundle.head), unchanged.traits
         )
         free = choices.model_copy(update={"budget": None, "base_budget": None})
-        corrections = {BASELINE: build_correction(plain, unchanged, free, inputs)}
+        corrections = {BASELINE: build_correction(plain, unchanged, free, inputs, warn=False)}
 
         def run(name: str, settings: MethodSettings) -> MethodRun | str:
             try:
                 outcome = outcome_of(bundle, settings, choices, resources)
             except tolerated_errors(settings) as error:
                 return explain(error)
-            corrections[name] = build_correction(outcome, settings, choices, inputs)
+            corrections[name] = build_correction(outcome, settings, choices, inputs, warn=False)
             held_out = outcome.held_out_predictions
             return MethodRun(
                 corrections[name].metrics, None if held_out is None else held_out.numpy()
@@ -157,11 +157,14 @@ def compare(
 
         standings = rank_methods(problem, Candidates(request.method, {}), run)
         table = build_tables(standings)[0]
+        chosen = corrections[standings.recommended].metrics
+        warn_caller(*chosen["warnings"])
         lines = (
             word_recommendation(standings),
             table.caption,
             *(f"Left out: {name}. {reason}" for name, reason in standings.failures.items()),
-            *label_notes(bundle.notes),
+            *(f"Warning: {warning}" for warning in chosen["warnings"]),
+            *(f"Note: {note}" for note in chosen["notes"]),
         )
         ranked = {name: corrections[name] for name in standings.ranked}
         frame = table.frame.set_index("method")

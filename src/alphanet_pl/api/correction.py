@@ -14,6 +14,7 @@ from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.prediction import read_input_kind
 from alphanet_pl.runs.record import RunRecord
 from alphanet_pl.system.global_state import default_modes
+from alphanet_pl.system.warning import warn_caller
 
 
 def correct(
@@ -142,4 +143,4 @@ def load(folder: str | os.PathLike[str]) -> Correction:
     """
     with default_modes():
         run = Run.open(Path(folder).expanduser())
-        return wrap_record(RunRecord.read(run), read_input_kind(run))
+        return wrap_record(RunRecord.read(run), read_input_kind(run, warn_caller))

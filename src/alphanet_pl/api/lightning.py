@@ -12,6 +12,8 @@ from alphanet_pl.methods.alphanet.module import AlphaNet
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.runs.job_settings import Choices
 from alphanet_pl.runs.outcome import problem_of
+from alphanet_pl.system.errors import of_kind
+from alphanet_pl.system.warning import warn_caller
 
 __all__ = ["AlphaNet", "CachedFeatures"]
 
@@ -80,4 +82,5 @@ class CachedFeatures(ScoredFeatures):
                 description_features=description_features,
             )
             super().__init__(problem_of(bundle, choices.seed, resources), settings, bundle.test)
+        warn_caller(*of_kind(bundle.notes, "warning"))
         self.classes, self.notes = list(bundle.classes.labels), list(bundle.notes)

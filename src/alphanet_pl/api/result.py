@@ -1,6 +1,5 @@
 """`Correction`, which every public function returns."""
 
-import logging
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -35,9 +34,8 @@ from alphanet_pl.runs.outcome import Outcome, apply_trained
 from alphanet_pl.runs.record import Rows, RunRecord, parse_files
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.global_state import default_modes
+from alphanet_pl.system.warning import warn_caller
 from alphanet_pl.system.writing import replacing
-
-log = logging.getLogger(__name__)
 
 # Format 1 states no format and ends with `_network`. Format 2 held the run's other files as bytes.
 PICKLE_FORMAT = 3
@@ -266,7 +264,7 @@ class Correction:
     def _record(self) -> RunRecord:
         head, metrics, manifest = self._head(), self.metrics, self._manifest
         if manifest is None:
-            log.warning(_HEAD_ONLY)
+            warn_caller(_HEAD_ONLY)
             splits = Splits(["medium"] * len(self.classes))
             manifest = manifest_of([], Classes.of(self.classes, "classes"), splits)
             unknown = {
@@ -348,9 +346,14 @@ def wrap_record(
 
 
 def build_correction(
-    outcome: Outcome, settings: MethodSettings, choices: Choices, inputs: Inputs | None = None
+    outcome: Outcome,
+    settings: MethodSettings,
+    choices: Choices,
+    inputs: Inputs | None = None,
+    *,
+    warn: bool = True,
 ) -> Correction:
-    """Measure an outcome, and keep its results but none of its samples."""
+    """Measure an outcome, issue its warnings, and keep its results but none of its samples."""
     bundle, inputs = outcome.bundle, inputs or Inputs()
     dtype = str(bundle.storage.dtype).removeprefix("torch.")
     identity = {
@@ -366,4 +369,6 @@ def build_correction(
         metrics = record.metrics | {"baseline_fingerprint": inputs.projection.head.digest}
         head = inputs.projection.lifted(record.head, bundle.head)
         record = replace(record, head=head, metrics=metrics, network=None)
+    if warn:
+        warn_caller(*record.metrics["warnings"])
     return wrap_record(record, inputs.kind, inputs.steps)

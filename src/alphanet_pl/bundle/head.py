@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.samples import Features
+from alphanet_pl.bundle.samples import Features, Samples
 from alphanet_pl.system.buffers import Array, as_single, is_real
 from alphanet_pl.system.cache import digest_of
 from alphanet_pl.system.errors import InputError
@@ -122,3 +122,13 @@ class Head:
     def save(self, path: Path) -> None:
         """Write the head as a safetensors file, atomically."""
         write_bytes(path, self.as_bytes())
+
+
+def without_prior(head: Head, samples: Samples) -> Head:
+    """The head with biases that favour no class: all score 0 at the mean of the class means."""
+    sizes = samples.labels.bincount()
+    weights = 1 / (sizes[samples.labels] * sizes.count_nonzero())
+    centre = torch.zeros(head.width)
+    for span, chunk in samples.features.chunks():
+        centre += weights[span] @ chunk
+    return Head(head.weight, -head.weight @ centre)

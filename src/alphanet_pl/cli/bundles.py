@@ -16,7 +16,7 @@ def inspect(arguments: list[str]) -> None:
     import torch
 
     from alphanet_pl.bundle.splits import GROUPS, SHOWN_SPLITS
-    from alphanet_pl.evaluation.accuracy import ClassCounts, near_chance
+    from alphanet_pl.evaluation.accuracy import ClassCounts, warn_if_near_chance
     from alphanet_pl.report.summary import percent
     from alphanet_pl.runs.job import open_input
 
@@ -47,7 +47,7 @@ def inspect(arguments: list[str]) -> None:
         rows.append(
             [part, size, *map(percent, [*figures, measures["balanced_accuracy"]["overall"]])]
         )
-        if warning := near_chance(best, scored.labels, head.classes, part):
+        if warning := warn_if_near_chance(head, scored, best, part):
             complain(f"Warning: {warning}")
     show_table(["part", "samples", *SHOWN_SPLITS, "balanced"], rows)
     show_notes(bundle.notes)

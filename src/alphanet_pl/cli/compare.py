@@ -6,11 +6,14 @@ from typing import TYPE_CHECKING
 
 from alphanet_pl.cli import terminal
 from alphanet_pl.cli.arguments import Parser, path, single_plan
+from alphanet_pl.system.warning import label_notes
 
 if TYPE_CHECKING:
     from alphanet_pl.methods.method import MethodSettings
     from alphanet_pl.runs.job_settings import Job
     from alphanet_pl.runs.standings import MethodRun
+
+_CONTENTS = "compare.csv, and a run folder for each method"
 
 
 def main(arguments: list[str]) -> None:
@@ -21,6 +24,7 @@ def main(arguments: list[str]) -> None:
     )
     parser.add_overrides()
     parser.add_argument("--out", type=path, metavar="DIR", help="default: as hydra.run.dir")
+    parser.add_argument("--brief", action="store_true", help="print the recommendation, no tables")
     options = parser.parse_intermixed_args(arguments)
     plan = single_plan(options.overrides, options.configs)
     job = replace(plan.jobs[0], folder=options.out or plan.folder)
@@ -34,6 +38,7 @@ def main(arguments: list[str]) -> None:
             word_recommendation,
             write_comparison,
         )
+        from alphanet_pl.report.summary import brief_lines
         from alphanet_pl.runs.folder import Run
         from alphanet_pl.runs.job import choose_resources, open_input
         from alphanet_pl.runs.outcome import build_problem
@@ -50,18 +55,21 @@ def main(arguments: list[str]) -> None:
         runs = {n: Run.open(job.folder / n) for n in standings.ranked if n in standings.metrics}
         if plot := plot_tradeoff({name: [run] for name, run in runs.items()}):
             plot.save(job.folder)
+    chosen, files = runs.get(standings.recommended), f"Files: {job.folder} ({_CONTENTS})"
+    left_out = [f"Left out: {name}. {reason}" for name, reason in standings.failures.items()]
+    if options.brief:
+        figures = brief_lines(chosen.metrics) if chosen else label_notes(source.bundle.notes)
+        terminal.say("\n".join([*left_out, word_recommendation(standings), *figures, files]))
+        return
     for table in build_tables(standings):
         terminal.show_table(table.header, table.cells(), table.is_numeric)
         terminal.say(f"\n{table.caption}\n")
-    for name, reason in standings.failures.items():
-        terminal.say(f"Left out: {name}. {reason}")
-    terminal.say(f"Files: {job.folder} (compare.csv, and a run folder for each method)\n")
-    terminal.say(word_recommendation(standings))
-    if standings.recommended in runs:
-        terminal.say()
-        show_run(runs[standings.recommended])
-    else:
+    terminal.say("\n".join([*left_out, files, "", word_recommendation(standings)]))
+    if chosen is None:
         terminal.show_notes(source.bundle.notes)
+    else:
+        terminal.say()
+        show_run(chosen)
 
 
 def _run(job: "Job", name: str, method: "MethodSettings") -> "MethodRun | str":

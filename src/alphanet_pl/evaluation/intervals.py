@@ -1,83 +1,151 @@
-"""95% intervals: by the bootstrap, and for two classifiers' difference on the same samples.
+"""95% intervals: of a measure, of two classifiers' difference, of a mean, and of a fitted line."""
 
-The interval is the normal one, from each sample's part in the measure, with classes taken as fixed.
-A bootstrap of the samples would drop classes of one sample, or else take them as measured exactly.
-"""
-
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.system.buffers import Array
 
-RESAMPLES = 10_000
-_VALUES_AT_ONCE = 2**21
-
-
-def resample_counts(size: int, resamples: int = RESAMPLES) -> Iterator[Array]:
-    """How often each of `size` items is drawn, for a few resamples at a time."""
-    generator = np.random.default_rng(0)
-    step = max(1, _VALUES_AT_ONCE // size)
-    for start in range(0, resamples, step):
-        count = min(step, resamples - start)
-        drawn = generator.integers(size, size=(count, size)) + size * np.arange(count)[:, None]
-        yield (
-            np.bincount(drawn.ravel(), minlength=count * size).reshape(count, size).astype(np.int32)
-        )
-
-
-def interval(resampled: Array) -> Array:
-    """The lower and upper ends, along the first axis."""
-    return np.percentile(resampled, [2.5, 97.5], axis=0)
-
-
-def mean_interval(values: Array) -> Array:
-    """The interval of the mean over the first axis."""
-    means = [counts @ values / len(values) for counts in resample_counts(len(values))]
-    return interval(np.concatenate(means))
+LEVEL = 0.95
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """`errors` has each sample's part in the error. They serve differences."""
+    """A measure in percent, with its sampling error. Subtract two for a paired difference.
+
+    The variance is the sum of each sample's squared part in the error, with the classes taken as
+    fixed. A bootstrap would drop classes of one sample, or else take them as measured exactly.
+
+    That sum sees only the outcomes that occurred. If a class's four samples are all right for both
+    classifiers it is zero, though a fifth could well differ. So `unseen_variance` is added: that of
+    about two more outcomes among the samples that weigh most, as in Agresti and Caffo's interval.
+
+    Attributes:
+        value: the measure.
+        errors: the part of each independent unit, a sample or a group, in the error.
+        unseen_variance: the allowance for outcomes that did not occur.
+    """
 
     value: float
     errors: Array
+    unseen_variance: float = 0.0
 
     @classmethod
-    def of(cls, predictions: Array, labels: Array, objective: Objective) -> "Estimate":
-        is_right = predictions == labels
-        if objective == "accuracy":
-            return cls(
-                100 * float(is_right.mean()), 100 * (is_right - is_right.mean()) / len(labels)
-            )
-        classes = int(max(labels.max(), predictions.max())) + 1
-        seen, right, said = (
-            np.bincount(each, minlength=classes) for each in (labels, labels[is_right], predictions)
-        )
-        if objective == "balanced_accuracy":
-            by_class, parts = right / np.maximum(seen, 1), is_right / seen[labels]
+    def of(
+        cls, predictions: Array, labels: Array, objective: Objective, groups: Array | None = None
+    ) -> "Estimate":
+        """Measure predictions. Samples with the same entry in `groups` count as one unit."""
+        value = compute_objective(predictions, labels, objective)
+        parts, weights = _influence(predictions, labels, objective)
+        strata = np.zeros_like(labels) if objective == "accuracy" else labels
+        if groups is None:
+            errors = _centre(parts, strata, np.bincount(strata))
         else:
-            # What each prediction adds to its class's F1, which for small classes is not linear.
-            by_class, both = 2 * right / np.maximum(seen + said, 1), (seen + said)[predictions]
-            without = 2 * (right[predictions] - is_right) / np.maximum(both - 1, 1)
-            parts = by_class[predictions] - without
-        present = int((seen > 0).sum())
-        errors = _about_their_class(parts, labels, seen[labels])
-        return cls(100 * float(by_class.sum()) / present, 100 * errors / present)
+            units = np.unique(groups, return_inverse=True)[1]
+            sizes = np.bincount(np.unique(np.stack([strata, units]), axis=1)[0])
+            errors = np.bincount(units, _centre(parts, strata, sizes))
+            weights = np.bincount(units, weights)
+        return cls(value, errors, _unseen_variance(weights))
 
     def __sub__(self, other: "Estimate") -> "Estimate":
-        return Estimate(self.value - other.value, self.errors - other.errors)
+        unseen = max(self.unseen_variance, other.unseen_variance)
+        return Estimate(self.value - other.value, self.errors - other.errors, unseen)
 
     @property
     def interval(self) -> tuple[float, float]:
-        half = 1.96 * float(np.sqrt(np.square(self.errors).sum()))
-        return self.value - half, self.value + half
+        """The lower and upper ends, which never pass 100 points either way."""
+        variance = float(np.square(self.errors).sum()) + self.unseen_variance
+        half = t_quantile(max(1, len(self.errors) - 1)) * math.sqrt(variance)
+        return max(self.value - half, -100.0), min(self.value + half, 100.0)
 
 
-def _about_their_class(parts: Array, labels: Array, sizes: Array) -> Array:
-    """Deviations from the class's mean or, for classes of one sample, from zero."""
-    means = np.bincount(labels, parts)[labels] / sizes
-    return np.where(sizes > 1, (parts - means) * np.sqrt(sizes / np.maximum(sizes - 1, 1)), parts)
+def compute_objective(predictions: Array, labels: Array, objective: Objective) -> float:
+    """Compute an objective in percent. Means are over the classes that have samples."""
+    if objective == "accuracy":
+        return 100 * float((predictions == labels).mean())
+    seen, right, predicted = _count(predictions, labels)
+    if objective == "balanced_accuracy":
+        by_class = right / np.maximum(seen, 1)
+    else:
+        by_class = 2 * right / np.maximum(seen + predicted, 1)
+    return 100 * float(by_class.sum()) / int((seen > 0).sum())
+
+
+def _count(predictions: Array, labels: Array) -> tuple[Array, ...]:
+    classes = int(max(labels.max(), predictions.max())) + 1
+    counted = labels, labels[predictions == labels], predictions
+    return tuple(np.bincount(each, minlength=classes) for each in counted)
+
+
+def _influence(predictions: Array, labels: Array, objective: Objective) -> tuple[Array, Array]:
+    """What each sample adds to the measure, and how far its other outcome would move it."""
+    is_right = predictions == labels
+    if objective == "accuracy":
+        weights = np.full(len(labels), 100 / len(labels))
+        return weights * is_right, weights
+    seen, right, predicted = _count(predictions, labels)
+    scale = 100 / (seen > 0).sum()
+    if objective == "balanced_accuracy":
+        return scale * is_right / seen[labels], scale / seen[labels]
+    # What a prediction adds to its class's F1, which for small classes is not linear.
+    both = seen + predicted
+    without = 2 * (right[predictions] - is_right) / np.maximum(both[predictions] - 1, 1)
+    parts = 2 * right[predictions] / both[predictions] - without
+    return scale * parts, scale * 2 / (both[labels] + ~is_right)
+
+
+def _centre(parts: Array, strata: Array, units: Array) -> Array:
+    """Deviations from each stratum's mean or, in a stratum of one unit, from zero."""
+    means, units = np.bincount(strata, parts)[strata] / np.bincount(strata)[strata], units[strata]
+    return np.where(units > 1, (parts - means) * np.sqrt(units / np.maximum(units - 1, 1)), parts)
+
+
+def _unseen_variance(weights: Array) -> float:
+    """Two outcomes of the weight that carries the variance, or less where few units have it."""
+    squares = np.square(weights)
+    typical = np.square(squares).sum() / squares.sum()
+    units = squares.sum() / typical
+    return float(2 * typical * units / (units + 2))
+
+
+def mean_interval(values: Array) -> Array:
+    """Student's interval of the mean over the first axis. One value gives an empty one."""
+    mean, count = values.mean(axis=0), len(values)
+    if count < 2:
+        return np.array([mean, mean])
+    half = t_quantile(count - 1) * values.std(axis=0, ddof=1) / math.sqrt(count)
+    return np.array([mean - half, mean + half])
+
+
+def line_interval(x: Array, y: Array, grid: Array) -> tuple[Array, Array]:
+    """Fit a line to three points or more. Return its values on `grid`, and their interval.
+
+    Classes are measured with unequal noise, so the variance is the larger of the ordinary one and
+    the jackknife's (HC3), which allows for that but is unsteady with few points.
+    """
+    centred = x - x.mean()
+
+    def smoother(at: Array) -> Array:
+        return 1 / len(x) + np.outer(at - x.mean(), centred) / (centred @ centred)
+
+    leverage = 1 / len(x) + centred**2 / (centred @ centred)
+    residuals = y - y.mean() - centred * (centred @ y) / (centred @ centred)
+    weights = smoother(grid)
+    ordinary = np.square(weights).sum(axis=1) * (residuals @ residuals) / (len(x) - 2)
+    jackknife = np.square(weights * residuals / np.maximum(1 - leverage, 1e-6)).sum(axis=1)
+    half = t_quantile(len(x) - 2) * np.sqrt(np.maximum(ordinary, jackknife))
+    line = weights @ y
+    return line, np.array([line - half, line + half])
+
+
+@cache
+def t_quantile(degrees: int) -> float:
+    """The half-width of Student's interval at `LEVEL`, in standard errors."""
+    # With t = √degrees × tan θ, the density of θ is proportional to cos θ ^ (degrees − 1).
+    root = math.sqrt(degrees)
+    angles = np.linspace(0, min(math.pi / 2, 10 / root), 20_001)
+    mass = np.append(0, np.cumsum(np.cos((angles[:-1] + angles[1:]) / 2) ** (degrees - 1)))
+    return root * math.tan(float(np.interp(LEVEL * mass[-1], mass, angles)))

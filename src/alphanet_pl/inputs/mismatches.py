@@ -12,10 +12,10 @@ from torch import Tensor
 
 from alphanet_pl.bundle.bundle import is_near_chance
 from alphanet_pl.bundle.classes import Classes, Label, as_it_looks, label_from_text
-from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.head import Head, without_prior
 from alphanet_pl.bundle.samples import Features, Samples
 from alphanet_pl.inputs.labels import LabelledShard, could_be_marker, label_counts
-from alphanet_pl.inputs.slips import Slip, find_slip, without_prior
+from alphanet_pl.inputs.slips import Slip, find_slip
 from alphanet_pl.system.errors import listed
 
 _ROWS_SCORED = 2000

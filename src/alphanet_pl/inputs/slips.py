@@ -13,7 +13,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.head import Head, without_prior
 from alphanet_pl.bundle.samples import Samples
 
 _ROWS_SCORED = 3000
@@ -82,16 +82,6 @@ def find_slip(head: Head, samples: Samples) -> Slip | None:
     if evidence <= max(0.5, 0.75 * math.log(head.classes * abs(spare)) - 1):
         return None
     return Slip(int(firsts[end, 0]), int(firsts[end, 1]) * (1 if spare > 0 else -1), evidence)
-
-
-def without_prior(head: Head, samples: Samples) -> Head:
-    """The head with biases that favour no class: all score 0 at the mean of the class means."""
-    sizes = samples.labels.bincount()
-    weights = 1 / (sizes[samples.labels] * sizes.count_nonzero())
-    centre = torch.zeros(head.width)
-    for span, chunk in samples.features.chunks():
-        centre += weights[span] @ chunk
-    return Head(head.weight, -head.weight @ centre)
 
 
 def _support(

@@ -151,7 +151,7 @@ def _validation_caution(settings: Sequence[Setting]) -> str:
     names = listed(dict.fromkeys(optimistic), 20)
     if not names:
         return " No figure comes from samples that its classifier was fitted or tuned on."
-    return f" The figures of {names} are optimistic, as these samples were used to tune or fit it."
+    return f" These samples were used to tune or fit {names}, whose figures are thus optimistic."
 
 
 def _columns(study: Study, setting: Setting, measure: Measure, side: str) -> dict[str, Array]:

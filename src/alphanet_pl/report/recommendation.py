@@ -7,14 +7,15 @@ from typing import Any
 import pandas as pd
 
 from alphanet_pl.bundle.splits import GROUPS
+from alphanet_pl.evaluation.intervals import Estimate
 from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF
 from alphanet_pl.formats.text import read_versioned_json
 from alphanet_pl.methods.selection.folds import FOLDS
 from alphanet_pl.report.summary import percent, shown_measures, support_line
 from alphanet_pl.report.table import DASH, Table
 from alphanet_pl.runs.folder import Figures, get_figures, shown_part
-from alphanet_pl.runs.standings import BASELINE, Standings
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.runs.standings import BASELINE, DEFAULT, Standings
+from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.writing import write_json, write_text
 
 RECORD, FORMAT = "comparison.json", 1
@@ -34,7 +35,7 @@ def build_tables(standings: Standings) -> list[Table]:
         if standings.scores:
             ends = standings.behind(name).interval
             row["held-out"] = standings.scores[name].value
-            row["against_the_best"] = DASH if ends == (0, 0) else _interval(ends)
+            row["against_the_best"] = DASH if name == standings.ranked[0] else _interval(ends)
         if measures:
             row |= {split: on_test[name]["top1"][split] for split in (*GROUPS, "overall")}
             row |= {m: on_test[name][m]["overall"] for m in measures if m != "top1"}
@@ -52,7 +53,7 @@ def build_tables(standings: Standings) -> list[Table]:
         for name in standings.ranked
     ]
     if len(measures) > 1:
-        caption = "On test data, as few / medium / many."
+        caption = "On test data, for the classes with few / medium / many training samples."
         tables.append(Table("compare_by_split", "By split", caption, pd.DataFrame(by_split)))
     return tables
 
@@ -71,11 +72,11 @@ def _caption(standings: Standings, first: dict[str, Any], measures: list[str]) -
             f"{FOLDS} folds that were each left out of their fit."
         )
     if standings.scores:
-        sentences.append("Intervals are paired, at 95%.")
+        sentences.append("Its difference from the best has a paired 95% interval.")
     if measures:
         sentences.append(
-            "The other columns are on test data, which chose nothing; few to overall are top-1 "
-            f"accuracy. {support_line(first)}"
+            "The other columns are on test data, which had no part in the ranking; those from few "
+            f"to overall are top-1 accuracy. {support_line(first)}"
         )
     return " ".join(sentences).strip()
 
@@ -85,29 +86,42 @@ def _interval(ends: tuple[float, float]) -> str:
 
 
 def word_recommendation(standings: Standings) -> str:
-    """Say which method to use, and why."""
-    name, best = standings.recommended, standings.ranked[0]
-    if name is None:
-        return "No recommendation: no class has a second sample to hold out. Add validation data."
+    """Say which method to use and why, and whether its gain over the baseline is beyond chance."""
+    name, scores = standings.recommended, standings.scores
     objective = MEASURE_NAMES[MEASURE_OF[standings.objective]]
-    if name == BASELINE:
-        text = f"Recommended for {objective}: keep the baseline. No method beats it beyond chance."
-    else:
-        gain = standings.scores[name] - standings.scores[BASELINE]
-        text = (
-            f"Recommended for {objective}: {name}. Held out, it is {gain.value:+.1f} "
-            f"{_interval(gain.interval)} against the baseline."
+    choice = "keep the baseline" if name == BASELINE else name
+    sentences = [f"Recommended for {objective}: {choice}."]
+    if not scores:
+        sentences.append(
+            "That is only a default: no class has a second sample to hold out, so nothing was "
+            "compared. Add validation data."
         )
-    if name != best:
-        others = [each for each in standings.tied if each not in (name, best)]
-        text += (
-            f" {best} scored {-standings.behind(name).value:.1f} more, which is within chance"
-            + (f" (so {'is' if len(others) == 1 else 'are'} {listed(others)})" if others else "")
-            + "; of methods that tie, the simplest is recommended."
+        return " ".join(sentences)
+    if name != BASELINE:
+        gain = scores[name] - scores[BASELINE]
+        sentences.append(f"On held-out samples it changes the baseline's score by {_points(gain)}.")
+        if not standings.beats(name, BASELINE):
+            sentences.append(
+                "That is within chance, so it may be no better than the baseline. More validation "
+                "data would tell."
+            )
+    best = standings.ranked[0]
+    if DEFAULT not in scores:
+        sentences.append(f"It scored best, and {DEFAULT}, the default, could not run.")
+    elif name != DEFAULT:
+        lead = _points(scores[name] - scores[DEFAULT])
+        sentences.append(f"It beats {DEFAULT}, the default, by {lead}.")
+    elif (lead_of_best := -standings.behind(name).value) >= 0.05:
+        sentences.append(
+            f"{'The baseline' if best == BASELINE else best} scored {lead_of_best:.1f} more, which "
+            f"is within chance, and {DEFAULT} has the best record on other data sets."
         )
-    elif len(standings.tied) > 1:
-        text += f" It ties within chance with {listed(standings.tied[1:])}, and is the simplest."
-    return text
+    return " ".join(sentences)
+
+
+def _points(difference: Estimate) -> str:
+    low, high = difference.interval
+    return f"{difference.value:+.1f} points (95% interval {low:+.1f} to {high:+.1f})"
 
 
 def write_comparison(standings: Standings, folder: Path) -> None:

@@ -120,6 +120,15 @@ def headline(metrics: Metrics) -> list[str]:
     return clauses
 
 
+def brief_lines(metrics: Metrics) -> list[str]:
+    """The objective before and after in one sentence, and then the warnings."""
+    changes = headline(metrics)[:1] if shown_part(metrics) else []
+    return [
+        *(f"With {metrics['method']}, {change}." for change in changes),
+        *(f"Warning: {warning}" for warning in metrics.get("warnings", ())),
+    ]
+
+
 def percent(value: float | None, sign: str = "") -> str:
     """A percentage to one decimal, or a dash for none."""
     return "–" if value is None else f"{value:{sign}.1f}"

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from alphanet_pl.bundle.bundle import Bundle
-from alphanet_pl.evaluation.accuracy import count_support, near_chance
+from alphanet_pl.evaluation.accuracy import count_support, warn_if_near_chance
 from alphanet_pl.evaluation.evaluate import Evaluation, accuracy_or_nulls, measure_tradeoff
 from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF, Objective
 from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
@@ -18,7 +18,7 @@ from alphanet_pl.methods.method import MethodSettings, Traits
 from alphanet_pl.methods.selection.cross_validation import held_out_choice_predictions
 from alphanet_pl.runs.folder import PART_NAMES, get_change, shown_part
 from alphanet_pl.runs.job_settings import Choices
-from alphanet_pl.system.errors import Option, of_kind
+from alphanet_pl.system.errors import Note, Option, of_kind
 
 # A smaller loss would be printed as 0.0.
 _VISIBLE = 0.05
@@ -127,10 +127,11 @@ class Outcome:
     def _cautions(self) -> Iterator[str]:
         val, test = self.bundle.val, self.bundle.test
         if val is not None and test is not None and val.digest == test.digest:
-            yield "The test data is the validation data, so the test figures are optimistic."
+            text = "The test data is the validation data, so the test figures are optimistic."
+            yield Note(text, "warning")
         for part, sides in self.evaluations.items():
-            predictions, labels = sides["baseline"].predictions, self.bundle.parts[part].labels
-            if warning := near_chance(predictions, labels, self.bundle.head.classes, part):
+            predictions, samples = sides["baseline"].predictions, self.bundle.parts[part]
+            if warning := warn_if_near_chance(self.bundle.head, samples, predictions, part):
                 yield warning
                 break
 

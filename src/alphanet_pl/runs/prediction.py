@@ -1,7 +1,7 @@
 """Applying a finished run to new samples in a file."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from alphanet_pl.bundle.bundle import check_width
@@ -19,7 +19,7 @@ from alphanet_pl.system.errors import InputError, explained_by
 log = logging.getLogger(__name__)
 
 
-def read_input_kind(run: Run) -> str | None:
+def read_input_kind(run: Run, warn: Callable[[str], None] = log.warning) -> str | None:
     """What the run's head takes: a kind of scores, a Pipeline's output, or None for features."""
     kind = run.metrics.get("inputs")
     if kind not in (None, PIPELINE, *KINDS):
@@ -27,7 +27,7 @@ def read_input_kind(run: Run) -> str | None:
             f"{run.folder / METRICS} has inputs={kind!r}, from a later alphanet_pl. Upgrade it."
         )
     if kind == PIPELINE:
-        log.warning(
+        warn(
             f"{run.folder} holds a Pipeline's last step alone. Give it features that went through "
             "the earlier steps, as from pipeline[:-1].transform(samples)."
         )

@@ -1,6 +1,6 @@
 """Every method on one bundle, ranked by the objective on samples that it never saw."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.evaluation.intervals import Estimate
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.methods.built_in import COMPARED_NAMES, METHODS
+from alphanet_pl.methods.built_in import COMPARED_NAMES, METHODS, StackSettings
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.methods.method import MethodSettings
@@ -22,6 +23,8 @@ from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, explain
 
 BASELINE = "baseline"
+# A few hundred held-out samples tell few methods apart, and this one has the best record.
+DEFAULT = StackSettings.name
 
 
 @dataclass(frozen=True)
@@ -62,15 +65,17 @@ class Standings:
         """A candidate's score less the best one's."""
         return self.scores[name] - self.scores[self.ranked[0]]
 
-    @property
-    def tied(self) -> list[str]:
-        """The best and those within chance of it, simplest first."""
-        return _simplest_first(n for n in self.scores if self.behind(n).interval[1] >= -1e-9)
+    def beats(self, name: str, other: str) -> bool:
+        """Whether one candidate scored more than another, beyond chance."""
+        return (self.scores[name] - self.scores[other]).interval[0] > 0
 
     @property
-    def recommended(self) -> str | None:
-        """The candidate to use, or None if no sample could be held out."""
-        return next(iter(self.tied), None)
+    def recommended(self) -> str:
+        """The default, unless others beat it beyond chance or it failed: then the best of those."""
+        if DEFAULT not in self.metrics:
+            return self.ranked[0]
+        better = (name for name in self.ranked if self.scores and self.beats(name, DEFAULT))
+        return next(better, DEFAULT)
 
 
 class Candidates:
@@ -132,13 +137,19 @@ def rank_methods(
                 head = fit_method(each, methods[name]).head
                 predictions[name].append(each.evaluate(head, held).predictions.numpy())
     labels = torch.cat([held.labels for _, held in judged]).numpy() if judged else np.empty(0)
+    groups = _join_groups([held for _, held in judged])
     scores = {
-        name: Estimate.of(np.concatenate(pieces), labels, problem.tuning_objective)
+        name: Estimate.of(np.concatenate(pieces), labels, problem.tuning_objective, groups)
         for name, pieces in predictions.items()
         if pieces and name not in failures
     }
     metrics = {name: finished.metrics for name, finished in runs.items() if name not in failures}
     return Standings(problem.tuning_objective, metrics, scores, len(labels), why_training, failures)
+
+
+def _join_groups(parts: Sequence[Samples]) -> Array | None:
+    groups = [part.groups for part in parts if part.groups is not None]
+    return torch.cat(groups).numpy() if groups else None
 
 
 def tolerated_errors(settings: MethodSettings) -> type[Exception]:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from alphanet_pl.bundle.splits import GROUPS
-from alphanet_pl.evaluation.intervals import interval, resample_counts
+from alphanet_pl.evaluation.intervals import line_interval
 from alphanet_pl.report.figures.style import (
     BLUE,
     GREY,
@@ -40,7 +40,7 @@ def plot_classes(predictions: Predictions) -> list[Plot]:
             "Accuracy against distance to neighbours",
             "Each point is a class. A rare class's neighbours are the five base classes whose mean "
             "features are nearest to its own, by Euclidean distance; a base class's are the five "
-            "nearest rare classes. Lines are least-squares fits with 95% bootstrap bands, and r is "
+            "nearest rare classes. Lines are least-squares fits with 95% t-intervals, and r is "
             "Pearson's correlation.",
             partial(_draw_against_distance, predictions),
         ),
@@ -90,16 +90,9 @@ def _draw_against_distance(predictions: Predictions) -> Figure:
 
 
 def _draw_regression(axes: Axes, x: Array, y: Array) -> None:
-    """Seaborn's regplot refits in a Python loop, which takes seconds at 10,000 resamples."""
-    grid, centred = np.linspace(x.min(), x.max(), 50), x - x.mean()
-    moments = np.stack([centred, y, centred * centred, centred * y], axis=1) / len(x)
-    mean_x, mean_y, mean_xx, mean_xy = np.concatenate(
-        [c @ moments for c in resample_counts(len(x))]
-    ).T
-    variance = mean_xx - mean_x**2
-    slopes = (mean_xy - mean_x * mean_y) / np.where(variance > 1e-9 * x.var(), variance, np.inf)
-    low, high = interval(mean_y[:, None] + slopes[:, None] * (grid - x.mean() - mean_x[:, None]))
-    axes.plot(grid, np.polyval(np.polyfit(centred, y, 1), grid - x.mean()), color=INK)
+    grid = np.linspace(x.min(), x.max(), 50)
+    line, (low, high) = line_interval(x, y, grid)
+    axes.plot(grid, line, color=INK)
     axes.fill_between(grid, low, high, color=INK, alpha=0.15, linewidth=0)
 
 

@@ -31,7 +31,7 @@ def plot_tradeoff(runs: Mapping[str, Sequence[Run]]) -> Plot | None:
     caption = (
         "Each marker is a classifier as it was saved. Its line shows how it trades base accuracy "
         "for rare accuracy when a constant is added to the rare classes' biases, so a higher line "
-        "is a better classifier. With several seeds, lines are means with 95% bootstrap bands."
+        "is a better classifier. With several seeds, lines are means with 95% t-intervals."
     )
     return Plot("curves", "Rare against base accuracy", caption, partial(_draw_tradeoff, runs))
 
@@ -114,7 +114,7 @@ def plot_training(setting: Setting) -> Plot | None:
         return None
     kept = sorted({run.metrics["chosen"]["epoch"] for run in setting.runs})
     caption = (
-        "Lines are means over seeds, with 95% bootstrap bands. "
+        "Lines are means over seeds, with 95% t-intervals. "
         f"The saved classifiers are from epoch {', '.join(map(str, kept))}."
     )
     return Plot("training", "Training", caption, partial(_draw_training, histories))

@@ -23,7 +23,7 @@ from alphanet_pl.report.figures.style import (
 )
 from alphanet_pl.report.study import Setting, Study, describe_shared_overrides, format_value
 
-_INTERVALS = "Bands are 95% bootstrap intervals of the mean over seeds."
+_INTERVALS = "Bands are 95% t-intervals of the mean over seeds."
 _LINES = {"euclidean": "-", "cosine": "--", "random": ":"}
 
 
