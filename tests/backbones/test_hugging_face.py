@@ -192,6 +192,29 @@ def test_a_folder_that_is_not_the_trained_classifier_is_refused(cli, rows, chang
     assert not Path("out").exists()
 
 
+def test_a_half_precision_head_without_a_bias_is_exported_as_it_was_measured(cli, rows):
+    from safetensors.torch import load_file
+
+    sizes = {"n_embd": 16, "n_layer": 1, "n_head": 2, "vocab_size": len(WORDS), "pad_token_id": 0}
+    config = transformers.GPT2Config(
+        **sizes, id2label=dict(enumerate(NAMES)), initializer_range=0.5
+    )
+    model = transformers.GPT2ForSequenceClassification(config)
+    torch.nn.init.normal_(model.transformer.ln_f.bias)
+    model.bfloat16().save_pretrained("model")
+    write_table("train", [row for n, row in enumerate(rows) if n < 20 or row[1] != "fee"])
+    cli(*EXTRACT, "out")
+    cli.run("run", "data=files", "data.features=out", "method=logit_adjust")
+    cli("export", "run", "model", "--out", "corrected")
+    measured, stored = (
+        load_file("run/classifier.safetensors"),
+        load_file("corrected/model.safetensors"),
+    )
+    assert not measured["bias"].any()
+    assert torch.equal(stored["score.weight"].float(), measured["weight"])
+    assert not torch.equal(stored["score.weight"], model.score.weight)
+
+
 def test_a_pretrained_image_model_is_served_with_the_reported_figure(cli):
     from sklearn.datasets import load_digits
 
