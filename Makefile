@@ -6,9 +6,9 @@ DEMO := outputs/demo
 .PHONY: demo test lint test-system test-vision test-gpu docs bench quality
 
 demo: .venv/.core
-	$(BIN)/alphanet-pl hydra.run.dir=$(DEMO)
-	$(BIN)/alphanet-pl compare --out $(DEMO)/compare
-	$(BIN)/alphanet-pl report $(DEMO)
+	@$(BIN)/alphanet-pl hydra.run.dir=$(DEMO) && echo
+	@$(BIN)/alphanet-pl compare --brief --out $(DEMO)/compare
+	@$(BIN)/alphanet-pl report $(DEMO)
 
 # Two workers of two threads each would slow one another.
 test: .venv/.dev

@@ -4,7 +4,15 @@ import os
 from pathlib import Path
 from typing import Any
 
-from alphanet_pl.api.calling import Labelled, Labels, Method, Request, as_library, read_objects
+from alphanet_pl.api.calling import (
+    Inputs,
+    Labelled,
+    Labels,
+    Method,
+    Request,
+    as_library,
+    read_objects,
+)
 from alphanet_pl.api.result import Correction, build_correction, wrap_record
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
@@ -143,4 +151,4 @@ def load(folder: str | os.PathLike[str]) -> Correction:
     """
     with default_modes():
         run = Run.open(Path(folder).expanduser())
-        return wrap_record(RunRecord.read(run), read_input_kind(run, warn_caller))
+        return wrap_record(RunRecord.read(run), Inputs(kind=read_input_kind(run, warn_caller)))

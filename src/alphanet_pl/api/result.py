@@ -1,11 +1,12 @@
 """`Correction`, which every public function returns."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import torch
@@ -16,14 +17,16 @@ from alphanet_pl.api.calling import Inputs, Labelled, Labels, as_library, read_o
 from alphanet_pl.bundle.bundle import check_width
 from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.bundle.head import Head
+from alphanet_pl.bundle.samples import Features
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.heads.estimators import apply_steps
 from alphanet_pl.inputs.bundle_folder import manifest_of
 from alphanet_pl.inputs.objects import features_from
+from alphanet_pl.inputs.pools import Pool
 from alphanet_pl.inputs.projection import is_sparse, sparse_products
-from alphanet_pl.inputs.scores import KINDS, as_columns, as_logits
+from alphanet_pl.inputs.scores import KINDS, as_columns, as_logits, stream_logits
 from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.method import MethodSettings
@@ -32,10 +35,14 @@ from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.job_settings import Choices, describe
 from alphanet_pl.runs.outcome import Outcome, apply_trained
 from alphanet_pl.runs.record import Rows, RunRecord, parse_files
+from alphanet_pl.runs.suggestion import require_counts, suggest_rows, tabulate_likeliest
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.global_state import default_modes
 from alphanet_pl.system.warning import warn_caller
 from alphanet_pl.system.writing import replacing
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # Format 1 states no format and ends with `_network`. Format 2 held the run's other files as bytes.
 PICKLE_FORMAT = 3
@@ -80,7 +87,7 @@ class Correction:
         (['cat', 'dog', 'lynx'], torch.Size([3, 3]), 'stack')
     """
 
-    # Every field is a plain value, so that a pickle names no module that could move.
+    # Stored fields are plain values, so that a pickle names no module that could move.
     weight: Tensor
     bias: Tensor
     classes: list[int | str]
@@ -92,6 +99,8 @@ class Correction:
     _manifest: dict[str, Any] | None = field(default=None, kw_only=True)
     _details: dict[str, Tensor] | None = field(default=None, kw_only=True)
     _tables: dict[str, Rows] | None = field(default=None, kw_only=True)
+    # It holds a live model, and is the one field that pickles and copies leave out.
+    _extract_pool: Callable[[Any], Features | None] | None = field(default=None, kw_only=True)
 
     def linear(self) -> nn.Linear:
         """Build a layer with the corrected weight and bias, to put in place of the model's last.
@@ -156,6 +165,61 @@ class Correction:
         """
         with default_modes():
             return torch.cat([s.double().softmax(dim=1) for s in self._scores(features)]).numpy()
+
+    @overload
+    def suggest(
+        self, pool: Any, count: int, *, as_frame: Literal[False] = ..., top_k: int = ...
+    ) -> NDArray[np.int64]: ...
+
+    @overload
+    def suggest(
+        self, pool: Any, count: int, *, as_frame: Literal[True], top_k: int = ...
+    ) -> "pd.DataFrame": ...
+
+    def suggest(self, pool: Any, count: int, *, as_frame: bool = False, top_k: int = 3) -> Any:
+        """Choose the unlabelled samples that are most worth labelling, for the rare classes' sake.
+
+        Add them to the training data once they are labelled, and correct the head again.
+
+        Args:
+            pool: unlabelled samples, as for `predict`. A correction from `correct_model` also
+                takes the model's own inputs, until it is pickled or saved.
+            count: how many to choose. Copies of one sample are chosen once at most, so a pool
+                with fewer distinct samples gives fewer, with a warning.
+            as_frame: whether to return each sample's likeliest classes too.
+            top_k: how many classes that is.
+
+        Returns:
+            The samples' positions in `pool`, the most useful first. With `as_frame`, a DataFrame
+            of those as `row`, and of `label_1`, `name_1`, `probability_1` and so on.
+
+        Example:
+            >>> import numpy as np
+            >>> import alphanet_pl
+            >>> labels = np.repeat([0, 1, 2], [100, 100, 2])
+            >>> features = np.random.default_rng(0).normal(3 * np.eye(3)[labels])
+            >>> fixed = alphanet_pl.correct(None, (features, labels), method="stack")
+            >>> pool = [[3, 0, 0], [2, 2, 0], [0, 3, 0], [1, 0, 3]]
+            >>> fixed.suggest(pool, 1)
+            array([3])
+            >>> fixed.suggest(pool, 1, as_frame=True, top_k=1).columns.tolist()
+            ['row', 'label_1', 'name_1', 'probability_1']
+        """
+        for name, value in (("count", count), ("top_k", top_k)):
+            if not isinstance(value, Integral) or isinstance(value, bool) or value < 1:
+                raise InputError(f"{name} is {value!r}. Give a whole number of 1 or more.")
+        with as_library():
+            counts, head = require_counts(self._details or {}), self._head()
+            samples = self._pool(pool, head)
+            rows, warnings = suggest_rows(samples, head, counts, self.metrics, int(count))
+            warn_caller(*warnings)
+            if not as_frame:
+                return rows
+            import pandas as pd
+
+            names = [entry["name"] for entry in (self._manifest or {})["classes"]]
+            classes = Classes(self.classes, names)
+            return pd.DataFrame(tabulate_likeliest(samples, head, classes, rows, int(top_k)))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a run folder, for `load` and for the commands that take a run.
@@ -280,6 +344,14 @@ class Correction:
     def _head(self) -> Head:
         return Head(*(each.detach().float().cpu() for each in (self.weight, self.bias)))
 
+    def _pool(self, samples: Any, head: Head) -> Pool:
+        if self._extract_pool and (features := self._extract_pool(samples)) is not None:
+            return Pool.from_features(features, head)
+        if self._input_kind in KINDS:
+            scores = features_from(as_columns(samples), self._feature_names, head.width)
+            return Pool.from_features(stream_logits(scores, self._input_kind), head)
+        return Pool.from_objects(samples, head, self._feature_names, self._steps)
+
     def _scores(self, samples: Any) -> Iterator[Tensor]:
         head, values = self._head(), apply_steps(self._steps, samples, "features")
         if self._input_kind in KINDS:
@@ -308,7 +380,8 @@ class Correction:
         return summarise(self.metrics).as_html() if self._is_from_a_run else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": PICKLE_FORMAT, **vars(self)}
+        stored = {key: value for key, value in vars(self).items() if key != "_extract_pool"}
+        return {"format": PICKLE_FORMAT, **stored}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -326,10 +399,8 @@ class Correction:
 Correction.__module__ = "alphanet_pl"
 
 
-def wrap_record(
-    record: RunRecord, input_kind: str | None, steps: tuple[Any, ...] = ()
-) -> Correction:
-    """Wrap a run's record for the user. `steps` turn the user's samples into features."""
+def wrap_record(record: RunRecord, inputs: Inputs) -> Correction:
+    """Wrap a run's record for the user, with the way from the user's samples to features."""
     return Correction(
         record.head.weight,
         record.head.bias,
@@ -337,8 +408,9 @@ def wrap_record(
         record.metrics,
         record.network,
         _feature_names=record.manifest.get("features"),
-        _input_kind=input_kind,
-        _steps=steps,
+        _input_kind=inputs.kind,
+        _steps=inputs.steps,
+        _extract_pool=inputs.extract_pool,
         _manifest=record.manifest,
         _details=record.details,
         _tables=record.tables,
@@ -371,4 +443,4 @@ def build_correction(
         record = replace(record, head=head, metrics=metrics, network=None)
     if warn:
         warn_caller(*record.metrics["warnings"])
-    return wrap_record(record, inputs.kind, inputs.steps)
+    return wrap_record(record, inputs)

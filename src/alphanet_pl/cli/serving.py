@@ -1,4 +1,4 @@
-"""The commands that put a finished run to use: `predict` and `export`."""
+"""The commands that put a finished run to use: `predict`, `suggest` and `export`."""
 
 import sys
 from collections.abc import Iterable
@@ -6,7 +6,7 @@ from itertools import chain
 from pathlib import Path
 
 from alphanet_pl.cli.arguments import Parser, path, positive
-from alphanet_pl.cli.terminal import say
+from alphanet_pl.cli.terminal import complain, say
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.writing import csv_text, replacing
 
@@ -14,6 +14,9 @@ _PREDICTION_HEADER = "row,rank,label,name,probability"
 _ABOUT_PREDICT = f"""The CSV has the columns {_PREDICTION_HEADER}.
 Probabilities are the softmax of the saved scores. They are calibrated for method=stack, and for
 no other method. A table's columns are matched by name to those that the run was trained on."""
+_ABOUT_SUGGEST = """The CSV has a line for each chosen row, the most useful first: its position
+in the pool, from 0, and the label, name and probability of its likeliest classes.
+Label those rows, add them to the training data, and run again."""
 
 
 def predict(arguments: list[str]) -> None:
@@ -34,6 +37,39 @@ def predict(arguments: list[str]) -> None:
     _write(chain([f"{_PREDICTION_HEADER}\n"], map(csv_text, pieces)), options.out)
     if options.out:
         say(f"Wrote predictions for {len(features):,} samples to {options.out}")
+
+
+def suggest(arguments: list[str]) -> None:
+    """Write the rows of a pool that are most worth labelling, as CSV."""
+    parser = Parser("suggest", _ABOUT_SUGGEST)
+    _add_run_and_samples(parser, "POOL", top_k=3)
+    parser.add_argument(
+        "--count", type=positive, default=100, metavar="N", help="how many rows (default: 100)"
+    )
+    options = parser.parse_args(arguments)
+    # Even an earlier list stays, as someone may have written labels into it.
+    if options.out and options.out.exists() and options.out.stat().st_size:
+        raise InputError(f"{options.out} exists and is left as it is. Choose another --out.")
+
+    from alphanet_pl.inputs.pools import Pool
+    from alphanet_pl.runs.folder import DETAILS, Run
+    from alphanet_pl.runs.prediction import read_new_samples
+    from alphanet_pl.runs.suggestion import require_counts, suggest_rows, tabulate_likeliest
+
+    run = Run.open(options.run)
+    head, counts = (
+        run.head(),
+        require_counts(run.details if (run.folder / DETAILS).exists() else {}),
+    )
+    features = read_new_samples(run, head, options.features, options.features_key)
+    pool = Pool.from_features(features, head)
+    rows, warnings = suggest_rows(pool, head, counts, run.metrics, options.count)
+    columns = tabulate_likeliest(pool, head, run.manifest.classes, rows, options.top_k)
+    _write([csv_text([list(columns), *zip(*columns.values(), strict=True)])], options.out)
+    for warning in warnings:
+        complain(f"Warning: {warning}")
+    if options.out:
+        say(f"Wrote the {len(rows):,} of {pool.size:,} rows most worth labelling to {options.out}")
 
 
 def _add_run_and_samples(parser: Parser, metavar: str, top_k: int) -> None:

@@ -1,12 +1,12 @@
 """The adapter for a model's scores: their logits are the features of an identity head."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from alphanet_pl.bundle.classes import Classes, Label, label_from_text
@@ -183,7 +183,23 @@ def kind_of(scores: Features) -> Kind:
 
 
 def as_logits(scores: Features, kind: str) -> Features:
-    """Scores of this kind as logits. One column scores the second of two classes."""
+    """Scores of this kind as logits, in memory. One column scores the second of two classes."""
+    logits = torch.empty(len(scores), scores.width)
+    for span, chunk in stream_logits(scores, kind).chunks():
+        logits[span] = chunk
+    return Features([Shard(logits.numpy(), scores.source)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Logits(Features):
+    kind: str = "logits"
+
+    def rows(self, rows: Int[Tensor, " n"]) -> Float[Tensor, "n width"]:
+        return _logits(super().rows(rows), self.kind)
+
+
+def stream_logits(scores: Features, kind: str) -> Features:
+    """Check that scores are of this kind, and turn them into logits only as they are read."""
     least, most = _extremes(scores)
     found = None
     if kind == "probabilities" and not (least >= 0 and most <= 1 + _ROUNDING):
@@ -197,10 +213,7 @@ def as_logits(scores: Features, kind: str) -> Features:
             f"{scores.source}: the scores {found}, but this correction takes "
             f"{kind.replace('_', '-')}. Give those, or make the correction with another kind=."
         )
-    logits = torch.empty(len(scores), scores.width)
-    for span, chunk in scores.chunks():
-        logits[span] = _logits(chunk, kind)
-    return Features([Shard(logits.numpy(), scores.source)])
+    return _Logits(scores.shards, scores.selection, kind=kind)
 
 
 def _logits(scores: Float[Tensor, "n width"], kind: str) -> Float[Tensor, "n width"]:

@@ -11,7 +11,7 @@ from alphanet_pl.bundle.samples import Features
 from alphanet_pl.heads.estimators import PIPELINE
 from alphanet_pl.inputs.feature_files import read_unlabelled, shard_of
 from alphanet_pl.inputs.feature_names import in_order
-from alphanet_pl.inputs.scores import KINDS, as_logits
+from alphanet_pl.inputs.scores import KINDS, stream_logits
 from alphanet_pl.inputs.tables.columns import FeatureSpec
 from alphanet_pl.runs.folder import CLASSIFIER, METRICS, Run
 from alphanet_pl.system.errors import InputError, explained_by
@@ -41,7 +41,7 @@ def read_new_samples(run: Run, head: Head, path: Path, key: str | None) -> Featu
     with explained_by(entry.guesses):
         features, kind = Features([in_order(shard_of(entry), names)]), read_input_kind(run)
         if kind in KINDS:
-            features = as_logits(features, kind)
+            features = stream_logits(features, kind)
         check_width(features, head, str(run.folder / CLASSIFIER))
         features.require_finite()
     for note in entry.notes:

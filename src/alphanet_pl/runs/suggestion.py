@@ -1,0 +1,206 @@
+"""Choosing the rows of an unlabelled pool that are most worth labelling.
+
+A row's worth is (1 − max p) × Σ p / (n + 1)^1.5, where p are its class probabilities and n the
+classes' sample counts: the head is unsure of it, and it probably belongs to a small class. Each
+chosen row adds its p to n, so the next ones turn to other classes.
+"""
+
+import heapq
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from alphanet_pl.bundle.classes import Classes
+from alphanet_pl.bundle.head import Head
+from alphanet_pl.inputs.pools import Pool
+from alphanet_pl.methods.linear.solver import LOG_FLOOR
+from alphanet_pl.runs.folder import get_figures
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError
+
+# A class's weight in balanced accuracy goes as 1 / n, and one more sample's use to it as 1 / √n.
+RARITY_POWER = 1.5
+# The candidates for each row that is asked for, and the classes that are kept of each.
+_SHORTLIST, _LEAST_SHORTLIST, _TOP_CLASSES = 8, 2000, 16
+# About how much of a chosen row goes to its leading class's count.
+_LEADING_SHARE = 0.25
+_CALIBRATION_SCORES, _CALIBRATION_ROWS = 2**18, (128, 2048)
+_ASSUMED_ACCURACY = 0.75
+# Distances between rows, as shares of the pool's spread. Copies differ by rounding alone.
+_COPY, _NEAR_COPY = 1e-5, 0.05
+_SKETCH_WIDTH = 8
+
+
+def require_counts(details: Mapping[str, Any]) -> Tensor:
+    """Take the classes' training counts from a run's details, which must have them."""
+    if "counts" not in details:
+        raise InputError(
+            "This correction does not record its classes' sample counts, which suggest needs. "
+            "Make it again with correct."
+        )
+    return torch.as_tensor(details["counts"]).float()
+
+
+def suggest_rows(
+    pool: Pool, head: Head, counts: Tensor, metrics: dict[str, Any], count: int
+) -> tuple[Array, list[str]]:
+    """Choose distinct rows, the most useful first. Return them, and a warning if too few."""
+    most = int(np.clip(_CALIBRATION_SCORES // head.classes, *_CALIBRATION_ROWS))
+    probe = np.linspace(0, pool.size - 1, min(most, pool.size)).round().astype(np.int64)
+    accuracy = get_figures(metrics, "result", "val")["top1"]["overall"]
+    accuracy = _ASSUMED_ACCURACY if accuracy is None else accuracy / 100
+    calibrated = _calibrate(head, torch.cat([*pool.scores(head, probe)]), counts, accuracy)
+
+    order = _rank_rows(pool, calibrated, counts)
+    wanted = max(_SHORTLIST * count, _LEAST_SHORTLIST)
+    rows, sketches = _first_distinct(pool, _build_sketcher(pool, head, probe), order, wanted)
+    chosen = rows[_choose(*_top_classes(pool, calibrated, rows), sketches, counts.numpy(), count)]
+    too_few = f"{count:,} rows were asked for, but the pool has only {len(chosen):,} distinct ones."
+    return chosen, [too_few] if len(chosen) < count else []
+
+
+def tabulate_likeliest(
+    pool: Pool, head: Head, classes: Classes, rows: Array, top_k: int
+) -> dict[str, list[Any]]:
+    """Build columns of the rows and their likeliest classes, by the head's own probabilities."""
+    probabilities, best = _top_classes(pool, head, rows, top_k)
+    columns: dict[str, list[Any]] = {"row": rows.tolist()}
+    for rank, (indices, values) in enumerate(zip(best.T, probabilities.T, strict=True), 1):
+        columns[f"label_{rank}"] = [classes.labels[index] for index in indices]
+        columns[f"name_{rank}"] = [classes.names[index] for index in indices]
+        columns[f"probability_{rank}"] = values.astype(float).round(6).tolist()
+    return columns
+
+
+def _calibrate(
+    head: Head, scores: Float[Tensor, "n classes"], counts: Tensor, accuracy: float
+) -> Head:
+    """A head whose softmax estimates the pool's labels, whatever the method and its objective.
+
+    Its temperature makes it as confident on these scores as it was accurate on validation data.
+    Its prior then makes the pool about as skewed as the training data.
+    """
+    scores = scores - scores.amax(dim=1, keepdim=True)
+    chance, logs = 1 / head.classes, (counts + 1).log()
+    accuracy = min(max(accuracy, chance + (1 - chance) / 5), 0.99)
+
+    def confidence(log_scale: float) -> float:
+        sums = (math.exp(log_scale) * scores).clamp_(min=LOG_FLOOR).exp_().sum(dim=1)
+        return float(sums.reciprocal().mean())
+
+    def mean_log_count(prior: float) -> float:
+        return float((_softmax(scale * scores + prior * logs) @ logs).mean())
+
+    scale = math.exp(_solve(confidence, accuracy, -14, 14))
+    # To the other training samples, a sample's class has one fewer than its count.
+    expected = float(counts @ counts.clamp(min=1).log() / counts.sum())
+    prior = _solve(mean_log_count, expected, 0, 1.5)
+    return Head(scale * head.weight, scale * head.bias + prior * logs)
+
+
+def _solve(rising: Callable[[float], float], target: float, low: float, high: float) -> float:
+    """Bisect for where a rising function meets the target, or for the end that is nearest."""
+    while high - low > 0.02:
+        middle = (low + high) / 2
+        low, high = (low, middle) if rising(middle) > target else (middle, high)
+    return (low + high) / 2
+
+
+def _softmax(scores: Tensor) -> Tensor:
+    """Without values so small that arithmetic on them is slow."""
+    return (scores - scores.amax(dim=1, keepdim=True)).clamp_(min=LOG_FLOOR).softmax(dim=1)
+
+
+def _rank_rows(pool: Pool, head: Head, counts: Tensor) -> Array:
+    """Order the whole pool in one pass, about as the greedy choice would.
+
+    Worth alone would fill the shortlist of a large pool with a few classes. So a row is discounted
+    as if the better rows with the same leading class had been chosen.
+    """
+    rarity, worths, leading = (counts + 1) ** -RARITY_POWER, [], []
+    for scores in pool.scores(head, np.arange(pool.size)):
+        odds = scores.sub_(scores.amax(dim=1, keepdim=True)).clamp_(min=LOG_FLOOR).exp_()
+        top = odds.sum(dim=1).reciprocal_()
+        worths.append(((1 - top) * top * odds.mul_(rarity).sum(dim=1)).numpy())
+        leading.append(odds.numpy().argmax(axis=1))
+    worth, classes = np.concatenate(worths), np.concatenate(leading)
+    # The bits of a positive float sort as the float does, so one sort of integers serves both.
+    order = np.argsort((classes << 32) - worth.view(np.int32))
+    worth, classes = worth[order], classes[order]
+    # Copies have the same worth, and take one place between them.
+    places = np.cumsum(np.diff(worth, prepend=0) < -_COPY * worth)
+    sizes = np.bincount(classes)
+    places -= places[(np.cumsum(sizes) - sizes)[classes]]
+    growth = 1 + _LEADING_SHARE * places / (counts.numpy()[classes] + 1)
+    return order[np.argsort(-(worth * growth**-RARITY_POWER).astype(np.float32))]
+
+
+def _build_sketcher(pool: Pool, head: Head, probe: Array) -> Head:
+    """A random projection to a few numbers that keeps rows apart, in units of the pool's spread.
+
+    Each feature counts by the size of its weights, so that its own unit does not matter.
+    """
+    generator = torch.Generator().manual_seed(0)
+    sizes = (head.weight - head.weight.mean(dim=0)).norm(dim=0)
+    sizes += 0.01 * head.weight.norm(dim=0)
+    weight = torch.randn(_SKETCH_WIDTH, head.width, generator=generator) * sizes
+    sketches = torch.cat([*pool.scores(Head(weight, torch.zeros(_SKETCH_WIDTH)), probe)])
+    centre = sketches.median(dim=0).values
+    # Rounding grows with the rows' size, which is all there is to go by if most rows are alike.
+    spread = max(float(each.norm(dim=1).median()) for each in (sketches - centre, sketches / 10))
+    spread = spread or float(sketches.abs().max()) or 1.0
+    return Head(weight / spread, -centre / spread)
+
+
+def _first_distinct(pool: Pool, sketcher: Head, order: Array, wanted: int) -> tuple[Array, Array]:
+    """The first rows of `order`, without most copies, and their sketches."""
+    rows, sketches, step = order[:0], np.empty((0, _SKETCH_WIDTH), np.float32), wanted
+    while len(rows) < wanted and len(order):
+        batch, order = np.sort(order[:step]), order[step:]
+        rows = np.append(rows, batch)
+        sketches = np.concatenate([sketches, *pool.scores(sketcher, batch)])
+        cells = np.round(sketches / _COPY).astype(np.int64)
+        kept = np.unique(cells.view(f"V{cells.itemsize * _SKETCH_WIDTH}"), return_index=True)[1]
+        kept.sort()
+        rows, sketches, step = rows[kept], sketches[kept], min(2 * step, max(wanted, 2**16))
+    return rows, sketches
+
+
+def _top_classes(
+    pool: Pool, head: Head, rows: Array, top_k: int = _TOP_CLASSES
+) -> tuple[Array, Array]:
+    tops = [_softmax(scores).topk(min(top_k, head.classes)) for scores in pool.scores(head, rows)]
+    probabilities, classes = (torch.cat(each).numpy() for each in zip(*tops, strict=True))
+    return probabilities, classes
+
+
+def _choose(
+    probabilities: Array, classes: Array, sketches: Array, counts: Array, count: int
+) -> Array:
+    """Choose greedily. Worth only falls, so a row's is updated only when it comes to the top."""
+    sizes, chosen = counts.astype(float) + 1, []
+    doubt = np.maximum(1 - probabilities[:, 0], 1e-9)
+    taken = np.empty((min(count, len(sketches)), _SKETCH_WIDTH), np.float32)
+    nearest, compared = np.full(len(sketches), np.inf), np.zeros(len(sketches), int)
+    worths = doubt * (probabilities * sizes[classes] ** -RARITY_POWER).sum(axis=1)
+    heap = [(-worth, row) for row, worth in enumerate(worths.tolist())]
+    heapq.heapify(heap)
+    while heap and len(chosen) < count:
+        _, row = heapq.heappop(heap)
+        if compared[row] == len(chosen):
+            taken[len(chosen)] = sketches[row]
+            chosen.append(row)
+            sizes[classes[row]] += probabilities[row]
+            continue
+        distances = np.square(taken[compared[row] : len(chosen)] - sketches[row]).sum(axis=1)
+        nearest[row], compared[row] = min(nearest[row], math.sqrt(distances.min())), len(chosen)
+        if nearest[row] > _COPY:
+            novelty = min(1.0, nearest[row] / _NEAR_COPY) ** 2
+            worth = doubt[row] * (probabilities[row] @ sizes[classes[row]] ** -RARITY_POWER)
+            heapq.heappush(heap, (-novelty * worth, row))
+    return np.array(chosen, np.int64)
