@@ -36,9 +36,10 @@ from alphanet_pl.heads.estimators import (
 )
 from alphanet_pl.inputs.held_out import find_groups
 from alphanet_pl.inputs.labels import refuse_ids_as_labels
+from alphanet_pl.inputs.pipelines import append_descriptions, holds_texts
 from alphanet_pl.methods.selection.folds import held_out
 from alphanet_pl.system.buffers import Array
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, python_wording
 
 __all__ = ["LongTailClassifier"]
 
@@ -146,8 +147,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
                 X_val, y_val, groups_val = _take_rows(np.flatnonzero(is_held), X, y, groups)
                 X, y, groups = _take_rows(np.flatnonzero(~is_held), X, y, groups)
 
-        estimator = clone(self._estimator())
-        estimator.fit(X, y, **_groups_for(estimator, groups))
+        estimator = self._fit_estimator(X, y, groups)
         steps, head = split_pipeline(estimator)
         if not steps:
             X, X_val = (x if x is None else _check_features(head, x) for x in (X, X_val))
@@ -223,6 +223,18 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
 
     def _estimator(self) -> Any:
         return LogisticRegression(max_iter=1000) if self.estimator is None else self.estimator
+
+    def _fit_estimator(self, X: Any, y: Array, groups: Any) -> Any:
+        estimator = clone(self._estimator())
+        is_plain = type(estimator) is Pipeline and len(estimator) > 1
+        if self.descriptions is None or not (is_plain and holds_texts(X)):
+            return estimator.fit(X, y, **_groups_for(estimator, groups))
+        # The descriptions' words join the vocabulary. The classifier sees only real samples.
+        with python_wording():
+            transformers = estimator[:-1].fit(*append_descriptions(X, y, self.descriptions))
+        estimator.steps[:-1] = transformers.steps
+        estimator[-1].fit(transformers.transform(X), y, **_groups_for(estimator[-1], groups))
+        return estimator
 
     def _fraction(self) -> float:
         if self.validation_fraction != "auto":

@@ -31,6 +31,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import alphanet_pl
 from alphanet_pl import InputError, correct
+from alphanet_pl.inputs.descriptions import tidy_name
 from alphanet_pl.methods.selection.folds import held_out
 from alphanet_pl.sklearn import LongTailClassifier, _hold_out
 from tests.toy import ROOT, Toy
@@ -319,35 +320,38 @@ def test_the_corrected_estimator_serves_without_this_package_or_torch():
     assert served.stdout.split() == [b"LogisticRegression"] * 2 + [b"Pipeline"] * 2, served.stderr
 
 
-TOPICS = ["lost_card", "TopUp", "cash_fee", "refund"]
+TOPICS = [
+    "lost_card",
+    "TopUp",
+    "cash_fee",
+    "new_pin",
+    "open_account",
+    "bank_transfer",
+    "get_refund",
+]
 
 
 def requests(seed, counts):
-    """Each has one word of its class's name, and a rare class's few never have the other."""
-    generator, rows = np.random.default_rng(seed), []
-    words = [["lost", "card"], ["top", "up"], ["cash", "fee"], ["refund", "money"]]
-    for label, count in enumerate(counts):
-        for _ in range(count):
-            own = words[label][generator.integers(2) if count > 5 else 0]
-            noise = [f"w{word}" for word in generator.integers(40, size=3)]
-            rows.append((" ".join([own, *noise]), TOPICS[label]))
-    return [text for text, _ in rows], np.array([label for _, label in rows])
+    """Each text has one of the two words of its class's name."""
+    generator, labels = np.random.default_rng(seed), np.repeat(TOPICS[: len(counts)], counts)
+    own = [generator.choice(tidy_name(label).split()) for label in labels]
+    return [f"{word} w{generator.integers(30)} w{generator.integers(30)}" for word in own], labels
 
 
-@pytest.mark.parametrize("width", [256, 2**13])
-def test_descriptions_go_through_the_pipeline(width, monkeypatch):
+@pytest.mark.parametrize("vectoriser", [TfidfVectorizer(), HashingVectorizer(n_features=2**13)])
+def test_descriptions_teach_words_that_no_sample_has(vectoriser, monkeypatch):
     monkeypatch.setattr("alphanet_pl.inputs.projection.DIRECTIONS", 32)
-    train, test = requests(0, (80, 60, 3)), requests(1, (30, 30, 30, 30))
-    pipeline = make_pipeline(HashingVectorizer(n_features=width), LogisticRegression(C=10))
+    train, test = requests(0, (60, 40, 4, 3, 1, 1)), requests(1, [30] * 6)
+    pipeline = make_pipeline(vectoriser, LinearSVC())
     plain = LongTailClassifier(pipeline).fit(*train)
     assert any('Try descriptions="names"' in note for note in plain.correction_.metrics["notes"])
     named = LongTailClassifier(pipeline, descriptions="names").fit(*train)
     assert named.score(*test) > plain.score(*test) + 0.05
 
-    texts = {"refund": "refund money", "cash_fee": "cash fee", "TopUp": "top up"}
+    texts = {label: tidy_name(label) for label in TOPICS}
     wider = LongTailClassifier(pipeline, descriptions=texts).fit(pd.Series(train[0]), train[1])
     assert wider.classes_.tolist() == sorted(TOPICS)
-    assert wider.corrected_estimator_.predict(["refund my money"]).tolist() == ["refund"]
+    assert wider.corrected_estimator_.predict(["a refund"]).tolist() == ["get_refund"]
 
 
 def test_descriptions_for_a_fitted_pipeline_on_a_table():

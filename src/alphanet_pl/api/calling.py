@@ -120,7 +120,9 @@ def read_objects(
         )
     elif descriptions is not None:
         raise InputError("Give descriptions or description_features, and not both.")
-    projection = Projection.needed_for(head, parts["train"][0]) if project else None
+    projection = (
+        Projection.needed_for(head, parts["train"][0], description_features) if project else None
+    )
     given = given_objects(
         head,
         parts,

@@ -1,7 +1,7 @@
 """Descriptions of classes for a text Pipeline, which turns them into features like any sample."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from alphanet_pl.heads.estimators import add_classes, apply_steps
 from alphanet_pl.inputs.descriptions import description_texts, suggest_descriptions
 from alphanet_pl.inputs.labels import read_label_list
 from alphanet_pl.inputs.projection import is_sparse
+from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
 _SOURCE = "descriptions"
@@ -23,7 +24,7 @@ class DescribedClasses:
 
     classifier: Any
     features: dict[Label, Any] | None = None
-    notes: Sequence[str] = field(default=())
+    notes: Sequence[str] = ()
 
 
 def describe_classes(
@@ -51,7 +52,7 @@ def describe_classes(
         notes.append(f"Added from descriptions alone, as the classifier lacks them: {listed(new)}.")
     if not texts:
         return DescribedClasses(classifier, notes=notes)
-    found = apply_steps(steps, as_samples(list(texts.values()), samples), _SOURCE)
+    found = apply_steps(steps, _as_samples(list(texts.values()), samples), _SOURCE)
     matrix = found.tocsr() if is_sparse(found) else as_array(found, _SOURCE)
     is_known = np.asarray(abs(matrix).sum(axis=1)).ravel() > 0
     labels = [classes.labels[row] for row in texts]
@@ -64,6 +65,16 @@ def describe_classes(
     return DescribedClasses(classifier, features or None, notes)
 
 
+def append_descriptions(samples: Any, labels: Array, descriptions: Any) -> tuple[Any, Array]:
+    """Add each class's text to training texts, for a vectoriser to learn its words from."""
+    known = read_label_list(np.unique(labels), "y")
+    classes = Classes.of([*known, *_new_labels(descriptions, Classes.of(known, "y"))], "y")
+    texts, _ = description_texts(descriptions, classes)
+    every = [*np.asarray(samples, dtype=object).ravel(), *texts.values()]
+    described = [classes.labels[row] for row in texts]
+    return _as_samples(every, samples), np.append(labels, described) if texts else labels
+
+
 def holds_texts(samples: Any) -> bool:
     """Whether each sample is one string, alone or in a table's only column."""
     if is_sparse(samples) or not hasattr(samples, "__len__") or not len(samples):
@@ -72,7 +83,7 @@ def holds_texts(samples: Any) -> bool:
     return first.size == 1 and isinstance(first.item(), str)
 
 
-def as_samples(texts: list[str], like: Any) -> Any:
+def _as_samples(texts: list[str], like: Any) -> Any:
     """Put texts into the kind of container that the Pipeline's own samples come in."""
     if hasattr(like, "columns"):
         return type(like)({next(iter(like.columns)): texts})

@@ -1,6 +1,7 @@
 """Wide sparse features, such as word counts, in as many columns as the methods can hold."""
 
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from torch import Tensor
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.heads.candidates import expand_binary_head
-from alphanet_pl.system.buffers import Array, as_single
+from alphanet_pl.system.buffers import Array, as_single, is_real
 from alphanet_pl.system.errors import InputError
 
 WIDEST = 4096
@@ -47,8 +48,11 @@ class Projection:
     basis: Float[Tensor, "columns width"]
 
     @classmethod
-    def needed_for(cls, estimator: Any, train: Any) -> Self | None:
-        """A projection for this estimator, if its training features are sparse and too wide."""
+    def needed_for(cls, estimator: Any, train: Any, descriptions: Any = None) -> Self | None:
+        """A projection for this estimator, if its training features are sparse and too wide.
+
+        It also spans the classes' `descriptions`, whose words are often rare in training data.
+        """
         if not (is_sparse(train) and train.shape[-1] > WIDEST and hasattr(estimator, "coef_")):
             return None
         # Read here, as a hashed vocabulary may be wider than any head that is read as input.
@@ -60,7 +64,9 @@ class Projection:
             return None
         # This checks the features' width and values.
         sparse_products(train, head.weight[:1], "train")
-        spanned = torch.cat([head.weight.T, _main_directions(train.astype(np.float32))], dim=1)
+        described = _description_columns(descriptions, head.width)
+        main = _main_directions(train.astype(np.float32))
+        spanned = torch.cat([head.weight.T, main, *described], dim=1)
         return cls(head, torch.linalg.qr(spanned).Q.T)
 
     @property
@@ -69,7 +75,7 @@ class Projection:
         columns, width = self.basis.shape
         return (
             f"The {width:,} sparse features were fitted in {columns:,} directions: the head's "
-            "rows and the training data's main ones."
+            "rows, any descriptions of classes, and the training data's main ones."
         )
 
     def projected_head(self) -> Head:
@@ -85,6 +91,14 @@ class Projection:
         """A head on the projected features as one on the user's. Unchanged rows keep every bit."""
         change = (corrected.weight - baseline.weight) @ self.basis
         return Head(self.head.weight + change, corrected.bias)
+
+
+def _description_columns(descriptions: Any, width: int) -> list[Tensor]:
+    """Descriptions of another shape or type are refused later, where they are read."""
+    given = descriptions.values() if isinstance(descriptions, Mapping) else [descriptions]
+    arrays = (np.atleast_2d(as_array(each, "description_features")) for each in given)
+    fitting = (as_single(a) for a in arrays if a.shape[1:] == (width,) and is_real(a))
+    return [rows[rows.isfinite().all(dim=1)].T for rows in fitting]
 
 
 def _main_directions(features: Any) -> Tensor:
