@@ -20,7 +20,7 @@ def test_measures_equal_scikit_learns(pairs, groups):
     truth, said = np.array(pairs).T
     splits, tensors = Splits(groups), (torch.from_numpy(said), torch.from_numpy(truth))
     found, rests_on = (
-        ClassCounts.of(*tensors, 8).measures(splits),
+        ClassCounts.from_predictions(*tensors, 8).measures(splits),
         count_support(tensors[1], splits),
     )
     for split in SPLITS:

@@ -126,11 +126,11 @@ def test_a_full_disk_gives_one_message_and_no_half_result(cli, toy, monkeypatch,
 
 def test_a_sweep_goes_on_after_failures_and_redoes_only_those(cli, toy, monkeypatch):
     sweep = ["-m", *toy.save("data"), "epochs=2", "seed=0,1,2", "hydra.sweep.dir=sweep"]
-    fit = job_module.outcome_of
+    fit = job_module.run_method
     with monkeypatch.context() as patch:
         patch.setattr(
             job_module,
-            "outcome_of",
+            "run_method",
             lambda *given: 1 / 0 if given[2].seed == 1 else fit(*given),
         )
         failed = cli.attempt(*sweep)

@@ -26,7 +26,7 @@ from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.registry import method_settings
 from alphanet_pl.runs.job_settings import Choices
-from alphanet_pl.runs.outcome import Outcome, outcome_of
+from alphanet_pl.runs.outcome import Outcome, run_method
 from alphanet_pl.system.devices import choose_device
 from alphanet_pl.system.errors import InputError, python_wording
 from alphanet_pl.system.global_state import default_modes
@@ -72,7 +72,7 @@ class Request:
         """Fit the method on the bundle, and measure it."""
         share = self.data.val_from_test
         bundle = bundle.with_val_from_test(share) if share else bundle
-        return outcome_of(bundle, self.method, self.choices, self.resources)
+        return run_method(bundle, self.method, self.choices, self.resources)
 
 
 @dataclass(frozen=True)

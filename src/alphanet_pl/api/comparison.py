@@ -14,7 +14,7 @@ from alphanet_pl.methods.interface import Budgets, Fit
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.report.recommendation import build_tables, word_recommendation
 from alphanet_pl.report.summary import notebook_block
-from alphanet_pl.runs.outcome import Outcome, build_problem, outcome_of
+from alphanet_pl.runs.outcome import Outcome, build_problem, run_method
 from alphanet_pl.runs.standings import (
     BASELINE,
     Candidates,
@@ -146,7 +146,7 @@ def compare(
 
         def run(name: str, settings: MethodSettings) -> MethodRun | str:
             try:
-                outcome = outcome_of(bundle, settings, choices, resources)
+                outcome = run_method(bundle, settings, choices, resources)
             except tolerated_errors(settings) as error:
                 return explain(error)
             corrections[name] = build_correction(outcome, settings, choices, inputs, warn=False)

@@ -41,7 +41,9 @@ def inspect(arguments: list[str]) -> None:
         step = -(-len(samples) // _TRAINING_SAMPLES_SCORED) if part == "train" else 1
         scored = samples.subset(torch.arange(0, len(samples), step))
         best = head.predictions(scored.features)
-        measures = ClassCounts.of(best, scored.labels, head.classes).measures(bundle.splits)
+        measures = ClassCounts.from_predictions(best, scored.labels, head.classes).measures(
+            bundle.splits
+        )
         size = f"{len(samples):,}" + (f" (1 in {step} scored)" if step > 1 else "")
         figures = [measures["top1"][split] for split in SHOWN_SPLITS]
         rows.append(

@@ -29,7 +29,7 @@ class ClassCounts:
     predicted: Int[Tensor, " classes"]
 
     @classmethod
-    def of(
+    def from_predictions(
         cls, predictions: Int[Tensor, " n"], labels: Int[Tensor, " n"], classes: int
     ) -> "ClassCounts":
         """Count the predictions of these labels."""

@@ -30,7 +30,9 @@ class Evaluation:
         """Of the best class, and of the five best."""
         labels, classes = self.ranking.labels, len(self.splits.groups)
         lenient = labels.where(self.ranking.in_top5, self.predictions)
-        first, five = (ClassCounts.of(p, labels, classes) for p in (self.predictions, lenient))
+        first, five = (
+            ClassCounts.from_predictions(p, labels, classes) for p in (self.predictions, lenient)
+        )
         return first, five
 
     @cached_property

@@ -99,7 +99,8 @@ def word_recommendation(standings: Standings) -> str:
         return " ".join(sentences)
     if name != BASELINE:
         gain = scores[name] - scores[BASELINE]
-        sentences.append(f"On held-out samples it changes the baseline's score by {_points(gain)}.")
+        verb = "leads" if gain.value >= 0 else "differs from"
+        sentences.append(f"On held-out samples it {verb} the baseline by {_points(gain)}.")
         if not standings.beats(name, BASELINE):
             sentences.append(
                 "That is within chance, so it may be no better than the baseline. More validation "

@@ -20,7 +20,7 @@ from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.job_settings import Job
-from alphanet_pl.runs.outcome import outcome_of
+from alphanet_pl.runs.outcome import run_method
 from alphanet_pl.runs.record import RunRecord
 from alphanet_pl.runs.tracking.job_loggers import JobLoggers
 from alphanet_pl.runs.trainer_settings import build_callback
@@ -105,7 +105,7 @@ def run_job(
             on_start()
             resources = _watched(resources, job, loggers)
             with _logged(job):
-                outcome = outcome_of(source.bundle, job.method, job.choices, resources)
+                outcome = run_method(source.bundle, job.method, job.choices, resources)
                 fit = outcome.fit
                 log.info(f"Finished {job.method.name}: {fit.chosen}. {' '.join(fit.notes)}")
                 record = RunRecord.from_outcome(identity, outcome)

@@ -24,7 +24,7 @@ from alphanet_pl.system.errors import Note, Option, of_kind
 _VISIBLE = 0.05
 # A loss of this many points in a measure other than the objective is worth a warning.
 _SIDE_EFFECT = 2.0
-_TRY_COMPARE = "Keep your model as it is, or see with `compare` whether another method helps."
+_TRY_COMPARE = "See what `compare` recommends."
 MEASURED_PARTS = ("val", "test")
 SIDES = ("baseline", "result")
 
@@ -136,7 +136,7 @@ class Outcome:
                 break
 
 
-def outcome_of(
+def run_method(
     bundle: Bundle, method: MethodSettings, choices: Choices, resources: Resources
 ) -> Outcome:
     """Fit a method on a bundle."""
