@@ -33,8 +33,12 @@ from alphanet_pl.methods.selection.tuning import (
 from alphanet_pl.system.errors import Option
 
 _TAU = Option("method.tau")
-_ADJUSTMENT_TAUS = Grid(_TAU, steps(0, 3, 10), steps(-0.1, -12, 10), steps(3.1, 15, 10), step=30)
-_NORM_TAUS = Grid(_TAU, steps(0, 2, 10), steps(-0.1, -10, 10), steps(2.1, 10, 10), step=20)
+_ADJUSTMENT_TAUS = Grid(
+    _TAU, steps(0, 3, 10), steps(-0.1, -12, 10), steps(3.1, 15, 10), step=30, margin=3
+)
+_NORM_TAUS = Grid(
+    _TAU, steps(0, 2, 10), steps(-0.1, -10, 10), steps(2.1, 10, 10), step=20, margin=2
+)
 DEFAULT_TAU = 1.0
 _SHIFTS_TRIED = 200
 _LWS_STEPS = Grid(Option("method.steps"), (10, 20, 50, 100, 200, 400), (5, 2, 1), minimum=1)

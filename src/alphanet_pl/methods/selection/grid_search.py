@@ -17,6 +17,7 @@ class Grid:
         lower: further values, going outward, for when the least so far is the best.
         upper: the same for the greatest.
         step: how many further values are tried at once.
+        margin: how many values next to an edge also widen the range, where scores are noisy.
         minimum: the least value that is possible, which is then no edge.
     """
 
@@ -25,6 +26,7 @@ class Grid:
     lower: Sequence[float] = ()
     upper: Sequence[float] = ()
     step: int = 1
+    margin: int = 0
     minimum: float | None = None
 
 
@@ -51,9 +53,9 @@ def search_grid(grid: Grid, score: Callable[[list[float]], Sequence[Any]]) -> Ch
     while True:
         scores = list(score(tried))
         best = tried[scores.index(max(scores))]
-        if lower and best == min(tried):
+        if lower and best <= sorted(tried)[grid.margin]:
             further = lower
-        elif upper and best == max(tried):
+        elif upper and best >= sorted(tried)[-1 - grid.margin]:
             further = upper
         else:
             break
