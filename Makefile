@@ -39,6 +39,7 @@ bench: .venv/.dev
 
 quality: .venv/.core
 	$(BIN)/python -m benchmarks.quality
+	$(BIN)/python -m benchmarks.bags_of_words
 	$(BIN)/python -m benchmarks.ablation
 
 .venv/.core: pyproject.toml constraints.txt

@@ -10,7 +10,7 @@ from torch.nn import functional
 from alphanet_pl.methods.built_in import StackSettings
 from alphanet_pl.methods.stack import base_models
 from alphanet_pl.methods.stack.stacking import fit_stack
-from benchmarks.bundles import print_header, print_row, real_bundles
+from benchmarks.bundles import NAMED, print_header, print_row, real_bundles
 
 
 def without(*names):
@@ -48,7 +48,7 @@ def held_out_figures(problem, fit):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    problems = [problem for _, problem in real_bundles().values()]
+    problems = [problem for name, (_, problem) in real_bundles().items() if name not in NAMED]
     print_header("held out, mean of the bundles", "log-loss", "accuracy")
     for name, fit in VARIANTS.items():
         loss, accuracy = np.mean([held_out_figures(each, fit) for each in problems], axis=0)

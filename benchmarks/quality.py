@@ -1,101 +1,233 @@
-"""Stack and its rivals on the real bundles' test sets: python -m benchmarks.quality"""
+"""Stack and other corrections on the real bundles' test sets: python -m benchmarks.quality"""
 
+import argparse
+import re
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
-from alphanet_pl.system.allocator import keep_freed_memory
+from safetensors.torch import load_file, save_file
 from torch.nn import functional
 
+from alphanet_pl.bundle.samples import Samples
 from alphanet_pl.evaluation.intervals import Estimate
 from alphanet_pl.evaluation.objectives import MEASURE_OF
-from alphanet_pl.methods.built_in import METHODS, StackSettings
+from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Budgets
-from benchmarks.bundles import print_header, print_row, real_bundles
-from benchmarks.rivals import RIVALS, Tuned, all_rows, temperature_scaled
+from alphanet_pl.system.cache import digest_of
+from benchmarks.baselines import BASELINES, all_rows, refit_with_descriptions, temperature_scaled
+from benchmarks.bundles import DESCRIBED, NATURAL, print_header, print_row, real_bundles
 
-OURS = ("alphanet", "blend", "crt", "refit", "stack")
-
-
-def rival_scores(problem, features):
-    for name, rival in RIVALS.items():
-        tuned = Tuned(problem, rival)
-        if name == "refit":
-            plain = tuned.scores(features, "balanced_accuracy", with_prior=False)
-            yield from ((name, objective, plain) for objective in MEASURE_OF)
-            name = f"{name}, tuned prior"
-        yield from ((name, aim, tuned.scores(features, aim)) for aim in MEASURE_OF)
+STACK, DESCRIBED_STACK = "`stack`", "`stack`, names"
+# LinearSVC takes minutes a fit where samples × classes × width is larger.
+LARGEST_FOR_SVC = 1e9
+# The refit's samples a class at ImageNet-LT's shape.
+IMAGENET_CAP = 10
 
 
-def own_scores(problem, features):
-    for objective in MEASURE_OF:
-        aimed = replace(problem, objective=objective)
-        yield "baseline", objective, problem.head.scores(features)
-        for name in OURS:
-            yield f"`{name}`", objective, fit_method(aimed, METHODS[name]()).head.scores(features)
-        alone = fit_method(replace(aimed, val=None), StackSettings())
-        yield "`stack`, no validation data", objective, alone.head.scores(features)
+def ours(name, problem, features, objectives=tuple(MEASURE_OF), **settings):
+    """A built-in method's scores, by objective."""
+    found = {}
+    for objective in objectives:
+        head = fit_method(replace(problem, objective=objective), METHODS[name](**settings)).head
+        found[objective] = head.scores(features)
+    return found
 
 
-def measured(bundle, problem):
-    """By objective and method an estimate; and by method the log-loss."""
-    features, labels = all_rows(bundle.test), bundle.test.labels
-    estimates = defaultdict(dict)
-    losses = {"baseline": problem.head.scores(features)}
-    losses["temperature scaling"] = temperature_scaled(problem, features)
-    for source in (own_scores, rival_scores):
-        for name, objective, scores in source(problem, features):
-            predictions = scores.argmax(dim=1).numpy()
-            estimates[objective][name] = Estimate.of(predictions, labels.numpy(), objective)
-            if name == "`stack`":
-                losses[f"`stack objective={objective}`"] = scores
-    return estimates, {k: float(functional.cross_entropy(v, labels)) for k, v in losses.items()}
+def ours_once(name, problem, features):
+    """With the method's own default objective, in every table."""
+    return dict.fromkeys(MEASURE_OF, ours(name, problem, features, [None])[None])
+
+
+def changed(row, **changes):
+    return lambda problem, features: row(replace(problem, **changes), features)
+
+
+def shuffled(row):
+    def with_shuffled_names(problem, features):
+        labels, generator = problem.descriptions.labels, torch.Generator().manual_seed(0)
+        order = torch.randperm(len(labels), generator=generator)
+        wrong = Samples(problem.descriptions.features, labels[order])
+        return row(replace(problem, descriptions=wrong), features)
+
+    return with_shuffled_names
+
+
+stack = partial(ours, "stack")
+# A row maps a problem and test features to scores or predictions, by objective.
+ROWS = {
+    "baseline": lambda problem, features: dict.fromkeys(MEASURE_OF, problem.head.scores(features)),
+    "`alphanet`": partial(ours_once, "alphanet"),
+    "`blend`": partial(ours_once, "blend"),
+    "`crt`": partial(ours, "crt"),
+    "`refit`": partial(ours, "refit"),
+    STACK: stack,
+    "`stack`, no validation data": changed(stack, val=None),
+    **BASELINES,
+}
+DESCRIBED_ROWS = {
+    DESCRIBED_STACK: stack,
+    "`stack`, shuffled names": shuffled(stack),
+    "`stack`, names, no validation data": changed(stack, val=None),
+    "`refit`, names": partial(ours, "refit"),
+    "full refit, names": refit_with_descriptions,
+}
+BUDGET_ROWS = {
+    "no budget": None,
+    "`budget=1`": changed(partial(ours_once, "stack"), budgets=Budgets(overall=1)),
+    "`base_budget=1`": changed(partial(ours_once, "stack"), budgets=Budgets(base=1)),
+}
+capped = partial(stack, objectives=["balanced_accuracy", "accuracy"])
+CAP_ROWS = {
+    f"{IMAGENET_CAP} samples a class": partial(capped, refit_samples=IMAGENET_CAP),
+    "all samples a class": partial(capped, refit_samples=10**9),
+}
+
+
+class Results:
+    """Each row's test predictions, computed when first asked for and kept in `folder`, if any."""
+
+    def __init__(self, folder):
+        self.bundles, self._folder, self._found = real_bundles(described=True), folder, {}
+
+    def get(self, row, name):
+        if (row, name) not in self._found:
+            path = self._path(row, self.bundles[name][0])
+            is_kept = path and path.exists()
+            self._found[row, name] = load_file(path) if is_kept else self._compute(row, name)
+            if path and not is_kept:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                save_file(self._found[row, name], path)
+        return self._found[row, name]
+
+    def estimate(self, row, name, objective):
+        test = self.bundles[name][0].test
+        groups = None if test.groups is None else test.groups.numpy()
+        predictions = self.get(row, name)[objective].numpy()
+        return Estimate.of(predictions, test.labels.numpy(), objective, groups)
+
+    def applies(self, row, name):
+        problem = self.bundles[name][1]
+        size = len(problem.train) * problem.head.weight.numel()
+        return row != "LinearSVC" or size <= LARGEST_FOR_SVC
+
+    def _compute(self, row, name):
+        bundle, problem = self.bundles[name]
+        if row not in DESCRIBED_ROWS:
+            problem = replace(problem, descriptions=None)
+        function, found = (ROWS | DESCRIBED_ROWS | BUDGET_ROWS | CAP_ROWS)[row], {}
+        for objective, output in function(problem, all_rows(bundle.test)).items():
+            found[objective] = output if output.ndim == 1 else output.argmax(dim=1)
+            if output.ndim == 2:
+                found[f"loss {objective}"] = functional.cross_entropy(output, bundle.test.labels)
+        return found
+
+    def _path(self, row, bundle):
+        parts = [v for each in bundle.parts.values() for v in (each.features.digest, each.labels)]
+        name = f"{re.sub(r'[^A-Za-z0-9]+', '_', row)}-{digest_of(bundle.head.digest, *parts)[:16]}"
+        return self._folder and self._folder / f"{name}.safetensors"
 
 
 def mean_of(estimates):
     """The demo's two heads share their test samples, so their errors add."""
-    by_samples = defaultdict(int)
+    errors, unseen = defaultdict(int), defaultdict(int)
     for name, estimate in estimates.items():
-        by_samples[name.removesuffix("_crt")] += estimate.errors / len(estimates)
-    value = np.mean([each.value for each in estimates.values()])
-    return Estimate(float(value), np.concatenate(list(by_samples.values())))
+        errors[name.removesuffix("_crt")] += estimate.errors / len(estimates)
+        unseen[name.removesuffix("_crt")] += estimate.unseen_variance**0.5 / len(estimates)
+    value = float(np.mean([each.value for each in estimates.values()]))
+    return Estimate(
+        value, np.concatenate(list(errors.values())), sum(v**2 for v in unseen.values())
+    )
 
 
-def with_interval(estimate):
-    return "{:+.1f} [{:+.1f}, {:+.1f}]".format(estimate.value, *estimate.interval)
+def print_table(results, objective, rows, names, leader):
+    print_header(objective, *names, "mean", f"lead of {leader}")
+    for row in rows:
+        found = {n: results.estimate(row, n, objective) for n in names if results.applies(row, n)}
+        lead = mean_of({n: results.estimate(leader, n, objective) - found[n] for n in found})
+        print_row(
+            row,
+            *(found[name].value if name in found else "–" for name in names),
+            f"{mean_of(found).value:.2f}" if len(found) == len(names) else "–",
+            ""
+            if row == leader
+            else "{:+.1f} [{:+.1f}, {:+.1f}]".format(lead.value, *lead.interval),
+        )
 
 
-def budget_cell(bundle, problem, budgets):
-    head = fit_method(replace(problem, budgets=budgets), StackSettings()).head
-    before, after = (problem.evaluate(h, bundle.test).accuracy["top1"] for h in (bundle.head, head))
-    return " / ".join(f"{after[s] - before[s]:+.1f}" for s in ("overall", "base", "few"))
+def print_methods(results):
+    for objective in MEASURE_OF:
+        print_table(results, objective, ROWS, results.bundles, STACK)
 
+
+def print_descriptions(results):
+    rows = [STACK, "`stack`, no validation data", "full refit", *DESCRIBED_ROWS]
+    for objective in MEASURE_OF if (names := present(results, DESCRIBED)) else ():
+        print_table(results, objective, rows, names, DESCRIBED_STACK)
+
+
+def print_log_loss(results):
+    losses = defaultdict(list)
+    for name, (bundle, problem) in results.bundles.items():
+        scaled = temperature_scaled(problem, all_rows(bundle.test))
+        losses["baseline"].append(results.get("baseline", name)["loss accuracy"])
+        losses["temperature scaling"].append(functional.cross_entropy(scaled, bundle.test.labels))
+        for objective in MEASURE_OF:
+            loss = results.get(STACK, name)[f"loss {objective}"]
+            losses[f"`stack objective={objective}`"].append(loss)
+    print_header("log-loss", *results.bundles, "mean")
+    for row, values in losses.items():
+        print_row(row, *(f"{float(value):.2f}" for value in (*values, np.mean(values))))
+
+
+def print_budgets(results):
+    names = present(results, ("demo", *NATURAL))
+
+    def change(row, name):
+        bundle = results.bundles[name][0]
+        before, after = (results.get(r, name)["balanced_accuracy"] for r in ("baseline", row))
+        labels, masks = bundle.test.labels, bundle.splits.masks
+        gains = 100 * ((after == labels).float() - (before == labels).float())
+        splits = ("overall", "base", "few")
+        return " / ".join(f"{gains[masks[split][labels]].mean():+.1f}" for split in splits)
+
+    print_header("stack's change in top-1: overall / base / few", *names)
+    for row, function in BUDGET_ROWS.items():
+        print_row(row, *(change(row if function else STACK, name) for name in names))
+
+
+def print_cap(results):
+    names = present(results, ("demo", "hasy_cnn", "onet_tuned"))
+    for objective in ("balanced_accuracy", "accuracy"):
+        print_table(results, objective, CAP_ROWS, names, list(CAP_ROWS)[-1])
+
+
+def present(results, names):
+    return [name for name in names if name in results.bundles]
+
+
+TABLES = {
+    "methods": print_methods,
+    "descriptions": print_descriptions,
+    "log_loss": print_log_loss,
+    "budgets": print_budgets,
+    "cap": print_cap,
+}
 
 if __name__ == "__main__":
-    keep_freed_memory()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(TABLES))
+    parser.add_argument(
+        "--keep",
+        type=Path,
+        help="a folder that keeps each row's predictions; delete those of code that has changed",
+    )
+    arguments = parser.parse_args()
     torch.set_num_threads(1)
-    bundles = real_bundles()
-    results = {name: measured(*pair) for name, pair in bundles.items()}
-    for objective in MEASURE_OF:
-        by_bundle = {name: estimates[objective] for name, (estimates, _) in results.items()}
-        print_header(objective, *bundles, "mean", "stack's lead")
-        for method in next(iter(by_bundle.values())):
-            values = [each[method].value for each in by_bundle.values()]
-            lead = mean_of({n: each["`stack`"] - each[method] for n, each in by_bundle.items()})
-            shown = "" if method == "`stack`" else with_interval(lead)
-            print_row(method, *values, f"{np.mean(values):.2f}", shown)
-
-    print_header("log-loss", *bundles, "mean")
-    for method in next(iter(results.values()))[1]:
-        values = [losses[method] for _, losses in results.values()]
-        print_row(method, *(f"{value:.2f}" for value in (*values, np.mean(values))))
-
-    print_header("stack's change in top-1: overall / base / few", *bundles)
-    for name, budgets in (
-        ("no budget", Budgets()),
-        ("`budget=1`", Budgets(overall=1)),
-        ("`base_budget=1`", Budgets(base=1)),
-    ):
-        print_row(name, *(budget_cell(*pair, budgets) for pair in bundles.values()))
+    shared = Results(arguments.keep)
+    for table in arguments.tables or TABLES:
+        TABLES[table](shared)
