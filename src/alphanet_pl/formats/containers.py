@@ -40,6 +40,8 @@ UNSUPPORTED = {
         (".mat", "a MATLAB file", f"Read it with scipy.io.loadmat. {_SAVE_ARRAYS}"),
         (".rds .rdata .rda", "an R data file", _SAVE_TABLE),
         (".tfrecord .tfrecords", "a TFRecord file", _SAVE_ARRAYS),
+        (".svm .libsvm .svmlight", "a LIBSVM file", f"Read it with scikit-learn. {_SAVE_ARRAYS}"),
+        (".arff", "a Weka file", _SAVE_TABLE),
         (".avro .orc", "an Avro or ORC table", _SAVE_TABLE),
     )
     for suffix in suffixes.split()

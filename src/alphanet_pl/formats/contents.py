@@ -44,6 +44,11 @@ class Container:
 
     def refuse_code(self) -> None:
         """Raise an `InputError` if the file refers to any class or function."""
+        if any(name.startswith(("pandas.", "polars.")) for name in self.code_names):
+            raise InputError(
+                f"{self.path} holds a pickled DataFrame or Series, which cannot be read without "
+                "running code; nothing was run. Save the table with to_parquet or to_csv."
+            )
         if self.code_names:
             raise InputError(
                 f"{self.path} names {listed(self.code_names, 3)}, which is code and not data; "

@@ -24,7 +24,7 @@ ID_WORDS = {"idxs", "idx", "index", "indices", "ids", "id"}
 PARQUET_SUFFIXES = (".parquet", ".pq")
 ARROW_SUFFIXES = (".arrow", ".arrows", ".feather", ".ipc")
 JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
-_DELIMITED_SUFFIXES = (".csv", ".tsv", ".tab")
+_DELIMITED_SUFFIXES = (".csv", ".tsv", ".tab", ".psv")
 # Files that end in .json or .txt are more often something else, so their first lines decide.
 _RECORDS = re.compile(r"\s*(\[\s*\{|\{.*\}\s*[\r\n]\s*\{)")
 _ROW_OF_NUMBERS = re.compile(r"\d[.,]\d[\d\-+eE]*[ \t,;|]+-?\d+[.,]\d")
@@ -175,6 +175,12 @@ def find_feature_files(settings: DataSettings, location: Path) -> dict[Path, str
             if parts.get(path, "train") == "train":
                 refuse_unsupported(path)
         endings = (*SUFFIXES, ".csv", ".tsv", ".jsonl", ".parquet", ".arrow", ".feather")
+        for path in sorted(location.iterdir()):
+            if path.is_file() and part_in_name(_stem(path)) == "train" and path not in visible:
+                raise InputError(
+                    f"{path} is not in a format that is read. Save the training features and "
+                    f"labels as one of {listed(endings, 20)}."
+                )
         raise InputError(
             f"{location} has no file with 'train' in its name and one of the endings "
             f"{listed(endings, 20)}. Rename the training file, or name it with data.train=NAME."
@@ -253,7 +259,8 @@ def _list_data(settings: DataSettings, location: Path) -> list[Path]:
     ]
     # One file may hold both the training data and the head.
     kept = [p for p in found if p.absolute() not in named or part_in_name(p.stem) == "train"]
-    return kept or found
+    has_training_file = any(part_in_name(_stem(p)) == "train" for p in location.iterdir())
+    return kept if kept or has_training_file else found
 
 
 def _parts_of(paths: Sequence[Path]) -> dict[Path, str]:

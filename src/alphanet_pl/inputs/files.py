@@ -135,7 +135,9 @@ def load_bundle(settings: DataSettings, fit_head: FitHead) -> Bundle:
     if stored is not None:
         if stored.layers[0].is_cosine:
             _check_normalised(bundle.train.features, len(stored.layers))
-        bundle = replace(bundle, storage=plan_storage(stored, bundle.train.features))
+        # The demo's head is in half precision only to keep the package small.
+        if not settings.features.startswith(_PACKAGED):
+            bundle = replace(bundle, storage=plan_storage(stored, bundle.train.features))
     return bundle.with_val_from_test(settings.val_from_test) if settings.val_from_test else bundle
 
 

@@ -38,6 +38,12 @@ def open_json(path: Path) -> ArrowTable:
     except (pa.ArrowException, UnicodeError, OverflowError) as error:
         _refuse_first_bad_record(path)
         raise InputError(f"{path} cannot be read as a table ({error}). Save it again.") from error
+    is_by_column = all(pa.types.is_struct(kind) for kind in table.schema.types)
+    if len(table) == 1 and (is_by_column or {"columns", "data"} <= {*table.column_names}):
+        raise InputError(
+            f"{path} holds one object, and not one for each sample. In pandas, save it with "
+            'to_json(orient="records", lines=True).'
+        )
     return in_memory(table, str(path), "JSON Lines")
 
 
