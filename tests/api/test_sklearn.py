@@ -362,3 +362,16 @@ def test_descriptions_for_a_fitted_pipeline_on_a_table():
     assert any("no word in the descriptions of 1" in note for note in fixed.metrics["notes"])
     with pytest.raises(InputError, match="'Lost card', which is not the label"):
         correct(model, train, method="refit", descriptions={"Lost card": "a card is gone"})
+
+
+def test_words_without_samples_survive_a_decomposition_that_gives_nan(monkeypatch):
+    def failing(matrix, eigh=torch.linalg.eigh):
+        values, vectors = eigh(matrix)
+        return values if matrix.dtype == torch.float64 else values * torch.nan, vectors
+
+    monkeypatch.setattr(torch.linalg, "eigh", failing)
+    pipeline = make_pipeline(TfidfVectorizer(), LinearSVC())
+    named = LongTailClassifier(pipeline, descriptions="names").fit(*requests(0, (30, 20, 1)))
+    assert named.predict(["top up"]).tolist() == ["TopUp"]
+    pool = ["top up", "top up", "cash fee", "lost card"]
+    assert sorted(pool[row] for row in named.correction_.suggest(pool, 3)) == sorted({*pool})

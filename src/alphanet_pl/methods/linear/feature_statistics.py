@@ -164,7 +164,10 @@ def _eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Largest first, with the vectors as rows."""
     try:
         values, vectors = torch.linalg.eigh(matrix)
+        has_failed = not (values.isfinite().all() and vectors.isfinite().all())
     except torch.linalg.LinAlgError:
-        # Single precision can fail on many equal eigenvalues, as constant features give.
+        has_failed = True
+    if has_failed:
+        # Single precision can raise, or give NaN, on the equal eigenvalues of constant features.
         values, vectors = (each.float() for each in torch.linalg.eigh(matrix.double()))
     return values.flip(0).clamp(min=0), vectors.T.flip(0).contiguous()
