@@ -72,6 +72,13 @@ class PretendGPUs(TorchFunctionMode):
             return self._attribute(function, args[0])
         if name in ("to", "cpu", "cuda", "type_as"):
             return self._move(name, *args, **kwargs)
+        if name == "__deepcopy__":
+            # Its second argument holds the tensors that are copied already, on any device.
+            return place(function(*args), device_of(args[0]))
+        if function is torch.autograd.grad:
+            # A graph may span devices, and each gradient is on that of its input.
+            found = zip(function(*args, **kwargs), tensors_in(args[1]), strict=True)
+            return tuple(place(gradient, device_of(given)) for gradient, given in found)
         if name == "pin_memory" and device_of(args[0]) == CPU:
             return args[0].clone()
         if name in ACROSS_DEVICES or name == "_parse_to" or function is torch.device:

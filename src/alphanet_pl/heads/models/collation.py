@@ -94,7 +94,9 @@ class Collator:
     def __call__(self, samples: list[Any]) -> Any:
         """One batch or, for text, `SortedBatches`."""
         if self.is_raw(samples[0]):
+            is_unlabelled = isinstance(samples[0], Mapping) and not label_key(samples[0])
             samples = self._processed(samples)
+            samples = [*map(_without_label, samples)] if is_unlabelled else samples
             is_text = isinstance(samples[0], Mapping) and "input_ids" in samples[0]
             return replace(self, collate_fn=None)._sorted(samples) if is_text else _stacked(samples)
         if isinstance(samples[0], Mapping):
@@ -269,6 +271,10 @@ def _label(sample: Any) -> Any:
         key = label_key(sample)
         return sample[key] if key else np.nan
     return sample[1] if isinstance(sample, tuple | list) and len(sample) > 1 else np.nan
+
+
+def _without_label(sample: Any) -> Any:
+    return {k: sample[k] for k in _inputs(sample)} if isinstance(sample, Mapping) else sample[:1]
 
 
 def _as_image(value: Any) -> Any:
