@@ -155,6 +155,13 @@ def test_a_certain_slip_is_refused_unless_the_classes_are_listed(toy):
     assert "From about label 3 on" in warning
 
 
+def test_labels_in_another_order_altogether_are_not_called_a_slip():
+    toy = Toy(counts=[20] * 60, width=32, each=5)
+    x, y = without(toy.parts["val"], list(range(0, 60, 4)), renumber=True)
+    for labels in (pd.factorize(y)[0], y[::-1]):
+        assert not complaints(toy.head, toy.parts | {"val": (x, labels)})
+
+
 WORDS = np.array(NAMES)
 FORMS = {
     "one-hot": (lambda y: np.eye(12)[y], None),

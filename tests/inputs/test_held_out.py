@@ -74,7 +74,7 @@ def test_copies_share_a_group_within_each_part(toy):
     for samples in bundle.parts.values():
         assert samples.groups.tolist() == 2 * list(range(len(samples) // 2))
     assert "180 of 360 validation rows are copies" in " ".join(bundle.notes)
-    assert not warnings_of(bundle)
+    assert warnings_of(bundle).startswith("560 of 1,120 training rows are copies of others")
 
 
 def test_validation_from_test_takes_whole_groups_and_no_training_row(toy):
@@ -111,6 +111,14 @@ def test_near_copies_are_warned_of_and_groups_leave_them_out():
     assert bundle.val.groups.tolist() == new_ids.tolist()
 
 
+def test_a_few_training_rows_in_half_precision_are_warned_of():
+    toy = Toy(width=32)
+    x, y = rows(toy.parts["train"], slice(20))
+    rounded = torch.from_numpy(x).bfloat16().float().numpy()
+    bundle = bundled(toy.head, toy.parts | {"val": joined((rounded, y), toy.parts["val"])})
+    assert "About 10% of the validation rows lie suspiciously near" in warnings_of(bundle)
+
+
 @pytest.mark.parametrize("width", [1, 2, 3, 64])
 def test_rows_that_lie_densely_are_not_near_copies(width):
     generator = np.random.default_rng(0)
@@ -130,6 +138,8 @@ def test_groups_of_validation_rows_follow_the_rows_that_are_kept(toy):
     parts = toy.parts | {"val": (x, np.where(np.arange(180) == 2, -1, y))}
     assert bundled(toy.head, parts, groups=ids).val.groups[:5].tolist() == [0, 1, 2, 3, 3]
     assert bundled(toy.head, toy.parts, groups=ids).fingerprint != toy.bundle().fingerprint
+    assert "2 validation rows have no group id" in bundled(toy.head, toy.parts, groups=ids).notes[0]
+    assert "only 1 group," in warnings_of(bundled(toy.head, toy.parts, groups=np.zeros(180)))
     for groups, cause in ((ids[1:], "179 ids for the 180 rows of val"), ({"dev": ids}, "'dev'")):
         with pytest.raises(InputError, match=cause):
             correct(toy.head, **toy.parts, groups=groups)

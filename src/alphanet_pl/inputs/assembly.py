@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from alphanet_pl.bundle.bundle import PARTS, Bundle, check_width
+from alphanet_pl.bundle.bundle import PART_NAMES, PARTS, Bundle, check_width
 from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.bundle.samples import Features, Samples, Shard
@@ -50,18 +50,9 @@ def assemble(given: Given, thresholds: Thresholds, fit_head: FitHead) -> Bundle:
         train = samples.get("train") or _in_place_of_training(given, samples, stated_counts)
         held = train.labels.bincount(minlength=len(classes))
         counts = held if stated_counts is None else stated_counts
-        if (counts < held).any():
-            raise InputError(
-                f"The counts of {classes.shown(counts < held)} are lower than their numbers of "
-                f"training rows in {train.features.source}. Give the true counts."
-            )
-        descriptions = None
-        if given.description_features is not None:
-            width = given.head.head.width if given.head else train.features.width
-            descriptions = read_description_features(
-                given.description_features, classes, width, given.description_source
-            )
-        stated_groups = _stated_groups(given, samples)
+        _require_true_counts(counts, held, classes, train.features.source)
+        descriptions = _descriptions(given, classes, train)
+        stated_groups, group_notes = _stated_groups(given, samples)
         head = given.head.head if given.head else _fitted(train, held, classes, fit_head)
         if given.head is None:
             label_notes += check_against_fitted_head(order, head, int(held.nonzero().max()) + 1)
@@ -76,7 +67,7 @@ def assemble(given: Given, thresholds: Thresholds, fit_head: FitHead) -> Bundle:
         head,
         classes,
         splits,
-        notes=[*dict.fromkeys(read_notes), *order.notes, *label_notes, *split_notes],
+        notes=[*dict.fromkeys(read_notes), *order.notes, *label_notes, *group_notes, *split_notes],
         feature_names=names,
         descriptions=descriptions,
         true_counts=None if torch.equal(counts, held) else counts,
@@ -148,7 +139,24 @@ def _stated_counts(given: Given, classes: Classes) -> Int[Tensor, " classes"] | 
     return torch.zeros(len(classes), dtype=torch.int64).index_add_(0, rows, amounts)
 
 
-def _stated_groups(given: Given, samples: Mapping[str, Samples]) -> dict[str, Tensor] | None:
+def _require_true_counts(counts: Tensor, held: Tensor, classes: Classes, source: str) -> None:
+    if (counts < held).any():
+        raise InputError(
+            f"The counts of {classes.shown(counts < held)} are lower than their numbers of "
+            f"training rows in {source}. Give the true counts."
+        )
+
+
+def _descriptions(given: Given, classes: Classes, train: Samples) -> Samples | None:
+    if given.description_features is None:
+        return None
+    values, source = given.description_features, given.description_source
+    return read_description_features(values, classes, train.features.width, source)
+
+
+def _stated_groups(
+    given: Given, samples: Mapping[str, Samples]
+) -> tuple[dict[str, Tensor] | None, list[str]]:
     """The user's groups for the rows that were kept, in one numbering for all parts."""
     passed = given.groups
     if passed is not None and not isinstance(passed, Mapping):
@@ -177,9 +185,14 @@ def _stated_groups(given: Given, samples: Mapping[str, Samples]) -> dict[str, Te
         selection = samples[part].features.selection
         kept[part] = ids[part] if selection is None else ids[part][selection.numpy()]
     if not kept:
-        return None
+        return None, []
+    notes = [
+        f"{count:,} {PART_NAMES[part]} rows have no group id, and each counts as its own group."
+        for part, each in kept.items()
+        if (count := int((each == "").sum()))
+    ]
     numbers = torch.from_numpy(number_groups(np.concatenate(list(kept.values()))))
-    return dict(zip(kept, numbers.split([len(each) for each in kept.values()]), strict=True))
+    return dict(zip(kept, numbers.split([len(each) for each in kept.values()]), strict=True)), notes
 
 
 def _in_place_of_training(
@@ -194,7 +207,7 @@ def _in_place_of_training(
     for span, chunk in val.features.chunks(head.classes):
         sums.index_add_(0, val.labels[span], head.scores(chunk).softmax(dim=1))
     means = sums.div_(seen.clamp(min=1)[:, None]).numpy()
-    labels = torch.repeat_interleave(counts)
+    labels = counts.nonzero()[:, 0]
     return Samples(Features([Shard(means, "counts")], selection=labels), labels)
 
 

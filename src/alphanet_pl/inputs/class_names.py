@@ -72,7 +72,7 @@ def naming_of_data(named: Sequence[Labels], count: int | None) -> Naming:
     all of them together, has just enough.
     """
     lists = [dict(labels.names or {}) for labels in named]
-    first, owner = lists[0], named[0].source
+    first, owner = lists[0], "the training data" if named[0].source == "train" else named[0].source
     known = {as_it_looks(name) for name in first.values()}
     others = [name for each in lists for name in each.values() if as_it_looks(name) not in known]
     others = list(dict.fromkeys(others))
@@ -82,7 +82,9 @@ def naming_of_data(named: Sequence[Labels], count: int | None) -> Naming:
                 return Naming(_by_number(each), labels.source)
     are_sorted = all(list(each.values()) == sorted(each.values()) for each in lists)
     if others and are_sorted and count in (None, len(first) + len(others)):
-        return Naming(_by_number(dict(enumerate(sorted([*first.values(), *others])))), "the data")
+        return Naming(
+            _by_number(dict(enumerate(sorted([*first.values(), *others])))), "all parts together"
+        )
     if count is None:
         first |= dict(enumerate(others, max(first) + 1))
     return Naming(_by_number(first), owner)
@@ -114,8 +116,8 @@ def renumber(parts: Parts, naming: Naming) -> tuple[Parts, list[str]]:
         return renumbered, []
     which = " and ".join(PART_NAMES[part] for part in moved)
     note = (
-        f"The {which} data numbers its classes otherwise than {naming.owner}, so they were "
-        "matched by name."
+        f"The classes were matched by name, as their numbers in the {which} data differ from "
+        f"those in {naming.owner}."
     )
     return renumbered, [note]
 

@@ -159,31 +159,41 @@ def _are_few_values(distinct: Array, rows: int) -> bool:
     return True
 
 
-def share_near_copies(known: Array, known_labels: Array, new: Array, new_labels: Array) -> float:
-    """The share of new sketches that lie far nearer to a known one of their class than chance.
+def share_near_copies(
+    known: Array, known_labels: Array, new: Array, new_labels: Array
+) -> tuple[float, float]:
+    """The shares of new sketches that lie near a known one of their class, and almost on it.
 
     Among n points that spread over d dimensions, the nearest is at about n^(-1/d) of the usual
-    distance. A near copy is at under a third of that.
+    distance. Near is under a third of that, and almost on it under a twentieth.
     """
     counts = np.bincount(known_labels, minlength=new_labels.max() + 1)
     by_class = np.split(known_labels.argsort(kind="stable"), counts.cumsum()[:-1])
-    rows = np.flatnonzero(counts[new_labels] >= 8)
-    if len(rows) < 10:
-        return 0.0
-    ratios, sizes, scatter = [], [], np.zeros((known.shape[1],) * 2)
-    rows = rows[_evenly(len(rows), 300)]
+    rows = np.flatnonzero(counts[new_labels] > 0)
+    rows = rows[_evenly(len(rows), 500)]
+    nearest, usual = np.empty((2, len(rows)))
+    scatter = np.zeros((known.shape[1],) * 2)
     for label in np.unique(new_labels[rows]):
         points = torch.from_numpy(known[by_class[label]]).double()
         some = points[_evenly(len(points))]
         offsets = torch.nn.functional.normalize(some - some.mean(dim=0))
-        own = torch.from_numpy(new[rows[new_labels[rows] == label]]).double()
         scatter += (offsets.T @ offsets).numpy()
-        for piece in own.split(max(1, 2**22 // len(points))):
-            usual = torch.cdist(piece, some).median(dim=1).values
-            ratios += (torch.cdist(piece, points).amin(dim=1) / usual).tolist()
-        sizes += [len(points)] * len(own)
-    dimensions = np.trace(scatter) ** 2 / (scatter**2).sum() if scatter.any() else 1.0
-    return float(np.mean(np.array(ratios) < np.array(sizes) ** (-1 / dimensions) / 3))
+        own = np.flatnonzero(new_labels[rows] == label)
+        for piece in np.array_split(own, min(len(own), 1 + len(own) * len(points) // 2**22)):
+            sketches = torch.from_numpy(new[rows[piece]]).double()
+            usual[piece] = torch.cdist(sketches, some).median(dim=1).values.numpy()
+            nearest[piece] = torch.cdist(sketches, points).amin(dim=1).numpy()
+    sizes = counts[new_labels[rows]]
+    # A small class has no usual distance of its own.
+    is_large = sizes >= 8
+    if is_large.sum() < 10 or not scatter.any():
+        return 0.0, 0.0
+    usual[~is_large] = np.median(usual[is_large])
+    dimensions = np.trace(scatter) ** 2 / (scatter**2).sum()
+    by_chance = usual * sizes ** (-1 / dimensions)
+    # In few dimensions, some points lie almost on others by chance.
+    almost_on = float(np.mean(nearest < by_chance / 20)) if dimensions > 3 else 0.0
+    return float(np.mean((nearest < by_chance / 3)[is_large])), almost_on
 
 
 def _evenly(count: int, most: int = _ROWS_SAMPLED) -> Array:

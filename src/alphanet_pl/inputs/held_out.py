@@ -6,7 +6,8 @@ folds and intervals keep it whole. Test data is only ever warned of, and never c
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ import torch
 import xxhash
 from torch import Tensor
 
-from alphanet_pl.bundle.bundle import PART_NAMES, Bundle
-from alphanet_pl.bundle.samples import Features, Shard
+from alphanet_pl.bundle.bundle import PART_NAMES, PARTS, Bundle
+from alphanet_pl.bundle.samples import Features, Samples, Shard
 from alphanet_pl.inputs.copies import (
     RowIndex,
     first_with_same,
@@ -29,11 +30,14 @@ from alphanet_pl.inputs.projection import is_sparse
 from alphanet_pl.system.buffers import Array, is_real
 from alphanet_pl.system.errors import InputError, Note, Option
 
-GROUPS = Option("data.groups_key", "COLUMN", python="groups=")
+GROUPS = Option("data.groups_key", "COLUMN", python="groups=[...]")
 
 # Copies that could not move a figure by a tenth of a point are left as they are.
 _VISIBLE = 0.001
-_SUSPICIOUS_SHARE = 0.4
+_MANY_COPIES = 0.2
+_FEW_GROUPS = 3
+# The shares of rows that must lie near a training row, or almost on one, to be suspicious.
+_SUSPICIOUS_SHARES = (0.4, 0.03)
 _LARGEST_DENSE_COPY = 2**25
 
 
@@ -49,67 +53,102 @@ def keep_held_out(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
     is_natural = _are_repeats_natural(index, labels, spans, are_scores)
     copies = np.arange(len(labels)) if is_natural else index.originals
     stated = bundle.stated_groups or {}
-    notes: list[str] = []
+    rows = {k: _Rows(k, v, copies[spans[k]], stated.get(k)) for k, v in parts.items()}
+    train, val, test = map(rows.get, PARTS)
+    notes, in_training = [], None
 
-    def shared(part: str, other: str) -> Array:
-        """Which rows of a part the other has, as a copy or by their group."""
-        found = np.isin(copies[spans[part]], copies[spans[other]])
-        found &= _is_visible(found, labels[spans[part]])
-        if part in stated and other in stated:
-            found |= np.isin(stated[part].numpy(), stated[other].numpy())
-        return found
-
-    def seen(part: str, other: str, found: Array) -> str:
-        """Such as "3 of 90 test rows are also training rows"."""
-        how = ", or share a group with some" if part in stated and other in stated else ""
-        rows = f"{found.sum():,} of {len(found):,} {PART_NAMES[part]} rows"
-        return f"{rows} are also {PART_NAMES[other]} rows{how}"
-
-    kept = {part: np.ones(len(samples), bool) for part, samples in parts.items()}
-    if {"train", "val"} <= {*parts} and (found := shared("val", "train")).any():
-        kept["val"] = ~found
-        rest = "" if kept["val"].any() else " That leaves no validation data."
-        text = (
-            f"{seen('val', 'train', found)}, so they were left out of validation.{rest} Split "
-            "the data before any oversampling or augmentation."
+    if train and val and (found := val.also_in(train)).any():
+        rest = " That leaves no validation data." if found.all() else ""
+        effect = (
+            f"they were left out of validation.{rest} Split the data before any oversampling or "
+            "augmentation."
         )
-        notes.append(Note(text, "warning", source=parts["val"].features.source))
-    in_training = None
-    for other in ("train", "val") if "test" in parts else ():
-        if other in parts and (found := shared("test", other)).any():
-            in_training = torch.from_numpy(found) if other == "train" else in_training
-            if other == "train" or parts["val"].digest != parts["test"].digest:
-                text = f"{seen('test', other, found)}, so the test figures are optimistic."
-                notes.append(Note(text, "warning", source=parts["test"].features.source))
-    if "train" in parts and not is_natural and "train" not in stated:
+        notes.append(val.overlap_warning(train, found, effect))
+        rows["val"] = val.without(found)
+    for other in filter(None, (train, val)):
+        if test and (found := test.also_in(other)).any():
+            in_training = torch.from_numpy(found) if other is train else in_training
+            # Test data that is the validation data as a whole has a warning of its own.
+            if other is train or other.samples.digest != test.samples.digest:
+                notes.append(test.overlap_warning(other, found, "the test figures are optimistic."))
+    if train and not is_natural and train.stated is None:
         notes += _near_copies(index, labels, spans, copies)
 
-    grouped: dict[str, Any] = {}
-    for part, samples in parts.items():
-        rows = np.flatnonzero(kept[part])
-        own = copies[spans[part]][rows]
-        twins = first_with_same(own) != np.arange(len(rows))
-        has_copies = _is_visible(twins, labels[spans[part]][rows])
-        keys = [own] * has_copies + ([stated[part].numpy()[rows]] if part in stated else [])
-        whole = samples if len(rows) == len(samples) else samples.subset(torch.from_numpy(rows))
-        grouped[part] = replace(whole, groups=_numbered(keys)) if len(rows) else None
-        if has_copies and part == "val":
-            notes.append(
-                f"{twins.sum():,} of {len(rows):,} validation rows are copies of others. Copies "
-                "are kept in one fold."
+    left = {name: each for name, each in rows.items() if len(each.samples)}
+    grouped: dict[str, Any] = {k: left[k].grouped() if k in left else None for k in rows}
+    groups = {name: each.stated for name, each in left.items() if each.stated is not None}
+    changed = replace(bundle, **grouped, stated_groups=groups or None, test_in_training=in_training)
+    return changed.with_notes(*notes, *(note for each in left.values() for note in each.notes()))
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """One part, with each row's original among all parts' rows, and the user's groups."""
+
+    name: str
+    samples: Samples
+    originals: Array
+    stated: Tensor | None
+
+    @cached_property
+    def twins(self) -> Array:
+        """The rows that are copies of an earlier row of this part."""
+        return first_with_same(self.originals) != np.arange(len(self.originals))
+
+    def share(self, found: Array) -> float:
+        """The weight of these rows in the accuracy or in the balanced accuracy, if that is more."""
+        labels = self.samples.labels.numpy()
+        sizes = np.bincount(labels)
+        return float(max(found.mean(), (1 / sizes[labels[found]]).sum() / np.count_nonzero(sizes)))
+
+    def also_in(self, other: "_Rows") -> Array:
+        """The rows that another part has, as a copy or by their group."""
+        found = np.isin(self.originals, other.originals)
+        found &= self.share(found) >= _VISIBLE
+        if self.stated is not None and other.stated is not None:
+            found |= np.isin(self.stated.numpy(), other.stated.numpy())
+        return found
+
+    def overlap_warning(self, other: "_Rows", found: Array, effect: str) -> Note:
+        """Say how many rows the other part has, and what follows."""
+        is_by_group = self.stated is not None and other.stated is not None
+        text = (
+            f"{found.sum():,} of {len(found):,} {PART_NAMES[self.name]} rows are also "
+            f"{PART_NAMES[other.name]} rows{', or share a group with some' * is_by_group}, so "
+        )
+        return Note(text + effect, "warning", source=self.samples.features.source)
+
+    def without(self, found: Array) -> "_Rows":
+        """The other rows."""
+        kept = torch.from_numpy(np.flatnonzero(~found))
+        stated = None if self.stated is None else self.stated[kept]
+        return _Rows(self.name, self.samples.subset(kept), self.originals[~found], stated)
+
+    def grouped(self) -> Samples:
+        """The samples, with copies and the user's groups as their groups."""
+        keys = [self.originals] if self.share(self.twins) >= _VISIBLE else []
+        keys += [] if self.stated is None else [self.stated.numpy()]
+        return replace(self.samples, groups=_numbered(keys))
+
+    def notes(self) -> Iterator[Note]:
+        """What the copies and groups within this part mean for the result."""
+        source, share = self.samples.features.source, self.share(self.twins)
+        count = f"{self.twins.sum():,} of {len(self.twins):,} {PART_NAMES[self.name]} rows"
+        if self.name == "val" and share >= _VISIBLE:
+            yield Note(f"{count} are copies of others. Copies are kept in one fold.", source=source)
+        if self.name == "train" and share >= _MANY_COPIES:
+            text = (
+                f"{count} are copies of others, as after oversampling. They count toward their "
+                "classes' sizes, so rare classes may not look rare. Give each sample once."
             )
-    left = {part: ids[kept[part]] for part, ids in stated.items() if kept[part].any()}
-    changed = replace(bundle, **grouped, stated_groups=left or None, test_in_training=in_training)
-    return changed.with_notes(*notes)
-
-
-def _is_visible(found: Array, labels: Array) -> bool:
-    """Whether these rows could show in the accuracy, or in the balanced accuracy."""
-    if not found.any():
-        return False
-    sizes = np.bincount(labels)
-    balanced = (1 / sizes[labels[found]]).sum() / np.count_nonzero(sizes)
-    return bool(max(found.mean(), balanced) >= _VISIBLE)
+            yield Note(text, "warning", source=source)
+        groups = None if self.stated is None else len(self.stated.unique())
+        if self.name == "val" and groups is not None and groups < min(_FEW_GROUPS, len(self.twins)):
+            text = (
+                f"The validation rows are in only {groups} group{'s' * (groups > 1)}, too few to "
+                f"hold some out, so the figures on them are not reliable. Check {GROUPS}."
+            )
+            yield Note(text, "warning", source=source, option=GROUPS)
 
 
 def _numbered(keys: list[Array]) -> Tensor | None:
@@ -155,13 +194,13 @@ def _near_copies(
     if not len(new):
         return
     sketches = index.sketches
-    share = share_near_copies(sketches[known], labels[known], sketches[new], labels[new])
-    if share >= _SUSPICIOUS_SHARE:
+    shares = share_near_copies(sketches[known], labels[known], sketches[new], labels[new])
+    if suspicious := [s for s, least in zip(shares, _SUSPICIOUS_SHARES, strict=True) if s >= least]:
         yield Note(
-            f"About {share:.0%} of the {PART_NAMES[part]} rows lie suspiciously near a training "
-            "row. If they come from the same subject, or were made by augmentation, the figures "
-            f"on them are optimistic. Split the data by subject, and name the subjects with "
-            f"{GROUPS}.",
+            f"About {max(suspicious):.0%} of the {PART_NAMES[part]} rows lie suspiciously near a "
+            "training row. If they are the same samples or subjects, or were made by augmentation "
+            "or SMOTE, the figures on them are optimistic. Split the data first, and by subject, "
+            f"or name the subjects with {GROUPS}.",
             "warning",
             option=GROUPS,
         )

@@ -81,6 +81,11 @@ def find_slip(head: Head, samples: Samples) -> Slip | None:
     # The more alignments there are, the better the best one is by luck.
     if evidence <= max(0.5, 0.75 * math.log(head.classes * abs(spare)) - 1):
         return None
+    # Labels in another order altogether are a little better in some alignment, but good in none.
+    by_chance, at_best = float(support[0].sum()) / head.classes, float(support[0, 0])
+    fit = float(totals[end] / weights[scored.labels < head.classes].sum())
+    if fit < by_chance + 0.25 * (at_best - by_chance):
+        return None
     return Slip(int(firsts[end, 0]), int(firsts[end, 1]) * (1 if spare > 0 else -1), evidence)
 
 

@@ -1,0 +1,51 @@
+"""What the checks for copies and slips add to stack's time: python -m benchmarks.input_checks"""
+
+import argparse
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from alphanet_pl.inputs.data_settings import DataSettings
+from alphanet_pl.inputs.files import load_bundle
+from alphanet_pl.inputs.held_out import keep_held_out
+from alphanet_pl.inputs.slips import find_slip
+from alphanet_pl.methods.interface import Resources
+from alphanet_pl.methods.registry import method_settings
+from alphanet_pl.runs.job_settings import Choices
+from alphanet_pl.runs.outcome import outcome_of
+from benchmarks.generated import generate, imagenet_counts
+from benchmarks.measuring import show
+
+
+def timed(work):
+    start = time.process_time()
+    result = work()
+    return result, time.process_time() - start
+
+
+def find_slips(bundle):
+    """The worst case: a part is only searched if it lacks the head's last class."""
+    for samples in bundle.parts.values():
+        rows = (samples.labels < bundle.head.classes - 1).nonzero()[:, 0]
+        find_slip(bundle.head, samples.subset(rows))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=Path("outputs/generated"))
+    overrides = generate(parser.parse_args().data / "imagenet", imagenet_counts(), 2048, 20, 50)
+    settings = DataSettings(**dict(each.removeprefix("data.").split("=") for each in overrides))
+    bundle, loading = timed(lambda: load_bundle(settings, None))
+    _, copies = timed(lambda: keep_held_out(replace(bundle, notes=())))
+    _, slips = timed(lambda: find_slips(bundle))
+    stack = method_settings("stack", {})
+    _, fitting = timed(lambda: outcome_of(bundle, stack, Choices(), Resources()).metrics())
+    without = loading - copies + fitting
+    show("stack without the checks, CPU time", f"{without:.1f} s")
+    for name, seconds in (("copies", copies), ("copies, and slips in every part", copies + slips)):
+        share = seconds / without
+        show(name, f"{seconds:.1f} s, {share:.1%}", "10%", share <= 0.1)
+
+
+if __name__ == "__main__":
+    main()
