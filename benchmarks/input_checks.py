@@ -12,7 +12,7 @@ from alphanet_pl.inputs.slips import find_slip
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.registry import method_settings
 from alphanet_pl.runs.job_settings import Choices
-from alphanet_pl.runs.outcome import outcome_of
+from alphanet_pl.runs.outcome import run_method
 from benchmarks.generated import generate, imagenet_counts
 from benchmarks.measuring import show
 
@@ -39,7 +39,7 @@ def main():
     _, copies = timed(lambda: keep_held_out(replace(bundle, notes=())))
     _, slips = timed(lambda: find_slips(bundle))
     stack = method_settings("stack", {})
-    _, fitting = timed(lambda: outcome_of(bundle, stack, Choices(), Resources()).metrics())
+    _, fitting = timed(lambda: run_method(bundle, stack, Choices(), Resources()).metrics())
     without = loading - copies + fitting
     show("stack without the checks, CPU time", f"{without:.1f} s")
     for name, seconds in (("copies", copies), ("copies, and slips in every part", copies + slips)):
