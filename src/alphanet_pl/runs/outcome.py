@@ -22,6 +22,7 @@ from alphanet_pl.system.errors import Note, Option, of_kind
 
 # A smaller loss would be printed as 0.0.
 _VISIBLE = 0.05
+_COST_OF_FOLDING = 1.0
 # A loss of this many points in a measure other than the objective is worth a warning.
 _SIDE_EFFECT = 2.0
 _TRY_COMPARE = "See what `compare` recommends."
@@ -141,7 +142,8 @@ def run_method(
 ) -> Outcome:
     """Fit a method on a bundle."""
     problem = build_problem(bundle, choices, resources)
-    return Outcome(bundle, problem, _as_stored(fit_method(problem, method), bundle), method.traits)
+    fit = _as_stored(fit_method(problem, method), bundle, problem)
+    return Outcome(bundle, problem, fit, method.traits)
 
 
 def apply_trained(
@@ -149,19 +151,34 @@ def apply_trained(
 ) -> Outcome:
     """Apply an AlphaNet that is already trained to a bundle, within any budget."""
     problem = build_problem(bundle, choices, resources)
-    fit = _as_stored(budgeted(problem, apply(problem)), bundle)
+    fit = _as_stored(budgeted(problem, apply(problem)), bundle, problem)
     return Outcome(bundle, problem, fit, AlphaNetSettings.traits)
 
 
-def _as_stored(fit: Fit, bundle: Bundle) -> Fit:
+def _as_stored(fit: Fit, bundle: Bundle, problem: Problem) -> Fit:
     """What is measured and saved is the head that the user's layer will hold."""
     storage = bundle.storage
-    return replace(
+    stored = replace(
         fit,
         head=storage.store(fit.head),
         held_out=fit.held_out and fit.held_out.map(storage.store),
         notes=[*fit.notes, *storage.describe(fit.head)],
     )
+    if storage.constant is None or problem.val is None:
+        return stored
+    measure = MEASURE_OF[problem.tuning_objective]
+    with_bias, without = (
+        problem.evaluate(each.held_out or each.head, problem.val).accuracy[measure]["overall"] or 0
+        for each in (fit, stored)
+    )
+    if with_bias - without < _COST_OF_FOLDING:
+        return stored
+    note = (
+        f"With a bias of its own, the head's {MEASURE_NAMES[measure]} on validation data would be "
+        f"{with_bias - without:.1f} points higher. To get that, give your model's last layer a "
+        "bias of zeros, in its definition too, and correct it again."
+    )
+    return replace(stored, notes=[*stored.notes, note])
 
 
 def _describe_harm(metrics: dict[str, Any], budgets: Budgets) -> Iterator[str]:

@@ -12,6 +12,7 @@ from torch.nn.utils import parametrizations, prune
 from torch.utils import data
 from torch.utils.data import DataLoader, TensorDataset
 
+import alphanet_pl
 from alphanet_pl import InputError, correct, correct_model
 from tests.toy import Toy
 
@@ -50,7 +51,7 @@ def reported(fixed, side="result"):
 
 
 def notes(fixed):
-    return " ".join(fixed.metrics["notes"])
+    return " ".join(fixed.metrics["notes"] + fixed.metrics["warnings"])
 
 
 @pytest.fixture(scope="module")
@@ -96,6 +97,14 @@ class Stream(data.IterableDataset):
         return iter(SETS["train"])
 
 
+class OnDevice:
+    def __init__(self, loader):
+        self.loader = loader
+
+    def __iter__(self):
+        return ((x.to("cpu"), y) for x, y in self.loader)
+
+
 X, Y = PARTS["train"]
 BALANCED = Balanced(Y)
 LOADERS = {
@@ -105,6 +114,7 @@ LOADERS = {
         SETS["train"], 64, sampler=data.WeightedRandomSampler(BALANCED.weights, 99)
     ),
     "own sampler": lambda: DataLoader(SETS["train"], 64, sampler=BALANCED),
+    "wrapped": lambda: OnDevice(DataLoader(SETS["train"], 64, sampler=BALANCED)),
     "own batches": lambda: DataLoader(SETS["train"], batch_sampler=[[0, 1] * 50, [2, 2]]),
     "distributed": lambda: DataLoader(
         SETS["train"], 64, sampler=data.DistributedSampler(SETS["train"], 4, 1)
@@ -126,8 +136,20 @@ LOADERS = {
 def test_each_sample_is_read_once(expected, name):
     _, fixed = correct_model(Net(), LOADERS[name](), SETS["val"], SETS["test"], **QUICK)
     assert fixed.metrics["fingerprint"] == expected.metrics["fingerprint"]
-    assert ("distort" in notes(fixed)) == (name in ("weighted", "own sampler", "own batches"))
+    assert ("distort" in notes(fixed)) == (
+        name in ("weighted", "own sampler", "wrapped", "own batches")
+    )
     assert torch.equal(BALANCED.generator.get_state(), torch.Generator().get_state())
+
+
+def test_a_sampler_that_cannot_be_bypassed_is_warned_of():
+    class Prefetching(DataLoader):
+        def __iter__(self):
+            return iter([*super().__iter__()])
+
+    train = Prefetching(SETS["train"], 64, sampler=data.WeightedRandomSampler(BALANCED.weights, 99))
+    with pytest.warns(alphanet_pl.CorrectionWarning, match="cannot be bypassed"):
+        alphanet_pl.extract(Net(), train)
 
 
 def test_features_spill_to_a_file_that_leaves_no_trace(expected, tmp_path, monkeypatch):

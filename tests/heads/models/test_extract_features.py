@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
 import alphanet_pl
 from alphanet_pl import InputError, correct, correct_model, extract
@@ -132,6 +132,73 @@ def test_a_dict_gives_its_parts_and_names_the_rest(expected):
     _, fixed = correct_model(Net(), splits, test=SETS["test"], **QUICK)
     assert fixed.metrics["fingerprint"] == expected.metrics["fingerprint"]
     assert "not used: 'extra'" in notes(fixed)
+
+
+@pytest.mark.parametrize("noise", [0, 0.2])
+def test_a_bias_is_folded_into_a_constant_feature_and_any_cost_is_stated(noise):
+    generator, layer = torch.Generator().manual_seed(0), nn.Linear(9, 12, bias=False)
+    layer.weight.data = nn.functional.pad(toy_layer().weight.data, (0, 1))
+    parts = {
+        part: (torch.cat([x, 1 + noise * torch.randn(len(x), 1, generator=generator)], 1), y)
+        for part, (x, y) in PARTS.items()
+    }
+
+    def method(problem):
+        return alphanet_pl.Head(3 * problem.head.weight, 3 * toy_layer().bias.data)
+
+    new, fixed = correct_model(layer, **parts, method=method)
+    hits = new(parts["test"][0]).argmax(dim=1) == parts["test"][1]
+    assert new.bias is None
+    assert fixed.metrics["result"]["test"]["top1"]["overall"] == pytest.approx(
+        100 * hits.double().mean()
+    )
+    assert ("With a bias of its own" in notes(fixed)) == bool(noise)
+    assert torch.equal(correct(*extract(layer, **parts), method=method).weight, new.weight)
+
+
+def test_descriptions_and_pools_go_through_the_model():
+    def embed(text):
+        return (
+            means[NAMES.index(text)] if text in NAMES else torch.tensor([*map(float, text.split())])
+        )
+
+    (inputs, labels), pool = PARTS["train"], PARTS["test"][0]
+    means = [inputs[labels == row].mean(dim=0) for row in range(12)]
+    parts = {part: ([*map(as_text, x)], y) for part, (x, y) in PARTS.items()}
+    seen = []
+
+    def method(problem):
+        seen.append(problem.descriptions)
+        return problem.head
+
+    options = {"processor": embed, "descriptions": {3: "kind 3", "kind 7": "kind 7"}}
+    _, fixed = correct_model(named_net(), **parts, **options, method=method)
+    correct(*extract(named_net(), **parts, **options), method=method)
+    for described in seen:
+        assert described.labels.tolist() == [3, 7]
+        rows = described.features.rows(torch.arange(2))
+        torch.testing.assert_close(rows, torch.stack([means[3], means[7]]))
+
+    rows = pickle.loads(pickle.dumps(fixed)).suggest(pool, 9).tolist()
+    texts = [*map(as_text, pool)]
+    for form in (texts, DataLoader(texts, 50, shuffle=True), [{"text": each} for each in texts]):
+        assert fixed.suggest(form, 9).tolist() == rows
+    with pytest.raises(InputError, match="as processor="):
+        correct_model(Net(), **SETS, descriptions="names")
+
+
+def test_a_pool_of_the_models_own_inputs_is_not_taken_for_features():
+    model = Net(lambda net, x: net.fc(x.flip(1)))
+    _, fixed = correct_model(model, **{p: (x.flip(1), y) for p, (x, y) in PARTS.items()}, **QUICK)
+    pool = PARTS["test"][0]
+    rows = pickle.loads(pickle.dumps(fixed)).suggest(pool, 9).tolist()
+    inputs = pool.flip(1)
+    for form in (
+        inputs,
+        DataLoader(TensorDataset(inputs), 50),
+        TensorDataset(inputs, PARTS["test"][1]),
+    ):
+        assert fixed.suggest(form, 9).tolist() == rows
 
 
 def test_a_sigmoid_for_each_class_is_refused_or_warned_of():

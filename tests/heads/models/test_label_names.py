@@ -26,7 +26,7 @@ class Folder(data.Dataset):
         return self.inputs[row], self.targets[row]
 
 
-class Own(data.Dataset):
+class Own:
     def __init__(self, inner, relabel=lambda label: label):
         self.inner, self.relabel = inner, relabel
 
@@ -40,11 +40,14 @@ class Own(data.Dataset):
 PRESENT = [0, 1, 2, 4, 5, 6, 7, 8, 9, 10, 11]
 TRAIN, TEST = Folder("train", [*range(12)]), Folder("test", PRESENT)
 JOINED = Folder("test", PRESENT[:5]) + Folder("test", PRESENT[5:])
+LISTED = Folder("test", PRESENT)
+LISTED.classes = [*vars(LISTED).pop("class_to_idx")]
 FORMS = {
     "plain": TEST,
     "loader": data.DataLoader(TEST, 50, shuffle=True),
     "subset": data.Subset(TEST, range(len(TEST))[::-1]),
     "own wrapper": data.DataLoader(Own(data.Subset(TEST, range(len(TEST)))), 50),
+    "two wrappers, and only a list": Own(Own(LISTED)),
     "joined": JOINED,
     "joined and shuffled": data.DataLoader(data.Subset(JOINED, range(len(TEST))[::-1]), 50, True),
     "mended by the user": Own(TEST, PRESENT.__getitem__),

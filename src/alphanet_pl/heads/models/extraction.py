@@ -288,8 +288,8 @@ class ModelReader:
         return new
 
     def _head_notes(self, trace: LayerTrace) -> Iterator[str]:
-        name = f"the layer {self.found.name!r}" if self.found.name else "the model itself"
-        yield Note(f"The head is {name}.", "guess")
+        if self.found.name:
+            yield Note(f"The head is the layer {self.found.name!r}.", "guess")
         if isinstance(trace, PositionTrace):
             yield "Each labelled token or pixel counts as a sample, in the counts and the figures."
             if trace.is_resized:

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
-from torch import Tensor, nn
+from torch import nn
 from torch.utils import data
 
 from alphanet_pl.heads.models.calls import label_key
@@ -113,7 +114,7 @@ def _numbering(dataset: Any, part: str, depth: int) -> _Numbering | None:
     inner, first = found[0]
     if any(other.tables != first.tables for _, other in found):
         raise _numbered_differently(part)
-    if first.by_row is not None and not isinstance(dataset, data.DataLoader):
+    if first.by_row is not None:
         raise _numbered_differently(part)
     own = first.own_labels or _own_labels(inner) if len(found) == 1 else None
     return _Numbering(first.tables, first.by_row, own)
@@ -135,13 +136,13 @@ def _joined(
 
 
 def _own_names(dataset: Any) -> Names | None:
-    """From torchvision's class_to_idx, the ClassLabel of `datasets`, or fastai's vocab."""
+    """From class_to_idx or the like, the ClassLabel of `datasets`, or fastai's vocab."""
     library = type(dataset).__module__.partition(".")[0]
     if library == "fastai":
         vocab = getattr(dataset, "vocab", None)
         is_nested = vocab is not None and len(vocab) and not np.isscalar(vocab[-1])
         names = vocab[-1] if vocab is not None and is_nested else vocab
-    elif isinstance(numbers := getattr(dataset, "class_to_idx", None), Mapping):
+    elif numbers := _numbers_by_name(dataset):
         table = {int(number): str(name) for name, number in numbers.items()}
         return table if len(table) == len(numbers) else None
     else:
@@ -152,6 +153,18 @@ def _own_names(dataset: Any) -> Names | None:
         feature: Any = getattr(features, "feature", features)
         names = feature.names if type(feature).__name__ == "ClassLabel" else None
     return None if names is None else dict(enumerate(map(str, names)))
+
+
+def _numbers_by_name(dataset: Any) -> Mapping[Any, Any] | None:
+    for attribute in ("class_to_idx", "label2id", "classes"):
+        found = getattr(dataset, attribute, None)
+        if isinstance(found, Mapping) and all(isinstance(n, Integral) for n in found.values()):
+            return found
+        is_list = isinstance(found, list | tuple | np.ndarray) and len(found) > 1
+        # Some data sets list each sample's class under this name.
+        if is_list and all(isinstance(each, str) for each in found) and len({*found}) == len(found):
+            return {name: number for number, name in enumerate(found)}
+    return None
 
 
 def _own_labels(dataset: Any) -> Sequence[Any] | None:
@@ -167,8 +180,12 @@ def _wrapped(wrapper: Any) -> Iterator[Any]:
     """The data sets and loaders that an object of the user's own holds."""
     for value in getattr(wrapper, "__dict__", {}).values():
         for each in value[:64] if isinstance(value, list | tuple) else [value]:
-            is_known = isinstance(each, data.Dataset | data.DataLoader) or hasattr(each, "num_rows")
-            if is_known and not isinstance(each, Tensor):
+            is_indexed = hasattr(each, "__getitem__") and hasattr(each, "__len__")
+            is_values = hasattr(each, "shape") and not hasattr(each, "num_rows")
+            is_own = is_indexed and not is_values and not isinstance(each, Mapping | nn.Module)
+            if isinstance(each, data.Dataset | data.DataLoader) or (
+                is_own and hasattr(each, "__dict__")
+            ):
                 yield each
 
 

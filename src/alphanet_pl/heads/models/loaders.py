@@ -12,7 +12,7 @@ from torch.utils import data
 
 from alphanet_pl.heads.models.calls import label_key
 from alphanet_pl.heads.models.collation import Collator, is_text_or_image, is_transformers_collator
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, Note
 
 _WORKER_OPTIONS = ("num_workers", "worker_init_fn", "multiprocessing_context", "timeout")
 _WHOLE = (data.SequentialSampler, data.RandomSampler, data.DistributedSampler)
@@ -64,7 +64,7 @@ def open_unlabelled(given: Any, part: str, collator: Collator) -> Source:
 def _open(given: Any, part: str, collator: Collator, is_shared: bool = False) -> Source:
     # accelerate's loaders wrap a plain one.
     given = getattr(given, "__dict__", {}).get("base_dataloader", given)
-    if isinstance(given, data.DataLoader) and type(given).__iter__ is data.DataLoader.__iter__:
+    if _is_plain_loader(given):
         return _in_order(given, part, collator, is_shared)
     if type(given).__module__.startswith("fastai.") and hasattr(given, "fake_l"):
         return Source(given.new(shuffle=False, drop_last=False), given.n, dataset=given)
@@ -79,12 +79,34 @@ def _open(given: Any, part: str, collator: Collator, is_shared: bool = False) ->
     if _is_dataset(given):
         return _open_dataset(given, collator)
     if isinstance(given, Iterable) and not isinstance(given, str | Mapping | Tensor):
-        note = "The training batches were counted as they came, so resampling would show."
-        return Source(given, note=note if part == "train" else None, dataset=given)
+        return _open_iterable(given, part, is_shared)
     raise InputError(
         f"{part} is a {type(given).__name__}. Give a DataLoader, a Dataset or an "
         "(inputs, labels) pair."
     )
+
+
+def _open_iterable(given: Any, part: str, is_shared: bool) -> Source:
+    """Any other batches. A wrapper of one DataLoader, as for moving them to a GPU, gets ours."""
+    held = getattr(given, "__dict__", {})
+    names = [name for name, each in held.items() if _is_plain_loader(each)]
+    if len(names) == 1 and not any(isinstance(each, Iterator) for each in (given, *held.values())):
+        inner, wrapper = _in_order(held[names[0]], part, None, is_shared), copy.copy(given)
+        vars(wrapper)[names[0]] = inner.batches
+        return replace(inner, batches=wrapper, dataset=given, rows=None)
+    loaders = (each for each in (given, *held.values()) if isinstance(each, data.DataLoader))
+    if any(isinstance(each.sampler, data.WeightedRandomSampler) for each in loaders):
+        text = (
+            f"{part} is drawn by a WeightedRandomSampler that cannot be bypassed, so its classes' "
+            "counts and figures are not the data's. Give the Dataset instead."
+        )
+        return Source(given, note=Note(text, "warning"), dataset=given)
+    note = "The training batches were counted as they came, so resampling would show."
+    return Source(given, note=note if part == "train" else None, dataset=given)
+
+
+def _is_plain_loader(given: Any) -> bool:
+    return isinstance(given, data.DataLoader) and type(given).__iter__ is data.DataLoader.__iter__
 
 
 def _open_dataset(dataset: Any, collator: Collator) -> Source:
@@ -95,7 +117,7 @@ def _open_dataset(dataset: Any, collator: Collator) -> Source:
 
 
 def _in_order(
-    loader: data.DataLoader[Any], part: str, collator: Collator, is_shared: bool
+    loader: data.DataLoader[Any], part: str, collator: Collator | None, is_shared: bool
 ) -> Source:
     """A loader like the user's that gives each of its samples once, in the data set's order."""
     options = {name: getattr(loader, name) for name in (*_WORKER_OPTIONS, "collate_fn")}
@@ -152,9 +174,11 @@ def _unsharded(value: Any, inner: str = "batch_sampler") -> Any:
     return _unsharded(getattr(value, inner), inner) if is_shard else value
 
 
-def _collate_fn(loader: data.DataLoader[Any], collator: Collator, size: int | None) -> Any:
+def _collate_fn(loader: data.DataLoader[Any], collator: Collator | None, size: int | None) -> Any:
     """The loader's own, but raw samples are processed, and transformers' get no unused column."""
     own = loader.collate_fn
+    if collator is None:
+        return own
     if own is data.default_collate and any(
         each is not None for each in (collator.processor, collator.config, collator.collate_fn)
     ):

@@ -75,13 +75,12 @@ def cautions(model: nn.Module, found: HeadLayer, will_correct: bool) -> Iterator
         change = "is pruned or parametrised, and becomes a plain layer"
     else:
         return
-    text = f"The head {change} in the corrected model, so their state_dicts differ."
-    if hasattr(model, "save_pretrained"):
-        text += (
-            " from_pretrained may build it as before and lose the correction: after loading, set "
-            f"{found.name} to the correction's linear()."
-        )
-    yield Note(text, "warning" if hasattr(model, "save_pretrained") else "note")
+    yield Note(
+        f"The head {change} in the corrected model, so their state_dicts differ. A model that is "
+        "built as before may fail to load it, or lose the correction: build it with a plain "
+        "nn.Linear there, or set that layer to the correction's linear() after loading.",
+        "warning",
+    )
 
 
 def plan_storage(
