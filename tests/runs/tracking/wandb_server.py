@@ -8,6 +8,8 @@ import time
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import yaml
+
 ENTITY = "team"
 # A fault that accepts a request and never answers it.
 SILENCE = "silence"
@@ -43,6 +45,7 @@ class Request:
     kind: str
     content: dict
     time: float = field(default_factory=time.monotonic)
+    has_failed: bool = False
 
 
 def outage(starts=lambda request: True, answer=503):
@@ -185,7 +188,8 @@ class WandbServer(ThreadingHTTPServer):
         if self.proposals and not json.loads(given["runState"]):
             arguments = {key: {"value": value} for key, value in self.proposals.pop(0).items()}
             run_id = f"trial{len(self.runs)}"
-            commands = [{"type": "run", "run_id": run_id, "program": "", "args": arguments}]
+            program = yaml.safe_load(self.sweep_config)["program"]
+            commands = [{"type": "run", "run_id": run_id, "program": program, "args": arguments}]
         return {"agentHeartbeat": {"agent": {"id": "agent"}, "commands": json.dumps(commands)}}
 
 
@@ -238,6 +242,7 @@ class _Handler(BaseHTTPRequestHandler):
     def _serve(self, request, make_answer):
         self.server.requests.append(request)
         status = self.server.fault(request)
+        request.has_failed = bool(status)
         if status == SILENCE:
             self.server.closed.wait()
             return
