@@ -168,7 +168,7 @@ def test_failed_jobs_and_a_cancelled_task_fail_the_sweep(toy):
 def test_each_task_of_srun_logs_and_saves_its_own_job(toy, server):
     job = [*toy.save("data"), "epochs=3", "logger=wandb", "callbacks=model_checkpoint"]
     job += ["+logger.table._target_=lightning.pytorch.loggers.CSVLogger"]
-    job += ["seed=${oc.decode:${oc.env:SLURM_PROCID}}", "hydra.run.dir=seeds/${seed}"]
+    job += ["seed=${oc.env:SLURM_PROCID}", "hydra.run.dir=seeds/${seed}"]
     command = ["srun", "--ntasks=2", "--mem=2G", sys.executable, "-m", "alphanet_pl", *job]
     subprocess.run(command, check=True, timeout=300)
     for seed in (0, 1):

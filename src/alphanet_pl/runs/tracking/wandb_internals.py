@@ -5,6 +5,7 @@ stored key without rewriting the settings file, to learn that the server refused
 give up on a run.
 """
 
+import importlib
 import json
 import os
 from contextlib import suppress
@@ -52,6 +53,13 @@ except (ImportError, KeyError) as error:
 def read_settings() -> wandb.Settings:
     """Return wandb's settings files joined with its variables, without starting its process."""
     return singleton().settings
+
+
+def start_client() -> None:
+    """Do the slow local work of a first `wandb.init`, which is no wait for a server."""
+    wandb.setup()
+    with suppress(ImportError):
+        importlib.import_module("wandb.sdk.launch.inputs.internal")
 
 
 def has_stored_key(host: str) -> bool:

@@ -22,6 +22,7 @@ from alphanet_pl.runs.tracking.wandb_internals import (
     SHORT_JOB_SETTINGS,
     kill_uploader,
     require_uploaded,
+    start_client,
 )
 from alphanet_pl.runs.tracking.writers import Writer
 from alphanet_pl.system.cache import digest_of
@@ -49,8 +50,7 @@ class WandbWriter(Writer):
         self._settings, self._address = settings, address
         self._is_online = address["mode"] == "online"
         self._callback_rows, self._to_repeat = callback_rows, dict(callback_rows)
-        # Starting wandb's own process is no wait for a server, so it is done before the clock runs.
-        wandb.setup()
+        start_client()
 
     def add_results(self, run: Run) -> None:
         """Write the summary, the histograms, the table of classes and the head as an artifact."""
@@ -125,6 +125,8 @@ class WandbWriter(Writer):
     def _remove_offline_files(self) -> None:
         for path in self.folder.glob(f"wandb/offline-run-*-{self._address['id']}*"):
             shutil.rmtree(path, ignore_errors=True)
+        if not any(self.folder.glob("wandb/offline-run-*")):
+            shutil.rmtree(self.folder / "wandb/artifacts/staging", ignore_errors=True)
 
 
 def _name_group(config: Mapping[str, Any]) -> str:
