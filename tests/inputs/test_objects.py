@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn.utils import parametrizations, prune
 
 from alphanet_pl import InputError
-from alphanet_pl.api.calling import bundle_of
+from alphanet_pl.api.calling import read_objects
 from alphanet_pl.bundle.thresholds import Thresholds
 from alphanet_pl.inputs.objects import features_from
 from alphanet_pl.methods.interface import Resources
@@ -18,7 +18,7 @@ NAMES = list("abcdefgh")
 
 
 def bundled(head, parts):
-    return bundle_of(head, tuple(parts.values()), None, None, Thresholds(), Resources())
+    return read_objects(head, tuple(parts.values()), None, None, Thresholds(), Resources())[0]
 
 
 def framed(toy, change=lambda frame, part: frame):

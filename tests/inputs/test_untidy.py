@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from alphanet_pl import InputError
-from alphanet_pl.api.calling import as_library, bundle_of
+from alphanet_pl.api.calling import as_library, read_objects
 from alphanet_pl.bundle.splits import Splits
 from alphanet_pl.bundle.thresholds import Thresholds
 from alphanet_pl.inputs.data_settings import DataSettings
@@ -22,7 +22,7 @@ WORDS = np.array([f"kind {letter}" for letter in "abcdefghijkl"])
 def bundled(head, parts, classes=None, few=None, **thresholds):
     pairs = tuple(parts.get(part) for part in ("train", "val", "test"))
     with as_library():
-        return bundle_of(head, pairs, classes, few, Thresholds(**thresholds), Resources())
+        return read_objects(head, pairs, classes, few, Thresholds(**thresholds), Resources())[0]
 
 
 def loaded(toy, folder, **settings):

@@ -141,17 +141,5 @@ def read_objects(
     return bundle, Inputs("Pipeline", PIPELINE, copy.deepcopy(steps), projection)
 
 
-def bundle_of(
-    head: Any,
-    pairs: tuple[Labelled | None, ...],
-    classes: Labels | None,
-    few: Labels | None,
-    thresholds: Thresholds,
-    resources: Resources,
-) -> Bundle:
-    """The same as `read_objects`, on the features as they are."""
-    return read_objects(head, pairs, classes, few, thresholds, resources, project=False)[0]
-
-
 def _assembled(given: Given, thresholds: Thresholds, resources: Resources) -> Bundle:
     return assemble(given, thresholds, lambda train, count: fit_first_head(train, count, resources))

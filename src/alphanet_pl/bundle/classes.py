@@ -98,7 +98,8 @@ class Classes:
 
     def shown(self, chosen: Bool[Tensor, " classes"]) -> str:
         """Some classes as a message lists them, such as "2 classes (cat, dog)"."""
-        names = [self.names[row][:40] for row in chosen.nonzero()[:, 0].tolist()]
+        names = [self.names[row] for row in chosen.nonzero()[:, 0].tolist()]
+        names = [name if len(name) <= 40 else f"{name[:39]}…" for name in names]
         return f"{len(names):,} class{'es' * (len(names) != 1)} ({listed(names, 5)})"
 
 

@@ -35,7 +35,8 @@ def match_labels(
     classes, head = order.classes, given.head
     coding = Classes.of(range(len(classes)), "") if given.labels_are_rows else classes
     parts = {name: PartLabels(name, shards, coding) for name, shards in given.parts.items()}
-    train, notes = parts.get("train"), []
+    train = parts.get("train")
+    notes: list[str] = []
     if train is not None and not train.labels:
         raise no_training_labels(given.parts, train.markers)
     trained: list[Label] = train.labels if train else []
