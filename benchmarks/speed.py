@@ -1,116 +1,101 @@
-"""Time and peak memory, as ratios to an earlier release: python -m benchmarks.speed [PART]"""
+"""CPU time and peak memory, beside scikit-learn's: python -m benchmarks.speed [PART]"""
 
 import argparse
-import shutil
-import statistics
+import os
 import tempfile
 import uuid
-from functools import partial
-from itertools import pairwise
 from pathlib import Path
 
-from benchmarks.bundles import NATURAL, SOURCES
+from benchmarks.bundles import SOURCES, print_header, print_row
 from benchmarks.generated import generate, imagenet_counts, inaturalist_counts
-from benchmarks.measuring import Cost, command, one_core, show
+from benchmarks.measuring import command, process
+
+BUNDLES = ("cifar_dino", "hasy_cnn", "naics_tuned", "fungi_kmer")
+PEERS = ("LogisticRegression", "LinearSVC")
+# One fit with the default penalty. Tuning it would take several.
+_PEER = """
+import warnings
+import numpy as np
+from sklearn import linear_model, svm
+name, folder = sys.argv[1:]
+train, val, test = (np.load(f"{folder}/{part}.npz") for part in ("train", "val", "test"))
+x, y = (np.concatenate([train[key], val[key]]) for key in ("features", "labels"))
+warnings.simplefilter("ignore")
+estimator = (vars(svm) | vars(linear_model))[name](class_weight="balanced")
+estimator.fit(x.astype(np.float32), y).predict(test["features"].astype(np.float32))
+"""
 
 
-def imagenet_source(data):
-    return generate(data / "imagenet", imagenet_counts(), 2048, 20, 50)
-
-
-def sources(data, names):
-    """The real bundles that are at hand, and generated features in ImageNet-LT's shape."""
-    for name in names:
+def real_sources():
+    """The overrides of each real bundle that is at hand."""
+    for name in BUNDLES:
         features, classifier = SOURCES[name]
-        if features.startswith("pkg://") or Path(features).exists():
+        if Path(features).exists():
             yield name, [f"data.features={features}", f"data.classifier={classifier}"]
-    yield "ImageNet-LT's shape", imagenet_source(data)
+        else:
+            print(f"{features} is absent.")
 
 
-def run(out, *arguments, release=False):
-    place = f"hydra.run.dir={out / uuid.uuid4().hex}"
-    return command(*arguments, "paths.cache=null", place, release=release)
+def run(out, *arguments):
+    return command(*arguments, "paths.cache=null", f"hydra.run.dir={out / uuid.uuid4().hex}")
 
 
-def show_ratio(name, now, before, most):
-    ratio = now.seconds / before.seconds
-    show(name, f"{now}   before {before}   {ratio:.2f} ×", f"{most} ×", ratio <= most)
+def cell(cost, beside=None):
+    ratio = f" ({cost.cpu_seconds / beside.cpu_seconds:.1f} ×)" if beside else ""
+    return f"{cost.cpu_seconds:.0f} s{ratio}, {cost.gigabytes:.1f} GB"
 
 
-def further_job(out, source, release, jobs=5):
-    """The median time between the ends of one sweep's jobs."""
-    folder = out / uuid.uuid4().hex
-    sweep = ["-m", *source, f"seed=range({jobs})", "paths.cache=null", f"hydra.sweep.dir={folder}"]
-    whole = command(*sweep, release=release)
-    ends = sorted(path.stat().st_mtime for path in folder.glob("*/metrics.json"))
-    return Cost(statistics.median(b - a for a, b in pairwise(ends)), whole.gigabytes)
-
-
-def in_turns(measure, turns=7):
-    """Each version's quickest of several turns: a shared machine's load only ever adds time."""
-    costs = [[measure(release=release) for release in (False, True)] for _ in range(turns)]
-    ratios = sorted(now.seconds / before.seconds for now, before in costs)
-    print(f"by turn: median {statistics.median(ratios):.2f}, {ratios[0]:.2f} to {ratios[-1]:.2f}")
-    return [min(each, key=lambda cost: cost.seconds) for each in zip(*costs, strict=True)]
-
-
-def alphanet(data, out):
-    *real, (shape, source) = sources(data, ["fungi_kmer"])
-    show_ratio(f"a sweep's job, {shape}", *in_turns(partial(further_job, out, source)), 1.4)
-    for name, source in real:
-        job, process = partial(further_job, out, source, jobs=2), partial(run, out, *source)
-        show_ratio(f"a sweep's job, {name}", *in_turns(job), 0.6)
-        show_ratio(f"a whole process, {name}", *in_turns(process), 0.6)
-        with one_core():
-            show_ratio(f"a whole process on one core, {name}", *in_turns(process), 0.6)
-
-
-def stack(data, out):
-    for name, source in sources(data, NATURAL):
-        before = run(out, *source, "method=crt", release=True)
-        show_ratio(f"stack against crt, {name}", run(out, *source, "method=stack"), before, 1.5)
-        show_ratio(f"crt, {name}", run(out, *source, "method=crt"), before, 1)
+def peers(data, out):
+    print_header("bundle", "`stack`", *(f"`{name}`" for name in PEERS))
+    for name, source in real_sources():
+        ours = run(out, *source, "method=stack")
+        theirs = (process(_PEER, peer, SOURCES[name][0]) for peer in PEERS)
+        print_row(f"`{name}`", cell(ours), *(cell(cost, ours) for cost in theirs))
 
 
 def compare(data, out):
-    for name, source in sources(data, ["demo", *NATURAL]):
-        costs = (run(out, "compare", *source, release=release) for release in (False, True))
-        show_ratio(name, *costs, 1)
+    print_header("bundle", "`alphanet`", "`compare`")
+    for name, source in real_sources():
+        print_row(f"`{name}`", cell(run(out, *source)), cell(run(out, "compare", *source)))
+
+
+def imagenet(data, out):
+    source = generate(data / "imagenet", imagenet_counts(), 2048, 20, 50)
+    print_header("ImageNet-LT's shape", "cost")
+    print_row("`stack`", cell(run(out, *source, "method=stack")))
+    print_row("`alphanet`", cell(one := run(out, *source)))
+    three = command("-m", *source, "seed=range(3)", "paths.cache=null", f"hydra.sweep.dir={out}/3")
+    print_row("each further job of a sweep", f"{(three.cpu_seconds - one.cpu_seconds) / 2:.0f} s")
 
 
 def scaling(data, out):
     costs = []
-    for factor in (10, 1):
+    for factor in (1, 10):
         counts = imagenet_counts() * factor
         source = generate(data / f"samples_{factor}", counts, 256, 20 * factor, 50 * factor)
         splits = f"data.few_below={20 * factor}", f"data.many_above={100 * factor}"
         costs.append(run(out, *source, *splits, "method=stack"))
-    show_ratio("stack, ten times the samples at width 256", *costs, 10)
+    print_header("`stack` at width 256", "ImageNet-LT's samples", "ten times as many")
+    print_row("", cell(costs[0]), cell(costs[1], costs[0]))
 
 
 def inaturalist(data, out):
     features = generate(data / "inaturalist", inaturalist_counts(), 2048, 0, 3)
     source = ["+experiment=inat_crt", *features, "data.name=generated"]
-    for name, settings in (
-        ("stack", ["method=stack"]),
-        ("stack, a third of test as validation", ["method=stack", "data.val_from_test=0.34"]),
-        ("alphanet", []),
-    ):
-        cost = run(out, *source, *settings)
-        show(name, cost, "8 GB", cost.gigabytes <= 8)
+    print_header("iNaturalist's shape", "cost")
+    print_row("`stack`", cell(run(out, *source, "method=stack", "data.val_from_test=0.34")))
+    print_row("`alphanet`", cell(run(out, *source)))
 
 
-PARTS = {part.__name__: part for part in (alphanet, stack, compare, scaling, inaturalist)}
+PARTS = {part.__name__: part for part in (peers, compare, imagenet, scaling, inaturalist)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--data", type=Path, default=Path("outputs/generated"), help="8 GB in all")
     options = parser.parse_args()
+    # CPU time on one thread depends little on what else a machine is doing.
+    os.environ["OMP_NUM_THREADS"] = "1"
     for name in options.parts or PARTS:
-        print(f"\n{name}", flush=True)
-        scratch = Path(tempfile.mkdtemp())
-        try:
-            PARTS[name](options.data.absolute(), scratch)
-        finally:
-            shutil.rmtree(scratch)
+        with tempfile.TemporaryDirectory() as scratch:
+            PARTS[name](options.data.absolute(), Path(scratch))
