@@ -16,7 +16,7 @@ from alphanet_pl.bundle.bundle import PARTS
 from alphanet_pl.bundle.classes import normalised
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.text import read_column, read_lines
-from alphanet_pl.inputs.file_names import part_in_name
+from alphanet_pl.inputs.file_names import assign_parts
 from alphanet_pl.inputs.labels import plain_labels
 from alphanet_pl.inputs.tables.texts import read_text_parts
 from alphanet_pl.system.buffers import Array
@@ -83,7 +83,9 @@ class RawDataset:
 
 def _find_parts(root: Path, paths: Iterable[Path]) -> dict[str, Path]:
     """Find each part's folder or file, by the same words as for feature files."""
-    named = {path: part_in_name(path.stem) for path in sorted(paths)}
+    stems = {path: path.stem for path in sorted(paths)}
+    assigned = assign_parts(stems.values())
+    named = {path: assigned.get(stem) for path, stem in stems.items()}
     parts: dict[str, Path] = {}
     for part in PARTS:
         found = [path for path in named if named[path] == part]

@@ -166,7 +166,7 @@ def find_feature_files(settings: DataSettings, location: Path) -> dict[Path, str
     arrays = [path for path in visible if _holds_arrays(path)]
     for paths in (arrays, _tables_to_read(visible, parts, files, arrays)):
         for path in paths:
-            part = parts.get(path)
+            part = parts.get(path, "")
             if part in settings.parts and not getattr(settings, part):
                 files = dict.fromkeys(_expand_folder(path), part) | files
     files = files or dict.fromkeys(_files_without_part(arrays, visible))

@@ -36,8 +36,8 @@ def describe_classes(
     """
     is_text = bool(steps) and holds_texts(samples)
     if descriptions is None:
-        notes = suggest_descriptions(_classes_of(classifier)) if is_text else ()
-        return DescribedClasses(classifier, notes=list(notes))
+        hints = suggest_descriptions(_classes_of(classifier)) if is_text else ()
+        return DescribedClasses(classifier, notes=list(hints))
     if not is_text:
         raise InputError(
             "descriptions needs a Pipeline that begins with the texts, such as "

@@ -118,10 +118,10 @@ def _read_cells(path: Path, notes: list[str]) -> list[list[str]]:
     if start := next((row for row, count in enumerate(headings) if count > 1), 0):
         titles, rows = listed(line for line, _ in rows[:start]), rows[start:]
         notes.append(f"Skipped line {titles} of {path.name}, above the table.")
-    for line, cells in rows:
+    for number, cells in rows:
         if len(cells) != width:
             raise InputError(
-                f"{path}, line {line} has {len(cells)} value{'s' * (len(cells) > 1)}, beginning "
+                f"{path}, line {number} has {len(cells)} value{'s' * (len(cells) > 1)}, beginning "
                 f"with {cells[0][:40]!r}, where a row needs {width}. Give each row a text and a "
                 "label, and quote any text that holds the delimiter."
             )
