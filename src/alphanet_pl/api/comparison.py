@@ -8,7 +8,6 @@ from alphanet_pl.api.calling import Labelled, Labels, Method, Request, as_librar
 from alphanet_pl.api.result import Correction, build_correction
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.inputs.extracted import default_objective
 from alphanet_pl.methods.built_in import LogitAdjustSettings
 from alphanet_pl.methods.interface import Budgets, Fit
 from alphanet_pl.methods.method import MethodSettings
@@ -115,7 +114,7 @@ def compare(
             method,
             settings,
             device,
-            objective=objective or default_objective(head),
+            objective=objective,
             budget=budget,
             base_budget=base_budget,
             seed=seed,

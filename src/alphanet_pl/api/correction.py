@@ -17,7 +17,6 @@ from alphanet_pl.api.result import Correction, build_correction, wrap_record
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.heads.estimators import split_pipeline
-from alphanet_pl.inputs.extracted import default_objective
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.prediction import read_input_kind
 from alphanet_pl.runs.record import RunRecord
@@ -101,7 +100,7 @@ def correct(
             method,
             settings,
             device,
-            objective=objective or default_objective(head),
+            objective=objective,
             budget=budget,
             base_budget=base_budget,
             seed=seed,

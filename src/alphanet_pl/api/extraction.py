@@ -122,7 +122,7 @@ def extract(
         pairs: list[Any] = [part and extracted_part(part, bundle.classes) for part in parts]
         hints = [f"{hint} It is an argument of extract." for hint in live.hints]
         notes = [*live.given.notes, *warnings, *hints]
-        return Extraction(extracted_head(bundle, notes, live.reader.is_per_position), *pairs)
+        return Extraction(extracted_head(bundle, notes), *pairs)
 
 
 class ReadingOptions(Settings):
@@ -203,6 +203,7 @@ def read_model(
             groups=_position_groups(options.groups, read)
             if reader.is_per_position
             else options.groups,
+            is_per_position=reader.is_per_position,
             notes=[*opened.notes, *reader.notes],
             guesses=guesses,
         )
@@ -239,21 +240,16 @@ def _shard(read: PartFeatures, part: str) -> LabelledShard:
 
 
 def _position_groups(groups: Any, read: Mapping[str, PartFeatures]) -> dict[str, Array]:
-    """Each position's group: its sentence or image, or the group that the user gave to that."""
+    """Each position's group: its sentence or image with any copies, or what the user says."""
     if groups is not None and not isinstance(groups, Mapping):
         groups = {"val" if "val" in read else next(iter(read)): groups}
     stated = {part: read_groups(ids, "groups") for part, ids in (groups or {}).items()}
-    for part, ids in stated.items():
-        if part not in read or len(ids) != read[part].size:
+    ids = {part: each.input_hashes for part, each in read.items()}
+    for part, own in stated.items():
+        if len(own) != len(ids.get(part, ())):
             raise InputError(f"groups needs one id for each sentence or image of {part!r}.")
-    known = np.unique(np.concatenate([*stated.values()])) if stated else np.zeros(0)
-    found, start = {}, len(known)
-    for part, each in read.items():
-        own = (
-            np.searchsorted(known, stated[part]) if part in stated else start + np.arange(each.size)
-        )
-        found[part], start = own[each.groups], start + each.size
-    return found
+        ids[part] = np.searchsorted(np.unique(np.concatenate([*stated.values()])), own)
+    return {part: ids[part][each.groups] for part, each in read.items()}
 
 
 def _true_counts(order: ClassOrder, read: Mapping[str, PartFeatures]) -> Array:

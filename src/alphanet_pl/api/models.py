@@ -1,7 +1,6 @@
 """`correct_model`, for a live model and its data."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +13,6 @@ from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.heads.models.calls import Unpack
 from alphanet_pl.heads.models.extraction import ModelReader
-from alphanet_pl.inputs.extracted import POSITIONS_OBJECTIVE
 
 
 def correct_model(
@@ -122,9 +120,6 @@ def correct_model(
         )
         live = read_model(model, (train, val, test), options, copy=copy, will_correct=True)
         reader = live.reader
-        if reader.is_per_position and objective is None:
-            choices = request.choices.model_copy(update={"objective": POSITIONS_OBJECTIVE})
-            request = replace(request, choices=choices)
         outcome = request.outcome(live.bundle(request, few).with_notes(*live.hints))
         inputs = Inputs(type(reader.model).__name__, extract_pool=partial(_pool_features, reader))
         correction = build_correction(outcome, request.method, request.choices, inputs)

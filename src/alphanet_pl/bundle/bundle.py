@@ -36,6 +36,7 @@ class Bundle:
         stated_groups: by part, the groups that the user gave, in one numbering for all parts.
         test_in_training: the test rows that training data has, which cannot serve for validation.
         storage: what the user's layer can hold of a corrected head.
+        is_per_position: the samples are tokens or pixels, grouped by their sentence or image.
     """
 
     train: Samples
@@ -51,6 +52,7 @@ class Bundle:
     stated_groups: Mapping[str, Int[Tensor, " _"]] | None = None
     test_in_training: Bool[Tensor, " test"] | None = None
     storage: HeadStorage = field(default_factory=HeadStorage)
+    is_per_position: bool = False
 
     @property
     def parts(self) -> dict[str, Samples]:

@@ -72,6 +72,7 @@ def assemble(given: Given, thresholds: Thresholds, fit_head: FitHead) -> Bundle:
         descriptions=descriptions,
         true_counts=None if torch.equal(counts, held) else counts,
         stated_groups=stated_groups,
+        is_per_position=given.is_per_position,
     )
     bundle = keep_held_out(bundle, are_scores="train" not in samples)
     return bundle.with_notes(

@@ -41,6 +41,7 @@ class _Manifest(BaseModel):
     counts: list[Annotated[int, Field(ge=0, lt=2**62)]] | None = None
     groups: list[Literal["train", "val", "test"]] = []
     descriptions: bool = False
+    per_position: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Manifest:
     counts: list[int] | None = None
     grouped_parts: Sequence[str] = ()
     has_descriptions: bool = False
+    is_per_position: bool = False
 
 
 def features_path(folder: Path, part: str) -> Path:
@@ -105,6 +107,7 @@ def read_manifest(path: Path) -> Manifest:
         manifest.counts,
         manifest.groups,
         manifest.descriptions,
+        manifest.per_position,
     )
 
 
@@ -126,11 +129,12 @@ def finish_bundle(
     true_counts: Tensor | None = None,
     groups: Mapping[str, Tensor] | None = None,
     storage: HeadStorage | None = None,
+    is_per_position: bool = False,
 ) -> None:
     """Write all but the features. The manifest comes last, and marks the bundle as whole."""
     for part, values in labels.items():
         _save(labels_path(folder, part), values.int())
-    added: dict[str, object] = {}
+    added: dict[str, object] = {"per_position": True} if is_per_position else {}
     if descriptions is not None:
         rows = torch.full(head.weight.shape, torch.nan)
         rows[descriptions.labels] = descriptions.features.rows(torch.arange(len(descriptions)))
@@ -181,4 +185,5 @@ def write_bundle(bundle: Bundle, folder: Path, *, half: bool = False) -> None:
             true_counts=bundle.true_counts,
             groups=bundle.stated_groups,
             storage=bundle.storage,
+            is_per_position=bundle.is_per_position,
         )

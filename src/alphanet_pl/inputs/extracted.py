@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Final
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,8 +17,6 @@ from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
 Pair = tuple[Array, Array]
-# The default for tokens and pixels, where false alarms matter.
-POSITIONS_OBJECTIVE: Final = "f1_macro"
 # The attribute of a layer that holds its `_Facts`.
 _FACTS = "alphanet_pl"
 
@@ -38,7 +36,7 @@ class _Facts:
     is_per_position: bool
 
 
-def extracted_head(bundle: Bundle, notes: Sequence[str], is_per_position: bool) -> nn.Linear:
+def extracted_head(bundle: Bundle, notes: Sequence[str]) -> nn.Linear:
     """The bundle's head as a new layer, which carries what `restore_facts` needs."""
     layer = nn.Linear(bundle.head.width, bundle.head.classes, device="meta")
     layer.load_state_dict({"weight": bundle.head.weight, "bias": bundle.head.bias}, assign=True)
@@ -55,7 +53,7 @@ def extracted_head(bundle: Bundle, notes: Sequence[str], is_per_position: bool) 
         dict(bundle.stated_groups or {}),
         descriptions,
         bundle.storage,
-        is_per_position,
+        bundle.is_per_position,
     )
     setattr(layer, _FACTS, facts)
     return layer
@@ -70,12 +68,6 @@ def _as_array(features: Features) -> Array:
     if features.selection is None:
         return features.shards[0].array
     return features.rows(torch.arange(len(features))).numpy()
-
-
-def default_objective(head: Any) -> str | None:
-    """The objective that a head from `extract` has, if none is stated."""
-    facts = getattr(head, _FACTS, None)
-    return POSITIONS_OBJECTIVE if isinstance(facts, _Facts) and facts.is_per_position else None
 
 
 def restore_storage(bundle: Bundle, head: Any) -> Bundle:
@@ -110,5 +102,6 @@ def restore_facts(given: Given, head: Any) -> Given:
         counts=None if facts.counts is None else facts.counts.numpy(),
         groups=(groups or None) if given.groups is None else given.groups,
         description_features=descriptions,
+        is_per_position=facts.is_per_position,
         notes=[*facts.notes, *given.notes],
     )

@@ -183,6 +183,7 @@ def _given_files(settings: DataSettings) -> tuple[Given, StoredHead | None]:
         groups=groups or None,
         description_features=_only_array(descriptions) if descriptions else None,
         description_source=str(descriptions),
+        is_per_position=manifest is not None and manifest.is_per_position,
         labels_are_rows=manifest is not None,
         feature_names=manifest.feature_names if manifest else None,
     )

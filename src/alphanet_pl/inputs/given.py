@@ -73,6 +73,7 @@ class Given:
         groups: the argument `groups=`: ids for the validation rows, or a mapping from part to ids.
         description_features: classes × width in the head's order, or a mapping by label.
         description_source: the file or argument that they came from.
+        is_per_position: the samples are tokens or pixels, grouped by their sentence or image.
         labels_are_rows: the samples' labels are rows of the head already, as in a bundle folder.
         feature_names: the order of the columns, where a bundle folder states it.
     """
@@ -87,6 +88,7 @@ class Given:
     groups: Any = None
     description_features: Any = None
     description_source: str = "description_features"
+    is_per_position: bool = False
     labels_are_rows: bool = False
     feature_names: Sequence[str] | None = None
     notes: Sequence[str] = ()

@@ -50,7 +50,8 @@ def keep_held_out(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
     index = RowIndex([samples.features for samples in parts.values()])
     spans = dict(zip(parts, index.spans, strict=True))
     labels = torch.cat([samples.labels for samples in parts.values()]).numpy()
-    is_natural = _are_repeats_natural(index, labels, spans, are_scores)
+    # Different sentences start with the same words. Copies of a whole one share a group.
+    is_natural = bundle.is_per_position or _are_repeats_natural(index, labels, spans, are_scores)
     copies = np.arange(len(labels)) if is_natural else index.originals
     stated = bundle.stated_groups or {}
     rows = {k: _Rows(k, v, copies[spans[k]], stated.get(k)) for k, v in parts.items()}

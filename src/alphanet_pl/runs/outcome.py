@@ -40,7 +40,9 @@ def build_problem(bundle: Bundle, choices: Choices, resources: Resources) -> Pro
     """Build what a method is given: the bundle without its test data, and the user's choices."""
     problem = problem_of(bundle, choices.seed, resources)
     budgets = Budgets(choices.budget, choices.base_budget)
-    return replace(problem, objective=choices.objective, budgets=budgets)
+    # Balanced accuracy would not mind rare tags on the many tokens or pixels that have none.
+    objective = choices.objective or ("f1_macro" if bundle.is_per_position else None)
+    return replace(problem, objective=objective, budgets=budgets)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from sklearn.metrics import f1_score
 from torch import nn
 from torch.nn import functional
 
-from alphanet_pl import InputError, correct, correct_model, extract
+from alphanet_pl import CorrectionWarning, InputError, correct, correct_model, extract
 from alphanet_pl.heads.models import positions
 
 SHARES = torch.tensor([0.8, 0.15, 0.04, 0.01])
@@ -143,6 +143,19 @@ def test_a_sentences_tokens_are_one_group():
     lengths = (parts["val"][1] >= 0).sum(dim=1)
     assert seen[0].unique_consecutive(return_counts=True)[1].tolist() == lengths.tolist()
     assert len(seen[0].unique()) == len(lengths)
+
+
+def test_only_a_whole_sentence_is_a_copy_also_in_a_bundle(cli):
+    parts = sentences()
+    for inputs, labels in parts.values():
+        inputs[:, :4], labels[:, :4] = torch.eye(4)[0], 0
+    for train, val in zip(parts["train"], parts["val"], strict=True):
+        val[1] = train[71]
+    with pytest.warns(CorrectionWarning, match="12 of 1,050 validation rows") as caught:
+        extract(biased(nn.Linear(4, 4)), **parts, out="bundle")
+    assert len(caught) == 1
+    metrics = cli.run("run", "data.features=bundle", "method=logit_adjust")
+    assert (metrics["objective"], metrics["warnings"]) == ("f1_macro", [])
 
 
 @pytest.mark.parametrize(

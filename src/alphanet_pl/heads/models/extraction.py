@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -42,7 +42,7 @@ class PartFeatures:
         names: what the part calls its label numbers, if it says.
         groups: for tokens or pixels, the place of each row's sentence or image in the part.
         weights: for tokens or pixels, how many of the part's positions each row stands for.
-        size: the number of samples, sentences or images that were read.
+        input_hashes: for tokens or pixels, a hash of each sentence or image.
     """
 
     features: Array
@@ -50,7 +50,7 @@ class PartFeatures:
     names: Names | None = None
     groups: Array | None = None
     weights: Array | None = None
-    size: int = 0
+    input_hashes: Array = field(default_factory=lambda: np.zeros(0, np.int64))
 
 
 class ModelReader:
@@ -131,6 +131,7 @@ class ModelReader:
         self._notes += [source.note] if source.note else []
         labels: list[Array] = []
         order: list[int] = []
+        hashes: list[int] = []
         sampler: PositionSampler | None = None
 
         def traces() -> Iterator[LayerTrace]:
@@ -145,6 +146,7 @@ class ModelReader:
                     continue
                 given = positions.position_labels(given, part)
                 sampler = sampler or PositionSampler(part, self.head.classes, self._seed, void)
+                hashes.extend(positions.hash_inputs(calls[0], len(given), f"{part} {len(hashes)}"))
                 chosen = sampler.choose(given)
                 for start in range(0, len(chosen), _POSITIONS_AT_ONCE):
                     piece = chosen[start : start + _POSITIONS_AT_ONCE]
@@ -171,10 +173,11 @@ class ModelReader:
             return PartFeatures(features, *name_labels(source.dataset, source.rows, found, part))
         rows, found, groups, weights = sampler.finish()
         groups = np.asarray(order)[groups] if order else groups
+        by_input = np.array(hashes)[np.argsort(order) if order else slice(None)]
         self._notes += filter(None, [sampler.note(len(rows))])
         named = name_labels(source.dataset, source.rows, found, part, groups)
         _move_to_front(editable, rows)
-        return PartFeatures(features[: len(rows)], *named, groups, weights, sampler.inputs)
+        return PartFeatures(features[: len(rows)], *named, groups, weights, by_input)
 
     def features_of(self, inputs: Any, part: str = "inputs") -> Float[Tensor, "samples width"]:
         """The features of samples that need no labels, such as a list of texts or of images."""

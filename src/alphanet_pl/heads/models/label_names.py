@@ -157,7 +157,7 @@ def _own_names(dataset: Any) -> Names | None:
 
 def _numbers_by_name(dataset: Any) -> Mapping[Any, Any] | None:
     for attribute in ("class_to_idx", "label2id", "classes"):
-        found = getattr(dataset, attribute, None)
+        found: Any = getattr(dataset, attribute, None)
         if isinstance(found, Mapping) and all(isinstance(n, Integral) for n in found.values()):
             return found
         is_list = isinstance(found, list | tuple | np.ndarray) and len(found) > 1

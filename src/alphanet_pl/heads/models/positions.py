@@ -1,15 +1,18 @@
 """A label for each token or pixel: each labelled position is a sample."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from itertools import product
 from typing import Any
 
 import numpy as np
 import torch
+import xxhash
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from alphanet_pl.formats.arrays import as_array
+from alphanet_pl.heads.models.calls import Call
 from alphanet_pl.heads.models.tracing import LayerTrace, has_shape
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
@@ -121,6 +124,30 @@ def _neighbours(
     return [(before, 1 - (exact - before)), ((before + 1).clamp(max=size - 1), exact - before)]
 
 
+def hash_inputs(call: Call, samples: int, place: str) -> list[int]:
+    """A number for each sentence or image of a batch, which only its copies share.
+
+    Inputs that cannot be told apart by sample get numbers from `place`, which names the batch.
+    """
+    given = [*call.args, *call.kwargs.values()]
+    mask = call.kwargs.get("attention_mask")
+    if len(given) == 1 and isinstance(given[0], Mapping):
+        given, mask = [*given[0].values()], given[0].get("attention_mask")
+    arrays = [as_array(each, "inputs") for each in given if isinstance(each, Tensor | np.ndarray)]
+    if not arrays or any(each.shape[:1] != (samples,) for each in arrays):
+        return [xxhash.xxh3_64_intdigest(place.encode(), row) >> 2 for row in range(samples)]
+    is_real = None if mask is None else as_array(mask, "inputs").astype(bool)
+    hashes = [xxhash.xxh3_64() for _ in range(samples)]
+    for array, (row, digest) in product(arrays, enumerate(hashes)):
+        is_padded = is_real is not None and array.shape[: is_real.ndim] == is_real.shape
+        digest.update(
+            (
+                array[row][is_real[row]] if is_real is not None and is_padded else array[row]
+            ).tobytes()
+        )
+    return [digest.intdigest() >> 2 for digest in hashes]
+
+
 class PositionSampler:
     """Keeps a bounded, uniformly random share of a part's positions as they stream by.
 
@@ -132,7 +159,7 @@ class PositionSampler:
         self._part, self._generator = part, np.random.default_rng(seed)
         self._ignored = _VOID if ignored is None and classes <= _VOID else ignored
         self._kept: list[tuple[Array, Array, Array]] = []
-        self.inputs = 0
+        self._inputs = 0
         self.counts = np.zeros(classes, np.int64)
 
     def choose(self, labels: Array) -> Array:
@@ -148,9 +175,9 @@ class PositionSampler:
         self.counts += np.bincount(found, minlength=len(self.counts))
         draws = self._generator.random(len(found))
         kept = draws < self._shares()[found]
-        groups = self.inputs + positions[kept] // labels[0].size
+        groups = self._inputs + positions[kept] // labels[0].size
         self._kept.append((found[kept], groups, draws[kept]))
-        self.inputs += len(labels)
+        self._inputs += len(labels)
         return positions[kept]
 
     def finish(self) -> tuple[Array, Array, Array, Array]:
