@@ -119,7 +119,7 @@ def test_feature_names():
     assert not hasattr(fixed.fit(x, y), "feature_names_in_")
 
 
-def test_correct_takes_a_pipeline_and_saves_no_code(cli, caplog):
+def test_correct_takes_a_pipeline_and_saves_no_code(cli):
     def table(x, y):
         return pd.DataFrame(x * 9, columns=[*"abcdef"]).assign(shop=np.where(y % 2, "n", "s")), y
 
@@ -134,8 +134,9 @@ def test_correct_takes_a_pipeline_and_saves_no_code(cli, caplog):
 
     fixed.save("run")
     assert {path.suffix for path in Path("run").iterdir()} == {".json", ".csv", ".safetensors"}
-    assert np.array_equal(alphanet_pl.load("run").predict(columns.transform(test[0])), expected)
-    assert "last step alone" in caplog.text
+    with pytest.warns(alphanet_pl.CorrectionWarning, match="last step alone"):
+        loaded = alphanet_pl.load("run")
+    assert np.array_equal(loaded.predict(columns.transform(test[0])), expected)
     model.fit(*table(val[0].iloc[:, :6].to_numpy(), val[1]))
     assert np.array_equal(
         pickle.loads(pickle.dumps(fixed)).predict(test[0].iloc[:, ::-1]), expected
