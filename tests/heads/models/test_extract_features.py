@@ -156,6 +156,16 @@ def test_a_bias_is_folded_into_a_constant_feature_and_any_cost_is_stated(noise):
     assert torch.equal(correct(*extract(layer, **parts), method=method).weight, new.weight)
 
 
+def test_after_a_layer_norm_the_fold_is_exact_with_fewer_samples_than_features():
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.LayerNorm(200), nn.Linear(200, 3, bias=False))
+    nn.init.uniform_(model[0].bias), nn.init.uniform_(model[0].weight, 0.5, 2)
+    inputs, bias = torch.randn(60, 200), torch.tensor([0.0, 3, -2])
+    train = inputs[:30], model(inputs[:30]).argmax(dim=1)
+    new, _ = correct_model(model, train, method=lambda p: alphanet_pl.Head(p.head.weight, bias))
+    torch.testing.assert_close(new(inputs), model(inputs) + bias, atol=1e-4, rtol=0)
+
+
 def test_descriptions_and_pools_go_through_the_model():
     def embed(text):
         return (

@@ -11,7 +11,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from alphanet_pl.bundle.samples import Features
 from alphanet_pl.bundle.storage import HeadStorage, find_constant_direction
@@ -26,6 +27,8 @@ from alphanet_pl.heads.models.layers import (
 from alphanet_pl.heads.models.tracing import ModelTrace
 from alphanet_pl.system.errors import InputError, Note
 
+# The root mean square of x · u − 1 that rounding alone may leave.
+_EXACT = 0.01
 _MERGE = "Pass model.merge_and_unload() instead."
 _FOR_SOFTMAX = (
     "A correction is made for choosing one class, and would leave a sigmoid's probabilities and "
@@ -89,6 +92,9 @@ def plan_storage(
     """What the head's layer can hold of a correction, and a warning if that is not all of it."""
     layer, is_single = found.layer, found.head.classes == 1
     storage = HeadStorage.for_layer(layer.weight.dtype, layer.bias is not None, train, is_single)
+    for constant, error in () if storage.has_bias else _layer_norm_constants(model, train):
+        if error < min(storage.error, _EXACT):
+            storage = replace(storage, constant=constant, error=error)
     if storage.holds_bias:
         return storage, []
     text = "The head has no bias, and its weight cannot stand in for one. "
@@ -101,6 +107,19 @@ def plan_storage(
         "The figures are those of the head without one, which is all that from_pretrained loads."
     )
     return replace(storage, constant=constant, error=error), [Note(text, "warning")]
+
+
+def _layer_norm_constants(model: nn.Module, train: Features) -> Iterator[tuple[Tensor, float]]:
+    """For each LayerNorm, the u that has x · u = 1 for all its outputs, and its error on `train`.
+
+    A regression finds the same u, but only from more samples than there are features.
+    """
+    sample = train.rows(torch.linspace(0, len(train) - 1, min(len(train), 256)).long())
+    for norm in model.modules():
+        if isinstance(norm, nn.LayerNorm) and getattr(norm.bias, "shape", ()) == (train.width,):
+            scale, shift = (each.detach().cpu().double() for each in (norm.weight, norm.bias))
+            constant = (1 / scale / (shift / scale).sum()).float()
+            yield constant, float((sample @ constant - 1).square().mean().sqrt())
 
 
 @dataclass(frozen=True)
