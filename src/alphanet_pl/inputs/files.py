@@ -222,7 +222,8 @@ def _given_head(
     if stored.class_labels is not None and where.classes is None and where.manifest is None:
         labels = read_label_list(stored.class_labels, f"{source}[classes]")
         if are_numbers and all(isinstance(label_from_text(str(each)), str) for each in labels):
-            labels, names = None, [str(each) for each in labels]
+            names = [str(each) for each in labels]
+            labels = None
     if labels == list(range(stored.shape[0])):
         labels = None
     guesses = [stored.guess] if stored.guess else []
