@@ -183,7 +183,8 @@ def _choose(
     probabilities: Array, classes: Array, sketches: Array, counts: Array, count: int
 ) -> Array:
     """Choose greedily. Worth only falls, so a row's is updated only when it comes to the top."""
-    sizes, chosen = counts.astype(float) + 1, []
+    sizes = counts.astype(float) + 1
+    chosen: list[int] = []
     doubt = np.maximum(1 - probabilities[:, 0], 1e-9)
     taken = np.empty((min(count, len(sketches)), _SKETCH_WIDTH), np.float32)
     nearest, compared = np.full(len(sketches), np.inf), np.zeros(len(sketches), int)

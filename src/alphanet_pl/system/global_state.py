@@ -70,7 +70,8 @@ def ignoring_warnings(module: str = "", message: str = "") -> Iterator[None]:
         yield
     finally:
         threads.clear()
-        for each in (filters, warnings.filters):
+        lists: tuple[Any, Any] = filters, warnings.filters
+        for each in lists:
             for entry in [entry for entry in each if entry[2] is category]:
                 with suppress(ValueError):
                     each.remove(entry)
