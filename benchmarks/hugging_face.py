@@ -1,0 +1,180 @@
+"""Real transformers models, from extraction to serving: python -m benchmarks.hugging_face [PART]
+
+It needs the environment of `make test-vision`. The first run trains two small models.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+import transformers
+from PIL import Image
+from sklearn.metrics import accuracy_score, balanced_accuracy_score
+from torch.utils.data import DataLoader
+
+import alphanet_pl
+from benchmarks.generated import SHARED
+from benchmarks.measuring import show
+from benchmarks.pretrained_models import cifar_classifier, tariff_parts, tariff_trainer
+
+BATCH_SIZE, ROUNDS = 32, 3
+
+
+def compare_with_served(figures, truth, answers):
+    for measure, score in (
+        ("top1", accuracy_score),
+        ("balanced_accuracy", balanced_accuracy_score),
+    ):
+        reported, served = figures[measure]["overall"], 100 * score(truth, answers)
+        figure = f"{reported:.2f} / {served:.2f}"
+        show(f"  {measure}, reported / served", figure, "equal", abs(reported - served) < 0.005)
+
+
+def text(folder):
+    """One line corrects a Trainer's model, and `pipeline` serves the saved folder."""
+    trainer, test = tariff_trainer(folder)
+    new_model, fixed = alphanet_pl.correct_model(trainer, test=test)
+    print(fixed)
+    with tempfile.TemporaryDirectory() as saved:
+        new_model.save_pretrained(saved)
+        trainer.processing_class.save_pretrained(saved)
+        texts, labels = tariff_parts()[0]["test"]
+        answers = transformers.pipeline("text-classification", saved)(texts, truncation=True)
+    compare_with_served(fixed.metrics["result"]["test"], labels, [a["label"] for a in answers])
+
+
+def images(folder):
+    """The command line extracts, corrects and exports, and `pipeline` serves the new folder."""
+    pictures, model = cifar_classifier(folder)
+    bundle = folder / "cifar_bundle"
+
+    def run(*words):
+        subprocess.run([sys.executable, "-m", "alphanet_pl", *map(str, words)], check=True)
+
+    if not (bundle / "bundle.json").exists():
+        run("extract", "--model", f"hf:{model}", "--images", pictures, "--out", bundle)
+    with tempfile.TemporaryDirectory() as out:
+        run("data=files", f"data.features={bundle}", "method=stack", f"hydra.run.dir={out}/run")
+        run("export", f"{out}/run", model, "--out", f"{out}/model")
+        paths = sorted(pictures.glob("test/*/*"))
+        classify = transformers.pipeline("image-classification", f"{out}/model")
+        answers = classify(list(map(str, paths)), top_k=1, batch_size=BATCH_SIZE)
+        figures = json.loads(Path(out, "run/metrics.json").read_text())["result"]["test"]
+    compare_with_served(figures, [p.parent.name for p in paths], [a[0]["label"] for a in answers])
+
+
+def forward(model, batches):
+    with torch.inference_mode():
+        for batch in batches:
+            model(**{name: value for name, value in batch.items() if name != "labels"})
+
+
+def show_ratios(plain, rivals):
+    """For each rival, the median over interleaved rounds of its CPU time over the plain pass's."""
+
+    def seconds(work):
+        start = time.process_time()
+        work()
+        return time.process_time() - start
+
+    works = [plain, *(work for _, work, _ in rivals)]
+    rounds = np.array([[seconds(work) for work in works] for _ in range(ROUNDS)])
+    for (name, _, most), ratios in zip(rivals, rounds[:, 1:].T / rounds[:, 0], strict=True):
+        ratio = np.median(ratios)
+        figure = f"{ratio:.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+        show(name, f"{figure} × {np.median(rounds[:, 0]):.1f} s", f"at most {most}", ratio <= most)
+
+
+def speed(folder):
+    """`extract` against a plain forward pass."""
+    trainer, test = tariff_trainer(folder)
+    test = test.select(range(0, len(test), 2))
+    model, tokenizer = trainer.model.eval(), trainer.processing_class
+    loader = DataLoader(test.remove_columns("text"), BATCH_SIZE, collate_fn=trainer.data_collator)
+    raw = list(test["text"]), list(test["label"])
+    extract = partial(alphanet_pl.extract, loader_batch_size=BATCH_SIZE, progress=False)
+    show_ratios(
+        lambda: forward(model, loader),
+        [
+            ("MiniLM, the same batches", lambda: extract(model, loader), 1.15),
+            ("MiniLM, raw text", lambda: extract(model, raw, processor=tokenizer), 1),
+        ],
+    )
+    pictures, saved = cifar_classifier(folder)
+    network = transformers.AutoModelForImageClassification.from_pretrained(saved)
+    processor = transformers.AutoImageProcessor.from_pretrained(saved)
+    rows = {name: row for row, name in network.config.id2label.items()}
+    samples = [
+        {"pixel_values": processor(Image.open(p))["pixel_values"][0], "labels": rows[p.parent.name]}
+        for p in sorted(pictures.glob("val/*/*"))[::2]
+    ]
+    batches = DataLoader(samples, BATCH_SIZE)
+    show_ratios(
+        lambda: forward(network, batches),
+        [("ResNet-18, the same batches", lambda: extract(network, batches), 1.15)],
+    )
+
+
+# Each runs in a process of its own, and only those that correct import this package.
+_PEAK = """
+import collections, re, sys, torch, transformers
+name = "google-bert/bert-base-uncased"
+rows = [l.rstrip("\\n").split("\\t") for l in open(sys.argv[1])]
+names = [label for label, _ in collections.Counter(label for _, label in rows).most_common(40)]
+rows = [(text, names.index(label)) for text, label in rows if label in names]
+parts = [tuple(map(list, zip(*part))) for part in (rows[::2], rows[1::8])]
+tokenizer = transformers.AutoTokenizer.from_pretrained(name)
+model = transformers.AutoModelForSequenceClassification.from_pretrained(name, num_labels=40).eval()
+loaders = [
+    torch.utils.data.DataLoader(
+        [{**tokenizer(text), "labels": label} for text, label in zip(*part)],
+        64,
+        collate_fn=transformers.DataCollatorWithPadding(tokenizer),
+    )
+    for part in parts
+]
+if sys.argv[2] == "forward":
+    with torch.inference_mode():
+        for batch in (batch for loader in loaders for batch in loader):
+            model(**batch)
+else:
+    import alphanet_pl
+    alphanet_pl.correct_model(model, *loaders, copy=sys.argv[2] == "copy")
+peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
+print(peak, sum(len(texts) for texts, _ in parts) * model.config.hidden_size * 4)
+"""
+
+
+def memory(folder):
+    """A whole process's peak with BERT-base, whose untrained head does not matter here."""
+
+    def measure(mode):
+        words = [sys.executable, "-c", _PEAK, SHARED / "data/text/askapatient.tsv", mode]
+        printed = subprocess.run(words, check=True, capture_output=True).stdout
+        return np.array(printed.split()[-2:], float) / 1e9
+
+    plain, features = measure("forward")
+    show("BERT-base, a forward pass", f"{plain:.2f} GB, and {features:.3f} GB of features")
+    peak = measure("in place")[0]
+    figure = f"{peak:.2f} GB, {(peak - features) / plain:.2f} ×"
+    show("  correct_model(copy=False)", figure, "at most 1.2", peak <= 1.2 * plain + features)
+    peak = measure("copy")[0]
+    show("  correct_model(copy=True)", f"{peak:.2f} GB, {(peak - features) / plain:.2f} ×")
+
+
+PARTS = {part.__name__: part for part in (text, images, speed, memory)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
+    parser.add_argument("--folder", type=Path, default=Path("outputs/hugging_face"))
+    options = parser.parse_args()
+    for name in options.parts or PARTS:
+        PARTS[name](options.folder)
