@@ -12,11 +12,11 @@ import pytest
 import torch
 
 from alphanet_pl.cli.main import main
-from alphanet_pl.report.figures.classes import plot_classes
+from alphanet_pl.report.figures.per_class import plot_classes
 from alphanet_pl.report.figures.style import use_style
+from alphanet_pl.report.markup import Table
 from alphanet_pl.report.predictions import OUTCOMES, Predictions
 from alphanet_pl.report.study import collect_studies
-from alphanet_pl.report.table import Table
 from alphanet_pl.sweeps.plan import make_plan
 from tests.toy import COUNTS, FEW, Toy, require, saved_linear
 

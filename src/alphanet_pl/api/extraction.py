@@ -15,10 +15,10 @@ from alphanet_pl.bundle.bundle import Bundle
 from alphanet_pl.bundle.classes import Classes
 from alphanet_pl.bundle.samples import Shard
 from alphanet_pl.heads.models.calls import Unpack
-from alphanet_pl.heads.models.extraction import ModelReader, PartFeatures
 from alphanet_pl.heads.models.libraries import ModelAndData, open_model
 from alphanet_pl.heads.models.loaders import open_parts
-from alphanet_pl.heads.models.serving import plan_storage
+from alphanet_pl.heads.models.model_reader import ModelReader, PartFeatures
+from alphanet_pl.heads.models.saving import plan_storage
 from alphanet_pl.inputs.bundle_folder import write_bundle
 from alphanet_pl.inputs.class_order import ClassOrder, resolve_classes
 from alphanet_pl.inputs.descriptions import description_texts, suggest_descriptions

@@ -12,7 +12,7 @@ from alphanet_pl.bundle.samples import Features, Shard
 from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.heads.models.calls import Unpack
-from alphanet_pl.heads.models.extraction import ModelReader
+from alphanet_pl.heads.models.model_reader import ModelReader
 
 
 def correct_model(

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from alphanet_pl.bundle.storage import HeadStorage
-from alphanet_pl.heads.models.extraction import ModelReader
+from alphanet_pl.heads.models.model_reader import ModelReader
 from alphanet_pl.system.errors import InputError, import_extra, listed, of_kind
 
 log = logging.getLogger(__name__)

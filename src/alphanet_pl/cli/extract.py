@@ -42,7 +42,7 @@ def main(arguments: list[str]) -> None:
 
 def _extract(options: argparse.Namespace) -> None:
     with terminal.progress("texts" if options.texts else "images") as on_progress:
-        from alphanet_pl.backbones.extraction import extract_bundle, require_new
+        from alphanet_pl.backbones.resumable_pass import extract_bundle, require_new
         from alphanet_pl.inputs.descriptions import suggest_descriptions
         from alphanet_pl.system.devices import choose_device
 

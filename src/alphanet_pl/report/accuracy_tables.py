@@ -11,6 +11,7 @@ import pandas as pd
 
 from alphanet_pl.bundle.splits import SHOWN_SPLITS
 from alphanet_pl.evaluation.objectives import MEASURE_NAMES
+from alphanet_pl.report.markup import DASH, Table
 from alphanet_pl.report.study import (
     Setting,
     Study,
@@ -19,7 +20,6 @@ from alphanet_pl.report.study import (
     format_value,
 )
 from alphanet_pl.report.summary import shown_measures, support_line
-from alphanet_pl.report.table import DASH, Table
 from alphanet_pl.runs.folder import PART_NAMES
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import listed

@@ -22,10 +22,11 @@ from alphanet_pl.report.accuracy_tables import (
     describe_change,
     list_measures,
 )
-from alphanet_pl.report.figures.classes import plot_classes, plot_flows, plot_outcomes
 from alphanet_pl.report.figures.curves import plot_tradeoff, plot_training
+from alphanet_pl.report.figures.per_class import plot_classes, plot_flows, plot_outcomes
 from alphanet_pl.report.figures.style import MissingPlot, Plot
 from alphanet_pl.report.figures.sweeps import plot_sweeps
+from alphanet_pl.report.markup import Table
 from alphanet_pl.report.predictions import (
     Predictions,
     build_explanation_table,
@@ -42,7 +43,6 @@ from alphanet_pl.report.study import (
     find_varying_keys,
 )
 from alphanet_pl.report.summary import shift_line, shown_measures, validation_line
-from alphanet_pl.report.table import Table
 from alphanet_pl.runs.folder import METRICS, Run
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from alphanet_pl.report.markup import Table
 from alphanet_pl.report.study import Setting, Study
-from alphanet_pl.report.table import Table
 from alphanet_pl.system.buffers import Array
 
 OUTCOMES = ("right", "wrong, a neighbour", "wrong, other")

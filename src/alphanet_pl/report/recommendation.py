@@ -11,8 +11,8 @@ from alphanet_pl.evaluation.intervals import Estimate
 from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF
 from alphanet_pl.formats.text import read_versioned_json
 from alphanet_pl.methods.selection.folds import FOLDS
+from alphanet_pl.report.markup import DASH, Table
 from alphanet_pl.report.summary import percent, shown_measures, support_line
-from alphanet_pl.report.table import DASH, Table
 from alphanet_pl.runs.folder import Figures, get_figures, shown_part
 from alphanet_pl.runs.standings import BASELINE, DEFAULT, Standings
 from alphanet_pl.system.errors import InputError

@@ -22,8 +22,8 @@ from alphanet_pl.report.figures.style import (
     add_legend,
     make_panels,
 )
+from alphanet_pl.report.markup import replace_control_characters
 from alphanet_pl.report.predictions import OUTCOMES, SCOPES, Predictions
-from alphanet_pl.report.table import replace_control_characters
 from alphanet_pl.system.buffers import Array
 
 _NAMED = 10

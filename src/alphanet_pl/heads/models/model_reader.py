@@ -15,7 +15,7 @@ from tqdm import tqdm
 from alphanet_pl.bundle.head import Head
 from alphanet_pl.heads.candidates import expand_binary_head
 from alphanet_pl.heads.features import FeatureBuffer, extract_features
-from alphanet_pl.heads.models import layers, positions, serving
+from alphanet_pl.heads.models import layers, positions, saving
 from alphanet_pl.heads.models.calls import BatchCaller, Call, Unpack, one_label_each
 from alphanet_pl.heads.models.collation import Collator, SortedBatches, collator_for, is_tokenizer
 from alphanet_pl.heads.models.finding import HeadLayer, find_head, layers_named
@@ -85,7 +85,7 @@ class ModelReader:
         datamodule: Any = None,
     ) -> None:
         model = layers.runnable_model(model)
-        serving.require_single_label(layers.unwrap(model))
+        saving.require_single_label(layers.unwrap(model))
         if head is not None:
             layers_named(layers.unwrap(model), head)
         self._whole = layers.copy_model(model) if copy else model
@@ -99,7 +99,7 @@ class ModelReader:
         self._stated, self._will_correct = head, will_correct
         self._memory_bytes, self._seed, self._progress = memory_bytes, seed, progress
         self._notes: list[str] = []
-        self._merge: serving.HeadMerge | None = None
+        self._merge: saving.HeadMerge | None = None
         self._undo = ExitStack()
         # How to run the first batch again, and its features.
         self._probe: tuple[Callable[[Layer], LayerTrace], Tensor] | None = None
@@ -234,7 +234,7 @@ class ModelReader:
         seen = trace_model(self.model, call)
         self.is_per_position = positions.labels_positions(labels, seen.outputs)
         if self.is_per_position:
-            serving.require_no_language_model(self.model)
+            saving.require_no_language_model(self.model)
             grid = positions.position_labels(labels, part).shape
             count = int(np.prod(grid))
             probed = np.random.default_rng(0).choice(count, min(count, _PROBED_POSITIONS), False)
@@ -251,7 +251,7 @@ class ModelReader:
                 return classes in (1, *output.shape[1:])
             return has_shape(output, len(labels), classes)
 
-        merge = serving.HeadMerge.needed_for(self.model, seen)
+        merge = saving.HeadMerge.needed_for(self.model, seen)
         with ExitStack() as undo:
             if merge is not None:
                 merge.apply(self.model, undo)
@@ -263,7 +263,7 @@ class ModelReader:
                 self._merge = merge
                 self._undo.enter_context(undo.pop_all())
         features, head = self._features(trace, part), self.found.head
-        serving.require_softmax(trace.activation(features, head), head.classes)
+        saving.require_softmax(trace.activation(features, head), head.classes)
         self._probe = trace_of, features
         self._takes_tables = any(
             _is_table(x, head.width) for x in (*call.args, *call.kwargs.values())
@@ -279,7 +279,7 @@ class ModelReader:
         """Write a head into the model, and check on the first batch that it gives those scores."""
         assert self._probe is not None
         (trace_of, features), layer = self._probe, self.found.layer
-        if own := serving.save_with_adapter(self.model, layer, self._merge, undo):
+        if own := saving.save_with_adapter(self.model, layer, self._merge, undo):
             self._notes.append("The head was added to the adapter's modules_to_save.")
         new = layers.write_layer(self.model, own or layer, head, undo)
         rows = layers.as_layer_rows(head, new)
@@ -297,7 +297,7 @@ class ModelReader:
             yield "Each labelled token or pixel counts as a sample, in the counts and the figures."
             if trace.is_resized:
                 yield "The scores were resized to the masks bilinearly, with align_corners=False."
-        yield from serving.cautions(self.model, self.found, self._will_correct)
+        yield from saving.cautions(self.model, self.found, self._will_correct)
 
 
 def _is_table(values: Any, width: int) -> bool:
