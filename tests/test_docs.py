@@ -80,7 +80,8 @@ def test_the_readmes_pytorch_example(toy, capsys):
         for each in (model, names["new_model"])
     )
     assert after > before + 5
-    assert f"{before:.1f} → {after:.1f}" in capsys.readouterr().out
+    rows = rf"top-1 accuracy +baseline .* {before:.1f}\n +result .* {after:.1f}\n"
+    assert re.search(rows, capsys.readouterr().out)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -84,6 +84,19 @@ def test_a_stored_comparison_leads_its_report(cli):
     assert "Upgrade" in cli.refusal("report", "compared")
 
 
+def test_a_stored_bundle_of_tokens_keeps_its_objective(cli):
+    bundle = ROOT / "tests/fixtures/bundle_format_2_positions"
+    metrics = cli.run("tagged", f"data.features={bundle}", "method=stack")
+    assert metrics["objective"] == "f1_macro"
+    assert metrics["support"]["val"]["samples"]["overall"] == 128
+
+
+def test_a_stored_run_keeps_its_heads_half_precision():
+    stored = alphanet_pl.load(ROOT / "tests/fixtures/run_format_1_half")
+    assert stored.linear().weight.dtype == torch.bfloat16
+    assert torch.equal(stored.linear().weight.float(), stored.weight)
+
+
 def test_the_public_names_are_those_that_the_docs_list():
     page = (ROOT / "docs/architecture.md").read_text().partition("## What stays stable")[2]
     listed = re.search(r"\| `alphanet_pl` \| (.*) \|", page)[1]

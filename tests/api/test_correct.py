@@ -83,8 +83,8 @@ def test_results_that_should_not_be_trusted_say_so(toy):
         toy.head, toy.parts["train"], toy.parts["val"], toy.parts["val"], method="shift"
     )
     foreign = correct(Toy(seed=1).head, **toy.parts, method="shift")
-    assert "test data is the validation data" in twice.metrics["notes"][0]
-    assert "chance is 8.3%" in foreign.metrics["notes"][0]
+    assert "test data is the validation data" in twice.metrics["warnings"][0]
+    assert "chance is 8.3%" in foreign.metrics["warnings"][0]
 
 
 def test_named_rare_classes_and_a_fitted_head(toy):
@@ -103,7 +103,7 @@ def test_named_rare_classes_and_a_fitted_head(toy):
         ({"head": torch.nn.ReLU()}, "ReLU"),
         ({"head": SVC(kernel="linear").fit(*Toy().parts["train"])}, "each pair of classes"),
         ({"train": np.zeros((3, 3))}, "pair"),
-        ({"classes": [1, 2]}, "lists 2 classes"),
+        ({"classes": [1, 2]}, "lists 2 labels, but the head has 12"),
         ({"device": "cuda:99"}, "not available"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -77,7 +77,8 @@ def test_balanced_data_has_no_rare_class_and_can_still_be_compared(tmp_path, cli
     features = np.eye(3)[labels] + np.random.default_rng(0).normal(size=(180, 3))
     parts = [(features[i : i + 60], labels[i : i + 60]) for i in (0, 60, 120)]
     found = compare((np.eye(3), None), *parts, budget=2, method="lws", steps=10)
-    assert found.recommended == "baseline"
+    assert found.recommended == "stack"
+    assert "within chance" in str(found)
     assert all('method="stack"' in found.left_out[name] for name in ("shift", "blend", "alphanet"))
     found.corrections["stack"].save("run")
     assert "Report:" in cli("report", "run").out

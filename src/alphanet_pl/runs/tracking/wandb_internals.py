@@ -97,11 +97,15 @@ def kill_uploader() -> None:
         for run in session._active_runs:
             if run._run_status_checker:
                 run._run_status_checker.stop()
-        if session._connection and session._connection._proc:
-            session._connection._proc._process.kill()
+        service = session._connection and session._connection._proc
+        if service:
+            service._process.kill()
     except AttributeError as error:
         raise _unsupported(error) from error
     # This exits with the killed process's status.
     with suppress(Exception, SystemExit):
         wandb.teardown()
+    if service:
+        # The teardown waits for it only if it gets as far as that.
+        service.join()
     os.environ.pop("WANDB_SERVICE", None)
