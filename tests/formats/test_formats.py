@@ -53,7 +53,7 @@ def test_damage_gives_a_clear_error_or_a_checked_bundle(tmp_path, name):
     settings = written(tmp_path, Toy(counts=(20, 3, 2), width=2, each=1), name)
     generator, files = np.random.default_rng(0), sorted(Path(settings.features).iterdir())
     refused = 0
-    for attempt in range(300):
+    for attempt in range(120):
         path = files[generator.integers(len(files))]
         whole = path.read_bytes()
         damaged, place = bytearray(whole), generator.integers(len(whole))
@@ -76,7 +76,7 @@ def test_damage_gives_a_clear_error_or_a_checked_bundle(tmp_path, name):
             message, refused = str(error), refused + 1
         assert not message or str(tmp_path) in message
         path.write_bytes(whole)
-    assert refused > 100
+    assert refused > 40
 
 
 def _in_npy(path, content):

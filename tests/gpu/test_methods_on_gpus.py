@@ -1,6 +1,7 @@
 """Every way of using a GPU runs there, and agrees with the CPU."""
 
 import os
+from functools import cache
 
 import lightning
 import pytest
@@ -40,11 +41,16 @@ def job_on(device):
     return [f"trainer.accelerator={device.type}", *index]
 
 
+def corrected(method, device):
+    return correct(TOY.head, **TOY.parts, method=method, **QUICK.get(method, {}), device=device)
+
+
+corrected_once = cache(corrected)
+
+
 @pytest.mark.parametrize("method", all_methods())
 def test_every_method_agrees_with_the_cpu(gpu, method):
-    options = {"method": method, **QUICK.get(method, {})}
-    found = correct(TOY.head, **TOY.parts, **options, device=str(gpu))
-    assert_agree(found, correct(TOY.head, **TOY.parts, **options, device="cpu"))
+    assert_agree(corrected(method, str(gpu)), corrected_once(method, "cpu"))
 
 
 def test_a_first_head_and_a_budget(gpu):
@@ -61,7 +67,7 @@ def test_neighbours_that_are_multiplied_once(gpu, monkeypatch):
 
 @on_second_gpu
 def test_compare(gpu):
-    found = compare(TOY.head, **TOY.parts, device=str(gpu))
+    found = compare(TOY.head, **TOY.parts, **QUICK["alphanet"], device=str(gpu))
     assert set(all_methods()) <= set(found.corrections)
 
 
