@@ -36,6 +36,7 @@ from alphanet_pl.heads.estimators import (
 )
 from alphanet_pl.inputs.held_out import find_groups
 from alphanet_pl.inputs.labels import refuse_ids_as_labels
+from alphanet_pl.inputs.objects import SplitOff
 from alphanet_pl.inputs.pipelines import append_descriptions, holds_texts
 from alphanet_pl.methods.selection.folds import held_out
 from alphanet_pl.system.buffers import Array
@@ -139,6 +140,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         refuse_ids_as_labels(len(np.unique(y)), len(y), "y")
         X, y, groups = indexable(X, y, groups)
         generator, fraction = check_random_state(self.random_state), self._fraction()
+        as_part = SplitOff if X_val is None else tuple
         if X_val is None:
             is_held = _hold_out(
                 y, find_groups(X, y, groups) if fraction else None, fraction, generator
@@ -155,7 +157,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         self.correction_ = correct(
             estimator,
             (X, y),
-            None if X_val is None else (X_val, y_val),
+            None if X_val is None else as_part((X_val, y_val)),
             method=self.method,
             objective=self.objective,
             budget=self.budget,

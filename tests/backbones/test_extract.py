@@ -200,6 +200,7 @@ def test_lists_that_number_their_own_folders_are_matched_by_name(cli, images):
         ("--model hf:m --images x --text-key t", "is for --texts"),
         ("--model hf:m --texts x --train t", "is for images"),
         ("--model . --texts x", "--model hf:."),
+        ("--model timm:resnet18 --checkpoint . --images x", "--model hf:. with no --checkpoint"),
     ],
 )
 def test_flags_that_do_not_go_together(cli, flags, cause):

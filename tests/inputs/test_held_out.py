@@ -10,11 +10,13 @@ from sklearn.tree import DecisionTreeClassifier
 
 from alphanet_pl import InputError, correct, correct_scores
 from alphanet_pl.bundle.thresholds import Thresholds
+from alphanet_pl.inputs import matching
 from alphanet_pl.inputs.assembly import assemble
 from alphanet_pl.inputs.copies import join_groups
 from alphanet_pl.inputs.held_out import find_groups
 from alphanet_pl.inputs.objects import given_objects
 from alphanet_pl.inputs.scores import given_scores
+from alphanet_pl.sklearn import LongTailClassifier
 from alphanet_pl.system.errors import of_kind
 from tests.toy import COUNTS, Toy
 
@@ -130,6 +132,26 @@ def test_rows_that_lie_densely_are_not_near_copies(width):
 
     bundle = bundled((np.ones((2, width)), None), {"train": draw(8000), "val": draw(2000)})
     assert (len(bundle.val), warnings_of(bundle)) == (2000, "")
+
+
+def test_clusters_that_classes_share_are_not_near_copies():
+    generator = np.random.default_rng(0)
+    centres = 10 * generator.normal(size=(12, 32))
+
+    def draw(count):
+        labels, noise = generator.integers(3, size=count), generator.normal(size=(count, 32))
+        return centres[generator.integers(12, size=count)] + noise + np.eye(32)[labels], labels
+
+    assert not warnings_of(bundled((np.eye(3, 32), None), {"train": draw(300), "val": draw(60)}))
+
+
+def test_rows_that_the_estimator_holds_out_are_not_searched_for_a_slip(monkeypatch, toy):
+    searched = []
+    monkeypatch.setattr(matching, "find_label_slip", lambda part, _: searched.append(part.name))
+    LongTailClassifier(method="shift").fit(*toy.parts["train"])
+    x_val, y_val = toy.parts["val"]
+    LongTailClassifier(method="shift").fit(*toy.parts["train"], X_val=x_val, y_val=y_val)
+    assert searched == ["train", "train", "val"]
 
 
 def test_groups_of_validation_rows_follow_the_rows_that_are_kept(toy):

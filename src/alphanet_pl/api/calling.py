@@ -18,7 +18,7 @@ from alphanet_pl.inputs.assembly import assemble
 from alphanet_pl.inputs.data_settings import DataSettings
 from alphanet_pl.inputs.extracted import restore_facts, restore_storage
 from alphanet_pl.inputs.given import Given
-from alphanet_pl.inputs.objects import as_pair, given_objects
+from alphanet_pl.inputs.objects import SplitOff, as_pair, given_objects
 from alphanet_pl.inputs.pipelines import describe_classes
 from alphanet_pl.inputs.projection import Projection
 from alphanet_pl.methods.interface import Resources
@@ -132,7 +132,8 @@ def read_objects(
         groups=groups,
         description_features=description_features,
     )
-    given = restore_facts(replace(given, notes=[*given.notes, *notes]), head)
+    split_off = [part for part, pair in zip(PARTS, pairs, strict=True) if type(pair) is SplitOff]
+    given = restore_facts(replace(given, notes=[*given.notes, *notes], split_off=split_off), head)
     bundle = restore_storage(_assembled(given, thresholds, resources), head)
     require_same_scores(head, bundle.head, bundle.train.features)
     if not steps:

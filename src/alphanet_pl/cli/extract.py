@@ -157,8 +157,11 @@ def _check_flags(options: argparse.Namespace) -> None:
             "checkpoint resize crop statistics transform_input unused",
             "is not for hf: models, which bring their own weights and preprocessing. Leave it out",
         )
-    elif path(options.model).is_dir() and options.checkpoint is None:
-        raise InputError(f"For a transformers folder, write --model hf:{options.model}.")
+    elif path(folder := str(options.checkpoint or options.model)).is_dir():
+        raise InputError(
+            f"{folder} is a folder. If transformers saved it, write --model hf:{folder} with no "
+            "--checkpoint. Otherwise give the file of weights as --checkpoint."
+        )
     else:
         refuse("texts processor", "needs a transformers model: use --model hf:FOLDER_OR_NAME")
         if options.checkpoint is None:

@@ -165,24 +165,29 @@ def share_near_copies(
     """The shares of new sketches that lie near a known one of their class, and almost on it.
 
     Among n points that spread over d dimensions, the nearest is at about n^(-1/d) of the usual
-    distance. Near is under a third of that, and almost on it under a twentieth.
+    distance. Near is under a third of that, and almost on it under a twentieth. Rows that are
+    about as near to another class's only lie in a cluster, such as texts with one first word.
     """
     counts = np.bincount(known_labels, minlength=new_labels.max() + 1)
     by_class = np.split(known_labels.argsort(kind="stable"), counts.cumsum()[:-1])
     rows = np.flatnonzero(counts[new_labels] > 0)
     rows = rows[_evenly(len(rows), 500)]
-    nearest, usual = np.empty((2, len(rows)))
+    nearest, usual, foreign = np.empty((3, len(rows)))
+    probe = _evenly(len(known))
     scatter = np.zeros((known.shape[1],) * 2)
     for label in np.unique(new_labels[rows]):
         points = torch.from_numpy(known[by_class[label]]).double()
         some = points[_evenly(len(points))]
         offsets = torch.nn.functional.normalize(some - some.mean(dim=0))
         scatter += (offsets.T @ offsets).numpy()
+        others = torch.from_numpy(known[probe[known_labels[probe] != label]]).double()
         own = np.flatnonzero(new_labels[rows] == label)
         for piece in np.array_split(own, min(len(own), 1 + len(own) * len(points) // 2**22)):
             sketches = torch.from_numpy(new[rows[piece]]).double()
             usual[piece] = torch.cdist(sketches, some).median(dim=1).values.numpy()
             nearest[piece] = torch.cdist(sketches, points).amin(dim=1).numpy()
+            foreign[piece] = torch.cdist(sketches, others).numpy().min(axis=1, initial=np.inf)
+    nearest[nearest > foreign / 2] = np.inf
     sizes = counts[new_labels[rows]]
     # A small class has no usual distance of its own.
     is_large = sizes >= 8

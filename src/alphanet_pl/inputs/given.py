@@ -74,6 +74,7 @@ class Given:
         description_features: classes × width in the head's order, or a mapping by label.
         description_source: the file or argument that they came from.
         is_per_position: the samples are tokens or pixels, grouped by their sentence or image.
+        split_off: the parts that were cut from the training data here, and so share its labels.
         labels_are_rows: the samples' labels are rows of the head already, as in a bundle folder.
         feature_names: the order of the columns, where a bundle folder states it.
     """
@@ -89,6 +90,7 @@ class Given:
     description_features: Any = None
     description_source: str = "description_features"
     is_per_position: bool = False
+    split_off: Sequence[str] = ()
     labels_are_rows: bool = False
     feature_names: Sequence[str] | None = None
     notes: Sequence[str] = ()

@@ -42,7 +42,7 @@ def match_labels(
     trained: list[Label] = train.labels if train else []
     used = len({*counted, *(row for part in parts.values() for row in part.rows.values())})
     for part in parts.values():
-        if part.labels:
+        if part.labels and part.name not in given.split_off:
             notes += _check(part, given, order, trained, used)
         notes += _left_out(part)
     if head is not None and ((train and train.lacking) or used < len(classes)):

@@ -268,11 +268,8 @@ def find_other_order(part: PartLabels, head: Head) -> str | None:
     """
     samples = part.samples(part.rows).a_few_of_each_class(max(_ROWS_SCORED, head.classes))
     plain = without_prior(head, samples)
-    present = samples.labels.unique()
-    if len(present) > 1 and is_near_chance(balanced_accuracy(plain, samples), head.classes):
-        return "In that order they are no better than chance."
     predictions = plain.predictions(samples.features)
-    for row in present.tolist():
+    for row in samples.labels.unique().tolist():
         other = int(predictions[samples.labels == row].mode().values)
         own, theirs = ((samples.labels == each).nonzero()[:, 0] for each in (row, other))
         if other == row or not len(theirs):

@@ -26,6 +26,10 @@ from alphanet_pl.system.errors import InputError, listed
 _HEAD = "the head"
 
 
+class SplitOff(tuple[Any, Any]):
+    """Samples and labels that were cut from the training data, so their numbers cannot slip."""
+
+
 def given_objects(
     head: Any,
     pairs: Mapping[str, tuple[Any, Any]],
