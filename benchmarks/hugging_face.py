@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 import transformers
 from PIL import Image
@@ -20,6 +21,7 @@ from sklearn.metrics import accuracy_score, balanced_accuracy_score
 from torch.utils.data import DataLoader
 
 import alphanet_pl
+from alphanet_pl.report.figures.style import BLUE, GREY, make_panels, use_style
 from benchmarks.generated import SHARED
 from benchmarks.measuring import show
 from benchmarks.pretrained_models import cifar_classifier, tariff_parts, tariff_trainer
@@ -37,11 +39,38 @@ def compare_with_served(figures, truth, answers):
         show(f"  {measure}, reported / served", figure, "equal", abs(reported - served) < 0.005)
 
 
+def draw_recall(fixed, path):
+    """The README's picture: the classes' mean recall, by their number of training samples."""
+    with tempfile.TemporaryDirectory() as run:
+        fixed.save(run)
+        classes = pd.read_csv(Path(run, "per_class.csv")).dropna(subset="test_top1_baseline")
+    names = ["under 5", "5 to 9", "10 to 19", "20 to 49", "50 to 100", "over 100"]
+    sizes = pd.cut(classes["train_samples"], [-1, 4, 9, 19, 49, 100, np.inf], labels=names)
+    groups = classes.groupby(sizes, observed=True)
+    ticks = [f"{name}\n({count} classes)" for name, count in groups.size().items()]
+    with use_style():
+        figure, ((axes,),) = make_panels(1, 1, 2.6)
+        places = np.arange(len(ticks))
+        for side, label, colour, offset in (
+            ("baseline", "before", GREY, -0.19),
+            ("result", "after", BLUE, 0.19),
+        ):
+            recall = groups[f"test_top1_{side}"].mean()
+            bars = axes.bar(places + offset, recall, 0.36, color=colour, label=label)
+            axes.bar_label(bars, fmt="%.0f")
+        axes.set(xlabel="Training samples of the class", ylabel="Test recall (%)", ylim=(0, 105))
+        axes.set_xticks(places, ticks)
+        axes.grid(visible=False, axis="x")
+        figure.legend(loc="outside right upper")
+        figure.savefig(path, dpi=110)
+
+
 def text(folder):
     """One line corrects a Trainer's model, and `pipeline` serves the saved folder."""
     trainer, test = tariff_trainer(folder)
     new_model, fixed = alphanet_pl.correct_model(trainer, test=test)
     print(fixed)
+    draw_recall(fixed, folder / "before_after.png")
     with tempfile.TemporaryDirectory() as saved:
         new_model.save_pretrained(saved)
         trainer.processing_class.save_pretrained(saved)
