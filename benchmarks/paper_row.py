@@ -45,13 +45,12 @@ def main():
         network = "--model", "ride_resnet32", "--checkpoint", options.checkpoint
         alphanet_pl("extract", *network, "--cifar", options.cifar, "--out", bundle)
     alphanet_pl(
-        "-m",
+        "+sweep=rho",
         "+experiment=cifarlt_ride",
         "data=files",
         f"data.features={bundle}",
         "data.use_val=false",
         f"rho={','.join(map(str, RHOS))}",
-        "seed=range(10)",
         f"hydra.sweep.dir={runs}",
     )
 

@@ -12,17 +12,25 @@ from benchmarks.measuring import command, process
 
 BUNDLES = ("cifar_dino", "hasy_cnn", "naics_tuned", "fungi_kmer")
 PEERS = ("LogisticRegression", "LinearSVC")
-# One fit with the default penalty. Tuning it would take several.
+# One fit, on scaled features and with the first settings that benchmarks/baselines.py tries.
+# Tuning takes several. With its defaults, LinearSVC takes far longer on such features.
 _PEER = """
 import warnings
 import numpy as np
-from sklearn import linear_model, svm
+from sklearn.linear_model import LogisticRegression
+from sklearn.svm import LinearSVC
 name, folder = sys.argv[1:]
 train, val, test = (np.load(f"{folder}/{part}.npz") for part in ("train", "val", "test"))
 x, y = (np.concatenate([train[key], val[key]]) for key in ("features", "labels"))
+x = x.astype(np.float32)
+centre = x.mean(axis=0)
+length = np.linalg.norm(x - centre, axis=1).mean()
 warnings.simplefilter("ignore")
-estimator = (vars(svm) | vars(linear_model))[name](class_weight="balanced")
-estimator.fit(x.astype(np.float32), y).predict(test["features"].astype(np.float32))
+estimator = {
+    "LogisticRegression": LogisticRegression(C=10, class_weight="balanced", max_iter=200),
+    "LinearSVC": LinearSVC(C=0.3, class_weight="balanced", dual=True, tol=0.1, random_state=0),
+}[name]
+estimator.fit((x - centre) / length, y).predict((test["features"] - centre) / length)
 """
 
 

@@ -73,7 +73,7 @@ def test_the_readmes_pytorch_example(toy, capsys):
         f"{part}_loader": DataLoader(TensorDataset(*map(torch.from_numpy, pair)), 32)
         for part, pair in toy.parts.items()
     }
-    exec(blocks(ROOT / "README.md", "python")[0], names)
+    exec(blocks(ROOT / "README.md", "python")[1], names)
     features, labels = names["test_loader"].dataset.tensors
     before, after = (
         100 * float((each.eval()(features).argmax(dim=1) == labels).double().mean())
@@ -86,7 +86,7 @@ def test_the_readmes_pytorch_example(toy, capsys):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_the_readmes_scikit_learn_example(capsys):
-    exec(blocks(ROOT / "README.md", "python")[1], {})
+    exec(blocks(ROOT / "README.md", "python")[2], {})
     before, after = map(float, capsys.readouterr().out.split())
     assert after > before + 0.03
 
