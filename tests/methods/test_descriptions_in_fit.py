@@ -77,6 +77,22 @@ def test_wrong_ones_among_right_ones_are_left_out(plain):
     assert accuracy(found) > accuracy(plain) + 2
 
 
+def test_words_that_a_classs_samples_lack_still_count():
+    """Each class has two words. Its name is the second, which a third never use in training."""
+    generator, classes, words = np.random.default_rng(0), np.arange(30), np.eye(60)
+
+    def texts(labels, uses_name):
+        noise = 0.05 * generator.normal(size=(len(labels), 60))
+        return words[labels + 30 * uses_name] + noise, labels
+
+    pairs, is_second = np.repeat(classes, 2), np.tile([False, True], 30)
+    train = texts(pairs, is_second & (pairs >= 10))
+    val, test = texts(pairs, is_second), texts(pairs, is_second)
+    found = correct(None, train, val, test, method="stack", description_features=words[30:])
+    assert not says(found, "Descriptions left out")
+    assert accuracy(found) == 100
+
+
 def test_some_classes_alone_may_have_one(plain):
     found = fit({label: NAMES[label] for label in range(28, 40)})
     theirs = TEST[1] >= 28

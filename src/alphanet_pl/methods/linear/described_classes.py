@@ -1,8 +1,9 @@
 """Class descriptions as weighted pseudo-samples, which count only as far as they help.
 
 1. They are moved and scaled onto the class means, so they may come from another encoder.
-2. Those that are no nearer to their own class than chance would put them are dropped.
-3. Validation samples and training folds choose how many samples a description counts as.
+2. Those that are no nearer to their own class than chance would put them are set aside.
+3. Validation samples and training folds choose how many samples a description counts as, and
+   whether those that were set aside count too.
 4. The method is fitted with and without them, and they go if held-out log-loss clearly rises.
 """
 
@@ -23,7 +24,7 @@ from alphanet_pl.methods.linear.cross_fitting import CrossFitData, FoldTrainingS
 from alphanet_pl.methods.linear.feature_statistics import subsample_rows
 from alphanet_pl.methods.linear.terms import discriminant_rows
 from alphanet_pl.methods.selection.folds import FOLDS, assign_folds
-from alphanet_pl.methods.selection.grid_search import Grid, search_grid
+from alphanet_pl.methods.selection.grid_search import Choice, Grid, search_grid
 from alphanet_pl.methods.selection.prior import minimise_log_loss
 from alphanet_pl.system.products import inner_products
 
@@ -70,12 +71,16 @@ def fit_with_descriptions(
         reason = "their features are no nearer to their own classes' samples than to others'"
         return _unused(fit(data), f"{reason}, as with codes or with names in the wrong order")
 
+    sets = list(_held_out_sets(data, is_tunable=is_tunable))
+    # In a bag of words, a good name may share no word with its class's few samples.
+    candidates = [pseudo, aligned] if len(pseudo.labels) < len(aligned.labels) else [pseudo]
+    probes = [_MeanClassifier(data, each, sets) for each in candidates]
+    probe, (choice, figures) = min(
+        ((each, each.search_weight()) for each in probes), key=lambda pair: pair[1][1].loss
+    )
+    pseudo, weight, plain = probe.pseudo, choice.value, None
     has_samples = data.samples.labels.bincount(minlength=problem.head.classes) > 0
     only_described = pseudo.subset(~has_samples[pseudo.labels])
-    probe = _MeanClassifier(data, pseudo, list(_held_out_sets(data, is_tunable=is_tunable)))
-    measure = cache(probe.measure)
-    choice = search_grid(_WEIGHTS, lambda weights: [-measure(each).loss for each in weights])
-    weight, plain = choice.value, None
     if weight and len(only_described.labels) < len(pseudo.labels):
         found = fit(replace(data, pseudo=replace(pseudo, weights=weight * pseudo.weights)))
         if is_tunable:
@@ -83,10 +88,10 @@ def fit_with_descriptions(
             before, after = (_measure_fit(problem, each, has_samples) for each in (plain, found))
             judge = "held-out validation samples"
         else:
-            before, after = measure(0.0), measure(weight)
+            before, after = probe.measure(0.0), figures
             judge = "held-out training samples, by the nearest class mean"
         if not after.is_worse_than(before):
-            notes = [_gain_note(problem, weight, judge, before, after) if probe.sets else _UNTESTED]
+            notes = [_gain_note(problem, weight, judge, before, after) if sets else _UNTESTED]
             notes += _dropped_notes(len(aligned.labels) - len(pseudo.labels))
             notes += [*_only_described_notes(only_described), *choice.notes]
             return _noted(found, weight, notes)
@@ -197,6 +202,12 @@ class _MeanClassifier:
     data: CrossFitData
     pseudo: PseudoSamples
     sets: list[_HeldOutSet]
+
+    def search_weight(self) -> tuple[Choice, _Figures]:
+        """Find the weight with the least held-out log-loss, and its figures."""
+        measure = cache(self.measure)
+        choice = search_grid(_WEIGHTS, lambda weights: [-measure(each).loss for each in weights])
+        return choice, measure(choice.value)
 
     def measure(self, weight: float) -> _Figures:
         """The class-balanced held-out log-loss at the best temperature, and the objective."""
