@@ -67,7 +67,7 @@ def test_neighbours_that_are_multiplied_once(gpu, monkeypatch):
 
 @on_second_gpu
 def test_compare(gpu):
-    found = compare(TOY.head, **TOY.parts, **QUICK["alphanet"], device=str(gpu))
+    found = compare(TOY.head, **TOY.parts, method="alphanet", **QUICK["alphanet"], device=str(gpu))
     assert set(all_methods()) <= set(found.corrections)
 
 
