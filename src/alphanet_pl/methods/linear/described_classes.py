@@ -8,8 +8,8 @@
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -75,10 +75,8 @@ def fit_with_descriptions(
     # In a bag of words, a good name may share no word with its class's few samples.
     candidates = [pseudo, aligned] if len(pseudo.labels) < len(aligned.labels) else [pseudo]
     probes = [_MeanClassifier(data, each, sets) for each in candidates]
-    probe, (choice, figures) = min(
-        ((each, each.search_weight()) for each in probes), key=lambda pair: pair[1][1].loss
-    )
-    pseudo, weight, plain = probe.pseudo, choice.value, None
+    probe = min(probes, key=lambda each: each.measure(each.choice.value).loss)
+    pseudo, weight, plain = probe.pseudo, probe.choice.value, None
     has_samples = data.samples.labels.bincount(minlength=problem.head.classes) > 0
     only_described = pseudo.subset(~has_samples[pseudo.labels])
     if weight and len(only_described.labels) < len(pseudo.labels):
@@ -88,12 +86,12 @@ def fit_with_descriptions(
             before, after = (_measure_fit(problem, each, has_samples) for each in (plain, found))
             judge = "held-out validation samples"
         else:
-            before, after = probe.measure(0.0), figures
+            before, after = probe.measure(0.0), probe.measure(weight)
             judge = "held-out training samples, by the nearest class mean"
         if not after.is_worse_than(before):
             notes = [_gain_note(problem, weight, judge, before, after) if sets else _UNTESTED]
             notes += _dropped_notes(len(aligned.labels) - len(pseudo.labels))
-            notes += [*_only_described_notes(only_described), *choice.notes]
+            notes += [*_only_described_notes(only_described), *probe.choice.notes]
             return _noted(found, weight, notes)
     if len(only_described.labels):
         notes = _only_described_notes(only_described)
@@ -202,15 +200,20 @@ class _MeanClassifier:
     data: CrossFitData
     pseudo: PseudoSamples
     sets: list[_HeldOutSet]
+    _measured: dict[float, _Figures] = field(default_factory=dict)
 
-    def search_weight(self) -> tuple[Choice, _Figures]:
-        """Find the weight with the least held-out log-loss, and its figures."""
-        measure = cache(self.measure)
-        choice = search_grid(_WEIGHTS, lambda weights: [-measure(each).loss for each in weights])
-        return choice, measure(choice.value)
+    @cached_property
+    def choice(self) -> Choice:
+        """The weight with the least held-out log-loss."""
+        return search_grid(_WEIGHTS, lambda weights: [-self.measure(each).loss for each in weights])
 
     def measure(self, weight: float) -> _Figures:
         """The class-balanced held-out log-loss at the best temperature, and the objective."""
+        if weight not in self._measured:
+            self._measured[weight] = self._compute(weight)
+        return self._measured[weight]
+
+    def _compute(self, weight: float) -> _Figures:
         if not self.sets:
             return _Figures(torch.empty(0), torch.empty(0), 0.0)
         pseudo, batches = replace(self.pseudo, weights=weight * self.pseudo.weights), []
