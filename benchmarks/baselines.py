@@ -15,10 +15,10 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 from torch.nn import functional
 
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Features, Samples, Shard
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Features, Samples, Shard
 from alphanet_pl.evaluation.accuracy import objective_value
-from alphanet_pl.evaluation.objectives import MEASURE_OF
+from alphanet_pl.evaluation.objectives import METRIC_OF
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData
 from alphanet_pl.methods.linear.solver import LOG_FLOOR, DesignMatrix, SoftmaxRegression
 from alphanet_pl.methods.linear.terms import unit_discriminant_rows, without_bias
@@ -133,7 +133,7 @@ def tuned_on_folds(baseline, problem, features, variants=None):
                 found[:, held] = predict_with_offsets(fitted[key](val[held]), logs, STRENGTHS)
             final[variant, key], trials[variant, key] = scores, found
     predictions = {}
-    for objective in MEASURE_OF:
+    for objective in METRIC_OF:
         best = {key: best_with_prior(found, labels, objective) for key, found in trials.items()}
         key = max(best, key=lambda key: best[key][0])
         predictions[objective] = (final[key](features) + best[key][1] * logs).argmax(dim=1)
@@ -184,7 +184,7 @@ def tuned_estimator(make, start, gain, problem, features):
         return best_with_prior(predict_with_offsets(held_out, logs, STRENGTHS), labels, objective)
 
     predictions = {}
-    for objective in MEASURE_OF:
+    for objective in METRIC_OF:
         c = search_c(lambda c, objective=objective: best(c, objective)[0], start)
         final = scores(fitted(c, data.samples), features)
         predictions[objective] = (final + best(c, objective)[1] * logs).argmax(dim=1)

@@ -1,6 +1,6 @@
 """The twelve real bundles that methods are measured on."""
 
-from alphanet_pl.inputs.data_settings import DataSettings
+from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.runs.job import open_input
 from alphanet_pl.runs.outcome import problem_of

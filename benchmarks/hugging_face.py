@@ -198,12 +198,12 @@ def memory(folder):
     show("  correct_model(copy=True)", f"{peak:.2f} GB, {(peak - features) / plain:.2f} ×")
 
 
-PARTS = {part.__name__: part for part in (text, images, speed, memory)}
+SPLITS = {part.__name__: part for part in (text, images, speed, memory)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(SPLITS)} (default: all)")
     parser.add_argument("--folder", type=Path, default=Path("outputs/hugging_face"))
     options = parser.parse_args()
-    for name in options.parts or PARTS:
-        PARTS[name](options.folder)
+    for name in options.parts or SPLITS:
+        SPLITS[name](options.folder)

@@ -5,13 +5,13 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from alphanet_pl.inputs.data_settings import DataSettings
-from alphanet_pl.inputs.files import load_bundle
-from alphanet_pl.inputs.held_out import keep_held_out
-from alphanet_pl.inputs.slips import find_slip
+from alphanet_pl.adapters.data_settings import DataSettings
+from alphanet_pl.adapters.files.loading import load_bundle
+from alphanet_pl.checks.label_offsets import find_slip
+from alphanet_pl.checks.leaks import keep_held_out
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.registry import method_settings
-from alphanet_pl.runs.job_settings import Choices
+from alphanet_pl.runs.choices import Choices
 from alphanet_pl.runs.outcome import run_method
 from benchmarks.generated import generate, imagenet_counts
 from benchmarks.measuring import show

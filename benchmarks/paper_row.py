@@ -16,7 +16,7 @@ from alphanet_pl.report.accuracy_tables import look_up_published
 from benchmarks.bundles import print_header, print_row
 from benchmarks.generated import SHARED
 
-SPLITS = ("few", "medium", "many", "overall")
+REPORTED_GROUPS = ("few", "medium", "many", "overall")
 RHOS = (0.1, 0.5, 1, 1.5, 3)
 
 
@@ -26,12 +26,12 @@ def alphanet_pl(*words):
 
 
 def top1(metrics, side):
-    return np.array([metrics[side]["test"]["top1"][split] for split in SPLITS])
+    return np.array([metrics[side]["test"]["top1"][split] for split in REPORTED_GROUPS])
 
 
 def published(**settings):
     row = look_up_published("cifarlt_ride", "top1", settings, "rho")
-    return np.array([row[f"published_{split}"] for split in SPLITS])
+    return np.array([row[f"published_{split}"] for split in REPORTED_GROUPS])
 
 
 def main():
@@ -60,7 +60,7 @@ def main():
         ours = top1(metrics, "baseline")
         changes[metrics["settings"]["rho"]].append(top1(metrics, "result") - ours)
     theirs = published(method="baseline")
-    print_header("ours / the paper's", *SPLITS)
+    print_header("ours / the paper's", *REPORTED_GROUPS)
     print_row("baseline", *(f"{a:.1f} / {b:.1f}" for a, b in zip(ours, theirs, strict=True)))
     for rho in RHOS:
         paper = published(method="alphanet", metric="euclidean", rho=rho, k=5) - theirs

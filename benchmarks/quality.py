@@ -12,9 +12,9 @@ import torch
 from safetensors.torch import load_file, save_file
 from torch.nn import functional
 
-from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.core.samples import Samples
 from alphanet_pl.evaluation.intervals import Estimate
-from alphanet_pl.evaluation.objectives import MEASURE_OF
+from alphanet_pl.evaluation.objectives import METRIC_OF
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Budgets
@@ -29,7 +29,7 @@ LARGEST_FOR_SVC = 1e9
 IMAGENET_CAP = 10
 
 
-def ours(name, problem, features, objectives=tuple(MEASURE_OF), **settings):
+def ours(name, problem, features, objectives=tuple(METRIC_OF), **settings):
     """A built-in method's scores, by objective."""
     found = {}
     for objective in objectives:
@@ -40,7 +40,7 @@ def ours(name, problem, features, objectives=tuple(MEASURE_OF), **settings):
 
 def ours_once(name, problem, features):
     """With the method's own default objective, in every table."""
-    return dict.fromkeys(MEASURE_OF, ours(name, problem, features, [None])[None])
+    return dict.fromkeys(METRIC_OF, ours(name, problem, features, [None])[None])
 
 
 def changed(row, **changes):
@@ -60,7 +60,7 @@ def shuffled(row):
 stack = partial(ours, "stack")
 # A row maps a problem and test features to scores or predictions, by objective.
 ROWS = {
-    "baseline": lambda problem, features: dict.fromkeys(MEASURE_OF, problem.head.scores(features)),
+    "baseline": lambda problem, features: dict.fromkeys(METRIC_OF, problem.head.scores(features)),
     "`alphanet`": partial(ours_once, "alphanet"),
     "`blend`": partial(ours_once, "blend"),
     "`crt`": partial(ours, "crt"),
@@ -160,13 +160,13 @@ def print_table(results, objective, rows, names, leader):
 
 
 def print_methods(results):
-    for objective in MEASURE_OF:
+    for objective in METRIC_OF:
         print_table(results, objective, ROWS, results.bundles, STACK)
 
 
 def print_descriptions(results):
     rows = [STACK, "`stack`, no validation data", "full refit", *DESCRIBED_ROWS]
-    for objective in MEASURE_OF if (names := present(results, DESCRIBED)) else ():
+    for objective in METRIC_OF if (names := present(results, DESCRIBED)) else ():
         print_table(results, objective, rows, names, DESCRIBED_STACK)
 
 
@@ -176,7 +176,7 @@ def print_log_loss(results):
         scaled = temperature_scaled(problem, all_rows(bundle.test))
         losses["baseline"].append(results.get("baseline", name)["loss accuracy"])
         losses["temperature scaling"].append(functional.cross_entropy(scaled, bundle.test.labels))
-        for objective in MEASURE_OF:
+        for objective in METRIC_OF:
             loss = results.get(STACK, name)[f"loss {objective}"]
             losses[f"`stack objective={objective}`"].append(loss)
     print_header("log-loss", *results.bundles, "mean")

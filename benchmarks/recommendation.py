@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from alphanet_pl.methods.built_in import COMPARED_NAMES
-from alphanet_pl.runs.job_settings import Choices
+from alphanet_pl.runs.choices import Choices
 from alphanet_pl.runs.outcome import run_method
 from alphanet_pl.runs.standings import BASELINE, Candidates, MethodRun, rank_methods
 from alphanet_pl.system.errors import InputError

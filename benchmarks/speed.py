@@ -95,15 +95,15 @@ def inaturalist(data, out):
     print_row("`alphanet`", cell(run(out, *source)))
 
 
-PARTS = {part.__name__: part for part in (peers, compare, imagenet, scaling, inaturalist)}
+SPLITS = {part.__name__: part for part in (peers, compare, imagenet, scaling, inaturalist)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(SPLITS))
     parser.add_argument("--data", type=Path, default=Path("outputs/generated"), help="8 GB in all")
     options = parser.parse_args()
     # CPU time on one thread depends little on what else a machine is doing.
     os.environ["OMP_NUM_THREADS"] = "1"
-    for name in options.parts or PARTS:
+    for name in options.parts or SPLITS:
         with tempfile.TemporaryDirectory() as scratch:
-            PARTS[name](options.data.absolute(), Path(scratch))
+            SPLITS[name](options.data.absolute(), Path(scratch))

@@ -3,9 +3,9 @@
 import pytest
 from jaxtyping import config, install_import_hook
 
-CHECKED = ("methods.alphanet", "methods.blend", "evaluation", "system.products")
+CHECKED = ("alphanet", "methods.alphanet", "methods.blend", "evaluation", "system.products")
 # The checks add a tenth to a fit's time, so the tests of files and commands go without.
-CHECKED_IN = ("tests/methods", "tests/evaluation", "tests/api")
+CHECKED_IN = ("tests/alphanet", "tests/methods", "tests/evaluation", "tests/api")
 
 # By default beartype draws from `random`, whose state some tests watch.
 install_import_hook(

@@ -11,8 +11,8 @@ import torch
 from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset
 
 from alphanet_pl import InputError, correct, correct_model
-from alphanet_pl.inputs.data_settings import DataSettings
-from alphanet_pl.inputs.files import load_bundle
+from alphanet_pl.adapters.data_settings import DataSettings
+from alphanet_pl.adapters.files.loading import load_bundle
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Resources

@@ -8,9 +8,9 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from alphanet_pl.bundle.thresholds import Thresholds
-from alphanet_pl.inputs.assembly import assemble
-from alphanet_pl.inputs.objects import given_objects
+from alphanet_pl.adapters.assembly import assemble
+from alphanet_pl.adapters.objects.arrays import given_objects
+from alphanet_pl.core.thresholds import Thresholds
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.runs.outcome import problem_of
 

@@ -6,6 +6,7 @@ The names in `__all__` and `alphanet_pl.sklearn.LongTailClassifier` are public; 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from alphanet_pl._moved import register_moved_modules
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.warning import CorrectionWarning
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from alphanet_pl.api.from_scores import correct_scores
     from alphanet_pl.api.lightning import AlphaNet, CachedFeatures
     from alphanet_pl.api.models import correct_model
-    from alphanet_pl.bundle.head import Head
+    from alphanet_pl.core.head import Head
     from alphanet_pl.methods.interface import Fit, Problem
     from alphanet_pl.methods.method import MethodSettings
 
@@ -43,7 +44,7 @@ _MODULES = {
     "CachedFeatures": "api.lightning",
     "Correction": "api.correction",
     "Fit": "methods.interface",
-    "Head": "bundle.head",
+    "Head": "core.head",
     "MethodSettings": "methods.method",
     "Problem": "methods.interface",
     "compare": "api.comparison",
@@ -53,6 +54,8 @@ _MODULES = {
     "extract": "api.extraction",
     "load": "api.correction",
 }
+
+register_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

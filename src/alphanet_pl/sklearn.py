@@ -24,20 +24,20 @@ except ImportError as error:
         f"alphanet_pl.sklearn needs scikit-learn 1.6 or later. {install_hint('sklearn')}"
     ) from error
 
-from alphanet_pl.api.calling import Method
-from alphanet_pl.api.correction import correct
-from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
-from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.heads.estimators import (
+from alphanet_pl.adapters.labels.reading import refuse_ids_as_labels
+from alphanet_pl.adapters.objects.arrays import SplitOff
+from alphanet_pl.adapters.objects.estimators import (
     apply_steps,
     build_classifier,
     replace_classifier,
     split_pipeline,
 )
-from alphanet_pl.inputs.held_out import find_groups
-from alphanet_pl.inputs.labels import refuse_ids_as_labels
-from alphanet_pl.inputs.objects import SplitOff
-from alphanet_pl.inputs.pipelines import append_descriptions, holds_texts
+from alphanet_pl.adapters.objects.pipelines import append_descriptions, holds_texts
+from alphanet_pl.api.calling import Method
+from alphanet_pl.api.correction import correct
+from alphanet_pl.checks.leaks import find_groups
+from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
+from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.selection.folds import held_out
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, python_wording

@@ -117,7 +117,7 @@ def test_bad_arguments(toy, arguments, cause):
     ("number", "stop"), [("SIGINT", KeyboardInterrupt), ("SIGTERM", SystemExit)]
 )
 def test_a_signal_in_training_is_never_a_clean_exit(toy, monkeypatch, number, stop):
-    hook = "alphanet_pl.methods.alphanet.module.AlphaNet.on_validation_epoch_end"
+    hook = "alphanet_pl.alphanet.module.AlphaNet.on_validation_epoch_end"
     monkeypatch.setattr(hook, lambda _: signal.raise_signal(signal.Signals[number]))
     # A shell starts a background job with SIGINT ignored.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -31,7 +31,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import alphanet_pl
 from alphanet_pl import InputError, correct
-from alphanet_pl.inputs.descriptions import tidy_name
+from alphanet_pl.adapters.labels.descriptions import tidy_name
 from alphanet_pl.methods.selection.folds import held_out
 from alphanet_pl.sklearn import LongTailClassifier, _hold_out
 from tests.toy import ROOT, Toy
@@ -88,7 +88,7 @@ def test_a_frozen_estimator_is_not_validated_on_rows_that_it_may_have_seen():
 
 @pytest.mark.parametrize("vectoriser", [TfidfVectorizer(), HashingVectorizer(n_features=2**17)])
 def test_text_with_wide_sparse_features(vectoriser, monkeypatch):
-    monkeypatch.setattr("alphanet_pl.inputs.projection.DIRECTIONS", 32)
+    monkeypatch.setattr("alphanet_pl.adapters.objects.projection.DIRECTIONS", 32)
     train, test = texts(0, (200, 150, 15, 12, 10)), texts(1, [30] * 5)
     fixed = LongTailClassifier(make_pipeline(vectoriser, LinearSVC())).fit(*train)
     assert any("37 directions" in note for note in fixed.correction_.metrics["notes"])
@@ -96,7 +96,7 @@ def test_text_with_wide_sparse_features(vectoriser, monkeypatch):
 
 
 def test_a_projection_keeps_the_baseline_and_reports_the_head_that_it_returns(monkeypatch):
-    monkeypatch.setattr("alphanet_pl.inputs.projection.DIRECTIONS", 32)
+    monkeypatch.setattr("alphanet_pl.adapters.objects.projection.DIRECTIONS", 32)
     train, val, test = texts(0, (200, 150, 15, 12, 10)), texts(1, [9] * 5), texts(2, [30] * 5)
     model = make_pipeline(TfidfVectorizer(), LogisticRegression(C=30)).fit(*train)
     fixed = correct(model, train, val, test, method="blend")
@@ -341,7 +341,7 @@ def requests(seed, counts):
 
 @pytest.mark.parametrize("vectoriser", [TfidfVectorizer(), HashingVectorizer(n_features=2**13)])
 def test_descriptions_teach_words_that_no_sample_has(vectoriser, monkeypatch):
-    monkeypatch.setattr("alphanet_pl.inputs.projection.DIRECTIONS", 32)
+    monkeypatch.setattr("alphanet_pl.adapters.objects.projection.DIRECTIONS", 32)
     train, test = requests(0, (60, 40, 4, 3, 1, 1)), requests(1, [30] * 6)
     pipeline = make_pipeline(vectoriser, LinearSVC())
     plain = LongTailClassifier(pipeline).fit(*train)

@@ -22,7 +22,7 @@ def words(text):
 
 
 def test_the_demo_is_small_quiet_and_tells_what_it_cost(cli):
-    demo = ROOT / "src/alphanet_pl/inputs/demo"
+    demo = ROOT / "src/alphanet_pl/adapters/files/demo"
     assert sum(path.stat().st_size for path in demo.iterdir()) < 4e6
     finished = cli("hydra.run.dir=run")
     metrics = json.loads(Path("run/metrics.json").read_text())

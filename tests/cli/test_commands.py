@@ -41,7 +41,10 @@ def test_stack_waits_for_neither_lightning_nor_torchmetrics(tmp_path):
 
 def test_the_demo_is_small():
     assert (
-        sum(path.stat().st_size for path in (ROOT / "src/alphanet_pl/inputs/demo").iterdir()) < 4e6
+        sum(
+            path.stat().st_size for path in (ROOT / "src/alphanet_pl/adapters/files/demo").iterdir()
+        )
+        < 4e6
     )
 
 

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import metrics
 
-from alphanet_pl.bundle.splits import GROUPS, SPLITS, Splits
+from alphanet_pl.core.class_groups import GROUPS, REPORTED_GROUPS, ClassGroups
 from alphanet_pl.evaluation.accuracy import ClassCounts, count_support, objective_value
-from alphanet_pl.evaluation.objectives import MEASURE_OF
+from alphanet_pl.evaluation.objectives import METRIC_OF
 
 classes = st.integers(0, 7)
 
@@ -18,12 +18,12 @@ classes = st.integers(0, 7)
 )
 def test_measures_equal_scikit_learns(pairs, groups):
     truth, said = np.array(pairs).T
-    splits, tensors = Splits(groups), (torch.from_numpy(said), torch.from_numpy(truth))
+    splits, tensors = ClassGroups(groups), (torch.from_numpy(said), torch.from_numpy(truth))
     found, rests_on = (
         ClassCounts.from_predictions(*tensors, 8).measures(splits),
         count_support(tensors[1], splits),
     )
-    for split in SPLITS:
+    for split in REPORTED_GROUPS:
         rows = splits.masks[split].numpy()[truth]
         present = np.unique(truth[rows])
         assert (rests_on["samples"][split], rests_on["classes"][split]) == (
@@ -38,5 +38,5 @@ def test_measures_equal_scikit_learns(pairs, groups):
             shares = metrics.accuracy_score(truth[rows], said[rows]), recall, f1, precision
             expected = {name: 100 * share for name, share in zip(found, shares, strict=True)}
         assert {name: found[name][split] for name in found} == pytest.approx(expected)
-    for objective, measure in MEASURE_OF.items():
+    for objective, measure in METRIC_OF.items():
         assert objective_value(*tensors, objective) == pytest.approx(found[measure]["overall"])

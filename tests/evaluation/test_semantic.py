@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from alphanet_pl import InputError
-from alphanet_pl.bundle.classes import Classes
+from alphanet_pl.adapters.files.related_classes import group_nearness, read_wordnet_ids
+from alphanet_pl.core.classes import Classes
 from alphanet_pl.evaluation.wordnet import wordnet_nearness
-from alphanet_pl.inputs.class_groups import group_nearness, read_wordnet_ids
 from tests.toy import require
 
 CLASSES = Classes(range(4), ["sea lion", "café", "a,b", "oak"])

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from alphanet_pl.backbones.resnets import ResNet32
+from alphanet_pl.adapters.backbones.resnets import ResNet32
 
 
 def test_features_agree_with_the_cpus(cli, gpu):

@@ -6,9 +6,9 @@ import torch
 from torch import nn
 
 from alphanet_pl import InputError, correct_model, extract
+from tests.adapters.models import test_positions as tagging
+from tests.adapters.models.test_correct_model import MODELS, SPLITS, Net, last_token, toy_layer
 from tests.gpu.pretend import pretend_gpus
-from tests.heads.models import test_positions as tagging
-from tests.heads.models.test_correct_model import MODELS, PARTS, Net, last_token, toy_layer
 
 QUICK = {"method": "logit_adjust", "device": "cpu"}
 
@@ -16,8 +16,8 @@ QUICK = {"method": "logit_adjust", "device": "cpu"}
 @pytest.mark.parametrize("name", ["softmax", "last token", "convolution", "no bias"])
 @pytest.mark.parametrize("copy", [True, False])
 def test_a_model_is_corrected_on_its_own_device(gpu, name, copy):
-    expected = correct_model(MODELS[name](), **PARTS, **QUICK)[1]
-    new, fixed = correct_model(MODELS[name]().to(gpu), **PARTS, copy=copy, **QUICK)
+    expected = correct_model(MODELS[name](), **SPLITS, **QUICK)[1]
+    new, fixed = correct_model(MODELS[name]().to(gpu), **SPLITS, copy=copy, **QUICK)
     assert {each.device for each in new.parameters()} == {gpu}
     torch.testing.assert_close(fixed.weight, expected.weight, atol=1e-2, rtol=0)
     torch.testing.assert_close(fixed.bias, expected.bias, atol=1e-2, rtol=0)
@@ -38,14 +38,14 @@ class Moving(nn.Linear):
 
 
 def test_a_head_on_every_token_may_be_alone_on_another_gpu():
-    expected = correct_model(Net(last_token), **PARTS, **QUICK)[1]
+    expected = correct_model(Net(last_token), **SPLITS, **QUICK)[1]
     with pretend_gpus("cuda"):
         head = Moving(8, 12)
         head.load_state_dict(toy_layer().state_dict())
         model = nn.Sequential(nn.BatchNorm1d(8, eps=1e-12), Net(last_token, head)).to("cuda:0")
         head.to("cuda:1")
         model[1].run = lambda net, x: net.fc(torch.stack([x / 3, x], 1))[:, 1].to(x.device)
-        new, fixed = correct_model(model, **PARTS, **QUICK)
+        new, fixed = correct_model(model, **SPLITS, **QUICK)
         assert new[1].fc.weight.device == torch.device("cuda:1")
     torch.testing.assert_close(fixed.bias, expected.bias)
 
@@ -56,5 +56,5 @@ def test_a_head_on_every_token_may_be_alone_on_another_gpu():
 def test_running_out_of_memory_while_copying_is_named(error):
     with mock.patch.object(nn.Parameter, "__deepcopy__", side_effect=error):
         with pytest.raises(InputError, match=r"ran out of memory.*copy=False"):
-            correct_model(Net(), **PARTS, **QUICK)
-        correct_model(Net(), **PARTS, copy=False, **QUICK)
+            correct_model(Net(), **SPLITS, **QUICK)
+        correct_model(Net(), **SPLITS, copy=False, **QUICK)

@@ -3,7 +3,7 @@ import torch
 from sklearn.metrics import log_loss
 
 from alphanet_pl import correct
-from alphanet_pl.bundle.head import Head
+from alphanet_pl.core.head import Head
 from alphanet_pl.methods.blend import directions, training_statistics
 from alphanet_pl.methods.built_in import BlendSettings, LogitAdjustSettings
 from alphanet_pl.methods.fitting import fit_method

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from alphanet_pl import correct, correct_scores
-from alphanet_pl.bundle.samples import Features, Samples, Shard, ranks_in_class
+from alphanet_pl.core.samples import Features, Samples, Shard, ranks_in_class
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.selection.cross_validation import refitted_predictions, training_folds

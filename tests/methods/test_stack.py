@@ -7,8 +7,8 @@ from sklearn.metrics import log_loss
 from torch.nn import functional
 
 from alphanet_pl import correct
-from alphanet_pl.bundle.samples import Features, Samples, Shard
-from alphanet_pl.evaluation.objectives import MEASURE_OF
+from alphanet_pl.core.samples import Features, Samples, Shard
+from alphanet_pl.evaluation.objectives import METRIC_OF
 from alphanet_pl.methods.built_in import METHODS, StackSettings
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData
@@ -25,9 +25,9 @@ def overall(found, side, measure, part="test"):
 def test_each_objective_gets_its_own_best_head():
     toy = Toy(counts=SKEWED, width=4, each=np.array(SKEWED) * 2)
     found = {
-        aim: correct(toy.head, **toy.parts, method="stack", objective=aim) for aim in MEASURE_OF
+        aim: correct(toy.head, **toy.parts, method="stack", objective=aim) for aim in METRIC_OF
     }
-    for aim, measure in MEASURE_OF.items():
+    for aim, measure in METRIC_OF.items():
         values = {other: overall(each, "result", measure) for other, each in found.items()}
         assert max(values, key=values.get) == aim
         assert values[aim] > overall(found[aim], "baseline", measure)

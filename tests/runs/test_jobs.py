@@ -153,7 +153,7 @@ def test_a_sweep_goes_on_after_failures_and_redoes_only_those(cli, toy, monkeypa
 
 
 def test_sigterm_in_training_ends_the_sweep_with_its_status(cli, toy, monkeypatch):
-    from alphanet_pl.methods.alphanet.module import AlphaNet
+    from alphanet_pl.alphanet.module import AlphaNet
 
     monkeypatch.setattr(
         AlphaNet, "on_validation_epoch_end", lambda _: signal.raise_signal(signal.SIGTERM)

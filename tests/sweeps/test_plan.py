@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 from hydra._internal.callbacks import Callbacks
 
-from alphanet_pl.inputs.data_settings import DataSettings
+from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.methods.built_in import METHODS
-from alphanet_pl.runs.job_settings import Choices
+from alphanet_pl.runs.choices import Choices
 from alphanet_pl.runs.trainer_settings import TrainerSettings
 from alphanet_pl.sweeps.launching import run_each, split_into_tasks
 from alphanet_pl.sweeps.plan import make_plan

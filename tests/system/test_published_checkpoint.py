@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from alphanet_pl.backbones.resnets import ResNet32
+from alphanet_pl.adapters.backbones.resnets import ResNet32
 
 pytestmark = pytest.mark.system
 

@@ -9,23 +9,23 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from alphanet_pl.bundle.bundle import PARTS, Bundle
-from alphanet_pl.bundle.samples import Features
-from alphanet_pl.bundle.thresholds import Thresholds
-from alphanet_pl.heads.estimators import PIPELINE, apply_steps, split_pipeline
-from alphanet_pl.heads.linear_layers import require_same_scores
-from alphanet_pl.inputs.assembly import assemble
-from alphanet_pl.inputs.data_settings import DataSettings
-from alphanet_pl.inputs.extracted import restore_facts, restore_storage
-from alphanet_pl.inputs.given import Given
-from alphanet_pl.inputs.objects import SplitOff, as_pair, given_objects
-from alphanet_pl.inputs.pipelines import describe_classes
-from alphanet_pl.inputs.projection import Projection
+from alphanet_pl.adapters.assembly import assemble
+from alphanet_pl.adapters.data_settings import DataSettings
+from alphanet_pl.adapters.given import Given
+from alphanet_pl.adapters.models.linear_layers import require_same_scores
+from alphanet_pl.adapters.objects.arrays import SplitOff, as_pair, given_objects
+from alphanet_pl.adapters.objects.estimators import PIPELINE, apply_steps, split_pipeline
+from alphanet_pl.adapters.objects.extracted import restore_facts, restore_storage
+from alphanet_pl.adapters.objects.pipelines import describe_classes
+from alphanet_pl.adapters.objects.projection import Projection
+from alphanet_pl.core.bundle import SPLITS, Bundle
+from alphanet_pl.core.samples import Features
+from alphanet_pl.core.thresholds import Thresholds
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.registry import method_settings
-from alphanet_pl.runs.job_settings import Choices
+from alphanet_pl.runs.choices import Choices
 from alphanet_pl.runs.outcome import Outcome, run_method
 from alphanet_pl.system.devices import choose_device
 from alphanet_pl.system.errors import InputError, python_wording
@@ -106,7 +106,7 @@ def read_objects(
     """
     steps, head = split_pipeline(head)
     parts = {}
-    for part, pair in zip(PARTS, pairs, strict=True):
+    for part, pair in zip(SPLITS, pairs, strict=True):
         if pair is not None or part == "train":
             samples, labels = as_pair(pair, part)
             parts[part] = apply_steps(steps, samples, part), labels
@@ -132,7 +132,7 @@ def read_objects(
         groups=groups,
         description_features=description_features,
     )
-    split_off = [part for part, pair in zip(PARTS, pairs, strict=True) if type(pair) is SplitOff]
+    split_off = [part for part, pair in zip(SPLITS, pairs, strict=True) if type(pair) is SplitOff]
     given = restore_facts(replace(given, notes=[*given.notes, *notes], split_off=split_off), head)
     bundle = restore_storage(_assembled(given, thresholds, resources), head)
     require_same_scores(head, bundle.head, bundle.train.features)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from alphanet_pl.api.calling import Labelled, Labels, Method, Request, as_library, read_objects
 from alphanet_pl.api.result import Correction, build_correction
-from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
+from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.built_in import LogitAdjustSettings
 from alphanet_pl.methods.interface import Budgets, Fit

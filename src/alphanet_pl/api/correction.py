@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from alphanet_pl.adapters.objects.estimators import split_pipeline
 from alphanet_pl.api.calling import (
     Inputs,
     Labelled,
@@ -14,9 +15,8 @@ from alphanet_pl.api.calling import (
     read_objects,
 )
 from alphanet_pl.api.result import Correction, build_correction, wrap_record
-from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
+from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.heads.estimators import split_pipeline
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.prediction import read_input_kind
 from alphanet_pl.runs.record import RunRecord

@@ -10,21 +10,21 @@ import numpy as np
 from pydantic import Field
 from torch import nn
 
+from alphanet_pl.adapters.files.bundle_folder import write_bundle
+from alphanet_pl.adapters.given import Given, GivenHead, stated_classes
+from alphanet_pl.adapters.labels.class_order import ClassOrder, resolve_classes
+from alphanet_pl.adapters.labels.descriptions import description_texts, suggest_descriptions
+from alphanet_pl.adapters.labels.reading import LabelledShard, read_groups, read_labels
+from alphanet_pl.adapters.models.calls import Unpack
+from alphanet_pl.adapters.models.libraries import ModelAndData, open_model
+from alphanet_pl.adapters.models.loaders import open_parts
+from alphanet_pl.adapters.models.model_reader import ModelReader, PartFeatures
+from alphanet_pl.adapters.models.saving import plan_storage
+from alphanet_pl.adapters.objects.extracted import Pair, extracted_head, extracted_part
 from alphanet_pl.api.calling import Labels, Request, as_library
-from alphanet_pl.bundle.bundle import Bundle
-from alphanet_pl.bundle.classes import Classes
-from alphanet_pl.bundle.samples import Shard
-from alphanet_pl.heads.models.calls import Unpack
-from alphanet_pl.heads.models.libraries import ModelAndData, open_model
-from alphanet_pl.heads.models.loaders import open_parts
-from alphanet_pl.heads.models.model_reader import ModelReader, PartFeatures
-from alphanet_pl.heads.models.saving import plan_storage
-from alphanet_pl.inputs.bundle_folder import write_bundle
-from alphanet_pl.inputs.class_order import ClassOrder, resolve_classes
-from alphanet_pl.inputs.descriptions import description_texts, suggest_descriptions
-from alphanet_pl.inputs.extracted import Pair, extracted_head, extracted_part
-from alphanet_pl.inputs.given import Given, GivenHead, stated_classes
-from alphanet_pl.inputs.labels import LabelledShard, read_groups, read_labels
+from alphanet_pl.core.bundle import Bundle
+from alphanet_pl.core.classes import Classes
+from alphanet_pl.core.samples import Shard
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, explained_by, of_kind
 from alphanet_pl.system.global_state import seeded

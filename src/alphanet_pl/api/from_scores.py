@@ -2,11 +2,11 @@
 
 from typing import Any, Literal
 
+from alphanet_pl.adapters.scores import KINDS, Kind, given_scores
 from alphanet_pl.api.calling import Inputs, Labelled, Labels, Request, as_library
 from alphanet_pl.api.result import Correction, build_correction
-from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
+from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.inputs.scores import KINDS, Kind, given_scores
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.system.errors import InputError, listed
 

@@ -4,13 +4,13 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
+from alphanet_pl.alphanet.datamodule import ScoredFeatures
+from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.alphanet.module import AlphaNet
 from alphanet_pl.api.calling import Labelled, as_library, read_objects
-from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
-from alphanet_pl.methods.alphanet.datamodule import ScoredFeatures
-from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
-from alphanet_pl.methods.alphanet.module import AlphaNet
+from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
 from alphanet_pl.methods.interface import Resources
-from alphanet_pl.runs.job_settings import Choices
+from alphanet_pl.runs.choices import Choices
 from alphanet_pl.runs.outcome import problem_of
 from alphanet_pl.system.errors import of_kind
 from alphanet_pl.system.warning import warn_caller

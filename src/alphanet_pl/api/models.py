@@ -4,15 +4,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from alphanet_pl.adapters.models.calls import Unpack
+from alphanet_pl.adapters.models.model_reader import ModelReader
 from alphanet_pl.api.calling import Inputs, Labels, Method, Request, as_library
 from alphanet_pl.api.extraction import Descriptions, ReadingOptions, read_model
 from alphanet_pl.api.result import Correction, build_correction
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Features, Shard
-from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Features, Shard
+from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.heads.models.calls import Unpack
-from alphanet_pl.heads.models.model_reader import ModelReader
 
 
 def correct_model(

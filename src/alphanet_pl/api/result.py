@@ -13,26 +13,26 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from alphanet_pl.adapters.files.bundle_folder import manifest_of
+from alphanet_pl.adapters.objects.arrays import features_from
+from alphanet_pl.adapters.objects.estimators import apply_steps
+from alphanet_pl.adapters.objects.pools import Pool
+from alphanet_pl.adapters.objects.projection import is_sparse, sparse_products
+from alphanet_pl.adapters.scores import KINDS, as_columns, as_logits, stream_logits
+from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.api.calling import Inputs, Labelled, Labels, as_library, read_objects
-from alphanet_pl.bundle.bundle import check_width
-from alphanet_pl.bundle.classes import Classes
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Features
-from alphanet_pl.bundle.splits import Splits
-from alphanet_pl.bundle.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
+from alphanet_pl.core.bundle import check_width
+from alphanet_pl.core.class_groups import ClassGroups
+from alphanet_pl.core.classes import Classes
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Features
+from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.heads.estimators import apply_steps
-from alphanet_pl.inputs.bundle_folder import manifest_of
-from alphanet_pl.inputs.objects import features_from
-from alphanet_pl.inputs.pools import Pool
-from alphanet_pl.inputs.projection import is_sparse, sparse_products
-from alphanet_pl.inputs.scores import KINDS, as_columns, as_logits, stream_logits
-from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.report.summary import headline, summarise
 from alphanet_pl.runs import folder as files
-from alphanet_pl.runs.job_settings import Choices, describe
+from alphanet_pl.runs.choices import Choices, describe
 from alphanet_pl.runs.outcome import Outcome, apply_trained
 from alphanet_pl.runs.record import Rows, RunRecord, parse_files
 from alphanet_pl.runs.suggestion import require_counts, suggest_rows, tabulate_likeliest
@@ -298,7 +298,7 @@ class Correction:
         """
         with as_library():
             settings = self._network_settings()
-            from alphanet_pl.methods.alphanet.training import apply_network
+            from alphanet_pl.methods.alphanet import apply_network
 
             stated = {"objective": objective, "budget": budget, "base_budget": base_budget}
             choices = Choices.parse({"seed": self.metrics["settings"]["seed"], **stated})
@@ -329,7 +329,7 @@ class Correction:
         head, metrics, manifest = self._head(), self.metrics, self._manifest
         if manifest is None:
             warn_caller(_HEAD_ONLY)
-            splits = Splits(["medium"] * len(self.classes))
+            splits = ClassGroups(["medium"] * len(self.classes))
             manifest = manifest_of([], Classes.of(self.classes, "classes"), splits)
             unknown = {
                 "format": files.FORMAT,

@@ -15,7 +15,7 @@ def inspect(arguments: list[str]) -> None:
 
     import torch
 
-    from alphanet_pl.bundle.splits import GROUPS, SHOWN_SPLITS
+    from alphanet_pl.core.class_groups import GROUPS, SHOWN_GROUPS
     from alphanet_pl.evaluation.accuracy import ClassCounts, warn_if_near_chance
     from alphanet_pl.report.summary import percent
     from alphanet_pl.runs.job import open_input
@@ -45,13 +45,13 @@ def inspect(arguments: list[str]) -> None:
             bundle.splits
         )
         size = f"{len(samples):,}" + (f" (1 in {step} scored)" if step > 1 else "")
-        figures = [measures["top1"][split] for split in SHOWN_SPLITS]
+        figures = [measures["top1"][split] for split in SHOWN_GROUPS]
         rows.append(
             [part, size, *map(percent, [*figures, measures["balanced_accuracy"]["overall"]])]
         )
         if warning := warn_if_near_chance(head, scored, best, part):
             complain(f"Warning: {warning}")
-    show_table(["part", "samples", *SHOWN_SPLITS, "balanced"], rows)
+    show_table(["part", "samples", *SHOWN_GROUPS, "balanced"], rows)
     show_notes(bundle.notes)
 
 
@@ -66,7 +66,7 @@ def convert(arguments: list[str]) -> None:
     options = parser.parse_intermixed_args(arguments)
     (job,) = single_plan(options.overrides, options.configs).jobs
 
-    from alphanet_pl.inputs.bundle_folder import write_bundle
+    from alphanet_pl.adapters.files.bundle_folder import write_bundle
     from alphanet_pl.runs.job import open_input
 
     bundle = open_input(job.data, job.cache).bundle

@@ -12,9 +12,9 @@ from alphanet_pl.system.errors import InputError, flag_wording
 if TYPE_CHECKING:
     import torch
 
-    from alphanet_pl.backbones.datasets import RawDataset
-    from alphanet_pl.backbones.hugging_face import HuggingFaceModel
-    from alphanet_pl.backbones.networks import ImageNetwork
+    from alphanet_pl.adapters.backbones.datasets import RawDataset
+    from alphanet_pl.adapters.backbones.hugging_face import HuggingFaceModel
+    from alphanet_pl.adapters.backbones.networks import ImageNetwork
 
 _EPILOG = """\
 models:
@@ -42,8 +42,8 @@ def main(arguments: list[str]) -> None:
 
 def _extract(options: argparse.Namespace) -> None:
     with terminal.progress("texts" if options.texts else "images") as on_progress:
-        from alphanet_pl.backbones.resumable_pass import extract_bundle, require_new
-        from alphanet_pl.inputs.descriptions import suggest_descriptions
+        from alphanet_pl.adapters.backbones.resumable_pass import extract_bundle, require_new
+        from alphanet_pl.adapters.labels.descriptions import suggest_descriptions
         from alphanet_pl.system.devices import choose_device
 
         device, dataset = choose_device(options.device), _read_dataset(options)
@@ -178,7 +178,7 @@ def _check_flags(options: argparse.Namespace) -> None:
 
 
 def _read_dataset(options: argparse.Namespace) -> "RawDataset":
-    from alphanet_pl.backbones import datasets
+    from alphanet_pl.adapters.backbones import datasets
     from alphanet_pl.formats.text import read_column
 
     if options.texts:
@@ -199,7 +199,7 @@ def _read_dataset(options: argparse.Namespace) -> "RawDataset":
 def _load_hugging_face(
     options: argparse.Namespace, dataset: "RawDataset", device: "torch.device"
 ) -> "HuggingFaceModel":
-    from alphanet_pl.backbones.hugging_face import HuggingFaceModel
+    from alphanet_pl.adapters.backbones.hugging_face import HuggingFaceModel
 
     return HuggingFaceModel(
         options.model.removeprefix(_HUGGING_FACE),
@@ -213,8 +213,8 @@ def _load_hugging_face(
 
 
 def _load_network(options: argparse.Namespace, device: "torch.device") -> "ImageNetwork":
-    from alphanet_pl.backbones.networks import NetworkOptions, load_network
-    from alphanet_pl.backbones.preprocessing import parse_statistics
+    from alphanet_pl.adapters.backbones.networks import NetworkOptions, load_network
+    from alphanet_pl.adapters.backbones.preprocessing import parse_statistics
 
     stated = NetworkOptions(
         head_key=options.head_key,

@@ -51,7 +51,7 @@ def suggest(arguments: list[str]) -> None:
     if options.out and options.out.exists() and options.out.stat().st_size:
         raise InputError(f"{options.out} exists and is left as it is. Choose another --out.")
 
-    from alphanet_pl.inputs.pools import Pool
+    from alphanet_pl.adapters.objects.pools import Pool
     from alphanet_pl.runs.folder import DETAILS, Run
     from alphanet_pl.runs.prediction import read_new_samples
     from alphanet_pl.runs.suggestion import require_counts, suggest_rows, tabulate_likeliest
@@ -121,8 +121,8 @@ def export(arguments: list[str]) -> None:
     )
     options = parser.parse_args(arguments)
 
-    from alphanet_pl.heads.export import export_head
-    from alphanet_pl.inputs.scores import KINDS
+    from alphanet_pl.adapters.checkpoints.export import export_head
+    from alphanet_pl.adapters.scores import KINDS
     from alphanet_pl.runs.folder import Run
 
     run = Run.open(options.run)

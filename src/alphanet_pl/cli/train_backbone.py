@@ -25,10 +25,10 @@ def main(arguments: list[str]) -> None:
     parser.add_device()
     options = parser.parse_args(arguments)
 
-    from alphanet_pl.backbones.datasets import read_cifar
-    from alphanet_pl.backbones.networks import load_network
-    from alphanet_pl.backbones.resnet_recipe import keep_freed_memory, train_networks
-    from alphanet_pl.backbones.resumable_pass import extract_bundle, require_new
+    from alphanet_pl.adapters.backbones.datasets import read_cifar
+    from alphanet_pl.adapters.backbones.networks import load_network
+    from alphanet_pl.adapters.backbones.resnet_recipe import keep_freed_memory, train_networks
+    from alphanet_pl.adapters.backbones.resumable_pass import extract_bundle, require_new
     from alphanet_pl.system.devices import choose_device
 
     source, device, bundle = (

@@ -7,17 +7,17 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.bundle import is_near_chance
-from alphanet_pl.bundle.head import Head, without_prior
-from alphanet_pl.bundle.samples import Samples
-from alphanet_pl.bundle.splits import SPLITS, Splits
+from alphanet_pl.core.bundle import is_near_chance
+from alphanet_pl.core.class_groups import REPORTED_GROUPS, ClassGroups
+from alphanet_pl.core.head import Head, without_prior
+from alphanet_pl.core.samples import Samples
 from alphanet_pl.evaluation.intervals import compute_objective
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.system.errors import Note
 
-BySplit = dict[str, float | None]
+ByGroup = dict[str, float | None]
 CLASS_MEANS = {"balanced_accuracy": "recall", "f1_macro": "f1", "precision_macro": "precision"}
-MEASURES = ("top1", "top5", *CLASS_MEANS)
+METRIC_KEYS = ("top1", "top5", *CLASS_MEANS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +46,13 @@ class ClassCounts:
             "precision": 100 * right / predicted.clamp(min=1).where(seen > 0, torch.nan),
         }
 
-    def measures(self, splits: Splits) -> dict[str, BySplit]:
+    def measures(self, splits: ClassGroups) -> dict[str, ByGroup]:
         """Each measure by split: top-1 over its samples, the others over its classes with any."""
         right, seen, by_class = self.right, self.seen, self.by_class()
-        found: dict[str, BySplit] = {name: dict.fromkeys(SPLITS) for name in ("top1", *CLASS_MEANS)}
-        for split in SPLITS:
+        found: dict[str, ByGroup] = {
+            name: dict.fromkeys(REPORTED_GROUPS) for name in ("top1", *CLASS_MEANS)
+        }
+        for split in REPORTED_GROUPS:
             present = splits.masks[split] & (seen > 0)
             if present.any():
                 found["top1"][split] = 100 * int(right[present].sum()) / int(seen[present].sum())
@@ -59,12 +61,12 @@ class ClassCounts:
         return found
 
 
-def count_support(labels: Int[Tensor, " n"], splits: Splits) -> dict[str, Any]:
+def count_support(labels: Int[Tensor, " n"], splits: ClassGroups) -> dict[str, Any]:
     """How many samples and classes each split's figures rest on."""
     seen = labels.bincount(minlength=len(splits.groups))
     return {
-        "samples": {split: int(seen[splits.masks[split]].sum()) for split in SPLITS},
-        "classes": {split: int((seen[splits.masks[split]] > 0).sum()) for split in SPLITS},
+        "samples": {split: int(seen[splits.masks[split]].sum()) for split in REPORTED_GROUPS},
+        "classes": {split: int((seen[splits.masks[split]] > 0).sum()) for split in REPORTED_GROUPS},
         "is_balanced": len(seen[seen > 0].unique()) == 1,
     }
 

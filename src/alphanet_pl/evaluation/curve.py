@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.evaluation.ranking import Ranking
 from alphanet_pl.system.buffers import Array
 
@@ -26,7 +26,7 @@ class Margins:
     winnable: Array
 
     @classmethod
-    def from_ranking(cls, ranking: Ranking, splits: Splits) -> "Margins":
+    def from_ranking(cls, ranking: Ranking, splits: ClassGroups) -> "Margins":
         """Take the margins from a head's top classes."""
         is_few = splits.masks["few"][ranking.labels]
         best = ranking.few.classes[:, 0].where(is_few, ranking.base.classes[:, 0])

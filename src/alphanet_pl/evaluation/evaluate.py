@@ -7,8 +7,8 @@ from typing import Any
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.splits import SPLITS, Splits
-from alphanet_pl.evaluation.accuracy import MEASURES, BySplit, ClassCounts
+from alphanet_pl.core.class_groups import REPORTED_GROUPS, ClassGroups
+from alphanet_pl.evaluation.accuracy import METRIC_KEYS, ByGroup, ClassCounts
 from alphanet_pl.evaluation.curve import Curve, Margins
 from alphanet_pl.evaluation.ranking import Ranking
 
@@ -18,7 +18,7 @@ class Evaluation:
     """One head's measures on one set of samples, each computed when it is first needed."""
 
     ranking: Ranking
-    splits: Splits
+    splits: ClassGroups
 
     @cached_property
     def predictions(self) -> Int[Tensor, " samples"]:
@@ -42,7 +42,7 @@ class Evaluation:
         return {"top1": first.pop("recall"), "top5": five["recall"], **first}
 
     @cached_property
-    def accuracy(self) -> dict[str, BySplit]:
+    def accuracy(self) -> dict[str, ByGroup]:
         """Every measure by split, in percent."""
         first, five = (counts.measures(self.splits) for counts in self._counts)
         return {"top1": first.pop("top1"), "top5": five["top1"], **first}
@@ -63,10 +63,10 @@ class Evaluation:
         return self.margins.curve()
 
 
-def accuracy_or_nulls(evaluation: Evaluation | None) -> dict[str, BySplit]:
+def accuracy_or_nulls(evaluation: Evaluation | None) -> dict[str, ByGroup]:
     """An evaluation's measures, or the same layout of None for a part that is absent."""
     if evaluation is None:
-        return {name: dict.fromkeys(SPLITS) for name in MEASURES}
+        return {name: dict.fromkeys(REPORTED_GROUPS) for name in METRIC_KEYS}
     return evaluation.accuracy
 
 

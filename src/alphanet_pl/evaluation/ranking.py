@@ -11,9 +11,9 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Samples
-from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.core.class_groups import ClassGroups
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Samples
 from alphanet_pl.system.cache import Cache, digest_of
 
 TOP = 5
@@ -105,7 +105,7 @@ class Ranker:
     """Ranks samples by any head, and caches the half that is the same as the baseline's."""
 
     baseline: Head
-    splits: Splits
+    splits: ClassGroups
     cache: Cache
     device: torch.device
 

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from alphanet_pl.bundle.classes import normalised
+from alphanet_pl.core.classes import normalised
 from alphanet_pl.system.buffers import require_file
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.limits import MAX_TEXT_BYTES, check_limit

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import BalancedDraw, Samples
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import BalancedDraw, Samples
 from alphanet_pl.methods.built_in import (
     LogitAdjustSettings,
     LwsSettings,

@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn import functional
 
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import BalancedDraw, Samples, ranks_in_class
-from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.core.class_groups import ClassGroups
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import BalancedDraw, Samples, ranks_in_class
 from alphanet_pl.methods.built_in import BlendSettings
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.feature_statistics import within_class_covariance
@@ -300,7 +300,10 @@ class ScoreBatch:
 
 
 def validation_scores(
-    val: Samples, splits: Splits, statistics: TrainingStatistics, directions: Sequence[Direction]
+    val: Samples,
+    splits: ClassGroups,
+    statistics: TrainingStatistics,
+    directions: Sequence[Direction],
 ) -> tuple[list[ScoreBatch], Tensor]:
     """Score validation samples in batches, with the terms at unit size; and give the sizes."""
     classes = len(splits.groups)
@@ -343,7 +346,7 @@ def validation_scores(
 
 def fit_coefficients(
     val: Samples,
-    splits: Splits,
+    splits: ClassGroups,
     statistics: TrainingStatistics,
     directions: Sequence[Direction],
     settings: BlendSettings,

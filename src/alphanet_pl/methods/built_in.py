@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field
 
-from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.methods.method import MethodSettings, Traits
 
 

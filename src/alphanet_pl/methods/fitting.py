@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from alphanet_pl.bundle.head import Head
+from alphanet_pl.core.head import Head
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.method import MethodSettings

@@ -10,9 +10,9 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Samples, class_means
-from alphanet_pl.bundle.splits import Splits
+from alphanet_pl.core.class_groups import ClassGroups
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Samples, class_means
 from alphanet_pl.evaluation.evaluate import Evaluation
 from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, Objective
 from alphanet_pl.evaluation.ranking import Ranker, Ranking
@@ -85,7 +85,7 @@ class Problem:
     train: Samples
     val: Samples | None
     head: Head
-    splits: Splits
+    splits: ClassGroups
     seed: int
     resources: Resources
     objective: Objective | None = None

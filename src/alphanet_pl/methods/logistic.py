@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Samples, class_means
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Samples, class_means
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.methods.built_in import CrtSettings
 from alphanet_pl.methods.interface import Fit, Problem, Resources

@@ -8,7 +8,7 @@ from functools import cache
 from importlib.metadata import entry_points
 from typing import Any
 
-from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.user_methods import TARGET, UserMethodSettings, user_method

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from alphanet_pl.bundle.splits import SHOWN_SPLITS
-from alphanet_pl.evaluation.objectives import MEASURE_NAMES
+from alphanet_pl.core.class_groups import SHOWN_GROUPS
+from alphanet_pl.evaluation.objectives import METRIC_NAMES
 from alphanet_pl.report.markup import DASH, Table
 from alphanet_pl.report.study import (
     Setting,
@@ -20,7 +20,7 @@ from alphanet_pl.report.study import (
     format_value,
 )
 from alphanet_pl.report.summary import shown_measures, support_line
-from alphanet_pl.runs.folder import PART_NAMES
+from alphanet_pl.runs.folder import SPLIT_NAMES
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import listed
 
@@ -73,7 +73,7 @@ TOP1, TOP5 = Measure("top1", "Top-1 accuracy"), Measure("top5", "Top-5 accuracy"
 def list_measures(study: Study) -> list[Measure]:
     """List a study's metrics, the objective's first, without duplicates or absent ones."""
     newest = max((s.runs[0].metrics for s in study.settings), key=lambda each: "support" in each)
-    titles = {name: text[0].upper() + text[1:] for name, text in MEASURE_NAMES.items()}
+    titles = {name: text[0].upper() + text[1:] for name, text in METRIC_NAMES.items()}
     return [TOP1 if n == TOP1.name else Measure(n, titles[n]) for n in shown_measures(newest)]
 
 
@@ -120,7 +120,7 @@ def build_accuracy_table(
 
     frame = pd.DataFrame(rows)
     caption = (
-        f"{measure.title} on {PART_NAMES[study.part or 'test']} data, in percent; mean ± standard "
+        f"{measure.title} on {SPLIT_NAMES[study.part or 'test']} data, in percent; mean ± standard "
         "deviation over seeds."
     )
     if measure is TOP1:
@@ -157,8 +157,8 @@ def _validation_caution(settings: Sequence[Setting]) -> str:
 def _columns(study: Study, setting: Setting, measure: Measure, side: str) -> dict[str, Array]:
     if measure.near is not None:
         by_run = [_near_accuracies(study, run.details, measure.near, side) for run in setting.runs]
-        return dict(zip(SHOWN_SPLITS, np.array(by_run).T, strict=True))
-    columns = {split: setting.accuracies(measure.name, split, side) for split in SHOWN_SPLITS}
+        return dict(zip(SHOWN_GROUPS, np.array(by_run).T, strict=True))
+    columns = {split: setting.accuracies(measure.name, split, side) for split in SHOWN_GROUPS}
     if measure is TOP1:
         tradeoffs = (run.metrics["tradeoff"][study.part or "test"] for run in setting.runs)
         columns["rare_score"] = np.array(
@@ -172,7 +172,7 @@ def _near_accuracies(
 ) -> list[float]:
     labels = details[f"{study.part}.labels"]
     is_right = near[labels, details[f"{study.part}.{side}"]]
-    masks = (((study.groups == split) | (split == "overall"))[labels] for split in SHOWN_SPLITS)
+    masks = (((study.groups == split) | (split == "overall"))[labels] for split in SHOWN_GROUPS)
     return [100 * is_right[mask].mean() if mask.any() else np.nan for mask in masks]
 
 
@@ -194,7 +194,7 @@ def describe_change(setting: Setting, label: str, measure: str) -> str:
         if not np.isnan(old)
     ]
     return (
-        f"With {label}, {MEASURE_NAMES[measure]} on {PART_NAMES[first.part or 'test']} data {verb} "
+        f"With {label}, {METRIC_NAMES[measure]} on {SPLIT_NAMES[first.part or 'test']} data {verb} "
         f"from {before:.1f}% to {after:.1f}%. In percentage points, {', '.join(sides)}."
     )
 
@@ -208,8 +208,7 @@ def build_headline_table(setting: Setting, label: str) -> Table:
 
     metrics = setting.runs[0].metrics
     rows = [
-        {"measure": MEASURE_NAMES[measure]}
-        | {split: cell(measure, split) for split in SHOWN_SPLITS}
+        {"measure": METRIC_NAMES[measure]} | {split: cell(measure, split) for split in SHOWN_GROUPS}
         for measure in shown_measures(metrics)
     ]
     seeds = f", as means of {len(setting.runs)} seeds" if len(setting.runs) > 1 else ""

@@ -11,9 +11,9 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from alphanet_pl.bundle.splits import GROUPS
+from alphanet_pl.adapters.files.related_classes import WORDNET_ID, group_nearness, read_wordnet_ids
+from alphanet_pl.core.class_groups import GROUPS
 from alphanet_pl.evaluation import wordnet
-from alphanet_pl.inputs.class_groups import WORDNET_ID, group_nearness, read_wordnet_ids
 from alphanet_pl.report.accuracy_tables import (
     TOP5,
     Measure,

@@ -6,14 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from alphanet_pl.bundle.splits import GROUPS
+from alphanet_pl.core.class_groups import GROUPS
 from alphanet_pl.evaluation.intervals import Estimate
-from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF
+from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF
 from alphanet_pl.formats.text import read_versioned_json
 from alphanet_pl.methods.selection.folds import FOLDS
 from alphanet_pl.report.markup import DASH, Table
 from alphanet_pl.report.summary import percent, shown_measures, support_line
-from alphanet_pl.runs.folder import Figures, get_figures, shown_part
+from alphanet_pl.runs.folder import MetricTable, get_metrics, reported_split
 from alphanet_pl.runs.standings import BASELINE, DEFAULT, Standings
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.writing import write_json, write_text
@@ -24,9 +24,9 @@ RECORD, FORMAT = "comparison.json", 1
 def build_tables(standings: Standings) -> list[Table]:
     """Build the ranking and, where there is test data, the table of figures by split."""
     first = next(iter(standings.metrics.values()))
-    measures = shown_measures(first, standings.objective) if shown_part(first) == "test" else []
-    on_test: dict[str, Figures] = {BASELINE: get_figures(first, "baseline", "test")}
-    on_test |= {name: get_figures(m, "result", "test") for name, m in standings.metrics.items()}
+    measures = shown_measures(first, standings.objective) if reported_split(first) == "test" else []
+    on_test: dict[str, MetricTable] = {BASELINE: get_metrics(first, "baseline", "test")}
+    on_test |= {name: get_metrics(m, "result", "test") for name, m in standings.metrics.items()}
     # A folder that is compared into again may hold runs from before a measure existed.
     measures = [m for m in measures if all(m in figures for figures in on_test.values())]
     rows = []
@@ -46,7 +46,7 @@ def build_tables(standings: Standings) -> list[Table]:
     by_split = [
         {"method": name}
         | {
-            MEASURE_NAMES[m]: " / ".join(percent(on_test[name][m][s]).rjust(4) for s in GROUPS)
+            METRIC_NAMES[m]: " / ".join(percent(on_test[name][m][s]).rjust(4) for s in GROUPS)
             for m in measures
             if m != "top1"
         }
@@ -59,7 +59,7 @@ def build_tables(standings: Standings) -> list[Table]:
 
 
 def _caption(standings: Standings, first: dict[str, Any], measures: list[str]) -> str:
-    objective, sentences = MEASURE_NAMES[MEASURE_OF[standings.objective]], []
+    objective, sentences = METRIC_NAMES[METRIC_OF[standings.objective]], []
     if standings.scores and standings.why_training:
         sentences.append(
             f"{standings.why_training}, so 'held-out' is the {objective} on "
@@ -88,7 +88,7 @@ def _interval(ends: tuple[float, float]) -> str:
 def word_recommendation(standings: Standings) -> str:
     """Say which method to use and why, and whether its gain over the baseline is beyond chance."""
     name, scores = standings.recommended, standings.scores
-    objective = MEASURE_NAMES[MEASURE_OF[standings.objective]]
+    objective = METRIC_NAMES[METRIC_OF[standings.objective]]
     choice = "keep the baseline" if name == BASELINE else name
     sentences = [f"Recommended for {objective}: {choice}."]
     if not scores:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from alphanet_pl.bundle.classes import Classes
-from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.core.classes import Classes
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.runs.folder import METRICS, Run, run_folders, unfinished_reason
 from alphanet_pl.system.buffers import Array

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from alphanet_pl.bundle.splits import GROUPS, SHOWN_SPLITS
-from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF
-from alphanet_pl.runs.folder import PART_NAMES, get_change, get_figures, shown_part
+from alphanet_pl.core.class_groups import GROUPS, SHOWN_GROUPS
+from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF
+from alphanet_pl.runs.folder import SPLIT_NAMES, get_change, get_metrics, reported_split
 
 Metrics = dict[str, Any]
 
@@ -89,23 +89,23 @@ def summarise(metrics: Metrics) -> Summary:
         validation_line(metrics),
         *(f"Note: {note}" for note in metrics["notes"]),
     ]
-    part = shown_part(metrics)
+    part = reported_split(metrics)
     if part is None:
         title += ". There is no test or validation data, so nothing was measured."
     else:
         is_held_out = part == "val" and metrics.get("held_out")
-        title += f": {'held-out ' if is_held_out else ''}{PART_NAMES[part]} figures, in %"
+        title += f": {'held-out ' if is_held_out else ''}{SPLIT_NAMES[part]} figures, in %"
     rows = _rows(metrics, part) if part else []
-    header = ["training samples", "per class:", *SHOWN_SPLITS]
+    header = ["training samples", "per class:", *SHOWN_GROUPS]
     return Summary(title, header, rows, [line for line in lines if line])
 
 
 def headline(metrics: Metrics) -> list[str]:
     """The objective before and after, and the number of warnings, as clauses for one line."""
     clauses = []
-    if part := shown_part(metrics):
-        measure = MEASURE_OF.get(metrics.get("objective", ""), "top1")
-        before, after = (get_figures(metrics, s, part)[measure] for s in ("baseline", "result"))
+    if part := reported_split(metrics):
+        measure = METRIC_OF.get(metrics.get("objective", ""), "top1")
+        before, after = (get_metrics(metrics, s, part)[measure] for s in ("baseline", "result"))
         changes = ", ".join(
             f"{split} {percent(before[split])} → {percent(after[split])}"
             for split in ("few", "overall")
@@ -114,7 +114,7 @@ def headline(metrics: Metrics) -> list[str]:
         caveat = ""
         if part == "val" and metrics.get("val_use") != "none":
             caveat = " (held out)" if metrics.get("held_out") else " (optimistic)"
-        clauses.append(f"{PART_NAMES[part]} {MEASURE_NAMES[measure]}{caveat}: {changes}")
+        clauses.append(f"{SPLIT_NAMES[part]} {METRIC_NAMES[measure]}{caveat}: {changes}")
     if count := len(metrics.get("warnings", ())):
         clauses.append(f"{count} warning{'s' * (count > 1)}")
     return clauses
@@ -122,7 +122,7 @@ def headline(metrics: Metrics) -> list[str]:
 
 def brief_lines(metrics: Metrics) -> list[str]:
     """The objective before and after in one sentence, and then the warnings."""
-    changes = headline(metrics)[:1] if shown_part(metrics) else []
+    changes = headline(metrics)[:1] if reported_split(metrics) else []
     return [
         *(f"With {metrics['method']}, {change}." for change in changes),
         *(f"Warning: {warning}" for warning in metrics.get("warnings", ())),
@@ -136,11 +136,11 @@ def percent(value: float | None, sign: str = "") -> str:
 
 def shown_measures(metrics: Metrics, objective: str | None = None) -> list[str]:
     """The measures to show, the objective first. On balanced data, top-1 stands for two."""
-    part = shown_part(metrics) or "test"
-    measures = [name for name in MEASURE_NAMES if name in metrics["result"][part]]
+    part = reported_split(metrics) or "test"
+    measures = [name for name in METRIC_NAMES if name in metrics["result"][part]]
     if ((metrics.get("support") or {}).get(part) or {}).get("is_balanced"):
         measures.remove("balanced_accuracy")
-    first = MEASURE_OF.get(objective or metrics.get("objective", ""))
+    first = METRIC_OF.get(objective or metrics.get("objective", ""))
     return sorted(measures, key=lambda name: name != first)
 
 
@@ -150,13 +150,13 @@ def shift_line(runs: Sequence[Metrics]) -> str | None:
     There is nothing to compare with where the method left the other classes more accurate than
     any such shift can.
     """
-    part = shown_part(runs[0])
+    part = reported_split(runs[0])
     if part is None or runs[0]["tradeoff"][part] is None:
         return None
     reached = [run["tradeoff"][part]["few_by_plain_shift"] for run in runs]
     if None in reached:
         return None
-    ours = np.mean([get_figures(run, "result", part)["top1"]["few"] or 0.0 for run in runs])
+    ours = np.mean([get_metrics(run, "result", part)["top1"]["few"] or 0.0 for run in runs])
     return (
         f"Rare classes' accuracy is {ours:.1f}% with {runs[0]['method']}. Adding one constant to "
         f"their scores instead gives {np.mean(reached):.1f}%, at the same cost to the others."
@@ -165,7 +165,7 @@ def shift_line(runs: Sequence[Metrics]) -> str | None:
 
 def validation_line(metrics: Metrics) -> str | None:
     """Say how far to trust a table of validation figures."""
-    if shown_part(metrics) != "val":
+    if reported_split(metrics) != "val":
         return None
     if metrics.get("held_out"):
         return "There is no test data. Each validation sample was scored by a fit that left it out."
@@ -180,7 +180,7 @@ def validation_line(metrics: Metrics) -> str | None:
 
 def support_line(metrics: Metrics) -> str:
     """Say how many samples and classes each split's figures rest on."""
-    support = (metrics.get("support") or {}).get(shown_part(metrics))
+    support = (metrics.get("support") or {}).get(reported_split(metrics))
     if not support:
         return ""
     sizes = (
@@ -210,16 +210,16 @@ def _rows(metrics: Metrics, part: str) -> list[list[str]]:
     rows = []
     for measure in shown_measures(metrics):
         before, after = (
-            [get_figures(metrics, side, part)[measure][split] for split in SHOWN_SPLITS]
+            [get_metrics(metrics, side, part)[measure][split] for split in SHOWN_GROUPS]
             for side in ("baseline", "result")
         )
-        changes = [get_change(metrics, part, measure, split) for split in SHOWN_SPLITS]
+        changes = [get_change(metrics, part, measure, split) for split in SHOWN_GROUPS]
         rows += [
-            [MEASURE_NAMES[measure], "baseline", *map(percent, before)],
+            [METRIC_NAMES[measure], "baseline", *map(percent, before)],
             ["", "result", *map(percent, after)],
             ["", "change", *(percent(change, "+") for change in changes)],
         ]
     if support := (metrics.get("support") or {}).get(part):
         for title, unit in (("measured on", "samples"), ("", "classes")):
-            rows.append([title, unit, *(f"{support[unit][split]:,}" for split in SHOWN_SPLITS)])
+            rows.append([title, unit, *(f"{support[unit][split]:,}" for split in SHOWN_GROUPS)])
     return rows

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from alphanet_pl.bundle.head import Head
+from alphanet_pl.adapters.checkpoints.loading import choose_head
+from alphanet_pl.adapters.files.bundle_folder import Manifest, read_manifest
+from alphanet_pl.core.head import Head
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.text import read_lines, read_versioned_json
-from alphanet_pl.heads.checkpoints import choose_head
-from alphanet_pl.inputs.bundle_folder import Manifest, read_manifest
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
@@ -38,17 +38,17 @@ HELD_OUT = "val.held_out"
 _METRICS_KEYS = ("method", "settings", "data", "fingerprint", "baseline", "result", "tradeoff")
 
 # Percentages by measure, then by split.
-Figures = dict[str, dict[str, float | None]]
-PART_NAMES = {"test": "test", "val": "validation"}
+MetricTable = dict[str, dict[str, float | None]]
+SPLIT_NAMES = {"test": "test", "val": "validation"}
 
 
-def shown_part(metrics: dict[str, Any]) -> str | None:
+def reported_split(metrics: dict[str, Any]) -> str | None:
     """The part that results are shown on: test, or validation where there is no test data."""
     measured = metrics["result"]
-    return next((p for p in PART_NAMES if measured[p]["top1"]["overall"] is not None), None)
+    return next((p for p in SPLIT_NAMES if measured[p]["top1"]["overall"] is not None), None)
 
 
-def get_figures(metrics: dict[str, Any], side: str, part: str) -> Figures:
+def get_metrics(metrics: dict[str, Any], side: str, part: str) -> MetricTable:
     """The figures of the "baseline" or the "result" on one part, held out where they can be."""
     held_out = metrics.get("held_out") if (side, part) == ("result", "val") else None
     return held_out or metrics[side][part]
@@ -56,7 +56,7 @@ def get_figures(metrics: dict[str, Any], side: str, part: str) -> Figures:
 
 def get_change(metrics: dict[str, Any], part: str, measure: str, split: str) -> float | None:
     """The result's figure less the baseline's, or None if the split has no samples."""
-    before, after = (get_figures(metrics, s, part)[measure][split] for s in ("baseline", "result"))
+    before, after = (get_metrics(metrics, s, part)[measure][split] for s in ("baseline", "result"))
     return None if before is None or after is None else after - before
 
 
@@ -89,16 +89,16 @@ class Run:
     @property
     def part(self) -> str | None:
         """The part that results are shown on, or None if nothing was measured."""
-        return shown_part(self.metrics)
+        return reported_split(self.metrics)
 
     @property
-    def validation(self) -> Figures:
+    def validation(self) -> MetricTable:
         """The result's validation figures, held out where they can be."""
-        return get_figures(self.metrics, "result", "val")
+        return get_metrics(self.metrics, "result", "val")
 
-    def figures(self, side: str = "result") -> Figures:
+    def figures(self, side: str = "result") -> MetricTable:
         """The figures of the "result" or the "baseline" on the part that is shown."""
-        return get_figures(self.metrics, side, self.part or "test")
+        return get_metrics(self.metrics, side, self.part or "test")
 
     @cached_property
     def manifest(self) -> Manifest:

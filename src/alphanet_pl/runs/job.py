@@ -11,10 +11,10 @@ from typing import Any
 
 import torch
 
-from alphanet_pl.bundle.bundle import Bundle
+from alphanet_pl.adapters.data_settings import FIT_A_HEAD, DataSettings
+from alphanet_pl.adapters.files.loading import input_files, load_bundle
+from alphanet_pl.core.bundle import Bundle
 from alphanet_pl.formats.text import read_versioned_json
-from alphanet_pl.inputs.data_settings import FIT_A_HEAD, DataSettings
-from alphanet_pl.inputs.files import input_files, load_bundle
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.runs import folder as files

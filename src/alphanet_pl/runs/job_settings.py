@@ -7,30 +7,19 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field
-
-from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.inputs.data_settings import DataSettings
-from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.adapters.data_settings import DataSettings
+from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.registry import method_from_config
+from alphanet_pl.runs.choices import Choices, describe
 from alphanet_pl.runs.tracking.logger_settings import LoggerSettings
 from alphanet_pl.runs.trainer_settings import NO_DDP, TrainerSettings, split_callbacks
 from alphanet_pl.system.errors import listed
 from alphanet_pl.system.settings import Settings, Target, factory
 
-__all__ = ["NO_DDP", "Choices", "Job", "PathSettings", "describe"]
+__all__ = ["NO_DDP", "Job", "PathSettings"]
 
 log = logging.getLogger(__name__)
-
-
-class Choices(Settings):
-    """What decides a result, besides the data and the method's own settings."""
-
-    seed: int = Field(0, ge=0, lt=2**63)
-    budget: float | None = Field(None, ge=0, le=100)
-    base_budget: float | None = Field(None, ge=0, le=100)
-    objective: Objective | None = None
 
 
 class PathSettings(Settings):
@@ -85,12 +74,6 @@ class Job:
         files = [self.data.features, self.data.classifier]
         derived = "+".join(dict.fromkeys(Path(file).stem or "data" for file in files if file))
         return stated | {"name": self.data.name or derived}
-
-
-def describe(method: MethodSettings, choices: Choices) -> dict[str, Any]:
-    """The method and its settings as they stand in metrics.json."""
-    settings = method.model_dump(mode="json") | choices.model_dump(mode="json")
-    return {"method": method.name, "settings": settings}
 
 
 def _trained_with(

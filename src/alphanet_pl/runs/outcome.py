@@ -7,17 +7,17 @@ from typing import Any
 
 from torch import Tensor
 
-from alphanet_pl.bundle.bundle import Bundle
+from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.core.bundle import Bundle
 from alphanet_pl.evaluation.accuracy import count_support, warn_if_near_chance
 from alphanet_pl.evaluation.evaluate import Evaluation, accuracy_or_nulls, measure_tradeoff
-from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF, Objective
-from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF, Objective
 from alphanet_pl.methods.fitting import budgeted, fit_method
 from alphanet_pl.methods.interface import Budgets, Fit, Problem, Resources
 from alphanet_pl.methods.method import MethodSettings, Traits
 from alphanet_pl.methods.selection.cross_validation import held_out_choice_predictions
-from alphanet_pl.runs.folder import PART_NAMES, get_change, shown_part
-from alphanet_pl.runs.job_settings import Choices
+from alphanet_pl.runs.choices import Choices
+from alphanet_pl.runs.folder import SPLIT_NAMES, get_change, reported_split
 from alphanet_pl.system.errors import Note, Option, of_kind
 
 # A smaller loss would be printed as 0.0.
@@ -26,7 +26,7 @@ _COST_OF_FOLDING = 1.0
 # A loss of this many points in a measure other than the objective is worth a warning.
 _SIDE_EFFECT = 2.0
 _TRY_COMPARE = "See what `compare` recommends."
-MEASURED_PARTS = ("val", "test")
+EVALUATED_SPLITS = ("val", "test")
 SIDES = ("baseline", "result")
 
 
@@ -61,7 +61,7 @@ class Outcome:
         return {
             part: {side: self.problem.evaluate(head, samples) for side, head in heads.items()}
             for part, samples in self.bundle.parts.items()
-            if part in MEASURED_PARTS
+            if part in EVALUATED_SPLITS
         }
 
     @cached_property
@@ -110,7 +110,7 @@ class Outcome:
             "warnings": [str(note) for note in of_kind(notes, "warning")],
             "val_use": self.val_use,
             **{
-                side: {p: accuracy_or_nulls(found.get(p, {}).get(side)) for p in MEASURED_PARTS}
+                side: {p: accuracy_or_nulls(found.get(p, {}).get(side)) for p in EVALUATED_SPLITS}
                 for side in SIDES
             },
             "held_out": self.held_out and self.held_out.accuracy,
@@ -118,10 +118,10 @@ class Outcome:
                 part: count_support(parts[part].labels, self.bundle.splits)
                 if part in parts
                 else None
-                for part in MEASURED_PARTS
+                for part in EVALUATED_SPLITS
             },
             "tradeoff": {
-                p: measure_tradeoff(**shown[p]) if p in shown else None for p in MEASURED_PARTS
+                p: measure_tradeoff(**shown[p]) if p in shown else None for p in EVALUATED_SPLITS
             },
         }
         metrics["warnings"] += _describe_harm(metrics, self.problem.budgets)
@@ -168,7 +168,7 @@ def _as_stored(fit: Fit, bundle: Bundle, problem: Problem) -> Fit:
     )
     if storage.constant is None or problem.val is None:
         return stored
-    measure = MEASURE_OF[problem.tuning_objective]
+    measure = METRIC_OF[problem.tuning_objective]
     with_bias, without = (
         problem.evaluate(each.held_out or each.head, problem.val).accuracy[measure]["overall"] or 0
         for each in (fit, stored)
@@ -176,7 +176,7 @@ def _as_stored(fit: Fit, bundle: Bundle, problem: Problem) -> Fit:
     if with_bias - without < _COST_OF_FOLDING:
         return stored
     note = (
-        f"With a bias of its own, the head's {MEASURE_NAMES[measure]} on validation data would be "
+        f"With a bias of its own, the head's {METRIC_NAMES[measure]} on validation data would be "
         f"{with_bias - without:.1f} points higher. To get that, give your model's last layer a "
         "bias of zeros, in its definition too, and correct it again."
     )
@@ -185,25 +185,25 @@ def _as_stored(fit: Fit, bundle: Bundle, problem: Problem) -> Fit:
 
 def _describe_harm(metrics: dict[str, Any], budgets: Budgets) -> Iterator[str]:
     """Warn of a result under the baseline, of a large side effect, and of a misleading budget."""
-    part = shown_part(metrics)
+    part = reported_split(metrics)
     if part is None:
         return
 
     def loss(measure: str, split: str = "overall") -> float:
         return -(get_change(metrics, part, measure, split) or 0.0)
 
-    where, objective_measure = f"on {PART_NAMES[part]} data", MEASURE_OF[metrics["objective"]]
+    where, objective_measure = f"on {SPLIT_NAMES[part]} data", METRIC_OF[metrics["objective"]]
     if loss(objective_measure) >= _VISIBLE:
         mend = "A smaller budget, or none, may avoid that." if budgets else _TRY_COMPARE
         yield (
-            f"This is worse than the baseline: {MEASURE_NAMES[objective_measure]}, the objective, "
+            f"This is worse than the baseline: {METRIC_NAMES[objective_measure]}, the objective, "
             f"fell by {loss(objective_measure):.1f} points {where}. {mend}"
         )
     else:
-        for objective, measure in MEASURE_OF.items():
+        for objective, measure in METRIC_OF.items():
             if loss(measure) >= _SIDE_EFFECT:
                 yield (
-                    f"The {MEASURE_NAMES[measure]} fell by {loss(measure):.1f} points {where}. "
+                    f"The {METRIC_NAMES[measure]} fell by {loss(measure):.1f} points {where}. "
                     f"If that matters most, use {Option('objective', objective)}."
                 )
     key = "budget" if budgets.base is None else "base_budget"

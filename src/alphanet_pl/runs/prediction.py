@@ -4,15 +4,15 @@ import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from alphanet_pl.bundle.bundle import check_width
-from alphanet_pl.bundle.classes import Classes
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Features
-from alphanet_pl.heads.estimators import PIPELINE
-from alphanet_pl.inputs.feature_files import read_unlabelled, shard_of
-from alphanet_pl.inputs.feature_names import in_order
-from alphanet_pl.inputs.scores import KINDS, stream_logits
-from alphanet_pl.inputs.tables.columns import FeatureSpec
+from alphanet_pl.adapters.feature_names import in_order
+from alphanet_pl.adapters.files.feature_files import read_unlabelled, shard_of
+from alphanet_pl.adapters.objects.estimators import PIPELINE
+from alphanet_pl.adapters.scores import KINDS, stream_logits
+from alphanet_pl.adapters.tables.columns import FeatureSpec
+from alphanet_pl.core.bundle import check_width
+from alphanet_pl.core.classes import Classes
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Features
 from alphanet_pl.runs.folder import CLASSIFIER, METRICS, Run
 from alphanet_pl.system.errors import InputError, explained_by
 

@@ -17,10 +17,10 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import nearest_classes
+from alphanet_pl.adapters.files.bundle_folder import manifest_of
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import nearest_classes
 from alphanet_pl.formats.containers import open_container
-from alphanet_pl.inputs.bundle_folder import manifest_of
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.folder import Run

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.core.samples import Samples
 from alphanet_pl.evaluation.intervals import Estimate
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.built_in import COMPARED_NAMES, METHODS, StackSettings

@@ -15,11 +15,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from alphanet_pl.bundle.classes import Classes
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.inputs.pools import Pool
+from alphanet_pl.adapters.objects.pools import Pool
+from alphanet_pl.core.classes import Classes
+from alphanet_pl.core.head import Head
 from alphanet_pl.methods.linear.solver import LOG_FLOOR
-from alphanet_pl.runs.folder import get_figures
+from alphanet_pl.runs.folder import get_metrics
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
@@ -52,7 +52,7 @@ def suggest_rows(
     """Choose distinct rows, the most useful first. Return them, and a warning if too few."""
     most = int(np.clip(_CALIBRATION_SCORES // head.classes, *_CALIBRATION_ROWS))
     probe = np.linspace(0, pool.size - 1, min(most, pool.size)).round().astype(np.int64)
-    accuracy = get_figures(metrics, "result", "val")["top1"]["overall"]
+    accuracy = get_metrics(metrics, "result", "val")["top1"]["overall"]
     accuracy = _ASSUMED_ACCURACY if accuracy is None else accuracy / 100
     calibrated = _calibrate(head, torch.cat([*pool.scores(head, probe)]), counts, accuracy)
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator
 
-from alphanet_pl.methods.alphanet.hyperparameters import TrainingOptions
+from alphanet_pl.alphanet.hyperparameters import TrainingOptions
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.settings import TARGET, Target, build
 

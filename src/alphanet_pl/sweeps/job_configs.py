@@ -17,7 +17,8 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.registry import SHARED_KEYS, configured_class
-from alphanet_pl.runs.job_settings import Choices, Job, PathSettings
+from alphanet_pl.runs.choices import Choices
+from alphanet_pl.runs.job_settings import Job, PathSettings
 from alphanet_pl.sweeps.composition import Composer, resolving
 from alphanet_pl.sweeps.loader import BASE, record_overrides, unresolved
 from alphanet_pl.sweeps.overrides import key_of, parse_overrides

@@ -13,7 +13,7 @@ from hydra.plugins.config_source import ConfigLoadError
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from alphanet_pl.methods.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.registry import installed_targets
 from alphanet_pl.methods.user_methods import TARGET

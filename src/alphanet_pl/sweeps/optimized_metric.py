@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from alphanet_pl.bundle.bundle import Bundle
-from alphanet_pl.bundle.splits import SPLITS
-from alphanet_pl.evaluation.accuracy import MEASURES
-from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, MEASURE_OF, Objective
+from alphanet_pl.core.bundle import Bundle
+from alphanet_pl.core.class_groups import REPORTED_GROUPS
+from alphanet_pl.evaluation.accuracy import METRIC_KEYS
+from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, METRIC_OF, Objective
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.system.errors import InputError, listed
 
@@ -52,7 +52,7 @@ class OptimizedMetric:
 def parse_optimized_metrics(stated: object, objective: Objective | None) -> list[OptimizedMetric]:
     """Read `optimized_metric`: null for the objective, one metric, or a list of them."""
     if stated is None:
-        return [OptimizedMetric(MEASURE_OF[objective or DEFAULT_OBJECTIVE], "overall")]
+        return [OptimizedMetric(METRIC_OF[objective or DEFAULT_OBJECTIVE], "overall")]
     is_list = isinstance(stated, Sequence) and not isinstance(stated, str) and len(stated) > 0
     return [_parse(str(each)) for each in (stated if is_list else [stated])]  # type: ignore[attr-defined]
 
@@ -63,11 +63,11 @@ def _parse(text: str) -> OptimizedMetric:
             f"optimized_metric={text} is refused: settings chosen on test data make the test "
             "figures optimistic. Use a validation figure, such as val/top1/few."
         )
-    words = [MEASURE_OF.get(w, w) for w in re.split("[./]", text) if w not in ("result", "val")]
-    measures, splits = ([w for w in words if w in kind] for kind in (MEASURES, SPLITS))
+    words = [METRIC_OF.get(w, w) for w in re.split("[./]", text) if w not in ("result", "val")]
+    measures, splits = ([w for w in words if w in kind] for kind in (METRIC_KEYS, REPORTED_GROUPS))
     if not words or len(measures) > 1 or len(splits) > 1 or len(words) > len(measures + splits):
         raise InputError(
             f"optimized_metric={text} is not a metric. Write val/MEASURE/SPLIT, with a measure "
-            f"from {listed(MEASURES)} and a split from {listed(SPLITS)}."
+            f"from {listed(METRIC_KEYS)} and a split from {listed(REPORTED_GROUPS)}."
         )
     return OptimizedMetric(next(iter(measures), "top1"), next(iter(splits), "overall"))

@@ -8,8 +8,8 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Features, Samples, Shard
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Features, Samples, Shard
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.methods.linear.feature_statistics import EigenCovariance, FeatureScaler
 from alphanet_pl.methods.linear.solver import (

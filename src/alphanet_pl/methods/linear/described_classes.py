@@ -16,9 +16,9 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn import functional
 
-from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.core.samples import Samples
 from alphanet_pl.evaluation.accuracy import objective_value
-from alphanet_pl.evaluation.objectives import MEASURE_NAMES, MEASURE_OF
+from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, FoldTrainingSet, PseudoSamples
 from alphanet_pl.methods.linear.feature_statistics import subsample_rows
@@ -267,7 +267,7 @@ def _gain_note(
     before: _Figures,
     after: _Figures,
 ) -> str:
-    measure = MEASURE_NAMES[MEASURE_OF[problem.tuning_objective]]
+    measure = METRIC_NAMES[METRIC_OF[problem.tuning_objective]]
     return (
         f"Each class description counts as {weight:g} training sample{'s' * (weight != 1)}. On "
         f"{judge}, descriptions took {measure} from {before.objective:.1f} to "

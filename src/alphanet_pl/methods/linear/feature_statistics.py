@@ -8,8 +8,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Samples, class_means
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Samples, class_means
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.products import inner_products
 

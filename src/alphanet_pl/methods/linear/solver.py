@@ -13,8 +13,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn import functional
 
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Samples, ranks_in_class
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Samples, ranks_in_class
 from alphanet_pl.methods.linear.feature_statistics import EigenCovariance, FeatureScaler
 from alphanet_pl.system.products import inner_products
 

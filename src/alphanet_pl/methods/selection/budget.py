@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Samples
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Option

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.samples import Samples, ranks_in_class
+from alphanet_pl.core.samples import Samples, ranks_in_class
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Budgets, Fit, Problem

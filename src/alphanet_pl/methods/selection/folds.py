@@ -8,8 +8,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Samples, ranks_in_class
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Samples, ranks_in_class
 from alphanet_pl.system.buffers import Array
 
 FOLDS = 3

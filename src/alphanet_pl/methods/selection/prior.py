@@ -10,8 +10,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.head import Head
-from alphanet_pl.bundle.samples import Samples
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Samples
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.feature_statistics import subsample_rows

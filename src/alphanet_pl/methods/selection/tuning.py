@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from alphanet_pl.bundle.head import Head
+from alphanet_pl.core.head import Head
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.interface import Problem

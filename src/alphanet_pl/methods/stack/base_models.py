@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn import functional
 
-from alphanet_pl.bundle.head import Head
+from alphanet_pl.core.head import Head
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, FoldTrainingSet, SoftmaxRefit
 from alphanet_pl.methods.linear.feature_statistics import subsample_rows
 from alphanet_pl.methods.linear.terms import Term, discriminant_rows

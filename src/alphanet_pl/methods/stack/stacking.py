@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from alphanet_pl.bundle.head import Head
+from alphanet_pl.core.head import Head
 from alphanet_pl.methods.built_in import StackSettings
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, default_refit_cap

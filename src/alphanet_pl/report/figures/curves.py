@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from alphanet_pl.bundle.splits import SHOWN_SPLITS
+from alphanet_pl.core.class_groups import SHOWN_GROUPS
 from alphanet_pl.evaluation.intervals import mean_interval
 from alphanet_pl.report.figures import style
 from alphanet_pl.report.figures.style import Plot, add_legend, make_panels
@@ -121,7 +121,7 @@ def plot_training(setting: Setting) -> Plot | None:
 
 
 def _draw_training(histories: Sequence[list[dict[str, str]]]) -> Figure:
-    splits = [split for split in SHOWN_SPLITS if histories[0][0].get(f"val_{split}")]
+    splits = [split for split in SHOWN_GROUPS if histories[0][0].get(f"val_{split}")]
     figure, (row,) = make_panels(1, 2 if splits else 1, 3.6)
     epochs = np.arange(1, len(histories[0]) + 1)
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from alphanet_pl.bundle.splits import GROUPS
+from alphanet_pl.core.class_groups import GROUPS
 from alphanet_pl.evaluation.intervals import line_interval
 from alphanet_pl.report.figures.style import (
     BLUE,

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from alphanet_pl.bundle.splits import SHOWN_SPLITS
+from alphanet_pl.core.class_groups import SHOWN_GROUPS
 from alphanet_pl.evaluation.intervals import mean_interval
 from alphanet_pl.report.accuracy_tables import is_experiment
 from alphanet_pl.report.figures.style import (
@@ -108,7 +108,7 @@ def _draw_line(
 
 
 def _draw_changes(axes: Axes, settings: Sequence[Setting], measure: str, title: str) -> None:
-    for split in SHOWN_SPLITS:
+    for split in SHOWN_GROUPS:
         changes = [
             s.accuracies(measure, split) - s.accuracies(measure, split, "baseline")
             for s in settings
@@ -140,7 +140,7 @@ def _draw_random_control(settings: Sequence[Setting]) -> Figure:
 
 def _draw_against_k(settings: Sequence[Setting]) -> Figure:
     rhos = sorted({setting.values["rho"] for setting in settings})
-    splits = [s for s in SHOWN_SPLITS if not np.isnan(settings[0].accuracies("top1", s)).all()]
+    splits = [s for s in SHOWN_GROUPS if not np.isnan(settings[0].accuracies("top1", s)).all()]
     figure, grid = make_panels(
         len(splits), len(rhos), 0.8 + 1.7 * len(splits), sharex=True, sharey="row"
     )

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from alphanet_pl.bundle.splits import SHOWN_SPLITS
+from alphanet_pl.core.class_groups import SHOWN_GROUPS
 from alphanet_pl.evaluation.accuracy import CLASS_MEANS
 from alphanet_pl.system.errors import import_extra
 
@@ -19,7 +19,7 @@ def build_dashboard(entity: str, project: str) -> Any:
                 x=panels.Config(setting),
                 y=panels.SummaryMetric(f"test/top1/{split}"),
             )
-            for split in SHOWN_SPLITS
+            for split in SHOWN_GROUPS
         ]
 
     trade = panels.ScatterPlot(
@@ -35,7 +35,7 @@ def build_dashboard(entity: str, project: str) -> Any:
         )
         for measure in CLASS_MEANS
     ]
-    keys = ("loss", *(f"val_{name}" for name in (*SHOWN_SPLITS, *CLASS_MEANS)))
+    keys = ("loss", *(f"val_{name}" for name in (*SHOWN_GROUPS, *CLASS_MEANS)))
     sections = {
         "Accuracy against ρ": against("rho"),
         "Accuracy against k": against("k"),

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, MEASURE_OF
-from alphanet_pl.methods.alphanet.hyperparameters import (
+from alphanet_pl.alphanet.hyperparameters import (
     KEY_OF_COLUMN,
     LOGGED,
     LOSS,
     OBJECTIVE,
     logged_key,
 )
+from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, METRIC_OF
 from alphanet_pl.runs.folder import HISTORY, Run
 
 
@@ -27,7 +27,7 @@ def flatten_config(identity: Mapping[str, Any]) -> dict[str, Any]:
 def summary_values(run: Run) -> dict[str, float]:
     """Return a run's results under keys such as test/top1/few, with baseline/… and change/….
 
-    Figures on samples that the head was fitted on go under val_fitted/, never under val/.
+    MetricTable on samples that the head was fitted on go under val_fitted/, never under val/.
     """
     metrics = run.metrics
     is_fitted = metrics.get("val_use") == "fitted"
@@ -65,7 +65,7 @@ def saved_head_values(run: Run) -> dict[str, float]:
 
 
 def _objective_measure(settings: Mapping[str, Any]) -> str:
-    return MEASURE_OF[settings.get("objective") or DEFAULT_OBJECTIVE]
+    return METRIC_OF[settings.get("objective") or DEFAULT_OBJECTIVE]
 
 
 def _pairs(prefix: str, baseline: Any, result: Any) -> dict[str, tuple[float | None, float]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 
-from alphanet_pl.methods.alphanet.hyperparameters import KEY_OF_COLUMN, OBJECTIVE
+from alphanet_pl.alphanet.hyperparameters import KEY_OF_COLUMN, OBJECTIVE
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.tracking.logged_values import (
     coefficient_values,

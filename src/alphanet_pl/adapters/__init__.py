@@ -1,0 +1,1 @@
+"""Adapters between users' files, tables, estimators or models and the core values."""

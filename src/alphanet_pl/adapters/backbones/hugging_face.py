@@ -1,0 +1,195 @@
+"""Loading a transformers classifier by its folder or its name, without running code of its own."""
+
+import json
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from alphanet_pl.adapters.models.model_reader import ModelReader
+from alphanet_pl.core.storage import HeadStorage
+from alphanet_pl.system.errors import InputError, import_extra, listed, of_kind
+
+log = logging.getLogger(__name__)
+
+Modality = Literal["texts", "images"]
+_AUTO_CLASSES = {
+    "texts": ("AutoModelForSequenceClassification", "AutoTokenizer", "tokenizer_config.json"),
+    "images": ("AutoModelForImageClassification", "AutoImageProcessor", "preprocessor_config.json"),
+}
+_IN_PYTHON = "load it yourself and pass it to alphanet_pl.extract"
+
+
+class HuggingFaceModel:
+    """A `Backbone` that is a transformers classifier with its tokenizer or image processor.
+
+    Args:
+        location: a folder that `save_pretrained` wrote, or a name on the hub.
+        modality: what the model reads.
+        sample: any one text or image, on which the head is found.
+        device: where the model runs.
+        processor_location: where the tokenizer or image processor is, if not with the model.
+        head_name: the layer that gives the scores, if it is not to be found by watching.
+        batch_size: the most samples in one forward pass.
+    """
+
+    def __init__(
+        self,
+        location: str,
+        modality: Modality,
+        sample: Any,
+        device: torch.device,
+        *,
+        processor_location: str | None = None,
+        head_name: str | None = None,
+        batch_size: int = 64,
+    ) -> None:
+        transformers = import_extra("transformers", "transformers")
+        with _quiet(transformers):
+            model = _load_model(transformers, _expand(location), modality)
+            processor = _load_processor(
+                transformers, _expand(processor_location or location), modality
+            )
+        weights = (each.flatten().view(torch.uint8) for each in model.state_dict().values())
+        settings = processor.get_vocab() if modality == "texts" else processor.to_dict()
+        self.identity = (*weights, sorted(settings.items()))
+        self.preprocessing = f"prepared by the model's {type(processor).__name__}"
+        self._reader = ModelReader(
+            model.to(device), head=head_name, processor=processor, batch_size=batch_size
+        )
+        self._reader.features_of([sample])
+        self.head, self.class_names = self._reader.head, self._reader.class_names
+        layer, is_single = self._reader.found.layer, self._reader.found.head.classes == 1
+        self.storage = HeadStorage(
+            layer.weight.dtype, single_logit=is_single, has_bias=layer.bias is not None
+        )
+        self.guesses: Sequence[str] = ()
+        for warning in of_kind(self._reader.notes, "warning"):
+            log.warning(warning)
+
+    def prepare(self, sample: Any) -> Any:
+        """Return the sample as it is, since the processor takes whole batches."""
+        return sample
+
+    def compute_features(self, prepared: list[Any]) -> Float[Tensor, "samples width"]:
+        """Run the model on texts or images, and check that features × head give its scores."""
+        return self._reader.features_of(prepared)
+
+
+def _expand(location: str) -> str:
+    path = Path(location).expanduser()
+    if path.is_dir():
+        return str(path)
+    if path.exists() or path.is_absolute() or location.startswith(".") or location.count("/") > 1:
+        raise InputError(f"{location} is not a folder. Give the one that save_pretrained wrote.")
+    return location
+
+
+@contextmanager
+def _quiet(transformers: Any) -> Iterator[None]:
+    """Hide the library's own report of missing weights, of which we make an error."""
+    output = transformers.logging
+    level, had_bars = output.get_verbosity(), output.is_progress_bar_enabled()
+    output.set_verbosity_error()
+    output.disable_progress_bar()
+    try:
+        yield
+    finally:
+        output.set_verbosity(level)
+        if had_bars:
+            output.enable_progress_bar()
+
+
+@contextmanager
+def _explained(location: str, what: str, mend: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    # The library, the hub's client and the readers of weights each raise their own kinds.
+    except Exception as error:
+        where = (
+            location if Path(location).is_dir() else f"{location} is no folder, and on the hub it"
+        )
+        cause = next(iter(str(error).strip().splitlines()), type(error).__name__)[:300]
+        raise InputError(f"{where} has no {what} that can be loaded ({cause}). {mend}") from error
+
+
+def _load_model(transformers: Any, location: str, modality: Modality) -> Any:
+    if Path(location, "adapter_config.json").exists():
+        raise InputError(
+            f"{location} holds a PEFT adapter, which does not record the whole model. Save "
+            f"model.merge_and_unload() in a folder of its own, or {_IN_PYTHON}."
+        )
+    auto_class = _AUTO_CLASSES[modality][0]
+    mend = "Give the folder that save_pretrained wrote."
+    with _explained(location, "config.json", mend):
+        stored = transformers.PretrainedConfig.get_config_dict(location)[0]
+    if not stored:
+        raise InputError(f"{location} has no config.json. {mend}")
+    _refuse_own_code(location, stored, auto_class)
+    with _explained(location, f"classifier of {modality}", mend):
+        model, loading = getattr(transformers, auto_class).from_pretrained(
+            location, trust_remote_code=False, output_loading_info=True
+        )
+    built, saved = type(model).__name__, stored.get("architectures")
+    if missing := sorted(loading["missing_keys"]):
+        raise InputError(
+            f"{location} has no weights for {listed(missing, 3)}, so it is not a trained "
+            f"classifier of {modality}. Give the folder of a fine-tuned {built}."
+        )
+    if saved and built not in saved:
+        raise InputError(
+            f"{location} holds a {listed(saved)}, which may compute otherwise than the {built} "
+            f"that this command builds. To use that class, {_IN_PYTHON}."
+        )
+    if unused := sorted(loading["unexpected_keys"]):
+        log.warning(
+            f"{location} also holds {listed(unused, 6)}, which a {built} does not use. If your "
+            "model's scores depend on any of that, ours differ."
+        )
+    return model.eval()
+
+
+def _refuse_own_code(location: str, config: Mapping[str, Any], auto_class: str) -> None:
+    """Without its code, transformers may silently build another class in its place."""
+    own = config.get("auto_map") or {}
+    # Older tokenizers have a bare list here.
+    own = own if isinstance(own, Mapping) else {auto_class: own}
+    code = [own[name] for name in (auto_class, "AutoConfig") if name in own]
+    if code := code or [*_find_kernels(config)]:
+        raise InputError(
+            f"{location} needs code of its own ({listed(code, 2)}), which this command never runs. "
+            f"If you trust that code, {_IN_PYTHON}."
+        )
+
+
+def _find_kernels(config: Mapping[str, Any]) -> Iterator[object]:
+    """A config can name a repository of kernels, which transformers would download and import."""
+    for key, value in config.items():
+        if "_implementation" in key and "/" in str(value):
+            yield value
+        elif isinstance(value, Mapping):
+            yield from _find_kernels(value)
+
+
+def _load_processor(transformers: Any, location: str, modality: Modality) -> Any:
+    what = "tokenizer" if modality == "texts" else "image processor"
+    mend = f"Save the {what} there, or say where it is with --processor FOLDER_OR_NAME."
+    _, auto_class, config_name = _AUTO_CLASSES[modality]
+    with _explained(location, what, mend):
+        with suppress(OSError):
+            config = Path(transformers.utils.cached_file(location, config_name) or "")
+            _refuse_own_code(location, json.loads(config.read_bytes()), auto_class)
+        processor = getattr(transformers, auto_class).from_pretrained(
+            location, trust_remote_code=False
+        )
+    # Where its files are absent, transformers makes a tokenizer that knows no word.
+    if modality == "texts" and len(processor) <= len(processor.all_special_tokens) + 1:
+        raise InputError(f"{location} has no tokenizer. {mend}")
+    return processor

@@ -1,0 +1,1 @@
+"""Reading a head from a checkpoint, and writing a corrected one back."""

@@ -1,0 +1,1 @@
+"""Users' feature files and our own bundle folders."""

@@ -1,0 +1,1 @@
+"""Reading labels, and matching them to the rows of a head."""

@@ -1,0 +1,174 @@
+"""A class is its name: renumbering parts whose data says what its label numbers are called.
+
+`ImageFolder` and `class_encode_column` number each part's classes anew, so the same number can
+mean different classes in two parts, or in a part and in the head.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from alphanet_pl.adapters.given import CLASSES
+from alphanet_pl.adapters.labels.reading import (
+    LabelledShard,
+    Labels,
+    Parts,
+    could_be_marker,
+    label_counts,
+)
+from alphanet_pl.core.bundle import SPLIT_NAMES
+from alphanet_pl.core.classes import Label, as_it_looks
+from alphanet_pl.system.errors import InputError, listed
+
+
+@dataclass(frozen=True)
+class Naming:
+    """The name of each label, and whose names these are, for messages."""
+
+    names: Mapping[Label, str]
+    owner: str
+
+    def covers(self, labels: Labels) -> bool:
+        """Whether every class that a part names is one of ours."""
+        return len(self.labels_for(labels.names or {})) == len(labels.names or {})
+
+    def labels_for(self, names: Mapping[int, str]) -> dict[int, Label]:
+        """Our label for each of a part's numbers whose name is one of ours, and only one."""
+        ours = list(self.names.items())
+        if [(row, name) for row, (_, name) in enumerate(ours)] == sorted(names.items()):
+            # The same list also settles a name that two classes share, as in ImageNet.
+            return {row: label for row, (label, _) in enumerate(ours)}
+        found: dict[int, Label] = {}
+        for key in (as_it_looks, _letters):
+            by_key: dict[str, list[Label]] = {}
+            for label, name in ours:
+                for spelling in {key(name), key(label) if isinstance(label, str) else key(name)}:
+                    by_key.setdefault(spelling, []).append(label)
+            taken = set(found.values())
+            for number, name in names.items():
+                labels = by_key.get(key(name), [])
+                if number not in found and len(labels) == 1 and labels[0] not in taken:
+                    found[number] = labels[0]
+        return found
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\s_-]+", "", as_it_looks(name).casefold())
+
+
+def are_placeholders(names: Mapping[Label, str] | Mapping[int, str]) -> bool:
+    """Whether the names only repeat the numbers, as "3" and "LABEL_3" do."""
+    return all(
+        isinstance(label, int) and name in (str(label), f"LABEL_{label}")
+        for label, name in names.items()
+    )
+
+
+def named_labels(parts: Parts) -> list[Labels]:
+    """The labels that come with names, those of the training data first."""
+    ordered = sorted(parts, key=lambda part: part != "train")
+    named = [each.labels for part in ordered for each in parts[part] if each.labels.names]
+    return [] if all(are_placeholders(labels.names or {}) for labels in named) else named
+
+
+def naming_of_data(named: Sequence[Labels], count: int | None) -> Naming:
+    """The numbering of the data, for a head of `count` rows that has no names, or for no head.
+
+    It is the training data's, unless that lacks some of the head's classes and another part, or
+    all of them together, has just enough.
+    """
+    lists = [dict(labels.names or {}) for labels in named]
+    first, owner = lists[0], "the training data" if named[0].source == "train" else named[0].source
+    known = {as_it_looks(name) for name in first.values()}
+    others = [name for each in lists for name in each.values() if as_it_looks(name) not in known]
+    others = list(dict.fromkeys(others))
+    if count is not None and len(first) < count:
+        for labels, each in zip(named, lists, strict=True):
+            if len(each) == count:
+                return Naming(_by_number(each), labels.source)
+    are_sorted = all(list(each.values()) == sorted(each.values()) for each in lists)
+    if others and are_sorted and count in (None, len(first) + len(others)):
+        return Naming(
+            _by_number(dict(enumerate(sorted([*first.values(), *others])))), "all parts together"
+        )
+    if count is None:
+        first |= dict(enumerate(others, max(first) + 1))
+    return Naming(_by_number(first), owner)
+
+
+def _by_number(names: Mapping[int, str]) -> dict[Label, str]:
+    return {number: names[number] for number in sorted(names)}
+
+
+def renumber(parts: Parts, naming: Naming) -> tuple[Parts, list[str]]:
+    """The parts with the labels that `naming` has for their names, and notes on what moved."""
+    renumbered, moved = {}, []
+    for part, shards in parts.items():
+        renumbered[part] = [_renumbered(each, naming) for each in shards]
+        if any(_has_moved(each.labels, naming) for each in shards):
+            moved.append(part)
+    for shards in parts.values() if "train" in moved else ():
+        has_numbers = any(isinstance(k, int) and k >= 0 for k in label_counts(shards))
+        if has_numbers and not all(each.labels.names for each in shards):
+            source = shards[0].labels.source
+            raise InputError(
+                f"{source} has label numbers without names, and the training data numbers its "
+                f"classes otherwise than {naming.owner}, so it is not clear which numbering "
+                f"{source} follows. Give its labels as names, or in the same form as the "
+                "training data.",
+                source,
+            )
+    if not moved:
+        return renumbered, []
+    which = " and ".join(SPLIT_NAMES[part] for part in moved)
+    note = (
+        f"The classes were matched by name, as their numbers in the {which} data differ from "
+        f"those in {naming.owner}."
+    )
+    return renumbered, [note]
+
+
+def _has_moved(labels: Labels, naming: Naming) -> bool:
+    rows = {label: row for row, label in enumerate(naming.names)}
+    found = naming.labels_for(labels.names or {})
+    return any(number not in (label, rows[label]) for number, label in found.items())
+
+
+def _renumbered(shard: LabelledShard, naming: Naming) -> LabelledShard:
+    labels, names = shard.labels, shard.labels.names
+    if not names:
+        return shard
+    found = naming.labels_for(names)
+    used = [label for label in labels.counts if isinstance(label, int)]
+    if nameless := [n for n in used if n not in names and not could_be_marker(n)]:
+        raise InputError(
+            f"{labels.source}: the label {nameless[0]} in row {labels.first_row(nameless[0])} is "
+            f"not among the {len(names):,} classes that its data set names. Correct the label.",
+            labels.source,
+        )
+    strange = [names[n] for n in used if n in names and n not in found]
+    strange = [name for name in strange if not could_be_marker(name) or name.isdigit()]
+    met = set(found.values())
+    unmet = [name for label, name in naming.names.items() if label not in met]
+    # Beside all of the head's classes, one more is only a class that the head lacks.
+    if strange and unmet:
+        raise InputError(
+            f"{labels.source} has classes named {_shown(strange)}, and {naming.owner} has "
+            f"{_shown(unmet)} instead. Classes are matched by name. Rename them, remove their "
+            f"samples, or list the data's name for each row of the head with {CLASSES}.",
+            labels.source,
+            option=CLASSES,
+        )
+
+    def renamed(label: Label | None) -> Label | None:
+        if not isinstance(label, int) or label not in names:
+            return label
+        # A name that is a number must not be read as one of our labels.
+        return found.get(label, f"class {names[label]}" if names[label].isdigit() else names[label])
+
+    distinct = [renamed(label) for label in labels.distinct]
+    return replace(shard, labels=replace(labels, distinct=distinct, names=None))
+
+
+def _shown(names: Sequence[str]) -> str:
+    return listed((repr(name[:60]) for name in names), 5)

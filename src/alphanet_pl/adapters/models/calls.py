@@ -1,0 +1,221 @@
+"""Taking a batch apart into inputs and labels, and calling a model on the inputs."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from alphanet_pl.adapters.models.layers import input_placement, is_out_of_memory
+from alphanet_pl.formats.arrays import as_array
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError, Note, listed
+
+Unpack = Callable[[Any], tuple[Any, Any]]
+Result = TypeVar("Result")
+LABEL_KEYS = ("labels", "label", "targets", "target", "y", "label_ids", "ner_tags")
+_UNPACK = "unpack=lambda batch: (inputs, labels)"
+
+
+def label_key(batch: Mapping[str, Any]) -> str | None:
+    """The key under which a sample or a batch has its labels, if it has a usual one."""
+    return next((key for key in LABEL_KEYS if key in batch), None)
+
+
+class _ForwardError(Exception):
+    """The user's model raised the error that is this one's cause."""
+
+
+@dataclass(frozen=True)
+class Call:
+    """One way to hand a batch to the model. `note` is for a way that could be silently wrong."""
+
+    description: str
+    args: tuple[Any, ...] = ()
+    kwargs: dict[str, Any] = field(default_factory=dict)
+    note: str | None = None
+
+    def __call__(self, model: nn.Module) -> Any:
+        """Run the model on copies, as it may change its inputs in place."""
+        place = input_placement(model)
+        try:
+            return model(*_moved(self.args, *place), **_moved(self.kwargs, *place))
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            raise _ForwardError from error
+
+
+class BatchCaller:
+    """Tries the usual ways to call a model on a part's first batch, and keeps one that works.
+
+    Args:
+        model: without wrappers.
+        unpack: the user's function from a batch to `(inputs, labels)`, if any.
+        datamodule: a LightningDataModule, whose batch hooks come before the model's.
+    """
+
+    def __init__(self, model: nn.Module, unpack: Unpack | None, datamodule: Any = None) -> None:
+        self._model, self._unpack, self._datamodule = model, unpack, datamodule
+        self._ways: dict[str, str] = {}
+        self.notes: list[str] = []
+        parameters = inspect.signature(model.forward).parameters.values()
+        named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        self._names = {p.name for p in named}
+        self._required = [p.name for p in named if p.default is p.empty]
+        self._takes_any_name = any(p.kind is p.VAR_KEYWORD for p in parameters)
+
+    def split(
+        self, batch: Any, part: str, has_labels: bool, is_pair: bool
+    ) -> tuple[list[Call], Array]:
+        """The ways to call the model on a batch, and its labels: zeros, if it need have none."""
+        batch = batch if self._unpack else self._through_lightning_hooks(batch)
+        if self._unpack and not is_pair:
+            inputs, labels = self._unpack(batch)
+        elif has_labels or (
+            isinstance(batch, tuple | list) and len(batch) > 1 and not isinstance(batch[0], str)
+        ):
+            inputs, labels = self._inputs_and_labels(batch, part)
+        else:
+            inputs, labels = (
+                batch[0] if isinstance(batch, tuple | list) and len(batch) == 1 else batch,
+                None,
+            )
+        if not has_labels:
+            labels = np.zeros(_length(inputs))
+        elif isinstance(labels, Tensor) and labels.is_floating_point():
+            labels = labels.cpu().double()
+        return [*self._calls(inputs, batch)], np.atleast_1d(as_array(labels, part))
+
+    def run(self, calls: list[Call], part: str, attempt: Callable[[Call], Result]) -> Result:
+        """The result of `attempt` on the first call that the model accepts."""
+        calls = [each for each in calls if each.description == self._ways.get(part)] or calls
+        errors = []
+        for call in calls:
+            try:
+                result = attempt(call)
+            except _ForwardError as error:
+                errors.append(error.__cause__)
+            else:
+                self._ways[part] = call.description
+                self._note(call.note)
+                return result
+        if isinstance(errors[0], NotImplementedError) and "forward" in str(errors[0]):
+            raise InputError(
+                f"The {type(self._model).__name__} has no forward. Give it one that returns the "
+                "scores, or give the network inside it."
+            ) from errors[0]
+        raise InputError(
+            f"{part}: the model failed when given a batch {calls[0].description} "
+            f"({type(errors[0]).__name__}: {str(errors[0])[:300]}). If that is not how it takes "
+            f"one, or a training step prepares it, say how with {_UNPACK}."
+        ) from errors[0]
+
+    def _note(self, note: str | None) -> None:
+        if note and note not in self.notes:
+            self.notes.append(note)
+
+    def _through_lightning_hooks(self, batch: Any) -> Any:
+        """A module or its data module may prepare batches there, as by normalising them."""
+        for name in ("on_before_batch_transfer", "on_after_batch_transfer"):
+            hooks = (getattr(owner, name, None) for owner in (self._datamodule, self._model))
+            own = (
+                h for h in hooks if h and not h.__module__.startswith(("lightning.", "pytorch_l"))
+            )
+            if hook := next(own, None):
+                device = input_placement(self._model)[0] if "after" in name else None
+                try:
+                    batch = hook(_moved(batch, device, None), 0)
+                except (RuntimeError, AttributeError) as error:
+                    raise InputError(
+                        f"{name} failed outside a Trainer ({error}). Do its work yourself, in "
+                        f"{_UNPACK}."
+                    ) from error
+        return batch
+
+    def _inputs_and_labels(self, batch: Any, part: str) -> tuple[Any, Any]:
+        if isinstance(batch, Mapping):
+            if (key := label_key(batch)) is None:
+                raise InputError(
+                    f"{part}: a batch has {listed(batch)}, and no labels under a usual name "
+                    f"({listed(LABEL_KEYS)}). Rename them, or pass {_UNPACK}."
+                )
+            return batch, batch[key]
+        if not isinstance(batch, tuple | list) or len(batch) < 2:
+            raise InputError(f"{part}: a batch is not (inputs, labels) or a dict. Pass {_UNPACK}.")
+        if len(batch) == 2:
+            return batch[0], batch[1]
+        start = min(max(1, len(self._required)), len(batch) - 1)
+        places = [place for place in range(start, len(batch)) if _could_be_labels(batch[place])]
+        place = places[0] if places else len(batch) - 1
+        self._note(
+            Note(f"Item {place} of each batch, counted from 0, was taken as the labels.", "guess")
+        )
+        return batch[0] if place == 1 else tuple(batch[:place]), batch[place]
+
+    def _calls(self, inputs: Any, batch: Any) -> Iterator[Call]:
+        if isinstance(inputs, Mapping):
+            # Given labels, a model would compute a loss, which fails on some unlabelled rows.
+            unwanted = {label_key(inputs) if inputs is batch else None} - {*self._required}
+            given = {key: value for key, value in inputs.items() if key not in unwanted}
+            arrays = {k: v for k, v in given.items() if isinstance(v, Tensor | np.ndarray)}
+            named = {key: value for key, value in given.items() if key in self._names}
+            if self._takes_any_name:
+                yield Call(f"as the keywords {listed(arrays | named)}", kwargs=arrays | named)
+            if named:
+                unused = listed(key for key in arrays if key not in named)
+                note = unused and f"The model's forward has no {unused}, so that was left out."
+                yield Call(f"as the keywords {listed(named)}", kwargs=named, note=note)
+            if len(arrays) == 1:
+                yield Call(f"as its {listed(arrays)} alone", tuple(arrays.values()))
+        elif isinstance(inputs, tuple | list) and not all(isinstance(each, str) for each in inputs):
+            yield Call(f"as {len(inputs)} arguments", tuple(inputs))
+        yield Call("as one argument", (inputs,))
+        if self._unpack is None and inputs is not batch:
+            yield Call("whole", (batch,))
+
+
+def one_label_each(labels: Array, part: str) -> Array:
+    """A batch's labels as one a sample. They may come as a column or as one-hot rows."""
+    if labels.size == len(labels):
+        return labels.reshape(-1).copy()
+    if labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all():
+        return labels.argmax(axis=1)
+    raise InputError(
+        f"{part}: a batch's labels have shape {labels.shape}, which is not one label for each "
+        "sample, token or pixel that the model scores. Several labels a sample and mixed samples "
+        f"(mixup) do not work. If those are not the labels, pass {_UNPACK}."
+    )
+
+
+def _could_be_labels(values: Any) -> bool:
+    if isinstance(values, Tensor):
+        return values.shape[1:].numel() == 1 and bool((values == values.long()).all())
+    return isinstance(values, np.ndarray) and values.ndim == 1
+
+
+def _length(inputs: Any) -> int:
+    """The number of samples in a batch's inputs."""
+    if isinstance(inputs, Mapping):
+        return _length(next(iter(inputs.values())))
+    is_nested = isinstance(inputs, tuple | list) and not isinstance(inputs[0], str)
+    return _length(inputs[0]) if is_nested else len(inputs)
+
+
+def _moved(value: Any, device: torch.device | None, dtype: torch.dtype | None) -> Any:
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
+        value = torch.from_numpy(value.copy())
+    if isinstance(value, Tensor):
+        return value.to(device, dtype if value.is_floating_point() else None, copy=True)
+    if isinstance(value, nn.utils.rnn.PackedSequence):
+        packed: Any = value
+        return packed.to(device=device)
+    if isinstance(value, Mapping):
+        return {key: _moved(each, device, dtype) for key, each in value.items()}
+    if isinstance(value, tuple | list):
+        items = [_moved(each, device, dtype) for each in value]
+        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
+    return value.to(device) if hasattr(value, "to") else value

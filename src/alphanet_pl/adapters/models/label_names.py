@@ -1,0 +1,197 @@
+"""What a model calls its classes, and what a data set calls its labels, through any wrappers."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from torch import nn
+from torch.utils import data
+
+from alphanet_pl.adapters.models.calls import label_key
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError
+
+Names = dict[int, str]
+_DEEPEST_WRAPPER = 8
+
+
+def model_class_names(model: nn.Module, classes: int) -> list[str] | None:
+    """The name of each row of the head, unless the model has none or only placeholders."""
+    table = getattr(getattr(model, "config", None), "id2label", None)
+    if isinstance(table, Mapping):
+        table = {str(row): str(name) for row, name in table.items()}
+        names = [table.get(str(row)) for row in range(len(table))]
+    else:
+        # timm keeps those of a model from the hub here.
+        names = getattr(model, "pretrained_cfg", {}).get("label_names") or []
+    if len(names) != classes or None in names or names[0] == "LABEL_0":
+        return None
+    return [str(name) for name in names]
+
+
+@dataclass(frozen=True)
+class _Numbering:
+    """A data set's names for its labels. Where joined data sets differ, `by_row` says whose."""
+
+    tables: list[Names | None]
+    by_row: Array | None = None
+    # The labels of the data set that has the names, where they can be had without reading it.
+    own_labels: Sequence[Any] | None = None
+
+
+def name_labels(
+    dataset: Any, rows: Sequence[Any] | None, labels: Array, part: str, groups: Array | None = None
+) -> tuple[Array, Names | None]:
+    """A part's labels, and what it calls each of them, if it says so.
+
+    Args:
+        dataset: what held the samples.
+        rows: those of the data set that were read, in order; None for all.
+        labels: as they were read.
+        part: for messages.
+        groups: for labels of tokens or pixels, the place of each one's input among those read.
+    """
+    numbering = _numbering(dataset, part, _DEEPEST_WRAPPER)
+    if numbering is None or labels.dtype.kind not in "iuf":
+        return labels, None
+    if numbering.by_row is None:
+        names = numbering.tables[0]
+        is_relabelled = groups is None and _was_relabelled(labels, numbering)
+        return labels, None if is_relabelled else names
+    by_row = numbering.by_row if rows is None else numbering.by_row[np.asarray(rows)]
+    by_row = by_row if groups is None else by_row[groups]
+    if len(by_row) != len(labels) or None in numbering.tables:
+        raise _numbered_differently(part)
+    numbers: dict[str, int] = {}
+    renumbered = labels.astype(np.int64)
+    for index, table in enumerate(numbering.tables):
+        for label, name in (table or {}).items():
+            renumbered[(by_row == index) & (labels == label)] = numbers.setdefault(
+                name, len(numbers)
+            )
+    return renumbered, {number: name for name, number in numbers.items()}
+
+
+def _was_relabelled(labels: Array, numbering: _Numbering) -> bool:
+    """A wrapper that maps the labels, as to coarser ones, leaves the names inside it behind."""
+    found, counts = np.unique(labels[labels >= 0], return_counts=True)
+    if not {*found.tolist()} <= {*(numbering.tables[0] or ())}:
+        return True
+    if numbering.own_labels is None or len(labels) > len(numbering.own_labels):
+        return False
+    own = np.asarray(numbering.own_labels)
+    if len(own) == len(labels):
+        return not np.array_equal(np.sort(own), np.sort(labels))
+    return not np.isin(found, own).all() or bool(
+        (counts > np.bincount(own[own >= 0].astype(int))[found.astype(int)]).any()
+    )
+
+
+def _numbering(dataset: Any, part: str, depth: int) -> _Numbering | None:
+    if depth == 0 or getattr(dataset, "__dict__", {}).get("target_transform") is not None:
+        return None
+    if isinstance(dataset, data.Subset):
+        inner = _numbering(dataset.dataset, part, depth - 1)
+        if inner is None:
+            return None
+        rows = np.asarray(dataset.indices, np.int64)
+        by_row = None if inner.by_row is None else inner.by_row[rows]
+        own = None if inner.own_labels is None else np.asarray(inner.own_labels)[rows].tolist()
+        return _Numbering(inner.tables, by_row, own)
+    if isinstance(dataset, data.ConcatDataset):
+        return _joined(dataset, [_numbering(each, part, depth - 1) for each in dataset.datasets])
+    if names := _own_names(dataset):
+        return _Numbering([names])
+    found = [
+        (each, numbering)
+        for each in _wrapped(dataset)
+        if (numbering := _numbering(each, part, depth - 1))
+    ]
+    if not found:
+        return None
+    inner, first = found[0]
+    if any(other.tables != first.tables for _, other in found):
+        raise _numbered_differently(part)
+    if first.by_row is not None:
+        raise _numbered_differently(part)
+    own = first.own_labels or _own_labels(inner) if len(found) == 1 else None
+    return _Numbering(first.tables, first.by_row, own)
+
+
+def _joined(
+    dataset: data.ConcatDataset[Any], members: list[_Numbering | None]
+) -> _Numbering | None:
+    tables = [table for each in members for table in (each.tables if each else [None])]
+    named = [table for table in tables if table]
+    if all(table == named[0] for table in named):
+        return _Numbering([named[0]]) if named else None
+    by_row, start = [], 0
+    for member, size in zip(members, np.diff([0, *dataset.cumulative_sizes]), strict=True):
+        own = member.by_row if member else None
+        by_row.append(start + (np.zeros(size, int) if own is None else own))
+        start += len(member.tables) if member else 1
+    return _Numbering(tables, np.concatenate(by_row))
+
+
+def _own_names(dataset: Any) -> Names | None:
+    """From class_to_idx or the like, the ClassLabel of `datasets`, or fastai's vocab."""
+    library = type(dataset).__module__.partition(".")[0]
+    if library == "fastai":
+        vocab = getattr(dataset, "vocab", None)
+        is_nested = vocab is not None and len(vocab) and not np.isscalar(vocab[-1])
+        names = vocab[-1] if vocab is not None and is_nested else vocab
+    elif numbers := _numbers_by_name(dataset):
+        table = {int(number): str(name) for name, number in numbers.items()}
+        return table if len(table) == len(numbers) else None
+    else:
+        features = getattr(dataset, "features", None)
+        if isinstance(features, Mapping):
+            features = features.get(label_key(features) or "")
+        # Tags are a list of ClassLabel.
+        feature: Any = getattr(features, "feature", features)
+        names = feature.names if type(feature).__name__ == "ClassLabel" else None
+    return None if names is None else dict(enumerate(map(str, names)))
+
+
+def _numbers_by_name(dataset: Any) -> Mapping[Any, Any] | None:
+    for attribute in ("class_to_idx", "label2id", "classes"):
+        found: Any = getattr(dataset, attribute, None)
+        if isinstance(found, Mapping) and all(isinstance(n, Integral) for n in found.values()):
+            return found
+        is_list = isinstance(found, list | tuple | np.ndarray) and len(found) > 1
+        # Some data sets list each sample's class under this name.
+        if is_list and all(isinstance(each, str) for each in found) and len({*found}) == len(found):
+            return {name: number for number, name in enumerate(found)}
+    return None
+
+
+def _own_labels(dataset: Any) -> Sequence[Any] | None:
+    labels = getattr(dataset, "targets", None)
+    if labels is None and hasattr(dataset, "with_format") and hasattr(dataset, "num_rows"):
+        key = label_key(dataset.features)
+        is_flat = hasattr(dataset.features.get(key), "names")
+        labels = dataset.with_format(None)[key][:] if is_flat else None
+    return None if labels is None or None in list(labels[:]) else np.asarray(labels).tolist()
+
+
+def _wrapped(wrapper: Any) -> Iterator[Any]:
+    """The data sets and loaders that an object of the user's own holds."""
+    for value in getattr(wrapper, "__dict__", {}).values():
+        for each in value[:64] if isinstance(value, list | tuple) else [value]:
+            is_indexed = hasattr(each, "__getitem__") and hasattr(each, "__len__")
+            is_values = hasattr(each, "shape") and not hasattr(each, "num_rows")
+            is_own = is_indexed and not is_values and not isinstance(each, Mapping | nn.Module)
+            if isinstance(each, data.Dataset | data.DataLoader) or (
+                is_own and hasattr(each, "__dict__")
+            ):
+                yield each
+
+
+def _numbered_differently(part: str) -> InputError:
+    return InputError(
+        f"{part} joins data sets that number their classes differently, and it is not known which "
+        "sample is from which. Give them all the same class_to_idx or ClassLabel, or join them "
+        "with a plain ConcatDataset."
+    )

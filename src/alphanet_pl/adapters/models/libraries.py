@@ -1,0 +1,243 @@
+"""Other libraries' objects that hold a model or its data: Trainers, pipelines, data modules.
+
+None of these libraries is imported. An object is known by its class's name and its attributes.
+"""
+
+import copy
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from alphanet_pl.adapters.models.layers import OTHER_WAYS
+from alphanet_pl.adapters.objects.estimators import read_head
+from alphanet_pl.core.bundle import SPLITS
+from alphanet_pl.system.errors import InputError, listed
+
+_SPLIT_NAMES = {
+    "train": ("train", "training"),
+    "val": ("validation", "val", "valid", "dev", "eval"),
+    "test": ("test",),
+}
+
+
+@dataclass
+class ModelAndData:
+    """A network and its parts, out of whatever the user held them in.
+
+    Attributes:
+        keeps_columns: a Trainer's choice, where there is one.
+        labels: those of the head's rows, where the network does not know them.
+        names: the same, for the classes' names.
+        rewrap: from the corrected network to the kind of object that the user gave.
+    """
+
+    network: Any
+    parts: dict[str, Any] = field(default_factory=dict)
+    processor: Any = None
+    collate_fn: Callable[[list[Any]], Any] | None = None
+    keeps_columns: bool | None = None
+    datamodule: Any = None
+    labels: Sequence[Any] | None = None
+    names: Sequence[str] | None = None
+    notes: list[str] = field(default_factory=list)
+    rewrap: Callable[[nn.Module], Any] = lambda network: network
+
+
+def open_model(model: Any, parts: Sequence[Any], in_place: bool) -> ModelAndData:
+    """Take apart the first four arguments of `correct_model`. A part that is given prevails."""
+    opened = _open_holder(model, in_place)
+    train, *others = parts
+    stated = {part: each for part, each in zip(SPLITS[1:], others, strict=True) if each is not None}
+    if train is None and "train" not in opened.parts and _is_a(model, "LightningModule"):
+        train = model
+    if _is_a(train, "LightningDataModule") or (train is model and train is not None):
+        opened.parts |= _loaders_of(train, [p for p in SPLITS if p not in stated], opened.notes)
+        opened.datamodule = train
+    elif _is_a(train, "DataLoaders", "fastai"):
+        opened.parts |= dict(zip(SPLITS, train.loaders, strict=False))
+    elif isinstance(train, Mapping):
+        opened.parts |= _splits_of(train, opened.notes)
+    elif train is not None:
+        opened.parts["train"] = train
+    opened.parts |= stated
+    if "train" not in opened.parts:
+        raise InputError(
+            "There is no training data. Give a DataLoader, a Dataset or an (inputs, labels) pair "
+            "as the second argument."
+        )
+    opened.parts = {part: opened.parts[part] for part in SPLITS if part in opened.parts}
+    return opened
+
+
+def _is_a(value: Any, name: str, library: str = "") -> bool:
+    kinds = type(value).__mro__
+    return any(each.__name__ == name and each.__module__.startswith(library) for each in kinds)
+
+
+def _open_holder(model: Any, in_place: bool) -> ModelAndData:
+    if isinstance(model, str | os.PathLike):
+        raise InputError(
+            "The model is a name or a path. Pass the model itself, as from "
+            f"AutoModelForSequenceClassification.from_pretrained({os.fspath(model)!r}) or the "
+            "class for its task, and its tokenizer or image processor as processor=."
+        )
+    if _is_a(model, "Trainer", "transformers"):
+        return _open_trainer(model)
+    if _is_a(model, "Pipeline", "transformers"):
+        return _open_pipeline(model, in_place)
+    if _is_a(model, "SetFitModel"):
+        return _open_setfit(model, in_place)
+    if _is_a(model, "Learner", "fastai"):
+        return ModelAndData(model.model, dict(zip(SPLITS, model.dls.loaders, strict=False)))
+    if _is_a(model, "Trainer"):
+        inner = "trainer.model" if _is_a(model, "Trainer", "setfit") else "the module it trained"
+        raise InputError(f"Of this kind of Trainer, pass {inner}, and then the data.")
+    return ModelAndData(model)
+
+
+def _open_trainer(trainer: Any) -> ModelAndData:
+    val = trainer.eval_dataset
+    opened = ModelAndData(
+        trainer.model,
+        processor=trainer.processing_class or getattr(trainer.data_collator, "tokenizer", None),
+        collate_fn=trainer.data_collator,
+        keeps_columns=not trainer.args.remove_unused_columns,
+    )
+    if isinstance(val, Mapping) and val:
+        name = next((name for name in _SPLIT_NAMES["val"] if name in val), next(iter(val)))
+        opened.notes.append(f"Of the Trainer's evaluation sets, {name!r} is the validation data.")
+        val = val[name]
+    held = {"train": trainer.train_dataset, "val": val}
+    opened.parts = {part: each for part, each in held.items() if each is not None}
+    return opened
+
+
+def _open_pipeline(pipeline: Any, in_place: bool) -> ModelAndData:
+    def rewrap(network: nn.Module) -> Any:
+        new = pipeline if in_place else copy.copy(pipeline)
+        new.model = network
+        return new
+
+    is_text = pipeline.model.main_input_name == "input_ids"
+    processor = pipeline.tokenizer if is_text else pipeline.image_processor
+    return ModelAndData(pipeline.model, processor=processor, rewrap=rewrap)
+
+
+class SetFitNetwork(nn.Module):
+    """A SetFit model as a network from texts to scores. Copies of it share the model's body."""
+
+    takes_text = True
+
+    def __init__(self, encode: Callable[[list[str]], Any], weight: Tensor, bias: Tensor) -> None:
+        super().__init__()
+        self.encode = encode
+        self.model_head = nn.Linear(weight.shape[1], len(weight), device="meta")
+        self.model_head.load_state_dict({"weight": weight, "bias": bias}, assign=True)
+
+    def forward(self, text: Sequence[str]) -> Tensor:
+        """The head's scores."""
+        embeddings = torch.as_tensor(self.encode(list(text)))
+        return self.model_head(embeddings.to(self.model_head.weight))
+
+
+def _open_setfit(model: Any, in_place: bool) -> ModelAndData:
+    own = model.model_head
+    if model.multi_target_strategy or not (hasattr(own, "coef_") or hasattr(own, "linear")):
+        raise InputError(
+            "Only a SetFit model that is trained, has a linear head and gives each text one class "
+            f"can be corrected. {OTHER_WAYS}"
+        )
+    is_torch = isinstance(own, nn.Module)
+    head, scale = read_head(own.linear if is_torch else own), 1.0
+    labels, names = None, model.labels
+    if is_torch:
+        scale = own.temperature + own.eps
+    else:
+        labels = own.classes_.tolist()
+        names = (
+            [names[int(row)] for row in labels]
+            if names and own.classes_.dtype.kind in "iu"
+            else None
+        )
+
+    def rewrap(network: Any) -> Any:
+        new = model if in_place else copy.deepcopy(model)
+        weight, bias = (scale * each.detach() for each in network.model_head.parameters())
+        layer = new.model_head.linear if is_torch else None
+        if len(own.coef_ if layer is None else layer.weight) == 1:
+            weight, bias = weight.diff(dim=0), bias.diff()
+        if layer is None:
+            new.model_head.coef_ = weight.numpy().astype(own.coef_.dtype)
+            new.model_head.intercept_ = bias.numpy().astype(own.coef_.dtype)
+        else:
+            layer.weight.data = weight.to(layer.weight)
+            layer.bias = nn.Parameter(bias.to(layer.weight))
+        return new
+
+    network = SetFitNetwork(
+        lambda texts: model.encode(texts, show_progress_bar=False),
+        head.weight / scale,
+        head.bias / scale,
+    )
+    return ModelAndData(network, labels=labels, names=names, rewrap=rewrap)
+
+
+def _splits_of(splits: Mapping[Any, Any], notes: list[str]) -> dict[str, Any]:
+    """The parts of a DatasetDict, or of any dict of data sets or loaders."""
+    keys = {
+        part: key
+        for part, names in _SPLIT_NAMES.items()
+        if (key := next((k for n in names for k in splits if str(k).lower() == n), None))
+    }
+    if "train" not in keys:
+        raise InputError(
+            f"The data is a dict of {listed(splits)}, and has no 'train'. Give the parts one by "
+            "one, each a DataLoader, a Dataset or an (inputs, labels) pair."
+        )
+    if unused := [repr(str(key)) for key in splits if key not in keys.values()]:
+        notes.append(f"These splits were not used: {listed(unused)}. Pass one as val= or test=.")
+    return {part: splits[key] for part, key in keys.items()}
+
+
+def _loaders_of(owner: Any, parts: Sequence[str], notes: list[str]) -> dict[str, Any]:
+    """The loaders that a LightningDataModule, or a LightningModule, defines."""
+    owner, loaders = copy.copy(owner), {}
+    stages: set[str] = set()
+    for part in parts:
+        method = getattr(owner, f"{part}_dataloader")
+        if method.__module__.startswith(
+            ("lightning.pytorch.core.hooks", "pytorch_lightning.core.h")
+        ):
+            continue
+        # `setup` may split the data at random, so it is called only if it has not been yet.
+        try:
+            loader = method()
+            is_ready = getattr(loader, "dataset", loader) is not None
+        except (AttributeError, TypeError, KeyError):
+            is_ready = False
+        stage = "test" if part == "test" else "fit"
+        if not is_ready and stage not in stages:
+            if not stages:
+                owner.prepare_data()
+            stages.add(stage)
+            owner.setup(stage)
+            if stage == "fit":
+                notes.append(
+                    "The data was set up anew. If setup splits it at random, without a seed of its "
+                    "own, the validation samples are not those that training held out."
+                )
+        loader = loader if is_ready else method()
+        several = [*loader.values()] if isinstance(loader, Mapping) else loader
+        if isinstance(several, list | tuple) and all(hasattr(each, "dataset") for each in several):
+            if len(several) > 1:
+                raise InputError(
+                    f"{part}_dataloader gives {len(several)} loaders. Pass one as {part}=."
+                )
+            loader = several[0] if several else None
+        if loader is not None:
+            loaders[part] = loader
+    return loaders

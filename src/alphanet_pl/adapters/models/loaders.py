@@ -1,0 +1,300 @@
+"""A part's samples, in any of the forms that users hold them, as batches with each sample once."""
+
+import copy
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from dataclasses import dataclass, replace
+from numbers import Integral, Number
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.utils import data
+
+from alphanet_pl.adapters.models.calls import label_key
+from alphanet_pl.adapters.models.collation import (
+    Collator,
+    is_text_or_image,
+    is_transformers_collator,
+)
+from alphanet_pl.system.errors import InputError, Note
+
+_WORKER_OPTIONS = ("num_workers", "worker_init_fn", "multiprocessing_context", "timeout")
+_WHOLE = (data.SequentialSampler, data.RandomSampler, data.DistributedSampler)
+
+
+@dataclass(frozen=True)
+class Source:
+    """The batches of one part.
+
+    Attributes:
+        batches: each a batch, or `SortedBatches`.
+        size: the number of samples, if it is known.
+        note: says how reading them differs from iterating over what the user gave.
+        dataset: what holds the samples, and may name their classes.
+        rows: those of `dataset` that the batches have, in order; None for all.
+        is_pair: whether we paired the inputs with labels, so that `unpack` does not apply.
+    """
+
+    batches: Iterable[Any]
+    size: int | None = None
+    note: str | None = None
+    dataset: Any = None
+    rows: Sequence[Any] | None = None
+    is_pair: bool = False
+
+
+def open_parts(parts: Mapping[str, Any], collator: Collator) -> dict[str, Source]:
+    """The source of each part. Nothing but a first sample is read yet."""
+    sources = {}
+    for part, given in parts.items():
+        others = (getattr(each, "dataset", each) for key, each in parts.items() if key != part)
+        is_shared = any(each is getattr(given, "dataset", given) for each in others)
+        sources[part] = _open(given, part, collator, is_shared)
+    return sources
+
+
+def open_unlabelled(given: Any, part: str, collator: Collator) -> Source:
+    """The source of samples that need no labels, such as a list of texts or a tensor of images."""
+    if hasattr(given, "iloc") and given.ndim == 2:
+        return _open(given, part, collator)
+    if isinstance(given, Mapping | Tensor | np.ndarray) or _is_column(given):
+        size = len(next(iter(given.values())) if isinstance(given, Mapping) else given)
+        return replace(_open((given, np.zeros(size)), part, collator), is_pair=True)
+    if isinstance(given, list) and given and not _holds_batches(given):
+        return _open_dataset(given, collator)
+    return _open(given, part, collator)
+
+
+def _open(given: Any, part: str, collator: Collator, is_shared: bool = False) -> Source:
+    # accelerate's loaders wrap a plain one.
+    given = getattr(given, "__dict__", {}).get("base_dataloader", given)
+    if _is_plain_loader(given):
+        return _in_order(given, part, collator, is_shared)
+    if type(given).__module__.startswith("fastai.") and hasattr(given, "fake_l"):
+        return Source(given.new(shuffle=False, drop_last=False), given.n, dataset=given)
+    if hasattr(given, "iloc") and given.ndim == 2:
+        return _open_dataset(given.to_dict("records"), collator)
+    if _is_pair(given):
+        inputs, labels = given
+        _require_same_length(inputs, labels, part)
+        if _are_model_inputs(inputs, collator):
+            return Source(_sliced(inputs, labels, collator.batch_size), len(labels), dataset=labels)
+        return replace(_open_dataset(_Pairs(inputs, labels), collator), dataset=labels)
+    if _is_dataset(given):
+        return _open_dataset(given, collator)
+    if isinstance(given, Iterable) and not isinstance(given, str | Mapping | Tensor):
+        return _open_iterable(given, part, is_shared)
+    raise InputError(
+        f"{part} is a {type(given).__name__}. Give a DataLoader, a Dataset or an "
+        "(inputs, labels) pair."
+    )
+
+
+def _open_iterable(given: Any, part: str, is_shared: bool) -> Source:
+    """Any other batches. A wrapper of one DataLoader, as for moving them to a GPU, gets ours."""
+    held = getattr(given, "__dict__", {})
+    names = [name for name, each in held.items() if _is_plain_loader(each)]
+    if len(names) == 1 and not any(isinstance(each, Iterator) for each in (given, *held.values())):
+        inner, wrapper = _in_order(held[names[0]], part, None, is_shared), copy.copy(given)
+        vars(wrapper)[names[0]] = inner.batches
+        return replace(inner, batches=wrapper, dataset=given, rows=None)
+    loaders = (each for each in (given, *held.values()) if isinstance(each, data.DataLoader))
+    if any(isinstance(each.sampler, data.WeightedRandomSampler) for each in loaders):
+        text = (
+            f"{part} is drawn by a WeightedRandomSampler that cannot be bypassed, so its classes' "
+            "counts and figures are not the data's. Give the Dataset instead."
+        )
+        return Source(given, note=Note(text, "warning"), dataset=given)
+    note = "The training batches were counted as they came, so resampling would show."
+    return Source(given, note=note if part == "train" else None, dataset=given)
+
+
+def _is_plain_loader(given: Any) -> bool:
+    return isinstance(given, data.DataLoader) and type(given).__iter__ is data.DataLoader.__iter__
+
+
+def _open_dataset(dataset: Any, collator: Collator) -> Source:
+    is_indexed = isinstance(dataset, Sized) and not isinstance(dataset, data.IterableDataset)
+    size = len(dataset) if is_indexed else None
+    at_once = collator.samples_at_once(dataset[0]) if size else collator.batch_size
+    return Source(data.DataLoader(dataset, at_once, collate_fn=collator), size, dataset=dataset)
+
+
+def _in_order(
+    loader: data.DataLoader[Any], part: str, collator: Collator | None, is_shared: bool
+) -> Source:
+    """A loader like the user's that gives each of its samples once, in the data set's order."""
+    options = {name: getattr(loader, name) for name in (*_WORKER_OPTIONS, "collate_fn")}
+    dataset, batcher = _unsharded(loader.dataset, "dataset"), _unsharded(loader.batch_sampler)
+    if isinstance(dataset, data.IterableDataset):
+        options["collate_fn"] = _collate_fn(loader, collator, loader.batch_size)
+        return Source(data.DataLoader(dataset, loader.batch_size, **options), dataset=dataset)
+    if batcher is None:
+        own = _unsharded(loader.sampler)
+        sampler = None if type(own) in _WHOLE else _copy(own, dataset)
+        return Source(data.DataLoader(dataset, None, sampler=sampler, **options), dataset=dataset)
+    is_plain = type(batcher) is data.BatchSampler
+    sampler = batcher.sampler if is_plain else batcher
+    name, everything = type(sampler).__name__, range(len(dataset))
+    rows: Sequence[Any]
+    size, is_resampled = getattr(batcher, "batch_size", None), False
+    if type(sampler) in _WHOLE:
+        # The sampler may have been made for fewer samples than the data set has.
+        rows = range(len(getattr(sampler, "data_source", everything)))
+    elif isinstance(sampler, data.WeightedRandomSampler):
+        rows, is_resampled = sampler.weights.nonzero()[:, 0].tolist(), True
+    else:
+        drawer = _copy(sampler, dataset)
+        draws = [[[*drawer]] if is_plain else [[*batch] for batch in drawer] for _ in range(2)]
+        size = size or max(map(len, draws[0]), default=1)
+        first, second = ([_index(each) for batch in draw for each in batch] for draw in draws)
+        is_resampled = len(set(first)) < len(first) or set(first) != set(second)
+        rows = sorted(first) if all(isinstance(each, int) for each in first) else first
+        if is_resampled and hasattr(sampler, "indices"):
+            rows = sorted({*map(_index, sampler.indices)})
+        elif is_resampled and is_shared:
+            raise InputError(
+                f"{part}: its {name} resamples a data set that another part uses too, so its own "
+                "samples are not known. Give each part a Subset."
+            )
+        elif is_resampled:
+            rows = everything
+    note = None
+    if is_resampled:
+        note = (
+            f"The {name} of {part} would distort the classes' counts, so each of its "
+            f"{len(rows):,} samples was read once instead."
+        )
+    elif len(rows) < len(everything) and not is_shared:
+        note = f"The {name} of {part} gives {len(rows):,} of its {len(everything):,} samples."
+    options["collate_fn"] = _collate_fn(loader, collator, size)
+    batches = data.DataLoader(dataset, size, sampler=rows, **options)
+    return Source(batches, len(rows), note, dataset, rows)
+
+
+def _unsharded(value: Any, inner: str = "batch_sampler") -> Any:
+    """What accelerate divided among its processes."""
+    is_shard = type(value).__module__.startswith("accelerate.") and hasattr(value, inner)
+    return _unsharded(getattr(value, inner), inner) if is_shard else value
+
+
+def _collate_fn(loader: data.DataLoader[Any], collator: Collator | None, size: int | None) -> Any:
+    """The loader's own, but raw samples are processed, and transformers' get no unused column."""
+    own = loader.collate_fn
+    if collator is None:
+        return own
+    if own is data.default_collate and any(
+        each is not None for each in (collator.processor, collator.config, collator.collate_fn)
+    ):
+        return replace(collator, batch_size=size or 1)
+    if is_transformers_collator(own):
+        return replace(collator, batch_size=size or 1, collate_fn=own)
+    return own
+
+
+def _copy(sampler: Any, dataset: Any) -> Any:
+    """Drawing from the user's own sampler would advance its generator."""
+    try:
+        return copy.deepcopy(sampler, {id(dataset): dataset})
+    except TypeError:
+        return sampler
+
+
+def _index(value: Any) -> Any:
+    return int(value) if isinstance(value, Integral | Tensor) else value
+
+
+def _is_pair(given: Any) -> bool:
+    """Whether this is (inputs, labels), and not two samples or two batches."""
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        return False
+    inputs, labels = given
+    if isinstance(inputs, Mapping):
+        return not isinstance(labels, Mapping)
+    if isinstance(inputs, Tensor | np.ndarray):
+        return True
+    if not (_is_column(inputs) and isinstance(labels, Sized)) or isinstance(labels, str):
+        return False
+    # Two samples, each (text, label), are tuples.
+    return not (isinstance(inputs, tuple) and len(inputs) == len(labels) == 2)
+
+
+def _is_column(values: Any) -> bool:
+    """Whether these are raw inputs, in a list, a pandas Series or a column of a data set."""
+    if hasattr(values, "iloc") or type(values).__name__ in ("Column", "Series"):
+        return True
+    if not isinstance(values, list | tuple) or not values:
+        return False
+    first, last = values[0], values[-1]
+    if isinstance(first, list | tuple):
+        return bool(first) and all(isinstance(each, str) for each in first)
+    return is_text_or_image(first) and not isinstance(last, list | tuple | Tensor | np.ndarray)
+
+
+def _are_model_inputs(inputs: Any, collator: Collator) -> bool:
+    """Whether slices of these can go to the model as they are."""
+    if isinstance(inputs, Mapping):
+        return all(isinstance(each, Tensor | np.ndarray) for each in inputs.values()) or (
+            "input_ids" not in inputs
+        )
+    if not isinstance(inputs, Tensor | np.ndarray):
+        return False
+    return not len(inputs) or not collator.is_raw((inputs[0],))
+
+
+def _require_same_length(inputs: Any, labels: Any, part: str) -> None:
+    for name, values in (inputs if isinstance(inputs, Mapping) else {"inputs": inputs}).items():
+        if len(values) != len(labels):
+            raise InputError(
+                f"{part} has {len(labels):,} labels for {len(values):,} {name}. "
+                "Give one label a sample."
+            )
+
+
+def _sliced(inputs: Any, labels: Any, size: int) -> Iterator[tuple[Any, Any]]:
+    for start in range(0, len(labels), size):
+        rows = slice(start, start + size)
+        if isinstance(inputs, Mapping):
+            yield {name: values[rows] for name, values in inputs.items()}, labels[rows]
+        else:
+            yield inputs[rows], labels[rows]
+
+
+class _Pairs(data.Dataset[Any]):
+    """Raw inputs, or a tokenizer's lists, with their labels."""
+
+    def __init__(self, inputs: Any, labels: Any) -> None:
+        # A pandas Series is indexed by its labels, not by position.
+        self._inputs = inputs.tolist() if hasattr(inputs, "iloc") else inputs
+        self._labels = list(labels)
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __getitem__(self, row: int) -> Any:
+        if isinstance(self._inputs, Mapping):
+            return {k: v[row] for k, v in self._inputs.items()} | {"labels": self._labels[row]}
+        return self._inputs[row], self._labels[row]
+
+
+def _holds_batches(given: list[Any]) -> bool:
+    """Whether a list is of labelled batches. Without labels, its items are taken for samples."""
+    first = given[0]
+    has_labels = label_key(first) if isinstance(first, Mapping) else isinstance(first, tuple | list)
+    return bool(has_labels) and not _is_dataset(given)
+
+
+def _is_dataset(given: Any) -> bool:
+    """Whether this holds samples. A list may hold batches instead, which have several labels."""
+    if isinstance(given, list | tuple):
+        first = given[0] if given else None
+        if isinstance(first, Mapping):
+            for key in {"input_ids", "tokens"} & first.keys():
+                return np.ndim(first[key][0]) == 0
+            label = first.get(label_key(first))
+        else:
+            label = first[-1] if isinstance(first, list | tuple) else None
+        return isinstance(label, Number | str) or getattr(label, "ndim", None) == 0
+    is_indexed = hasattr(given, "__getitem__") and hasattr(given, "__len__")
+    is_table = isinstance(given, str | Mapping | Tensor | np.ndarray) or hasattr(given, "columns")
+    return isinstance(given, data.Dataset) or (is_indexed and not is_table)

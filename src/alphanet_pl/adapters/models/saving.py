@@ -1,0 +1,189 @@
+"""What must hold for the saved and reloaded model to be the one that was measured.
+
+A model that is read through a sigmoid for each class would not be. Nor would a PEFT adapter,
+which saves only its own weights and its `modules_to_save`, unless the head is made one of those.
+"""
+
+import copy
+import importlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from alphanet_pl.adapters.models.finding import HeadLayer
+from alphanet_pl.adapters.models.layers import (
+    Layer,
+    is_linear,
+    is_parametrised,
+    is_tied,
+    replace_module,
+)
+from alphanet_pl.adapters.models.tracing import ModelTrace
+from alphanet_pl.core.samples import Features
+from alphanet_pl.core.storage import HeadStorage, find_constant_direction
+from alphanet_pl.system.errors import InputError, Note
+
+# The root mean square of x · u − 1 that rounding alone may leave.
+_EXACT = 0.01
+_MERGE = "Pass model.merge_and_unload() instead."
+_FOR_SOFTMAX = (
+    "A correction is made for choosing one class, and would leave a sigmoid's probabilities and "
+    "thresholds meaningless."
+)
+
+
+def require_single_label(model: nn.Module) -> None:
+    """Refuse a transformers model whose config says that it does not choose one class."""
+    config = getattr(model, "config", None)
+    problem = getattr(config, "problem_type", None)
+    if problem == "regression":
+        raise InputError("The model's config.problem_type is regression. Give a classifier.")
+    if problem == "multi_label_classification" and getattr(config, "num_labels", 0) != 1:
+        raise InputError(
+            f"The model's config.problem_type is {problem}. {_FOR_SOFTMAX} If you only ever take "
+            "the top class, set problem_type to single_label_classification."
+        )
+
+
+def require_softmax(activation: str | None, classes: int) -> None:
+    """Refuse a model that ends in a sigmoid for each of several classes."""
+    if activation in ("sigmoid", "log_sigmoid") and classes > 1:
+        raise InputError(
+            f"The model ends in a sigmoid for each class. {_FOR_SOFTMAX} If you only ever take the "
+            "top class, give the model without its sigmoid."
+        )
+
+
+def require_no_language_model(model: Any) -> None:
+    """Refuse a model that generates text, whose labels are shifted against its scores."""
+    if hasattr(model, "can_generate") and model.can_generate():
+        raise InputError("The model generates text. Give one that classifies texts or tokens.")
+
+
+def cautions(model: nn.Module, found: HeadLayer, will_correct: bool) -> Iterator[str]:
+    """Notes and warnings on how the corrected model may be saved or read."""
+    has_bce = any(isinstance(each, nn.BCEWithLogitsLoss) for each in model.modules())
+    if has_bce and found.head.classes > 1:
+        text = f"The model holds a BCEWithLogitsLoss. {_FOR_SOFTMAX} Use only its top class."
+        yield Note(text, "warning")
+    if not will_correct:
+        return
+    if is_tied(model, found.layer):
+        change = "shares its weight with another layer, and gets its own"
+    elif is_parametrised(found.layer):
+        change = "is pruned or parametrised, and becomes a plain layer"
+    else:
+        return
+    yield Note(
+        f"The head {change} in the corrected model, so their state_dicts differ. A model that is "
+        "built as before may fail to load it, or lose the correction: build it with a plain "
+        "nn.Linear there, or set that layer to the correction's linear() after loading.",
+        "warning",
+    )
+
+
+def plan_storage(
+    model: nn.Module, found: HeadLayer, train: Features
+) -> tuple[HeadStorage, list[str]]:
+    """What the head's layer can hold of a correction, and a warning if that is not all of it."""
+    layer, is_single = found.layer, found.head.classes == 1
+    storage = HeadStorage.for_layer(layer.weight.dtype, layer.bias is not None, train, is_single)
+    for constant, error in () if storage.has_bias else _layer_norm_constants(model, train):
+        if error < min(storage.error, _EXACT):
+            storage = replace(storage, constant=constant, error=error)
+    if storage.holds_bias:
+        return storage, []
+    text = "The head has no bias, and its weight cannot stand in for one. "
+    if not hasattr(model, "save_pretrained"):
+        text += "The corrected head has a bias, so build the layer with one before you load it."
+        return storage, [Note(text, "warning")]
+    # from_pretrained would drop a new bias, so the little that the weight can hold is all there is.
+    constant, error = find_constant_direction(train, layer.weight.dtype)
+    text += (
+        "The figures are those of the head without one, which is all that from_pretrained loads."
+    )
+    return replace(storage, constant=constant, error=error), [Note(text, "warning")]
+
+
+def _layer_norm_constants(model: nn.Module, train: Features) -> Iterator[tuple[Tensor, float]]:
+    """For each LayerNorm, the u that has x · u = 1 for all its outputs, and its error on `train`.
+
+    A regression finds the same u, but only from more samples than there are features.
+    """
+    sample = train.rows(torch.linspace(0, len(train) - 1, min(len(train), 256)).long())
+    for norm in model.modules():
+        if isinstance(norm, nn.LayerNorm) and getattr(norm.bias, "shape", ()) == (train.width,):
+            scale, shift = (each.detach().cpu().double() for each in (norm.weight, norm.bias))
+            constant = (1 / scale / (shift / scale).sum()).float()
+            yield constant, float((sample @ constant - 1).square().mean().sqrt())
+
+
+@dataclass(frozen=True)
+class HeadMerge:
+    """A head that has LoRA or the like on it, and the plain layer that computes the same."""
+
+    adapted: Any
+    merged: Layer
+
+    @classmethod
+    def needed_for(cls, model: nn.Module, seen: ModelTrace) -> "HeadMerge | None":
+        """The merge, if the last linear layer that ran belongs to an adapted one."""
+        last = next((each for each in reversed(seen.modules) if is_linear(each)), None)
+        adapted = next((a for a in _adapted(model) if any(m is last for m in a.modules())), None)
+        if adapted is None:
+            return None
+        duplicate = copy.deepcopy(adapted)
+        if not duplicate.merged:
+            duplicate.merge()
+        return cls(adapted, duplicate.get_base_layer())
+
+    def apply(self, model: nn.Module, undo: ExitStack) -> None:
+        """Put the plain layer into the model until `undo` is closed."""
+        replace_module(model, self.adapted, self.merged, undo)
+
+
+def _adapted(model: nn.Module) -> list[Any]:
+    return [each for each in model.modules() if hasattr(type(each), "get_base_layer")]
+
+
+def save_with_adapter(
+    model: Any, layer: Layer, merge: HeadMerge | None, undo: ExitStack
+) -> Layer | None:
+    """Add the head to `modules_to_save`, so that `save_pretrained` writes it with the adapter.
+
+    Returns:
+        The adapter's own copy of the layer, or None if nothing had to change.
+    """
+    configs = getattr(model, "peft_config", None)
+    if not configs:
+        return None
+    wrapper_type = importlib.import_module("peft.utils").ModulesToSaveWrapper
+    base = model.get_base_model() if hasattr(model, "get_base_model") else model
+    wrappers = (each for each in base.modules() if isinstance(each, wrapper_type))
+    if any(each is layer for wrapper in wrappers for each in wrapper.modules_to_save.modules()):
+        return None
+    active = model.active_adapters() if callable(model.active_adapters) else model.active_adapters
+    names = dict(base.named_modules())
+    name = next(name for name, module in names.items() if module is layer)
+    # PEFT matches these names by their ends.
+    is_clear = not any(other.endswith(f".{name}") for other in names)
+    leaves_adapter = merge is None or (len(configs) == 1 and _adapted(model))
+    if len(active) != 1 or not is_clear or not leaves_adapter or ".original_module" in name:
+        raise InputError(
+            f"The head, {name!r}, is not in the adapter's modules_to_save and cannot be added, so "
+            f"the saved adapter would lose the correction. {_MERGE}"
+        )
+    config = configs[active[0]]
+    for parameter in layer.parameters():
+        undo.callback(parameter.requires_grad_, parameter.requires_grad)
+    wrapper = wrapper_type(layer, active[0]).eval()
+    wrapper.original_module = layer if merge is None else merge.adapted.get_base_layer()
+    replace_module(base, layer, wrapper, undo)
+    undo.callback(setattr, config, "modules_to_save", config.modules_to_save)
+    config.modules_to_save = [*(config.modules_to_save or ()), name]
+    own: Layer = wrapper.modules_to_save[active[0]]
+    return own

@@ -1,0 +1,1 @@
+"""Arrays, DataFrames, scikit-learn estimators and other objects in memory."""

@@ -1,0 +1,117 @@
+"""Descriptions of classes for a text Pipeline, which turns them into features like any sample."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from alphanet_pl.adapters.labels.descriptions import description_texts, suggest_descriptions
+from alphanet_pl.adapters.labels.reading import read_label_list
+from alphanet_pl.adapters.objects.estimators import add_classes, apply_steps
+from alphanet_pl.adapters.objects.projection import is_sparse
+from alphanet_pl.core.classes import Classes, Label, as_it_looks
+from alphanet_pl.formats.arrays import as_array
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError, listed
+
+_SOURCE = "descriptions"
+
+
+@dataclass(frozen=True, eq=False)
+class DescribedClasses:
+    """A classifier with a row for every described class, and each description's features."""
+
+    classifier: Any
+    features: dict[Label, Any] | None = None
+    notes: Sequence[str] = ()
+
+
+def describe_classes(
+    steps: Sequence[Any], classifier: Any, samples: Any, descriptions: Any
+) -> DescribedClasses:
+    """Run the classes' texts through a Pipeline's `steps`, in the form that `samples` have.
+
+    Without `descriptions`, a text Pipeline gets a note to try them.
+    """
+    is_text = bool(steps) and holds_texts(samples)
+    if descriptions is None:
+        hints = suggest_descriptions(_classes_of(classifier)) if is_text else ()
+        return DescribedClasses(classifier, notes=list(hints))
+    if not is_text:
+        raise InputError(
+            "descriptions needs a Pipeline that begins with the texts, such as "
+            "make_pipeline(TfidfVectorizer(), LogisticRegression()), and one text a sample. For "
+            "features from any other model, give correct the description_features."
+        )
+    new = _new_labels(descriptions, _classes_of(classifier))
+    classifier = add_classes(classifier, new) if new else classifier
+    classes = _classes_of(classifier)
+    texts, notes = description_texts(descriptions, classes)
+    if new:
+        notes.append(f"Added from descriptions alone, as the classifier lacks them: {listed(new)}.")
+    if not texts:
+        return DescribedClasses(classifier, notes=notes)
+    found = apply_steps(steps, _as_samples(list(texts.values()), samples), _SOURCE)
+    matrix = found.tocsr() if is_sparse(found) else as_array(found, _SOURCE)
+    is_known = np.asarray(abs(matrix).sum(axis=1)).ravel() > 0
+    labels = [classes.labels[row] for row in texts]
+    if unknown := [label for label, known in zip(labels, is_known, strict=True) if not known]:
+        notes.append(
+            f"The Pipeline knows no word in the descriptions of {len(unknown):,} of the classes "
+            f"({listed(unknown, 3)}), so those were not used."
+        )
+    features = {labels[row]: matrix[[row]] for row in np.flatnonzero(is_known)}
+    return DescribedClasses(classifier, features or None, notes)
+
+
+def append_descriptions(samples: Any, labels: Array, descriptions: Any) -> tuple[Any, Array]:
+    """Add each class's text to training texts, for a vectoriser to learn its words from."""
+    known = read_label_list(np.unique(labels), "y")
+    classes = Classes.of([*known, *_new_labels(descriptions, Classes.of(known, "y"))], "y")
+    texts, _ = description_texts(descriptions, classes)
+    every = [*np.asarray(samples, dtype=object).ravel(), *texts.values()]
+    described = [classes.labels[row] for row in texts]
+    return _as_samples(every, samples), np.append(labels, described) if texts else labels
+
+
+def holds_texts(samples: Any) -> bool:
+    """Whether each sample is one string, alone or in a table's only column."""
+    if is_sparse(samples) or not hasattr(samples, "__len__") or not len(samples):
+        return False
+    first = np.asarray(samples.head(1) if hasattr(samples, "head") else samples[:1], dtype=object)
+    return first.size == 1 and isinstance(first.item(), str)
+
+
+def _as_samples(texts: list[str], like: Any) -> Any:
+    """Put texts into the kind of container that the Pipeline's own samples come in."""
+    if hasattr(like, "columns"):
+        return type(like)({next(iter(like.columns)): texts})
+    if hasattr(like, "iloc"):
+        return type(like)(texts, name=like.name)
+    if isinstance(like, np.ndarray):
+        return np.array(texts, dtype=object).reshape(-1, *like.shape[1:])
+    return texts
+
+
+def _classes_of(classifier: Any) -> Classes:
+    return Classes.of(read_label_list(classifier.classes_, "classes_"), "classes_")
+
+
+def _new_labels(descriptions: Any, classes: Classes) -> list[Label]:
+    """The keys that are new classes. A known class in another spelling is left to be refused."""
+
+    def letters(label: Label) -> str:
+        return "".join(filter(str.isalnum, as_it_looks(label).casefold()))
+
+    if not hasattr(descriptions, "items"):
+        return []
+    spellings = {letters(label) for label in classes.labels if isinstance(label, str)}
+    keys = [read_label_list([key], _SOURCE)[0] for key, text in descriptions.items() if text]
+    return [
+        key
+        for key in keys
+        if type(key) is type(classes.labels[0])
+        and classes.row_of(key) is None
+        and letters(key) not in spellings
+    ]

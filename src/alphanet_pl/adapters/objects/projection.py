@@ -1,0 +1,109 @@
+"""Wide sparse features, such as word counts, in as many columns as the methods can hold."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from alphanet_pl.adapters.checkpoints.candidates import expand_binary_head
+from alphanet_pl.core.head import Head
+from alphanet_pl.formats.arrays import as_array
+from alphanet_pl.system.buffers import Array, as_single, is_real
+from alphanet_pl.system.errors import InputError
+
+WIDEST = 4096
+DIRECTIONS = 512
+
+
+def is_sparse(values: Any) -> bool:
+    """Whether this is a SciPy sparse matrix, without importing SciPy."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(values))
+
+
+def sparse_products(features: Any, rows: Float[Tensor, "some width"], source: str) -> Array:
+    """`features @ rows.T`, with no dense copy of the features."""
+    if features.shape[1:] != rows.shape[1:]:
+        raise InputError(
+            f"{source} has shape {features.shape}, but the head has width {rows.shape[1]}. "
+            "Use features and a head from one model."
+        )
+    products = np.asarray(features.astype(np.float32) @ rows.detach().numpy().T)
+    if not np.isfinite(products).all():
+        row = np.flatnonzero(~np.isfinite(products).all(axis=1))[0]
+        raise InputError(f"{source}: a feature in row {row} is not finite. Remove that sample.")
+    return products
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """An orthonormal basis that spans the head's rows, so that its scores stay as they are."""
+
+    head: Head
+    basis: Float[Tensor, "columns width"]
+
+    @classmethod
+    def needed_for(cls, estimator: Any, train: Any, descriptions: Any = None) -> Self | None:
+        """A projection for this estimator, if its training features are sparse and too wide.
+
+        It also spans the classes' `descriptions`, whose words are often rare in training data.
+        """
+        if not (is_sparse(train) and train.shape[-1] > WIDEST and hasattr(estimator, "coef_")):
+            return None
+        # Read here, as a hashed vocabulary may be wider than any head that is read as input.
+        weight = as_single(np.atleast_2d(as_array(estimator.coef_, "the head")))
+        bias = as_single(np.broadcast_to(estimator.intercept_, len(weight)))
+        head = expand_binary_head(Head(weight, bias))
+        is_pairwise = hasattr(estimator, "support_vectors_") and len(estimator.classes_) > 2
+        if is_pairwise or head.classes + DIRECTIONS >= train.shape[-1]:
+            return None
+        # This checks the features' width and values.
+        sparse_products(train, head.weight[:1], "train")
+        described = _description_columns(descriptions, head.width)
+        main = _main_directions(train.astype(np.float32))
+        spanned = torch.cat([head.weight.T, main, *described], dim=1)
+        return cls(head, torch.linalg.qr(spanned).Q.T)
+
+    @property
+    def note(self) -> str:
+        """What to tell the user."""
+        columns, width = self.basis.shape
+        return (
+            f"The {width:,} sparse features were fitted in {columns:,} directions: the head's "
+            "rows, any descriptions of classes, and the training data's main ones."
+        )
+
+    def projected_head(self) -> Head:
+        """The head on the projected features."""
+        return Head(self.head.weight @ self.basis.T, self.head.bias)
+
+    def features(self, features: Any, source: str) -> Array:
+        """The user's features, projected."""
+        features = features if is_sparse(features) else as_array(features, source)
+        return sparse_products(features, self.basis, source)
+
+    def lifted(self, corrected: Head, baseline: Head) -> Head:
+        """A head on the projected features as one on the user's. Unchanged rows keep every bit."""
+        change = (corrected.weight - baseline.weight) @ self.basis
+        return Head(self.head.weight + change, corrected.bias)
+
+
+def _description_columns(descriptions: Any, width: int) -> list[Tensor]:
+    """Descriptions of another shape or type are refused later, where they are read."""
+    given = descriptions.values() if isinstance(descriptions, Mapping) else [descriptions]
+    arrays = (np.atleast_2d(as_array(each, "description_features")) for each in given)
+    fitting = (as_single(a) for a in arrays if a.shape[1:] == (width,) and is_real(a))
+    return [rows[rows.isfinite().all(dim=1)].T for rows in fitting]
+
+
+def _main_directions(features: Any) -> Tensor:
+    """Columns that about span the leading singular vectors (Halko et al. 2011)."""
+    shape = (features.shape[0], min(DIRECTIONS, features.shape[0]))
+    sketch = features.T @ np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
+    orthonormal = torch.linalg.qr(torch.from_numpy(sketch)).Q.numpy()
+    return torch.from_numpy(features.T @ (features @ orthonormal))

@@ -1,0 +1,253 @@
+"""The adapter for a model's scores: their logits are the features of an identity head."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from alphanet_pl.adapters.checkpoints.candidates import expand_binary_head
+from alphanet_pl.adapters.given import CLASSES, Given, GivenHead, stated_classes
+from alphanet_pl.adapters.labels.reading import (
+    LabelledShard,
+    Labels,
+    could_be_marker,
+    read_labels,
+)
+from alphanet_pl.adapters.objects.arrays import as_pair, features_from
+from alphanet_pl.checks.mismatches import PartLabels, find_other_order
+from alphanet_pl.core.classes import Classes, Label, label_from_text
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Features, Shard
+from alphanet_pl.formats.arrays import as_array
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.limits import MAX_SAMPLES
+
+Kind = Literal["logits", "probabilities", "log_probabilities"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
+
+# What stands for log 0: about the log of the smallest number in single precision.
+_FLOOR = -87.0
+# Probabilities are often rounded, or stored in half precision.
+_SUM_WITHIN = 0.02
+_ROUNDING = 1e-6
+# Fewer logits than this could look like probabilities by chance.
+_ENOUGH = 12
+
+
+def given_scores(
+    pairs: Mapping[str, Any],
+    counts: Any,
+    kind: Kind | Literal["auto"],
+    classes: Any,
+    few: Any,
+    groups: Any = None,
+) -> tuple[Given, Kind]:
+    """Read `(scores, labels)` for "val" and perhaps "test". Also returns the scores' kind."""
+    val = _scores(pairs["val"], "val", None)
+    found, columns = kind_of(val) if kind == "auto" else kind, val.shards[0].names
+    identity = np.eye(val.width, dtype=np.float32)
+    head = expand_binary_head(Head.from_arrays(identity, None, "the scores"))
+    amounts = _read_counts(counts, head.classes)
+    parts = {}
+    for part, pair in pairs.items():
+        logits = as_logits(val if part == "val" else _scores(pair, part, columns), found)
+        parts[part] = [LabelledShard(logits.shards[0], read_labels(pair[1], part))]
+    stated = stated_classes(classes)
+    if stated and len(stated.values) != head.classes:
+        raise InputError(
+            f"classes lists {len(stated.values):,} labels, but the scores are of "
+            f"{head.classes:,} classes. List the label of each column, in order."
+        )
+    labels = _column_labels(pairs["val"][0], amounts, parts["val"][0].labels, head.classes)
+    notes = [f"The scores were read as {found.replace('_', '-')}."] if kind == "auto" else []
+    if labels is None and stated is None and (labels := _sorted_labels(amounts, head.classes)):
+        _require_order(head, labels, parts["val"][0])
+        notes.append(
+            f"The columns of the scores were taken to be the sorted labels, {labels[0]!r} to "
+            f"{labels[-1]!r}, as in scikit-learn. If they are not, list them with {CLASSES}."
+        )
+    own = GivenHead(head, "the head", labels, feature_names=columns)
+    return Given(parts, own, stated, few=few, counts=amounts, groups=groups, notes=notes), found
+
+
+def _scores(pair: Any, part: str, names: Sequence[str] | None) -> Features:
+    scores, _ = as_pair(pair, part, "scores")
+    # A column of fractions is a class's scores even if the class is named like an id.
+    types = scores.dtypes if hasattr(scores, "iloc") and scores.ndim == 2 else ()
+    width = sum(each.kind == "f" for each in types) or None
+    features = features_from(as_columns(scores), names, width)
+    return Features([replace(shard, source=part) for shard in features.shards])
+
+
+def _column_labels(
+    scores: Any, counts: Array | Mapping[Label, int], val: Labels, size: int
+) -> list[Label] | None:
+    """A table's column names, if they are labels: if every label in use is among them."""
+    names = [str(name) for name in getattr(scores, "columns", ())]
+    seen = [label for label in val.distinct if label is not None and not could_be_marker(label)]
+    used = list(counts) if isinstance(counts, Mapping) else seen
+    if not used or len(names) != size or not {*map(str, used)} <= {*names}:
+        return None
+    labels = [label_from_text(name) if isinstance(used[0], int) else name for name in names]
+    return None if labels == list(range(size)) else labels
+
+
+def _sorted_labels(counts: Array | Mapping[Label, int], size: int) -> list[Label] | None:
+    """The labels of counts that name every class, unless they are the columns' numbers."""
+    if not isinstance(counts, Mapping) or len(counts) != size or {*counts} == {*range(size)}:
+        return None
+    return sorted(counts)
+
+
+def _require_order(head: Head, labels: list[Label], val: LabelledShard) -> None:
+    part = PartLabels("val", [val], Classes.of(labels, "counts"))
+    if part.rows and (cause := find_other_order(part, head)):
+        raise InputError(
+            f"The columns of the scores do not seem to be the sorted labels of counts. {cause} "
+            f"List the label of each column, in order, with {CLASSES}.",
+            option=CLASSES,
+        )
+
+
+def _by_label(counts: Any) -> list[tuple[Any, Any]] | None:
+    """The pairs of a dict, or of `value_counts` from pandas, Polars or Arrow."""
+    if hasattr(counts, "columns") and counts.shape[1] == 2:
+        names = getattr(counts, "column_names", counts.columns)
+        columns = [counts[name] for name in names]
+        lists = (c.to_pylist() if hasattr(c, "to_pylist") else c.to_list() for c in columns)
+        return list(zip(*lists, strict=True))
+    if getattr(getattr(counts, "type", None), "num_fields", 0) == 2:
+        return [tuple(row.values()) for row in counts.to_pylist()]
+    return list(counts.items()) if hasattr(counts, "items") else None
+
+
+def _read_counts(counts: Any, size: int) -> Array | Mapping[Label, int]:
+    if pairs := _by_label(counts):
+        labels = read_labels([label for label, _ in pairs], "counts")
+        amounts = _whole_numbers([amount for _, amount in pairs])
+        totals = np.bincount(labels.codes, amounts).astype(np.int64).tolist()
+        return {k: n for k, n in zip(labels.distinct, totals, strict=True) if k is not None}
+    values = _whole_numbers(counts)
+    if len(values) != size:
+        raise InputError(
+            f"counts has {len(values):,} numbers, but the scores are of {size:,} classes. Give "
+            "one count a class, as from np.bincount(train_labels), or a dict by label."
+        )
+    return values
+
+
+def _whole_numbers(counts: Any) -> Array:
+    values = as_array(counts, "counts")
+    is_whole = values.dtype.kind in "iuf" and bool(np.all(np.isfinite(values)))
+    if values.ndim != 1 or not is_whole or (values < 0).any() or (values % 1).any():
+        raise InputError(
+            "counts must be each class's number of training samples: whole numbers, and not "
+            "shares or labels. Give np.bincount(train_labels) or a dict by label."
+        )
+    total = values.sum(dtype=np.float64)
+    if not 0 < total <= MAX_SAMPLES:
+        mend = "Divide them all, and few_below, by one factor." if total else "Give the true ones."
+        raise InputError(f"counts add up to {total:,.0f}, not 1 to {MAX_SAMPLES:,}. {mend}")
+    return values.astype(np.int64)
+
+
+def as_columns(scores: Any) -> Any:
+    """The scores with two axes. A table stays one, as its columns have names."""
+    if hasattr(scores, "columns"):
+        return scores
+    array = as_array(scores, "the scores")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def kind_of(scores: Features) -> Kind:
+    """The kind that the scores must be. Where more than one is plausible, the user has to say."""
+    least, most = _extremes(scores)
+    in_unit_range = least >= 0 and most <= 1 + _ROUNDING
+    if in_unit_range and (scores.width == 1 or _add_up_to_one(scores)):
+        return "probabilities"
+    if scores.width > 1 and most <= _ROUNDING and _add_up_to_one(scores, are_logs=True):
+        return "log_probabilities"
+    if least < 0 and (scores.width > 1 or most > 0):
+        return "logits"
+    rows = " and their rows do not add up to 1" if scores.width > 1 else ""
+    raise InputError(
+        f"{scores.source}: the scores run from {least:.3g} to {most:.3g}{rows}, so their kind is "
+        'not clear. State kind="logits", "log_probabilities" or "probabilities" (from 0 to 1: '
+        "divide percentages or votes first)."
+    )
+
+
+def as_logits(scores: Features, kind: str) -> Features:
+    """Scores of this kind as logits, in memory. One column scores the second of two classes."""
+    logits = torch.empty(len(scores), scores.width)
+    for span, chunk in stream_logits(scores, kind).chunks():
+        logits[span] = chunk
+    return Features([Shard(logits.numpy(), scores.source)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Logits(Features):
+    kind: str = "logits"
+
+    def rows(self, rows: Int[Tensor, " n"]) -> Float[Tensor, "n width"]:
+        return _logits(super().rows(rows), self.kind)
+
+
+def stream_logits(scores: Features, kind: str) -> Features:
+    """Check that scores are of this kind, and turn them into logits only as they are read."""
+    least, most = _extremes(scores)
+    found = None
+    if kind == "probabilities" and not (least >= 0 and most <= 1 + _ROUNDING):
+        found = f"run from {least:.3g} to {most:.3g}"
+    elif kind == "log_probabilities" and most > _SUM_WITHIN:
+        found = f"reach {most:.3g}"
+    elif kind == "logits" and least >= 0 and most <= 1 and _are_surely_probabilities(scores):
+        found = "look like probabilities"
+    if found:
+        raise InputError(
+            f"{scores.source}: the scores {found}, but this correction takes "
+            f"{kind.replace('_', '-')}. Give those, or make the correction with another kind=."
+        )
+    return _Logits(scores.shards, scores.selection, kind=kind)
+
+
+def _logits(scores: Float[Tensor, "n width"], kind: str) -> Float[Tensor, "n width"]:
+    is_binary = scores.shape[1] == 1
+    if kind == "logits" and is_binary:
+        return scores.nan_to_num(posinf=-_FLOOR, neginf=_FLOOR)
+    if kind == "logits":
+        return torch.where(scores.isneginf(), scores.amax(dim=1, keepdim=True) + _FLOOR, scores)
+    logs = (scores.double().log() if kind == "probabilities" else scores.double()).clamp(max=0)
+    others = (-logs.expm1()).log().clamp(min=_FLOOR) if is_binary else 0
+    return (logs.nan_to_num(neginf=_FLOOR) - others).float()
+
+
+def _are_surely_probabilities(scores: Features) -> bool:
+    if scores.width > 1:
+        return len(scores) * (scores.width - 1) >= _ENOUGH and _add_up_to_one(scores)
+    # A single column has no sum to go by, and one logit may well be given many times.
+    return len(torch.cat([*_chunks(scores)]).unique()) >= 2 * _ENOUGH
+
+
+def _add_up_to_one(scores: Features, *, are_logs: bool = False) -> bool:
+    sums = ((chunk.exp() if are_logs else chunk).sum(dim=1) for chunk in _chunks(scores))
+    return all(bool(((each - 1).abs() <= _SUM_WITHIN).all()) for each in sums)
+
+
+def _extremes(scores: Features) -> tuple[float, float]:
+    least, most = np.inf, -np.inf
+    for span, chunk in scores.chunks():
+        if chunk.isnan().any():
+            row = span.start + int(chunk.isnan().nonzero()[0, 0])
+            raise InputError(f"{scores.source}: a score in row {row} is nan. Remove that sample.")
+        least, most = min(least, float(chunk.min())), max(most, float(chunk.max()))
+    return least, most
+
+
+def _chunks(scores: Features) -> Iterator[Tensor]:
+    return (chunk for _, chunk in scores.chunks())

@@ -1,0 +1,105 @@
+"""A pandas DataFrame as a table."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from alphanet_pl.adapters.tables.cells import densify_vector, infer_column, parse_matrix
+from alphanet_pl.adapters.tables.table import (
+    SAMPLE_ROWS,
+    Column,
+    allocate_matrix,
+    list_length_error,
+)
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError
+
+_NUMBER_TYPES = {"floating", "integer", "mixed-integer-float", "decimal", "boolean"}
+
+
+class FrameTable:
+    """A pandas DataFrame as a `Table`."""
+
+    has_header = True
+    notes: Sequence[str] = ()
+
+    def __init__(self, frame: pd.DataFrame, source: str) -> None:
+        self._frame, self.source = frame, source
+        start = frame.iloc[:SAMPLE_ROWS]
+        self.columns: Sequence[Column] = [
+            Column(place, str(name), "number")
+            if dtype.kind == "f" and str(name)[-1:].isdigit()
+            else _column(place, str(name), start.iloc[:, place])
+            for place, (name, dtype) in enumerate(frame.dtypes.items())
+        ]
+
+    def read(
+        self, features: Sequence[Column], others: Sequence[Column]
+    ) -> tuple[Array, list[Array]]:
+        """Read the features as one matrix, and the values of each other column."""
+        places = [column.place for column in features]
+        is_whole = places == list(range(len(self.columns)))
+        frame = self._frame if is_whole else self._frame.iloc[:, places]
+        values = [self._frame.iloc[:, column.place].to_numpy(object) for column in others]
+        types = set(frame.dtypes)
+        if len(types) == 1 and all(isinstance(t, np.dtype) and t.kind in "fiub" for t in types):
+            return frame.to_numpy(), values
+        matrix, left = allocate_matrix(self.source, len(frame), features), 0
+        with np.errstate(over="ignore"):
+            for column, (_, series) in zip(features, frame.items(), strict=True):
+                matrix[:, left : left + column.width] = self._numbers(column, series)
+                left += column.width
+        return matrix, values
+
+    def _numbers(self, column: Column, series: "pd.Series[Any]") -> Array:
+        def where(row: int) -> str:
+            return f"{self.source}, row {row}"
+
+        if series.dtype.kind in "fiub":
+            return series.to_numpy(np.float64, na_value=np.nan)[:, None]
+        gaps, items = series.isna().to_numpy(), series.to_numpy(object)
+        if column.kind != "list" or any(isinstance(item, str) for item in items):
+            cells = [["" if gap else str(item)] for item, gap in zip(items, gaps, strict=True)]
+            return parse_matrix(cells, [column], where)
+        block = np.full((len(items), column.width), np.nan, np.float32)
+        for row in np.flatnonzero(~gaps).tolist():
+            vector = _vector(items[row])
+            if vector is None:
+                raise InputError(
+                    f"{where(row)}: the value in {column} is not one list of numbers. "
+                    "Give each sample one."
+                )
+            if len(vector) != column.width:
+                raise list_length_error(where(row), column, len(vector))
+            block[row] = vector
+        return block
+
+
+def _column(place: int, name: str, series: "pd.Series[Any]") -> Column:
+    values = series.dropna().tolist()
+    if series.dtype.kind in "fiub" or pd.api.types.infer_dtype(values) in _NUMBER_TYPES:
+        return Column(place, name, "number", values)
+    if values and (vector := _vector(values[0])) is not None:
+        return Column(place, name, "list", width=len(vector))
+    found = infer_column(place, name, [str(value) for value in values[:50]])
+    is_text = all(isinstance(value, str) for value in values)
+    if found.kind == "number" and is_text:
+        return replace(found, kind="text", sample=values[:50])
+    return found
+
+
+def _vector(item: Any) -> Array | None:
+    if isinstance(item, dict):
+        return densify_vector(item)
+    if hasattr(item, "toArray"):
+        item = item.toArray()
+    if isinstance(item, str) or not hasattr(item, "__len__"):
+        return None
+    try:
+        array = np.asarray(item.tolist() if hasattr(item, "detach") else item, np.float64)
+    except (ValueError, TypeError):
+        return None
+    return array.ravel() if 0 < array.size == max(array.shape, default=0) else None

@@ -1,0 +1,1 @@
+"""Checks for problems in a bundle: leaks, copies and label offsets."""

@@ -1,0 +1,1 @@
+"""Rules that turn a head's scores into answers."""
