@@ -1,1 +1,1 @@
-"""The values that everything else passes."""
+"""The values that all other packages work with: samples, heads, classes, tasks and bundles."""

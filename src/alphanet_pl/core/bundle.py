@@ -1,4 +1,4 @@
-"""Features, labels and a head that are known to fit together."""
+"""Features, labels and a head that have been checked against each other."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,12 +12,13 @@ from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Features, Samples
 from alphanet_pl.core.storage import HeadStorage
+from alphanet_pl.core.task import Task
 from alphanet_pl.system.cache import digest_of
 from alphanet_pl.system.errors import InputError, Option
 
 
 def is_near_chance(accuracy: float, classes: int, whole: float = 1.0) -> bool:
-    """Whether an accuracy is little better than guessing. `whole` is 100 for a percentage."""
+    """Return whether an accuracy is little better than guessing. Pass `whole=100` for percent."""
     chance = whole / classes
     return not accuracy >= min(3 * chance + whole / 100, chance + whole / 10)
 
@@ -31,11 +32,14 @@ class Bundle:
     """Training, validation and test samples, with the head that they are for.
 
     Attributes:
-        descriptions: the features of each described class's text. They belong to no part.
-        true_counts: the classes' sizes, where `train` holds only some of their samples.
-        stated_groups: by part, the groups that the user gave, in one numbering for all parts.
-        test_in_training: the test rows that training data has, which cannot serve for validation.
-        storage: what the user's layer can hold of a corrected head.
+        train: the training samples. It has no rows if the user gave none.
+        splits: each class's group: few, medium or many.
+        descriptions: the features of each described class's text. They belong to no split.
+        true_counts: the number of training samples of each class, if `train` lacks some of them.
+        stated_groups: the group ids that the user gave, by split, numbered alike in all splits.
+        test_in_training: marks the test rows that are also training rows. They are never moved
+            to the validation split.
+        storage: the precision of the user's layer, and whether it has a bias.
         is_per_position: the samples are tokens or pixels, grouped by their sentence or image.
     """
 
@@ -56,24 +60,29 @@ class Bundle:
 
     @property
     def parts(self) -> dict[str, Samples]:
-        """The parts that exist, by name."""
+        """The samples of each split that exists, by name."""
         parts = zip(SPLITS, (self.train, self.val, self.test), strict=True)
         return {name: samples for name, samples in parts if samples is not None}
+
+    @property
+    def task(self) -> Task:
+        """The kind of classification problem."""
+        return self.train.task
 
     @cached_property
     def counts(self) -> Int[Tensor, " classes"]:
         """Each class's number of training samples, whether or not `train` holds them all."""
         if self.true_counts is not None:
             return self.true_counts
-        return self.train.labels.bincount(minlength=self.head.classes)
+        return self.train.class_counts(self.head.classes)
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of all that a result depends on. Class names and file formats play no part."""
+        """A hash of the data that a result depends on, without class names or file formats."""
         return self.fingerprint_with(self.head.digest)
 
     def fingerprint_with(self, head_digest: str) -> str:
-        """The fingerprint that the bundle would have with another head."""
+        """Compute the fingerprint that the bundle would have with another head."""
         digests = [(k, digest_of(v.features.digest, v.labels)) for k, v in self.parts.items()]
         # These count only where they exist, so that other bundles keep their fingerprints.
         if self.descriptions is not None:
@@ -84,11 +93,11 @@ class Bundle:
         return digest_of(digests, head_digest, list(self.splits.groups))
 
     def with_notes(self, *notes: str) -> "Bundle":
-        """The bundle with these notes after its own."""
+        """Return the bundle with these notes appended."""
         return replace(self, notes=(*self.notes, *notes))
 
     def training_notes(self) -> Iterator[str]:
-        """Notes on the classes with one training sample or none."""
+        """Yield notes on the classes that have one training sample or none."""
         if (absent := self.counts == 0).any():
             yield (
                 f"No training samples for {self.classes.shown(absent)}: kept in the head, and "
@@ -98,19 +107,19 @@ class Bundle:
             yield f"Only one training sample for {self.classes.shown(single)}."
 
     def validation_notes(self) -> Iterator[str]:
-        """A note on the classes without validation samples."""
+        """Yield a note on the classes that have no validation samples, if there are any."""
         if self.val is None:
             return
-        absent = self.val.labels.bincount(minlength=self.head.classes) == 0
+        absent = self.val.class_counts(self.head.classes) == 0
         if absent.any():
             rare = int((absent & self.splits.masks["few"]).sum())
             yield (
                 f"No validation samples for {self.classes.shown(absent)}, among them {rare:,} of "
-                f"the {len(self.splits.few):,} rare ones. Validation figures leave them out."
+                f"the {len(self.splits.few):,} rare ones. Validation metrics leave them out."
             )
 
     def with_val_from_test(self, share: float) -> "Bundle":
-        """Move that share of each class's test samples to validation: the same ones every time."""
+        """Move a fixed subset of each class's test samples to the validation split."""
         option = Option("data.val_from_test", share)
         if self.val is not None or self.test is None:
             state = "has validation data already" if self.val else "has no labelled test data"
@@ -138,16 +147,16 @@ class Bundle:
 
 
 def check_width(features: Features, head: Head | Features, head_source: str) -> None:
-    """Require features as wide as the head or, with no head yet, as the training features."""
+    """Require as many features as the head has, or as the training features have."""
     if features.width != head.width:
-        mend = (
+        fix = (
             "The weight looks transposed: save it as classes × width."
             if isinstance(head, Head) and features.width == head.classes
             else "Use features and a head from one model."
         )
         raise InputError(
             f"{features.source} has features of width {features.width}, but {head_source} "
-            f"has width {head.width}. {mend}",
+            f"has width {head.width}. {fix}",
             features.source,
             head_source,
         )

@@ -17,13 +17,13 @@ SHOWN_GROUPS = (*GROUPS, "overall")
 
 @dataclass(frozen=True, eq=False)
 class ClassGroups:
-    """Each class's split: "few" (the rare classes), "medium" or "many"."""
+    """Each class's group: "few" (the rare classes), "medium" or "many"."""
 
     groups: Sequence[str]
 
     @classmethod
     def from_counts(cls, counts: Int[Tensor, " classes"], thresholds: Thresholds) -> "ClassGroups":
-        """The splits that the thresholds give."""
+        """Group the classes by their number of training samples."""
         levels = (counts >= thresholds.few_below).long() + (counts > thresholds.many_above)
         return cls([GROUPS[level] for level in levels.tolist()])
 
@@ -31,7 +31,10 @@ class ClassGroups:
     def chosen(
         cls, counts: Int[Tensor, " classes"], thresholds: Thresholds
     ) -> tuple["ClassGroups", list[str]]:
-        """The thresholds' splits if they divide the classes; else fitted ones, with a note."""
+        """Group the classes by the thresholds, and return any notes.
+
+        If that would make every class rare or none, the thresholds are chosen from the counts.
+        """
         trained = counts[counts > 0]
         fewest, most = int(trained.min()), int(trained.max())
         if fewest < thresholds.few_below <= most:
@@ -44,19 +47,19 @@ class ClassGroups:
         return splits, [
             f"{'Every' if most < thresholds.few_below else 'No'} {which} has under "
             f"{thresholds.few_below:,} training samples (they have {fewest:,} to {most:,}), so the "
-            f"splits were chosen from the counts: few is under {fitting.few_below:,} "
+            f"thresholds were chosen from the counts: few is under {fitting.few_below:,} "
             f"({len(splits.few):,} of {len(counts):,} classes), and many is over "
             f"{fitting.many_above:,}. To choose others, set few_below and many_above."
         ]
 
     def with_few(self, few: set[int]) -> "ClassGroups":
-        """The splits with exactly these classes rare. Others that were rare become medium."""
+        """Make exactly these classes rare. Others that were rare become medium."""
         kept = ("medium" if group == "few" else group for group in self.groups)
         return ClassGroups(["few" if index in few else group for index, group in enumerate(kept)])
 
     @cached_property
     def masks(self) -> dict[str, Bool[Tensor, " classes"]]:
-        """The classes of each split, and of "base" (not few) and "overall"."""
+        """A mask of the classes in each group, and in "base" (not few) and "overall"."""
         masks = {name: torch.tensor([group == name for group in self.groups]) for name in GROUPS}
         return masks | {"base": ~masks["few"], "overall": torch.ones_like(masks["few"])}
 
@@ -71,6 +74,6 @@ class ClassGroups:
         return self.masks["base"].nonzero()[:, 0]
 
     def has_both_sides(self, labels: Int[Tensor, " samples"]) -> bool:
-        """Whether these samples include rare and base classes."""
+        """Return whether these labels include both rare and base classes."""
         is_few = self.masks["few"][labels]
         return bool(is_few.any() and not is_few.all())

@@ -1,5 +1,6 @@
 """A linear classifier."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -39,7 +40,7 @@ class Head:
 
     @classmethod
     def from_arrays(cls, weight: Array, bias: Array | None, source: str) -> "Head":
-        """A head from a user's arrays, whose shapes and values are checked."""
+        """Build a head from a user's arrays, after checking their shapes and values."""
         if weight.ndim != 2 or not is_real(weight) or 0 in weight.shape:
             raise InputError(
                 f"{source}: the weight has shape {weight.shape} and type {weight.dtype}. "
@@ -57,10 +58,10 @@ class Head:
         head = cls(as_single(weight), zeros if bias is None else as_single(bias))
         for name, values in (("weight", head.weight), ("bias", head.bias)):
             if not values.isfinite().all():
-                place = (~values.isfinite()).nonzero()[0]
+                index = (~values.isfinite()).nonzero()[0]
                 raise InputError(
-                    f"{source}: the {name} of class {int(place[0])} holds "
-                    f"{float(values[tuple(place)])}. Use a checkpoint from before training "
+                    f"{source}: the {name} of class {int(index[0])} holds "
+                    f"{float(values[tuple(index)])}. Use a checkpoint from before training "
                     "diverged."
                 )
         return head
@@ -81,20 +82,28 @@ class Head:
         return digest_of(self.weight, self.bias)
 
     def scores(self, features: Float[Tensor, "n width"]) -> Float[Tensor, "n classes"]:
-        """Each sample's score for each class."""
+        """Compute each sample's score for each class."""
         return inner_products(features, self.weight).add_(self.bias)
 
+    def score_batches(
+        self, samples: Samples, device: torch.device
+    ) -> Iterator[tuple[Int[Tensor, " n"], Float[Tensor, "n classes"]]]:
+        """Yield row indices and their scores, in batches that are small enough to hold."""
+        head = self.to(device)
+        for span, chunk in samples.features.chunks(self.classes):
+            yield torch.arange(span.start, span.stop), head.scores(chunk.to(device))
+
     def predictions(self, features: Features) -> Int[Tensor, " samples"]:
-        """Each sample's highest-scoring class."""
+        """Return each sample's highest-scoring class."""
         chunks = features.chunks(self.classes)
         return torch.cat([self.scores(chunk).argmax(dim=1) for _, chunk in chunks])
 
     def to(self, device: torch.device) -> "Head":
-        """The head on that device."""
+        """Return the head on a device."""
         return Head(self.weight.to(device), self.bias.to(device))
 
     def only(self, classes: Int[Tensor, " some"]) -> "Head":
-        """The rows of these classes."""
+        """Return a head with only the rows of these classes."""
         return Head(self.weight[classes], self.bias[classes])
 
     def plus(
@@ -104,18 +113,27 @@ class Head:
         weight: Float[Tensor, "some width"] | None = None,
         bias: Float[Tensor, " some"] | float = 0.0,
     ) -> "Head":
-        """A head with these amounts added to some classes. Every other bit stays as it is."""
-        new_weight, new_bias = self.weight, self.bias
-        if weight is not None:
-            new_weight = self.weight.clone()
-            new_weight[classes] += weight.to(self.weight)
+        """Return a head with these amounts added to some classes. The others stay bit for bit."""
+        new_bias = self.bias
         if isinstance(bias, Tensor) or bias != 0:
             new_bias = self.bias.clone()
             new_bias[classes] = (self.bias[classes].double() + bias).float()
+        if weight is None:
+            return self.with_bias(new_bias)
+        new_weight = self.weight.clone()
+        new_weight[classes] += weight.to(self.weight)
         return Head(new_weight, new_bias)
 
+    def with_bias(self, bias: Float[Tensor, " classes"]) -> "Head":
+        """Return a head with the same weight and another bias."""
+        return Head(self.weight, bias)
+
+    def is_finite(self) -> bool:
+        """Return whether every weight and bias is a finite number."""
+        return bool(self.weight.isfinite().all() and self.bias.isfinite().all())
+
     def as_bytes(self) -> bytes:
-        """The head as a safetensors file, which `nn.Linear.load_state_dict` takes."""
+        """Encode the head as a safetensors file that `nn.Linear.load_state_dict` can load."""
         tensors = {"weight": self.weight.contiguous(), "bias": self.bias.contiguous()}
         return safetensors.torch.save(tensors, metadata={"format": "pt"})
 
@@ -125,10 +143,10 @@ class Head:
 
 
 def without_prior(head: Head, samples: Samples) -> Head:
-    """The head with biases that favour no class: all score 0 at the mean of the class means."""
+    """Remove the head's class prior: every class then scores 0 at the mean of the class means."""
     sizes = samples.labels.bincount()
     weights = 1 / (sizes[samples.labels] * sizes.count_nonzero())
     centre = torch.zeros(head.width)
     for span, chunk in samples.features.chunks():
         centre += weights[span] @ chunk
-    return Head(head.weight, -head.weight @ centre)
+    return head.with_bias(-head.with_bias(torch.zeros_like(head.bias)).scores(centre[None])[0])

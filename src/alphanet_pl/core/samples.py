@@ -1,4 +1,4 @@
-"""Features with their labels. Features stay where they are and are read in pieces."""
+"""Features and their labels. Features are not copied, and are read in chunks."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,10 +8,11 @@ from typing import Literal
 import numpy as np
 import torch
 import xxhash
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn import functional
 
+from alphanet_pl.core.task import SINGLE_LABEL, Task
 from alphanet_pl.system.buffers import Array, copy_as_single, is_real, release_pages
 from alphanet_pl.system.cache import Cache, digest_of
 from alphanet_pl.system.errors import InputError
@@ -19,7 +20,10 @@ from alphanet_pl.system.limits import MAX_SAMPLES, MAX_WIDTH, check_limit
 
 
 class BalancedDraw:
-    """Draws rows with replacement, each given class that has any being equally likely."""
+    """Draws rows with replacement, so that the given classes are equally likely.
+
+    Classes without samples are skipped.
+    """
 
     def __init__(self, labels: Int[Tensor, " samples"], classes: Int[Tensor, " classes"]) -> None:
         counts = labels.bincount(minlength=int(classes.max()) + 1)
@@ -35,7 +39,7 @@ class BalancedDraw:
 
 
 def ranks_in_class(labels: Int[Tensor, " samples"], seed: int = 0) -> Int[Tensor, " samples"]:
-    """Each sample's place in a shuffle of its class."""
+    """Shuffle each class, and return each sample's index within its class."""
     shuffled = torch.from_numpy(np.random.default_rng(seed).permutation(len(labels)))
     order = shuffled[labels[shuffled].argsort(stable=True)]
     counts, ranks = labels.bincount(), torch.empty_like(order)
@@ -47,7 +51,7 @@ CHUNK_VALUES = 2**21
 
 
 def without_single_axes(array: Array, axes: int) -> Array:
-    """Drop axes of length one, as pooling leaves them, the last first, until `axes` remain."""
+    """Drop trailing axes of length one, such as pooling leaves, until `axes` remain."""
     single = [axis for axis, length in enumerate(array.shape) if length == 1]
     extra = array.ndim - axes
     return array.squeeze(tuple(single[-extra:])) if 0 < extra <= len(single) else array
@@ -55,7 +59,7 @@ def without_single_axes(array: Array, axes: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """One array of features, as it is stored. `names` are those of a table's columns."""
+    """One array of features in its stored precision, with any column names."""
 
     array: Array
     source: str
@@ -75,9 +79,9 @@ class Shard:
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Rows spread over shards of any precision, always handed out in single precision.
+    """A feature matrix that is spread over shards, and is always read in single precision.
 
-    `selection` lists the shards' rows that belong to it, if not all do.
+    `selection` holds the indices of the shards' rows to use. If it is None, all are used.
     """
 
     shards: Sequence[Shard]
@@ -96,7 +100,7 @@ class Features:
 
     @property
     def width(self) -> int:
-        """The number of features a sample."""
+        """The number of features."""
         return self.shards[0].array.shape[1]
 
     @property
@@ -112,7 +116,7 @@ class Features:
         return self._starts[-1] if self.selection is None else len(self.selection)
 
     def rows(self, rows: Int[Tensor, " n"]) -> Float[Tensor, "n width"]:
-        """A copy of these rows."""
+        """Return a copy of these rows."""
         wanted = (rows if self.selection is None else self.selection[rows]).numpy()
         out = torch.empty(len(wanted), self.width, dtype=torch.float32)
         for shard, start in zip(self.shards, self._starts, strict=False):
@@ -130,7 +134,7 @@ class Features:
         return out
 
     def chunks(self, outputs: int = 0) -> Iterator[tuple[slice, Float[Tensor, "_ width"]]]:
-        """All rows in order, in pieces that stay small when each row gives `outputs` scores."""
+        """Yield all rows in chunks, small enough to compute `outputs` scores for each row."""
         size = max(256, CHUNK_VALUES // max(self.width, outputs))
         for start in range(0, len(self), size):
             stop = min(start + size, len(self))
@@ -138,7 +142,7 @@ class Features:
 
     @cached_property
     def digest(self) -> str:
-        """A hash of the values, whatever their file format. Taking it also checks them."""
+        """A hash of the values, whatever their file format. Computing it refuses NaN and inf."""
         digest = xxhash.xxh3_128(seed=self.width)
         for span, chunk in self.chunks():
             if not chunk.sum().isfinite() and not chunk.isfinite().all():
@@ -148,7 +152,7 @@ class Features:
         return digest.hexdigest()
 
     def require_finite(self) -> None:
-        """Refuse NaN and infinity, in the same pass over the values as the digest takes."""
+        """Refuse NaN and infinity. This shares its pass over the values with `digest`."""
         _ = self.digest
 
     def _refuse(self, row: int, column: int, value: float) -> None:
@@ -166,10 +170,12 @@ class Features:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Features with labels, which are rows of the head whatever the user's own labels are.
+    """Features with their labels.
 
-    Rows with the same number in `groups` are not independent: they are copies, or the user has
-    grouped them. It is None if every row stands alone.
+    Attributes:
+        labels: each sample's class as a row index of the head, whatever the user's labels are.
+        groups: rows with the same id are not independent, because they are copies or the user
+            grouped them. It is None if all rows are independent.
     """
 
     features: Features
@@ -179,6 +185,23 @@ class Samples:
     def __len__(self) -> int:
         return len(self.labels)
 
+    @property
+    def task(self) -> Task:
+        """The kind of problem that these labels pose."""
+        return SINGLE_LABEL
+
+    def class_counts(self, n_classes: int) -> Int[Tensor, " classes"]:
+        """Count the samples of each class."""
+        return self.task.count(self, n_classes)
+
+    def has_any(self, mask: Bool[Tensor, " classes"]) -> Bool[Tensor, " samples"]:
+        """Return whether each sample belongs to any of the classes in the mask."""
+        return self.task.has_any(self, mask)
+
+    def targets(self, rows: Int[Tensor, " n"]) -> Tensor:
+        """Return the labels of some rows, in the form that the task's loss takes."""
+        return self.task.targets(self, rows)
+
     @cached_property
     def digest(self) -> str:
         """A hash of the features, the labels and any groups."""
@@ -186,7 +209,7 @@ class Samples:
         return digest_of(self.features.digest, self.labels, *groups)
 
     def subset(self, rows: Int[Tensor, " n"]) -> "Samples":
-        """These rows, with no copy of their features."""
+        """Return these rows, without copying their features."""
         chosen = self.features.selection
         features = replace(self.features, selection=rows if chosen is None else chosen[rows])
         return Samples(
@@ -194,16 +217,16 @@ class Samples:
         )
 
     def a_few_of_each_class(self, most: int, most_a_class: int | None = None) -> "Samples":
-        """At most so many rows, spread evenly over the classes: the same ones every time."""
+        """Return a fixed subsample of at most `most` rows, spread evenly over the classes."""
         ranks = ranks_in_class(self.labels)
         rows = ranks.argsort(stable=True)[:most]
         rows = rows if most_a_class is None else rows[ranks[rows] < most_a_class]
         return self.subset(rows.sort().values)
 
     def stratified_ranks(self) -> tuple[Int[Tensor, " samples"], Int[Tensor, " samples"]]:
-        """Each sample's place in a fixed shuffle of its class, and the size of that class.
+        """Return each sample's index in a fixed shuffle of its class, and the size of that class.
 
-        A group counts as one sample of its first row's class, and its rows share their place.
+        A group counts as one sample of its first row's class, and its rows share one index.
         """
         if self.groups is None:
             return ranks_in_class(self.labels), self.labels.bincount()[self.labels]
@@ -216,7 +239,7 @@ _DISTANCES_AT_ONCE = 2**23
 
 
 def class_means(samples: Samples, classes: int, cache: Cache) -> Float[Tensor, "classes width"]:
-    """Each class's mean features in double precision, or zeros if it has no samples."""
+    """Compute each class's mean features in double precision, or zeros if it has no samples."""
 
     def compute() -> dict[str, Tensor]:
         sums = torch.zeros(classes, samples.features.width, dtype=torch.float64)
@@ -234,7 +257,7 @@ def nearest_classes(
     k: int,
     metric: Literal["euclidean", "cosine"] = "euclidean",
 ) -> tuple[Int[Tensor, "some k"], Float[Tensor, "some k"]]:
-    """For each class, the pool's k nearest other classes and their distances, nearest first."""
+    """Find each class's k nearest other classes in the pool, and their distances."""
     points = functional.normalize(means) if metric == "cosine" else means - means.mean(dim=0)
     candidates = points[pool]
     found = []

@@ -1,7 +1,7 @@
-"""What a model's last layer can hold of a corrected head: its precision, and a bias or none.
+"""The limits of a model's last layer: its precision, and whether it has a bias.
 
-A head is put into this form before it is measured, so that the figures are those of the model
-that the user saves.
+A corrected head is rounded to fit the layer before it is evaluated, so that the metrics are those
+of the model that the user saves.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from torch.nn import functional
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Features
 
-# Root mean squares of features · u − 1. Beyond the second, too little of a bias would survive.
+# Limits on the root mean square of features · u − 1. Above the second, a bias is not folded in.
 _EXACT, _USABLE = 0.01, 0.25
 _LEAST_ROWS, _MOST_ROWS = 2048, 8192
 _RIDGE_PENALTIES = (1e-10, 1e-6, 1e-4, 1e-2, 1e-1)
@@ -33,7 +33,7 @@ class HeadStorage:
             W + b uᵀ gives the scores of W and b. None if the layer has a bias, or if no u is
             near enough. The head then keeps its bias.
         error: the root mean square of features · u − 1, on samples that u was not fitted to.
-        single_logit: the layer has one output, the second class's lead over the first.
+        single_logit: the layer has one output, the second class's score minus the first's.
         has_bias: the layer has a bias of its own.
     """
 
@@ -80,11 +80,11 @@ class HeadStorage:
         return Head(weight, bias)
 
     def serialise(self, head: Head) -> bytes:
-        """Encode the layer's own head as safetensors that read back with these limits."""
+        """Encode a head as safetensors, in a form that keeps these limits when it is read back."""
         if self.has_bias and self.dtype.itemsize >= 4:
             return head.as_bytes()
         rows = slice(-1 if self.single_logit else 0, None)
-        # A bare weight would be read as belonging to no model, and so as free to gain a bias.
+        # Under the bare key "weight" it would be read as a stand-alone head, which may gain a bias.
         tensors = {"head.weight": head.weight[rows]}
         if self.has_bias:
             tensors = {"weight": head.weight[rows], "bias": head.bias[rows]}
@@ -98,12 +98,12 @@ class HeadStorage:
             how = "" if self.error <= _EXACT else f", to within about {self.error:.0%}"
             notes.append(
                 f"The model's head has no bias, so the corrected bias was folded into its weight"
-                f"{how}. The figures are those of the head without a bias."
+                f"{how}. The metrics are those of the head without a bias."
             )
         if self.dtype.itemsize < 4:
             notes.append(
                 f"The head was rounded to the model's {str(self.dtype).removeprefix('torch.')}. A "
-                "model that also rounds its scores may decide a few close samples otherwise."
+                "model that also rounds its scores may classify a few close samples differently."
             )
         return notes
 
@@ -113,8 +113,8 @@ def find_constant_direction(
 ) -> tuple[Float[Tensor, " width"], float]:
     """Find u with features · u ≈ 1 by ridge regression, and its error on held-out samples.
 
-    After a LayerNorm there is an exact u. The least penalty is the variance that rounding to
-    `dtype` adds, as a long u would be lost in it.
+    After a LayerNorm there is an exact u. The smallest penalty is the variance that rounding to
+    `dtype` adds, because that rounding would spoil a u with a large norm.
     """
     count = min(len(features), max(_LEAST_ROWS, min(3 * features.width, _MOST_ROWS)))
     sample = features.rows(torch.linspace(0, len(features) - 1, count).long()).double()

@@ -28,11 +28,11 @@ class Thresholds(Settings):
 
     @property
     def are_default(self) -> bool:
-        """Whether neither was changed."""
+        """Whether both thresholds have their default values."""
         return (self.few_below, self.many_above) == (FEW_BELOW, MANY_ABOVE)
 
     def fitted_to(self, fewest: int, most: int) -> "Thresholds":
-        """Thresholds that cut this range of counts in thirds, on a logarithmic scale."""
+        """Return thresholds that cut this range of counts in thirds, on a logarithmic scale."""
         if fewest == most:
             return Thresholds(few_below=min(self.few_below, most), many_above=self.many_above)
         lower, upper = (round(fewest * (most / fewest) ** (third / 3), 6) for third in (1, 2))

@@ -1,4 +1,4 @@
-"""What every method is given, and what it returns."""
+"""The input and the output of every method."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -11,12 +11,13 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from alphanet_pl.core.class_groups import ClassGroups
+from alphanet_pl.core.folds import CrossFit
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Samples, class_means
+from alphanet_pl.core.task import Task
 from alphanet_pl.evaluation.evaluate import Evaluation
 from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, Objective
 from alphanet_pl.evaluation.ranking import Ranker, Ranking
-from alphanet_pl.methods.selection.folds import CrossFit
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.devices import threads_for
 from alphanet_pl.system.errors import InputError, Option
@@ -27,7 +28,7 @@ class Resources:
     """Where and how a method runs. Nothing here changes its result.
 
     `watching` gives the arguments of Lightning's Trainer that only observe, such as loggers.
-    `on_history` is told of all epochs so far, whenever one ends.
+    `on_history` is called after each epoch, with the metrics of all epochs so far.
     """
 
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
@@ -53,7 +54,7 @@ class Budgets:
 
 @dataclass(frozen=True)
 class Problem:
-    """What a method is given: a bundle without its test data, which no method can therefore see.
+    """The input of a method. It has no test data, so no method can tune on that.
 
     Attributes:
         train: the training samples. `labels` are rows of the head; `features.rows(indices)` and
@@ -63,11 +64,11 @@ class Problem:
         splits: `splits.few` holds the rare classes, and `splits.base` the others.
         seed: the seed for any random draw.
         resources: the device and the cache.
-        objective: the measure that the user asked for, or `None`.
+        objective: the metric that the user asked for, or `None`.
         budgets: the accuracy that may be lost. They are applied to whatever a method returns.
         descriptions: the features of text that describes a class, with that class as the label,
             for some or all classes; or `None`. They are in neither `train` nor `counts`.
-        true_counts: the classes' sizes, where `train` holds only some of their samples.
+        true_counts: the number of training samples of each class, if `train` lacks some of them.
 
     Example:
         >>> import numpy as np
@@ -94,6 +95,11 @@ class Problem:
     true_counts: Int[Tensor, " classes"] | None = None
 
     @property
+    def task(self) -> Task:
+        """The kind of classification problem."""
+        return self.train.task
+
+    @property
     def tuning_objective(self) -> Objective:
         """The objective, or balanced accuracy where the user gave none."""
         return self.objective or DEFAULT_OBJECTIVE
@@ -111,7 +117,7 @@ class Problem:
     @property
     def row_counts(self) -> Int[Tensor, " classes"]:
         """Each class's number of rows in `train`."""
-        return self.train.labels.bincount(minlength=self.head.classes)
+        return self.train.class_counts(self.head.classes)
 
     @property
     def rarity(self) -> Float[Tensor, " classes"]:
@@ -136,14 +142,14 @@ class Problem:
             )
 
     def evaluate(self, head: Head | CrossFit, samples: Samples) -> Evaluation:
-        """Measure a head on some samples.
+        """Evaluate a head on some samples.
 
         Args:
             head: any head for these features and classes.
             samples: `train`, `val`, or a subset of one.
 
         Returns:
-            Its `predictions`, and its `accuracy` in percent by measure and split, such as
+            Its `predictions`, and its `accuracy` in percent by metric and class group, such as
             `accuracy["top1"]["few"]`.
         """
         ranker = Ranker(self.head, self.splits, self.resources.cache, self.resources.device)
@@ -155,13 +161,13 @@ class Problem:
             return Evaluation(Ranking.joined(pieces, torch.cat(rows)), self.splits)
 
     def threads(self) -> AbstractContextManager[None]:
-        """Return a context in which PyTorch uses as many threads as pay at this size."""
+        """Return a context in which PyTorch uses only as many threads as help at this size."""
         return threads_for(len(self.train), self.head.width, self.head.classes)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """What a method returns: a new head, and what there is to tell about it.
+    """The output of a method: a new head, with details of how it was made.
 
     Attributes:
         head: the corrected classifier.
@@ -171,10 +177,10 @@ class Fit:
             or else to `terms`, which are the same for all classes.
         neighbours: rows of the head, for each rare class.
         terms: the names of the coefficients' columns.
-        history: a dict of figures for each step or epoch.
+        history: a dict of metrics for each step or epoch.
         network: the weights of a trained network, to be saved with the run.
         held_out: for a method that learns from validation samples, heads that were each fitted
-            without one fold. Its validation figures are then theirs.
+            without one fold. The validation metrics are then computed from those heads.
         trials: for a method that only picks among candidates, their validation predictions.
 
     Example:

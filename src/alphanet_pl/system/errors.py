@@ -1,6 +1,6 @@
-"""What users are told: errors, warnings and notes, and the settings that these mention.
+"""Errors, warnings and notes for users, and the settings that they mention.
 
-All are values. Code decides by their fields, and never reads or edits their text.
+Code looks only at their fields, and never parses or edits their text.
 """
 
 import importlib
@@ -17,7 +17,7 @@ _FLAGS: ContextVar[Mapping[str, str] | None] = ContextVar("flags", default=None)
 
 @dataclass(frozen=True)
 class Option:
-    """A setting that a message mentions. As text, it reads as this user would type it.
+    """A setting that a message mentions. It prints as a Python argument or as an override.
 
     A value in capitals is a placeholder. `python` is for a setting that Python spells otherwise.
     The wording is chosen when the text is made, so keep the `Option` in a constant, not its text.
@@ -36,7 +36,7 @@ class Option:
     python: str | None = None
 
     def __call__(self, value: object) -> "Option":
-        """The same setting with this value."""
+        """Return the same setting with this value."""
         return replace(self, value=value)
 
     def __str__(self) -> str:
@@ -56,7 +56,7 @@ class Option:
 
 @contextmanager
 def python_wording() -> Iterator[None]:
-    """Word each `Option` as a Python argument, in this thread, rather than as an override."""
+    """Print each `Option` as a Python argument rather than as an override, in this thread."""
     token = _IS_PYTHON_CALL.set(True)
     try:
         yield
@@ -66,7 +66,7 @@ def python_wording() -> Iterator[None]:
 
 @contextmanager
 def flag_wording(flags: Mapping[str, str]) -> Iterator[None]:
-    """Word the options with these keys as the flags that a command has in their place."""
+    """Print the options with these keys as a command's flags."""
     token = _FLAGS.set(flags)
     try:
         yield
@@ -78,12 +78,12 @@ NoteKind = Literal["note", "warning", "guess"]
 
 
 class Note(str):
-    """A sentence for the user that also knows what it is. A plain string counts as a "note".
+    """A message for the user, with its kind. A plain string counts as a "note".
 
     Attributes:
-        kind: a "note" says what was done, and a "warning" that a figure or a result may mislead.
+        kind: a "note" says what was done, and a "warning" that a metric or a result may mislead.
             A "guess" says how an input was read, and explains any error about that input.
-        source: the file, array or part that it is about, as errors name it.
+        source: the file, array or split that it is about, as errors name it.
         option: the setting that changes what it describes.
     """
 
@@ -105,13 +105,13 @@ class Note(str):
 
 
 def guess(text: str, option: Option | None = None, *, source: str | None = None) -> Note:
-    """A note on how an input was read, which ends with the setting that overrules it."""
-    mend = f" If that is wrong, set {option}." if option else ""
-    return Note(text + mend, "guess", source=source, option=option)
+    """Make a note on how an input was read, ending with the setting that overrides the guess."""
+    fix = f" If that is wrong, set {option}." if option else ""
+    return Note(text + fix, "guess", source=source, option=option)
 
 
 def of_kind(notes: Iterable[str], *kinds: NoteKind) -> list[str]:
-    """The notes of these kinds, each once."""
+    """Return the notes of these kinds, without duplicates."""
     chosen = (note for note in notes if (note.kind if isinstance(note, Note) else "note") in kinds)
     return list(dict.fromkeys(chosen))
 
@@ -120,8 +120,8 @@ class InputError(ValueError):
     """A file, array or setting is unusable. The message names it and says what to change.
 
     Attributes:
-        sources: the files, arrays or parts at fault.
-        option: the setting that would mend it, if there is one.
+        sources: the files, arrays or splits at fault.
+        option: the setting that would fix it, if there is one.
         guesses: how those inputs were read, where that was a guess. They follow the message.
 
     Example:
@@ -144,8 +144,9 @@ class InputError(ValueError):
 
 @contextmanager
 def explained_by(guesses: Iterable[str]) -> Iterator[None]:
-    """Attach guesses to any `InputError`; one with a source, only to errors about that source.
+    """Attach guesses to any `InputError` that is raised in the block.
 
+    A guess that has a source is attached only to errors about that source.
     `guesses` is read when the error occurs, so a list may still grow inside the block.
     """
     try:
@@ -159,7 +160,7 @@ def explained_by(guesses: Iterable[str]) -> Iterator[None]:
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
-    """The first items, separated by commas, and how many more there are."""
+    """Join the first items with commas, and say how many more there are."""
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
@@ -174,12 +175,12 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 def install_hint(extra: str) -> str:
-    """The sentence that says how to install an extra."""
+    """Return the sentence that says how to install an extra."""
     return f"In a clone of alphanet_pl, run: pip install '.[{extra}]'"
 
 
 def explain(error: BaseException) -> str:
-    """One message for any failure, with the mend where one is known."""
+    """Describe any failure in one message, with the fix if one is known."""
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, OSError) and error.filename is not None:

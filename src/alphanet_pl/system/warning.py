@@ -1,4 +1,4 @@
-"""Showing warnings: as lines of text, and to Python callers as a category of our own."""
+"""Warnings, as printed lines and as a Python warning category."""
 
 import sys
 import warnings
@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 from alphanet_pl.system.errors import of_kind
 
-# A warning passes over these packages' frames, which only stand between us and the caller.
+# These packages' frames are skipped, so that a warning points at the user's own line.
 _NOT_THE_CALLER = ("alphanet_pl", "contextlib", "sklearn", "imblearn", "joblib", "torch")
 
 
 class CorrectionWarning(UserWarning):
-    """A correction did harm, or its figures may mislead.
+    """A correction did harm, or its metrics may mislead.
 
     A `Correction` also keeps its warnings in `metrics["warnings"]`, and shows them when printed.
 
@@ -36,7 +36,7 @@ def warn_caller(*messages: str) -> None:
 
 
 def label_notes(notes: Sequence[str]) -> list[str]:
-    """Lines that start with "Warning:" and then those that start with "Note:"."""
+    """Format the warnings and then the notes as lines, each starting with its kind."""
     return [
         *(f"Warning: {note}" for note in of_kind(notes, "warning")),
         *(f"Note: {note}" for note in of_kind(notes, "note", "guess")),
