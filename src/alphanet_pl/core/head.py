@@ -69,7 +69,7 @@ class Head:
     @property
     def classes(self) -> int:
         """The number of classes."""
-        return len(self.weight)
+        return len(self.bias)
 
     @property
     def width(self) -> int:
@@ -140,6 +140,62 @@ class Head:
     def save(self, path: Path) -> None:
         """Write the head as a safetensors file, atomically."""
         write_bytes(path, self.as_bytes())
+
+
+class BiasHead(Head):
+    """A head that adds a bias to another model's scores.
+
+    Its weight is the identity matrix, which is only built if `weight` is read.
+
+    Args:
+        bias: a number for each of its classes.
+        columns: the column of the scores that each class reads. By default class i reads column i.
+        width: the number of columns in the scores, if not the number of classes.
+    """
+
+    columns: Tensor | None
+    _width: int
+
+    def __init__(
+        self, bias: Tensor, columns: Tensor | None = None, width: int | None = None
+    ) -> None:
+        vars(self).update(bias=bias, columns=columns, _width=width or len(bias))
+
+    @property
+    def weight(self) -> Tensor:  # type: ignore[override]
+        """The rows of the identity matrix, built anew on each access."""
+        rows = torch.arange(self.classes, device=self.bias.device)
+        weight = self.bias.new_zeros(self.classes, self.width)
+        weight[rows, rows if self.columns is None else self.columns] = 1
+        return weight
+
+    @property
+    def width(self) -> int:
+        return self._width
+
+    @cached_property
+    def digest(self) -> str:
+        return digest_of("identity", self.columns, self.bias)
+
+    def scores(self, features: Float[Tensor, "n width"]) -> Float[Tensor, "n classes"]:
+        return (features if self.columns is None else features[:, self.columns]) + self.bias
+
+    def to(self, device: torch.device) -> Head:
+        columns = None if self.columns is None else self.columns.to(device)
+        return BiasHead(self.bias.to(device), columns, self.width)
+
+    def only(self, classes: Int[Tensor, " some"]) -> Head:
+        columns = classes if self.columns is None else self.columns[classes]
+        return BiasHead(self.bias[classes], columns, self.width)
+
+    def with_bias(self, bias: Float[Tensor, " classes"]) -> Head:
+        return BiasHead(bias, self.columns, self.width)
+
+    def is_finite(self) -> bool:
+        return bool(self.bias.isfinite().all())
+
+    def __repr__(self) -> str:
+        return f"BiasHead(bias={self.bias!r})"
 
 
 def without_prior(head: Head, samples: Samples) -> Head:
