@@ -7,6 +7,7 @@ from functools import cached_property
 from jaxtyping import Bool, Int
 from torch import Tensor
 
+from alphanet_pl.core.class_changes import ClassChanges
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.head import Head
@@ -41,6 +42,11 @@ class Bundle:
             to the validation split.
         storage: the precision of the user's layer, and whether it has a bias.
         is_per_position: the samples are tokens or pixels, grouped by their sentence or image.
+        head_saw_val: the head has evidently been fitted on the validation samples.
+        changes: how `classes` differ from those of the user's present head, if they do.
+        unknown_test: the test samples whose label the head lacks, which count as errors. Their
+            labels are numbered from the number of classes upward.
+        counts_are_estimated: `true_counts` were estimated from the head's own prior.
     """
 
     train: Samples
@@ -57,6 +63,10 @@ class Bundle:
     test_in_training: Bool[Tensor, " test"] | None = None
     storage: HeadStorage = field(default_factory=HeadStorage)
     is_per_position: bool = False
+    head_saw_val: bool = False
+    changes: ClassChanges | None = None
+    unknown_test: Samples | None = None
+    counts_are_estimated: bool = False
 
     @property
     def parts(self) -> dict[str, Samples]:
@@ -89,6 +99,8 @@ class Bundle:
             digests.append(("descriptions", self.descriptions.digest))
         if self.true_counts is not None:
             digests.append(("counts", digest_of(self.true_counts)))
+        if self.changes is not None:
+            digests.append(("changes", self.changes.digest))
         digests += [(f"{k} groups", self.parts[k].digest) for k in self.stated_groups or ()]
         return digest_of(digests, head_digest, list(self.splits.groups))
 
@@ -98,6 +110,8 @@ class Bundle:
 
     def training_notes(self) -> Iterator[str]:
         """Yield notes on the classes that have one training sample or none."""
+        if self.counts_are_estimated:
+            return
         if (absent := self.counts == 0).any():
             yield (
                 f"No training samples for {self.classes.shown(absent)}: kept in the head, and "

@@ -182,6 +182,13 @@ class Samples:
     labels: Int[Tensor, " samples"]
     groups: Int[Tensor, " samples"] | None = None
 
+    @classmethod
+    def empty(cls, n_features: int, source: str) -> "Samples":
+        """Make a split that has no samples. `source` names it in messages."""
+        no_rows = torch.empty(0, dtype=torch.long)
+        shard = Shard(np.zeros((1, n_features), np.float32), source)
+        return cls(Features([shard], selection=no_rows), no_rows)
+
     def __len__(self) -> int:
         return len(self.labels)
 

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from alphanet_pl.core.class_changes import ClassChanges
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.folds import CrossFit
 from alphanet_pl.core.head import Head
@@ -58,7 +59,7 @@ class Problem:
 
     Attributes:
         train: the training samples. `labels` are rows of the head; `features.rows(indices)` and
-            `features.chunks()` read the features.
+            `features.chunks()` read the features. It has no rows if the user gave none.
         val: the validation samples, or `None`.
         head: the classifier to correct.
         splits: `splits.few` holds the rare classes, and `splits.base` the others.
@@ -69,6 +70,9 @@ class Problem:
         descriptions: the features of text that describes a class, with that class as the label,
             for some or all classes; or `None`. They are in neither `train` nor `counts`.
         true_counts: the number of training samples of each class, if `train` lacks some of them.
+        counts_are_estimated: `true_counts` were estimated from the head's own prior.
+        changes: the user's present head, if classes were added, merged or retired. `head` then
+            has the new classes.
 
     Example:
         >>> import numpy as np
@@ -93,6 +97,8 @@ class Problem:
     budgets: Budgets = field(default_factory=Budgets)
     descriptions: Samples | None = None
     true_counts: Int[Tensor, " classes"] | None = None
+    counts_are_estimated: bool = False
+    changes: ClassChanges | None = None
 
     @property
     def task(self) -> Task:
@@ -118,6 +124,13 @@ class Problem:
     def row_counts(self) -> Int[Tensor, " classes"]:
         """Each class's number of rows in `train`."""
         return self.train.class_counts(self.head.classes)
+
+    @property
+    def is_new(self) -> Bool[Tensor, " classes"]:
+        """A mask of the classes that the user's present head lacks."""
+        if self.changes is None:
+            return torch.zeros(self.head.classes, dtype=torch.bool)
+        return self.changes.is_new
 
     @property
     def rarity(self) -> Float[Tensor, " classes"]:

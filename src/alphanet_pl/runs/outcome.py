@@ -33,7 +33,13 @@ SIDES = ("baseline", "result")
 def problem_of(bundle: Bundle, seed: int, resources: Resources) -> Problem:
     """The bundle without its test data, with no objective and no budget."""
     problem = Problem(bundle.train, bundle.val, bundle.head, bundle.splits, seed, resources)
-    return replace(problem, descriptions=bundle.descriptions, true_counts=bundle.true_counts)
+    return replace(
+        problem,
+        descriptions=bundle.descriptions,
+        true_counts=bundle.true_counts,
+        counts_are_estimated=bundle.counts_are_estimated,
+        changes=bundle.changes,
+    )
 
 
 def build_problem(bundle: Bundle, choices: Choices, resources: Resources) -> Problem:

@@ -1,0 +1,62 @@
+"""How the classes of a corrected head relate to those of the user's present head."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from alphanet_pl.core.classes import Classes
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Samples
+from alphanet_pl.system.cache import digest_of
+
+
+@dataclass(frozen=True, eq=False)
+class ClassChanges:
+    """The user's present head, and where each of its classes goes in the new class list.
+
+    Attributes:
+        original: the head as the user gave it.
+        original_classes: its classes.
+        target: the new index of each original class, or -1 for one that was retired. Classes
+            that were merged have the same index.
+        n_classes: the number of new classes. Those that are no class's target were added.
+    """
+
+    original: Head
+    original_classes: Classes
+    target: Int[Tensor, " original"]
+    n_classes: int
+
+    @cached_property
+    def is_new(self) -> Bool[Tensor, " classes"]:
+        """A mask of the classes that were added."""
+        return self.target[self.target >= 0].bincount(minlength=self.n_classes) == 0
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the original head and the mapping."""
+        return digest_of(self.original.digest, self.target, self.n_classes)
+
+    def score_batches(
+        self, samples: Samples, device: torch.device
+    ) -> Iterator[tuple[Int[Tensor, " n"], Float[Tensor, "n classes"]]]:
+        """Yield row indices and the present head's scores for the new classes.
+
+        A merged class has the highest score of its members, so the predictions are the present
+        head's, mapped to the new classes. An added class scores minus infinity.
+        """
+        kept = (self.target >= 0).nonzero()[:, 0]
+        target = self.target[kept].to(device)
+        for rows, scores in self.original.only(kept).score_batches(samples, device):
+            mapped = scores.new_full((len(rows), self.n_classes), -torch.inf)
+            yield rows, mapped.scatter_reduce_(1, target.expand_as(scores), scores, "amax")
+
+    def describe(self) -> dict[str, Any]:
+        """Return the mapping as it is stored in metrics.json."""
+        labels = list(self.original_classes.labels)
+        return {"original_classes": labels, "target": self.target.tolist()}
