@@ -77,7 +77,7 @@ class Bundle:
     @property
     def task(self) -> Task:
         """The kind of classification problem."""
-        return self.train.task
+        return (self.train or self.val or self.train).task
 
     @cached_property
     def counts(self) -> Int[Tensor, " classes"]:
@@ -93,7 +93,7 @@ class Bundle:
 
     def fingerprint_with(self, head_digest: str) -> str:
         """Compute the fingerprint that the bundle would have with another head."""
-        digests = [(k, digest_of(v.features.digest, v.labels)) for k, v in self.parts.items()]
+        digests = [(k, digest_of(v.features.digest, v.labels_key)) for k, v in self.parts.items()]
         # These count only where they exist, so that other bundles keep their fingerprints.
         if self.descriptions is not None:
             digests.append(("descriptions", self.descriptions.digest))

@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn import functional
 
-from alphanet_pl.core.task import SINGLE_LABEL, Task
+from alphanet_pl.core.label_sets import LabelSets
+from alphanet_pl.core.task import MULTILABEL, SINGLE_LABEL, Task
 from alphanet_pl.system.buffers import Array, copy_as_single, is_real, release_pages
 from alphanet_pl.system.cache import Cache, digest_of
 from alphanet_pl.system.errors import InputError
@@ -174,13 +175,23 @@ class Samples:
 
     Attributes:
         labels: each sample's class as a row index of the head, whatever the user's labels are.
+            With `label_sets` it is only the sample's rarest label, to stratify folds by.
         groups: rows with the same id are not independent, because they are copies or the user
             grouped them. It is None if all rows are independent.
+        label_sets: every sample's labels, for a multilabel problem.
     """
 
     features: Features
     labels: Int[Tensor, " samples"]
     groups: Int[Tensor, " samples"] | None = None
+    label_sets: LabelSets | None = None
+
+    @classmethod
+    def multilabel(
+        cls, features: Features, label_sets: LabelSets, groups: Tensor | None = None
+    ) -> "Samples":
+        """Make samples that each have any number of labels."""
+        return cls(features, label_sets.rarest(), groups, label_sets)
 
     @classmethod
     def empty(cls, n_features: int, source: str) -> "Samples":
@@ -195,7 +206,13 @@ class Samples:
     @property
     def task(self) -> Task:
         """The kind of problem that these labels pose."""
-        return SINGLE_LABEL
+        return SINGLE_LABEL if self.label_sets is None else MULTILABEL
+
+    @property
+    def sets(self) -> LabelSets:
+        """`label_sets`, for code that only runs on multilabel problems."""
+        assert self.label_sets is not None
+        return self.label_sets
 
     def class_counts(self, n_classes: int) -> Int[Tensor, " classes"]:
         """Count the samples of each class."""
@@ -213,15 +230,20 @@ class Samples:
     def digest(self) -> str:
         """A hash of the features, the labels and any groups."""
         groups = () if self.groups is None else (self.groups,)
-        return digest_of(self.features.digest, self.labels, *groups)
+        return digest_of(self.features.digest, self.labels_key, *groups)
+
+    @property
+    def labels_key(self) -> object:
+        """What stands for the labels in a hash."""
+        return self.labels if self.label_sets is None else self.label_sets.digest
 
     def subset(self, rows: Int[Tensor, " n"]) -> "Samples":
         """Return these rows, without copying their features."""
         chosen = self.features.selection
         features = replace(self.features, selection=rows if chosen is None else chosen[rows])
-        return Samples(
-            features, self.labels[rows], None if self.groups is None else self.groups[rows]
-        )
+        groups = None if self.groups is None else self.groups[rows]
+        label_sets = None if self.label_sets is None else self.label_sets.subset(rows)
+        return Samples(features, self.labels[rows], groups, label_sets)
 
     def a_few_of_each_class(self, most: int, most_a_class: int | None = None) -> "Samples":
         """Return a fixed subsample of at most `most` rows, spread evenly over the classes."""
@@ -251,8 +273,12 @@ def class_means(samples: Samples, classes: int, cache: Cache) -> Float[Tensor, "
     def compute() -> dict[str, Tensor]:
         sums = torch.zeros(classes, samples.features.width, dtype=torch.float64)
         for span, chunk in samples.features.chunks():
-            sums.index_add_(0, samples.labels[span], chunk.double())
-        return {"means": sums / samples.labels.bincount(minlength=classes).clamp(min=1)[:, None]}
+            if samples.label_sets is None:
+                sums.index_add_(0, samples.labels[span], chunk.double())
+            else:
+                pairs = samples.label_sets.subset(torch.arange(span.start, span.stop))
+                sums.index_add_(0, pairs.labels, chunk[pairs.rows].double())
+        return {"means": sums / samples.class_counts(classes).clamp(min=1)[:, None]}
 
     return cache.stored(("means", samples.digest, classes), compute)["means"]
 

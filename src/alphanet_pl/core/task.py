@@ -36,7 +36,7 @@ class Task(ABC):
 
     @abstractmethod
     def loss(self, logits: Float[Tensor, "n classes"], targets: Tensor) -> Float[Tensor, ""]:
-        """Compute the mean loss of a batch."""
+        """Compute the loss of a batch, as a mean over its samples."""
 
     @abstractmethod
     def probabilities(self, logits: Float[Tensor, "n classes"]) -> Float[Tensor, "n classes"]:
@@ -72,4 +72,33 @@ class SingleLabel(Task):
         return scores.argmax(dim=1)
 
 
-SINGLE_LABEL = SingleLabel()
+class Multilabel(Task):
+    """Each sample has any number of labels, and a label is predicted if its score is positive."""
+
+    name = "multilabel"
+    objectives = ("f1_macro", "f1_micro")
+
+    def count(self, samples: "Samples", n_classes: int) -> Int[Tensor, " classes"]:
+        return samples.sets.counts
+
+    def has_any(self, samples: "Samples", mask: Bool[Tensor, " classes"]) -> Bool[Tensor, " n"]:
+        return samples.sets.has_any(mask)
+
+    def targets(self, samples: "Samples", rows: Int[Tensor, " n"]) -> Tensor:
+        return samples.sets.dense(rows)
+
+    def loss(self, logits: Float[Tensor, "n classes"], targets: Tensor) -> Float[Tensor, ""]:
+        total = functional.binary_cross_entropy_with_logits(
+            logits, targets.to(logits), reduction="sum"
+        )
+        return total / len(logits)
+
+    def probabilities(self, logits: Float[Tensor, "n classes"]) -> Float[Tensor, "n classes"]:
+        return logits.sigmoid()
+
+    def decide(self, scores: Float[Tensor, "n classes"]) -> Tensor:
+        return scores > 0
+
+
+SINGLE_LABEL, MULTILABEL = SingleLabel(), Multilabel()
+TASKS: dict[str, Task] = {task.name: task for task in (SINGLE_LABEL, MULTILABEL)}

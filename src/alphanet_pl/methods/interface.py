@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -17,7 +17,7 @@ from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Samples, class_means
 from alphanet_pl.core.task import Task
 from alphanet_pl.evaluation.evaluate import Evaluation
-from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, Objective
+from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.evaluation.ranking import Ranker, Ranking
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.devices import threads_for
@@ -103,12 +103,12 @@ class Problem:
     @property
     def task(self) -> Task:
         """The kind of classification problem."""
-        return self.train.task
+        return (self.train or self.val or self.train).task
 
     @property
     def tuning_objective(self) -> Objective:
-        """The objective, or balanced accuracy where the user gave none."""
-        return self.objective or DEFAULT_OBJECTIVE
+        """The objective, or the task's default if the user gave none."""
+        return self.objective or cast(Objective, self.task.objectives[0])
 
     @property
     def aim(self) -> Objective:
@@ -195,6 +195,9 @@ class Fit:
         held_out: for a method that learns from validation samples, heads that were each fitted
             without one fold. The validation metrics are then computed from those heads.
         trials: for a method that only picks among candidates, their validation predictions.
+        thresholds: for a multilabel problem, the probability above which each label is predicted.
+            They are already folded into the biases, so a label's calibrated probability is
+            `sigmoid(score + logit(threshold))`.
 
     Example:
         >>> import numpy as np
@@ -218,3 +221,4 @@ class Fit:
     network: dict[str, Tensor] | None = None
     held_out: CrossFit | None = None
     trials: Int[Tensor, "candidates val"] | None = None
+    thresholds: Float[Tensor, " classes"] | None = None
