@@ -1,1 +1,1 @@
-"""What a linear classifier achieves. Nothing here knows how the classifier was made."""
+"""Metrics of a head. Nothing here depends on the method that made the head."""

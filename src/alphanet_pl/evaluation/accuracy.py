@@ -1,4 +1,4 @@
-"""Accuracy, F1 and precision, by class and by split."""
+"""Accuracy, F1 and precision, by class and by class group."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,7 +22,7 @@ METRIC_KEYS = ("top1", "top5", *CLASS_MEANS)
 
 @dataclass(frozen=True, eq=False)
 class ClassCounts:
-    """Correct predictions, samples and predictions by class, from which every measure follows."""
+    """Each class's number of correct predictions, of samples and of predictions."""
 
     right: Int[Tensor, " classes"]
     seen: Int[Tensor, " classes"]
@@ -37,7 +37,7 @@ class ClassCounts:
         return cls(*(each.bincount(minlength=classes) for each in counted))
 
     def by_class(self) -> dict[str, Float[Tensor, " classes"]]:
-        """Each class's recall, F1 and precision in percent, and NaN for a class without samples."""
+        """Compute each class's recall, F1 and precision in percent, or NaN if it has no samples."""
         right, seen, predicted = (c.double() for c in (self.right, self.seen, self.predicted))
         seen = seen.where(seen > 0, torch.nan)
         return {
@@ -47,22 +47,22 @@ class ClassCounts:
         }
 
     def measures(self, splits: ClassGroups) -> dict[str, ByGroup]:
-        """Each measure by split: top-1 over its samples, the others over its classes with any."""
+        """Compute each metric by class group. Means are over the classes that have samples."""
         right, seen, by_class = self.right, self.seen, self.by_class()
         found: dict[str, ByGroup] = {
             name: dict.fromkeys(REPORTED_GROUPS) for name in ("top1", *CLASS_MEANS)
         }
-        for split in REPORTED_GROUPS:
-            present = splits.masks[split] & (seen > 0)
+        for group in REPORTED_GROUPS:
+            present = splits.masks[group] & (seen > 0)
             if present.any():
-                found["top1"][split] = 100 * int(right[present].sum()) / int(seen[present].sum())
+                found["top1"][group] = 100 * int(right[present].sum()) / int(seen[present].sum())
                 for name, of_class in CLASS_MEANS.items():
-                    found[name][split] = float(by_class[of_class][present].mean())
+                    found[name][group] = float(by_class[of_class][present].mean())
         return found
 
 
 def count_support(labels: Int[Tensor, " n"], splits: ClassGroups) -> dict[str, Any]:
-    """How many samples and classes each split's figures rest on."""
+    """Count the samples and the classes that each class group's metrics are computed from."""
     seen = labels.bincount(minlength=len(splits.groups))
     return {
         "samples": {split: int(seen[splits.masks[split]].sum()) for split in REPORTED_GROUPS},
@@ -74,7 +74,7 @@ def count_support(labels: Int[Tensor, " n"], splits: ClassGroups) -> dict[str, A
 def objective_value(
     predictions: Int[Tensor, " n"], labels: Int[Tensor, " n"], objective: Objective
 ) -> float:
-    """The objective in percent, rounded so that candidates that differ by summation order tie."""
+    """Compute the objective in percent, rounded so that the order of sums cannot break a tie."""
     return round(compute_objective(predictions.numpy(), labels.numpy(), objective), 9)
 
 

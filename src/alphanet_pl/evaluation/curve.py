@@ -1,4 +1,4 @@
-"""The rare/base curve: what a classifier achieves as one constant is added to all rare biases."""
+"""The rare/base curve: rare and base accuracy as one constant is added to all rare biases."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +15,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Margins:
-    """Each sample's best base score less its best rare score.
+    """Each sample's best base score minus its best rare score.
 
     A sample is predicted as rare once the shift exceeds its margin. It is `winnable` if its class
     is the best of its own side, rare or base, so that some shift gets it right.
@@ -35,7 +35,7 @@ class Margins:
 
     @cached_property
     def _steps(self) -> tuple[Array, Array, Array]:
-        """Winnable samples by margin, the distinct margins, and how many lie below each gap."""
+        """The winnable rows sorted by margin, the distinct margins, and the rows below each."""
         rows = np.flatnonzero(self.winnable)
         rows = rows[np.argsort(self.margin[rows], kind="stable")]
         edges, starts = np.unique(self.margin[rows], return_index=True)
@@ -86,20 +86,20 @@ class Curve:
         return (self.bounds[:-1] + self.bounds[1:]) / 2
 
     def few_at(self, base_accuracy: float) -> float | None:
-        """The best rare accuracy with at least that base accuracy, if any shift reaches it."""
+        """Return the best rare accuracy at this base accuracy or more, or None if out of reach."""
         allowed = self.base >= base_accuracy - _ROUNDING
         return float(self.few[allowed].max()) if allowed.any() else None
 
     def rare_score(self, baseline_base_accuracy: float) -> float | None:
-        """The mean of the best rare accuracies at `COSTS` points under that base accuracy.
+        """Average the best rare accuracies at `COSTS` points below the baseline's base accuracy.
 
-        It is None where one is out of reach, as counting that as 0 would make the score jump.
+        The result is None if any of them is out of reach, because a 0 would make the score jump.
         """
         at_costs = [self.few_at(baseline_base_accuracy - cost) for cost in COSTS]
         reached = [few for few in at_costs if few is not None]
         return float(np.mean(reached)) if len(reached) == len(COSTS) else None
 
     def corners(self) -> Array:
-        """The points that no other point beats on both sides."""
+        """Return the indices of the points that no other point beats on both accuracies."""
         before_a_loss = np.flatnonzero(np.diff(self.base_right, append=-1) < 0)
         return before_a_loss[np.diff(self.few_right[before_a_loss], prepend=-1) > 0]

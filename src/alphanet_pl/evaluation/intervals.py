@@ -1,4 +1,4 @@
-"""95% intervals: of a measure, of two classifiers' difference, of a mean, and of a fitted line."""
+"""95% intervals: of a metric, of two classifiers' difference, of a mean, and of a fitted line."""
 
 import math
 from dataclasses import dataclass
@@ -14,18 +14,18 @@ LEVEL = 0.95
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A measure in percent, with its sampling error. Subtract two for a paired difference.
+    """A metric in percent, with its sampling error. Subtract two for a paired difference.
 
-    The variance is the sum of each sample's squared part in the error, with the classes taken as
-    fixed. A bootstrap would drop classes of one sample, or else take them as measured exactly.
+    The variance is the sum of each sample's squared contribution to the error, with the set of
+    classes held fixed. A bootstrap would either drop classes of one sample or treat them as exact.
 
     That sum sees only the outcomes that occurred. If a class's four samples are all right for both
     classifiers it is zero, though a fifth could well differ. So `unseen_variance` is added: that of
     about two more outcomes among the samples that weigh most, as in Agresti and Caffo's interval.
 
     Attributes:
-        value: the measure.
-        errors: the part of each independent unit, a sample or a group, in the error.
+        value: the metric.
+        errors: the contribution of each independent unit, a sample or a group, to the error.
         unseen_variance: the allowance for outcomes that did not occur.
     """
 
@@ -37,7 +37,7 @@ class Estimate:
     def of(
         cls, predictions: Array, labels: Array, objective: Objective, groups: Array | None = None
     ) -> "Estimate":
-        """Measure predictions. Samples with the same entry in `groups` count as one unit."""
+        """Evaluate predictions. Samples with the same entry in `groups` count as one unit."""
         value = compute_objective(predictions, labels, objective)
         parts, weights = _influence(predictions, labels, objective)
         strata = np.zeros_like(labels) if objective == "accuracy" else labels
@@ -56,7 +56,7 @@ class Estimate:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The lower and upper ends, which never pass 100 points either way."""
+        """The lower and upper ends of the interval, clipped to ±100 points."""
         variance = float(np.square(self.errors).sum()) + self.unseen_variance
         half = t_quantile(max(1, len(self.errors) - 1)) * math.sqrt(variance)
         return max(self.value - half, -100.0), min(self.value + half, 100.0)
@@ -81,7 +81,7 @@ def _count(predictions: Array, labels: Array) -> tuple[Array, ...]:
 
 
 def _influence(predictions: Array, labels: Array, objective: Objective) -> tuple[Array, Array]:
-    """What each sample adds to the measure, and how far its other outcome would move it."""
+    """Return each sample's contribution to the metric, and the change if its outcome flipped."""
     is_right = predictions == labels
     if objective == "accuracy":
         weights = np.full(len(labels), 100 / len(labels))
@@ -98,13 +98,13 @@ def _influence(predictions: Array, labels: Array, objective: Objective) -> tuple
 
 
 def _centre(parts: Array, strata: Array, units: Array) -> Array:
-    """Deviations from each stratum's mean or, in a stratum of one unit, from zero."""
+    """Subtract each stratum's mean. A stratum of a single unit is left as it is."""
     means, units = np.bincount(strata, parts)[strata] / np.bincount(strata)[strata], units[strata]
     return np.where(units > 1, (parts - means) * np.sqrt(units / np.maximum(units - 1, 1)), parts)
 
 
 def _unseen_variance(weights: Array) -> float:
-    """Two outcomes of the weight that carries the variance, or less where few units have it."""
+    """Return the variance that two more outcomes would add among the heaviest units."""
     squares = np.square(weights)
     typical = np.square(squares).sum() / squares.sum()
     units = squares.sum() / typical
@@ -112,7 +112,7 @@ def _unseen_variance(weights: Array) -> float:
 
 
 def mean_interval(values: Array) -> Array:
-    """Student's interval of the mean over the first axis. One value gives an empty one."""
+    """Compute Student's interval of the mean over the first axis. It has no width for one value."""
     mean, count = values.mean(axis=0), len(values)
     if count < 2:
         return np.array([mean, mean])
@@ -143,7 +143,7 @@ def line_interval(x: Array, y: Array, grid: Array) -> tuple[Array, Array]:
 
 @cache
 def t_quantile(degrees: int) -> float:
-    """The half-width of Student's interval at `LEVEL`, in standard errors."""
+    """Compute the half-width of Student's interval at `LEVEL`, in standard errors."""
     # With t = √degrees × tan θ, the density of θ is proportional to cos θ ^ (degrees − 1).
     root = math.sqrt(degrees)
     angles = np.linspace(0, min(math.pi / 2, 10 / root), 20_001)

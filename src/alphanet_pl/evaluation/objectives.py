@@ -1,4 +1,4 @@
-"""What tuning can aim for. This module is light, as settings are checked before any work."""
+"""The metrics that methods can be tuned for. This module imports no heavy library."""
 
 from typing import Literal
 

@@ -1,7 +1,7 @@
 """A head's five best base classes and five best rare classes for each sample.
 
-That is all that accuracy, the rare/base curve and the budget need, and it is far smaller than
-samples × classes. The base half is shared by every head that leaves base classes alone.
+Accuracy, the rare/base curve and budgets need no more, and it is far smaller than all the scores.
+The base half is cached, and shared by every head that leaves the base classes unchanged.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ _NO_CLASS = 2**31 - 1
 
 @dataclass(frozen=True)
 class TopClasses:
-    """Each sample's best classes and their scores, best first. Ties go as in argmax."""
+    """Each sample's best classes and their scores, best first. Ties are broken as by argmax."""
 
     scores: Float[Tensor, "samples top"]
     classes: Int[Tensor, "samples top"]
@@ -69,7 +69,7 @@ class Ranking:
         )
 
     def shifted(self, shift: float) -> "Ranking":
-        """The ranking with a constant added to every rare class's bias."""
+        """Return the ranking with a constant added to every rare class's bias."""
         return Ranking(
             self.base, TopClasses(self.few.scores + shift, self.few.classes), self.labels
         )
@@ -95,7 +95,7 @@ def winner(
     few_score: Float[Tensor, " n"],
     few_class: Int[Tensor, " n"],
 ) -> Int[Tensor, " n"]:
-    """The better of each sample's best base class and best rare class; of equals, the lower."""
+    """Choose between the best base class and the best rare class. Ties go to the lower index."""
     few_wins = (few_score > base_score) | ((few_score == base_score) & (few_class < base_class))
     return torch.where(few_wins, few_class, base_class)
 

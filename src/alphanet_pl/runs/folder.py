@@ -1,4 +1,4 @@
-"""The run folder: the names of its files, and reading them and the figures that they hold."""
+"""The run folder: the names of its files, and how to read them and their metrics."""
 
 import csv
 import os
@@ -32,31 +32,31 @@ CHECKPOINT = "checkpoint.ckpt"
 LOG = "run.log"
 ERROR = "error.txt"
 RESULT_FILES = (METRICS, CLASSIFIER, NETWORK, DETAILS, CLASSES, PER_CLASS, CURVES, HISTORY)
-# The key of the held-out validation predictions in details.safetensors.
+# The key of the out-of-fold validation predictions in details.safetensors.
 HELD_OUT = "val.held_out"
 
 _METRICS_KEYS = ("method", "settings", "data", "fingerprint", "baseline", "result", "tradeoff")
 
-# Percentages by measure, then by split.
+# Percentages by metric, and then by class group.
 MetricTable = dict[str, dict[str, float | None]]
 SPLIT_NAMES = {"test": "test", "val": "validation"}
 
 
 def reported_split(metrics: dict[str, Any]) -> str | None:
-    """The part that results are shown on: test, or validation where there is no test data."""
+    """Return the split that results are reported on: test, or validation if there is no test."""
     measured = metrics["result"]
     return next((p for p in SPLIT_NAMES if measured[p]["top1"]["overall"] is not None), None)
 
 
-def get_metrics(metrics: dict[str, Any], side: str, part: str) -> MetricTable:
-    """The figures of the "baseline" or the "result" on one part, held out where they can be."""
-    held_out = metrics.get("held_out") if (side, part) == ("result", "val") else None
-    return held_out or metrics[side][part]
+def get_metrics(metrics: dict[str, Any], side: str, split: str) -> MetricTable:
+    """Return the metrics of the "baseline" or the "result" on a split, out of fold if possible."""
+    out_of_fold = metrics.get("held_out") if (side, split) == ("result", "val") else None
+    return out_of_fold or metrics[side][split]
 
 
-def get_change(metrics: dict[str, Any], part: str, measure: str, split: str) -> float | None:
-    """The result's figure less the baseline's, or None if the split has no samples."""
-    before, after = (get_metrics(metrics, s, part)[measure][split] for s in ("baseline", "result"))
+def get_change(metrics: dict[str, Any], split: str, metric: str, group: str) -> float | None:
+    """Return the result's metric minus the baseline's, or None if the group has no samples."""
+    before, after = (get_metrics(metrics, s, split)[metric][group] for s in ("baseline", "result"))
     return None if before is None or after is None else after - before
 
 
@@ -88,21 +88,21 @@ class Run:
 
     @property
     def part(self) -> str | None:
-        """The part that results are shown on, or None if nothing was measured."""
+        """The split that results are reported on, or None if nothing was evaluated."""
         return reported_split(self.metrics)
 
     @property
     def validation(self) -> MetricTable:
-        """The result's validation figures, held out where they can be."""
+        """The result's validation metrics, out of fold if possible."""
         return get_metrics(self.metrics, "result", "val")
 
     def figures(self, side: str = "result") -> MetricTable:
-        """The figures of the "result" or the "baseline" on the part that is shown."""
+        """Return the metrics of the "result" or the "baseline" on the reported split."""
         return get_metrics(self.metrics, side, self.part or "test")
 
     @cached_property
     def manifest(self) -> Manifest:
-        """The classes, their splits and the features' names."""
+        """The classes, their groups and the features' names."""
         return read_manifest(self.folder / CLASSES)
 
     @property
@@ -125,20 +125,20 @@ class Run:
 
 
 def run_folders(root: Path) -> Iterator[Path]:
-    """The folders of finished and unfinished runs at or below `root`."""
+    """Yield the folders of finished and unfinished runs at or below `root`."""
     if not root.is_dir():
         raise InputError(f"{root} is not a folder. Give the folder of a run or of a sweep.")
-    for place, folders, files in os.walk(root):
+    for parent, folders, files in os.walk(root):
         is_run = METRICS in files or JOB in files
         folders[:] = sorted(
             f for f in folders if not f.startswith(".") and not (is_run and f == "wandb")
         )
         if is_run:
-            yield Path(place)
+            yield Path(parent)
 
 
 def unfinished_reason(folder: Path) -> str:
-    """Why a job's folder has no result."""
+    """Say why a job's folder has no result."""
     if (folder / ERROR).is_file():
         return "failed: " + (folder / ERROR).read_text("utf-8", "replace").partition("\n")[0]
     return "interrupted, running or not yet started"
