@@ -60,11 +60,15 @@ def without_single_axes(array: Array, axes: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """One array of features in its stored precision, with any column names."""
+    """One array of features in its stored precision, with any column names.
+
+    `row_numbers` has each row's index in the user's file, if other rows lie between them there.
+    """
 
     array: Array
     source: str
     names: Sequence[str] | None = None
+    row_numbers: Array | None = None
 
     def __post_init__(self) -> None:
         if self.array.ndim != 2 or not is_real(self.array) or 0 in self.array.shape:
@@ -161,8 +165,10 @@ class Features:
         index = int(np.searchsorted(self._starts, row, side="right")) - 1
         shard = self.shards[index]
         name = repr(shard.names[column]) if shard.names else column
+        row -= self._starts[index]
+        row = row if shard.row_numbers is None else int(shard.row_numbers[row])
         raise InputError(
-            f"{shard.source}: the feature in row {row - self._starts[index]}, column {name} is "
+            f"{shard.source}: the feature in row {row}, column {name} is "
             f"{'missing or nan' if np.isnan(value) else f'{value} in single precision'}. "
             "Remove that sample or extract it again.",
             shard.source,
