@@ -1,4 +1,4 @@
-"""Which classes are near in meaning, by WordNet."""
+"""Semantic similarity between classes, measured as path length in WordNet."""
 
 import io
 import os
@@ -19,7 +19,10 @@ _LEXICOGRAPHER_FILES = 45
 
 
 def wordnet_nearness(ids: Sequence[str], folder: Path | None, edges: int = MAX_EDGES) -> Array:
-    """Whether two classes are at most `edges` apart, up to a common ancestor and down."""
+    """Return a classes × classes mask of the pairs that are at most `edges` apart.
+
+    A path goes up from one class to a common ancestor, and down to the other.
+    """
     reader = _open_wordnet(folder)
     below: dict[tuple[int, int], list[int]] = defaultdict(list)
     for row, wordnet_id in enumerate(ids):
@@ -50,19 +53,19 @@ def _synset(reader: Any, wordnet_id: str) -> Any:
 
 def _open_wordnet(folder: Path | None) -> Any:
     usual = [os.environ.get("WNSEARCHDIR"), *_USUAL_FOLDERS]
-    places = [folder] if folder else [Path(place).expanduser() for place in usual if place]
-    root = next((place.resolve() for place in places if (place / "data.noun").is_file()), None)
+    candidates = [folder] if folder else [Path(each).expanduser() for each in usual if each]
+    root = next((each.resolve() for each in candidates if (each / "data.noun").is_file()), None)
     if root is None:
         raise InputError(
-            f"There is no WordNet (data.noun) in {listed(places)}. Install one, such as Debian's "
-            "wordnet-base, or give its folder with --wordnet DIR."
+            f"There is no WordNet (data.noun) in {listed(candidates)}. Install one, such as "
+            "Debian's wordnet-base, or give its folder with --wordnet DIR."
         )
     # NLTK reads only from folders that are on its search path.
     import_extra("nltk", "wordnet").data.path.append(str(root))
     from nltk.corpus.reader.wordnet import WordNetCorpusReader
 
     class Reader(WordNetCorpusReader):  # type: ignore[misc]
-        """Debian's WordNet lacks two files that NLTK opens and that distances do not need."""
+        """A reader that skips two files that Debian's WordNet lacks and we do not need."""
 
         def open(self, file: str) -> Any:
             if file == "lexnames":

@@ -4,7 +4,6 @@ import textwrap
 from functools import partial
 
 import numpy as np
-import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -80,7 +79,7 @@ def _draw_against_distance(predictions: Predictions) -> Figure:
         chosen = chosen & ~np.isnan(values) & ~np.isnan(distance)
         x, y = distance[chosen], values[chosen]
         size = float(np.clip(200 / np.sqrt(max(len(x), 1)), 3, 30))
-        sns.scatterplot(x=x, y=y, ax=axes, color=colour, s=size, alpha=0.6, linewidth=0)
+        axes.scatter(x, y, color=colour, s=size, alpha=0.6, linewidth=0)
         if len(x) > 2 and np.ptp(x) > 0 and np.ptp(y) > 0:
             _draw_regression(axes, x, y)
             title += f" (r = {np.corrcoef(x, y)[0, 1]:.2f})"

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
-import seaborn as sns
 from matplotlib.figure import Figure
 
 from alphanet_pl.system.writing import write_bytes
@@ -37,6 +36,11 @@ _SETTINGS = {
     "font.family": "DejaVu Sans",
     "font.size": 10,
     "axes.titlesize": 11,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.edgecolor": "#CCCCCC",
+    "xtick.bottom": False,
+    "ytick.left": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "grid.color": "#E6E6E6",
@@ -79,7 +83,7 @@ class MissingPlot:
 @contextmanager
 def use_style() -> Iterator[None]:
     """Apply the report's Matplotlib style to the figures drawn inside this context."""
-    with matplotlib.rc_context(sns.axes_style("whitegrid") | _SETTINGS), warnings.catch_warnings():
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing")
         yield
 
