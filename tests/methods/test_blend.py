@@ -54,7 +54,7 @@ def test_it_beats_rare_logit_adjustment_on_the_demos_validation_folds(name):
     assert blend > control + 0.005
 
 
-def test_drawn_rivals_give_the_fit_that_all_rivals_give(monkeypatch):
+def test_sampled_negatives_give_the_fit_that_all_classes_give(monkeypatch):
     toy = Toy(counts=[60] * 10 + [2] * 300, width=16, each=3)
     toy.bias[10:] -= 10
 

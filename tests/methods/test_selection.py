@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from alphanet_pl import correct, correct_scores
+from alphanet_pl.core.folds import assign_folds
 from alphanet_pl.core.samples import Features, Samples, Shard, ranks_in_class
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.selection.cross_validation import refitted_predictions, training_folds
-from alphanet_pl.methods.selection.folds import assign_folds
 from alphanet_pl.methods.selection.grid_search import Grid, search_grid
 from tests.toy import COUNTS, Toy
 

@@ -42,13 +42,13 @@ def test_capped_rows_keep_their_classes_means(toy):
     torch.testing.assert_close(torch.stack(means), data.train_only.means)
 
 
-def test_rivals_stand_for_all_classes_even_under_other_scores():
+def test_negatives_stand_for_all_classes_even_under_other_scores():
     generator = torch.Generator().manual_seed(0)
     scores, others = torch.randn(2, 1, 500, generator=generator).expand(-1, 2000, -1)
-    rivals, log_weights = sample_negative_classes(2 * scores, torch.full((2000,), 7), generator)
-    assert rivals.shape == (2000, SAMPLED_CLASSES)
-    assert (rivals[:, 0] == 7).all()
-    estimates = (others.gather(1, rivals) + log_weights).exp().sum(dim=1)
+    negatives, log_weights = sample_negative_classes(2 * scores, torch.full((2000,), 7), generator)
+    assert negatives.shape == (2000, SAMPLED_CLASSES)
+    assert (negatives[:, 0] == 7).all()
+    estimates = (others.gather(1, negatives) + log_weights).exp().sum(dim=1)
     assert float(estimates.mean()) == pytest.approx(float(others[0].exp().sum()), rel=0.04)
 
 

@@ -51,7 +51,7 @@ def test_its_probabilities_are_calibrated_whatever_the_heads_scale():
 
 
 @pytest.mark.parametrize("name", ["stack", "refit"])
-def test_held_out_figures_are_at_chance_on_noise_that_the_saved_head_has_learnt(name):
+def test_out_of_fold_metrics_are_at_chance_on_noise_that_the_saved_head_has_learnt(name):
     generator = np.random.default_rng(0)
     counts = [30] * 2 + [2] * 18
     train, val = (
@@ -65,7 +65,7 @@ def test_held_out_figures_are_at_chance_on_noise_that_the_saved_head_has_learnt(
         assert metrics["result"]["val"]["top1"]["overall"] > 80
 
 
-def test_a_stage_has_the_samples_and_means_of_its_folds_alone(toy):
+def test_a_training_set_has_the_samples_and_means_of_its_folds_alone(toy):
     data = CrossFitData(toy.problem())
     size = len(data.problem.train)
     for index, training in enumerate(data.training_sets()):

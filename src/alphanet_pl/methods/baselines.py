@@ -1,4 +1,4 @@
-"""The simple baselines: bias shifts, logit adjustment, τ-normalisation, LWS and class means."""
+"""Simple baselines: a bias shift, logit adjustment, τ-normalisation, LWS and class means."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -40,7 +40,7 @@ _NORM_TAUS = Grid(
     _TAU, steps(0, 2, 10), steps(-0.1, -10, 10), steps(2.1, 10, 10), step=20, margin=2
 )
 DEFAULT_TAU = 1.0
-_SHIFTS_TRIED = 200
+_N_SHIFTS = 200
 _LWS_STEPS = Grid(Option("method.steps"), (10, 20, 50, 100, 200, 400), (5, 2, 1), minimum=1)
 _LWS_BATCH = 512
 _LWS_RATE = 0.01
@@ -51,7 +51,7 @@ _LINEAR_NCM = (
 
 
 def fit_shift(problem: Problem, settings: ShiftSettings) -> Fit:
-    """Add one constant to every rare bias."""
+    """Add one constant to the bias of every rare class."""
     problem.require_few_and_base("shift")
     amount, notes, untunable = settings.amount, [], why_not_tunable(problem)
     if amount is None and untunable:
@@ -64,12 +64,15 @@ def fit_shift(problem: Problem, settings: ShiftSettings) -> Fit:
 
 
 def _best_shift(problem: Problem, val: Samples) -> float:
-    """Exact for the two accuracies; of equals, the smallest."""
+    """Return the shift of the rare biases that maximises the objective.
+
+    The search is exact for accuracy and balanced accuracy. Ties go to the smallest shift.
+    """
     labels, evaluation = val.labels, problem.evaluate(problem.head, val)
     if problem.tuning_objective == "f1_macro":
-        # Wrong predictions count against their class too, so every margin is an edge.
+        # F1 also counts false positives, so it can change at every sample's margin.
         margins = np.unique(evaluation.margins.margin)
-        gaps = np.linspace(0, len(margins) - 2, _SHIFTS_TRIED).astype(int).clip(min=0)
+        gaps = np.linspace(0, len(margins) - 2, _N_SHIFTS).astype(int).clip(min=0)
         middles = (margins[gaps] + margins[np.minimum(gaps + 1, len(margins) - 1)]) / 2
         shifts = sorted({0.0, *middles.tolist()}, key=abs)
         trials = torch.stack([evaluation.ranking.shifted(each).predictions for each in shifts])
@@ -112,14 +115,14 @@ def fit_tau_norm(problem: Problem, settings: TauNormSettings) -> Fit:
 
 def _tune_tau(
     problem: Problem,
-    stated: float | None,
+    given: float | None,
     grid: Grid,
     head: Head,
     predict: Callable[[Tensor, list[float]], Trials],
 ) -> Fit:
-    """A fit that has its τ and its notes, and whose head is still to be changed."""
-    if stated is not None:
-        return Fit(head, {"tau": stated})
+    """Return a fit with the given, default or tuned τ. The caller applies τ to its head."""
+    if given is not None:
+        return Fit(head, {"tau": given})
     if untunable := why_not_tunable(problem):
         return Fit(head, {"tau": DEFAULT_TAU}, [default_note(untunable, _TAU, DEFAULT_TAU)])
     choice, trials = choose_on_validation(problem, grid, head, predict)
@@ -149,6 +152,7 @@ def fit_lws(problem: Problem, settings: LwsSettings) -> Fit:
 def _learn_scales(
     problem: Problem, stops: Sequence[float], score_scale: float
 ) -> dict[float, Tensor]:
+    """Train LWS's factors with Adam, and return their values after each step in `stops`."""
     device = problem.resources.device
     head = problem.head.to(device)
     draw = BalancedDraw(problem.train.labels, torch.arange(head.classes))
@@ -170,7 +174,7 @@ def _learn_scales(
 
 
 def fit_ncm(problem: Problem, settings: NcmSettings) -> Fit:
-    """Make the head that predicts the nearest class mean."""
+    """Build the head that predicts the class with the nearest mean."""
     key = ("ncm", problem.train.digest, problem.head.classes)
     head = Head(**problem.resources.cache.stored(key, lambda: _nearest_mean_head(problem)))
     notes = [_LINEAR_NCM, *absent_class_notes(problem.counts > 0)]
@@ -178,6 +182,7 @@ def fit_ncm(problem: Problem, settings: NcmSettings) -> Fit:
 
 
 def _nearest_mean_head(problem: Problem) -> dict[str, torch.Tensor]:
+    """Compute the weight and bias of the nearest-class-mean classifier."""
     train, counts = problem.train, problem.row_counts
     centre = (counts.double() @ problem.means / len(train)).float()
     sums = torch.zeros_like(problem.means)

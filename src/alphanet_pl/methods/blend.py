@@ -1,4 +1,4 @@
-"""Blend: each rare class's row moves along a few directions, by coefficients that all share."""
+"""Blend moves each rare class's weights along ten directions, with shared coefficients."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -29,7 +29,7 @@ MAX_WIDTH = 16_384
 _BASE_ROWS = 4_000
 CONSTANT = "constant"
 OWN_ROW = "own row"
-_MOST_ROWS, _MOST_SCORES = 10_000, 2**24
+_MAX_ROWS, _MAX_SCORES = 10_000, 2**24
 # Shared coefficients, a bias and an own-row gain for each class, and the log of the scale.
 Parameters = tuple[Tensor, Tensor, Tensor]
 _ITERATIONS = 100
@@ -38,7 +38,7 @@ _FIRST_SCALE = 3.0
 _SCALE_PENALTY = 0.5
 POOLED = (
     "Blend was fitted on the validation samples, and rare ones count in their classes' means, so "
-    "its validation figures are optimistic; its test figures are not."
+    "its validation metrics are optimistic; its test metrics are not."
 )
 WITHOUT_VALIDATION = (
     "There is no validation data with rare and base classes, so blend used a fixed step: each "
@@ -68,9 +68,10 @@ def fit_blend(problem: Problem, settings: BlendSettings) -> Fit:
 
 @dataclass(frozen=True)
 class Whitening:
-    """A within-class covariance shrunk toward the identity, as its Cholesky factor.
+    """The Cholesky factor of a shrunk within-class covariance, and the whitened class means.
 
-    `transfer` writes each rare class's mean as a ridge combination of the base classes' means.
+    `transfer` holds the ridge coefficients that rebuild each rare class's mean from the base
+    classes' means.
     """
 
     factor: Float[Tensor, "width width"]
@@ -82,16 +83,16 @@ class Whitening:
         return _whiten(self.factor, centred)
 
     def rows(self, whitened: Float[Tensor, "n width"]) -> Float[Tensor, "n width"]:
-        """Find rows whose product with centred features is the inner product after whitening."""
+        """Convert whitened vectors to weight rows that act on centred, unwhitened features."""
         return torch.linalg.solve_triangular(self.factor, whitened, upper=False, left=False)
 
 
 @dataclass(frozen=True)
 class TrainingStatistics:
-    """What blend takes from the training data.
+    """The statistics that blend computes from the training data.
 
-    `head` acts on centred features, and its scores are the input's, centred, over `unit`. A rare
-    class is `movable` if it has samples.
+    `head` is the input head for centred features, with its scores centred and divided by `unit`.
+    `movable` marks the rare classes that have training samples.
     """
 
     centre: Float[Tensor, " width"]
@@ -106,8 +107,8 @@ def training_statistics(problem: Problem) -> TrainingStatistics:
     """Compute the statistics, or take them from the cache."""
     if problem.head.width > MAX_WIDTH:
         raise InputError(
-            f"blend holds a width × width matrix, and {problem.train.features.source} has width "
-            f"{problem.head.width:,}, above its limit of {MAX_WIDTH:,}. "
+            f"blend needs the full feature covariance, and {problem.train.features.source} has "
+            f"{problem.head.width:,} features, above its limit of {MAX_WIDTH:,}. "
             f"Use {Option('method', 'stack')}."
         )
     version = (problem.train.digest, problem.head.digest, digest_of(problem.splits.few))
@@ -140,7 +141,7 @@ def _whiten(factor: Tensor, centred: Tensor) -> Tensor:
 
 
 def _ridged(matrix: Tensor, keep: float, ridge: float) -> Tensor:
-    """The Cholesky factor of keep × matrix + ridge × its mean diagonal × the identity."""
+    """Return the Cholesky factor of keep × matrix + ridge × mean(diagonal) × identity."""
     ridged = matrix * keep
     ridged.diagonal().add_(ridge * (float(matrix.diagonal().mean()) or 1.0))
     return torch.linalg.cholesky_ex(ridged).L
@@ -160,8 +161,8 @@ def _fit_whitening(problem: Problem, covariance: Tensor, means: Tensor) -> White
 class Direction(Term):
     """A term that is added to the rare classes' scores, for centred features.
 
-    A direction that was built from rare validation samples gives, in `left_out`, the score that
-    each would get for its own class had its group been left out. Fitting uses that score.
+    If the direction was built from rare validation samples, `left_out` holds each sample's leave-
+    one-out score for its own class. The coefficients are fitted to those scores.
     """
 
     name: str
@@ -190,19 +191,19 @@ def directions(
 def _discriminant(
     problem: Problem, statistics: TrainingStatistics, pooled: Samples | None
 ) -> list[Direction]:
-    """The parts of a linear discriminant's score for each rare class."""
+    """Split a linear discriminant for the rare classes into three directions."""
     few, whitening = problem.splits.few, statistics.whitening
     means = whitening.means[few]
     left_out: list[Tensor | None] = [None, None, None]
     if pooled is not None:
-        places = torch.searchsorted(few, pooled.labels)
+        indices = torch.searchsorted(few, pooled.labels)
         features = pooled.features.rows(torch.arange(len(pooled)))
         whitened = whitening.whiten(features - statistics.centre)
-        counts = (problem.counts[few] + places.bincount(minlength=len(few)))[:, None]
-        sums = (means * problem.counts[few, None]).index_add(0, places, whitened)
+        counts = (problem.counts[few] + indices.bincount(minlength=len(few)))[:, None]
+        sums = (means * problem.counts[few, None]).index_add(0, indices, whitened)
         means = sums / counts.clamp(min=1)
         own_sums, own_counts = _sums_within_groups(pooled, whitened)
-        without = (sums[places] - own_sums) / (counts[places] - own_counts).clamp(min=1)
+        without = (sums[indices] - own_sums) / (counts[indices] - own_counts).clamp(min=1)
         left_out = [
             (without * whitened).sum(dim=1),
             (functional.normalize(without) * whitened).sum(dim=1),
@@ -218,16 +219,16 @@ def _discriminant(
 
 
 def _sums_within_groups(samples: Samples, values: Tensor) -> tuple[Tensor, Tensor]:
-    """For each sample, the sum and the count of its class's values within its group."""
+    """Sum and count, for each sample, the values that share its class and its group."""
     if samples.groups is None:
         return values, torch.ones(len(values), 1, dtype=torch.long)
     keys = samples.groups * (int(samples.labels.max()) + 1) + samples.labels
-    _, places, counts = keys.unique(return_inverse=True, return_counts=True)
-    return torch.zeros_like(values).index_add_(0, places, values)[places], counts[places, None]
+    _, indices, counts = keys.unique(return_inverse=True, return_counts=True)
+    return torch.zeros_like(values).index_add_(0, indices, values)[indices], counts[indices, None]
 
 
 def transferred_directions(problem: Problem, statistics: TrainingStatistics) -> list[Direction]:
-    """Build the row and bias that base classes with a rare class's mean would suggest for it."""
+    """Build directions from the base classes whose means combine into a rare class's mean."""
     whitening = statistics.whitening
     base, transfer = problem.splits.base, whitening.transfer
     rebuilt_means = inner_products(transfer, whitening.means[base].T)
@@ -240,9 +241,10 @@ def transferred_directions(problem: Problem, statistics: TrainingStatistics) -> 
 
 @dataclass(frozen=True)
 class ScoreBatch:
-    """Some samples' scores for all classes or, with `sampled`, for those that were drawn.
+    """A batch's scores for all classes, or only for the classes in `sampled`.
 
-    `own` is a sample's column on each side, or -1 on the side that its class is not on.
+    `own` gives the column of each sample's true class among the rare and among the base classes.
+    One of the two is always -1.
     """
 
     terms: Sequence[Float[Tensor, "n rare"]]
@@ -283,7 +285,7 @@ class ScoreBatch:
         return torch.stack(list(self.terms), dim=2)
 
     def subsample(self, sides: tuple[Tensor, Tensor], generator: torch.Generator) -> "ScoreBatch":
-        """Keep a weighted draw of the classes for each sample."""
+        """Return the batch restricted to a weighted random sample of classes for each row."""
         (sampled, of_rare), (base, of_base) = (
             sample_negative_classes(side, own, generator)
             for side, own in zip(sides, self.own.T, strict=True)
@@ -305,9 +307,12 @@ def validation_scores(
     statistics: TrainingStatistics,
     directions: Sequence[Direction],
 ) -> tuple[list[ScoreBatch], Tensor]:
-    """Score validation samples in batches, with the terms at unit size; and give the sizes."""
+    """Score the validation samples in batches, and return each direction's RMS score too.
+
+    The directions' scores in the batches are divided by that RMS.
+    """
     classes = len(splits.groups)
-    most = min(_MOST_ROWS, _MOST_SCORES // classes)
+    most = min(_MAX_ROWS, _MAX_SCORES // classes)
     cap = max(1, class_cap(val.labels.bincount(), 1, most))
     rows = (ranks_in_class(val.labels) < cap).nonzero()[:, 0]
     kept, is_few = val.subset(rows), splits.masks["few"][val.labels]
@@ -351,9 +356,9 @@ def fit_coefficients(
     directions: Sequence[Direction],
     settings: BlendSettings,
 ) -> tuple[Float[Tensor, "few directions"], Float[Tensor, " directions"]]:
-    """Fit the coefficients of the directions at unit size, and give the directions' sizes.
+    """Fit the coefficients of the normalised directions, and return their RMS scores too.
 
-    The penalties act as priors: they count for less the more validation samples there are.
+    The penalties act as priors, so they matter less with more validation samples.
     """
     batches, sizes = validation_scores(val, splits, statistics, directions)
     names = [direction.name for direction in directions]
@@ -409,9 +414,9 @@ def move_rare_rows(
     found: Sequence[Direction],
     coefficients: Float[Tensor, "few directions"],
 ) -> Head:
-    """Return the input's head, in its own scale, with each rare class moved along the directions.
+    """Return the input head with each rare class moved along the directions.
 
-    A class without training samples has nothing to move toward, and stays.
+    Classes without training samples are left unchanged.
     """
     few = problem.splits.few
     amounts = statistics.unit * coefficients.T * (problem.counts[few] > 0)
@@ -424,10 +429,11 @@ def move_rare_rows(
 def _without_validation(
     problem: Problem, statistics: TrainingStatistics, score_scale: float
 ) -> Fit:
+    """Move each rare class a fixed share of the way to the row that its mean suggests."""
     few, base, base_features = problem.splits.few, problem.splits.base, statistics.base_features
     whitening, own = statistics.whitening, statistics.head
     rows = whitening.rows(whitening.means).contiguous()
-    # How base classes' scores follow their discriminants puts those on the head's scale.
+    # Regress the base classes' scores on their discriminants, to put both on the same scale.
     discriminant, actual = (
         inner_products(base_features, each[base]) for each in (rows, own.weight)
     )
@@ -447,11 +453,12 @@ def _without_validation(
     head = move_rare_rows(problem, statistics, found, coefficients)
 
     def intrusion(candidate: Head) -> float:
+        """Measure how far rare classes outscore base classes on base training samples."""
         scores = candidate.scores(base_features + statistics.centre)
         lead = scores[:, few].amax(dim=1) - scores[:, base].amax(dim=1)
         return float(lead.quantile(_INTRUSION_QUANTILE))
 
-    # Rare classes press on base training samples as hard as under mild logit adjustment.
+    # Set the rare biases so that they cost base classes as much as mild logit adjustment would.
     mild = problem.head.plus(few, bias=_DEFAULT_TAU * statistics.unit * rarity)
     head = head.plus(few, bias=intrusion(mild) - intrusion(head))
     names = [direction.name for direction in found]

@@ -1,4 +1,4 @@
-"""Each built-in method's settings and traits, which are checked before any heavy import."""
+"""The settings and traits of the built-in methods. Importing them does not import PyTorch."""
 
 from typing import Self
 
@@ -40,7 +40,7 @@ class BlendSettings(MethodSettings):
     score_scale: float = Field(1.0, gt=0)
 
     def under_budget(self) -> Self:
-        """Turn pooling off: it inflates the validation accuracy that a budget is held to."""
+        """Turn pooling off, since it inflates the validation accuracy that a budget checks."""
         return self if self.pool_val else self.model_copy(update={"pool_val": False})
 
 
@@ -65,7 +65,7 @@ class LogitAdjustSettings(MethodSettings):
     score_scale: float = Field(1.0, gt=0)
 
     def compared_forms(self) -> dict[str, Self]:
-        """Return the adjustment of rare classes alone, and that of all."""
+        """Return two variants: one that adjusts only rare classes, and one that adjusts all."""
         forms = {f"{self.name}_rare": True, self.name: False}
         return {name: self.model_copy(update={"rare_only": only}) for name, only in forms.items()}
 
@@ -88,7 +88,7 @@ class NcmSettings(MethodSettings):
 
 
 class CrtSettings(MethodSettings):
-    """Classifier retraining: a new head for which every class weighs the same."""
+    """Classifier retraining: a new head fitted with class-balanced weights."""
 
     name = "crt"
     function = "alphanet_pl.methods.logistic:fit_crt"

@@ -1,4 +1,4 @@
-"""Fitting any method, within a budget if there is one, and checking what a user's returns."""
+"""The entry point that fits any method, applies budgets, and validates a user's method."""
 
 import math
 from collections.abc import Mapping
@@ -9,20 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from alphanet_pl.core.folds import CrossFit
 from alphanet_pl.core.head import Head
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.registry import method_function
 from alphanet_pl.methods.selection.budget import require_validation, within_budget
-from alphanet_pl.methods.selection.folds import CrossFit
 from alphanet_pl.methods.user_methods import UserMethodSettings, locate
 from alphanet_pl.system.errors import InputError, Option
 from alphanet_pl.system.global_state import seeded
 
 
 def fit_method(problem: Problem, settings: MethodSettings) -> Fit:
-    """Fit a method on a problem, and keep the problem's budgets."""
+    """Fit a method on a problem, and enforce the problem's budgets."""
     if problem.budgets:
         require_validation(problem)
         settings = settings.under_budget()
@@ -48,7 +48,7 @@ def fit_method(problem: Problem, settings: MethodSettings) -> Fit:
 
 
 def budgeted(problem: Problem, fit: Fit) -> Fit:
-    """Apply the budgets. Without an objective they are spent on rare classes; else only kept."""
+    """Enforce the budgets. With no objective, also use them up to gain rare-class accuracy."""
     if not problem.budgets:
         return fit
     return within_budget(problem, fit, spend=problem.objective is None and fit.held_out is None)
@@ -56,7 +56,7 @@ def budgeted(problem: Problem, fit: Fit) -> Fit:
 
 def fit_user_method(problem: Problem, settings: UserMethodSettings) -> Fit:
     """Call a user's method under the problem's seed, and check its result."""
-    # The baseline serves every job of this process, so the method may change a copy only.
+    # Other jobs in this process share the head, so the method gets a copy that it may modify.
     head = Head(problem.head.weight.clone(), problem.head.bias.clone())
     with seeded(problem.seed, problem.resources.device):
         result = _call(replace(problem, head=head), settings)
@@ -79,6 +79,7 @@ def fit_user_method(problem: Problem, settings: UserMethodSettings) -> Fit:
 
 
 def _call(problem: Problem, settings: UserMethodSettings) -> object:
+    """Call a user's method, which may be a function or a settings class."""
     code = settings.own_code
     if not isinstance(code, type):
         return code(problem, **dict(settings))
@@ -88,7 +89,7 @@ def _call(problem: Problem, settings: UserMethodSettings) -> object:
 
 
 def _checked(fit: Fit, problem: Problem) -> Fit:
-    """The fit in the plain types that a run folder stores."""
+    """Validate a user's fit, and convert it to the plain types that a run folder stores."""
     weight = _tensor("weight", fit.head.weight, problem.head.weight.shape).float()
     bias = _tensor("bias", fit.head.bias, problem.head.bias.shape).float()
     coefficients = neighbours = None
@@ -126,7 +127,7 @@ def _tensor(name: str, values: Any, shape: tuple[int, ...]) -> Tensor:
 
 
 def _text(note: object) -> str:
-    """A `Note` keeps its kind."""
+    """Convert a note to a string, leaving a `Note` as it is so that it keeps its kind."""
     return note if isinstance(note, str) else str(note)
 
 

@@ -1,4 +1,4 @@
-"""Logistic regression on cached features: cRT (Kang et al. 2020), and a first head."""
+"""Logistic regression on cached features: cRT (Kang et al. 2020), and the head for `head=None`."""
 
 from collections.abc import Callable
 from functools import cache
@@ -30,16 +30,16 @@ from alphanet_pl.system.errors import Option
 _PENALTIES = Grid(Option("method.penalty"), [0.1], (0.01, 0.001, 1e-4, 1e-5, 1e-6), (1, 10, 100))
 DEFAULT_PENALTY = 0.01
 _FIRST_HEAD_PENALTY = 0.001
-_MOST_ROWS, _LEAST_CAP = 100_000, 4
-# In multiplications: for the scores of all rows once, and for all passes of a small input.
+_MAX_ROWS, _MIN_CAP = 100_000, 4
+# Limits in multiplications: on one pass over the rows, and on all passes over a small input.
 _PASS_WORK, _SMALL_WORK = 4e10, 2e10
 
 
 def fit_crt(problem: Problem, settings: CrtSettings) -> Fit:
-    """Fit a new head for which every class weighs the same."""
+    """Fit a new head with class-balanced weights, and tune its penalty on validation data."""
     train, val, resources = problem.train, problem.val, problem.resources
     untunable, notes = why_not_tunable(problem), absent_class_notes(problem.counts > 0)
-    path = _path(train, (problem.counts > 0).float(), problem.seed, resources)
+    path = _regularisation_path(train, (problem.counts > 0).float(), problem.seed, resources)
 
     def fitted(penalty: float, start: Head | None) -> Head:
         version = (train.digest, problem.seed, start and start.digest)
@@ -54,7 +54,7 @@ def fit_crt(problem: Problem, settings: CrtSettings) -> Fit:
     heads, trials, scores = dict[float, Head](), list[Tensor](), dict[float, float]()
 
     def score(penalties: list[float]) -> list[float]:
-        """Each fit starts from the best so far."""
+        """Fit the newest penalty, starting from the best head so far, and score them all."""
         assert val is not None
         resources.on_progress(len(heads), max(4, len(penalties)))
         newest = penalties[-1]
@@ -74,25 +74,28 @@ def fit_first_head(train: Samples, classes: int, resources: Resources) -> Head:
 
     def compute() -> dict[str, Tensor]:
         shares = train.labels.bincount(minlength=classes) * classes / len(train)
-        head = _path(train, shares, 0, resources)(_FIRST_HEAD_PENALTY, None)
+        head = _regularisation_path(train, shares, 0, resources)(_FIRST_HEAD_PENALTY, None)
         return {"weight": head.weight, "bias": head.bias}
 
     with threads_for(len(train), train.features.width, classes):
         return Head(**resources.cache.on_disk(("plain_head", train.digest, classes), compute))
 
 
-def _path(
+def _regularisation_path(
     train: Samples, shares: Float[Tensor, " classes"], seed: int, resources: Resources
 ) -> Callable[[float, Head | None], Head]:
-    """A head for a penalty, from an earlier head. Each class weighs its share in the loss."""
+    """Return a function that fits a head for a penalty, optionally from an earlier head.
+
+    `shares` is each class's total weight in the loss.
+    """
     classes, width = len(shares), train.features.width
 
     @cache
     def prepared() -> tuple[FeatureScaler, DesignMatrix, EigenCovariance]:
         means = class_means(train, classes, resources.cache)
         scaler = FeatureScaler.fit(train, means)
-        rows = min(_MOST_ROWS, int(_PASS_WORK / (classes * width)))
-        cap = max(_LEAST_CAP, class_cap(train.labels.bincount(), width, rows))
+        rows = min(_MAX_ROWS, int(_PASS_WORK / (classes * width)))
+        cap = max(_MIN_CAP, class_cap(train.labels.bincount(), width, rows))
         design = DesignMatrix.build(
             train, scaler, scaler.transform(means) * (shares[:, None] > 0), cap, seed
         )

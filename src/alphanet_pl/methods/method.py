@@ -1,4 +1,4 @@
-"""What makes a method: its name, its settings, its traits and the function that fits it."""
+"""The base class of a method's settings, and the traits that describe a method."""
 
 from dataclasses import dataclass
 from typing import ClassVar, Literal, Self
@@ -11,12 +11,12 @@ ValidationUse = Literal["none", "tuned", "fitted"]
 
 @dataclass(frozen=True, kw_only=True)
 class Traits:
-    """What the rest of the package must know of a method. The defaults assume the least.
+    """What the rest of the package needs to know about a method. The defaults are cautious.
 
     Attributes:
         validation_use: whether it ignores validation data, only picks a setting on it, or learns
             from it.
-        complexity: its place among `compare`'s candidates, the simplest first.
+        complexity: its rank among the methods that `compare` lists, simplest first.
         default_objective: what it is tuned for when the user names no objective.
         uses_descriptions: whether it reads `Problem.descriptions`.
         works_from_scores: whether it changes biases alone, and so needs no features.
@@ -54,14 +54,14 @@ class MethodSettings(Settings):
     """
 
     name: ClassVar[str]
-    # As module:function. It is imported on use, so that only alphanet pays for Lightning.
+    # As module:function. It is imported lazily, so that only alphanet imports Lightning.
     function: ClassVar[str]
     traits: ClassVar[Traits] = Traits()
 
     def under_budget(self) -> Self:
-        """Return the settings to fit with when validation data must then measure a budget."""
+        """Return the settings to use when a budget will be checked on the validation data."""
         return self
 
     def compared_forms(self) -> dict[str, Self]:
-        """Return the candidates that this method gives `compare`, by name, the simplest first."""
+        """Return the variants of this method that `compare` runs, by name, simplest first."""
         return {self.name: self}

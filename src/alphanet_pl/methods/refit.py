@@ -1,19 +1,20 @@
-"""A new head by balanced softmax (Ren et al. 2020), from training and validation samples."""
+"""Refit: a new head fitted by balanced softmax (Ren et al. 2020) on train and val samples."""
 
 from dataclasses import replace
 
+from alphanet_pl.core.folds import CrossFit
+from alphanet_pl.core.head import Head
 from alphanet_pl.methods.built_in import RefitSettings
 from alphanet_pl.methods.interface import Budgets, Fit, Problem
-from alphanet_pl.methods.linear.cross_fitting import CrossFitData, SoftmaxRefit, default_refit_cap
+from alphanet_pl.methods.linear.cross_fitting import CrossFitData, default_refit_cap, refit_head
 from alphanet_pl.methods.linear.described_classes import fit_with_descriptions
 from alphanet_pl.methods.linear.terms import suppress_classes
-from alphanet_pl.methods.selection.folds import CrossFit
 from alphanet_pl.methods.selection.grid_search import Choice, Grid, search_grid
 from alphanet_pl.methods.selection.prior import search_prior, tune_prior_and_temperature
 from alphanet_pl.methods.selection.tuning import absent_class_notes, default_note, why_not_tunable
 from alphanet_pl.system.errors import Option
 
-# On ‖W‖²/2 beside the summed loss, for features of unit length.
+# The weight of ‖W‖²/2, which is added to the summed loss. Features are scaled to unit length.
 DEFAULT_PENALTY = 0.1
 _PENALTIES = Grid(
     Option("method.penalty"),
@@ -21,7 +22,7 @@ _PENALTIES = Grid(
     lower=(0.03, 0.01, 0.003, 0.001, 0.0003),
     upper=(0.3, 1.0, 3.0, 10.0, 30.0),
 )
-_LEAST_CAP = 4
+_MIN_CAP = 4
 
 
 def fit_refit(problem: Problem, settings: RefitSettings) -> Fit:
@@ -33,9 +34,9 @@ def fit_refit(problem: Problem, settings: RefitSettings) -> Fit:
 
 
 def _fit(data: CrossFitData, settings: RefitSettings, untunable: str | None) -> Fit:
-    cap, notes = settings.samples or max(_LEAST_CAP, default_refit_cap(data)), []
+    cap, notes = settings.samples or max(_MIN_CAP, default_refit_cap(data)), []
     penalty = settings.penalty or DEFAULT_PENALTY
-    first = SoftmaxRefit.fit(data, data.train_only, cap, penalty)
+    first = refit_head(data, data.train_only, cap, penalty)
     if settings.penalty is None and untunable:
         notes.append(default_note(untunable, _PENALTIES.name, penalty))
     elif settings.penalty is None:
@@ -45,28 +46,31 @@ def _fit(data: CrossFitData, settings: RefitSettings, untunable: str | None) -> 
     heads = []
     for training in data.training_sets():
         is_first = training is data.train_only
-        refit = first if is_first else SoftmaxRefit.fit(data, training, cap, penalty, start=first)
-        heads.append(suppress_classes(refit.head, ~training.present))
+        head = first if is_first else refit_head(data, training, cap, penalty, start=first)
+        heads.append(suppress_classes(head, ~training.present))
     fit = tune_prior_and_temperature(data.problem, *data.unscale(heads), is_tuned=not untunable)
     notes = [*notes, *fit.notes, *absent_class_notes(training.present)]
     return replace(fit, chosen={"penalty": penalty, **fit.chosen}, notes=notes)
 
 
-def _tune_penalty(data: CrossFitData, cap: int, first: SoftmaxRefit) -> tuple[SoftmaxRefit, Choice]:
-    """By fits to the training data, each of which starts from the best so far."""
+def _tune_penalty(data: CrossFitData, cap: int, first: Head) -> tuple[Head, Choice]:
+    """Choose the penalty by fitting on training data and scoring on validation data.
+
+    `first` is the fit with the default penalty. Each further fit starts from the best so far.
+    """
     problem, val = replace(data.problem, budgets=Budgets()), data.problem.val
     assert val is not None
-    refits, scores = {DEFAULT_PENALTY: first}, dict[float, tuple[int, float]]()
+    heads, scores = {DEFAULT_PENALTY: first}, dict[float, tuple[int, float]]()
 
     def score(penalties: list[float]) -> list[tuple[int, float]]:
         newest = penalties[-1]
         if scores:
-            start = refits[max(scores, key=scores.__getitem__)]
-            refits[newest] = SoftmaxRefit.fit(data, data.train_only, cap, newest, start=start)
-        head = suppress_classes(refits[newest].head, ~data.train_only.present)
-        alone = CrossFit([data.scaler.inverse_transform_head(head)], val.labels.new_zeros(len(val)))
+            start = heads[max(scores, key=scores.__getitem__)]
+            heads[newest] = refit_head(data, data.train_only, cap, newest, start=start)
+        head = suppress_classes(heads[newest], ~data.train_only.present)
+        alone = CrossFit.single(data.scaler.inverse_transform_head(head), len(val))
         scores[newest] = search_prior(problem, val, alone).score
         return list(scores.values())
 
     choice = search_grid(_PENALTIES, score)
-    return refits[choice.value], choice
+    return heads[choice.value], choice

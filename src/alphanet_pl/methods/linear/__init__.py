@@ -1,1 +1,1 @@
-"""What the methods that fit whole linear heads share: statistics, the solver, sampled softmax."""
+"""Building blocks of the methods that fit a new linear head: statistics, terms and solvers."""

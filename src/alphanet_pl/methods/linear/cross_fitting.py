@@ -1,4 +1,4 @@
-"""Fitting heads on training and validation samples, with each validation fold left out in turn."""
+"""Cross-fitting: heads are fitted on train and val samples, leaving out one val fold at a time."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from alphanet_pl.core.folds import FOLDS, CrossFit, assign_folds
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Features, Samples, Shard
 from alphanet_pl.methods.interface import Problem
@@ -20,20 +21,19 @@ from alphanet_pl.methods.linear.solver import (
     class_cap,
 )
 from alphanet_pl.methods.linear.terms import unit_discriminant_rows, without_bias
-from alphanet_pl.methods.selection.folds import FOLDS, CrossFit, assign_folds
 
-_MOST_REFIT_ROWS = 12_000
-# In multiplications: for the scores of all rows once, and for all passes of a small input.
+_MAX_REFIT_ROWS = 12_000
+# Limits in multiplications: on one pass over the rows, and on all passes over a small input.
 _PASS_WORK = 2e10
 _SMALL_WORK = 2e9
 _START_LENGTH = 12.0
-# A warm start follows the change in the class means, which would otherwise take passes.
+# A warm start moves with the change in the class means, which saves the solver several passes.
 _WARM_START_GAIN = 8.0
 
 
 @dataclass(frozen=True, eq=False)
 class PseudoSamples:
-    """Rows that are fitted like training samples, each counting as `weights` of them."""
+    """Extra rows, such as class descriptions, that each count as `weights` training samples."""
 
     features: Float[Tensor, "rows width"]
     labels: Int[Tensor, " rows"]
@@ -46,9 +46,9 @@ class PseudoSamples:
 
 @dataclass(frozen=True, eq=False)
 class FoldTrainingSet:
-    """What one head is fitted on: samples with their classes' counts and means, and pseudo-samples.
+    """The data for one head: samples, their class counts and class means, and pseudo-samples.
 
-    Means and pseudo-samples are scaled. A class with nothing has a mean of zero.
+    The means and pseudo-samples are scaled. A class without data has a mean of zero.
     """
 
     samples: Samples
@@ -58,14 +58,14 @@ class FoldTrainingSet:
 
     @cached_property
     def weights(self) -> Float[Tensor, " classes"]:
-        """Each class's count, with its pseudo-samples at their weight."""
+        """Each class's number of samples plus the weight of its pseudo-samples."""
         if self.pseudo is None:
             return self.counts.float()
         return self.counts.float().index_add(0, self.pseudo.labels, self.pseudo.weights)
 
     @cached_property
     def means(self) -> Float[Tensor, "classes width"]:
-        """Each class's mean, with its pseudo-samples at their weight."""
+        """Each class's weighted mean over its samples and pseudo-samples."""
         if (pseudo := self.pseudo) is None:
             return self.sample_means
         sums = self.sample_means * self.counts[:, None]
@@ -74,7 +74,7 @@ class FoldTrainingSet:
 
     @property
     def present(self) -> Bool[Tensor, " classes"]:
-        """The classes that a head can be fitted for."""
+        """A mask of the classes that have data."""
         return self.weights > 0
 
 
@@ -82,8 +82,8 @@ class FoldTrainingSet:
 class CrossFitData:
     """Training and validation samples, with the validation samples split into folds.
 
-    The scaler and the covariance use no validation sample, and so leak into no fold. Every
-    training set has the pseudo-samples, which are scaled.
+    The scaler and the covariance are fitted on training samples only, so they cannot leak into a
+    fold. The pseudo-samples are already scaled, and join every training set.
     """
 
     problem: Problem
@@ -103,7 +103,7 @@ class CrossFitData:
 
     @cached_property
     def scaler(self) -> FeatureScaler:
-        """The scaling under which all heads are fitted."""
+        """The feature scaling that all heads are fitted under."""
         return FeatureScaler.fit(self.problem.train, self.problem.means, clip=True)
 
     @cached_property
@@ -123,11 +123,16 @@ class CrossFitData:
 
     @cached_property
     def train_only(self) -> FoldTrainingSet:
-        """The training set that has no validation sample."""
+        """The training set without any validation samples."""
         return self._with_folds([])
 
+    @cached_property
+    def train_discriminant(self) -> Float[Tensor, "classes width"]:
+        """The unit-length discriminant rows of `train_only`."""
+        return unit_discriminant_rows(self.train_only.means, self.covariance)
+
     def training_sets(self) -> Iterator[FoldTrainingSet]:
-        """Yield the samples without each validation fold in turn, and last all samples."""
+        """Yield one training set for each left-out fold, and then the one with all samples."""
         if self.problem.val is None:
             yield self.train_only
             return
@@ -136,7 +141,10 @@ class CrossFitData:
             yield self._with_folds([fold for fold in range(FOLDS) if fold != done])
 
     def unscale(self, heads: Sequence[Head]) -> tuple[Head, CrossFit | None]:
-        """From a head for each training set, give the last and the others, for raw features."""
+        """Convert one head per training set to raw features.
+
+        Returns the final head, and the out-of-fold heads if there are any.
+        """
         *others, last = map(self.scaler.inverse_transform_head, heads)
         return last, CrossFit(others, self.fold) if others else None
 
@@ -146,8 +154,8 @@ class CrossFitData:
         assert val is not None
         sums = torch.zeros(FOLDS * classes, val.features.width)
         for span, chunk in val.features.chunks():
-            places = self.fold[span] * classes + val.labels[span]
-            sums.index_add_(0, places, self.scaler.transform(chunk))
+            indices = self.fold[span] * classes + val.labels[span]
+            sums.index_add_(0, indices, self.scaler.transform(chunk))
         return sums.view(FOLDS, classes, -1)
 
     def _with_folds(self, folds: list[int]) -> FoldTrainingSet:
@@ -163,62 +171,54 @@ class CrossFitData:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class SoftmaxRefit:
-    """A head fitted by balanced softmax on scaled features, and the discriminant it began at."""
+def refit_head(
+    data: CrossFitData,
+    training: FoldTrainingSet,
+    cap: int,
+    penalty: float,
+    anchor_length: float = 0.0,
+    start: Head | None = None,
+) -> Head:
+    """Fit a head for scaled features by balanced softmax, on at most `cap` samples a class.
 
-    head: Head
-    discriminant: Float[Tensor, "classes width"]
-
-    @classmethod
-    def fit(
-        cls,
-        data: CrossFitData,
-        training: FoldTrainingSet,
-        cap: int,
-        penalty: float,
-        anchor_length: float = 0.0,
-        start: "SoftmaxRefit | None" = None,
-    ) -> "SoftmaxRefit":
-        """Fit on at most `cap` samples a class.
-
-        The penalty draws each row toward the discriminant's row at `anchor_length`. `start` must
-        have seen no sample that `training` lacks, since a few passes forget nothing.
-        """
-        design = DesignMatrix.build(training.samples, data.scaler, training.sample_means, cap)
-        if (pseudo := training.pseudo) is not None:
-            # Under the cap, a row of a frequent class stands for several samples.
-            share = (design.counts.clamp(min=1) / training.counts.clamp(min=1))[pseudo.labels]
-            design = replace(design, means=training.means)
-            design = design.append(pseudo.features, pseudo.labels, pseudo.weights * share)
-        discriminant = unit_discriminant_rows(training.means, data.covariance)
-        if start is None:
-            head = without_bias(_START_LENGTH * discriminant)
-        else:
-            moved = start.head.weight + _WARM_START_GAIN * (discriminant - start.discriminant)
-            head = Head(moved, start.head.bias)
-        counts = design.counts
-        regression = SoftmaxRegression(
-            design,
-            data.covariance,
-            penalty,
-            weights=torch.ones(len(counts)),
-            offsets=counts.log().clamp(min=LOG_FLOOR),
-            anchor=anchor_length * discriminant if anchor_length else None,
-            device=data.problem.resources.device,
-        )
-        passes = affordable_passes(design, 7 if start is None else 4, _SMALL_WORK)
-        return cls(regression.solve(head, passes), discriminant)
+    The penalty pulls each row toward the class's discriminant row, scaled to `anchor_length`.
+    `start` must be a head that was fitted on `data.train_only`. The solver runs for only a few
+    passes, so any other starting point would leak validation samples into the folds.
+    """
+    design = DesignMatrix.build(training.samples, data.scaler, training.sample_means, cap)
+    if (pseudo := training.pseudo) is not None:
+        # Each kept row of a capped class represents several samples, so scale these to match.
+        share = (design.counts.clamp(min=1) / training.counts.clamp(min=1))[pseudo.labels]
+        design = replace(design, means=training.means)
+        design = design.append(pseudo.features, pseudo.labels, pseudo.weights * share)
+    discriminant = unit_discriminant_rows(training.means, data.covariance)
+    if start is None:
+        head = without_bias(_START_LENGTH * discriminant)
+    else:
+        moved = start.weight + _WARM_START_GAIN * (discriminant - data.train_discriminant)
+        head = Head(moved, start.bias)
+    counts = design.counts
+    regression = SoftmaxRegression(
+        design,
+        data.covariance,
+        penalty,
+        weights=torch.ones(len(counts)),
+        offsets=counts.log().clamp(min=LOG_FLOOR),
+        anchor=anchor_length * discriminant if anchor_length else None,
+        device=data.problem.resources.device,
+    )
+    return regression.solve(head, affordable_passes(design, 7 if start is None else 4, _SMALL_WORK))
 
 
 def default_refit_cap(data: CrossFitData) -> int:
-    """Return the most samples a class for which a refit still takes seconds."""
+    """Return the largest number of samples per class at which a refit still takes seconds."""
     head = data.problem.head
-    rows = min(_MOST_REFIT_ROWS, int(_PASS_WORK / (head.classes * head.width)))
+    rows = min(_MAX_REFIT_ROWS, int(_PASS_WORK / (head.classes * head.width)))
     return class_cap(data.samples.labels.bincount(), head.width, rows)
 
 
 def _concatenate(first: Samples, second: Samples) -> Samples:
+    """Join two sets of samples without copying their features."""
     shards, start = first.features.shards, sum(len(s.array) for s in first.features.shards)
     own, other = (
         torch.arange(len(each)) if each.features.selection is None else each.features.selection

@@ -1,10 +1,12 @@
-"""Class descriptions as weighted pseudo-samples, which count only as far as they help.
+"""Class descriptions as weighted pseudo-samples, used only to the extent that they help.
 
-1. They are moved and scaled onto the class means, so they may come from another encoder.
-2. Those that are no nearer to their own class than chance would put them are set aside.
-3. Validation samples and training folds choose how many samples a description counts as, and
-   whether those that were set aside count too.
-4. The method is fitted with and without them, and they go if held-out log-loss clearly rises.
+1. The descriptions are shifted and scaled to match the class means, so they may come from another
+   encoder.
+2. Descriptions that are no closer to their own class than to a random one are screened out.
+3. Validation samples and training folds choose how many samples a description is worth, and
+   whether to use the screened-out ones after all.
+4. The method is fitted with and without descriptions. They are dropped if they clearly raise the
+   out-of-fold log-loss.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,6 +18,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn import functional
 
+from alphanet_pl.core.folds import FOLDS, assign_folds
 from alphanet_pl.core.samples import Samples
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF
@@ -23,23 +26,22 @@ from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, FoldTrainingSet, PseudoSamples
 from alphanet_pl.methods.linear.feature_statistics import subsample_rows
 from alphanet_pl.methods.linear.terms import discriminant_rows
-from alphanet_pl.methods.selection.folds import FOLDS, assign_folds
 from alphanet_pl.methods.selection.grid_search import Choice, Grid, search_grid
 from alphanet_pl.methods.selection.prior import minimise_log_loss
 from alphanet_pl.system.products import inner_products
 
 _WEIGHTS = Grid("a description's weight", [1.0], (0.5, 0.25, 0.1, 0.0), (2, 4, 8, 16), minimum=0)
-# With fewer descriptions, their mean and their spread are too noisy to correct them by.
-_ENOUGH_TO_ALIGN = 20
-_ENOUGH_TO_MATCH = 5
-_MOST_UNRELATED = 0.7
+# With fewer descriptions, their mean and spread are too noisy to use for alignment.
+_MIN_TO_ALIGN = 20
+_MIN_TO_SCREEN = 5
+_MAX_UNRELATED = 0.7
 _COMPARED_CLASSES = 1000
 _HELD_OUT_SCORES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
-class _Figures:
-    """Held-out samples' log-losses, each one's share in their mean, and the objective."""
+class _HeldOutResult:
+    """Held-out results: each sample's log-loss, its weight in the mean, and the objective."""
 
     losses: Float[Tensor, " n"]
     shares: Float[Tensor, " n"]
@@ -49,8 +51,8 @@ class _Figures:
     def loss(self) -> float:
         return float(self.losses @ self.shares)
 
-    def is_worse_than(self, other: "_Figures") -> bool:
-        """By more than a standard error, since a small validation set is noisy."""
+    def is_worse_than(self, other: "_HeldOutResult") -> bool:
+        """Return True if the log-loss exceeds the other's by more than one standard error."""
         rise = self.loss - other.loss
         return rise > float(((self.losses - other.losses - rise) * self.shares).norm())
 
@@ -58,9 +60,9 @@ class _Figures:
 def fit_with_descriptions(
     problem: Problem, fit: Callable[[CrossFitData], Fit], *, is_tunable: bool
 ) -> Fit:
-    """Fit with the problem's descriptions as far as they help, and note what they bought.
+    """Call `fit` with the problem's descriptions if they help, and note how much they do.
 
-    `is_tunable` says whether validation data can judge that. Otherwise training folds alone do.
+    If `is_tunable` is False, the validation data cannot judge that, and training folds are used.
     """
     data = CrossFitData(problem)
     if problem.descriptions is None:
@@ -102,17 +104,17 @@ def fit_with_descriptions(
 
 
 def _align(data: CrossFitData, descriptions: Samples) -> PseudoSamples:
-    """The descriptions as scaled features, with the mean and the spread of their classes' means."""
+    """Scale the descriptions, and match their mean and spread to those of the class means."""
     raw, labels = descriptions.features.rows(torch.arange(len(descriptions))), descriptions.labels
     rows, training = data.scaler.transform(raw), data.train_only
     paired = training.present[labels]
-    if int(paired.sum()) < _ENOUGH_TO_ALIGN and _look_like_samples(data, raw):
+    if int(paired.sum()) < _MIN_TO_ALIGN and _look_like_samples(data, raw):
         return PseudoSamples(rows, labels, torch.ones(len(labels)))
     if int(paired.sum()) > 1:
         reference, means = raw[paired], training.means[labels[paired]]
     else:
         reference, means = raw, training.means[training.present]
-    # Centring in the input's units first keeps descriptions on a far smaller scale exact.
+    # Centre before scaling, so that descriptions on a much smaller scale lose no precision.
     centre = reference.mean(dim=0) if len(reference) > 1 else 0.0
     rows, reference = ((each - centre) / data.scaler.scale for each in (raw, reference))
     gain = _length(means - means.mean(dim=0)) / (_length(reference) or 1.0)
@@ -120,7 +122,7 @@ def _align(data: CrossFitData, descriptions: Samples) -> PseudoSamples:
 
 
 def _look_like_samples(data: CrossFitData, raw: Float[Tensor, "rows width"]) -> bool:
-    """Whether they are as long as samples, and about as near to the samples' centre."""
+    """Return True if the descriptions resemble samples in norm and in distance to the centre."""
     train = data.problem.train
     samples = train.features.rows(subsample_rows(len(train), 256))
     is_as_long = _length(samples) / 2 <= _length(raw) <= 2 * _length(samples)
@@ -128,19 +130,21 @@ def _look_like_samples(data: CrossFitData, raw: Float[Tensor, "rows width"]) -> 
 
 
 def _length(rows: Float[Tensor, "rows width"]) -> float:
+    """Return the root mean square of the rows' norms."""
     return float(rows.double().square().sum(dim=1).mean().sqrt())
 
 
 def _are_related(data: CrossFitData, pseudo: PseudoSamples) -> Bool[Tensor, " rows"]:
-    """Which descriptions to keep, by the rank of their own class among the described classes.
+    """Return a mask of the descriptions that seem to describe their own class.
 
-    An unrelated description ranks its class anywhere, so twice the share of ranks in the worse
-    half estimates how many are unrelated. The cut is where those begin to outnumber the others.
+    Each description ranks the class means by similarity. An unrelated description gives its own
+    class a uniformly random rank, so twice the share of ranks in the worse half estimates the share
+    of unrelated ones. The cut is at the rank where they begin to outnumber the related ones.
     """
     training, kept = data.train_only, torch.ones(len(pseudo.labels), dtype=torch.bool)
     paired = training.present[pseudo.labels].nonzero()[:, 0]
     labels = pseudo.labels[paired]
-    if len(classes := labels.unique()) < _ENOUGH_TO_MATCH:
+    if len(classes := labels.unique()) < _MIN_TO_SCREEN:
         return kept
     rows = pseudo.features[paired] - pseudo.features[paired].mean(dim=0)
     means = functional.normalize(training.means - training.means[classes].mean(dim=0))
@@ -150,7 +154,7 @@ def _are_related(data: CrossFitData, pseudo: PseudoSamples) -> Bool[Tensor, " ro
     ahead = (inner_products(rows, means[compared]) >= own) & is_other
     ranks = (ahead.sum(dim=1) + 0.5) / (is_other.sum(dim=1) + 1)
     unrelated = 2 * float((ranks > 0.5).float().mean())
-    if unrelated > _MOST_UNRELATED:
+    if unrelated > _MAX_UNRELATED:
         return ~kept
     ordered = ranks.sort().values
     net_gain = torch.arange(1, len(ranks) + 1) / len(ranks) - 2 * unrelated * ordered
@@ -160,7 +164,7 @@ def _are_related(data: CrossFitData, pseudo: PseudoSamples) -> Bool[Tensor, " ro
 
 @dataclass(frozen=True, eq=False)
 class _HeldOutSet:
-    """Scaled samples, the class means without them, and a shrinkage that does not favour them."""
+    """Scaled held-out samples, the training set without them, and the shrinkage to use."""
 
     training: FoldTrainingSet
     features: Float[Tensor, "n width"]
@@ -169,6 +173,7 @@ class _HeldOutSet:
 
 
 def _held_out_sets(data: CrossFitData, *, is_tunable: bool) -> Iterator[_HeldOutSet]:
+    """Yield the validation data, if it is usable, and then three folds of the training data."""
     problem, whole = data.problem, data.train_only
     most = max(300, min(3000, _HELD_OUT_SCORES // problem.head.classes))
 
@@ -195,27 +200,27 @@ def _held_out_sets(data: CrossFitData, *, is_tunable: bool) -> Iterator[_HeldOut
 
 @dataclass(frozen=True, eq=False)
 class _MeanClassifier:
-    """A discriminant on the class means, which is quick enough to try every weight with."""
+    """A discriminant on the class means. It is cheap enough to refit for every weight."""
 
     data: CrossFitData
     pseudo: PseudoSamples
     sets: list[_HeldOutSet]
-    _measured: dict[float, _Figures] = field(default_factory=dict)
+    _measured: dict[float, _HeldOutResult] = field(default_factory=dict)
 
     @cached_property
     def choice(self) -> Choice:
         """The weight with the least held-out log-loss."""
         return search_grid(_WEIGHTS, lambda weights: [-self.measure(each).loss for each in weights])
 
-    def measure(self, weight: float) -> _Figures:
-        """The class-balanced held-out log-loss at the best temperature, and the objective."""
+    def measure(self, weight: float) -> _HeldOutResult:
+        """Measure the objective and the class-balanced log-loss at the best temperature."""
         if weight not in self._measured:
             self._measured[weight] = self._compute(weight)
         return self._measured[weight]
 
-    def _compute(self, weight: float) -> _Figures:
+    def _compute(self, weight: float) -> _HeldOutResult:
         if not self.sets:
-            return _Figures(torch.empty(0), torch.empty(0), 0.0)
+            return _HeldOutResult(torch.empty(0), torch.empty(0), 0.0)
         pseudo, batches = replace(self.pseudo, weights=weight * self.pseudo.weights), []
         for held in self.sets:
             means = replace(held.training, pseudo=pseudo).means
@@ -228,14 +233,18 @@ class _MeanClassifier:
         factor = minimise_log_loss(scores - scores.gather(1, labels[:, None]), shares * len(labels))
         losses = functional.cross_entropy(factor * scores, labels, reduction="none")
         objective = self.data.problem.tuning_objective
-        return _Figures(losses, shares, objective_value(scores.argmax(dim=1), labels, objective))
+        return _HeldOutResult(
+            losses, shares, objective_value(scores.argmax(dim=1), labels, objective)
+        )
 
 
-def _measure_fit(problem: Problem, fit: Fit, has_samples: Bool[Tensor, " classes"]) -> _Figures:
-    """The held-out log-loss and objective.
+def _measure_fit(
+    problem: Problem, fit: Fit, has_samples: Bool[Tensor, " classes"]
+) -> _HeldOutResult:
+    """Measure a fit's out-of-fold log-loss and objective.
 
-    The loss is over the classes that have samples, since the others can only take probability
-    from them, and over the samples of trained classes, which both fits can score.
+    For a fair comparison with a fit that has no descriptions, the softmax covers only classes that
+    have samples, and the loss only samples of classes in the training data.
     """
     val, objective = problem.val, problem.tuning_objective
     assert val is not None
@@ -249,10 +258,11 @@ def _measure_fit(problem: Problem, fit: Fit, has_samples: Bool[Tensor, " classes
     known = problem.counts[val.labels] > 0
     strata = val.labels[known] * (objective == "balanced_accuracy")
     value = objective_value(predictions, val.labels, objective)
-    return _Figures(losses[known], _class_balanced(strata), value)
+    return _HeldOutResult(losses[known], _class_balanced(strata), value)
 
 
 def _class_balanced(labels: Int[Tensor, " n"]) -> Float[Tensor, " n"]:
+    """Return sample weights that sum to one and give every class the same total."""
     shares = 1 / labels.bincount()[labels]
     return shares / shares.sum()
 
@@ -264,8 +274,8 @@ def _gain_note(
     problem: Problem,
     weight: float,
     judge: str,
-    before: _Figures,
-    after: _Figures,
+    before: _HeldOutResult,
+    after: _HeldOutResult,
 ) -> str:
     measure = METRIC_NAMES[METRIC_OF[problem.tuning_objective]]
     return (
@@ -284,7 +294,7 @@ def _only_described_notes(pseudo: PseudoSamples) -> list[str]:
     count = len(pseudo.labels.unique())
     text = (
         f"Classes that have no samples and are predicted from their descriptions alone: {count:,}. "
-        "No validation figure covers them."
+        "No validation metric covers them."
     )
     return [text] if count else []
 

@@ -1,4 +1,4 @@
-"""The features' centre, scale and within-class covariance, which whole linear heads start from."""
+"""Feature scaling and the within-class covariance, for the methods that fit a new head."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,21 +17,21 @@ _SCALER_VALUES = 2**23
 # A feature is clipped to this many times the median feature's spread.
 _LARGEST_SPREAD = 4.0
 _COVARIANCE_ROWS = 24_000
-# Wider features get their leading directions only, from a randomised range finder.
+# Above this many features, only the leading eigenvectors are computed, by a randomised method.
 _EXACT_WIDTH = 2048
 _LEADING = 512
 
 
 def subsample_rows(total: int, most: int) -> Int[Tensor, " rows"]:
-    """Return at most `most` of `total` row numbers, in order, and the same ones every time."""
+    """Return a fixed random subset of `range(total)`, sorted, with at most `most` entries."""
     return torch.from_numpy(np.sort(np.random.default_rng(0).permutation(total)[:most]))
 
 
 @dataclass(frozen=True, eq=False)
 class FeatureScaler:
-    """Centres features and scales them to a mean square length of one.
+    """Centres features and scales them to a mean squared norm of one.
 
-    A penalty then means the same for any input.
+    This lets one default penalty suit features of any scale.
     """
 
     centre: Float[Tensor, " width"]
@@ -60,11 +60,11 @@ class FeatureScaler:
         return (raw - self.centre).div_(self.scale).float()
 
     def transform_head(self, head: Head) -> Head:
-        """Return the head that gives the same scores from scaled features."""
+        """Convert a head for raw features to the equivalent head for scaled features."""
         return Head(head.weight * self.scale, head.bias + head.weight @ self.centre)
 
     def inverse_transform_head(self, head: Head) -> Head:
-        """Return the head that gives the same scores from the input's features."""
+        """Convert a head for scaled features to the equivalent head for raw features."""
         weight = head.weight / self.scale
         return Head(weight, (head.bias - weight.double() @ self.centre.double()).float())
 
@@ -132,7 +132,7 @@ class EigenCovariance:
         return (float(self.values.sum()) + self.rest * (width - len(self.values))) / width
 
     def truncate(self, count: int) -> "EigenCovariance":
-        """Keep `count` directions, and the total variance."""
+        """Keep the `count` leading directions, and preserve the total variance."""
         others = self.vectors.shape[1] - count
         if count >= len(self.values):
             return self
@@ -155,13 +155,14 @@ class EigenCovariance:
 
 
 def _residuals(samples: Samples, classes: int, cache: Cache) -> Iterator[Tensor]:
+    """Yield batches of samples minus their class means."""
     means = class_means(samples, classes, cache).float()
     for rows in subsample_rows(len(samples), _COVARIANCE_ROWS).split(2048):
         yield samples.features.rows(rows).sub_(means[samples.labels[rows]])
 
 
 def _eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Largest first, with the vectors as rows."""
+    """Return the eigenvalues in descending order, and the eigenvectors as rows."""
     try:
         values, vectors = torch.linalg.eigh(matrix)
         has_failed = not (values.isfinite().all() and vectors.isfinite().all())

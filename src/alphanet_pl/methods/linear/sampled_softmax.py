@@ -1,7 +1,8 @@
-"""Sampled softmax: a few classes stand for all while a handful of coefficients are fitted.
+"""Sampled softmax, for fitting a few shared coefficients without scoring every class.
 
-Negative classes that are chosen once let a fit lift the classes that it cannot see. So they are a
-weighted sample of all classes, and are drawn again until the loss on them is the loss on all.
+With a fixed set of negative classes, the fit could raise the scores of the other classes at no
+cost. So negatives are an importance-weighted sample of all classes, and are redrawn until the loss
+on the sample tracks the full loss.
 """
 
 from collections.abc import Callable
@@ -16,8 +17,8 @@ Table = TypeVar("Table")
 
 SAMPLED_CLASSES = 48
 _ROUNDS = 6
-_SETTLED = 0.01
-# Flatter than the softmax, so that classes which the fit may lift are drawn too.
+_TOLERANCE = 0.01
+# Sample from a flattened softmax, to include classes whose scores the fit may yet raise.
 _FLATNESS = 0.7
 
 
@@ -43,9 +44,10 @@ def fit_with_resampling(
     sample: Callable[[Coefficients], tuple[Table, float]],
     fit: Callable[[Table, Coefficients], tuple[Coefficients, float]],
 ) -> tuple[Coefficients, Table]:
-    """Find the coefficients with the least loss on all classes, and the classes drawn for them.
+    """Minimise the full loss, and return the coefficients with the sample drawn for them.
 
-    `sample` draws classes and gives that loss. `fit` gives the gain that it sees on the drawn ones.
+    `sample` draws negative classes and returns them with the full loss. `fit` optimises on a drawn
+    sample, and returns the new coefficients with the decrease in the sampled loss.
     """
     table, loss = sample(start)
     best, coefficients = (loss, start, table), start
@@ -54,6 +56,6 @@ def fit_with_resampling(
         before, (table, loss) = loss, sample(coefficients)
         if loss < best[0]:
             best = loss, coefficients, table
-        if loss <= best[0] + _SETTLED and abs(before - loss - expected_gain) < _SETTLED:
+        if loss <= best[0] + _TOLERANCE and abs(before - loss - expected_gain) < _TOLERANCE:
             break
     return best[1:]

@@ -1,7 +1,8 @@
 """Multinomial logistic regression by preconditioned L-BFGS.
 
-A class's Hessian is near s (Σ + m mᵀ) + λ I, for its mean m, the within-class covariance Σ and its
-samples' summed curvature s. Its inverse has a closed form, but PyTorch's L-BFGS cannot take one.
+The Hessian for one class is close to s (Σ + m mᵀ) + λ I, where m is the class mean, Σ the
+within-class covariance and s the curvature summed over samples. Its inverse has a closed form and
+makes a good preconditioner. PyTorch's L-BFGS does not accept one, hence this solver.
 """
 
 from collections import deque
@@ -18,9 +19,9 @@ from alphanet_pl.core.samples import Samples, ranks_in_class
 from alphanet_pl.methods.linear.feature_statistics import EigenCovariance, FeatureScaler
 from alphanet_pl.system.products import inner_products
 
-# Scores this far under the best count as that far, which keeps subnormal numbers out.
+# Log probabilities are clamped here, because subnormal numbers are very slow on a CPU.
 LOG_FLOOR = -30.0
-_MOST_VALUES = 2**28
+_MAX_VALUES = 2**28
 _SCORES_AT_ONCE = 2**20
 _HISTORY = 5
 _DIRECTIONS = 192
@@ -49,9 +50,9 @@ class DesignMatrix:
         cap: int,
         seed: int = 0,
     ) -> "DesignMatrix":
-        """Keep at most `cap` rows a class, moved onto the mean of all that class's rows.
+        """Keep at most `cap` rows per class, shifted to have the mean of the whole class.
 
-        The loss's linear part depends on that mean alone, so the cap costs little.
+        The linear part of the loss depends only on the class means, so the cap costs little.
         """
         rows = (ranks_in_class(samples.labels, seed) < cap).nonzero()[:, 0]
         labels, features = samples.labels[rows], torch.ones(len(rows), means.shape[1] + 1)
@@ -83,13 +84,13 @@ class DesignMatrix:
 
     @property
     def counts(self) -> Tensor:
-        """The rows that each class has, each at its weight."""
+        """The weighted number of rows in each class."""
         return self.labels.bincount(self.row_weights, minlength=len(self.means))
 
 
 def class_cap(counts: Int[Tensor, " classes"], width: int, rows: int) -> int:
-    """Find the most samples a class that leaves at most `rows` in all, and that memory holds."""
-    rows, ordered = min(rows, _MOST_VALUES // width), counts.sort().values
+    """Find the largest per-class cap that keeps at most `rows` rows and fits in memory."""
+    rows, ordered = min(rows, _MAX_VALUES // width), counts.sort().values
     from_here = torch.arange(len(counts), 0, -1)
     below = ordered.cumsum(0) - ordered
     over = (below + ordered * from_here > rows).nonzero()[:, 0]
@@ -138,6 +139,7 @@ class SoftmaxRegression:
         return Head(point[:, :-1].cpu().contiguous(), point[:, -1].cpu().contiguous())
 
     def _loss(self) -> Callable[[Tensor, bool], tuple[float, Tensor, Tensor]]:
+        """Return a function that computes the loss, its gradient and each class's curvature."""
         design, device = self.design, self.device
         size = max(256, _SCORES_AT_ONCE // len(self.weights))
         row_weights = self.weights[design.labels]
@@ -170,6 +172,7 @@ class SoftmaxRegression:
         return loss_at
 
     def _preconditioner(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """Return a function that multiplies a gradient by the approximate inverse Hessian."""
         covariance = self.covariance.truncate(_DIRECTIONS).to(self.device)
         means = self.design.means.to(self.device)
         least = (0.05 * self.weights + _BIAS_PENALTY * self.penalty + 1e-12).to(self.device)
@@ -195,6 +198,7 @@ def _two_loops(
     precondition: Callable[[Tensor, Tensor], Tensor],
     curvature: Tensor,
 ) -> Tensor:
+    """Compute the search direction by the two-loop recursion of L-BFGS."""
     direction, amounts = gradient.clone(), []
     for step, change, inverse in reversed(history):
         amounts.append(inverse * _dot(step, direction))
@@ -210,6 +214,6 @@ def _two_loops(
 
 
 def affordable_passes(design: DesignMatrix, least: int, work: float) -> int:
-    """Count the passes that `work` multiplications pay for, so that small inputs converge."""
+    """Return how many passes fit in `work` multiplications, between `least` and 100."""
     each = design.features.numel() * len(design.means)
     return max(least, min(100, int(work / each)))

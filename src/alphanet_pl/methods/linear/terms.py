@@ -1,4 +1,4 @@
-"""Linear terms that sum to a head, and the discriminant that class means give."""
+"""Linear terms that add up to a head, and discriminant rows built from class means."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,14 +16,14 @@ from alphanet_pl.system.products import inner_products
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """A part of a linear head, which scores rows · x + biases. Either may be absent."""
+    """One summand of a head, with scores rows · x + biases. Either part may be absent."""
 
     rows: Float[Tensor, "classes width"] | None = None
     biases: Float[Tensor, " classes"] | None = None
 
     @classmethod
     def total(cls, parts: Iterable[tuple["Term", Tensor | float]]) -> "Term":
-        """Sum terms, each times one number or one number a class."""
+        """Sum the terms, each multiplied by a scalar or by one weight per class."""
         rows = biases = None
         for term, amount in parts:
             amounts = torch.as_tensor(amount)
@@ -49,10 +49,10 @@ class Term:
         return scores if self.biases is None else scores.add_(self.biases)
 
     def centred(self, among: Bool[Tensor, " classes"]) -> "Term":
-        """Subtract the mean over those classes.
+        """Subtract the mean row and bias of the classes in `among`.
 
-        Under weights that differ by class, what all share would count more for some than for
-        others.
+        A component that all classes share has no effect on a softmax, but it would have one once
+        each class gets its own weight.
         """
         share = among / among.sum()
         return Term(*(None if v is None else v - share @ v for v in (self.rows, self.biases)))
@@ -61,7 +61,7 @@ class Term:
 def discriminant_rows(
     means: Float[Tensor, "classes width"], covariance: EigenCovariance, shrinkage: float
 ) -> Float[Tensor, "classes width"]:
-    """Compute rows that score a sample along each class's whitened mean, taken at unit length."""
+    """Compute rows that project a whitened sample onto each class's unit-length mean."""
     rows = covariance.solve(means, 1 - shrinkage, shrinkage * (covariance.mean_variance or 1.0))
     return rows.div_((rows * means).sum(dim=1, keepdim=True).clamp_(min=1e-20).sqrt_())
 
@@ -79,7 +79,7 @@ def without_bias(rows: Float[Tensor, "classes width"]) -> Head:
 
 
 def suppress_classes(head: Head, absent: Bool[Tensor, " classes"]) -> Head:
-    """Return a head that never predicts the `absent` classes: they score far under the others."""
+    """Return a head in which the `absent` classes score far below all the others."""
     if not absent.any():
         return head
     return Head(

@@ -1,4 +1,4 @@
-"""Keeping a correction within a loss of overall or of base validation accuracy."""
+"""Budgets, which limit how much overall or base-class validation accuracy a correction may lose."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,14 +14,14 @@ from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Option
 
-# A gap between margins this narrow, relative to the scores, could close with another
-# library's rounding, and the saved classifier would then miss the budget.
+# Never choose a shift inside a gap this narrow, relative to the scores. Another library's rounding
+# could close the gap, and the saved classifier would then miss the budget.
 _NARROWEST_GAP = 2e-6
 
 
 @dataclass(frozen=True, eq=False)
 class _Limit:
-    """The baseline got `before` of the validation samples `among` right."""
+    """One budget. `before` is how many of the samples in `among` the baseline got right."""
 
     key: str
     budget: float
@@ -30,6 +30,7 @@ class _Limit:
 
     @property
     def needed(self) -> int:
+        """The number of those samples that a correction must get right."""
         return self.before - math.floor(Fraction(str(self.budget)) * int(self.among.sum()) / 100)
 
 
@@ -56,13 +57,13 @@ class BudgetLimits:
         return cls(limits, val.labels)
 
     def shortfall(self, predictions: Int[Tensor, " val"]) -> int:
-        """Count the further right predictions that the budgets need."""
+        """Count how many more correct predictions are needed to meet the budgets."""
         is_right = predictions == self.labels
         return sum(max(0, limit.needed - int(is_right[limit.among].sum())) for limit in self.limits)
 
 
 def require_validation(problem: Problem) -> Samples:
-    """Return the validation data, or refuse budgets that it cannot measure."""
+    """Return the validation data, or raise an error if it cannot measure the budgets."""
     overall, base = problem.budgets.overall, problem.budgets.base
     stated = f"base_budget={base:g}" if overall is None else f"budget={overall:g}"
     if problem.val is None:
@@ -80,10 +81,10 @@ def require_validation(problem: Problem) -> Samples:
 
 
 def within_budget(problem: Problem, fit: Fit, *, spend: bool) -> Fit:
-    """Shift the rare biases by the least that keeps the budgets.
+    """Shift the rare biases by the smallest amount that meets the budgets.
 
-    With `spend`, shift them to the most rare accuracy that the budgets allow. Held-out scores
-    decide where the fit has them.
+    With `spend`, choose the shift with the best rare-class accuracy within the budgets instead.
+    Out-of-fold scores are used if the fit has them.
     """
     val, limits, few = (
         require_validation(problem),
@@ -122,7 +123,7 @@ def within_budget(problem: Problem, fit: Fit, *, spend: bool) -> Fit:
 
 
 def _cannot_be_met(limits: BudgetLimits, reached: list[Array]) -> InputError:
-    """Name the budgets that the shift with the least shortfall would keep."""
+    """Build the error for budgets that no shift meets, suggesting the closest that one does."""
     pairs = list(zip(limits.limits, reached, strict=True))
     point = np.sum([np.maximum(f.needed - right, 0) for f, right in pairs], axis=0).argmin()
     missed = [(f, int(right[point])) for f, right in pairs if right[point] < f.needed]

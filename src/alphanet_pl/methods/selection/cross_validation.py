@@ -1,4 +1,4 @@
-"""Judging a method on samples that it was not fitted or tuned on."""
+"""Cross-validation of a whole method, on samples that it was neither fitted nor tuned on."""
 
 from dataclasses import replace
 
@@ -6,13 +6,13 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
+from alphanet_pl.core.folds import CrossFit, assign_folds
 from alphanet_pl.core.samples import Samples, ranks_in_class
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Budgets, Fit, Problem
 from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.methods.selection.folds import CrossFit, assign_folds
 from alphanet_pl.methods.selection.tuning import best_trial
 from alphanet_pl.system.errors import InputError
 
@@ -23,7 +23,7 @@ _ENOUGH_HELD_OUT = 2000
 def held_out_choice_predictions(
     problem: Problem, fit: Fit, objective: Objective
 ) -> Int[Tensor, " val"] | None:
-    """Predict each validation fold by the candidate in `fit.trials` that the others choose."""
+    """Predict each validation fold with the candidate that does best on the other folds."""
     if fit.trials is None or problem.val is None:
         return None
     labels, fold = problem.val.labels, assign_folds(problem.val)
@@ -34,6 +34,7 @@ def held_out_choice_predictions(
 
 
 def _rests(fold: Int[Tensor, " samples"]) -> list[Int[Tensor, " rest"]]:
+    """Return, for each fold, the indices of the samples outside it."""
     return [(fold != index).nonzero()[:, 0] for index in range(int(fold.max()) + 1)]
 
 
@@ -50,16 +51,16 @@ def refitted_predictions(problem: Problem, settings: MethodSettings) -> Int[Tens
         except InputError:
             if not problem.budgets:
                 raise
-            # A budget that all validation data allows may be out of a fold's reach.
+            # A budget that can be met on all validation data may be impossible on a subset.
             heads.append(fit_method(replace(fewer, budgets=Budgets()), settings).head)
     return problem.evaluate(CrossFit(heads, fold), val).predictions
 
 
 def training_folds(problem: Problem) -> list[tuple[Problem, Samples]]:
-    """Make problems that each lack a part of the training data, each with that part.
+    """Split the training data into folds, and return a problem and held-out samples for each.
 
-    The input's head has seen every training sample, which would flatter it and all that build on
-    it. So each problem has a plain logistic head of its own.
+    The input head has seen every training sample, which would favour it and the methods that build
+    on it. So each problem gets a plain logistic head fitted without its fold.
     """
     train, resources = problem.train, problem.resources
     fold = assign_folds(train, _TRAINING_FOLDS)
@@ -69,14 +70,14 @@ def training_folds(problem: Problem) -> list[tuple[Problem, Samples]]:
         held, rest = (train.subset(rows.nonzero()[:, 0]) for rows in (fold == index, fold != index))
         if len(held) and sum(len(samples) for _, samples in found) < _ENOUGH_HELD_OUT:
             head = fit_first_head(rest, problem.head.classes, resources)
-            # The head and the held-out part both know the classes by their rows alone.
+            # The new head's prior comes from these rows, so the true counts no longer apply.
             smaller = replace(problem, train=rest, val=None, head=head, true_counts=None)
             found.append((replace(smaller, budgets=Budgets()), held))
     return found
 
 
 def _always_trained_on(train: Samples, fold: Int[Tensor, " samples"]) -> Bool[Tensor, " samples"]:
-    """One sample of each class. With groups, one group of each class that a fold would take."""
+    """Mark the samples that are never held out, so that every class keeps training data."""
     is_first = ranks_in_class(train.labels) == 0
     if train.groups is None:
         return is_first

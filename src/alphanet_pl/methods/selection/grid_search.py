@@ -1,4 +1,4 @@
-"""The one search for a setting's value: it widens a range whose edge wins, or else says so."""
+"""Grid search over one setting. The grid grows when the best value lies at its edge."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,13 +12,13 @@ class Grid:
     """The values to try for one setting.
 
     Attributes:
-        name: the setting, or words for a number that users cannot set.
-        values: those that are always tried. Of equals, the one that was tried first wins.
-        lower: further values, going outward, for when the least so far is the best.
-        upper: the same for the greatest.
-        step: how many further values are tried at once.
-        margin: how many values next to an edge also widen the range, where scores are noisy.
-        minimum: the least value that is possible, which is then no edge.
+        name: the setting, or a description of a number that users cannot set.
+        values: the values that are always tried. Ties go to the value that was tried first.
+        lower: values to add, in outward order, while the smallest value so far is the best.
+        upper: the same for the largest value.
+        step: how many values are added at a time.
+        margin: how close to an edge the best value must be to widen the grid, for noisy scores.
+        minimum: the smallest possible value, which is not reported as an edge.
     """
 
     name: Option | str
@@ -32,7 +32,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Choice:
-    """The best value and its score, with a note if it lies at the edge of all that was tried."""
+    """The best value and its score, with a note if it lies at the edge of the final grid."""
 
     value: float
     score: Any
@@ -74,8 +74,8 @@ def steps(first: float, last: float, per_unit: int) -> list[float]:
     return [step / per_unit for step in range(start, stop + sign, sign)]
 
 
-def edge_note(name: Option | str, value: float, mend: Option | None = None) -> str:
-    """Word the note that the best value was the last one tried. `mend` widens the range."""
+def edge_note(name: Option | str, value: float, fix: Option | None = None) -> str:
+    """Return the note for a best value at the edge. `fix` is the option that widens the range."""
     note = f"The best value of {name}, {value:g}, was at the edge of the range that was searched"
-    option = mend or (name if isinstance(name, Option) else None)
+    option = fix or (name if isinstance(name, Option) else None)
     return note + (f". Set {option} to go beyond it." if option else ".")

@@ -1,7 +1,8 @@
-"""The class prior and the temperature: how much a head favours frequent classes, how sure it is.
+"""Tuning the class prior and the temperature of a head.
 
-A head whose scores are log posteriors under equal priors gets t × log n added to its biases. In
-theory t = 0 serves balanced accuracy, and t = γ accuracy where classes come as n to the power γ.
+A head that gives log posteriors under equal priors gets t × log(count) added to its biases. In
+theory, t = 0 is best for balanced accuracy, and t = γ is best for accuracy when class frequencies
+are proportional to count^γ. We call t the strength of the prior, and γ the skew.
 """
 
 import math
@@ -10,6 +11,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from alphanet_pl.core.folds import CrossFit
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Samples
 from alphanet_pl.evaluation.accuracy import objective_value
@@ -17,7 +19,6 @@ from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.feature_statistics import subsample_rows
 from alphanet_pl.methods.linear.solver import LOG_FLOOR
 from alphanet_pl.methods.selection.budget import BudgetLimits
-from alphanet_pl.methods.selection.folds import CrossFit
 from alphanet_pl.methods.selection.grid_search import Choice, Grid, search_grid, steps
 from alphanet_pl.methods.selection.tuning import predict_with_offsets
 
@@ -26,24 +27,25 @@ _STRENGTHS = Grid(
     "the class prior's strength", steps(-0.5, 1.5, 20), steps(-0.55, -4, 20), steps(1.55, 5, 20), 35
 )
 _SHARE_OF_SKEW = {"balanced_accuracy": 0.0, "f1_macro": 0.6, "accuracy": 1.0}
-# A head that saw only training samples already leans to frequent classes on new ones.
+# These are below theory, because an untuned head already favours frequent classes on new data.
 _DEFAULT_STRENGTH = {"balanced_accuracy": 0.0, "f1_macro": 0.2, "accuracy": 0.55}
 _SMOOTHING = 0.2
-# Points of the objective, times the root of the samples, that a step of one from theory must buy.
+# Penalty for moving the strength away from its theoretical value. It is divided by sqrt(n_samples).
 _PRIOR_PENALTY = 50.0
-# A mean over the few classes that a small validation set has is nearly plain accuracy.
+# A further penalty when many classes have no validation sample. A mean over the remaining classes
+# favours frequent ones, as accuracy does.
 _ABSENT_CLASS_PENALTY = 40.0
 _CALIBRATION_SCORES = 2**22
 
 
 def centred_log_counts(problem: Problem) -> Float[Tensor, " classes"]:
-    """Compute each class's log training count, less the mean over classes."""
+    """Compute each class's log training count, minus the mean over classes."""
     logs = problem.counts.clamp(min=1).float().log()
     return logs - logs.mean()
 
 
 def estimate_skew(problem: Problem, labels: Int[Tensor, " samples"]) -> float:
-    """Find the likeliest γ for these labels: 0 if balanced, 1 if as skewed as training."""
+    """Estimate γ by maximum likelihood: 0 for balanced labels, 1 for the training skew."""
     logs = centred_log_counts(problem).double()
 
     def log_likelihoods(values: list[float]) -> list[float]:
@@ -61,9 +63,9 @@ def with_prior(problem: Problem, head: Head, strength: float, factor: float = 1.
 def search_prior(
     problem: Problem, val: Samples, held_out: CrossFit, *, is_tuned: bool = True
 ) -> Choice:
-    """Choose the prior's strength, within the budgets or as near to them as any comes.
+    """Choose the strength of the prior, among those that come closest to meeting the budgets.
 
-    Unless `is_tuned`, the choice among those is the one nearest to the default.
+    Unless `is_tuned`, the objective is ignored and the strength nearest to the default wins.
     """
     device = problem.resources.device
     logs = centred_log_counts(problem).to(device)
@@ -90,7 +92,7 @@ def _penalised_scores(
     strengths: Float[Tensor, " strengths"],
     predictions: Int[Tensor, "strengths samples"],
 ) -> Float[Tensor, " strengths"]:
-    """The objective, smoothed over nearby strengths, less a penalty for leaving theory."""
+    """Score each strength by the smoothed objective, minus a penalty for leaving theory."""
     objective = problem.tuning_objective
     values = [objective_value(row, labels, objective) for row in predictions]
     near = (-((strengths[:, None] - strengths) / _SMOOTHING).square() / 2).softmax(1)
@@ -104,7 +106,7 @@ def _penalised_scores(
 
 
 def fit_inverse_temperature(problem: Problem, val: Samples, held_out: CrossFit) -> float:
-    """Find the factor on all scores with the least held-out log-loss, over every class."""
+    """Find the factor on all scores that minimises the out-of-fold log-loss."""
     known = (problem.counts[val.labels] > 0).nonzero()[:, 0]
     rows = known[subsample_rows(len(known), max(1000, _CALIBRATION_SCORES // problem.head.classes))]
     if not len(rows):
@@ -116,12 +118,15 @@ def fit_inverse_temperature(problem: Problem, val: Samples, held_out: CrossFit) 
 
 
 def minimise_log_loss(gaps: Float[Tensor, "n classes"], weights: Float[Tensor, " n"]) -> float:
-    """Find the factor with the least weighted log-loss, for scores less their own class's."""
+    """Find the factor on the scores that minimises the weighted log-loss, by Newton's method.
+
+    `gaps` are the scores minus the score of each sample's true class.
+    """
     factor = 1.0
     for _ in range(12):
         weighted = (factor * gaps).log_softmax(dim=1).clamp_(min=LOG_FLOOR).exp_().mul_(gaps)
         means = weighted.sum(dim=1)
-        # A unit prior about 1 keeps it finite where every sample is right.
+        # A Gaussian prior around 1 keeps the factor finite when every sample is correct.
         slope = float((weights * means).sum()) + factor - 1
         squares = weighted.mul_(gaps).mul_(weights[:, None]).sum()
         curvature = float(squares - (weights * means.square()).sum()) + 1
@@ -135,7 +140,7 @@ def minimise_log_loss(gaps: Float[Tensor, "n classes"], weights: Float[Tensor, "
 def tune_prior_and_temperature(
     problem: Problem, head: Head, held_out: CrossFit | None, *, is_tuned: bool
 ) -> Fit:
-    """Give an equal-priors head and its folds' heads the objective's prior, and calibrate them."""
+    """Add the prior that suits the objective to a head and its fold heads, and calibrate them."""
     val, strength, factor = problem.val, _DEFAULT_STRENGTH[problem.tuning_objective], 1.0
     notes = []
     if val is not None and held_out is not None:

@@ -17,7 +17,7 @@ Trials = Int[Tensor, "candidates samples"]
 
 
 def why_not_tunable(problem: Problem, least: int = 1) -> str | None:
-    """Say why the validation data cannot show what a correction trades, if it cannot."""
+    """Return the reason why the validation data cannot be used for tuning, or None if it can."""
     val = problem.val
     if val is None:
         return "There is no validation data"
@@ -34,9 +34,9 @@ def why_not_tunable(problem: Problem, least: int = 1) -> str | None:
 def choose_on_validation(
     problem: Problem, grid: Grid, head: Head, predict: Callable[[Tensor, list[float]], Trials]
 ) -> tuple[Choice, Trials]:
-    """Choose the value whose predictions have the best objective; give every value's too.
+    """Choose the grid value with the best objective, and return every value's predictions too.
 
-    `predict` makes each value's predictions from the scores of `head`.
+    `predict` turns the scores of `head` into predictions for a list of values.
     """
     val, device = problem.val, problem.resources.device
     assert val is not None
@@ -52,7 +52,7 @@ def choose_on_validation(
 
 
 def rescoring(change: Callable[[Tensor, float], Tensor]) -> Callable[[Tensor, list[float]], Trials]:
-    """Make a `predict` from a function that changes the scores by one value."""
+    """Wrap a function of (scores, value) as the `predict` of `choose_on_validation`."""
     return lambda scores, values: torch.stack(
         [change(scores, value).max(dim=1).indices for value in values]
     )
@@ -61,28 +61,28 @@ def rescoring(change: Callable[[Tensor, float], Tensor]) -> Callable[[Tensor, li
 def predict_with_offsets(
     scores: Float[Tensor, "n classes"], offsets: Float[Tensor, " classes"], amounts: list[float]
 ) -> Int[Tensor, "amounts n"]:
-    """Find the best class with each multiple of `offsets` added, and of equals the lowest.
+    """Return the argmax of scores + amount × offsets for each amount.
 
-    Scores are linear in the amount, so a sample whose best class is the same at both ends of a
-    range keeps it throughout. Most are settled at once.
+    The scores are linear in the amount, so a sample with the same argmax at both ends of a range
+    has it throughout. Bisection therefore skips most of the work. Ties go to the first class.
     """
-    places = torch.tensor(amounts).argsort().argsort()
+    order = torch.tensor(amounts).argsort().argsort()
     amounts = sorted(amounts)
     found = torch.empty(len(amounts), len(scores), dtype=torch.long, device=scores.device)
 
-    def settle(rows: Tensor, own: Tensor, low: int, high: int) -> None:
+    def bisect(rows: Tensor, own: Tensor, low: int, high: int) -> None:
         differs = found[low, rows] != found[high, rows]
         found[low + 1 : high, rows] = found[low, rows]
         if high - low > 1 and differs.any():
             rows, own, middle = rows[differs], own[differs], (low + high) // 2
             found[middle, rows] = own.add(offsets, alpha=amounts[middle]).max(dim=1).indices
-            settle(rows, own, low, middle)
-            settle(rows, own, middle, high)
+            bisect(rows, own, low, middle)
+            bisect(rows, own, middle, high)
 
     for end in (0, -1):
         found[end] = scores.add(offsets, alpha=amounts[end]).max(dim=1).indices
-    settle(torch.arange(len(scores), device=scores.device), scores, 0, len(amounts) - 1)
-    return found.cpu()[places]
+    bisect(torch.arange(len(scores), device=scores.device), scores, 0, len(amounts) - 1)
+    return found.cpu()[order]
 
 
 def best_trial(trials: Trials, labels: Int[Tensor, " samples"], objective: Objective) -> int:
@@ -92,12 +92,12 @@ def best_trial(trials: Trials, labels: Int[Tensor, " samples"], objective: Objec
 
 
 def default_note(untunable: str, key: Option | str, value: float) -> str:
-    """Word the note that a setting could not be tuned."""
+    """Return the note for a setting that could not be tuned."""
     return f"{untunable} to tune on, so the default was used: {key}={value:.3g}."
 
 
 def absent_class_notes(present: Bool[Tensor, " classes"]) -> list[str]:
-    """Word the note that a new head never predicts some classes, if there are any."""
+    """Return a note if there are classes that a new head will never predict."""
     absent = int((~present).sum())
     text = (
         "This method fits a new head, which never predicts a class without samples. "

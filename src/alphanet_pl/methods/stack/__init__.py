@@ -1,1 +1,1 @@
-"""Stack: a weighted sum of linear heads, with weights that are fitted to held-out scores."""
+"""Stack: a weighted sum of linear heads, with weights that are fitted to out-of-fold scores."""

@@ -1,4 +1,4 @@
-"""The linear terms that stack sums: the input's head, discriminants and refits."""
+"""The linear terms that stack adds up: the input head, discriminants and refits."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from alphanet_pl.core.head import Head
-from alphanet_pl.methods.linear.cross_fitting import CrossFitData, FoldTrainingSet, SoftmaxRefit
+from alphanet_pl.methods.linear.cross_fitting import CrossFitData, FoldTrainingSet, refit_head
 from alphanet_pl.methods.linear.feature_statistics import subsample_rows
 from alphanet_pl.methods.linear.terms import Term, discriminant_rows
 from alphanet_pl.system.products import inner_products
@@ -26,7 +26,7 @@ _SCALE_ROWS = 512
 
 @dataclass(frozen=True, eq=False)
 class FittedTerms:
-    """The terms from one training set, by name, and the classes that it had samples of."""
+    """The terms fitted on one training set, by name, and a mask of the classes that it has."""
 
     terms: Mapping[str, Term]
     present: Bool[Tensor, " classes"]
@@ -34,7 +34,7 @@ class FittedTerms:
 
 @dataclass(frozen=True, eq=False)
 class BaseModels:
-    """Fits the terms called `names` on any training set. The refits see `cap` samples a class."""
+    """Fits the terms in `names` on any training set. Refits use at most `cap` samples a class."""
 
     data: CrossFitData
     names: Collection[str]
@@ -49,9 +49,7 @@ class BaseModels:
                 found[name] = Term(rows)
         if REFIT in self.names:
             first = self._training_refit
-            head = (
-                first if training is self.data.train_only else self._refit(training, first)
-            ).head
+            head = first if training is self.data.train_only else self._refit(training, first)
             found[REFIT] = Term(head.weight, head.bias)
         terms = {
             name: found[name] if name == CONSTANT else found[name].centred(present)
@@ -70,9 +68,10 @@ class BaseModels:
 
     @cached_property
     def _scaled_head(self) -> Head:
-        """A head never predicts a class that it had no sample of, so a described one is filled in.
+        """The input head for scaled features, with rows for classes that only have a description.
 
-        That class gets its discriminant row, on the scale and the level of the rarest classes.
+        The input head would never predict such a class. It gets its discriminant row, matched in
+        scale and offset to the rarest trained classes.
         """
         head, training = (
             self.data.scaler.transform_head(self.data.problem.head),
@@ -108,12 +107,12 @@ class BaseModels:
             rows = functional.embedding_bag(nearest, own.weight, mode="mean")
             found[NEIGHBOURS] = Term(rows, own.bias[nearest].mean(dim=1))
         if TRAINING_REFIT in self.names:
-            head = self._training_refit.head
+            head = self._training_refit
             found[TRAINING_REFIT] = Term(head.weight, head.bias)
         return found
 
     def _nearest_classes(self) -> Int[Tensor, "classes nearest"]:
-        """By the angle between whitened class means."""
+        """Find each class's nearest classes, by the angle between whitened class means."""
         training = self.data.train_only
         rows, means = discriminant_rows(training.means, self.data.covariance, 0.5), training.means
         lengths = (rows * means).sum(dim=1).clamp(min=1e-20)
@@ -126,10 +125,8 @@ class BaseModels:
         return torch.cat(nearest)
 
     @cached_property
-    def _training_refit(self) -> SoftmaxRefit:
+    def _training_refit(self) -> Head:
         return self._refit(self.data.train_only, None)
 
-    def _refit(self, training: FoldTrainingSet, start: SoftmaxRefit | None) -> SoftmaxRefit:
-        return SoftmaxRefit.fit(
-            self.data, training, self.cap, REFIT_PENALTY, REFIT_ANCHOR_LENGTH, start
-        )
+    def _refit(self, training: FoldTrainingSet, start: Head | None) -> Head:
+        return refit_head(self.data, training, self.cap, REFIT_PENALTY, REFIT_ANCHOR_LENGTH, start)

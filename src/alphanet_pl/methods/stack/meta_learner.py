@@ -19,7 +19,7 @@ _NEWTON_STEPS = 25
 
 @dataclass(frozen=True, eq=False)
 class OutOfFoldScores:
-    """Some samples of one fold, with each term's scores at unit scale, from a fit without them."""
+    """A batch from one fold, with each term's normalised scores from a fit without that fold."""
 
     fold: int
     labels: Int[Tensor, " n"]
@@ -29,9 +29,9 @@ class OutOfFoldScores:
 
 @dataclass(frozen=True, eq=False)
 class SampledScores:
-    """What each coefficient adds to the scores of a few sampled classes for each sample.
+    """The meta-learner's inputs for a few sampled classes per sample.
 
-    Class 0 is the sample's own, and values are differences from it.
+    The first sampled class is the true one, and all values are differences from it.
     """
 
     values: Float[Tensor, "n sampled coefficients"]
@@ -52,7 +52,7 @@ class SampledScores:
 class MetaLearner:
     """Multinomial logistic regression on the terms' out-of-fold scores.
 
-    `penalty` draws the coefficients toward their defaults, and counts for less with more samples.
+    `penalty` pulls the coefficients toward their defaults, and matters less with more samples.
     """
 
     batches: Sequence[OutOfFoldScores]
@@ -61,7 +61,7 @@ class MetaLearner:
     penalty: float
 
     def fit(self, folds: int) -> list[Float[Tensor, "terms 2"]]:
-        """Fit the coefficients without each fold in turn, and last on all samples."""
+        """Fit the coefficients once without each fold, and then on all samples."""
         if not self.batches:
             return [self.default_coefficients] * (folds + 1)
         start = self.default_coefficients.flatten()
@@ -70,6 +70,7 @@ class MetaLearner:
         return [each.view(-1, 2) for each in (*by_fold, overall)]
 
     def _sample(self, coefficients: Tensor) -> tuple[SampledScores, float]:
+        """Draw negative classes for every sample, and return them with the mean full loss."""
         weights = class_weights(coefficients.view(-1, 2), self.rarity)
         generator, loss = torch.Generator().manual_seed(0), self._penalty_at(coefficients)
         values, offsets, folds = [], [], []
@@ -92,6 +93,7 @@ class MetaLearner:
         return self.penalty * float(away.square().sum())
 
     def _newton(self, sampled: SampledScores, point: Tensor) -> tuple[Tensor, float]:
+        """Minimise the sampled loss, and return the coefficients and the decrease per sample."""
         first = loss = sampled.loss(point) + self._penalty_at(point)
         for _ in range(_NEWTON_STEPS):
             logs = (sampled.values @ point + sampled.offsets).log_softmax(dim=1)

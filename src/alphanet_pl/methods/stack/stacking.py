@@ -35,18 +35,18 @@ from alphanet_pl.methods.stack.base_models import (
 from alphanet_pl.methods.stack.meta_learner import MetaLearner, OutOfFoldScores, class_weights
 from alphanet_pl.system.errors import Option
 
-# The share of the input's head in the default mix. That head has seen no description.
+# The input head's share of the default mix. It is lower with descriptions, which it has not seen.
 _OWN_SHARE, _OWN_SHARE_WITH_DESCRIPTIONS = 1 / 3, 0.15
-# Up to this many validation samples, a mix with descriptions is half the default one.
+# With descriptions and up to this many validation samples, the default mix gets half the weight.
 _FEW_VALIDATION_SAMPLES = 1000
-_LEAST_VALIDATION = 30
-_LEAST_REFIT_CAP = 4
-_MOST_ROWS, _MOST_SCORES = 6000, 2**23
+_MIN_VALIDATION_SAMPLES = 30
+_MIN_REFIT_CAP = 4
+_MAX_ROWS, _MAX_SCORES = 6000, 2**23
 
 
 def fit_stack(problem: Problem, settings: StackSettings, without: Collection[str] = ()) -> Fit:
     """Fit stack. `without` names terms to leave out, for ablations."""
-    untunable = why_not_tunable(problem, _LEAST_VALIDATION)
+    untunable = why_not_tunable(problem, _MIN_VALIDATION_SAMPLES)
     return fit_with_descriptions(
         problem, lambda data: _fit(data, settings, without, untunable), is_tunable=not untunable
     )
@@ -57,7 +57,7 @@ def _fit(
 ) -> Fit:
     problem, notes = data.problem, []
     cap = default_refit_cap(data) if settings.refit_samples is None else settings.refit_samples
-    if settings.refit_samples is None and cap < min(_LEAST_REFIT_CAP, int(problem.counts.max())):
+    if settings.refit_samples is None and cap < min(_MIN_REFIT_CAP, int(problem.counts.max())):
         cap = 0
         notes.append(
             "At this size stack's logistic refit would take minutes, so it was left out. "
@@ -103,9 +103,10 @@ def _default_coefficients(
     scales: Float[Tensor, " terms"],
     rarity: Float[Tensor, " classes"],
 ) -> Float[Tensor, "terms 2"]:
-    """The mix without validation data: the refit, or else the discriminants, and the input's head.
+    """Return the coefficients to use without validation data.
 
-    That head is put on their scale, and its bias toward frequent classes on their level.
+    They mix the refit, or the discriminants if there is none, with the input head. The input head
+    is rescaled to match, and its extra bias toward frequent classes is removed.
     """
     present, scale = fitted.present, dict(zip(models.names, scales.tolist(), strict=True))
     if REFIT in scale:
@@ -139,9 +140,9 @@ def _shrink_toward(
     fitted: FittedTerms,
     scales: Float[Tensor, " terms"],
 ) -> Float[Tensor, "terms classes"]:
-    """Average a learned mix with the default one, taken at the same scale.
+    """Average the learned weights with the default ones, after matching their scales.
 
-    Descriptions matter most for the rarest classes, of which validation data shows least.
+    Descriptions matter most for the rarest classes, which the validation data covers least.
     """
     sums = (
         Term.total(zip(fitted.terms.values(), weights / scales[:, None], strict=True))
@@ -156,12 +157,13 @@ def _shrink_toward(
 def _out_of_fold_scores(
     data: CrossFitData, folds: Sequence[FittedTerms], scales: Float[Tensor, " terms"]
 ) -> Iterator[OutOfFoldScores]:
+    """Yield each term's out-of-fold scores for a bounded number of validation samples."""
     problem, val = data.problem, data.problem.val
     assert val is not None
     rows = torch.stack([fitted.present for fitted in folds])[data.fold, val.labels].nonzero()[:, 0]
-    most = min(_MOST_ROWS, max(1000, _MOST_SCORES // problem.head.classes))
+    most = min(_MAX_ROWS, max(1000, _MAX_SCORES // problem.head.classes))
     rows = rows[subsample_rows(len(rows), most)]
-    # The validation labels' own prior is an offset, so the mix scores as under equal priors.
+    # With the validation prior as a fixed offset, the mix learns scores for equal priors.
     prior = estimate_skew(problem, val.labels) * centred_log_counts(problem)
     for fold, fitted in enumerate(folds):
         held = val.subset(rows[data.fold[rows] == fold])
@@ -178,9 +180,10 @@ def _out_of_fold_scores(
 def _weighted_sum(
     models: BaseModels, fitted: FittedTerms, weights: Float[Tensor, "terms classes"]
 ) -> Head:
+    """Add the terms up into one head for scaled features."""
     mixed, present = Term.total(zip(fitted.terms.values(), weights, strict=True)), fitted.present
     if not present.all():
-        # For a class without samples, the input's head on the mix's scale is all there is.
+        # A class without samples keeps its row of the input head, rescaled to match the mix.
         mixed, own = mixed.centred(present), models.input_head.centred(present)
         gain = models.score_scale(mixed, present) / max(models.score_scale(own, present), 1e-12)
         mixed = Term.total([(mixed, present.float()), (own, gain * ~present)])
