@@ -27,6 +27,18 @@ def logged_key(part: str, measure: str, split: str) -> str:
     return f"{part}/{measure}" if split == "overall" else f"{part}/{measure}_{split}"
 
 
+def key_of_column(column: str) -> str | None:
+    """Return the key under which a column of history.csv is logged, such as val/few for val_few."""
+    if column.startswith("val_"):
+        return column.replace("_", "/", 1)
+    return LOSS if column == "loss" else None
+
+
+def is_in_history(key: str) -> bool:
+    """Return whether a job's history holds what is logged under this key."""
+    return key == LOSS or key.startswith("val/")
+
+
 _VALIDATION_KEYS = [logged_key("val", measure, split) for measure, split in LOGGED]
 VALIDATION_COLUMNS = {key.replace("/", "_"): key for key in _VALIDATION_KEYS}
 KEY_OF_COLUMN = {"loss": LOSS, **VALIDATION_COLUMNS}
