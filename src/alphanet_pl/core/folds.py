@@ -53,10 +53,12 @@ class CrossFit:
             if len(rows := (self.fold == index).nonzero()[:, 0]):
                 yield rows, head
 
-    def scores(
+    def score_batches(
         self, samples: Samples, device: torch.device
     ) -> Iterator[tuple[Int[Tensor, " n"], Float[Tensor, "n classes"]]]:
         """Yield rows of `samples` with their out-of-fold scores, in batches."""
         for rows, head in self.parts():
             for within, scores in head.score_batches(samples.subset(rows), device):
                 yield rows[within], scores
+
+    scores = score_batches

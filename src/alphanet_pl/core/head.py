@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Protocol, runtime_checkable
 
 import safetensors.torch
 import torch
@@ -17,6 +18,16 @@ from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.limits import MAX_CLASSES, MAX_WIDTH, check_limit
 from alphanet_pl.system.products import inner_products
 from alphanet_pl.system.writing import write_bytes
+
+
+@runtime_checkable
+class Scorer(Protocol):
+    """Anything that scores samples as a head does, such as the heads of several folds together."""
+
+    def score_batches(
+        self, samples: Samples, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield row indices and their scores, in batches that cover each row once."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
-"""Everything that is reported about one head on one set of samples."""
+"""The metrics of one head on one split, when each sample has one label."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,13 +10,15 @@ from torch import Tensor
 
 from alphanet_pl.core.class_groups import REPORTED_GROUPS, ClassGroups
 from alphanet_pl.evaluation.accuracy import METRIC_KEYS, ByGroup, ClassCounts
+from alphanet_pl.evaluation.calibration import measure_calibration
+from alphanet_pl.evaluation.class_mixes import MIXES, accuracy_by_mix
 from alphanet_pl.evaluation.curve import Curve, Margins
 from alphanet_pl.evaluation.ranking import Ranking
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """One head's measures on one set of samples, each computed when it is first needed."""
+    """One head's metrics on one split, each computed when it is first needed."""
 
     ranking: Ranking
     splits: ClassGroups
@@ -27,7 +30,7 @@ class Evaluation:
 
     @cached_property
     def _counts(self) -> tuple[ClassCounts, ClassCounts]:
-        """Of the best class, and of the five best."""
+        """The counts for top-1 and for top-5 predictions."""
         labels, classes = self.ranking.labels, len(self.splits.groups)
         lenient = labels.where(self.ranking.in_top5, self.predictions)
         first, five = (
@@ -43,7 +46,7 @@ class Evaluation:
 
     @cached_property
     def accuracy(self) -> dict[str, ByGroup]:
-        """Every measure by split, in percent."""
+        """Every metric by class group, in percent."""
         first, five = (counts.measures(self.splits) for counts in self._counts)
         return {"top1": first.pop("top1"), "top5": five["top1"], **first}
 
@@ -62,16 +65,30 @@ class Evaluation:
         """The rare/base curve."""
         return self.margins.curve()
 
+    def report(self, train_counts: Int[Tensor, " classes"]) -> dict[str, Any]:
+        """Compute all that metrics.json holds for one head on one split."""
+        is_right = self.predictions == self.ranking.labels
+        nll = float(self.ranking.log_losses.mean())
+        return {
+            **self.accuracy,
+            "mixes": accuracy_by_mix(self.by_class["top1"], train_counts),
+            "nll": nll if math.isfinite(nll) else None,
+            **measure_calibration(self.ranking.confidence, is_right),
+        }
 
-def accuracy_or_nulls(evaluation: Evaluation | None) -> dict[str, ByGroup]:
-    """An evaluation's measures, or the same layout of None for a part that is absent."""
-    if evaluation is None:
-        return {name: dict.fromkeys(REPORTED_GROUPS) for name in METRIC_KEYS}
-    return evaluation.accuracy
+
+def empty_report() -> dict[str, Any]:
+    """Return the layout of `Evaluation.report` filled with None, for a split that is absent."""
+    by_group = {name: dict.fromkeys(REPORTED_GROUPS) for name in METRIC_KEYS}
+    return {
+        **by_group,
+        "mixes": dict.fromkeys(MIXES),
+        **dict.fromkeys(("nll", "ece", "reliability")),
+    }
 
 
 def measure_tradeoff(baseline: Evaluation, result: Evaluation) -> dict[str, Any] | None:
-    """Compare two heads at equal cost. It is None unless there are rare and base samples."""
+    """Compare two heads' rare accuracy at equal cost, if there are rare and base samples."""
     before, after = (evaluation.accuracy["top1"]["base"] for evaluation in (baseline, result))
     if not baseline.has_both_sides or before is None or after is None:
         return None

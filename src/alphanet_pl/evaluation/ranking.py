@@ -5,19 +5,21 @@ The base half is cached, and shared by every head that leaves the base classes u
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from alphanet_pl.core.class_groups import ClassGroups
-from alphanet_pl.core.head import Head
+from alphanet_pl.core.head import BiasHead, Head
 from alphanet_pl.core.samples import Samples
 from alphanet_pl.system.cache import Cache, digest_of
 
 TOP = 5
 _NO_CLASS = 2**31 - 1
+_LOG_FLOOR = -60.0
 
 
 @dataclass(frozen=True)
@@ -48,31 +50,48 @@ class TopClasses:
 
 @dataclass(frozen=True)
 class Ranking:
-    """Each sample's label, its top base classes and its top rare classes."""
+    """Each sample's label, its top base classes and its top rare classes.
+
+    Attributes:
+        log_sums: the log-sum-exp of the base classes' scores, and of the rare classes'.
+        label_scores: the score of each sample's own class.
+    """
 
     base: TopClasses
     few: TopClasses
     labels: Int[Tensor, " samples"]
+    log_sums: Float[Tensor, "samples 2"]
+    label_scores: Float[Tensor, " samples"]
 
     @classmethod
-    def joined(cls, pieces: Sequence["Ranking"], rows: Int[Tensor, " samples"]) -> "Ranking":
-        """Join the rankings of the samples `rows`, and put the samples back in order."""
-        order = rows.argsort()
-        base, few = (
-            TopClasses.concatenate([getattr(piece, side) for piece in pieces])
-            for side in ("base", "few")
-        )
+    def from_halves(cls, halves: Sequence[dict[str, Tensor]], labels: Tensor) -> "Ranking":
+        """Join the summaries of the base and the rare classes' scores."""
+        base, few = halves
         return cls(
-            TopClasses(base.scores[order], base.classes[order]),
-            TopClasses(few.scores[order], few.classes[order]),
-            torch.cat([piece.labels for piece in pieces])[order],
+            TopClasses(base["scores"], base["classes"]),
+            TopClasses(few["scores"], few["classes"]),
+            labels,
+            torch.stack([base["log_sum"], few["log_sum"]], dim=1),
+            base["label_score"].maximum(few["label_score"]),
         )
 
     def shifted(self, shift: float) -> "Ranking":
-        """Return the ranking with a constant added to every rare class's bias."""
-        return Ranking(
-            self.base, TopClasses(self.few.scores + shift, self.few.classes), self.labels
-        )
+        """Return the top classes with a constant added to every rare class's bias.
+
+        Only the predictions follow the shift, and the probabilities do not.
+        """
+        return replace(self, few=TopClasses(self.few.scores + shift, self.few.classes))
+
+    @property
+    def confidence(self) -> Float[Tensor, " samples"]:
+        """The softmax probability of each sample's best class."""
+        best = self.base.scores[:, 0].maximum(self.few.scores[:, 0])
+        return (best.double() - self.log_sums.double().logsumexp(dim=1)).exp()
+
+    @property
+    def log_losses(self) -> Float[Tensor, " samples"]:
+        """The negative log of the softmax probability of each sample's own class."""
+        return self.log_sums.double().logsumexp(dim=1) - self.label_scores
 
     @property
     def predictions(self) -> Int[Tensor, " samples"]:
@@ -102,44 +121,72 @@ def winner(
 
 @dataclass(frozen=True)
 class Ranker:
-    """Ranks samples by any head, and caches the half that is the same as the baseline's."""
+    """Ranks samples by any head, and caches each half that is the same as the baseline's."""
 
     baseline: Head
     splits: ClassGroups
     cache: Cache
     device: torch.device
 
-    def __call__(self, head: Head, samples: Samples) -> Ranking:
-        base, few = (
-            self._top_classes(head, samples, c) for c in (self.splits.base, self.splits.few)
-        )
-        return Ranking(base, few, samples.labels)
+    def __call__(self, head: Any, samples: Samples) -> Ranking:
+        return Ranking.from_halves(self._halves(head, samples), samples.labels)
 
-    def _top_classes(self, head: Head, samples: Samples, classes: Tensor) -> TopClasses:
+    def _halves(self, head: Any, samples: Samples) -> list[dict[str, Tensor]]:
+        halves = self.splits.base, self.splits.few
+        if isinstance(head, Head):
+            return [self._half(head, samples, classes) for classes in halves]
+        if hasattr(head, "parts"):
+            batches = [(r, *self._halves(each, samples.subset(r))) for r, each in head.parts()]
+        else:
+            batches = [
+                (rows, *(_summarise(scores[:, c], c, samples.labels[rows]) for c in halves))
+                for rows, scores in head.score_batches(samples, self.device)
+            ]
+        rows, *pieces = zip(*batches, strict=True)
+        order = torch.cat(rows).argsort()
+        return [{k: v[order] for k, v in _concatenate(each).items()} for each in pieces]
+
+    def _half(self, head: Head, samples: Samples, classes: Tensor) -> dict[str, Tensor]:
         if not len(classes):
-            return TopClasses.from_scores(torch.empty(len(samples), 0), classes)
+            return _summarise(torch.empty(len(samples), 0), classes, samples.labels)
+
+        def compute() -> dict[str, Tensor]:
+            batches = head.only(classes).score_batches(samples, self.device)
+            return _concatenate([_summarise(s, classes, samples.labels[r]) for r, s in batches])
+
         if head is not self.baseline and not self._is_unchanged(head, classes):
-            return TopClasses(**self._compute(head, samples, classes))
-        key = (
-            "leaders",
-            samples.digest,
-            self.baseline.digest,
-            digest_of(classes),
-            self.device.type,
-        )
-        return TopClasses(**self.cache.stored(key, lambda: self._compute(head, samples, classes)))
+            return compute()
+        digests = samples.digest, self.baseline.digest, digest_of(classes)
+        return self.cache.stored(("top_classes", *digests, self.device.type), compute)
 
     def _is_unchanged(self, head: Head, classes: Tensor) -> bool:
-        same = (head.weight == self.baseline.weight).all(dim=1) & (head.bias == self.baseline.bias)
-        return bool(same[classes].all())
+        baseline = self.baseline
+        if not head.bias[classes].equal(baseline.bias[classes]):
+            return False
+        if isinstance(head, BiasHead) or isinstance(baseline, BiasHead):
+            return False
+        return bool((head.weight == baseline.weight).all(dim=1)[classes].all())
 
-    def _compute(self, head: Head, samples: Samples, classes: Tensor) -> dict[str, Tensor]:
-        part = head.only(classes).to(self.device)
-        classes, chunks = classes.to(self.device), samples.features.chunks(len(classes))
-        top = TopClasses.concatenate(
-            [
-                TopClasses.from_scores(part.scores(chunk.to(self.device)), classes)
-                for _, chunk in chunks
-            ]
-        )
-        return {"scores": top.scores.cpu(), "classes": top.classes.cpu()}
+
+def _summarise(
+    scores: Float[Tensor, "n side"], classes: Int[Tensor, " side"], labels: Int[Tensor, " n"]
+) -> dict[str, Tensor]:
+    """Reduce the scores of some classes, given in ascending order, to what a ranking keeps."""
+    classes, labels = classes.to(scores.device), labels.to(scores.device)
+    top = TopClasses.from_scores(scores, classes)
+    log_sum = label_score = best = top.scores[:, 0].clone()
+    if len(classes):
+        # The floor keeps exp away from denormal numbers, which are slow.
+        gaps = (scores - best[:, None]).nan_to_num_(0.0).clamp_(min=_LOG_FLOOR)
+        log_sum = best + gaps.exp_().sum(dim=1).log()
+        columns = torch.searchsorted(classes, labels).clamp(max=len(classes) - 1)
+        own = scores.gather(1, columns[:, None])[:, 0]
+        label_score = own.where(classes[columns] == labels, -torch.inf)
+    found = {"scores": top.scores, "classes": top.classes, "log_sum": log_sum}
+    return {
+        name: each.cpu() for name, each in (found | {"label_score": label_score.clone()}).items()
+    }
+
+
+def _concatenate(pieces: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
+    return {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}

@@ -13,12 +13,12 @@ from torch import Tensor
 from alphanet_pl.core.class_changes import ClassChanges
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.folds import CrossFit
-from alphanet_pl.core.head import Head
+from alphanet_pl.core.head import Head, Scorer
 from alphanet_pl.core.samples import Samples, class_means
 from alphanet_pl.core.task import Task
 from alphanet_pl.evaluation.evaluate import Evaluation
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.evaluation.ranking import Ranker, Ranking
+from alphanet_pl.evaluation.ranking import Ranker
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.devices import threads_for
 from alphanet_pl.system.errors import InputError, Option
@@ -154,7 +154,7 @@ class Problem:
                 f"{Option('data.few_below')}."
             )
 
-    def evaluate(self, head: Head | CrossFit, samples: Samples) -> Evaluation:
+    def evaluate(self, head: Scorer | Any, samples: Samples) -> Evaluation:
         """Evaluate a head on some samples.
 
         Args:
@@ -167,11 +167,7 @@ class Problem:
         """
         ranker = Ranker(self.head, self.splits, self.resources.cache, self.resources.device)
         with self.threads():
-            if isinstance(head, Head):
-                return Evaluation(ranker(head, samples), self.splits)
-            rows, heads = zip(*head.parts(), strict=True)
-            pieces = [ranker(h, samples.subset(r)) for r, h in zip(rows, heads, strict=True)]
-            return Evaluation(Ranking.joined(pieces, torch.cat(rows)), self.splits)
+            return Evaluation(ranker(head, samples), self.splits)
 
     def threads(self) -> AbstractContextManager[None]:
         """Return a context in which PyTorch uses only as many threads as help at this size."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.core.bundle import Bundle
 from alphanet_pl.evaluation.accuracy import count_support, warn_if_near_chance
-from alphanet_pl.evaluation.evaluate import Evaluation, accuracy_or_nulls, measure_tradeoff
+from alphanet_pl.evaluation.evaluate import Evaluation, empty_report, measure_tradeoff
 from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF, Objective
 from alphanet_pl.methods.fitting import budgeted, fit_method
 from alphanet_pl.methods.interface import Budgets, Fit, Problem, Resources
@@ -108,6 +108,7 @@ class Outcome:
     def metrics(self) -> dict[str, Any]:
         """Compute the figures, notes and warnings of metrics.json."""
         found, shown, parts = self.evaluations, self.shown, self.bundle.parts
+        counts = self.bundle.counts
         notes = [*self.bundle.notes, *self.fit.notes, *self._cautions()]
         metrics: dict[str, Any] = {
             "objective": self.objective,
@@ -116,10 +117,13 @@ class Outcome:
             "warnings": [str(note) for note in of_kind(notes, "warning")],
             "val_use": self.val_use,
             **{
-                side: {p: accuracy_or_nulls(found.get(p, {}).get(side)) for p in EVALUATED_SPLITS}
+                side: {
+                    p: found[p][side].report(counts) if p in found else empty_report()
+                    for p in EVALUATED_SPLITS
+                }
                 for side in SIDES
             },
-            "held_out": self.held_out and self.held_out.accuracy,
+            "held_out": self.held_out and self.held_out.report(counts),
             "support": {
                 part: count_support(parts[part].labels, self.bundle.splits)
                 if part in parts
