@@ -19,6 +19,9 @@ seed: 0
 budget: null
 base_budget: null
 objective: null
+class_prior: null
+class_weight: null
+min_recall: null
 
 jobs_per_task: 50
 optimized_metric: null
@@ -44,6 +47,12 @@ data:
   use_val: true
   use_test: true
   val_from_test: 0.0
+  task: null
+  counts: null
+  imbalance: null
+  new_classes: null
+  class_map: null
+  keep_classes: null
 
 trainer:
   max_epochs: ${epochs}

@@ -19,8 +19,9 @@ from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.registry import SHARED_KEYS, configured_class
 from alphanet_pl.runs.choices import Choices
 from alphanet_pl.runs.job_settings import Job, PathSettings
+from alphanet_pl.sweeps.class_values import CLASS_KEYS, read_class_values
 from alphanet_pl.sweeps.composition import Composer, resolving
-from alphanet_pl.sweeps.loader import BASE, record_overrides, unresolved
+from alphanet_pl.sweeps.loader import BASE, LATER_KEYS, record_overrides, unresolved
 from alphanet_pl.sweeps.overrides import key_of, parse_overrides
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.settings import unknown_key
@@ -28,7 +29,8 @@ from alphanet_pl.system.settings import unknown_key
 log = logging.getLogger(__name__)
 
 _GROUPS = ("data", "method", "trainer", "callbacks", "logger", "paths")
-_TOP_LEVEL = (*sorted(SHARED_KEYS), *Choices.model_fields, "jobs_per_task", "optimized_metric")
+_CHOICES = dict.fromkeys([*Choices.model_fields, *(key for key in LATER_KEYS if "." not in key)])
+_TOP_LEVEL = (*sorted(SHARED_KEYS), *_CHOICES, "jobs_per_task", "optimized_metric")
 _IN_FOLDER_NAME = ("k", "rho", "metric", "objective", "budget", "base_budget", "seed")
 
 
@@ -137,7 +139,9 @@ def require_all_keys(config: DictConfig) -> None:
 def _folder_name(job: Job) -> str:
     """A name that depends on the job's settings alone, and not on its place in the sweep."""
     settings = job.description["settings"]
-    words = [job.data_description["name"][:40], job.method.name]
+    data = job.data_description
+    imbalance = [_word("imbalance", data["imbalance"])] if data.get("imbalance") else []
+    words = [data["name"][:40], *imbalance, job.method.name]
     words += [_word(key, settings[key]) for key in _IN_FOLDER_NAME if settings.get(key) is not None]
     # Defaults stay out, so that a setting added in a later version renames no folder.
     parts = (job.method, job.choices)
@@ -145,7 +149,8 @@ def _folder_name(job: Job) -> str:
     fields = {key for each in parts for key in type(each).model_fields}
     if others := {key: value for key, value in settings.items() if key not in fields}:
         changed.append(others)
-    stated = json.dumps([changed, job.data_description], sort_keys=True)
+    # Labels may be a mix of numbers and text, which can be sorted only once JSON made them text.
+    stated = json.dumps(json.loads(json.dumps([changed, data])), sort_keys=True)
     return f"{_sanitise('-'.join(words))[:200]}-{xxhash.xxh32_hexdigest(stated.encode())}"
 
 
@@ -218,6 +223,13 @@ def _job_values(config: DictConfig) -> dict[str, Any]:
         if not isinstance(config[key], DictConfig):
             raise InputError(f"{key}={config[key]} is not possible: it is a group of settings.")
     values["trainer"].pop("max_epochs", None)
+    for key in CLASS_KEYS:
+        group, _, name = key.rpartition(".")
+        settings = values[group] if group else values
+        settings[name] = read_class_values(key, settings.get(name))
+    values["data"] = {
+        k: v for k, v in values["data"].items() if v is not None or f"data.{k}" not in LATER_KEYS
+    }
     paths = (key for key in config.paths if key in PathSettings.model_fields)
     return values | {"paths": {key: _resolved(config.paths[key]) for key in paths}}
 

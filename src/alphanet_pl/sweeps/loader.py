@@ -18,6 +18,7 @@ from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.registry import installed_targets
 from alphanet_pl.methods.user_methods import TARGET
 from alphanet_pl.sweeps import ConfigFlags
+from alphanet_pl.sweeps.class_values import CLASS_KEYS
 from alphanet_pl.sweeps.hydra_internals import (
     ConfigLoaderImpl,
     create_config_search_path,
@@ -38,6 +39,9 @@ _HYDRA_CHOICES = {
     "hydra/job_logging": "none",
 }
 _EPOCHS = "${epochs}"
+# Settings that the saved configs of earlier releases lack. They default to null.
+LATER_KEYS = (*CLASS_KEYS, "data.task", "data.imbalance", "data.new_classes")
+_OPEN_KEY = re.compile(rf"^\+*(?=(trainer|method)\.|({'|'.join(LATER_KEYS)})[.=])")
 
 
 class Loader(ConfigLoaderImpl):
@@ -68,6 +72,9 @@ class Loader(ConfigLoaderImpl):
             config = load(config_name, [*implied, *_allow_new_keys(overrides)], *args, **kwargs)
         record_overrides(config, overrides)
         with open_dict(config):
+            for key in LATER_KEYS:
+                if "." not in key and key not in config:
+                    config[key] = None
             _name_own_method(config)
             _fold_max_epochs(config, "epochs" in stated)
         return config
@@ -103,7 +110,7 @@ def unresolved(config: DictConfig, key: str) -> dict[str, Any]:
 
 def _allow_new_keys(overrides: Sequence[str]) -> list[str]:
     """A Trainer and a user's method have settings that no config lists. Jobs check them."""
-    return [re.sub(r"^\+*(?=(trainer|method)\.)", "++", each) for each in overrides]
+    return [_OPEN_KEY.sub("++", each) for each in overrides]
 
 
 def _implied_choices(config: DictConfig, stated: set[str]) -> list[str]:

@@ -11,6 +11,7 @@ from hydra.core.override_parser.types import IntervalSweep, Override, Quote, Quo
 from hydra.errors import HydraException
 
 from alphanet_pl.runs.job_settings import NO_DDP
+from alphanet_pl.sweeps.class_values import CLASS_KEYS, split_sweep
 from alphanet_pl.system.errors import InputError
 
 _INPUT_PATHS = {"paths.data"} | {
@@ -83,6 +84,9 @@ def _prepare(override: str, multirun: bool) -> str:
     is_folder = name.startswith(("paths.", "hydra.")) or name == "data.features"
     if value in ("None", "null") or (value == "~" and not is_folder):
         return f"{key}=null"
+    if name in CLASS_KEYS and not value.startswith(("'", '"', "${")):
+        pieces = split_sweep(value) if multirun else [value]
+        return f"{key}={','.join('null' if each == 'null' else _quote(each) for each in pieces)}"
     is_list = name == "data.features_key" and re.fullmatch(r"\[.*\]", value)
     if name in _INPUT_PATHS | _TEXTS and value[:1] not in "'\"" and not is_list:
         is_sweep = multirun and key in _INPUT_PATHS and not Path(value).expanduser().exists()
