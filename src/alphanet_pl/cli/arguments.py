@@ -83,7 +83,7 @@ class Parser(argparse.ArgumentParser):
             default=[],
             type=_key_and_value,
             metavar="KEY=VALUE",
-            help="which of a sweep's settings to look at (default: the nearest to the defaults)",
+            help="which of a sweep's settings to look at (default: the best on validation data)",
         )
 
     def add_device(self) -> None:
