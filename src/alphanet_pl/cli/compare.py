@@ -75,13 +75,14 @@ def main(arguments: list[str]) -> None:
 def _run(job: "Job", name: str, method: "MethodSettings") -> "MethodRun | str":
     """One method's run, in a folder of its name inside the job's."""
     from alphanet_pl.runs.folder import HELD_OUT, METRICS
-    from alphanet_pl.runs.job import record_failure, run_job
+    from alphanet_pl.runs.job import record_failure
     from alphanet_pl.runs.standings import MethodRun, tolerated_errors
     from alphanet_pl.system.errors import explain
+    from alphanet_pl.train import train
 
     own = replace(job, folder=job.folder / name, method=method)
     try:
-        run, _ = run_job(own)
+        run, _ = train(own)
     except tolerated_errors(method) as error:
         if (own.folder / METRICS).exists():
             raise

@@ -23,7 +23,9 @@ COMMANDS = {
     "compare": Command("compare:main", "run every method on one bundle, and recommend one"),
     "table": Command("reporting:table", "select on validation data, and compare data sets"),
     "report": Command("reporting:report", "write a run's or a sweep's results as one page"),
-    "explain": Command("reporting:explain", "show what a class gained or lost, and to which others"),
+    "explain": Command(
+        "reporting:explain", "show what a class gained or lost, and to which others"
+    ),
     "inspect": Command("bundles:inspect", "describe a bundle, and check its head against it"),
     "convert": Command("bundles:convert", "save any supported input as a memory-mapped bundle"),
     "extract": Command("extract:main", "run a model over your data, and save that as a bundle"),

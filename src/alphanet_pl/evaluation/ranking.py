@@ -6,14 +6,14 @@ The base half is cached, and shared by every head that leaves the base classes u
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from alphanet_pl.core.class_groups import ClassGroups
-from alphanet_pl.core.head import BiasHead, Head
+from alphanet_pl.core.folds import CrossFit
+from alphanet_pl.core.head import BiasHead, Head, Scorer
 from alphanet_pl.core.samples import Samples
 from alphanet_pl.system.cache import Cache, digest_of
 
@@ -128,14 +128,14 @@ class Ranker:
     cache: Cache
     device: torch.device
 
-    def __call__(self, head: Any, samples: Samples) -> Ranking:
+    def __call__(self, head: Scorer, samples: Samples) -> Ranking:
         return Ranking.from_halves(self._halves(head, samples), samples.labels)
 
-    def _halves(self, head: Any, samples: Samples) -> list[dict[str, Tensor]]:
+    def _halves(self, head: Scorer, samples: Samples) -> list[dict[str, Tensor]]:
         halves = self.splits.base, self.splits.few
         if isinstance(head, Head):
             return [self._half(head, samples, classes) for classes in halves]
-        if hasattr(head, "parts"):
+        if isinstance(head, CrossFit):
             batches = [(r, *self._halves(each, samples.subset(r))) for r, each in head.parts()]
         else:
             batches = [
@@ -150,20 +150,21 @@ class Ranker:
         if not len(classes):
             return _summarise(torch.empty(len(samples), 0), classes, samples.labels)
 
+        half = head.only(classes)
+
         def compute() -> dict[str, Tensor]:
-            batches = head.only(classes).score_batches(samples, self.device)
+            batches = half.score_batches(samples, self.device)
             return _concatenate([_summarise(s, classes, samples.labels[r]) for r, s in batches])
 
-        if head is not self.baseline and not self._is_unchanged(head, classes):
-            return compute()
-        digests = samples.digest, self.baseline.digest, digest_of(classes)
-        return self.cache.stored(("top_classes", *digests, self.device.type), compute)
+        key = (samples.digest, digest_of(classes), self.device.type)
+        if head is self.baseline or self._is_unchanged(head, classes):
+            return self.cache.stored(("top_classes", self.baseline.digest, *key), compute)
+        # A method often checks its head on the validation data just before it is reported.
+        return self.cache.shared("last_top_classes", compute, (half.digest, *key))
 
     def _is_unchanged(self, head: Head, classes: Tensor) -> bool:
         baseline = self.baseline
-        if not head.bias[classes].equal(baseline.bias[classes]):
-            return False
-        if isinstance(head, BiasHead) or isinstance(baseline, BiasHead):
+        if isinstance(head, BiasHead) or not head.bias[classes].equal(baseline.bias[classes]):
             return False
         return bool((head.weight == baseline.weight).all(dim=1)[classes].all())
 

@@ -154,7 +154,7 @@ class Problem:
                 f"{Option('data.few_below')}."
             )
 
-    def evaluate(self, head: Scorer | Any, samples: Samples) -> Evaluation:
+    def evaluate(self, head: Scorer, samples: Samples) -> Evaluation:
         """Evaluate a head on some samples.
 
         Args:

@@ -7,11 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
-from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.core.bundle import Bundle
 from alphanet_pl.evaluation.accuracy import count_support, warn_if_near_chance
 from alphanet_pl.evaluation.evaluate import Evaluation, empty_report, measure_tradeoff
 from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF, Objective
+from alphanet_pl.methods.alphanet_settings import AlphaNetSettings
 from alphanet_pl.methods.fitting import budgeted, fit_method
 from alphanet_pl.methods.interface import Budgets, Fit, Problem, Resources
 from alphanet_pl.methods.method import MethodSettings, Traits
