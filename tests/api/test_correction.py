@@ -107,6 +107,17 @@ def test_it_shows_as_a_line_and_as_a_table(toy):
     assert "nothing was measured" in unmeasured._repr_html_()
 
 
+@pytest.mark.parametrize(("amount", "verb"), [(3, "rose"), (-3, "fell")])
+def test_the_printout_opens_with_the_gain_and_its_cost(toy, amount, verb):
+    fixed = correct(toy.head, **toy.parts, method="shift", amount=amount)
+    before, after = (fixed.metrics[side]["test"]["top1"] for side in ("baseline", "result"))
+    change = {g: f"from {before[g]:.1f}% to {after[g]:.1f}%" for g in ("few", "base", "overall")}
+    gain, cost = str(fixed).splitlines()[:2]
+    assert gain == f"With shift, accuracy on the rare classes {verb} {change['few']}."
+    assert change["base"] in cost
+    assert cost.endswith(f"{change['overall']}.")
+
+
 def test_one_can_be_built_by_hand(cli):
     built = Correction(torch.eye(2), torch.zeros(2), ["no", "yes"], {})
     assert built.predict([[0.0, 1.0]]).tolist() == ["yes"]

@@ -56,7 +56,7 @@ def test_any_method_finds_rare_classes_far_more_often_than_chance(options):
 
 def test_the_choice_is_the_plain_greedy_one(fixed, monkeypatch):
     monkeypatch.setattr(suggestion, "_calibrate", lambda head, *_: head)
-    monkeypatch.setattr(suggestion, "_LEAST_SHORTLIST", 300)
+    monkeypatch.setattr(suggestion, "_MIN_SHORTLIST", 300)
     probabilities, counts, expected = fixed.predict_proba(POOL), COUNTS + 1.0, []
     doubt = 1 - probabilities.max(axis=1)
     for _ in range(25):

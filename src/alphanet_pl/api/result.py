@@ -1,8 +1,8 @@
-"""`Correction`, which every public function returns."""
+"""`Correction`: the public face of a run's record, which every public function returns."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
@@ -19,22 +19,21 @@ from alphanet_pl.adapters.objects.estimators import apply_steps
 from alphanet_pl.adapters.objects.pools import Pool
 from alphanet_pl.adapters.objects.projection import is_sparse, sparse_products
 from alphanet_pl.adapters.scores import KINDS, as_columns, as_logits, stream_logits
-from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.api.calling import Inputs, Labelled, Labels, as_library, read_objects
 from alphanet_pl.core.bundle import check_width
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.head import Head
-from alphanet_pl.core.samples import Features
 from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
 from alphanet_pl.evaluation.objectives import Objective
+from alphanet_pl.methods.alphanet_settings import AlphaNetSettings
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.report.summary import headline, summarise
 from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.choices import Choices, describe
 from alphanet_pl.runs.outcome import Outcome, apply_trained
-from alphanet_pl.runs.record import Rows, RunRecord, parse_files
+from alphanet_pl.runs.record import RunRecord, parse_files
 from alphanet_pl.runs.suggestion import require_counts, suggest_rows, tabulate_likeliest
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.global_state import default_modes
@@ -44,16 +43,14 @@ from alphanet_pl.system.writing import replacing
 if TYPE_CHECKING:
     import pandas as pd
 
-# Format 1 states no format and ends with `_network`. Format 2 held the run's other files as bytes.
+# Format 1 has no format number and no tables. Format 2 held the run's other files as bytes.
 PICKLE_FORMAT = 3
 
 _KEYS_OF_A_RUN = {"method", "settings", "chosen", "notes", "baseline", "result", "tradeoff"}
 _HEAD_ONLY = (
-    "This correction was made without a record of its splits and predictions, so its folder "
-    "serves load and predict but not report or explain. Call correct again for a whole one."
+    "This correction has no record of its class groups and predictions, so the saved folder "
+    "works with load and predict, but not with report or explain. Call correct again to get those."
 )
-
-
 _HALF_TYPES = {"float16": torch.float16, "bfloat16": torch.bfloat16}
 
 
@@ -64,18 +61,11 @@ class _HalfLinear(nn.Linear):
         return nn.functional.linear(input, self.weight.to(input.dtype), self.bias.to(input.dtype))
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Correction:
-    """A corrected linear head, with the figures that it was measured at.
+    """A corrected linear head, with the metrics that it was measured at.
 
     `correct`, `correct_model`, `correct_scores` and `load` return one. Printing it shows the
-    figures before and after, with any warnings and notes. It can be pickled.
-
-    Attributes:
-        weight: classes × width, in single precision. Row i scores `classes[i]`.
-        bias: one number for each class.
-        classes: the label of each row.
-        metrics: the figures, settings, warnings and notes, laid out as a run's metrics.json.
+    metrics before and after, with any warnings and notes. It can be pickled.
 
     Example:
         >>> import numpy as np
@@ -87,23 +77,34 @@ class Correction:
         (['cat', 'dog', 'lynx'], torch.Size([3, 3]), 'stack')
     """
 
-    # Stored fields are plain values, so that a pickle names no module that could move.
-    weight: Tensor
-    bias: Tensor
-    classes: list[int | str]
-    metrics: dict[str, Any]
-    _network: dict[str, Tensor] | None = None
-    _feature_names: list[str] | None = field(default=None, kw_only=True)
-    _input_kind: str | None = field(default=None, kw_only=True)
-    _steps: tuple[Any, ...] = field(default=(), kw_only=True)
-    _manifest: dict[str, Any] | None = field(default=None, kw_only=True)
-    _details: dict[str, Tensor] | None = field(default=None, kw_only=True)
-    _tables: dict[str, Rows] | None = field(default=None, kw_only=True)
-    # It holds a live model, and is the one field that pickles and copies leave out.
-    _extract_pool: Callable[[Any], Features | None] | None = field(default=None, kw_only=True)
+    def __init__(
+        self, weight: Tensor, bias: Tensor, classes: list[int | str], metrics: dict[str, Any]
+    ) -> None:
+        self._record = RunRecord(_as_head(weight, bias), metrics, None, {})
+        self._classes, self._inputs = classes, Inputs()
+
+    @property
+    def weight(self) -> Tensor:
+        """The weight, as classes × features in single precision. Row i scores `classes[i]`."""
+        return self._record.head.weight
+
+    @property
+    def bias(self) -> Tensor:
+        """The bias of each class."""
+        return self._record.head.bias
+
+    @property
+    def classes(self) -> list[int | str]:
+        """The label of each row of the head."""
+        return self._classes
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The metrics, settings, warnings and notes, laid out as in a run's metrics.json."""
+        return self._record.metrics
 
     def linear(self) -> nn.Linear:
-        """Build a layer with the corrected weight and bias, to put in place of the model's last.
+        """Build a layer with the corrected weight and bias, to replace the model's last layer.
 
         Returns:
             A new `nn.Linear` on the CPU, which shares no memory with this correction. For a head in
@@ -120,7 +121,7 @@ class Correction:
             stated = self.metrics.get("head_dtype") if isinstance(self.metrics, dict) else None
             half = _HALF_TYPES.get(str(stated))
             kind = _HalfLinear if half else nn.Linear
-            layer = kind(self.weight.shape[1], len(self.weight), device="meta")
+            layer = kind(self._record.head.width, self._record.head.classes, device="meta")
             layer.weight = nn.Parameter(self.weight.detach().to(dtype=half, copy=True))
             layer.bias = nn.Parameter(self.bias.detach().to(dtype=half, copy=True))
         return layer
@@ -129,7 +130,7 @@ class Correction:
         """Predict each sample's class.
 
         Args:
-            features: samples × width, as an array, a tensor, a sparse matrix or a table, whose
+            features: samples × features, as an array, a tensor, a sparse matrix or a table, whose
                 columns are matched by name. A Pipeline's correction takes the Pipeline's inputs,
                 and one from `correct_scores` takes scores.
 
@@ -177,7 +178,7 @@ class Correction:
     ) -> "pd.DataFrame": ...
 
     def suggest(self, pool: Any, count: int, *, as_frame: bool = False, top_k: int = 3) -> Any:
-        """Choose the unlabelled samples that are most worth labelling, for the rare classes' sake.
+        """Choose the unlabelled samples whose labels should help the rare classes most.
 
         Add them to the training data once they are labelled, and correct the head again.
 
@@ -187,11 +188,11 @@ class Correction:
             count: how many to choose. Copies of one sample are chosen once at most, so a pool
                 with fewer distinct samples gives fewer, with a warning.
             as_frame: whether to return each sample's likeliest classes too.
-            top_k: how many classes that is.
+            top_k: how many classes to return for each sample.
 
         Returns:
-            The samples' positions in `pool`, the most useful first. With `as_frame`, a DataFrame
-            of those as `row`, and of `label_1`, `name_1`, `probability_1` and so on.
+            The samples' indices in `pool`, the most useful first. With `as_frame`, a DataFrame
+            with the columns `row`, `label_1`, `name_1`, `probability_1` and so on.
 
         Example:
             >>> import numpy as np
@@ -209,7 +210,7 @@ class Correction:
             if not isinstance(value, Integral) or isinstance(value, bool) or value < 1:
                 raise InputError(f"{name} is {value!r}. Give a whole number of 1 or more.")
         with as_library():
-            counts, head = require_counts(self._details or {}), self._head()
+            counts, head = require_counts(self._record.details), self._record.head
             samples = self._pool(pool, head)
             rows, warnings = suggest_rows(samples, head, counts, self.metrics, int(count))
             warn_caller(*warnings)
@@ -217,14 +218,14 @@ class Correction:
                 return rows
             import pandas as pd
 
-            names = [entry["name"] for entry in (self._manifest or {})["classes"]]
+            names = [entry["name"] for entry in self._record.manifest["classes"]]
             classes = Classes(self.classes, names)
             return pd.DataFrame(tabulate_likeliest(samples, head, classes, rows, int(top_k)))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a run folder, for `load` and for the commands that take a run.
 
-        A folder holds no code, and therefore none of a Pipeline's earlier steps.
+        A folder holds no code, so a Pipeline's earlier steps are not saved.
 
         Args:
             folder: a new or empty folder.
@@ -249,8 +250,8 @@ class Correction:
         if path.exists() and (not path.is_dir() or any(path.iterdir())):
             raise InputError(f"{path} exists and is left as it is. Choose a new or empty folder.")
         with default_modes():
-            record = self._record()
-            # An empty folder may be someone's working folder or a mount point, so it stays.
+            record = self._record if self._record.manifest else self._head_only_record()
+            # An empty folder may be a working folder or a mount point, so it is not replaced.
             if path.exists():
                 record.write(path)
             else:
@@ -278,7 +279,7 @@ class Correction:
             head: the uncorrected head, on the same features. It and the other arguments are as
                 for `correct`.
             train: its training samples, which give the classes' counts and neighbours.
-            val: samples for a budget, and for the figures if there is no `test`.
+            val: samples for a budget, and for the metrics if there is no `test`.
             test: samples for measuring only.
 
         Returns:
@@ -307,12 +308,12 @@ class Correction:
             bundle, inputs = read_objects(
                 head, parts, classes, few, thresholds, resources, project=False
             )
-            apply = partial(apply_network, settings=settings, weights=self._network or {})
+            apply = partial(apply_network, settings=settings, weights=self._record.network or {})
             outcome = apply_trained(bundle, apply, choices, resources)
             return build_correction(outcome, settings, choices, inputs)
 
     def _network_settings(self) -> AlphaNetSettings:
-        if self._network is None:
+        if self._record.network is None:
             method = self.metrics.get("method", "a head alone")
             if method == AlphaNetSettings.name:
                 method += " on projected features, or without its network's file"
@@ -322,52 +323,51 @@ class Correction:
 
     @property
     def _is_from_a_run(self) -> bool:
-        """One that a user built may hold anything as its metrics."""
+        """Whether the metrics are a run's. A user who builds a Correction may pass anything."""
         return isinstance(self.metrics, Mapping) and self.metrics.keys() >= _KEYS_OF_A_RUN
 
-    def _record(self) -> RunRecord:
-        head, metrics, manifest = self._head(), self.metrics, self._manifest
-        if manifest is None:
-            warn_caller(_HEAD_ONLY)
-            splits = ClassGroups(["medium"] * len(self.classes))
-            manifest = manifest_of([], Classes.of(self.classes, "classes"), splits)
-            unknown = {
-                "format": files.FORMAT,
-                "data": {"name": "arrays"},
-                "fingerprint": head.digest,
-                "baseline_fingerprint": None,
-            }
-            metrics = unknown | metrics | {"notes": [*metrics["notes"], _HEAD_ONLY]}
-        details, tables = self._details or {}, self._tables or {}
-        return RunRecord(head, metrics, self._network, manifest, details, tables)
-
-    def _head(self) -> Head:
-        return Head(*(each.detach().float().cpu() for each in (self.weight, self.bias)))
+    def _head_only_record(self) -> RunRecord:
+        """Complete the record of a format 1 pickle, which holds only the head and the metrics."""
+        warn_caller(_HEAD_ONLY)
+        groups = ClassGroups(["medium"] * len(self.classes))
+        manifest = manifest_of([], Classes.of(self.classes, "classes"), groups)
+        defaults = {
+            "format": files.FORMAT,
+            "data": {"name": "arrays"},
+            "fingerprint": self._record.head.digest,
+            "baseline_fingerprint": None,
+        }
+        metrics = defaults | self.metrics | {"notes": [*self.metrics["notes"], _HEAD_ONLY]}
+        return replace(self._record, manifest=manifest, metrics=metrics)
 
     def _pool(self, samples: Any, head: Head) -> Pool:
-        if self._extract_pool and (features := self._extract_pool(samples)) is not None:
+        """Wrap unlabelled samples in any form that `suggest` takes."""
+        inputs, names = self._inputs, self._record.manifest.get("features")
+        if inputs.extract_pool and (features := inputs.extract_pool(samples)) is not None:
             return Pool.from_features(features, head)
-        if self._input_kind in KINDS:
-            scores = features_from(as_columns(samples), self._feature_names, head.width)
-            return Pool.from_features(stream_logits(scores, self._input_kind), head)
-        return Pool.from_objects(samples, head, self._feature_names, self._steps)
+        if inputs.kind in KINDS:
+            scores = features_from(as_columns(samples), names, head.width)
+            return Pool.from_features(stream_logits(scores, inputs.kind), head)
+        return Pool.from_objects(samples, head, names, inputs.steps)
 
     def _scores(self, samples: Any) -> Iterator[Tensor]:
-        head, values = self._head(), apply_steps(self._steps, samples, "features")
-        if self._input_kind in KINDS:
-            scores = features_from(as_columns(values), self._feature_names, head.width)
-            features = as_logits(scores, self._input_kind)
+        """Yield the head's scores, in batches, for samples in any form that `predict` takes."""
+        head, names = self._record.head, self._record.manifest.get("features")
+        values = apply_steps(self._inputs.steps, samples, "features")
+        if self._inputs.kind in KINDS:
+            scores = features_from(as_columns(values), names, head.width)
+            features = as_logits(scores, self._inputs.kind)
         elif is_sparse(values):
             yield torch.from_numpy(sparse_products(values, head.weight, "features")) + head.bias
             return
         else:
-            features = features_from(values, self._feature_names, head.width)
+            features = features_from(values, names, head.width)
         check_width(features, head, "the head")
         features.require_finite()
         yield from (head.scores(chunk) for _, chunk in features.chunks(head.classes))
 
     def __repr__(self) -> str:
-        size = " × ".join(f"{length:,}" for length in self.weight.shape)
+        size = f"{self._record.head.classes:,} × {self._record.head.width:,}"
         if not self._is_from_a_run:
             return f"<Correction {size}>"
         clauses = [f"{size} by {self.metrics['method']}", *headline(self.metrics)]
@@ -380,41 +380,56 @@ class Correction:
         return summarise(self.metrics).as_html() if self._is_from_a_run else None
 
     def __getstate__(self) -> dict[str, Any]:
-        stored = {key: value for key, value in vars(self).items() if key != "_extract_pool"}
-        return {"format": PICKLE_FORMAT, **stored}
+        """Return plain values, so that a pickle names no module that could move, and no model."""
+        record = self._record
+        return {
+            "format": PICKLE_FORMAT,
+            "weight": self.weight,
+            "bias": self.bias,
+            "classes": self.classes,
+            "metrics": self.metrics,
+            "_network": record.network,
+            "_manifest": record.manifest,
+            "_details": record.details,
+            "_tables": record.tables,
+            "_input_kind": self._inputs.kind,
+            "_steps": self._inputs.steps,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if (version := state.pop("format", 1)) > PICKLE_FORMAT:
+        if (version := state.get("format", 1)) > PICKLE_FORMAT:
             raise InputError(
                 f"This pickled Correction has format {version}, from a later alphanet_pl. "
                 "Upgrade it."
             )
-        if contents := state.pop("_files", None):
-            state["_manifest"], state["_details"], state["_tables"] = parse_files(contents)
-        vars(self).update(state)
+        if contents := state.get("_files"):
+            manifest, details, tables = parse_files(contents)
+        else:
+            manifest, details, tables = (
+                state.get(key) or {} for key in ("_manifest", "_details", "_tables")
+            )
+        head = _as_head(state["weight"], state["bias"])
+        self._record = RunRecord(
+            head, state["metrics"], state.get("_network"), manifest, details, tables
+        )
+        self._classes = state["classes"]
+        self._inputs = Inputs(kind=state.get("_input_kind"), steps=state.get("_steps", ()))
 
 
 # Pickles name the class by its public name, which stays when modules move.
 Correction.__module__ = "alphanet_pl"
 
 
+def _as_head(weight: Tensor, bias: Tensor) -> Head:
+    return Head(*(each.detach().float().cpu() for each in (weight, bias)))
+
+
 def wrap_record(record: RunRecord, inputs: Inputs) -> Correction:
-    """Wrap a run's record for the user, with the way from the user's samples to features."""
-    return Correction(
-        record.head.weight,
-        record.head.bias,
-        [entry["label"] for entry in record.manifest["classes"]],
-        record.metrics,
-        record.network,
-        _feature_names=record.manifest.get("features"),
-        _input_kind=inputs.kind,
-        _steps=inputs.steps,
-        _extract_pool=inputs.extract_pool,
-        _manifest=record.manifest,
-        _details=record.details,
-        _tables=record.tables,
-    )
+    """Wrap a run's record for the user. `inputs` says how new samples become features."""
+    correction = Correction.__new__(Correction)
+    correction._record, correction._inputs = record, replace(inputs, projection=None)
+    correction._classes = [entry["label"] for entry in record.manifest["classes"]]
+    return correction
 
 
 def build_correction(
@@ -425,7 +440,7 @@ def build_correction(
     *,
     warn: bool = True,
 ) -> Correction:
-    """Measure an outcome, issue its warnings, and keep its results but none of its samples."""
+    """Evaluate an outcome, issue its warnings, and return its results without its samples."""
     bundle, inputs = outcome.bundle, inputs or Inputs()
     dtype = str(bundle.storage.dtype).removeprefix("torch.")
     identity = {

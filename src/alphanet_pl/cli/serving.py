@@ -14,7 +14,7 @@ _PREDICTION_HEADER = "row,rank,label,name,probability"
 _ABOUT_PREDICT = f"""The CSV has the columns {_PREDICTION_HEADER}.
 Probabilities are the softmax of the saved scores. They are calibrated for method=stack, and for
 no other method. A table's columns are matched by name to those that the run was trained on."""
-_ABOUT_SUGGEST = """The CSV has a line for each chosen row, the most useful first: its position
+_ABOUT_SUGGEST = """The CSV has a line for each chosen row, the most useful first: its index
 in the pool, from 0, and the label, name and probability of its likeliest classes.
 Label those rows, add them to the training data, and run again."""
 
@@ -47,7 +47,7 @@ def suggest(arguments: list[str]) -> None:
         "--count", type=positive, default=100, metavar="N", help="how many rows (default: 100)"
     )
     options = parser.parse_args(arguments)
-    # Even an earlier list stays, as someone may have written labels into it.
+    # Even an earlier list is kept, because someone may have written labels into it.
     if options.out and options.out.exists() and options.out.stat().st_size:
         raise InputError(f"{options.out} exists and is left as it is. Choose another --out.")
 
@@ -78,7 +78,7 @@ def _add_run_and_samples(parser: Parser, metavar: str, top_k: int) -> None:
         "features",
         type=path,
         metavar=metavar,
-        help="a samples × width array, or a CSV, TSV or Parquet table",
+        help="a samples × features array, or a CSV, TSV or Parquet table",
     )
     parser.add_argument(
         "--top-k",

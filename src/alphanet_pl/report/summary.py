@@ -1,4 +1,4 @@
-"""One run's closing table and the lines under it, for the terminal and for notebooks."""
+"""The printout of one run, for the terminal and for notebooks."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,59 +14,66 @@ from alphanet_pl.runs.folder import SPLIT_NAMES, get_change, get_metrics, report
 
 Metrics = dict[str, Any]
 
-# These classes keep MathJax from reading a name between dollar signs as a formula.
+# These CSS classes keep MathJax from reading a name between dollar signs as a formula.
 _NOTEBOOK_BLOCK = '<div class="tex2jax_ignore mathjax_ignore">{}</div>'
 _TEXT_COLUMNS = 2
 
 
 @dataclass(frozen=True)
 class Summary:
-    """A run's figures before and after, with its warnings and notes in `lines`.
+    """A run's printout.
 
-    `rows` is empty where nothing was measured.
+    Attributes:
+        opening: sentences on what the rare classes gained, and what that cost.
+        title: the caption of the table.
+        header: the table's column names.
+        rows: the metrics before and after. It is empty if nothing was measured.
+        lines: the warnings, remarks and notes under the table.
     """
 
+    opening: list[str]
     title: str
     header: list[str]
     rows: list[list[str]]
     lines: list[str]
 
     def as_text(self) -> str:
-        """Lay it out for a terminal."""
+        """Format the summary for a terminal."""
         table = [self.header, *self.rows] if self.rows else []
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         rows = (
             "  ".join(
-                cell.ljust(width) if place < _TEXT_COLUMNS else cell.rjust(width)
-                for place, (cell, width) in enumerate(zip(row, widths, strict=True))
+                cell.ljust(width) if column < _TEXT_COLUMNS else cell.rjust(width)
+                for column, (cell, width) in enumerate(zip(row, widths, strict=True))
             )
             for row in table
         )
         blocks = (
             "\n".join(map(replace_control_characters, block))
-            for block in ([self.title], rows, self.lines)
+            for block in (self.opening, [self.title], rows, self.lines)
         )
         return "\n\n".join(filter(None, blocks))
 
     def as_html(self) -> str:
-        """Lay it out for a notebook."""
+        """Format the summary for a notebook."""
 
         def row(cells: list[str], tag: str) -> str:
             pieces = (
-                f'<{tag} style="text-align: {"left" if place < _TEXT_COLUMNS else "right"}">'
+                f'<{tag} style="text-align: {"left" if column < _TEXT_COLUMNS else "right"}">'
                 f"{escape(cell)}</{tag}>"
-                for place, cell in enumerate(cells)
+                for column, cell in enumerate(cells)
             )
             return f"<tr>{''.join(pieces)}</tr>"
 
         body = "".join(row(cells, "td") for cells in self.rows)
         table = f"<table><thead>{row(self.header, 'th')}</thead><tbody>{body}</tbody></table>"
-        title = f"<p><strong>{escape(self.title)}</strong></p>"
-        return notebook_block(title + (table if body else ""), self.lines)
+        opening = f"<p><strong>{escape(' '.join(self.opening))}</strong></p>" * bool(self.opening)
+        title = f"<p>{escape(self.title)}</p>"
+        return notebook_block(opening + title + (table if body else ""), self.lines)
 
 
 def notebook_block(html: str, lines: Iterable[str]) -> str:
-    """Some HTML followed by lines of plain text, as one block for a notebook."""
+    """Join some HTML and lines of plain text into one block for a notebook."""
     return _NOTEBOOK_BLOCK.format(html + "".join(f"<p>{escape(line)}</p>" for line in lines))
 
 
@@ -83,45 +90,68 @@ def summarise(metrics: Metrics) -> Summary:
     name = metrics.get("data", {}).get("name")
     title = metrics["method"] + (f" ({chosen})" if chosen else "") + (f" on {name}" if name else "")
     lines = [
-        *(f"Warning: {warning}" for warning in metrics.get("warnings", ())),
         shift_line([metrics]),
         *_budget_lines(metrics),
         validation_line(metrics),
+        *(f"Warning: {warning}" for warning in metrics.get("warnings", ())),
         *(f"Note: {note}" for note in metrics["notes"]),
     ]
-    part = reported_split(metrics)
-    if part is None:
+    header, remarks = (
+        ["training samples", "per class:", *SHOWN_GROUPS],
+        [line for line in lines if line],
+    )
+    split = reported_split(metrics)
+    if split is None:
         title += ". There is no test or validation data, so nothing was measured."
-    else:
-        is_held_out = part == "val" and metrics.get("held_out")
-        title += f": {'held-out ' if is_held_out else ''}{SPLIT_NAMES[part]} figures, in %"
-    rows = _rows(metrics, part) if part else []
-    header = ["training samples", "per class:", *SHOWN_GROUPS]
-    return Summary(title, header, rows, [line for line in lines if line])
+        return Summary([], title, header, [], remarks)
+    is_held_out = split == "val" and metrics.get("held_out")
+    title += f": {'held-out ' if is_held_out else ''}{SPLIT_NAMES[split]} results, in %"
+    return Summary(_opening(metrics, split), title, header, _rows(metrics, split), remarks)
+
+
+def _opening(metrics: Metrics, split: str) -> list[str]:
+    """Say how the objective changed for the rare classes, for the others, and overall."""
+    metric = shown_measures(metrics)[0]
+    name = "accuracy" if metric == "top1" else METRIC_NAMES[metric]
+    before, after = (get_metrics(metrics, side, split)[metric] for side in ("baseline", "result"))
+
+    def change(group: str) -> str:
+        old, new = percent(before[group]), percent(after[group])
+        if old == new:
+            return f"stayed at {new}%"
+        return f"{'fell' if float(new) < float(old) else 'rose'} from {old}% to {new}%"
+
+    method = metrics["method"]
+    if None in (before["few"], before.get("base")):
+        return [f"With {method}, {name} {change('overall')}."]
+    return [
+        f"With {method}, {name} on the rare classes {change('few')}.",
+        f"On the other classes it {change('base')}, and overall it {change('overall')}.",
+    ]
 
 
 def headline(metrics: Metrics) -> list[str]:
-    """The objective before and after, and the number of warnings, as clauses for one line."""
+    """List the objective before and after, and the number of warnings, as short clauses."""
     clauses = []
-    if part := reported_split(metrics):
-        measure = METRIC_OF.get(metrics.get("objective", ""), "top1")
-        before, after = (get_metrics(metrics, s, part)[measure] for s in ("baseline", "result"))
+    if split := reported_split(metrics):
+        metric = METRIC_OF.get(metrics.get("objective", ""), "top1")
+        before, after = (get_metrics(metrics, s, split)[metric] for s in ("baseline", "result"))
         changes = ", ".join(
-            f"{split} {percent(before[split])} → {percent(after[split])}"
-            for split in ("few", "overall")
-            if before[split] is not None
+            f"{group} {percent(before[group])} → {percent(after[group])}"
+            for group in ("few", "overall")
+            if before[group] is not None
         )
         caveat = ""
-        if part == "val" and metrics.get("val_use") != "none":
+        if split == "val" and metrics.get("val_use") != "none":
             caveat = " (held out)" if metrics.get("held_out") else " (optimistic)"
-        clauses.append(f"{SPLIT_NAMES[part]} {METRIC_NAMES[measure]}{caveat}: {changes}")
+        clauses.append(f"{SPLIT_NAMES[split]} {METRIC_NAMES[metric]}{caveat}: {changes}")
     if count := len(metrics.get("warnings", ())):
         clauses.append(f"{count} warning{'s' * (count > 1)}")
     return clauses
 
 
 def brief_lines(metrics: Metrics) -> list[str]:
-    """The objective before and after in one sentence, and then the warnings."""
+    """Give the objective before and after in one sentence, followed by the warnings."""
     changes = headline(metrics)[:1] if reported_split(metrics) else []
     return [
         *(f"With {metrics['method']}, {change}." for change in changes),
@@ -130,33 +160,35 @@ def brief_lines(metrics: Metrics) -> list[str]:
 
 
 def percent(value: float | None, sign: str = "") -> str:
-    """A percentage to one decimal, or a dash for none."""
+    """Format a percentage to one decimal, or None as a dash."""
     return "–" if value is None else f"{value:{sign}.1f}"
 
 
 def shown_measures(metrics: Metrics, objective: str | None = None) -> list[str]:
-    """The measures to show, the objective first. On balanced data, top-1 stands for two."""
-    part = reported_split(metrics) or "test"
-    measures = [name for name in METRIC_NAMES if name in metrics["result"][part]]
-    if ((metrics.get("support") or {}).get(part) or {}).get("is_balanced"):
-        measures.remove("balanced_accuracy")
+    """List the metrics to show, the objective first.
+
+    Balanced accuracy is left out on balanced data, where it equals top-1 accuracy.
+    """
+    split = reported_split(metrics) or "test"
+    names = [name for name in METRIC_NAMES if name in metrics["result"][split]]
+    if _support(metrics, split).get("is_balanced"):
+        names = [name for name in names if name != "balanced_accuracy"]
     first = METRIC_OF.get(objective or metrics.get("objective", ""))
-    return sorted(measures, key=lambda name: name != first)
+    return sorted(names, key=lambda name: name != first)
 
 
 def shift_line(runs: Sequence[Metrics]) -> str | None:
-    """Compare a method, as a mean over `runs`, with only raising the rare classes' scores.
+    """Compare a method, averaged over `runs`, with simply raising the rare classes' scores.
 
-    There is nothing to compare with where the method left the other classes more accurate than
-    any such shift can.
+    Return None if the method left the other classes more accurate than any such shift can.
     """
-    part = reported_split(runs[0])
-    if part is None or runs[0]["tradeoff"][part] is None:
+    split = reported_split(runs[0])
+    if split is None or runs[0]["tradeoff"][split] is None:
         return None
-    reached = [run["tradeoff"][part]["few_by_plain_shift"] for run in runs]
+    reached = [run["tradeoff"][split]["few_by_plain_shift"] for run in runs]
     if None in reached:
         return None
-    ours = np.mean([get_metrics(run, "result", part)["top1"]["few"] or 0.0 for run in runs])
+    ours = np.mean([get_metrics(run, "result", split)["top1"]["few"] or 0.0 for run in runs])
     return (
         f"Rare classes' accuracy is {ours:.1f}% with {runs[0]['method']}. Adding one constant to "
         f"their scores instead gives {np.mean(reached):.1f}%, at the same cost to the others."
@@ -164,7 +196,7 @@ def shift_line(runs: Sequence[Metrics]) -> str | None:
 
 
 def validation_line(metrics: Metrics) -> str | None:
-    """Say how far to trust a table of validation figures."""
+    """Say how far results can be trusted, if they were measured on validation data."""
     if reported_split(metrics) != "val":
         return None
     if metrics.get("held_out"):
@@ -173,32 +205,38 @@ def validation_line(metrics: Metrics) -> str | None:
     if use == "none":
         return None
     return (
-        f"There is no test data. The method was {use} on these samples, so expect lower figures "
+        f"There is no test data. The method was {use} on these samples, so expect lower results "
         "on new ones."
     )
 
 
 def support_line(metrics: Metrics) -> str:
-    """Say how many samples and classes each split's figures rest on."""
-    support = (metrics.get("support") or {}).get(reported_split(metrics))
-    if not support:
+    """Say how many samples and classes each class group was measured on."""
+    if not (support := _support(metrics, reported_split(metrics))):
         return ""
     sizes = (
-        f"{support['samples'][split]:,} in {support['classes'][split]:,} ({split})"
-        for split in GROUPS
+        f"{support['samples'][group]:,} in {support['classes'][group]:,} ({group})"
+        for group in GROUPS
     )
     return f"Measured on this many samples in this many classes: {', '.join(sizes)}."
 
 
+def _support(metrics: Metrics, split: str | None) -> dict[str, Any]:
+    """Return a split's numbers of samples and classes, which the oldest runs do not record."""
+    return (metrics.get("support") or {}).get(split) or {}
+
+
 def _budget_lines(metrics: Metrics) -> Iterator[str]:
+    """Say how much of each budget was used."""
     data = "held-out validation data" if metrics.get("held_out") else "validation data"
     is_optimistic = metrics.get("val_use") == "fitted" and not metrics.get("held_out")
-    for key, split, subject in (
+    for key, group, subject in (
         ("budget", "overall", "overall accuracy"),
         ("base_budget", "base", "the accuracy of the classes that are not rare"),
     ):
-        allowed, change = metrics["settings"].get(key), get_change(metrics, "val", "top1", split)
-        if allowed is not None and change is not None:
+        if (allowed := metrics["settings"].get(key)) is None:
+            continue
+        if (change := get_change(metrics, "val", "top1", group)) is not None:
             yield (
                 f"On {data}, {subject} changed by {change:+.2f} points, within the "
                 f"{key.replace('_', ' ')} of {allowed:.10g}."
@@ -206,20 +244,21 @@ def _budget_lines(metrics: Metrics) -> Iterator[str]:
             )
 
 
-def _rows(metrics: Metrics, part: str) -> list[list[str]]:
+def _rows(metrics: Metrics, split: str) -> list[list[str]]:
+    """Build the table's rows: three for each metric, and two for the amount of data."""
     rows = []
-    for measure in shown_measures(metrics):
+    for metric in shown_measures(metrics):
         before, after = (
-            [get_metrics(metrics, side, part)[measure][split] for split in SHOWN_GROUPS]
+            [get_metrics(metrics, side, split)[metric][group] for group in SHOWN_GROUPS]
             for side in ("baseline", "result")
         )
-        changes = [get_change(metrics, part, measure, split) for split in SHOWN_GROUPS]
+        changes = [get_change(metrics, split, metric, group) for group in SHOWN_GROUPS]
         rows += [
-            [METRIC_NAMES[measure], "baseline", *map(percent, before)],
+            [METRIC_NAMES[metric], "baseline", *map(percent, before)],
             ["", "result", *map(percent, after)],
             ["", "change", *(percent(change, "+") for change in changes)],
         ]
-    if support := (metrics.get("support") or {}).get(part):
+    if support := _support(metrics, split):
         for title, unit in (("measured on", "samples"), ("", "classes")):
-            rows.append([title, unit, *(f"{support[unit][split]:,}" for split in SHOWN_GROUPS)])
+            rows.append([title, unit, *(f"{support[unit][group]:,}" for group in SHOWN_GROUPS)])
     return rows

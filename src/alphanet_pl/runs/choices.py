@@ -10,7 +10,7 @@ from alphanet_pl.system.settings import Settings
 
 
 class Choices(Settings):
-    """What decides a result, besides the data and the method's own settings."""
+    """The settings that affect a result, other than the data's and the method's own."""
 
     seed: int = Field(0, ge=0, lt=2**63)
     budget: float | None = Field(None, ge=0, le=100)
@@ -19,6 +19,6 @@ class Choices(Settings):
 
 
 def describe(method: MethodSettings, choices: Choices) -> dict[str, Any]:
-    """The method and its settings as they stand in metrics.json."""
+    """Return the method's name and all settings, as metrics.json stores them."""
     settings = method.model_dump(mode="json") | choices.model_dump(mode="json")
     return {"method": method.name, "settings": settings}

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 def read_input_kind(run: Run, warn: Callable[[str], None] = log.warning) -> str | None:
-    """What the run's head takes: a kind of scores, a Pipeline's output, or None for features."""
+    """Return what the run's head takes: a kind of scores, a Pipeline's output, or None."""
     kind = run.metrics.get("inputs")
     if kind not in (None, PIPELINE, *KINDS):
         raise InputError(
@@ -52,7 +52,7 @@ def read_new_samples(run: Run, head: Head, path: Path, key: str | None) -> Featu
 def predict_top_classes(
     head: Head, classes: Classes, features: Features, top_k: int
 ) -> Iterator[Iterator[tuple[object, ...]]]:
-    """Yield rows of (sample, rank, label, name, probability), a piece of the samples at a time."""
+    """Yield rows of (sample, rank, label, name, probability), one batch of samples at a time."""
     for span, chunk in features.chunks(head.classes):
         scores = head.scores(chunk)
         best = scores.topk(min(top_k, head.classes)).indices

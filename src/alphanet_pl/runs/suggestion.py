@@ -23,21 +23,21 @@ from alphanet_pl.runs.folder import get_metrics
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
-# A class's weight in balanced accuracy goes as 1 / n, and one more sample's use to it as 1 / √n.
+# A class's weight in balanced accuracy is 1 / n, and one more sample helps it by about 1 / √n.
 RARITY_POWER = 1.5
-# The candidates for each row that is asked for, and the classes that are kept of each.
-_SHORTLIST, _LEAST_SHORTLIST, _TOP_CLASSES = 8, 2000, 16
-# About how much of a chosen row goes to its leading class's count.
-_LEADING_SHARE = 0.25
+# The shortlist has this many candidates for each requested row, and keeps their top classes only.
+_CANDIDATES_PER_ROW, _MIN_SHORTLIST, _TOP_CLASSES = 8, 2000, 16
+# A typical probability of a chosen row's top class, which is how much that class's count grows.
+_TOP_CLASS_SHARE = 0.25
 _CALIBRATION_SCORES, _CALIBRATION_ROWS = 2**18, (128, 2048)
 _ASSUMED_ACCURACY = 0.75
-# Distances between rows, as shares of the pool's spread. Copies differ by rounding alone.
+# Distances between rows, relative to the pool's spread. Copies differ only by rounding.
 _COPY, _NEAR_COPY = 1e-5, 0.05
 _SKETCH_WIDTH = 8
 
 
 def require_counts(details: Mapping[str, Any]) -> Tensor:
-    """Take the classes' training counts from a run's details, which must have them."""
+    """Return the classes' training counts from a run's details, or refuse if it has none."""
     if "counts" not in details:
         raise InputError(
             "This correction does not record its classes' sample counts, which suggest needs. "
@@ -49,7 +49,7 @@ def require_counts(details: Mapping[str, Any]) -> Tensor:
 def suggest_rows(
     pool: Pool, head: Head, counts: Tensor, metrics: dict[str, Any], count: int
 ) -> tuple[Array, list[str]]:
-    """Choose distinct rows, the most useful first. Return them, and a warning if too few."""
+    """Choose distinct rows, the most useful first. Also return any warnings."""
     most = int(np.clip(_CALIBRATION_SCORES // head.classes, *_CALIBRATION_ROWS))
     probe = np.linspace(0, pool.size - 1, min(most, pool.size)).round().astype(np.int64)
     accuracy = get_metrics(metrics, "result", "val")["top1"]["overall"]
@@ -57,7 +57,7 @@ def suggest_rows(
     calibrated = _calibrate(head, torch.cat([*pool.scores(head, probe)]), counts, accuracy)
 
     order = _rank_rows(pool, calibrated, counts)
-    wanted = max(_SHORTLIST * count, _LEAST_SHORTLIST)
+    wanted = max(_CANDIDATES_PER_ROW * count, _MIN_SHORTLIST)
     rows, sketches = _first_distinct(pool, _build_sketcher(pool, head, probe), order, wanted)
     chosen = rows[_choose(*_top_classes(pool, calibrated, rows), sketches, counts.numpy(), count)]
     too_few = f"{count:,} rows were asked for, but the pool has only {len(chosen):,} distinct ones."
@@ -67,7 +67,7 @@ def suggest_rows(
 def tabulate_likeliest(
     pool: Pool, head: Head, classes: Classes, rows: Array, top_k: int
 ) -> dict[str, list[Any]]:
-    """Build columns of the rows and their likeliest classes, by the head's own probabilities."""
+    """Build a table of the rows and their likeliest classes, with the head's probabilities."""
     probabilities, best = _top_classes(pool, head, rows, top_k)
     columns: dict[str, list[Any]] = {"row": rows.tolist()}
     for rank, (indices, values) in enumerate(zip(best.T, probabilities.T, strict=True), 1):
@@ -80,7 +80,7 @@ def tabulate_likeliest(
 def _calibrate(
     head: Head, scores: Float[Tensor, "n classes"], counts: Tensor, accuracy: float
 ) -> Head:
-    """A head whose softmax estimates the pool's labels, whatever the method and its objective.
+    """Rescale a head so that its softmax predicts the pool's labels, whatever its objective.
 
     Its temperature makes it as confident on these scores as it was accurate on validation data.
     Its prior then makes the pool about as skewed as the training data.
@@ -97,14 +97,14 @@ def _calibrate(
         return float((_softmax(scale * scores + prior * logs) @ logs).mean())
 
     scale = math.exp(_solve(confidence, accuracy, -14, 14))
-    # To the other training samples, a sample's class has one fewer than its count.
+    # Leave-one-out: a new sample's class has the count that the other samples give it.
     expected = float(counts @ counts.clamp(min=1).log() / counts.sum())
     prior = _solve(mean_log_count, expected, 0, 1.5)
     return Head(scale * head.weight, scale * head.bias + prior * logs)
 
 
 def _solve(rising: Callable[[float], float], target: float, low: float, high: float) -> float:
-    """Bisect for where a rising function meets the target, or for the end that is nearest."""
+    """Find where an increasing function meets the target, or else the nearer end of the range."""
     while high - low > 0.02:
         middle = (low + high) / 2
         low, high = (low, middle) if rising(middle) > target else (middle, high)
@@ -112,7 +112,7 @@ def _solve(rising: Callable[[float], float], target: float, low: float, high: fl
 
 
 def _softmax(scores: Tensor) -> Tensor:
-    """Without values so small that arithmetic on them is slow."""
+    """Compute a softmax without denormal numbers, on which arithmetic is slow."""
     return (scores - scores.amax(dim=1, keepdim=True)).clamp_(min=LOG_FLOOR).softmax(dim=1)
 
 
@@ -132,18 +132,19 @@ def _rank_rows(pool: Pool, head: Head, counts: Tensor) -> Array:
     # The bits of a positive float sort as the float does, so one sort of integers serves both.
     order = np.argsort((classes << 32) - worth.view(np.int32))
     worth, classes = worth[order], classes[order]
-    # Copies have the same worth, and take one place between them.
-    places = np.cumsum(np.diff(worth, prepend=0) < -_COPY * worth)
+    # Copies have the same worth, and share one rank within their class.
+    ranks = np.cumsum(np.diff(worth, prepend=0) < -_COPY * worth)
     sizes = np.bincount(classes)
-    places -= places[(np.cumsum(sizes) - sizes)[classes]]
-    growth = 1 + _LEADING_SHARE * places / (counts.numpy()[classes] + 1)
+    ranks -= ranks[(np.cumsum(sizes) - sizes)[classes]]
+    growth = 1 + _TOP_CLASS_SHARE * ranks / (counts.numpy()[classes] + 1)
     return order[np.argsort(-(worth * growth**-RARITY_POWER).astype(np.float32))]
 
 
 def _build_sketcher(pool: Pool, head: Head, probe: Array) -> Head:
-    """A random projection to a few numbers that keeps rows apart, in units of the pool's spread.
+    """Build a random projection to a few numbers (a sketch), by which to recognise copies.
 
-    Each feature counts by the size of its weights, so that its own unit does not matter.
+    Sketches are in units of the pool's spread. Each feature is scaled by the size of its weights,
+    so that its own unit does not matter.
     """
     generator = torch.Generator().manual_seed(0)
     sizes = (head.weight - head.weight.mean(dim=0)).norm(dim=0)
@@ -151,14 +152,14 @@ def _build_sketcher(pool: Pool, head: Head, probe: Array) -> Head:
     weight = torch.randn(_SKETCH_WIDTH, head.width, generator=generator) * sizes
     sketches = torch.cat([*pool.scores(Head(weight, torch.zeros(_SKETCH_WIDTH)), probe)])
     centre = sketches.median(dim=0).values
-    # Rounding grows with the rows' size, which is all there is to go by if most rows are alike.
+    # If most rows are identical there is no spread, so the rows' magnitude sets the scale.
     spread = max(float(each.norm(dim=1).median()) for each in (sketches - centre, sketches / 10))
     spread = spread or float(sketches.abs().max()) or 1.0
     return Head(weight / spread, -centre / spread)
 
 
 def _first_distinct(pool: Pool, sketcher: Head, order: Array, wanted: int) -> tuple[Array, Array]:
-    """The first rows of `order`, without most copies, and their sketches."""
+    """Return the first rows of `order` and their sketches, leaving out most copies."""
     rows, sketches, step = order[:0], np.empty((0, _SKETCH_WIDTH), np.float32), wanted
     while len(rows) < wanted and len(order):
         batch, order = np.sort(order[:step]), order[step:]
@@ -174,6 +175,7 @@ def _first_distinct(pool: Pool, sketcher: Head, order: Array, wanted: int) -> tu
 def _top_classes(
     pool: Pool, head: Head, rows: Array, top_k: int = _TOP_CLASSES
 ) -> tuple[Array, Array]:
+    """Return the probabilities and the indices of each row's likeliest classes."""
     tops = [_softmax(scores).topk(min(top_k, head.classes)) for scores in pool.scores(head, rows)]
     probabilities, classes = (torch.cat(each).numpy() for each in zip(*tops, strict=True))
     return probabilities, classes
@@ -182,7 +184,7 @@ def _top_classes(
 def _choose(
     probabilities: Array, classes: Array, sketches: Array, counts: Array, count: int
 ) -> Array:
-    """Choose greedily. Worth only falls, so a row's is updated only when it comes to the top."""
+    """Choose greedily. A row's worth can only fall, so it is updated when it tops the heap."""
     sizes = counts.astype(float) + 1
     chosen: list[int] = []
     doubt = np.maximum(1 - probabilities[:, 0], 1e-9)

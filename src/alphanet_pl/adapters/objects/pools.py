@@ -1,4 +1,4 @@
-"""A pool of unlabelled samples, read a few rows at a time however large it is."""
+"""A pool of unlabelled samples, which is read in batches and may be larger than memory."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from alphanet_pl.core.samples import CHUNK_VALUES, Features
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
-_LEAST_ROWS, _MOST_ROWS = 256, 2**15
+_MIN_BATCH, _MAX_BATCH = 256, 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,17 +27,17 @@ class Pool:
 
     Attributes:
         size: the number of samples.
-        read: from row numbers to their features, as a tensor or a sparse matrix.
-        values_a_row: about how many numbers a row takes once it is read.
+        read: returns the features of some rows, as a tensor or a sparse matrix.
+        row_size: about how many numbers a row holds once it is read.
     """
 
     size: int
     read: Callable[[Array], Any]
-    values_a_row: int
+    row_size: int
 
     @classmethod
     def from_features(cls, features: Features, head: Head) -> Self:
-        """Take dense features, which stay in their arrays or files."""
+        """Wrap dense features, which stay in their arrays or files."""
         check_width(features, head, "the head")
         return cls(len(features), lambda rows: features.rows(torch.from_numpy(rows)), head.width)
 
@@ -45,7 +45,7 @@ class Pool:
     def from_objects(
         cls, samples: Any, head: Head, names: Sequence[str] | None, steps: Sequence[Any]
     ) -> Self:
-        """Take an array, a table or a sparse matrix, or the inputs of a Pipeline's `steps`."""
+        """Wrap an array, a table or a sparse matrix, or the inputs of a Pipeline's `steps`."""
         if not steps and not is_sparse(samples):
             return cls.from_features(features_from(samples, names, head.width), head)
         samples = _indexable(samples)
@@ -68,15 +68,15 @@ class Pool:
         return cls(size, read, 1 if is_sparse(read(np.arange(1))) else head.width)
 
     def scores(self, head: Head, rows: Array) -> Iterator[Float[Tensor, "n outputs"]]:
-        """Yield a head's scores of these rows, in pieces that stay small."""
-        step = CHUNK_VALUES // max(self.values_a_row, head.classes)
-        step, transposed = min(max(step, _LEAST_ROWS), _MOST_ROWS), None
+        """Yield a head's scores for these rows, in batches."""
+        step = CHUNK_VALUES // max(self.row_size, head.classes)
+        step, transposed = min(max(step, _MIN_BATCH), _MAX_BATCH), None
         for start in range(0, len(rows), step):
             features = self.read(rows[start : start + step])
             if isinstance(features, Tensor):
                 scores = head.scores(features)
             else:
-                # SciPy would copy the weight into this layout for every piece.
+                # SciPy would copy the weight into this layout for every batch.
                 transposed = head.weight.T.contiguous() if transposed is None else transposed
                 scores = torch.from_numpy(features @ transposed.numpy()).add_(head.bias)
             if not scores.sum().isfinite() and not scores.isfinite().all():
@@ -88,6 +88,7 @@ class Pool:
 
 
 def _indexable(samples: Any) -> Any:
+    """Return the samples in a form from which `_take` can pick rows."""
     if is_sparse(samples):
         return samples.tocsr()
     if hasattr(samples, "shape") or isinstance(samples, list):
@@ -104,5 +105,5 @@ def _take(samples: Any, rows: Array) -> Any:
         return [samples[row] for row in rows.tolist()]
     if hasattr(samples, "iloc"):
         return samples.iloc[rows]
-    # Arrow's tables take rows only by this method.
+    # Arrow tables cannot be indexed with an array.
     return samples.take(rows) if hasattr(samples, "column_names") else samples[rows]
