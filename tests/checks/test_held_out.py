@@ -1,4 +1,4 @@
-"""Held-out rows stay held out, and rows that repeat by nature raise no alarm."""
+"""Held-out rows stay held out, and rows that repeat naturally raise no alarm."""
 
 import numpy as np
 import pandas as pd
@@ -10,19 +10,19 @@ from sklearn.tree import DecisionTreeClassifier
 
 from alphanet_pl import InputError, correct, correct_scores
 from alphanet_pl.adapters.assembly import assemble
+from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.labels import matching
+from alphanet_pl.adapters.labels.groups import find_groups
 from alphanet_pl.adapters.objects.arrays import given_objects
 from alphanet_pl.adapters.scores import given_scores
 from alphanet_pl.checks.copies import join_groups
-from alphanet_pl.checks.leaks import find_groups
-from alphanet_pl.core.thresholds import Thresholds
 from alphanet_pl.sklearn import LongTailClassifier
 from alphanet_pl.system.errors import of_kind
 from tests.toy import COUNTS, Toy
 
 
 def bundled(head, parts, **more):
-    return assemble(given_objects(head, parts, **more), Thresholds(), None)
+    return assemble(given_objects(head, parts, **more), DataSettings(), None)
 
 
 def warnings_of(bundle):
@@ -145,9 +145,9 @@ def test_clusters_that_classes_share_are_not_near_copies():
     assert not warnings_of(bundled((np.eye(3, 32), None), {"train": draw(300), "val": draw(60)}))
 
 
-def test_rows_that_the_estimator_holds_out_are_not_searched_for_a_slip(monkeypatch, toy):
+def test_rows_that_the_estimator_holds_out_are_not_searched_for_an_offset(monkeypatch, toy):
     searched = []
-    monkeypatch.setattr(matching, "find_label_slip", lambda part, _: searched.append(part.name))
+    monkeypatch.setattr(matching, "find_offset", lambda part, _: searched.append(part.name))
     LongTailClassifier(method="shift").fit(*toy.parts["train"])
     x_val, y_val = toy.parts["val"]
     LongTailClassifier(method="shift").fit(*toy.parts["train"], X_val=x_val, y_val=y_val)
@@ -175,7 +175,7 @@ def categorical(generator, count, columns, levels, noise):
 
 @pytest.mark.parametrize("noise", [0, 1])
 @pytest.mark.parametrize(("columns", "levels"), [(3, 3), (5, 4), (8, 4), (14, 2)])
-def test_categorical_rows_repeat_by_nature_but_a_leak_among_them_is_found(columns, levels, noise):
+def test_categorical_rows_repeat_naturally_but_a_leak_among_them_is_found(columns, levels, noise):
     generator = np.random.default_rng(0)
     sizes = {"train": 2000, "val": 500, "test": 500}
     parts = {k: categorical(generator, n, columns, levels, noise) for k, n in sizes.items()}
@@ -190,7 +190,7 @@ def test_categorical_rows_repeat_by_nature_but_a_leak_among_them_is_found(column
 @pytest.mark.parametrize(
     "model", [DecisionTreeClassifier(max_depth=6), RandomForestClassifier(5, random_state=0)]
 )
-def test_scores_of_trees_repeat_by_nature(toy, model):
+def test_scores_of_trees_repeat_naturally(toy, model):
     model.fit(*toy.parts["train"])
     parts = {part: (model.predict_proba(x), y) for part, (x, y) in toy.parts.items()}
     assert not warnings_of(bundled((np.eye(12), None), parts))
@@ -201,7 +201,7 @@ def test_scores_of_trees_repeat_by_nature(toy, model):
 def test_scores_that_are_all_given_twice_are_copies(toy):
     x, y = joined(toy.parts["val"], toy.parts["val"])
     given, _ = given_scores({"val": (x @ toy.weight.T, y)}, COUNTS, "logits", None, None)
-    assert assemble(given, Thresholds(), None).val.groups.max() == 179
+    assert assemble(given, DataSettings(), None).val.groups.max() == 179
 
 
 RAW = {

@@ -1,4 +1,4 @@
-"""From what any adapter has read to a checked bundle."""
+"""Building a checked bundle from what an adapter has read."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -8,91 +8,84 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
+from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.feature_names import in_numeric_order, in_order, places_of
 from alphanet_pl.adapters.given import CLASSES, Given
-from alphanet_pl.adapters.labels.class_order import ClassOrder, resolve_classes
+from alphanet_pl.adapters.labels.class_order import ClassOrder, resolve_class_order
 from alphanet_pl.adapters.labels.descriptions import read_description_features
-from alphanet_pl.adapters.labels.matching import check_against_fitted_head, match_labels
-from alphanet_pl.adapters.labels.reading import (
-    LabelledShard,
-    number_groups,
-    read_groups,
-    read_label_list,
+from alphanet_pl.adapters.labels.groups import read_stated_groups
+from alphanet_pl.adapters.labels.matching import (
+    LabelMatch,
+    check_against_fitted_head,
+    match_to_classes,
 )
-from alphanet_pl.checks.leaks import keep_held_out
-from alphanet_pl.checks.mismatches import balanced_accuracy
-from alphanet_pl.core.bundle import SPLIT_NAMES, SPLITS, Bundle, check_width
+from alphanet_pl.adapters.labels.reading import LabelledShard, labels_of, read_label_list
+from alphanet_pl.checks.head_fit import balanced_accuracy
+from alphanet_pl.checks.leaks import remove_leaks
+from alphanet_pl.core.bundle import Bundle, check_width
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.head import Head
-from alphanet_pl.core.samples import Features, Samples, Shard
-from alphanet_pl.core.thresholds import Thresholds
-from alphanet_pl.system.errors import InputError, Note, explained_by, listed
+from alphanet_pl.core.samples import Features, Samples
+from alphanet_pl.system.errors import InputError, Note, explained_by
 from alphanet_pl.system.limits import MAX_CLASSES, check_limit
 
-# Fits a first head on training samples of so many classes.
+# Fits a plain head on training samples, given the number of classes.
 FitHead = Callable[[Samples, int], Head]
 
 
-def assemble(given: Given, thresholds: Thresholds, fit_head: FitHead) -> Bundle:
-    """Settle the classes, match each part's columns and labels to the head, and check them."""
-    shards = _shards(given)
+def assemble(given: Given, settings: DataSettings, fit_head: FitHead) -> Bundle:
+    """Match each split's columns and labels to the head, check them, and return the bundle."""
+    shards = _all_shards(given)
     with explained_by(given.guesses), explained_by([*_guesses_by_source(shards)]):
-        names = given.feature_names or (given.head.feature_names if given.head else None)
         with explained_by(given.head.guesses if given.head else ()):
-            order = resolve_classes(given)
-        classes, given = order.classes, replace(given, parts=order.parts)
-        check_limit(shards[0].labels.source, "classes", len(classes), MAX_CLASSES)
-        stated_counts = _stated_counts(given, classes)
-        samples, label_notes = _matched(given, order, names, stated_counts)
-        column_notes = []
-        if given.head and not names and (names := _numeric_order(samples, given.head.head)):
-            samples, label_notes = _matched(given, order, names, stated_counts)
-            column_notes.append(
-                f"The columns were put in the order of their numbers, {names[0]!r} to "
-                f"{names[-1]!r}, as the head fits the training data better so."
+            order = resolve_class_order(
+                labels_of(given.parts), given.head, given.classes, given.names
             )
-        train = samples.get("train") or _in_place_of_training(given, samples, stated_counts)
-        held = train.labels.bincount(minlength=len(classes))
-        counts = held if stated_counts is None else stated_counts
-        _require_true_counts(counts, held, classes, train.features.source)
-        descriptions = _descriptions(given, classes, train)
-        stated_groups, group_notes = _stated_groups(given, samples)
-        head = given.head.head if given.head else _fitted(train, held, classes, fit_head)
+            check_limit(shards[0].labels.source, "classes", len(order.classes), MAX_CLASSES)
+            stated_counts = _read_counts(given, order.classes)
+            match, feature_names = _match(given, order, stated_counts)
+        classes, notes = order.classes, list(match.notes)
+        samples = {name: split.samples(split.rows) for name, split in match.splits.items()}
+        for each in samples.values():
+            each.features.require_finite()
+        train = samples.get("train") or _empty_training_split(samples)
+        present = train.class_counts(len(classes))
+        counts = _true_counts(given, match, stated_counts, present)
+        descriptions = _read_descriptions(given, classes, train)
+        groups, group_notes = read_stated_groups(given.groups, given.parts, samples)
+        head = given.head.head if given.head else _fit_head(train, classes, fit_head)
         if given.head is None:
-            label_notes += check_against_fitted_head(order, head, int(held.nonzero().max()) + 1)
-        splits, split_notes = _splits(given, classes, counts, thresholds)
-    # The head's columns are in the order of the training features, whatever other parts say.
-    names = names or shards[0].shard.names
-    read_notes = (note for each in shards for note in each.notes)
+            notes += check_against_fitted_head(match, order, head, int(present.nonzero().max()) + 1)
+        class_groups, class_notes = _group_classes(given, classes, counts, settings)
+    reading_notes = dict.fromkeys(note for each in shards for note in each.notes)
     bundle = Bundle(
         train,
         samples.get("val"),
         samples.get("test"),
         head,
         classes,
-        splits,
-        notes=[*dict.fromkeys(read_notes), *order.notes, *label_notes, *group_notes, *split_notes],
-        feature_names=names,
+        class_groups,
+        notes=[*reading_notes, *notes, *group_notes, *class_notes],
+        feature_names=feature_names,
         descriptions=descriptions,
-        true_counts=None if torch.equal(counts, held) else counts,
-        stated_groups=stated_groups,
+        true_counts=None if torch.equal(counts, present) else counts,
+        stated_groups=groups,
         is_per_position=given.is_per_position,
     )
-    bundle = keep_held_out(bundle, are_scores="train" not in samples)
+    bundle = remove_leaks(bundle, are_scores=given.are_scores or not len(train))
     return bundle.with_notes(
         *bundle.training_notes(),
         *bundle.validation_notes(),
-        *column_notes,
         *(given.head.notes if given.head else ()),
         *given.notes,
     )
 
 
-def _shards(given: Given) -> list[LabelledShard]:
-    """Every shard, those of the training data first."""
-    parts = sorted(given.parts, key=lambda part: part != "train")
-    return [each for part in parts for each in given.parts[part]]
+def _all_shards(given: Given) -> list[LabelledShard]:
+    """List every shard, those of the training data first."""
+    splits = sorted(given.parts, key=lambda split: split != "train")
+    return [each for split in splits for each in given.parts[split]]
 
 
 def _guesses_by_source(shards: Sequence[LabelledShard]) -> Iterator[Note]:
@@ -101,43 +94,69 @@ def _guesses_by_source(shards: Sequence[LabelledShard]) -> Iterator[Note]:
             yield from (Note(text, "guess", source=source) for text in each.guesses)
 
 
-def _matched(
-    given: Given, order: ClassOrder, names: Sequence[str] | None, counts: Tensor | None
-) -> tuple[dict[str, Samples], list[str]]:
-    """Each part's samples with their columns in this order, and notes on their labels."""
-    names = names or next((each.shard.names for each in _shards(given) if each.shard.names), None)
-    parts = {
-        part: [replace(each, shard=in_order(each.shard, names)) for each in shards]
-        for part, shards in given.parts.items()
+def _match(
+    given: Given, order: ClassOrder, counts: Tensor | None
+) -> tuple[LabelMatch, Sequence[str] | None]:
+    """Match the columns and the labels to the head. Also return the names of the head's columns."""
+    if given.labels_are_rows:
+        order = replace(order, classes=Classes.of(range(len(order.classes)), ""))
+    counted = [] if counts is None else counts.nonzero()[:, 0].tolist()
+
+    def match_with(names: Sequence[str] | None) -> LabelMatch:
+        features = _align_columns(given, names)
+        return match_to_classes(
+            order, given.head, features, counted=counted, unchecked=given.split_off
+        )
+
+    names = given.feature_names or (given.head.feature_names if given.head else None)
+    match = match_with(names)
+    if given.head and not names and (names := _find_numeric_order(match, given.head.head)):
+        note = (
+            f"The columns were put in the order of their numbers, {names[0]!r} to {names[-1]!r}, "
+            "because the head fits the training data better that way."
+        )
+        match = match_with(names)
+        match = replace(match, notes=[*match.notes, note])
+    return match, names or _all_shards(given)[0].shard.names
+
+
+def _align_columns(given: Given, names: Sequence[str] | None) -> dict[str, Features]:
+    """Return each split's features, with named columns in this order or the training data's."""
+    names = names or next((s.shard.names for s in _all_shards(given) if s.shard.names), None)
+    features = {
+        split: Features([in_order(each.shard, names) for each in shards])
+        for split, shards in given.parts.items()
     }
-    head = given.head
-    with explained_by(head.guesses if head else ()):
-        features = {part: Features([each.shard for each in parts[part]]) for part in parts}
-        for each in features.values():
-            if head is None:
-                check_width(each, features["train"], features["train"].source)
-            else:
-                check_width(each, head.head, head.source)
-        counted = [] if counts is None else counts.nonzero()[:, 0].tolist()
-        samples, notes = match_labels(replace(given, parts=parts), order, counted)
-    for labelled in samples.values():
-        labelled.features.require_finite()
-    return samples, notes
+    for each in features.values():
+        if given.head is None:
+            check_width(each, features["train"], features["train"].source)
+        else:
+            check_width(each, given.head.head, given.head.source)
+    return features
 
 
-def _numeric_order(samples: Mapping[str, Samples], head: Head) -> list[str] | None:
-    """A head has no names. Where numbered columns are out of order, its accuracy must decide."""
-    train = samples.get("train")
-    names = (train.features.shards[0].names if train else None) or []
-    ordered = in_numeric_order(names)
-    if train is None or not ordered or ordered == list(names):
+def _find_numeric_order(match: LabelMatch, head: Head) -> list[str] | None:
+    """Sort columns such as f0, f1, f10, f2 by their numbers, if the head fits better that way."""
+    split = match.splits.get("train")
+    if split is None or split.features is None:
         return None
-    turned = Head(head.weight[:, places_of(names, ordered)], head.bias)
-    is_better = balanced_accuracy(turned, train) > balanced_accuracy(head, train) + 0.05
+    names = split.features.shards[0].names or []
+    ordered = in_numeric_order(names)
+    if not ordered or ordered == list(names):
+        return None
+    train = split.samples(split.rows)
+    reordered = Head(head.weight[:, places_of(names, ordered)], head.bias)
+    is_better = balanced_accuracy(reordered, train) > balanced_accuracy(head, train) + 0.05
     return ordered if is_better else None
 
 
-def _stated_counts(given: Given, classes: Classes) -> Int[Tensor, " classes"] | None:
+def _empty_training_split(samples: Mapping[str, Samples]) -> Samples:
+    if "val" not in samples:
+        raise InputError("val has no labelled sample. Give labelled validation data.")
+    return Samples.empty(samples["val"].features.width, "train")
+
+
+def _read_counts(given: Given, classes: Classes) -> Int[Tensor, " classes"] | None:
     if not isinstance(given.counts, Mapping):
         return None if given.counts is None else torch.as_tensor(given.counts).long()
     rows = classes.encode(np.array(list(given.counts)), "counts", CLASSES)
@@ -145,97 +164,45 @@ def _stated_counts(given: Given, classes: Classes) -> Int[Tensor, " classes"] | 
     return torch.zeros(len(classes), dtype=torch.int64).index_add_(0, rows, amounts)
 
 
-def _require_true_counts(counts: Tensor, held: Tensor, classes: Classes, source: str) -> None:
-    if (counts < held).any():
+def _true_counts(given: Given, match: LabelMatch, stated: Tensor | None, present: Tensor) -> Tensor:
+    """Return each class's number of training samples, of which `present` are in the bundle."""
+    weights = [each.weights for each in given.parts.get("train", ()) if each.weights is not None]
+    if stated is None and weights:
+        totals = np.bincount(match.rows["train"] + 1, np.concatenate(weights), len(present) + 1)
+        return torch.from_numpy(totals[1:]).round().long()
+    if stated is not None and (stated < present).any():
         raise InputError(
-            f"The counts of {classes.shown(counts < held)} are lower than their numbers of "
-            f"training rows in {source}. Give the true counts."
+            f"The counts of {match.classes.shown(stated < present)} are lower than their numbers "
+            f"of training rows in {match.splits['train'].source}. Give the true counts."
         )
+    return present if stated is None else stated
 
 
-def _descriptions(given: Given, classes: Classes, train: Samples) -> Samples | None:
+def _read_descriptions(given: Given, classes: Classes, train: Samples) -> Samples | None:
     if given.description_features is None:
         return None
     values, source = given.description_features, given.description_source
     return read_description_features(values, classes, train.features.width, source)
 
 
-def _stated_groups(
-    given: Given, samples: Mapping[str, Samples]
-) -> tuple[dict[str, Tensor] | None, list[str]]:
-    """The user's groups for the rows that were kept, in one numbering for all parts."""
-    passed = given.groups
-    if passed is not None and not isinstance(passed, Mapping):
-        passed = {"val" if "val" in given.parts else list(given.parts)[-1]: passed}
-    ids = {
-        part: np.concatenate([read_groups(each.groups, each.shard.source) for each in shards])
-        for part, shards in given.parts.items()
-        if all(each.groups is not None for each in shards)
-    }
-    for part, values in (passed or {}).items():
-        if part not in given.parts:
-            raise InputError(
-                f"groups has ids for {part!r}, but the parts are {listed(given.parts)}."
-            )
-        ids[part], rows = (
-            read_groups(values, "groups"),
-            sum(len(s.labels) for s in given.parts[part]),
-        )
-        if len(ids[part]) != rows:
-            raise InputError(
-                f"groups has {len(ids[part]):,} ids for the {rows:,} rows of {part}. Give one id a "
-                'row; for several parts, as {"train": ids, "val": ids}.'
-            )
-    kept = {}
-    for part in (part for part in SPLITS if part in ids and part in samples):
-        selection = samples[part].features.selection
-        kept[part] = ids[part] if selection is None else ids[part][selection.numpy()]
-    if not kept:
-        return None, []
-    notes = [
-        f"{count:,} {SPLIT_NAMES[part]} rows have no group id, and each counts as its own group."
-        for part, each in kept.items()
-        if (count := int((each == "").sum()))
-    ]
-    numbers = torch.from_numpy(number_groups(np.concatenate(list(kept.values()))))
-    return dict(zip(kept, numbers.split([len(each) for each in kept.values()]), strict=True)), notes
-
-
-def _in_place_of_training(
-    given: Given, samples: Mapping[str, Samples], counts: Tensor | None
-) -> Samples:
-    """With only scores, a row of mean probabilities for each class, to find its neighbours by."""
-    if given.head is None or counts is None or "val" not in samples:
-        raise InputError("val has no labelled sample. Give labelled validation scores.")
-    head, val = given.head.head, samples["val"]
-    seen = val.labels.bincount(minlength=head.classes)
-    sums = torch.diag((seen == 0).float())
-    for span, chunk in val.features.chunks(head.classes):
-        sums.index_add_(0, val.labels[span], head.scores(chunk).softmax(dim=1))
-    means = sums.div_(seen.clamp(min=1)[:, None]).numpy()
-    labels = counts.nonzero()[:, 0]
-    return Samples(Features([Shard(means, "counts")], selection=labels), labels)
-
-
-def _splits(
-    given: Given, classes: Classes, counts: Int[Tensor, " classes"], thresholds: Thresholds
+def _group_classes(
+    given: Given, classes: Classes, counts: Int[Tensor, " classes"], settings: DataSettings
 ) -> tuple[ClassGroups, list[str]]:
-    by_count = ClassGroups.from_counts(counts, thresholds)
-    splits = given.splits(classes, by_count) if given.splits else None
+    """Divide the classes into few, medium and many, as the user states or else by their counts."""
+    by_count = ClassGroups.from_counts(counts, settings)
+    stated = given.splits(classes, by_count) if given.splits else None
     if given.few is not None:
         rows = classes.encode(np.array(read_label_list(given.few, "few")), "few", CLASSES)
-        splits = by_count.with_few({*rows.tolist()})
-    if splits is None:
-        return ClassGroups.chosen(counts, thresholds)
-    rare = splits.masks["few"] | (counts == 0)
-    return splits.with_few({*rare.nonzero()[:, 0].tolist()}), []
+        stated = by_count.with_few({*rows.tolist()})
+    if stated is None:
+        return ClassGroups.chosen(counts, settings)
+    is_rare = stated.masks["few"] | (counts == 0)
+    return stated.with_few({*is_rare.nonzero()[:, 0].tolist()}), []
 
 
-def _fitted(
-    train: Samples, counts: Int[Tensor, " classes"], classes: Classes, fit_head: FitHead
-) -> Head:
-    """A new head. A class without samples scores under the others' mean, and never highest."""
-    present = counts > 0
+def _fit_head(train: Samples, classes: Classes, fit_head: FitHead) -> Head:
+    """Fit a new head. A class without samples scores under the others' mean, so it never wins."""
+    present = train.class_counts(len(classes)) > 0
     if present.sum() < 2:
         raise InputError(
             f"{train.features.source} has labelled samples of only {classes.shown(present)}. "
@@ -243,8 +210,8 @@ def _fitted(
             train.features.source,
         )
     if present.all():
-        return fit_head(train, len(counts))
-    places = present.cumsum(0) - 1
-    fitted = fit_head(Samples(train.features, places[train.labels]), int(present.sum()))
-    weight = torch.where(present[:, None], fitted.weight[places], fitted.weight.mean(dim=0))
-    return Head(weight, torch.where(present, fitted.bias[places], fitted.bias.mean() - 1))
+        return fit_head(train, len(classes))
+    indices = present.cumsum(0) - 1
+    fitted = fit_head(Samples(train.features, indices[train.labels]), int(present.sum()))
+    weight = torch.where(present[:, None], fitted.weight[indices], fitted.weight.mean(dim=0))
+    return Head(weight, torch.where(present, fitted.bias[indices], fitted.bias.mean() - 1))

@@ -1,4 +1,4 @@
-"""Where a bundle comes from, as users state it."""
+"""The settings that say where the data is and how to use it."""
 
 from pydantic import Field
 
@@ -11,7 +11,7 @@ class DataSettings(Thresholds):
     """The settings under `data`, which docs/configuration.md describes."""
 
     name: str | None = None
-    features: str
+    features: str = ""
     classifier: str | None = None
     splits: str | None = None
     names: str | None = None
@@ -32,5 +32,5 @@ class DataSettings(Thresholds):
 
     @property
     def parts(self) -> list[str]:
-        """The parts that are to be read, where they exist."""
+        """The splits to read, where they exist."""
         return ["train", *["val"] * self.use_val, *["test"] * self.use_test]

@@ -1,7 +1,7 @@
 """What the user gave, in the one form that every adapter returns and `assemble` takes.
 
 An adapter (files, arrays, tables, Pipelines, live models, scores) only reads. It passes on what
-each piece knows of its classes, and leaves their order to `class_order.resolve_classes`.
+the head and the data know of their classes, and leaves the matching to `assemble`.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -17,7 +17,7 @@ from alphanet_pl.system.errors import Option
 
 CLASSES = Option("data.classes", "FILE", python="classes=[...]")
 
-# From the classes and their splits by count, the splits that files state, if any.
+# Reads the class groups that files state, given the classes and their groups by count.
 StatedGroups = Callable[[Classes, ClassGroups], ClassGroups | None]
 
 
@@ -25,7 +25,7 @@ StatedGroups = Callable[[Classes, ClassGroups], ClassGroups | None]
 class ClassList:
     """A label or a name for each row of the head, and the file or argument that lists them.
 
-    Names that are `for_display` may be other words than the data's own names.
+    Names that are `for_display` need not equal the names that the data uses.
     """
 
     values: Sequence[Label]
@@ -34,7 +34,7 @@ class ClassList:
 
 
 def stated_classes(classes: Iterable[Any] | None) -> ClassList | None:
-    """The argument `classes=` of a public function."""
+    """Read the argument `classes=` of a public function."""
     return None if classes is None else ClassList(read_label_list(classes, "classes"), "classes")
 
 
@@ -46,6 +46,7 @@ class GivenHead:
         labels: the label of each row, as in scikit-learn's `classes_`.
         names: what each row's class is called, as in a config's `id2label`.
         guesses: how it was chosen. They explain any mismatch with the data.
+        labels_are_guessed: the order of `labels` is a guess, which the scores must not contradict.
     """
 
     head: Head
@@ -55,6 +56,7 @@ class GivenHead:
     feature_names: Sequence[str] | None = None
     notes: Sequence[str] = ()
     guesses: Sequence[str] = ()
+    labels_are_guessed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,21 +64,22 @@ class Given:
     """Samples and a head that are read, but not yet matched with each other.
 
     Attributes:
-        parts: only a model's scores come without a "train" part, and they have `counts`.
+        parts: the shards of each split. "train" is absent if there is no training data.
         head: None if one is to be fitted.
         classes: the labels that the user stated, in the head's order.
         names: the names to show, if not the labels or the head's own.
         few: the labels of the rare classes, as the user passed them.
-        splits: reads the splits from files.
+        splits: reads the class groups from files.
         counts: each class's number of training samples, by row of the head or by label, where
-            the training part does not hold them all.
-        groups: the argument `groups=`: ids for the validation rows, or a mapping from part to ids.
-        description_features: classes × width in the head's order, or a mapping by label.
+            the training split does not hold them all.
+        groups: the argument `groups=`: ids for the validation rows, or a mapping from split to ids.
+        description_features: classes × n_features in the head's order, or a mapping by label.
         description_source: the file or argument that they came from.
         is_per_position: the samples are tokens or pixels, grouped by their sentence or image.
-        split_off: the parts that were cut from the training data here, and so share its labels.
+        split_off: the splits that were cut from the training data here, and so share its labels.
         labels_are_rows: the samples' labels are rows of the head already, as in a bundle folder.
         feature_names: the order of the columns, where a bundle folder states it.
+        are_scores: the features are a model's scores, which often repeat naturally.
     """
 
     parts: Parts
@@ -95,3 +98,4 @@ class Given:
     feature_names: Sequence[str] | None = None
     notes: Sequence[str] = ()
     guesses: Sequence[str] = ()
+    are_scores: bool = False

@@ -1,4 +1,4 @@
-"""Finding rows that are copies of each other, and telling them from rows that repeat by nature.
+"""Finding rows that are copies of each other, and telling them from rows that repeat naturally.
 
 Each row is read once, for a hash of its values and a short random projection, its sketch. Equal
 hashes are exact copies. Equal sketches are copies up to rounding, as when a network has seen one
@@ -29,14 +29,14 @@ _LEAST_WIDTH_FOR_ROUNDING = 16
 
 @dataclass(frozen=True, eq=False)
 class RowIndex:
-    """The rows of several parts, one part after another. The first sets the columns' scales."""
+    """The rows of several splits, one after another. The first split sets the columns' scales."""
 
-    parts: Sequence[Features]
+    splits: Sequence[Features]
 
     @cached_property
     def spans(self) -> list[slice]:
-        """Where each part's rows lie."""
-        ends = np.cumsum([len(part) for part in self.parts]).tolist()
+        """The range of each split's rows."""
+        ends = np.cumsum([len(split) for split in self.splits]).tolist()
         return list(map(slice, [0, *ends], ends))
 
     @property
@@ -48,7 +48,7 @@ class RowIndex:
     def originals(self) -> Array:
         """For each row, the first row that it is a copy of, or itself."""
         exact = first_with_same(self._scan[0])
-        if self.parts[0].width < _LEAST_WIDTH_FOR_ROUNDING:
+        if self.splits[0].width < _LEAST_WIDTH_FOR_ROUNDING:
             return exact
         rounded = self._within(_CELL, exact)
         if found := int((rounded != exact).sum()):
@@ -58,16 +58,16 @@ class RowIndex:
         return exact
 
     def values(self, rows: Array) -> Array:
-        """The features of these rows, which are in rising order."""
+        """Read the features of these rows, which must be in ascending order."""
         pieces = [
-            part.rows(torch.from_numpy(rows[(rows >= at.start) & (rows < at.stop)] - at.start))
-            for part, at in zip(self.parts, self.spans, strict=True)
+            split.rows(torch.from_numpy(rows[(rows >= at.start) & (rows < at.stop)] - at.start))
+            for split, at in zip(self.splits, self.spans, strict=True)
         ]
         return torch.cat(pieces).numpy()
 
     @cached_property
     def _scan(self) -> tuple[Array, Array]:
-        first = self.parts[0]
+        first = self.splits[0]
         sample = first.rows(torch.from_numpy(_evenly(len(first)))).double()
         centre, spread = sample.mean(dim=0).float(), sample.std(dim=0, correction=0)
         usual = float(spread[spread > 0].median()) if spread.any() else 1.0
@@ -77,15 +77,18 @@ class RowIndex:
         directions = (directions / spread[:, None] / math.sqrt(first.width)).float()
         hashes = np.empty(self.spans[-1].stop, np.uint64)
         sketches = np.empty((len(hashes), _SKETCH_WIDTH), np.float32)
-        for part, at in zip(self.parts, self.spans, strict=True):
-            for span, chunk in part.chunks():
+        for split, at in zip(self.splits, self.spans, strict=True):
+            for span, chunk in split.chunks():
                 # Adding zero turns -0.0 into 0.0.
                 hashes[at][span] = [*map(xxhash.xxh3_64_intdigest, chunk.add_(0.0).numpy())]
                 sketches[at][span] = (chunk.sub_(centre) @ directions).numpy()
         return hashes, sketches
 
     def _within(self, cell: float, exact: Array) -> Array:
-        """Three shifted grids, as two copies can fall on either side of one grid's border."""
+        """Find each row's original, where rows count as copies if they share a cell of a grid.
+
+        Three shifted grids are used, since two copies can fall on either side of one's border.
+        """
         points = self.sketches[:, :_CELL_DIMENSIONS].astype(np.float64) / cell
         factors = np.random.default_rng(0).integers(2**62, size=_CELL_DIMENSIONS) * 2 + 1
         with np.errstate(invalid="ignore"):
@@ -94,13 +97,13 @@ class RowIndex:
 
 
 def first_with_same(keys: Array) -> Array:
-    """For each row, the first row with the same key."""
+    """Return, for each row, the first row with the same key."""
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return first[inverse]
 
 
 def join_groups(*keys: Array) -> Array:
-    """For each row, the first row that a chain of equal keys, of any of these kinds, leads to."""
+    """Link rows that share any of these keys, and return the first row of each row's component."""
     links = [first_with_same(each) for each in keys]
     first = np.arange(len(keys[0]))
     while True:
@@ -114,17 +117,25 @@ def join_groups(*keys: Array) -> Array:
             return first
 
 
+def number_joined_groups(keys: Sequence[Array]) -> torch.Tensor | None:
+    """Number the groups that these keys join from 0, or return None if every row stands alone."""
+    if not keys or not len(keys[0]):
+        return None
+    distinct, numbers = np.unique(join_groups(*keys), return_inverse=True)
+    return torch.from_numpy(numbers) if len(distinct) < len(numbers) else None
+
+
 def is_repeated(originals: Array) -> Array:
-    """Whether each row has a twin."""
+    """Return whether each row has a copy."""
     return np.bincount(originals)[originals] > 1
 
 
-def repeat_by_nature(
+def repeat_naturally(
     index: RowIndex, labels: Array, rows: int, *, are_scores: bool = False
 ) -> bool:
-    """Whether equal rows among the first `rows` are different samples that happen to look alike.
+    """Decide whether equal rows among the first `rows` are different samples that look alike.
 
-    So they are if they often differ in their labels, if even the most varied class consists of a
+    They are if they often differ in their labels, if even the most varied class consists of a
     few rows many times over, or if the columns take too few values to tell the samples apart.
     """
     originals, labels = index.originals[:rows], labels[:rows]
@@ -132,7 +143,7 @@ def repeat_by_nature(
     distinct = np.flatnonzero(sizes)
     if len(distinct) >= 20 and np.gcd.reduce(sizes[distinct]) > 1:
         return False
-    if are_scores or index.parts[0].width == 1:
+    if are_scores or index.splits[0].width == 1:
         return True
     is_disputed = np.bincount(originals, labels != labels[originals], minlength=rows) > 0
     disputed, repeated = sizes[is_disputed].sum(), sizes[sizes > 1].sum()
@@ -145,7 +156,7 @@ def repeat_by_nature(
 
 
 def _are_few_values(distinct: Array, rows: int) -> bool:
-    """The columns' entropies, whose sum overstates the rows', against what so many rows need."""
+    """Return whether the columns' entropies are too low to tell so many rows apart."""
     entropy, count = 0.0, len(distinct)
     for left in range(0, distinct.shape[1], _COLUMNS_AT_ONCE):
         columns = np.sort(distinct[:, left : left + _COLUMNS_AT_ONCE].T)

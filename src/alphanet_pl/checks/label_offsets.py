@@ -1,8 +1,8 @@
-"""Noticing label numbers that slip against the head's rows, where no names can tell.
+"""Finding label numbers that are offset from the head's rows, when there are no names to go by.
 
-A part that lacks a class and was numbered on its own has, from that class on, labels that are one
-too low. Each label is given the row that the head's scores favour, in an alignment that keeps the
-order and pays for every class that it skips.
+If a split lacks a class and was numbered on its own, its labels from that class on are one too low.
+To find this, the labels are aligned with the head's rows by dynamic programming: the alignment
+keeps their order, is rewarded where the head ranks a label's row highly, and pays for each skip.
 """
 
 import math
@@ -26,11 +26,11 @@ _CERTAIN = 20.0
 
 
 @dataclass(frozen=True)
-class Slip:
-    """From about `label` on, the head predicts the row `offset` after each label's own."""
+class LabelOffset:
+    """From about `label` on, the head predicts the row `size` rows after each label's own."""
 
     label: int
-    offset: int
+    size: int
     evidence: float
 
     @property
@@ -39,33 +39,33 @@ class Slip:
         return self.evidence > _CERTAIN
 
     def __str__(self) -> str:
-        is_ahead = self.offset > 0
+        is_ahead = self.size > 0
         return (
-            f"From about label {self.label} on, the head predicts the row {abs(self.offset)} "
+            f"From about label {self.label} on, the head predicts the row {abs(self.size)} "
             f"{'after' if is_ahead else 'before'} each label's own, so it seems that the "
             f"{'labels were numbered' if is_ahead else 'head was trained'} without some class."
         )
 
 
-def find_slip(head: Head, samples: Samples) -> Slip | None:
-    """A slip, if the labels stop short of the head's last row, or run past it, for that reason."""
+def find_label_offset(head: Head, samples: Samples) -> LabelOffset | None:
+    """Find an offset that explains why the labels end before or after the head's last row."""
     spare = head.classes - 1 - int(samples.labels.max())
     if spare == 0 or head.classes < 3:
         return None
     scored = samples.a_few_of_each_class(_ROWS_SCORED, _ROWS_A_CLASS)
-    labels, places, sizes = scored.labels.unique(return_inverse=True, return_counts=True)
+    labels, indices, sizes = scored.labels.unique(return_inverse=True, return_counts=True)
     rows, support, own = _support(head, scored)
-    weights = (1 / (1 + (sizes - 1) / _INDEPENDENT_ROWS))[places]
+    weights = (1 / (1 + (sizes - 1) / _INDEPENDENT_ROWS))[indices]
     steps = ((rows - scored.labels[:, None]) * (1 if spare > 0 else -1)).numpy()
     gains = (support * weights[:, None]).numpy()
-    plain = places.bincount(own * weights).numpy()
-    # A class that the head lacks always looks like one that it has, which tells of no slip.
+    plain = indices.bincount(own * weights).numpy()
+    # A class that the head lacks always looks like one that it has, which is no evidence.
     gains[(scored.labels >= head.classes).numpy()] = 0
-    # Skipping a class costs the surprise of its place, which is less where many are absent.
+    # A skip costs the log of the odds against that class being an absent one.
     cost = math.log(1 + head.classes / abs(spare))
     totals = np.r_[0.0, np.full(abs(spare), -np.inf)]
     firsts = np.zeros((len(totals), 2), np.int64)
-    offsets, by_label = np.arange(len(totals)), places.argsort(stable=True).split(sizes.tolist())
+    offsets, by_label = np.arange(len(totals)), indices.argsort(stable=True).split(sizes.tolist())
     for index, members in enumerate(each.numpy() for each in by_label):
         best = np.maximum.accumulate(totals)
         origin = np.maximum.accumulate(np.where(totals == best, offsets, 0))
@@ -86,13 +86,15 @@ def find_slip(head: Head, samples: Samples) -> Slip | None:
     fit = float(totals[end] / weights[scored.labels < head.classes].sum())
     if fit < by_chance + 0.25 * (at_best - by_chance):
         return None
-    return Slip(int(firsts[end, 0]), int(firsts[end, 1]) * (1 if spare > 0 else -1), evidence)
+    return LabelOffset(
+        int(firsts[end, 0]), int(firsts[end, 1]) * (1 if spare > 0 else -1), evidence
+    )
 
 
 def _support(
     head: Head, samples: Samples
 ) -> tuple[Int[Tensor, "n top"], Float[Tensor, "n top"], Float[Tensor, " n"]]:
-    """Each sample's top rows, the log-likelihood that each is its class, and that of its label.
+    """Return each sample's top rows, their log-likelihoods, and that of the sample's label.
 
     Only ranks count, so the scores' scale does not. They are taken without the head's preference
     for frequent classes, and a label's own rank is the better of those with and without it.

@@ -30,7 +30,7 @@ class Classes:
 
     @classmethod
     def of(cls, labels: Sequence[Label], source: str) -> "Classes":
-        """Classes that are named by their labels, which must all differ."""
+        """Build classes that are named by their labels, which must all differ."""
         label, count = Counter(map(_key, labels)).most_common(1)[0]
         if count > 1:
             raise InputError(f"{source} lists {label!r} {count} times. List each class once.")
@@ -41,7 +41,7 @@ class Classes:
 
     @cached_property
     def _lookups(self) -> Sequence[tuple[Callable[[Label], str], dict[str, list[int]]]]:
-        """Rows by label and then by name: first as they are spelt, then as they look."""
+        """Tables of rows by label and by name: with exact spelling, then by `as_it_looks`."""
         lookups = []
         for key in (_key, as_it_looks):
             for spellings in (self.labels, self.names):
@@ -59,12 +59,12 @@ class Classes:
         return self._rows_of(number) if not found and isinstance(number, int) else found
 
     def row_of(self, label: Label) -> int | None:
-        """The row of the class with this label or, failing that, this name."""
+        """Return the row of the class with this label or, failing that, this name."""
         rows = self._rows_of(label)
         return rows[0] if len(rows) == 1 else None
 
     def find(self, text: str, source: str) -> int:
-        """The row of the class that a line of a file names, or an error."""
+        """Return the row of the class that a line of a file names, or raise an error."""
         rows = self._rows_of(text)
         if len(rows) == 1:
             return rows[0]
@@ -77,7 +77,7 @@ class Classes:
     def encode(
         self, labels: Array, source: str, order_option: Option | str
     ) -> Int[Tensor, " samples"]:
-        """Each label's row of the head. `order_option` is how the user can state the classes."""
+        """Return each label's row. `order_option` is the setting that lists the classes."""
         values, inverse = np.unique(labels, return_inverse=True)
         rows = []
         for value in values.tolist():
@@ -97,7 +97,7 @@ class Classes:
         return f"the head's {len(self)} classes run from {self.labels[0]!r} to {self.labels[-1]!r}"
 
     def shown(self, chosen: Bool[Tensor, " classes"]) -> str:
-        """Some classes as a message lists them, such as "2 classes (cat, dog)"."""
+        """List some classes for a message, such as "2 classes (cat, dog)"."""
         names = [self.names[row] for row in chosen.nonzero()[:, 0].tolist()]
         names = [name if len(name) <= 40 else f"{name[:39]}…" for name in names]
         return f"{len(names):,} class{'es' * (len(names) != 1)} ({listed(names, 5)})"
@@ -108,15 +108,15 @@ def _key(label: Label) -> str:
 
 
 def as_it_looks(label: Label) -> str:
-    """Text without the differences that a reader cannot see, or that a word processor makes."""
+    """Remove invisible characters, extra spaces and a word processor's quotes and hyphens."""
     return " ".join(_key(label).translate(_LOOKALIKES).split())
 
 
 def label_from_text(text: str) -> Label:
-    """The whole number that the text spells, or else the text."""
+    """Return the whole number that the text spells, or else the text."""
     return int(float(text)) if re.fullmatch(r"[+-]?[0-9]{1,15}(\.0*)?", text) else text
 
 
 def normalised(text: str) -> str:
-    """Text in Unicode's composed form, so that equal words compare equal."""
+    """Return text in Unicode's composed form, so that equal words compare equal."""
     return unicodedata.normalize("NFC", text)

@@ -1,4 +1,4 @@
-"""A class is its name; and where there are only numbers, a slip is noticed."""
+"""Classes are matched by name, and where there are only numbers, an offset is noticed."""
 
 import numpy as np
 import pandas as pd
@@ -8,12 +8,12 @@ import torch
 
 from alphanet_pl import InputError, correct, correct_scores
 from alphanet_pl.adapters.assembly import assemble
+from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.given import ClassList, Given, GivenHead
 from alphanet_pl.adapters.labels.reading import LabelledShard, read_labels
 from alphanet_pl.adapters.objects.arrays import given_objects
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Shard
-from alphanet_pl.core.thresholds import Thresholds
 from alphanet_pl.system.errors import of_kind
 from tests.toy import COUNTS, Toy
 
@@ -37,13 +37,13 @@ def named(toy, orders, head_names=NAMES, spelt=None, has_head=True, **more):
         labels = read_labels(numbers, part, names and [names[row] for row in order])
         parts[part] = [LabelledShard(Shard(x[kept], part), labels)]
     head = GivenHead(Head.from_arrays(*toy.head, "head"), "the head", names=head_names)
-    return assemble(Given(parts, head if has_head else None, **more), Thresholds(), class_means)
+    return assemble(Given(parts, head if has_head else None, **more), DataSettings(), class_means)
 
 
 def tidy(toy, orders):
     masks = {p: np.isin(y, list(orders.get(p, range(12)))) for p, (_, y) in toy.parts.items()}
     parts = {p: (x[masks[p]], y[masks[p]]) for p, (x, y) in toy.parts.items()}
-    return assemble(given_objects(toy.head, parts), Thresholds(), None)
+    return assemble(given_objects(toy.head, parts), DataSettings(), None)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -124,7 +124,7 @@ def without(pair, absent, *, renumber):
 
 def complaints(head, parts, classes=None):
     try:
-        bundle = assemble(given_objects(head, parts, classes), Thresholds(), class_means)
+        bundle = assemble(given_objects(head, parts, classes), DataSettings(), class_means)
     except InputError as error:
         return [f"refused: {error}"]
     return of_kind(bundle.notes, "warning")
@@ -146,7 +146,7 @@ def test_a_part_that_was_numbered_without_a_class_is_noticed(part, absent, has_h
         )
 
 
-def test_a_certain_slip_is_refused_unless_the_classes_are_listed(toy):
+def test_a_certain_offset_is_refused_unless_the_classes_are_listed(toy):
     parts = toy.parts | {"val": without(toy.parts["val"], [2], renumber=True)}
     assert complaints(toy.head, parts)[0].startswith("refused: val: From about label 2 on")
     from_one = {part: (x, y + 1) for part, (x, y) in parts.items()}
@@ -155,7 +155,7 @@ def test_a_certain_slip_is_refused_unless_the_classes_are_listed(toy):
     assert "From about label 3 on" in warning
 
 
-def test_labels_in_another_order_altogether_are_not_called_a_slip():
+def test_labels_in_another_order_altogether_are_not_called_an_offset():
     toy = Toy(counts=[20] * 60, width=32, each=5)
     x, y = without(toy.parts["val"], list(range(0, 60, 4)), renumber=True)
     for labels in (pd.factorize(y)[0], y[::-1]):
@@ -179,7 +179,7 @@ FORMS = {
 def test_other_forms_of_labels(toy, form):
     change, classes = FORMS[form]
     parts = {part: (x, change(y)) for part, (x, y) in toy.parts.items()}
-    bundle = assemble(given_objects(toy.head, parts, classes), Thresholds(), None)
+    bundle = assemble(given_objects(toy.head, parts, classes), DataSettings(), None)
     assert bundle.fingerprint == toy.bundle().fingerprint
 
 

@@ -22,7 +22,7 @@ WORDS = np.array([f"kind {letter}" for letter in "abcdefghijkl"])
 def bundled(head, parts, classes=None, few=None, **thresholds):
     pairs = tuple(parts.get(part) for part in ("train", "val", "test"))
     with as_library():
-        return read_objects(head, pairs, classes, few, Thresholds(**thresholds), Resources())[0]
+        return read_objects(head, pairs, classes, few, DataSettings(**thresholds), Resources())[0]
 
 
 def loaded(toy, folder, **settings):

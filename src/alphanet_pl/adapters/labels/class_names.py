@@ -1,7 +1,7 @@
-"""A class is its name: renumbering parts whose data says what its label numbers are called.
+"""Matching labels by name, for data that says what its label numbers are called.
 
-`ImageFolder` and `class_encode_column` number each part's classes anew, so the same number can
-mean different classes in two parts, or in a part and in the head.
+`ImageFolder` and `class_encode_column` number each split's classes anew, so the same number can
+mean different classes in two splits, or in a split and in the head.
 """
 
 import re
@@ -10,11 +10,10 @@ from dataclasses import dataclass, replace
 
 from alphanet_pl.adapters.given import CLASSES
 from alphanet_pl.adapters.labels.reading import (
-    LabelledShard,
     Labels,
-    Parts,
-    could_be_marker,
-    label_counts,
+    LabelsBySplit,
+    could_mean_unlabelled,
+    count_labels,
 )
 from alphanet_pl.core.bundle import SPLIT_NAMES
 from alphanet_pl.core.classes import Label, as_it_looks
@@ -29,11 +28,11 @@ class Naming:
     owner: str
 
     def covers(self, labels: Labels) -> bool:
-        """Whether every class that a part names is one of ours."""
+        """Return whether every class that a split names is one of these."""
         return len(self.labels_for(labels.names or {})) == len(labels.names or {})
 
     def labels_for(self, names: Mapping[int, str]) -> dict[int, Label]:
-        """Our label for each of a part's numbers whose name is one of ours, and only one."""
+        """Map each of a split's numbers to the label of the same name, if there is exactly one."""
         ours = list(self.names.items())
         if [(row, name) for row, (_, name) in enumerate(ours)] == sorted(names.items()):
             # The same list also settles a name that two classes share, as in ImageNet.
@@ -57,24 +56,24 @@ def _letters(name: str) -> str:
 
 
 def are_placeholders(names: Mapping[Label, str] | Mapping[int, str]) -> bool:
-    """Whether the names only repeat the numbers, as "3" and "LABEL_3" do."""
+    """Return whether the names only repeat the numbers, as "3" and "LABEL_3" do."""
     return all(
         isinstance(label, int) and name in (str(label), f"LABEL_{label}")
         for label, name in names.items()
     )
 
 
-def named_labels(parts: Parts) -> list[Labels]:
-    """The labels that come with names, those of the training data first."""
-    ordered = sorted(parts, key=lambda part: part != "train")
-    named = [each.labels for part in ordered for each in parts[part] if each.labels.names]
+def labels_with_names(splits: LabelsBySplit) -> list[Labels]:
+    """List the labels that come with names, those of the training data first."""
+    ordered = sorted(splits, key=lambda split: split != "train")
+    named = [each for split in ordered for each in splits[split] if each.names]
     return [] if all(are_placeholders(labels.names or {}) for labels in named) else named
 
 
 def naming_of_data(named: Sequence[Labels], count: int | None) -> Naming:
-    """The numbering of the data, for a head of `count` rows that has no names, or for no head.
+    """Return the data's own numbering, for a head of `count` rows without names, or for no head.
 
-    It is the training data's, unless that lacks some of the head's classes and another part, or
+    It is the training data's, unless that lacks some of the head's classes and another split, or
     all of them together, has just enough.
     """
     lists = [dict(labels.names or {}) for labels in named]
@@ -89,7 +88,7 @@ def naming_of_data(named: Sequence[Labels], count: int | None) -> Naming:
     are_sorted = all(list(each.values()) == sorted(each.values()) for each in lists)
     if others and are_sorted and count in (None, len(first) + len(others)):
         return Naming(
-            _by_number(dict(enumerate(sorted([*first.values(), *others])))), "all parts together"
+            _by_number(dict(enumerate(sorted([*first.values(), *others])))), "all splits together"
         )
     if count is None:
         first |= dict(enumerate(others, max(first) + 1))
@@ -100,27 +99,27 @@ def _by_number(names: Mapping[int, str]) -> dict[Label, str]:
     return {number: names[number] for number in sorted(names)}
 
 
-def renumber(parts: Parts, naming: Naming) -> tuple[Parts, list[str]]:
-    """The parts with the labels that `naming` has for their names, and notes on what moved."""
+def renumber(splits: LabelsBySplit, naming: Naming) -> tuple[LabelsBySplit, list[str]]:
+    """Replace named numbers by the labels that `naming` has for those names, and say what moved."""
     renumbered, moved = {}, []
-    for part, shards in parts.items():
-        renumbered[part] = [_renumbered(each, naming) for each in shards]
-        if any(_has_moved(each.labels, naming) for each in shards):
-            moved.append(part)
-    for shards in parts.values() if "train" in moved else ():
-        has_numbers = any(isinstance(k, int) and k >= 0 for k in label_counts(shards))
-        if has_numbers and not all(each.labels.names for each in shards):
-            source = shards[0].labels.source
+    for split, shards in splits.items():
+        renumbered[split] = [_renumbered(each, naming) for each in shards]
+        if any(_has_moved(each, naming) for each in shards):
+            moved.append(split)
+    for shards in splits.values() if "train" in moved else ():
+        has_numbers = any(isinstance(k, int) and k >= 0 for k in count_labels(shards))
+        if has_numbers and not all(each.names for each in shards):
+            source = shards[0].source
             raise InputError(
                 f"{source} has label numbers without names, and the training data numbers its "
-                f"classes otherwise than {naming.owner}, so it is not clear which numbering "
+                f"classes differently from {naming.owner}, so it is not clear which numbering "
                 f"{source} follows. Give its labels as names, or in the same form as the "
                 "training data.",
                 source,
             )
     if not moved:
         return renumbered, []
-    which = " and ".join(SPLIT_NAMES[part] for part in moved)
+    which = " and ".join(SPLIT_NAMES[split] for split in moved)
     note = (
         f"The classes were matched by name, as their numbers in the {which} data differ from "
         f"those in {naming.owner}."
@@ -134,23 +133,23 @@ def _has_moved(labels: Labels, naming: Naming) -> bool:
     return any(number not in (label, rows[label]) for number, label in found.items())
 
 
-def _renumbered(shard: LabelledShard, naming: Naming) -> LabelledShard:
-    labels, names = shard.labels, shard.labels.names
+def _renumbered(labels: Labels, naming: Naming) -> Labels:
+    names = labels.names
     if not names:
-        return shard
+        return labels
     found = naming.labels_for(names)
     used = [label for label in labels.counts if isinstance(label, int)]
-    if nameless := [n for n in used if n not in names and not could_be_marker(n)]:
+    if nameless := [n for n in used if n not in names and not could_mean_unlabelled(n)]:
         raise InputError(
             f"{labels.source}: the label {nameless[0]} in row {labels.first_row(nameless[0])} is "
             f"not among the {len(names):,} classes that its data set names. Correct the label.",
             labels.source,
         )
     strange = [names[n] for n in used if n in names and n not in found]
-    strange = [name for name in strange if not could_be_marker(name) or name.isdigit()]
+    strange = [name for name in strange if not could_mean_unlabelled(name) or name.isdigit()]
     met = set(found.values())
     unmet = [name for label, name in naming.names.items() if label not in met]
-    # Beside all of the head's classes, one more is only a class that the head lacks.
+    # If all of the head's classes are there, an extra name is a new class and not a misspelling.
     if strange and unmet:
         raise InputError(
             f"{labels.source} has classes named {_shown(strange)}, and {naming.owner} has "
@@ -167,7 +166,7 @@ def _renumbered(shard: LabelledShard, naming: Naming) -> LabelledShard:
         return found.get(label, f"class {names[label]}" if names[label].isdigit() else names[label])
 
     distinct = [renamed(label) for label in labels.distinct]
-    return replace(shard, labels=replace(labels, distinct=distinct, names=None))
+    return replace(labels, distinct=distinct, names=None)
 
 
 def _shown(names: Sequence[str]) -> str:

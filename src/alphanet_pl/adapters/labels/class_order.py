@@ -1,4 +1,4 @@
-"""The one place that settles which class each row of the head stands for.
+"""Deciding which class each row of the head stands for.
 
 The labels, and so their order, come from the first of these that exists:
 
@@ -10,28 +10,29 @@ The labels, and so their order, come from the first of these that exists:
 6. the samples' labels, sorted.
 
 The names to show are those of `data.names`, or else the head's own, or else the data's own, or
-else the labels. A part that names its label numbers is matched by name: to the names of the user or
-the head if they have any, and else to those of the training data.
+else the labels. A split that names its label numbers is matched by name: to the names of the user
+or the head if they have any, and else to those of the training data.
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from alphanet_pl.adapters.given import ClassList, Given
+from alphanet_pl.adapters.given import ClassList, Given, GivenHead
 from alphanet_pl.adapters.labels.class_names import (
     Naming,
     are_placeholders,
-    named_labels,
+    labels_with_names,
     naming_of_data,
     renumber,
 )
 from alphanet_pl.adapters.labels.reading import (
-    LabelledShard,
     Labels,
+    LabelsBySplit,
     Parts,
-    could_be_marker,
-    label_counts,
-    labels_seen,
+    could_mean_unlabelled,
+    count_labels,
+    infer_classes,
+    labels_of,
     refuse_ids_as_labels,
 )
 from alphanet_pl.core.classes import Classes, Label, label_from_text
@@ -40,151 +41,168 @@ from alphanet_pl.system.errors import InputError
 
 @dataclass(frozen=True)
 class ClassOrder:
-    """The classes, and the parts with labels that stand for them.
+    """The classes, and each split's labels in the numbering of those classes.
 
     Attributes:
         is_assumed: nobody listed the classes, so they are checked more closely.
-        named_parts: the parts that were matched by name, whose numbers need no check.
+        is_from_labels: there is no head either, so the classes are the labels that occur.
+        named_splits: the splits that were matched by name, whose numbers need no check.
     """
 
     classes: Classes
-    parts: Parts
+    labels: LabelsBySplit
     is_assumed: bool
+    is_from_labels: bool = False
     notes: Sequence[str] = ()
-    named_parts: Collection[str] = ()
+    named_splits: Collection[str] = ()
+    parts: Parts = field(default_factory=dict)
 
 
-def resolve_classes(given: Given) -> ClassOrder:
-    """Settle the classes and their order, by the precedence above."""
-    named = named_labels(given.parts)
+@dataclass(frozen=True)
+class _Sources:
+    """Everything apart from the data that can say what the classes are."""
+
+    head: GivenHead | None
+    classes: ClassList | None
+    names: ClassList | None
+
+
+def resolve_class_order(
+    labels: LabelsBySplit,
+    head: GivenHead | None,
+    classes: ClassList | None = None,
+    names: ClassList | None = None,
+) -> ClassOrder:
+    """Decide the classes and their order, by the precedence above."""
+    sources, named = _Sources(head, classes, names), labels_with_names(labels)
     if not named:
-        order = _by_precedence(given)
-        return replace(order, parts=_one_hot_as_labels(order.parts, order.classes))
-    own = _by_precedence(given).classes if given.head or given.classes else None
-    naming = _own_naming(given, own, named)
-    has_own_names = naming is not None
-    naming = naming or naming_of_data(named, len(own) if own else None)
-    parts, notes = renumber(given.parts, naming)
-    if own is None:
-        known = [] if given.names else sorted(naming.names)
-        order = _by_precedence(replace(given, parts=parts), known)
-    else:
-        order = replace(_by_precedence(given), parts=parts)
-    classes = order.classes
-    if not has_own_names and are_placeholders(
-        dict(zip(classes.labels, classes.names, strict=True))
-    ):
-        names = [naming.names.get(label, str(label)) for label in classes.labels]
-        is_whole = len(naming.names) == len(classes)
-        classes = replace(classes, names=names) if is_whole else classes
-    is_sure = has_own_names or len(naming.names) == len(classes)
-    sure = [k for k, v in given.parts.items() if is_sure and all(s.labels.names for s in v)]
-    return replace(order, classes=classes, notes=[*notes, *order.notes], named_parts=sure)
+        order = _by_precedence(labels, sources)
+        return replace(order, labels=_label_columns(labels, order.classes))
+    stated = _by_precedence(labels, sources) if head or classes else None
+    own_naming = _stated_naming(sources, stated.classes if stated else None, named[0])
+    naming = own_naming or naming_of_data(named, len(stated.classes) if stated else None)
+    renumbered, notes = renumber(labels, naming)
+    order = stated or _by_precedence(renumbered, sources, [] if names else sorted(naming.names))
+    found = order.classes
+    names_all = len(naming.names) == len(found)
+    has_no_names = are_placeholders(dict(zip(found.labels, found.names, strict=True)))
+    if own_naming is None and names_all and has_no_names:
+        found = replace(found, names=[naming.names.get(k, str(k)) for k in found.labels])
+    is_sure = own_naming is not None or names_all
+    sure = [split for split, shards in labels.items() if is_sure and all(s.names for s in shards)]
+    return replace(
+        order, classes=found, labels=renumbered, notes=[*notes, *order.notes], named_splits=sure
+    )
 
 
-def _own_naming(given: Given, classes: Classes | None, named: Sequence[Labels]) -> Naming | None:
-    """The names that the user or the head has for the classes, if the data is to match them."""
-    if classes is None and given.names is not None:
-        classes = Classes(range(len(given.names.values)), list(map(str, given.names.values)))
+def _stated_naming(sources: _Sources, classes: Classes | None, data: Labels) -> Naming | None:
+    """Return the user's or the head's names for the classes, if the data is to match them."""
+    head, shown = sources.head, sources.names
+    if classes is None and shown is not None:
+        classes = Classes(range(len(shown.values)), list(map(str, shown.values)))
     if classes is None:
         return None
-    lists = (given.classes, given.names, given.head)
-    owner = next(each.source for each in lists if each is not None)
+    owner = next(each.source for each in (sources.classes, shown, head) if each is not None)
     naming = Naming(dict(zip(classes.labels, classes.names, strict=True)), owner)
     if any(isinstance(label, str) for label in classes.labels):
         return naming
-    is_alike = naming.covers(named[0])
-    if given.names is not None and (is_alike or not given.names.for_display):
-        names = given.names
-    elif given.head is not None and given.head.names:
-        names = ClassList(given.head.names, given.head.source)
+    is_alike = naming.covers(data)
+    if shown is not None and (is_alike or not shown.for_display):
+        names = shown
+    elif head is not None and head.names:
+        names = ClassList(head.names, head.source)
     else:
         # Labels such as 1, 2, 3 can be what the data calls its numbers 0, 1, 2.
         return naming if is_alike and list(classes.labels) != list(range(len(classes))) else None
     naming = Naming(dict(zip(classes.labels, map(str, names.values), strict=True)), names.source)
-    # A user who lists numbers has said how the training data's numbers meet the head's rows.
-    if given.classes is not None or (
-        are_placeholders(naming.names) and not naming.covers(named[0])
-    ):
+    # A user who lists numbers has said which row of the head each training label stands for.
+    if sources.classes is not None or (are_placeholders(naming.names) and not naming.covers(data)):
         return None
     return naming
 
 
-def _one_hot_as_labels(parts: Parts, classes: Classes) -> Parts:
-    """A one-hot row as wide as the head has a place for each of the head's rows."""
+def _label_columns(labels: LabelsBySplit, classes: Classes) -> LabelsBySplit:
+    """Give one-hot rows that are as wide as the head the labels of the head's rows."""
 
-    def placed(shard: LabelledShard) -> LabelledShard:
-        if shard.labels.columns != len(classes):
-            return shard
-        return replace(shard, labels=replace(shard.labels, distinct=[*classes.labels, None]))
+    def labelled(each: Labels) -> Labels:
+        is_as_wide = each.n_columns == len(classes)
+        return replace(each, distinct=[*classes.labels, None]) if is_as_wide else each
 
-    return {part: [placed(each) for each in shards] for part, shards in parts.items()}
+    return {split: [labelled(each) for each in shards] for split, shards in labels.items()}
 
 
-def _by_precedence(given: Given, known: Sequence[Label] = ()) -> ClassOrder:
-    """`known` are labels that the data names, even if it has no sample of them."""
-    head = given.head
-    listed = given.classes or _heads_labels(given)
-    labels = listed or _assumed_labels(given, known)
-    names = given.names
-    if names is None and head is not None and head.names and _are_numbers(labels):
+def _by_precedence(
+    labels: LabelsBySplit, sources: _Sources, named: Sequence[Label] = ()
+) -> ClassOrder:
+    """Apply the precedence. `named` has labels that the data names, with or without samples."""
+    head, names = sources.head, sources.names
+    stated = sources.classes or _labels_of_head(labels, sources)
+    listed = stated or _assumed_labels(labels, sources, named)
+    are_numbers = all(isinstance(label, int) for label in listed.values)
+    if names is None and head is not None and head.names and are_numbers:
         names = ClassList(head.names, head.source)
-    if not labels.values:
-        raise InputError(f"{labels.source} is empty. List one class a line, in the head's order.")
-    classes = Classes.of(labels.values, labels.source)
-    count = head.head.classes if head else len(classes)
-    for each, what in ((labels, "labels"), (names, "names")):
-        if each is not None and len(each.values) != count:
+    if not listed.values:
+        raise InputError(f"{listed.source} is empty. List one class a line, in the head's order.")
+    classes = Classes.of(listed.values, listed.source)
+    n_classes = head.head.classes if head else len(classes)
+    for each, what in ((listed, "labels"), (names, "names")):
+        if each is not None and len(each.values) != n_classes:
             raise InputError(
-                f"{each.source} lists {len(each.values):,} {what}, but the head has {count:,} "
-                "classes. List one for each row of the head, in order, with no header."
+                f"{each.source} lists {len(each.values):,} {what}, but the head has "
+                f"{n_classes:,} classes. List one for each row of the head, in order, with no "
+                "header."
             )
     if names is not None:
         classes = replace(classes, names=[str(name) for name in names.values])
-    if listed is None and _are_signs(given, classes):
+    notes = []
+    if stated is None and _are_signs(labels, classes):
         shown = ["-1", "1"] if list(classes.names) == ["0", "1"] else classes.names
-        note = "The labels -1 and 1 were taken as the head's rows 0 and 1."
-        return ClassOrder(Classes([-1, 1], shown), given.parts, is_assumed=True, notes=[note])
-    return ClassOrder(classes, given.parts, is_assumed=listed is None)
+        classes = Classes([-1, 1], shown)
+        notes.append("The labels -1 and 1 were taken as the head's rows 0 and 1.")
+    return ClassOrder(classes, labels, stated is None, stated is None and head is None, notes)
 
 
-def _are_numbers(labels: ClassList) -> bool:
-    return all(isinstance(label, int) for label in labels.values)
-
-
-def _heads_labels(given: Given) -> ClassList | None:
-    head = given.head
+def _labels_of_head(labels: LabelsBySplit, sources: _Sources) -> ClassList | None:
+    head = sources.head
     if head is None:
         return None
     if head.labels is not None:
         return ClassList(head.labels, head.source)
-    labels = label_counts(given.parts.get("train", ()))
-    is_text = any(isinstance(label, str) for label in labels)
-    if head.names and is_text and given.names is None:
+    first = labels.get("train") or labels.get("val", ())
+    is_text = any(isinstance(label, str) for label in count_labels(first))
+    if head.names and is_text and sources.names is None:
         return ClassList(head.names, head.source)
     return None
 
 
-def _assumed_labels(given: Given, known: Sequence[Label]) -> ClassList:
-    if given.head is not None:
-        return ClassList(range(given.head.head.classes), given.head.source)
-    train = given.parts["train"]
-    if known:
-        return ClassList(known, train[0].labels.source)
-    seen = labels_seen(given.parts)
-    counts = label_counts(train)
-    refuse_ids_as_labels(len(counts), counts.total(), train[0].labels.source)
-    if given.names is not None:
-        named = Classes(given.names.values, [])
-        if any(isinstance(label, str) and named.row_of(label) is not None for label in seen):
-            return given.names
-    return ClassList(seen, train[0].labels.source)
+def _assumed_labels(labels: LabelsBySplit, sources: _Sources, named: Sequence[Label]) -> ClassList:
+    if sources.head is not None:
+        return ClassList(range(sources.head.head.classes), sources.head.source)
+    source = labels["train"][0].source
+    if named:
+        return ClassList(named, source)
+    seen, counts = infer_classes(labels), count_labels(labels["train"])
+    refuse_ids_as_labels(len(counts), counts.total(), source)
+    if sources.names is not None:
+        names = Classes(sources.names.values, [])
+        if any(isinstance(label, str) and names.row_of(label) is not None for label in seen):
+            return sources.names
+    return ClassList(seen, source)
 
 
-def _are_signs(given: Given, classes: Classes) -> bool:
-    """Whether the labels are −1 and +1, for a head whose rows are 0 and 1."""
+def _are_signs(labels: LabelsBySplit, classes: Classes) -> bool:
+    """Return whether the labels are −1 and +1, for a head whose rows are 0 and 1."""
     if list(classes.labels) != [0, 1]:
         return False
-    counts = map(label_counts, given.parts.values())
-    labels = {label_from_text(str(label)) for each in counts for label in each}
-    return {label for label in labels if label == -1 or not could_be_marker(label)} == {-1, 1}
+    found = {label_from_text(str(k)) for shards in labels.values() for k in count_labels(shards)}
+    return {label for label in found if label == -1 or not could_mean_unlabelled(label)} == {-1, 1}
+
+
+def resolve_classes(given: Given) -> ClassOrder:
+    """Decide the classes in the earlier form, until its last callers are gone."""
+    order = resolve_class_order(labels_of(given.parts), given.head, given.classes, given.names)
+    parts = {
+        k: [replace(each, labels=new) for each, new in zip(v, order.labels[k], strict=True)]
+        for k, v in given.parts.items()
+    }
+    return replace(order, parts=parts)

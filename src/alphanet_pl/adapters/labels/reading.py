@@ -1,7 +1,7 @@
-"""The one reader of labels, and the rules for which of them mean "unlabelled".
+"""Reading labels, and deciding which values mean "unlabelled", such as -1 or "N/A".
 
-Such a label, -1 or "N/A" for example, is called a marker. A label that the head lists is always a
-class, so the rules are for the other labels, and for a head that is yet to be fitted.
+A label that the head lists is always a class. So the rules for missing-label values apply to the
+other labels, and to data whose head is yet to be fitted.
 """
 
 import re
@@ -30,14 +30,16 @@ class Labels:
     """A label for each sample: row i has `distinct[codes[i]]`, and a missing label is None.
 
     `names` has what the data calls each label number, as `class_to_idx` or a `ClassLabel` says.
-    `columns` is the width of one-hot rows, whose labels are the places of their ones.
+    `n_columns` is the length of one-hot rows, whose labels are the indices of their ones.
+    `row_numbers` has each row's number in the user's file, if some rows were skipped.
     """
 
     distinct: Sequence[Label | None]
     codes: Array
     source: str
     names: Mapping[int, str] | None = None
-    columns: int | None = None
+    n_columns: int | None = None
+    row_numbers: Array | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -52,16 +54,27 @@ class Labels:
         return +found
 
     def only(self, rows: Array | slice) -> "Labels":
-        """The labels of these rows."""
-        return replace(self, codes=self.codes[rows])
+        """Return the labels of these rows."""
+        numbers = np.arange(len(self)) if self.row_numbers is None else self.row_numbers
+        return replace(self, codes=self.codes[rows], row_numbers=numbers[rows])
 
     def first_row(self, label: Label) -> int:
-        """The first row with this label."""
-        return int(np.argmax(self.codes == self.distinct.index(label)))
+        """Return the first row with this label, as the user's file numbers it."""
+        return _row_number(
+            int(np.argmax(self.codes == self.distinct.index(label))), self.row_numbers
+        )
+
+
+def _row_number(row: int, row_numbers: Array | None) -> int:
+    return row if row_numbers is None else int(row_numbers[row])
 
 
 def read_labels(
-    values: Any, source: str, names: Sequence[str] | Mapping[int, str] | None = None
+    values: Any,
+    source: str,
+    names: Sequence[str] | Mapping[int, str] | None = None,
+    *,
+    row_numbers: Array | None = None,
 ) -> Labels:
     """Read a label for each sample from an array, a tensor, a column, a list or one-hot rows.
 
@@ -70,26 +83,28 @@ def read_labels(
     pairs = names.items() if isinstance(names, Mapping) else enumerate(names or ())
     by_number = {int(number): str(name) for number, name in pairs} or None
     headings = list(getattr(values, "column_names", None) or getattr(values, "columns", ()))
-    values = without_single_axes(_as_array(values, source), 1)
+    values = without_single_axes(as_label_array(values, source), 1)
     if _is_one_hot(values):
-        return _from_one_hot(values, source, by_number, headings)
+        return replace(_from_one_hot(values, source, by_number, headings), row_numbers=row_numbers)
     missing = np.ma.getmaskarray(values) if values.dtype.names is None else np.False_
     values = np.ma.getdata(values)
     if values.ndim == 1 and len(values):
-        missing = missing | _missing(values)
+        missing = missing | find_missing(values)
         if missing.all():
             return Labels([None], np.zeros(len(values), np.int64), source)
         if missing.any():
             values = values.copy()
             values[missing] = values[np.argmin(missing)]
         values = _of_one_type(values)
-    distinct, codes = np.unique(plain_labels(values, source), return_inverse=True)
+    distinct, codes = np.unique(plain_labels(values, source, row_numbers), return_inverse=True)
     check_limit(source, "classes", len(distinct), MAX_CLASSES)
     codes[missing] = len(distinct)
-    return Labels([*distinct.tolist(), *[None] * bool(missing.any())], codes, source, by_number)
+    found = [*distinct.tolist(), *[None] * bool(missing.any())]
+    return Labels(found, codes, source, by_number, row_numbers=row_numbers)
 
 
-def _as_array(values: Any, source: str) -> Array:
+def as_label_array(values: Any, source: str) -> Array:
+    """Convert a column of any library to an array that keeps its missing values."""
     # Arrow's arrays yield scalars of their own, and its tables yield columns.
     if hasattr(values, "to_pylist"):
         values = values.to_pandas() if hasattr(values, "schema") else values.to_pylist()
@@ -105,7 +120,10 @@ def _is_one_hot(values: Array) -> bool:
 def _from_one_hot(
     values: Array, source: str, names: Mapping[int, str] | None, headings: Sequence[Any]
 ) -> Labels:
-    """A row of zeros is unlabelled. A table's headings are labels if numbers, and else names."""
+    """Read one-hot rows, of which a row of zeros is unlabelled.
+
+    A table's headings are the labels if they are numbers, and else the labels' names.
+    """
     width = values.shape[1]
     codes = np.where(values.any(axis=1), values.argmax(axis=1), width)
     if headings and not any(isinstance(heading, str) for heading in headings):
@@ -117,24 +135,8 @@ def _from_one_hot(
     return Labels([*range(width), None], codes, source, names, width)
 
 
-def read_groups(values: Any, source: str) -> Array:
-    """Read an id for each row as text, with "" where a row belongs to no group."""
-    ids = without_single_axes(_as_array(values, source), 1)
-    if ids.ndim != 1:
-        raise InputError(f"{source} has shape {ids.shape}. Give one id a row.", source)
-    missing = np.ma.getmaskarray(ids) | _missing(np.ma.getdata(ids))
-    texts = [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in ids.tolist()]
-    return np.where(missing, "", np.array(texts, dtype=str))
-
-
-def number_groups(ids: Array) -> Array:
-    """A number for each id from `read_groups`. A row of no group gets a number of its own."""
-    distinct, numbers = np.unique(ids, return_inverse=True)
-    return np.where(ids == "", len(distinct) + np.arange(len(ids)), numbers)
-
-
 def refuse_ids_as_labels(classes: int, rows: int, source: str) -> None:
-    """Ask at once about labels that hardly ever repeat, as a fit on them would take very long."""
+    """Refuse labels that hardly ever repeat, since fitting a head on them would take very long."""
     if classes >= _MANY_CLASSES and classes > 0.9 * rows:
         raise InputError(
             f"{source} has {classes:,} different labels in {rows:,} rows. Is it an id rather than "
@@ -145,11 +147,11 @@ def refuse_ids_as_labels(classes: int, rows: int, source: str) -> None:
 
 def read_label_list(values: Any, source: str) -> list[Label]:
     """Read a list of classes' labels, in which none may be missing."""
-    return plain_labels(_as_array(values, source), source).tolist()
+    return plain_labels(as_label_array(values, source), source).tolist()
 
 
-def plain_labels(labels: Array, source: str) -> Array:
-    """The labels as a flat array of whole numbers or of strings."""
+def plain_labels(labels: Array, source: str, row_numbers: Array | None = None) -> Array:
+    """Convert labels to a flat array of whole numbers or of strings."""
     labels = without_single_axes(labels, 1)
     if labels.ndim != 1 or len(labels) == 0:
         raise InputError(
@@ -165,7 +167,7 @@ def plain_labels(labels: Array, source: str) -> Array:
                     value if value is None or isinstance(value, str | float | int) else "an object"
                 )
                 raise InputError(
-                    f"{source}: the label in row {row} is {shown}. "
+                    f"{source}: the label in row {_row_number(row, row_numbers)} is {shown}. "
                     "Give strings only or whole numbers only.",
                     source,
                 )
@@ -188,7 +190,8 @@ def plain_labels(labels: Array, source: str) -> Array:
         wrong = np.flatnonzero(whole != labels)
     if len(wrong):
         raise InputError(
-            f"{source}: the label in row {wrong[0]} is {labels[wrong[0]]}. Use whole numbers.",
+            f"{source}: the label in row {_row_number(wrong[0], row_numbers)} is "
+            f"{labels[wrong[0]]}. Use whole numbers.",
             source,
         )
     return whole
@@ -201,6 +204,7 @@ class LabelledShard:
     Attributes:
         guesses: how it was read. They explain any error about it.
         groups: an id for each row. Rows with one id, such as one patient's, are not independent.
+        weights: how many samples each row stands for, if only some of them were kept.
     """
 
     shard: Shard
@@ -208,6 +212,7 @@ class LabelledShard:
     notes: Sequence[str] = ()
     guesses: Sequence[str] = ()
     groups: Array | None = None
+    weights: Array | None = None
 
     def __post_init__(self) -> None:
         if len(self.labels) != len(self.shard.array):
@@ -226,17 +231,29 @@ class LabelledShard:
 
 
 Parts = Mapping[str, Sequence[LabelledShard]]
+LabelsBySplit = Mapping[str, Sequence[Labels]]
 
 
-def label_counts(shards: Sequence[LabelledShard]) -> Counter[Label | None]:
-    """The number of rows of each label, over all shards."""
+def labels_of(parts: Parts) -> LabelsBySplit:
+    """Return the labels of each split's shards."""
+    return {split: [each.labels for each in shards] for split, shards in parts.items()}
+
+
+def count_labels(shards: Iterable[Labels]) -> Counter[Label | None]:
+    """Count the rows of each label, over all shards."""
     counts: Counter[Label | None] = Counter()
-    for each in shards:
-        counts.update(each.labels.counts)
+    for labels in shards:
+        counts.update(labels.counts)
     return counts
 
 
-def _missing(values: Array) -> Array:
+def label_counts(shards: Sequence[LabelledShard]) -> Counter[Label | None]:
+    """Count the rows of each label, over all shards."""
+    return count_labels(each.labels for each in shards)
+
+
+def find_missing(values: Array) -> Array:
+    """Mark the values that are None, NaN or a library's own missing value."""
     if values.dtype.hasobject:
         return np.array(
             [
@@ -251,7 +268,7 @@ def _missing(values: Array) -> Array:
 
 
 def _of_one_type(values: Array) -> Array:
-    """Numbers among strings become text: scikit-learn marks unlabelled rows among them by -1."""
+    """Turn numbers among strings into text. scikit-learn marks unlabelled rows there with -1."""
     if not values.dtype.hasobject:
         return values
     kinds = set(map(type, values))
@@ -277,81 +294,97 @@ def _plain(label: Label) -> Label:
     return label_from_text(as_it_looks(label)) if isinstance(label, str) else label
 
 
-def could_be_marker(label: Label | None) -> bool:
-    """Whether people use this label for "unlabelled"."""
+def could_mean_unlabelled(label: Label | None) -> bool:
+    """Return whether people use this value for "unlabelled"."""
     plain = "" if label is None else _plain(label)
     if isinstance(plain, int):
         return plain == -1 or plain in _LOW or plain in _HIGH
     return bool(_WORDS.fullmatch(plain) or _DOUBTFUL_WORDS.fullmatch(plain))
 
 
-def is_doubtful(label: Label) -> bool:
-    """Whether it looks like a marker even among classes. 255 does not, among a thousand."""
-    return could_be_marker(label) and not str(label).isdigit()
+could_be_marker = could_mean_unlabelled
+
+
+def looks_unlabelled(label: Label) -> bool:
+    """Return whether a label stands out among classes, as "none" does and 255 does not."""
+    return could_mean_unlabelled(label) and not str(label).isdigit()
 
 
 def labels_seen(parts: Parts) -> list[Label]:
-    """The sorted labels of all parts, less the markers, and each in one spelling."""
-    by_part = {
-        part: [label for label in label_counts(shards) if label is not None]
-        for part, shards in parts.items()
+    """List the classes that the labels of these shards imply."""
+    return infer_classes(labels_of(parts))
+
+
+def infer_classes(by_split: LabelsBySplit) -> list[Label]:
+    """List the sorted labels of all splits, each in one spelling, without missing-label values."""
+    found = {
+        split: [label for label in count_labels(shards) if label is not None]
+        for split, shards in by_split.items()
     }
-    if not by_part["train"]:
-        raise no_training_labels(parts, [None])
-    are_numbers = _are_numbers(by_part["train"])
+    first = "train" if "train" in by_split else next(iter(by_split))
+    if not found[first]:
+        raise no_training_labels(by_split[first][0].source, [None])
+    are_numbers = _are_numbers(found[first])
     spellings: dict[str, Label] = {}
-    for part, labels in by_part.items():
+    for split, labels in found.items():
         # A placeholder such as "unknown" is a class only if there are training samples of it.
-        own = (label for label in labels if part == "train" or not is_doubtful(label))
+        own = (label for label in labels if split == first or not looks_unlabelled(label))
         for label in sorted(own, key=lambda label: as_it_looks(label) != label):
             typed = _plain(label) if are_numbers else str(label)
             if isinstance(typed, int) == are_numbers:
                 spellings.setdefault(as_it_looks(typed), typed)
-    everywhere = len(parts) > 1 and all(-1 in map(_plain, labels) for labels in by_part.values())
-    markers = _markers({_plain(label) for label in spellings.values()}, everywhere)
-    classes = [label for label in spellings.values() if _plain(label) not in markers]
+    everywhere = len(found) > 1 and all(-1 in map(_plain, labels) for labels in found.values())
+    unlabelled = _find_unlabelled({_plain(label) for label in spellings.values()}, everywhere)
+    classes = [label for label in spellings.values() if _plain(label) not in unlabelled]
     return sorted(classes or spellings.values())
 
 
 def _are_numbers(labels: Collection[Label]) -> bool:
-    """Also where a marker such as "unlabelled" is all that made text of them."""
+    """Return whether the labels are numbers, apart from any words such as "unlabelled"."""
     words = [plain for plain in map(_plain, labels) if isinstance(plain, str)]
     if words:
         return len(words) < len(labels) and all(map(_WORDS.fullmatch, words))
     return all(isinstance(label, int) for label in labels)
 
 
-def no_training_labels(parts: Parts, markers: Iterable[Label | None]) -> InputError:
-    """The error for training data that is all unlabelled."""
-    source = parts["train"][0].labels.source
+def no_training_labels(source: str, values: Iterable[Label | None]) -> InputError:
+    """Build the error for training data that is all unlabelled."""
     return InputError(
-        f"{source}: every training label is {shown_labels(markers)}, "
+        f"{source}: every training label is {shown_labels(values)}, "
         "which means unlabelled. Give labelled training data.",
         source,
     )
 
 
 def shown_labels(labels: Iterable[Label | None]) -> str:
-    """A few labels as a message lists them."""
+    """List a few labels for a message."""
     return listed(("missing" if label is None else repr(label)[:60] for label in labels), 5)
 
 
-def _markers(labels: Collection[Label], is_minus_one_in_every_part: bool) -> set[Label]:
+def _find_unlabelled(labels: Collection[Label], is_minus_one_in_every_split: bool) -> set[Label]:
+    """Find the values that mean unlabelled, when only the labels themselves can tell."""
     numbers = {label for label in labels if isinstance(label, int)}
-    markers: set[Label] = {s for s in labels if isinstance(s, str) and _WORDS.fullmatch(s)}
-    if any(len(str(label)) == 1 and not str(label).isalnum() for label in {*labels} - markers):
+    unlabelled: set[Label] = {s for s in labels if isinstance(s, str) and _WORDS.fullmatch(s)}
+    if any(len(str(label)) == 1 and not str(label).isalnum() for label in {*labels} - unlabelled):
         # Where symbols are the classes, these are two more.
-        markers -= {"?", "-"}
+        unlabelled -= {"?", "-"}
     ordinary = numbers - _LOW - _HIGH - {-1}
     # Among scattered numbers, such as product codes, 255 is a number like any other.
     if all(0 <= number <= 2 * len(ordinary) for number in ordinary):
         top = max(ordinary, default=0)
-        markers |= {n for n in numbers & (_LOW | _HIGH) if n < 0 or n > top + 1}
+        unlabelled |= {n for n in numbers & (_LOW | _HIGH) if n < 0 or n > top + 1}
     else:
-        markers |= {n for n in numbers & _LOW if n < 2 * min(0, *ordinary)}
-    others = set(labels) - markers - {-1}
-    is_scale = min(ordinary, default=0) < 0 or (others == {0, 1} and is_minus_one_in_every_part)
+        unlabelled |= {n for n in numbers & _LOW if n < 2 * min(0, *ordinary)}
+    others = set(labels) - unlabelled - {-1}
+    is_scale = min(ordinary, default=0) < 0 or (others == {0, 1} and is_minus_one_in_every_split)
     if len(others) > 1 and not is_scale:
-        markers.add(-1)
+        unlabelled.add(-1)
     # Two values, such as 0 and 255 in a mask, are two classes.
-    return markers if len(set(labels) - markers) > 1 else markers - numbers
+    return unlabelled if len(set(labels) - unlabelled) > 1 else unlabelled - numbers
+
+
+def read_groups(values: Any, source: str) -> Array:
+    """Call `groups.read_groups`, until its callers import it from there."""
+    from alphanet_pl.adapters.labels import groups
+
+    return groups.read_groups(values, source)

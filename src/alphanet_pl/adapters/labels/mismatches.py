@@ -1,0 +1,252 @@
+"""Finding labels that do not stand for the classes that they seem to, and naming the cause."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from alphanet_pl.adapters.labels.reading import Labels, could_mean_unlabelled, count_labels
+from alphanet_pl.checks.head_fit import accuracy_if_near_chance, balanced_accuracy
+from alphanet_pl.checks.label_offsets import LabelOffset, find_label_offset
+from alphanet_pl.core.classes import Classes, Label, as_it_looks, label_from_text
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Features, Samples
+from alphanet_pl.system.errors import listed
+
+# One way to read labels: the row of the head that each of them stands for.
+Reading = Mapping[Label, int]
+
+
+@dataclass(frozen=True)
+class SplitLabels:
+    """One split's labels, each of which is a class, means unlabelled, or is unknown to the head.
+
+    `features` is None if they have not been extracted yet.
+    """
+
+    name: str
+    shards: Sequence[Labels]
+    classes: Classes
+    features: Features | None = None
+
+    @property
+    def is_training(self) -> bool:
+        """Whether this is the training split."""
+        return self.name == "train"
+
+    @property
+    def source(self) -> str:
+        """The file or argument to name in messages."""
+        return self.shards[0].source
+
+    @cached_property
+    def counts(self) -> Counter[Label | None]:
+        """The number of rows of each label."""
+        return count_labels(self.shards)
+
+    @cached_property
+    def rows(self) -> Reading:
+        """The head's row for each label that has one."""
+        found = {label: self.classes.row_of(label) for label in self.counts if label is not None}
+        return {label: row for label, row in found.items() if row is not None}
+
+    @cached_property
+    def unlabelled(self) -> list[Label | None]:
+        """The values that mean unlabelled."""
+        return [k for k in self.counts if k not in self.rows and could_mean_unlabelled(k)]
+
+    @cached_property
+    def unknown(self) -> list[Label]:
+        """The labels that the head has no class for."""
+        known = {*self.rows, *self.unlabelled}
+        return [label for label in self.counts if label is not None and label not in known]
+
+    @property
+    def labels(self) -> list[Label]:
+        """All labels except those that mean unlabelled."""
+        return [*self.rows, *self.unknown]
+
+    def share(self, labels: Iterable[Label]) -> float:
+        """Return the share of the labelled rows that have one of these labels."""
+        return sum(map(self.counts.__getitem__, labels)) / sum(self.counts[k] for k in self.labels)
+
+    def encode(self, reading: Reading) -> Tensor:
+        """Return each sample's row of the head under this reading, or -1 if it has none."""
+        pieces = []
+        for labels in self.shards:
+            rows = [-1 if label is None else reading.get(label, -1) for label in labels.distinct]
+            pieces.append(np.array(rows, np.int64)[labels.codes])
+        return torch.from_numpy(np.concatenate(pieces))
+
+    def samples(self, reading: Reading) -> Samples:
+        """Return the samples whose labels have a row of the head under this reading."""
+        assert self.features is not None
+        whole = Samples(self.features, self.encode(reading))
+        is_kept = whole.labels >= 0
+        return whole if is_kept.all() else whole.subset(is_kept.nonzero()[:, 0])
+
+
+@dataclass(frozen=True)
+class _Alternative:
+    """Another reading of a split's labels.
+
+    `explains_more` is True if it gives every label a row and the plain reading does not.
+    """
+
+    rows: Reading
+    cause: str
+    explains_more: bool
+
+
+def find_mismatch(
+    split: SplitLabels, head: Head | None, training_labels: Sequence[Label], is_assumed: bool
+) -> str | None:
+    """Return the cause if the split's labels do not stand for the classes that they seem to.
+
+    `is_assumed` says that nobody listed the classes, in which case more readings are tried.
+    """
+    if not split.rows:
+        are_words = isinstance(label_from_text(str(split.unknown[0])), str)
+        if are_words and isinstance(split.classes.labels[0], int):
+            return "The labels are text, and the head's classes are numbers."
+        return "No label is one of the head's classes."
+    if cause := _find_misspelling(split):
+        return cause
+    if head is None and is_assumed:
+        return _compare_with_training(split, training_labels)
+    if head is not None:
+        ranked = _ranked_readings(split, head) if is_assumed else ()
+        for other in (*_shifted_readings(split, is_assumed), *ranked):
+            if _fits_better(split, head, other):
+                return other.cause
+    # The held-out data of a long tail can have many classes that training never met.
+    share = split.share(split.unknown)
+    if share > (0.5 if split.is_training else 0.9):
+        return f"The head has no class for {share:.0%} of the rows, so it is for other data."
+    return None
+
+
+def _find_misspelling(split: SplitLabels) -> str | None:
+    def letters(label: Label) -> str:
+        return as_it_looks(str(label).replace("_", " ")).casefold()
+
+    words, classes = [label for label in split.unknown if isinstance(label, str)], split.classes
+    known = {letters(name): name for name in (*classes.names, *classes.labels)} if words else {}
+    for label in words:
+        if letters(label) in known:
+            return (
+                f"{label!r} could be the class {known[letters(label)]!r}, but is spelt differently."
+            )
+    return None
+
+
+def _compare_with_training(split: SplitLabels, training_labels: Sequence[Label]) -> str | None:
+    trained = {split.classes.row_of(label) for label in training_labels}
+    new = [label for label in split.labels if split.rows.get(label, -1) not in trained]
+    if split.share(new) > 0.9:
+        return f"{split.share(new):.0%} of the rows have a label that the training data lacks."
+    own, training = (set(_as_numbers(each).values()) for each in (split.labels, training_labels))
+    for shift in (-1, 1):
+        if new and len(own) > 1 and own == {number + shift for number in training}:
+            return (
+                f"The labels count from {min(own)}, and the training labels from {min(training)}."
+            )
+    return None
+
+
+def _unlabelled_values(split: SplitLabels) -> list[Label]:
+    return [label for label in split.unlabelled if label is not None]
+
+
+def _as_numbers(labels: Sequence[Label]) -> dict[Label, int]:
+    """Map each label to the number that it spells. The result is empty unless all of them do."""
+    plain = {label: label_from_text(str(label)) for label in labels}
+    numbers = {label: number for label, number in plain.items() if isinstance(number, int)}
+    return numbers if len(numbers) == len(plain) else {}
+
+
+def _shifted_readings(split: SplitLabels, is_assumed: bool) -> Iterator[_Alternative]:
+    """Yield the readings in which the labels count from one more or one less than the head."""
+    numbers, first = _as_numbers(split.labels), split.classes.labels[0]
+    if not numbers or not isinstance(first, int):
+        return
+    suspected = {1: bool(split.unknown) or first not in numbers.values()}
+    suspected[-1] = bool(split.unknown) or -1 in _as_numbers(_unlabelled_values(split)).values()
+    for shift in (shift for shift, is_suspected in suspected.items() if is_suspected):
+        found = {label: split.classes.row_of(number - shift) for label, number in numbers.items()}
+        rows = {label: row for label, row in found.items() if row is not None}
+        cause = (
+            f"The labels seem to count from {first + shift}, and the head's classes from {first}."
+        )
+        explains_more = is_assumed and bool(split.unknown) and len(rows) == len(found)
+        yield _Alternative(rows, cause, explains_more)
+
+
+def _ranked_readings(split: SplitLabels, head: Head) -> Iterator[_Alternative]:
+    """Yield scikit-learn's reading, which gives the head's rows to the sorted training labels."""
+    if not split.is_training:
+        return
+    for labels in (split.labels, [*split.labels, *_unlabelled_values(split)]):
+        numbers = _as_numbers(labels)
+        if len(numbers) == head.classes > len(split.rows):
+            order = sorted(numbers, key=numbers.__getitem__)
+            cause = (
+                f"The head seems to have a row for each of the training labels ({listed(order)}), "
+                "which are not row numbers."
+            )
+            yield _Alternative({label: row for row, label in enumerate(order)}, cause, True)
+            return
+
+
+def _fits_better(split: SplitLabels, head: Head, other: _Alternative) -> bool:
+    """Compare the head's accuracy under both readings, on the labels where they differ."""
+    disputed = {label: row for label, row in other.rows.items() if split.rows.get(label) != row}
+    if not disputed:
+        return False
+    theirs = balanced_accuracy(head, split.samples(disputed))
+    if all(label in split.unlabelled for label in disputed):
+        return theirs > 0.5 or len(split.rows) == 1
+    by_luck = 1.5 / len(disputed) + 0.05
+    if theirs <= by_luck and not other.explains_more:
+        return False
+    plain = balanced_accuracy(
+        head, split.samples({k: split.rows[k] for k in disputed if k in split.rows})
+    )
+    return theirs >= plain if other.explains_more else theirs > 2 * plain + by_luck
+
+
+def find_offset(split: SplitLabels, head: Head) -> LabelOffset | None:
+    """Look for an offset in labels that are numbers, which may run past the head's last class."""
+    labels, numbers = list(split.classes.labels), _as_numbers(split.labels)
+    if not numbers or not all(isinstance(label, int) for label in labels):
+        return None
+    # Labels past the last class count only if they run on from it.
+    known = set(numbers.values())
+    labels += itertools.takewhile(known.__contains__, itertools.count(int(labels[-1]) + 1))
+    indices = {label: row for row, label in enumerate(labels)}
+    rows = {label: indices[number] for label, number in numbers.items() if number in indices}
+    offset = find_label_offset(head, split.samples(rows)) if rows else None
+    return offset and replace(offset, label=int(labels[offset.label]))
+
+
+def find_foreign_head(split: SplitLabels, head: Head, n_rows_used: int) -> str | None:
+    """Return the cause if the head has other classes than the data and is near chance on it.
+
+    `n_rows_used` is the number of the head's rows that any split has samples of.
+    """
+    is_mostly_unused = split.is_training and 2 * n_rows_used < head.classes
+    if not is_mostly_unused and split.share(split.unknown) <= (0 if split.is_training else 0.2):
+        return None
+    accuracy = accuracy_if_near_chance(head, split.samples(split.rows))
+    if accuracy is None:
+        return None
+    return (
+        f"The labels name {len(split.labels):,} classes and the head has {head.classes:,}. Where "
+        f"they match, its mean class accuracy is {accuracy:.1%}, and chance is "
+        f"{1 / head.classes:.1%}, so the head seems to be for other data."
+    )
