@@ -85,9 +85,13 @@ def test_without_validation_data_it_works_and_refuses_a_budget(toy, name):
 @every_method
 @pytest.mark.parametrize("counts", [(40, 1), (1, 2, 50), (30, 30, 30, 4)], ids=str)
 def test_one_rare_class_one_base_class_and_a_constant_feature(name, counts):
-    toy = Toy(counts=counts, each=2)
+    toy = Toy(counts=counts, each=8)
     for features, _ in toy.parts.values():
         features[:, 0] = 1
     found = corrected(toy, name, **({"k": 1} if name == "alphanet" else {}))
     assert found.weight.isfinite().all()
-    assert found.metrics["result"]["test"]["top5"]["overall"] == 100
+    features, labels = toy.parts["test"]
+    predictions = (features @ found.weight.numpy().T + found.bias.numpy()).argmax(axis=1)
+    accuracy = 100 * (predictions == labels).mean()
+    assert found.metrics["result"]["test"]["top1"]["overall"] == pytest.approx(accuracy)
+    assert accuracy > 100 / len(counts)

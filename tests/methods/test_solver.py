@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -6,10 +8,12 @@ from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 
 from alphanet_pl import correct
+from alphanet_pl.core.samples import Features, Shard
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData
 from alphanet_pl.methods.linear.sampled_softmax import SAMPLED_CLASSES, sample_negative_classes
 from alphanet_pl.methods.linear.solver import DesignMatrix, class_cap
 from alphanet_pl.methods.selection.tuning import predict_with_offsets
+from tests.toy import Toy
 
 
 @pytest.mark.parametrize(
@@ -26,6 +30,28 @@ def test_it_reaches_scikit_learns_optimum(toy, arguments, penalty, class_weight)
     test = toy.parts["test"][0]
     expected = theirs.fit(features.astype(float), labels).predict_proba(test)
     np.testing.assert_allclose(found.predict_proba(test), expected, atol=0.02)
+
+
+@pytest.mark.parametrize("method", ["stack", "crt"])
+def test_the_units_of_the_columns_do_not_matter(toy, method):
+    def fit(units):
+        parts = {name: ((x + 3) * units, y) for name, (x, y) in toy.parts.items()}
+        found = correct(None, **parts, method=method)
+        return [found.metrics[side]["test"]["top1"]["overall"] for side in ("baseline", "result")]
+
+    spread_out = fit(np.logspace(-3, 4, 8))
+    assert fit(np.r_[1e-4, np.ones(7)]) == pytest.approx(spread_out, abs=0.6)
+    assert fit(np.ones(8)) == pytest.approx(spread_out, abs=3)
+
+
+def test_dead_and_sparse_columns_are_not_mistaken_for_other_units():
+    generator = np.random.default_rng(0)
+    features = generator.normal(size=(400, 100)).astype(np.float32)
+    features[:, 0] *= 1e-6
+    features[5:, 1:20] = 0
+    problem = Toy(counts=(200, 200), width=100).problem()
+    train = replace(problem.train, features=Features([Shard(features, "x")]))
+    assert len(CrossFitData(replace(problem, train=train)).scaler.scale.unique()) == 1
 
 
 @given(st.lists(st.integers(0, 50), min_size=1, max_size=12), st.integers(0, 300))

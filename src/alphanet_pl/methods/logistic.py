@@ -78,7 +78,7 @@ def fit_first_head(train: Samples, classes: int, resources: Resources) -> Head:
         return {"weight": head.weight, "bias": head.bias}
 
     with threads_for(len(train), train.features.width, classes):
-        return Head(**resources.cache.on_disk(("plain_head", train.digest, classes), compute))
+        return Head(**resources.cache.on_disk(("first_head", train.digest, classes), compute))
 
 
 def _regularisation_path(

@@ -16,6 +16,8 @@ from alphanet_pl.system.products import inner_products
 _SCALER_VALUES = 2**23
 # A feature is clipped to this many times the median feature's spread.
 _LARGEST_SPREAD = 4.0
+# Columns are taken to have different units when their sizes differ by more than this factor.
+_UNIT_RATIO = 8.0
 _COVARIANCE_ROWS = 24_000
 # Above this many features, only the leading eigenvectors are computed, by a randomised method.
 _EXACT_WIDTH = 2048
@@ -41,9 +43,10 @@ class FeatureScaler:
     def fit(
         cls, train: Samples, means: Float[Tensor, "classes width"], *, clip: bool = False
     ) -> "FeatureScaler":
-        """Centre on the mean of the class means.
+        """Centre on the mean of the class means, and standardise columns in different units.
 
-        `clip` scales down any feature far larger than the rest, as a table's columns can be.
+        Columns that share a scale keep their relative sizes, since in an embedding those carry
+        information. Among such columns, `clip` scales down the few that are much the largest.
         """
         centre = means[train.labels.unique()].mean(dim=0).float()
         rows = subsample_rows(len(train), max(256, _SCALER_VALUES // len(centre)))
@@ -51,7 +54,9 @@ class FeatureScaler:
         spreads = (sample - centre).double().square().mean(dim=0).sqrt()
         scale = torch.ones_like(spreads)
         varying = spreads[sample.amax(dim=0) > sample.amin(dim=0)]
-        if clip and len(varying):
+        if (units := _column_units(sample)) is not None:
+            scale = units
+        elif clip and len(varying):
             scale = (spreads / (_LARGEST_SPREAD * varying.median())).clamp(min=1)
         return cls(centre, (scale * (float((spreads / scale).norm()) or 1.0)).float())
 
@@ -67,6 +72,23 @@ class FeatureScaler:
         """Convert a head for scaled features to the equivalent head for raw features."""
         weight = head.weight / self.scale
         return Head(weight, (head.bias - weight.double() @ self.centre.double()).float())
+
+
+def _column_units(sample: Float[Tensor, "n width"]) -> Float[Tensor, " width"] | None:
+    """Return the size of each column if the columns have different units, and otherwise None."""
+    # Using the range keeps mostly-zero columns, such as rare words, from being blown up.
+    ranges = sample.amax(dim=0).double() - sample.amin(dim=0)
+    sizes = torch.maximum(sample.double().std(dim=0, correction=0), ranges / 10)
+    varies = sizes > (1e-7 * sample[0].abs()).clamp(min=1e-20)
+    if not varies.any():
+        return None
+    # Embeddings have a few dead columns, so the smallest 2% and the sparse ones are no evidence.
+    is_dense = (sample != sample.median(dim=0).values).float().mean(dim=0) > 0.5
+    dense, small = sizes[varies & is_dense].sort().values, sizes[varies].median()
+    if len(dense):
+        small = small.minimum(dense[len(dense) // 50])
+    largest = sizes[varies].max()
+    return sizes.where(varies, largest) if largest > _UNIT_RATIO * small else None
 
 
 def within_class_covariance(
