@@ -12,8 +12,8 @@ from alphanet_pl import InputError
 from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.files.bundle_folder import write_bundle
 from alphanet_pl.adapters.files.loading import load_bundle
-from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.formats.containers import open_container
+from alphanet_pl.methods.alphanet_settings import AlphaNetSettings
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.runs.outcome import problem_of

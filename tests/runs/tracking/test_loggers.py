@@ -13,11 +13,11 @@ import wandb
 from lightning.pytorch.utilities import rank_zero_only
 
 from alphanet_pl.runs.folder import Run
-from alphanet_pl.runs.job import run_job
 from alphanet_pl.runs.tracking.dashboard import build_dashboard
 from alphanet_pl.runs.tracking.logged_values import flatten_config, summary_values
-from alphanet_pl.runs.tracking.wandb_writer import WandbWriter
+from alphanet_pl.runs.tracking.writers import WandbWriter
 from alphanet_pl.sweeps.plan import make_plan
+from alphanet_pl.train import train
 from tests.own_code import Remembering
 from tests.runs.test_jobs import stop_after
 from tests.system.processes import wait_for
@@ -103,7 +103,7 @@ def test_the_first_epochs_are_in_the_offline_file_while_the_job_still_trains(sou
             seen.extend(wait_for(lambda: logged("run", "epoch")[1:] and logged("run", "epoch")))
             assert not Path("run/metrics.json").exists()
 
-    run_job(make_plan([*source, "logger=wandb", "hydra.run.dir=run"]).jobs[0], on_progress)
+    train(make_plan([*source, "logger=wandb", "hydra.run.dir=run"]).jobs[0], on_progress)
     assert (seen, logged("run", "epoch")) == ([1, 2], [1, 2, 3, 4])
 
 

@@ -11,9 +11,8 @@ import wandb
 
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.tracking import wandb_internals
-from alphanet_pl.runs.tracking.destinations import Destination
-from alphanet_pl.runs.tracking.logger_settings import LoggerSettings
-from alphanet_pl.runs.tracking.wandb_account import choose_mode, has_wandb_key
+from alphanet_pl.runs.tracking.deliveries import Marker
+from alphanet_pl.runs.tracking.logger_settings import LoggerSettings, choose_mode, has_wandb_key
 from alphanet_pl.sweeps.plan import make_plan
 from alphanet_pl.system.errors import InputError
 from tests.runs.test_jobs import stop_after
@@ -60,7 +59,7 @@ def test_a_refused_run_is_sent_by_the_next_command(cli, job, server):
 
 
 def test_control_a_client_that_overlooks_refusals_fails_the_checks(cli, job, server, monkeypatch):
-    monkeypatch.setattr("alphanet_pl.runs.tracking.wandb_writer.require_uploaded", lambda _: None)
+    monkeypatch.setattr(wandb_internals, "require_uploaded", lambda _: None)
     server.fault = refusal("stream")
     said = cli(*job, "method=shift").err
     with pytest.raises(AssertionError):
@@ -115,7 +114,7 @@ def test_a_stored_marker_is_read(tmp_path):
     marker = Path(shutil.copy(ROOT / "tests/fixtures/sent_marker_1.json", tmp_path))
     address = {"id": "0123456789ab", "entity": None, "project": "alphanet", "mode": "online"}
     for host, is_sent in (("http://127.0.0.1:8080", True), ("http://127.0.0.1:8081", False)):
-        assert Destination(marker, None, address | {"host": host}).has_results() == is_sent
+        assert Marker(marker, address | {"host": host}).exists() == is_sent
 
 
 @pytest.mark.system

@@ -1,5 +1,5 @@
-"""A job in W&B, TensorBoard or any other of Lightning's loggers.
+"""Logging a job to W&B, TensorBoard or any other Lightning logger.
 
-`job_loggers` is what a job calls. For each logger it finds a `Destination`, writes to it through a
-`Writer` under a `TimeLimit`, and reports the `Delivery`.
+A job calls `job_loggers.JobLoggers`, which feeds each logger through a `writers.Writer`.
+`deliveries` records which loggers received the results, so that a later command can send the rest.
 """

@@ -1,4 +1,4 @@
-"""Where each job's logs ended up, shared between a sweep's processes and told to the user."""
+"""The record of which loggers received each job, and the warnings about those that did not."""
 
 import json
 import logging
@@ -6,11 +6,12 @@ import shlex
 import shutil
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
 from alphanet_pl.system.cache import digest_of
 from alphanet_pl.system.errors import listed
@@ -18,12 +19,36 @@ from alphanet_pl.system.writing import write_json
 
 log = logging.getLogger(__name__)
 
+MARKER_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Marker:
+    """A hidden file in a run folder, which says that the results were sent to `address`."""
+
+    path: Path
+    address: Mapping[str, Any] = field(default_factory=dict)
+
+    def exists(self) -> bool:
+        """Return True if an earlier command sent the finished run to this address."""
+        try:
+            content = self.path.read_bytes()
+            # Markers were empty files before they had a format.
+            return not content or json.loads(content) == {"format": MARKER_FORMAT, **self.address}
+        except (OSError, ValueError):
+            return False
+
+    def write(self) -> None:
+        """Record that the finished run has arrived."""
+        write_json(self.path, {"format": MARKER_FORMAT, **self.address})
+
 
 @dataclass(frozen=True)
 class Delivery:
-    """What became of one job in one logger.
+    """The outcome of sending one job to one logger.
 
-    Without a `cause` it arrived. Otherwise it is in `offline_file`, or else in its folder only.
+    `cause` says why it did not arrive, and is empty if it did. `offline_file` is the file that
+    `wandb sync` can upload in its place.
     """
 
     logger: str
@@ -34,10 +59,10 @@ class Delivery:
 
 @dataclass(frozen=True)
 class SweepLedger:
-    """A hidden folder in which the jobs of one command note their deliveries and their lost time.
+    """A hidden folder where a sweep's jobs record their deliveries and the time lost to failures.
 
-    Each note is a file of its own, so that workers and nodes need no lock. A note that cannot be
-    written is dropped, as logging never fails a job.
+    Each entry is a separate file, so workers on different nodes need no lock. An entry that cannot
+    be written is dropped, because logging must never fail a job.
     """
 
     folder: Path
@@ -49,7 +74,7 @@ class SweepLedger:
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        """Have the jobs that run inside the block use this ledger."""
+        """Make the jobs that run inside the block use this ledger."""
         token = _CURRENT.set(self)
         try:
             yield
@@ -57,7 +82,7 @@ class SweepLedger:
             _CURRENT.reset(token)
 
     def add_lost_time(self, logger: str, seconds: float) -> None:
-        """Note the time that a failed attempt at logging took."""
+        """Record the time that a failed attempt at logging took."""
         name = f"{seconds:.6f}_{uuid.uuid4().hex[:8]}"
         with suppress(OSError):
             write_json(self.folder / digest_of(logger) / name, logger)
@@ -73,7 +98,7 @@ _CURRENT: ContextVar[SweepLedger | None] = ContextVar("sweep_ledger", default=No
 
 @contextmanager
 def reporting_deliveries(sweep: Path) -> Iterator[None]:
-    """Give the jobs of a sweep one ledger, and end by saying which did not reach their loggers."""
+    """Give a sweep's jobs a shared ledger, and finally warn about any that were not logged."""
     ledger = SweepLedger(sweep.absolute() / f".logging-{uuid.uuid4().hex[:8]}")
     try:
         with ledger.in_use():
@@ -89,7 +114,7 @@ def reporting_deliveries(sweep: Path) -> Iterator[None]:
 
 
 def report(delivery: Delivery) -> None:
-    """Warn if a job did not reach its logger. In a sweep, that waits for the sweep's end."""
+    """Warn if a job did not reach its logger. In a sweep, the warning waits until the end."""
     if ledger := SweepLedger.current():
         with suppress(OSError):
             name = digest_of(delivery.logger, delivery.folder)
@@ -109,6 +134,8 @@ def report(delivery: Delivery) -> None:
 
 
 def _report_sweep(logger: str, deliveries: Sequence[Delivery], sweep: Path) -> None:
+    """Warn once about all the jobs that one logger lacks."""
+
     def describe(jobs: Sequence[Delivery]) -> str:
         names = [Path(each.folder).relative_to(sweep) for each in jobs]
         which = "" if len(jobs) == len(deliveries) else f": {listed(names, 20)}"

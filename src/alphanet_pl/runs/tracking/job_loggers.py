@@ -1,56 +1,71 @@
-"""All the loggers of one job, guarded so that they can neither fail it nor hold it up for long.
+"""A job's loggers, guarded so that they can neither fail the job nor hold it up for long.
 
-The run folder stays the record. A logger is brought up to date from the job's history, so a
-resumed job is one logged run, and running a finished sweep again sends what is missing.
+The run folder is the record, and loggers are brought up to date from it. A resumed job is therefore
+one logged run, and running a finished sweep again sends whatever is missing.
 """
 
 import logging
 import math
 import os
+import threading
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from queue import SimpleQueue
+from typing import Any, Self
 
 from alphanet_pl.runs.folder import HISTORY, Run
-from alphanet_pl.runs.tracking.deliveries import Delivery, report
-from alphanet_pl.runs.tracking.destinations import Destination, list_destinations
+from alphanet_pl.runs.tracking.deliveries import Delivery, SweepLedger, report
 from alphanet_pl.runs.tracking.logged_values import flatten_config
 from alphanet_pl.runs.tracking.logger_settings import LoggerSettings
-from alphanet_pl.runs.tracking.time_limit import NoAnswerError, TimeLimit
+from alphanet_pl.runs.tracking.writers import (
+    CsvWriter,
+    TargetWriter,
+    TensorBoardWriter,
+    WandbWriter,
+    Writer,
+)
 from alphanet_pl.system.errors import explain
-
-if TYPE_CHECKING:
-    from alphanet_pl.runs.tracking.writers import Writer
+from alphanet_pl.system.settings import TARGET
 
 log = logging.getLogger(__name__)
 History = Sequence[Mapping[str, Any]]
+_Calls = SimpleQueue[tuple[Callable[[], None], Future[None]] | None]
 
+_POLL_SECONDS = 0.5
 _CALLED_BY_TRAINER = ("log_hyperparams", "log_graph", "save", "finalize", "after_save_checkpoint")
 _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "SLURM_PROCID", "JSM_NAMESPACE_RANK")
-# Whoever stops a job will soon kill it.
+# A job that was told to stop will soon be killed, so it waits only briefly for its loggers.
 _SECONDS_WHEN_STOPPED = 5.0
-# A refusal is quick and may concern one run only, so a sweep goes offline at the third.
+# A refusal uses up this share of the time limit, so a sweep goes offline after the third.
 _REFUSAL_SHARE = 0.34
 
 
 class JobLoggers:
-    """A job's loggers, as a context around the job. None is imported until it is needed."""
+    """A context manager that holds a job's loggers while the job runs."""
 
     def __init__(self, folder: Path, settings: LoggerSettings, identity: Mapping[str, Any]) -> None:
         self._folder, self._settings, self._undo = folder, settings, ExitStack()
-        self._guards = [
-            _Guard(name, folder, find, TimeLimit(name, settings.max_wait))
-            for name, find in list_destinations(folder, flatten_config(identity), settings)
-        ]
+        config = flatten_config(identity)
+        loggers: list[tuple[str, Callable[[], Writer | None]]] = []
+        if settings.name == "wandb":
+            loggers.append(("W&B", partial(WandbWriter.for_job, folder, config, settings)))
+        elif settings.name != "local":
+            kind = CsvWriter if settings.name == "csv" else TensorBoardWriter
+            loggers.append((settings.name, partial(kind, folder, config)))
+        for key, target in settings.own.items():
+            loggers.append((target[TARGET], partial(TargetWriter, folder, config, key, target)))
+        self._guards = [_Guard(name, folder, create, settings.max_wait) for name, create in loggers]
 
     def __enter__(self) -> Self:
         self._undo.enter_context(as_rank_zero())
         if self._settings.name == "wandb":
             variables = {
-                # Artifacts, tables among them, wait for `wandb sync` where this says.
+                # Artifacts and tables are kept here until `wandb sync` uploads them.
                 "WANDB_DATA_DIR": str(self._folder.absolute() / "wandb"),
                 "WANDB_SILENT": os.environ.get("WANDB_SILENT", "true"),
                 # These reports go to the server too, and logger.max_wait could not bound them.
@@ -80,24 +95,30 @@ class JobLoggers:
 
 
 class _Guard:
-    """One logger of a job. If it fails in training, a new writer is sent the finished run."""
+    """One logger of a job, whose failures become warnings.
+
+    If its writer fails during training, the finished run is sent through a new one.
+    """
 
     def __init__(
-        self, name: str, folder: Path, find: Callable[[], Destination | None], limit: TimeLimit
+        self, name: str, folder: Path, create: Callable[[], Writer | None], max_wait: float
     ) -> None:
-        self._name, self._folder, self._find, self._limit = name, folder, find, limit
-        self._destination: Destination | None = None
+        self._name, self._folder, self._create = name, folder, create
+        self._limit = TimeLimit(name, max_wait)
         self._writer: Writer | None = None
         self._history: History = ()
-        self._is_writing = self._has_started = False
+        self._is_open = self._is_writing = self._has_started = False
         self._cause, self._at_most = "", math.inf
 
     def start(self) -> Any:
-        """The logger keeps its class, by which callbacks look for it. Its methods are wrapped."""
+        """Return the logger with its methods wrapped, or None if it is off or has failed.
+
+        It keeps its class, because callbacks look for loggers by class.
+        """
         self._has_started = True
-        if not self._deliver(lambda destination: self._write(destination, lambda _: None)):
+        if not self._deliver(lambda writer: self._write(writer, lambda _: None)):
             self._warn_in_training()
-        if (writer := self._writer) is None:
+        if (writer := self._writer) is None or not self._is_open:
             return None
         if not writer.is_live:
             calls = {name: getattr(writer.logger, name) for name in _CALLED_BY_TRAINER}
@@ -108,61 +129,61 @@ class _Guard:
 
     def on_history(self, history: History) -> None:
         self._history = history
-        if self._writer:
+        if self._writer and self._is_open:
             self._call_in_training(self._writer, self._writer.add_history, history)
 
     def finish(self, run: Run) -> None:
-        def write(writer: "Writer") -> None:
+        def write(writer: Writer) -> None:
             writer.add_history(run.table(HISTORY))
             writer.add_results(run)
             writer.close(failed=False)
 
-        def send(destination: Destination) -> None:
-            if self._writer or not destination.has_results():
-                self._write(destination, write)
-                destination.mark()
+        def send(writer: Writer) -> None:
+            if self._is_open or not writer.has_results():
+                self._write(writer, write)
+                writer.marker.write()
 
         self._report(self._deliver(send))
 
     def close(self, at_most: float) -> None:
-        """End the run of a job that broke off, with the epochs that it had."""
+        """End the logger's run if the job was cut short, with the epochs that it completed."""
 
-        def write(writer: "Writer") -> None:
+        def write(writer: Writer) -> None:
             writer.add_history(self._history)
             writer.close(failed=True)
 
         self._at_most = at_most
-        is_owed = self._writer or (self._destination and self._destination.cause)
+        is_owed = self._is_open or (self._writer and self._writer.cause)
         if self._has_started and is_owed and self._deliver(lambda to: self._write(to, write)):
             self._report(True)
         self._limit.close()
 
-    def _deliver(self, send: Callable[[Destination], None]) -> bool:
-        """Try the destination and then its fallback, and tell whether one of them worked."""
+    def _deliver(self, send: Callable[[Writer], None]) -> bool:
+        """Try the writer and then its fallback, and return True if one of them worked."""
         while True:
             try:
-                self._destination = self._destination or self._find()
-                if self._destination:
-                    send(self._destination)
+                self._writer = self._writer or self._create()
+                if self._writer:
+                    send(self._writer)
             except Exception as error:
                 if self._give_up(error):
                     continue
                 return False
             return True
 
-    def _write(self, destination: Destination, action: "Callable[[Writer], None]") -> None:
-        if self._writer is None:
-            if destination.is_remote:
+    def _write(self, writer: Writer, action: Callable[[Writer], None]) -> None:
+        if not self._is_open:
+            if writer.is_remote:
                 self._limit.require_time()
-            destination.unmark()
-            self._writer = destination.make_writer()
-            self._call(self._writer.start)
-        self._call(partial(action, self._writer))
+            writer.prepare()
+            self._is_open = True
+            self._call(writer.start)
+        self._call(partial(action, writer))
 
     def _call(self, function: Callable[[], None]) -> None:
         self._is_writing = True
         try:
-            if self._destination and self._destination.is_remote:
+            if self._writer and self._writer.is_remote:
                 self._limit.call(function, self._at_most)
             else:
                 function()
@@ -170,12 +191,12 @@ class _Guard:
             self._is_writing = False
 
     def _call_in_training(
-        self, writer: "Writer", call: Callable[..., None], /, *args: Any, **kwargs: Any
+        self, writer: Writer, call: Callable[..., None], /, *args: Any, **kwargs: Any
     ) -> None:
-        if writer is not self._writer:
+        if writer is not self._writer or not self._is_open:
             return
         if self._is_writing:
-            # The logger calls one of its own wrapped methods.
+            # The logger is calling one of its own wrapped methods.
             call(*args, **kwargs)
             return
         try:
@@ -185,22 +206,22 @@ class _Guard:
                 self._warn_in_training()
 
     def _give_up(self, error: Exception) -> bool:
-        """Drop the writer, and tell whether there is a fallback to turn to."""
-        was_waited_for = isinstance(error, NoAnswerError)
-        self._cause = " ".join((str(error) if was_waited_for else explain(error)).split())
-        fallback = self._destination and self._destination.fallback
-        if writer := self._writer:
-            if not (fallback or was_waited_for):
+        """Replace the failed writer with an unopened one, and return True if that is a fallback."""
+        has_timed_out = isinstance(error, NoAnswerError)
+        self._cause = " ".join((str(error) if has_timed_out else explain(error)).split())
+        if (writer := self._writer) is None:
+            return False
+        fallback = writer.fallback(self._cause)
+        if self._is_open:
+            if not (fallback or has_timed_out):
                 with suppress(Exception):
                     self._call(partial(writer.close, failed=True))
             with suppress(Exception):
                 writer.abort()
-        self._writer = None
-        self._limit.count_failure(_REFUSAL_SHARE if fallback else 0.0)
-        if fallback:
-            self._destination = replace(fallback, cause=self._cause)
-            if writer:
+            if fallback:
                 log.warning(f"{self._name} failed ({self._cause}), so jobs are logged offline.")
+        self._writer, self._is_open = fallback or replace(writer), False
+        self._limit.count_failure(_REFUSAL_SHARE if fallback else 0.0)
         return bool(fallback)
 
     def _warn_in_training(self) -> None:
@@ -210,14 +231,87 @@ class _Guard:
         )
 
     def _report(self, has_arrived: bool) -> None:
-        self._writer, self._has_started = None, False
-        delivery, destination = Delivery(self._name, str(self._folder)), self._destination
+        self._is_open = self._has_started = False
+        delivery, writer = Delivery(self._name, str(self._folder)), self._writer
         if not has_arrived:
-            report(replace(delivery, cause=self._cause))
-        elif destination and destination.cause and (file := destination.find_file_to_sync()):
-            report(replace(delivery, cause=destination.cause, offline_file=str(file)))
-        else:
-            report(delivery)
+            delivery = replace(delivery, cause=self._cause)
+        elif writer and writer.cause and (file := writer.find_file_to_sync()):
+            delivery = replace(delivery, cause=writer.cause, offline_file=str(file))
+        report(delivery)
+
+
+class NoAnswerError(Exception):
+    """A logger has used up its time."""
+
+
+class TimeLimit:
+    """Runs one job's calls to a logger, and waits at most `seconds` for all of them together.
+
+    Time spent on failed attempts is deducted from the limit of every job in the sweep, so a sweep
+    waits for an outage only once. Calls run in order on one thread, which is abandoned if it hangs.
+    """
+
+    def __init__(self, logger: str, seconds: float) -> None:
+        self._logger, self._seconds, self._ledger = logger, seconds, SweepLedger.current()
+        self._calls: _Calls | None = None
+        self._spent = self._lost = 0.0
+        self._read_ledger()
+
+    def require_time(self) -> None:
+        """Raise NoAnswerError if no time is left."""
+        if self._spent + self._lost < self._seconds:
+            return
+        limit = f"logger.max_wait={self._seconds:g} seconds"
+        if self._spent:
+            raise NoAnswerError(f"it did not answer within {limit}")
+        raise NoAnswerError(f"earlier failures have used up {limit}")
+
+    def call(self, function: Callable[[], None], at_most: float = math.inf) -> None:
+        """Call `function`, and raise its error, or NoAnswerError when the time is up."""
+        self.require_time()
+        if self._calls is None:
+            self._calls = SimpleQueue()
+            # An executor's threads would keep the process from exiting.
+            threading.Thread(target=_serve, args=(self._calls,), daemon=True).start()
+        result: Future[None] = Future()
+        self._calls.put((function, result))
+        start, before = time.monotonic(), self._spent
+        while True:
+            wait([result], min(_POLL_SECONDS, self._seconds - self._spent - self._lost))
+            self._spent = before + time.monotonic() - start
+            if result.done():
+                return result.result()
+            self._read_ledger()
+            self.require_time()
+            if self._spent - before >= at_most:
+                raise NoAnswerError("it did not answer before the job was stopped")
+
+    def count_failure(self, least_share: float = 0.0) -> None:
+        """Count the time spent so far as lost, but at least `least_share` of the limit."""
+        self.close()
+        if self._spent:
+            lost = max(self._spent, least_share * self._seconds)
+            self._lost, self._spent = self._lost + lost, 0.0
+            if self._ledger:
+                self._ledger.add_lost_time(self._logger, lost)
+
+    def close(self) -> None:
+        """Let the thread end, once it has nothing to do."""
+        if self._calls:
+            self._calls.put(None)
+        self._calls = None
+
+    def _read_ledger(self) -> None:
+        if self._ledger:
+            self._lost = max(self._lost, self._ledger.lost_time(self._logger))
+
+
+def _serve(calls: _Calls) -> None:
+    for function, result in iter(calls.get, None):
+        try:
+            result.set_result(function())
+        except BaseException as error:
+            result.set_exception(error)
 
 
 @contextmanager

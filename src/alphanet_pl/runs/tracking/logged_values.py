@@ -1,15 +1,9 @@
-"""What loggers are told of a job, and under which keys."""
+"""The values that loggers receive, and their keys."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from alphanet_pl.alphanet.hyperparameters import (
-    KEY_OF_COLUMN,
-    LOGGED,
-    LOSS,
-    OBJECTIVE,
-    logged_key,
-)
+from alphanet_pl.alphanet.hyperparameters import LOGGED, OBJECTIVE, key_of_column, logged_key
 from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, METRIC_OF
 from alphanet_pl.runs.folder import HISTORY, Run
 
@@ -24,78 +18,61 @@ def flatten_config(identity: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def summary_values(run: Run) -> dict[str, float]:
-    """Return a run's results under keys such as test/top1/few, with baseline/… and change/….
-
-    MetricTable on samples that the head was fitted on go under val_fitted/, never under val/.
-    """
-    metrics = run.metrics
-    is_fitted = metrics.get("val_use") == "fitted"
-    pairs: dict[str, tuple[float | None, float | None]] = {}
-    for part, figures in metrics["result"].items():
-        prefix = "val_fitted" if is_fitted and part == "val" else part
-        pairs |= _pairs(prefix, metrics["baseline"][part], figures)
-        if tradeoff := metrics["tradeoff"][part]:
-            scores = tradeoff["rare_score"]
-            pairs[f"{prefix}/rare_score"] = scores["baseline"], scores["result"]
-    if metrics.get("held_out"):
-        pairs |= _pairs("val", metrics["baseline"]["val"], run.validation)
-    values = {f"chosen/{key}": value for key, value in metrics["chosen"].items()}
-    for key, (before, after) in pairs.items():
-        values[key] = after
-        if before is not None and after is not None:
-            values |= {f"baseline/{key}": before, f"change/{key}": after - before}
-    return {key: value for key, value in values.items() if isinstance(value, int | float)}
-
-
-def saved_head_values(run: Run) -> dict[str, float]:
-    """Return the saved head's figures under the keys that AlphaNet logs each epoch.
-
-    A summary would otherwise keep the last epoch's, though another epoch or a budget gave the head.
-    """
-    results = summary_values(run)
-    long_keys = {logged_key("val", *each): f"val/{'/'.join(each)}" for each in LOGGED}
-    long_keys[OBJECTIVE] = f"val/{_objective_measure(run.settings)}/overall"
-    values = {key: results[long] for key, long in long_keys.items() if long in results}
-    for row in run.table(HISTORY):
-        loss = _number(row.get("loss"))
-        if loss is not None and _number(row.get("epoch")) == results.get("chosen/epoch", 0):
-            values[LOSS] = loss
-    return values
-
-
-def _objective_measure(settings: Mapping[str, Any]) -> str:
-    return METRIC_OF[settings.get("objective") or DEFAULT_OBJECTIVE]
-
-
-def _pairs(prefix: str, baseline: Any, result: Any) -> dict[str, tuple[float | None, float]]:
-    return {
-        f"{prefix}/{measure}/{split}": (baseline.get(measure, {}).get(split), value)
-        for measure, by_split in result.items()
-        for split, value in (by_split or {}).items()
-        if value is not None
-    }
-
-
 def epoch_values(row: Mapping[str, Any], config: Mapping[str, Any]) -> dict[str, float]:
-    """Return a row of the history under curves/…, and under the keys that AlphaNet logs."""
+    """Return a row of the history under `curves/…`, and under the keys that the module logs."""
     values = {}
     for column, value in row.items():
         if column != "epoch" and (number := _number(value)) is not None:
             values[f"curves/{column}"] = number
-            if column in KEY_OF_COLUMN:
-                values[KEY_OF_COLUMN[column]] = number
-    objective = logged_key("val", _objective_measure(config), "overall")
+            if key := key_of_column(column):
+                values[key] = number
+    objective = logged_key("val", _objective_metric(config), "overall")
     if objective in values:
         values[OBJECTIVE] = values[objective]
     return values
 
 
-def _number(value: Any) -> float | None:
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        return None
+def summary_values(run: Run) -> dict[str, float]:
+    """Return a run's results under keys such as `test/top1/few`, `baseline/…` and `change/…`.
+
+    Results on validation samples that the head was fitted on go under `val_fitted/`, never `val/`.
+    """
+    metrics = run.metrics
+    is_fitted = metrics.get("val_use") == "fitted"
+    before: dict[str, Any] = {}
+    after: dict[str, Any] = {}
+    for split, results in metrics["result"].items():
+        prefix = "val_fitted" if is_fitted and split == "val" else split
+        before |= _flatten(prefix, metrics["baseline"][split])
+        after |= _flatten(prefix, results)
+        if tradeoff := metrics["tradeoff"][split]:
+            before[f"{prefix}/rare_score"] = tradeoff["rare_score"]["baseline"]
+            after[f"{prefix}/rare_score"] = tradeoff["rare_score"]["result"]
+    if metrics.get("held_out"):
+        before |= _flatten("val", metrics["baseline"]["val"])
+        after |= _flatten("val", run.validation)
+    values = _flatten("chosen", metrics["chosen"])
+    for key, value in after.items():
+        if value is not None:
+            values[key] = value
+            if before.get(key) is not None:
+                values |= {f"baseline/{key}": before[key], f"change/{key}": value - before[key]}
+    return values
+
+
+def saved_head_values(run: Run) -> dict[str, float]:
+    """Return the saved head's metrics under the keys that are logged every epoch.
+
+    W&B's summary would otherwise show the last epoch's, even if another epoch was kept.
+    """
+    results, values = summary_values(run), {}
+    for row in run.table(HISTORY):
+        if _number(row.get("epoch")) == results.get("chosen/epoch", 0):
+            logged = epoch_values(row, run.settings)
+            values = {key: v for key, v in logged.items() if not key.startswith("curves/")}
+    result_keys = {logged_key("val", *each): f"val/{'/'.join(each)}" for each in LOGGED}
+    result_keys[OBJECTIVE] = f"val/{_objective_metric(run.settings)}/overall"
+    return values | {key: results[long] for key, long in result_keys.items() if long in results}
 
 
 def coefficient_values(run: Run) -> dict[str, Any]:
@@ -107,3 +84,21 @@ def coefficient_values(run: Run) -> dict[str, Any]:
     return {"coefficients/all": values.ravel()} | {
         f"coefficients/{name}": column for name, column in zip(names, values.T, strict=True)
     }
+
+
+def _flatten(key: str, value: Any) -> dict[str, float]:
+    """Collect the numbers in nested mappings, under keys that are joined with slashes."""
+    if isinstance(value, Mapping):
+        return {k: v for name in value for k, v in _flatten(f"{key}/{name}", value[name]).items()}
+    return {key: value} if isinstance(value, int | float) else {}
+
+
+def _objective_metric(settings: Mapping[str, Any]) -> str:
+    return METRIC_OF[settings.get("objective") or DEFAULT_OBJECTIVE]
+
+
+def _number(value: Any) -> float | None:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return None

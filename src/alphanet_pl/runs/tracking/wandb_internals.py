@@ -1,8 +1,7 @@
-"""Every part of wandb that this package uses and wandb does not promise to keep.
+"""The private parts of wandb that this package uses, which is why wandb's version is bounded.
 
-pyproject.toml bounds wandb's version for their sake. Its client has no public way to ask for a
-stored key without rewriting the settings file, to learn that the server refused an upload, or to
-give up on a run.
+wandb has no public way to look up a stored key without rewriting the settings file, to learn that
+the server refused an upload, or to abandon a run.
 """
 
 import importlib
@@ -16,7 +15,7 @@ import wandb
 
 from alphanet_pl.system.errors import InputError
 
-# A job takes seconds: too short for the machine's load, and for the usual 15 between writes.
+# A job takes seconds, which is too short for system metrics or for wandb's 15-second flushes.
 SHORT_JOB_SETTINGS: dict[str, Any] = {
     "x_disable_stats": True,
     "x_disable_meta": True,
@@ -24,7 +23,7 @@ SHORT_JOB_SETTINGS: dict[str, Any] = {
     "x_save_requirements": False,
     "x_transaction_log_flush_interval": 1.0,
 }
-# How the uploading process's errors begin when it drops data for good.
+# The uploader's error messages start with one of these when it has dropped data for good.
 _LOST_DATA = (
     "filestream: fatal error",
     "sender: failed to log artifact",
@@ -51,27 +50,27 @@ except (ImportError, KeyError) as error:
 
 
 def read_settings() -> wandb.Settings:
-    """Return wandb's settings files joined with its variables, without starting its process."""
+    """Return wandb's settings from its files and variables, without starting its process."""
     return singleton().settings
 
 
 def start_client() -> None:
-    """Do the slow local work of a first `wandb.init`, which is no wait for a server."""
+    """Do the slow local part of the first `wandb.init`, so that it is not counted as waiting."""
     wandb.setup()
     with suppress(ImportError):
         importlib.import_module("wandb.sdk.launch.inputs.internal")
 
 
 def has_stored_key(host: str) -> bool:
-    """Tell whether `wandb login` has stored a key for this host."""
+    """Return True if `wandb login` has stored a key for this host."""
     return read_netrc_auth(host=host) is not None
 
 
 def require_uploaded(run: Any) -> None:
-    """Raise unless the server took all of a finished online run.
+    """Raise unless the server accepted all of a finished online run.
 
-    `run.finish()` returns normally after a refusal, which only the uploader's log records. The end
-    of the run must be confirmed there, so a log that we cannot read never counts as success.
+    `run.finish()` returns normally after a refusal, which only the uploader's log records. That log
+    must also confirm the end of the run, so an unreadable log never counts as success.
     """
     is_ending = has_ended = False
     for line in Path(run.settings.log_internal).read_text("utf-8", "replace").splitlines():
@@ -88,7 +87,7 @@ def require_uploaded(run: Any) -> None:
 
 
 def kill_uploader() -> None:
-    """End the process that this one started for uploads. The next run starts another.
+    """Kill wandb's upload process. The next run starts a new one.
 
     It would otherwise keep a failed run's id in use, and wait for the server when Python exits.
     """
