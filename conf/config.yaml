@@ -22,6 +22,7 @@ objective: null
 class_prior: null
 class_weight: null
 min_recall: null
+keep_scores: null
 
 jobs_per_task: 50
 optimized_metric: null

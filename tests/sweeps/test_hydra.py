@@ -107,7 +107,7 @@ def test_an_own_primary_config_with_own_keys(cli, toy, write, file, base, flags)
     write(f"conf/{file}.yaml", text)
     finished = cli(*toy.save("data"), *flags.split(), "--run", "lift=3")
     assert json.loads(Path("here/metrics.json").read_text())["settings"]["amount"] == 3
-    assert "tags in your config is no setting" in finished.err
+    assert "tags in your config is not a setting" in finished.err
     write(f"conf/{file}.yaml", f"{text}sede: 1\n")
     assert "Did you mean seed?" in cli.refusal(*flags.split())
     write(f"conf/{file}.yaml", "k: 3\n")

@@ -87,7 +87,7 @@ def test_failed_trials_do_not_stop_the_search_unless_asked(cli, toy):
     assert finished.status == 1
     assert "unlucky" in finished.err
     assert "stopped" not in finished.err
-    assert "no held-out figures" in finished.err
+    assert "no out-of-fold results" in finished.err
     assert Run.open(best_folder(finished.out)).settings["amount"] == 2
     strict = cli.attempt(*search, "method.amount=13,2", "hydra.sweeper.max_failure_rate=0")
     assert "The search stopped" in strict.err

@@ -46,13 +46,13 @@ Settings (the first value is the default):
   +experiment=NAME            imagenetlt_crt|lws|ride, placeslt_crt|lws, cifarlt_ride|ltr, inat_crt
   +sweep=NAME                 main, rho, rho_inat, k or random: the paper's grids, ten seeds each
   hydra/launcher=NAME         joblib, slurm or slurm_gpu
-  hydra/sweeper=optuna        search for the best optimized_metric, a validation figure
+  hydra/sweeper=optuna        search for the best optimized_metric, a validation metric
   hydra.run.dir=DIR           where a run goes (hydra.sweep.dir for a sweep); used again, it resumes
 
 Options:
   -m, --multirun              run a job for each combination of comma-separated values
   -c, --cfg [job|hydra|all]   print the settings and stop; --resolve fills in references, and
-                              -p, --package KEY prints a part
+                              -p, --package KEY prints one group
   -i, --info [KIND]           {", ".join(_INFO_KINDS)}
   -cd, --config-dir DIR       also look for configs in DIR
   -cp, --config-path DIR      look there first; RUN/.hydra repeats a run

@@ -1,4 +1,4 @@
-"""Everything that is printed. Text is never read as markup."""
+"""Printing to the terminal. Users' text is never interpreted as markup."""
 
 import logging
 import re
@@ -40,7 +40,7 @@ def show_notes(notes: Sequence[str]) -> None:
 def show_table(
     header: Sequence[str], rows: Sequence[Sequence[str]], is_numeric: Sequence[bool] = ()
 ) -> None:
-    """Print a table. One that is too wide for the terminal overflows it: no number is cut."""
+    """Print a table. If it is too wide for the terminal it overflows, so no number is cut off."""
     is_numeric = is_numeric or [index > 0 for index in range(len(header))]
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
     for name, numeric in zip(header, is_numeric, strict=True):

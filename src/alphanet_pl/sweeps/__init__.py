@@ -1,4 +1,4 @@
-"""All that knows Hydra: composing configs, planning jobs, and launching them.
+"""The code that depends on Hydra: composing configs, planning jobs and launching them.
 
 Every command line is parsed with `ConfigFlags`, so this file imports nothing heavy.
 """

@@ -32,7 +32,7 @@ _ERRORS = (HydraException, OmegaConfBaseException, ConfigLoadError, YAMLError, V
 
 
 class Composer:
-    """Composes configs from overrides, and turns Hydra's errors into messages with a mend."""
+    """Composes configs from overrides, and turns Hydra's errors into messages that name the fix."""
 
     def __init__(self, configs: ConfigFlags) -> None:
         version.setbase("1.3")
@@ -40,7 +40,7 @@ class Composer:
         self.hydra = Hydra("alphanet", self.loader)
 
     def __call__(self, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
-        """Compose a config. That of a multirun leaves out the overrides that sweep."""
+        """Compose a config. For a multirun, the overrides that sweep are left out."""
         try:
             return self._load(overrides, mode)
         except InputError:
@@ -59,12 +59,12 @@ class Composer:
     def expand_globs(self, overrides: Sequence[str]) -> list[str]:
         """Replace each glob(…) with the options of its group that match."""
         ready = list(overrides)
-        for place, each in enumerate(parse_overrides(overrides)):
+        for index, each in enumerate(parse_overrides(overrides)):
             if isinstance(pattern := each.value(), Glob):
                 options = pattern.filter(self.loader.get_group_options(each.key_or_group))
                 if not options:
                     raise InputError(f"{each.input_line} matches no config. Check the pattern.")
-                ready[place] = f"{each.get_key_element()}=choice({','.join(options)})"
+                ready[index] = f"{each.get_key_element()}=choice({','.join(options)})"
         return ready
 
     def _load(self, overrides: Sequence[str], mode: RunMode) -> DictConfig:
@@ -119,14 +119,14 @@ def _keys(config: Any, prefix: str = "") -> list[str]:
 
 
 def show_config(
-    overrides: Sequence[str], configs: ConfigFlags, part: str, package: str | None, resolve: bool
+    overrides: Sequence[str], configs: ConfigFlags, kind: str, package: str | None, resolve: bool
 ) -> None:
-    """Print the config for --cfg. `part` is job, hydra or all."""
+    """Print the config for --cfg. `kind` is job, hydra or all."""
     with _checked(overrides, configs) as (composer, fixed, config):
-        shown = composer.hydra.get_sanitized_cfg(config, part)
+        shown = composer.hydra.get_sanitized_cfg(config, kind)
         if package not in (None, "_global_") and OmegaConf.select(shown, str(package)) is None:
-            raise InputError(f"--cfg {part} has no value at {package}. Leave --package out.")
-        composer.hydra.show_cfg(configs.name, fixed, part, package, resolve)
+            raise InputError(f"--cfg {kind} has no value at {package}. Leave --package out.")
+        composer.hydra.show_cfg(configs.name, fixed, kind, package, resolve)
 
 
 def show_info(overrides: Sequence[str], configs: ConfigFlags, kind: str) -> None:
@@ -154,7 +154,7 @@ def show_completion(words: Sequence[str], configs: ConfigFlags) -> None:
 def _checked(
     overrides: Sequence[str], configs: ConfigFlags
 ) -> Iterator[tuple[Composer, list[str], DictConfig]]:
-    """Compose first, so that a fault gets our message. Hydra prints through the root logger."""
+    """Compose the config to get our own error messages, and restore the root logger afterwards."""
     composer = Composer(configs)
     ready = parse_overrides(prepare_overrides(overrides, multirun=False))
     fixed = [str(each.input_line) for each in ready if not each.is_sweep_override()]

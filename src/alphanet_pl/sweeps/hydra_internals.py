@@ -1,7 +1,7 @@
-"""Every part of Hydra that this package uses and Hydra does not promise to keep.
+"""The private parts of Hydra that this package uses, which is why Hydra's version is bounded.
 
-Hydra's public entry points own the whole process: they run each job themselves and exit on a
-failure. pyproject.toml bounds Hydra's version for the sake of the names below.
+Hydra's public entry points take over the whole process: they run each job themselves, and exit when
+one fails.
 """
 
 from collections.abc import Iterator

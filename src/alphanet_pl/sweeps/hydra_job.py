@@ -1,21 +1,23 @@
-"""What Hydra gives a job: its saved config, HydraConfig, environment, logging and callbacks.
+"""Running a job with Hydra's saved config, HydraConfig, environment, logging and callbacks.
 
 Hydra's own run_job would make the folder before the input is checked, overwrite a finished run's
 config, and change the working folder that the job's paths are relative to.
 """
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from alphanet_pl.runs.folder import Run
-from alphanet_pl.runs.job import Progress, record_failure, run_job
+from alphanet_pl.runs.job import Progress, record_failure
 from alphanet_pl.runs.tracking.job_loggers import as_rank_zero
 from alphanet_pl.sweeps.composition import resolving
 from alphanet_pl.sweeps.hydra_internals import (
@@ -29,6 +31,7 @@ from alphanet_pl.sweeps.loader import PACKAGE
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.signals import raise_if_interrupted
 from alphanet_pl.system.writing import write_text
+from alphanet_pl.train import train
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +49,7 @@ def make_callbacks(config: DictConfig) -> Callbacks:
 
 
 def run_single(planned: PlannedJob, on_progress: Progress) -> tuple[Run, bool]:
-    """Run a job that is no part of a sweep. Returns what `run_job` does."""
+    """Run a job outside a sweep, and return what `train` does."""
     config, result = planned.config(), JobReturn()
     callbacks, named = make_callbacks(config), {"config_name": config.hydra.job.config_name}
     callbacks.on_run_start(config, **named)
@@ -63,24 +66,26 @@ def run_planned(
     gpu: int = 0,
     result: JobReturn | None = None,
 ) -> tuple[Run, bool]:
-    """Run a job as Hydra would, and return what `run_job` does.
+    """Run a job as Hydra would, and return what `train` does.
 
-    A job that was finished before is not started, so no callback hears of it.
+    A job that has already finished is not started, so its callbacks are not called.
     """
-    job, config, result = planned.job, planned.config(), result or JobReturn()
+    job, result = planned.job, result or JobReturn()
+    # Copying a config is slow, and only callbacks could keep or change it.
+    config = planned.config() if callbacks.callbacks else planned.shared_config()
     with ExitStack() as stack:
         stack.enter_context(_as_current(config))
 
         def on_start() -> None:
             _save(config, job.folder)
             stack.enter_context(_job_logging(config))
-            callbacks.on_job_start(config, task_function=run_job)
+            callbacks.on_job_start(config, task_function=train)
             stack.callback(callbacks.on_job_end, config, result)
 
         if callbacks.callbacks:
             _describe(result, config)
         try:
-            run, was_finished = run_job(job, on_progress, gpu, on_start)
+            run, was_finished = train(job, on_progress, gpu, on_start)
         except BaseException as error:
             result.status, result.return_value = JobStatus.FAILED, error
             if isinstance(error, Exception):
@@ -114,6 +119,7 @@ def _job_logging(config: DictConfig) -> Iterator[None]:
 
 
 def _describe(result: JobReturn, config: DictConfig) -> None:
+    """Fill in the fields of a job's result that Hydra's callbacks expect."""
     result.cfg = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     result.hydra_cfg = OmegaConf.masked_copy(config, "hydra")
     result.overrides = list(config.hydra.overrides.task)
@@ -121,21 +127,34 @@ def _describe(result: JobReturn, config: DictConfig) -> None:
 
 
 def _save(config: DictConfig, folder: Path) -> None:
+    """Save the config in the job's .hydra folder, unless another program's config is there."""
     if config.hydra.output_subdir is None:
         return
-    place = folder / config.hydra.output_subdir
-    paths = [place / f"{name}.yaml" for name in ("hydra", "config", "overrides")]
+    subfolder = folder / config.hydra.output_subdir
+    paths = [subfolder / f"{name}.yaml" for name in ("hydra", "config", "overrides")]
     if any(path.exists() for path in paths) and not is_our_config(paths[0]):
-        log.warning(f"{place} holds another program's config, so this run's is not saved.")
+        log.warning(f"{subfolder} holds another program's config, so this run's is not saved.")
         return
     written: Any = OmegaConf.to_container(config, enum_to_str=True)
     hydra = written.pop("hydra")
     for path, content in zip(
         paths, ({"hydra": hydra}, written, hydra["overrides"]["task"]), strict=True
     ):
-        write_text(path, OmegaConf.to_yaml(content))
+        write_text(path, yaml.dump(content, Dumper=_Dumper, allow_unicode=True, sort_keys=False))
+
+
+class _Dumper(getattr(yaml, "CDumper", yaml.Dumper)):  # type: ignore[misc]
+    """A dumper whose output OmegaConf reads back, and which is far faster than its `to_yaml`."""
+
+    def represent_text(self, text: str) -> Any:
+        """Quote text such as 1e-3, which OmegaConf reads as a number although PyYAML does not."""
+        style = "'" if re.match(r"[-+.]*\d", text) else None
+        return self.represent_scalar("tag:yaml.org,2002:str", text, style)
+
+
+_Dumper.add_representer(str, _Dumper.represent_text)
 
 
 def is_our_config(path: Path) -> bool:
-    """Tell whether a saved Hydra config lists this package among its sources."""
+    """Return True if a saved Hydra config lists this package among its sources."""
     return path.is_file() and PACKAGE.encode() in path.read_bytes()

@@ -1,4 +1,4 @@
-"""From a composed config to a checked job, with the folder that it gets in a sweep."""
+"""Turning a composed config into a validated job, and naming its folder in a sweep."""
 
 import copy
 import difflib
@@ -48,16 +48,19 @@ class PlannedJob:
     changes: Mapping[str, Any]
     name: str = ""
 
+    def shared_config(self) -> DictConfig:
+        """Set the shared config to this job's values, which last until the next job does so."""
+        record_overrides(self.shared, self.overrides)
+        _change(self.shared, self.changes)
+        return self.shared
+
     def config(self) -> DictConfig:
         """Build this job's own copy of the config."""
-        config = copy.deepcopy(self.shared)
-        record_overrides(config, self.overrides)
-        _change(config, self.changes)
-        return config
+        return copy.deepcopy(self.shared_config())
 
 
 def plan_single_job(config: DictConfig, overrides: Sequence[str], folder: Path) -> PlannedJob:
-    """Check the config of a run that is no part of a sweep, and return its job."""
+    """Validate the config of a run outside a sweep, and return its job."""
     config.hydra.mode = RunMode.RUN
     config.hydra.runtime.output_dir = escape_path(folder)
     with resolving(config):
@@ -77,7 +80,7 @@ class SweepJobFactory:
         self._value_of = cache(lambda override: parse_overrides([override])[0].value())
 
     def __call__(self, overrides: Sequence[str], swept: Collection[str], number: int) -> PlannedJob:
-        """Make job `number`, whose overrides of the keys in `swept` are its own."""
+        """Make job `number`. `swept` has the keys whose values differ between jobs."""
         by_key = {override.partition("=")[0]: override for override in overrides}
         direct = tuple(key for key in by_key if key in swept and key in _TOP_LEVEL)
         fixed = tuple(override for key, override in by_key.items() if key not in direct)
@@ -87,7 +90,7 @@ class SweepJobFactory:
             "hydra.job.num": number,
             "hydra.job.id": str(number),
             "hydra.job.override_dirname": _sanitise(varied)[:200],
-            # The folder is named after the settings, so these cannot know it yet.
+            # A placeholder: the folder is named after the settings, which are resolved first.
             "hydra.runtime.output_dir": ".",
         }
         with resolving(config):
@@ -121,7 +124,7 @@ def drop_duplicates(planned: Iterable[PlannedJob]) -> list[PlannedJob]:
 
 
 def escape_path(folder: Path) -> str:
-    """Return the absolute path, written so that a config reads no ${…} in it."""
+    """Return the absolute path, escaped so that OmegaConf finds no interpolation in it."""
     return str(folder.absolute()).replace("${", "\\${")
 
 
@@ -130,14 +133,14 @@ def require_all_keys(config: DictConfig) -> None:
     written: Any = OmegaConf.to_container(config)
     for key in (*_GROUPS, *_TOP_LEVEL):
         if key not in written or (key in _GROUPS and not isinstance(written[key], dict | str)):
-            mend = "Give it a value instead."
+            fix = "Give it a value instead."
             if config.hydra.job.config_name != "config" or len({*_TOP_LEVEL} - {*written}) > 1:
-                mend = f"A config of your own begins with `defaults: [{BASE}, _self_]`."
-            raise InputError(f"{key} cannot be removed or emptied. {mend}")
+                fix = f"A config of your own begins with `defaults: [{BASE}, _self_]`."
+            raise InputError(f"{key} cannot be removed or emptied. {fix}")
 
 
 def _folder_name(job: Job) -> str:
-    """A name that depends on the job's settings alone, and not on its place in the sweep."""
+    """Name a job's folder after its settings alone, whatever its position in the sweep."""
     settings = job.description["settings"]
     data = job.data_description
     imbalance = [_word("imbalance", data["imbalance"])] if data.get("imbalance") else []
@@ -163,7 +166,7 @@ def _word(key: str, value: object) -> str:
 
 
 def _own_subfolder(config: DictConfig) -> str | None:
-    """The job's folder by the user's hydra.sweep.subdir, if there is one."""
+    """Return the job's folder according to hydra.sweep.subdir, if the user set that."""
     if not unresolved(config, "hydra.sweep")["subdir"]:
         return None
     subfolder = Path(str(config.hydra.sweep.subdir))
@@ -186,12 +189,12 @@ def _check(config: DictConfig, stated: Collection[str]) -> None:
 
 
 def _references(config: DictConfig) -> str:
-    """Every value that has a ${…} in it."""
+    """Join all the values that contain an interpolation."""
     return "\n".join(text for text in _texts(OmegaConf.to_container(config)) if "${" in text)
 
 
 def _check_own_keys(config: DictConfig, stated: Collection[str]) -> None:
-    """A key that we do not know is the user's if something refers to it, and else likely a slip."""
+    """Accept an unknown key if an interpolation refers to it. Otherwise it may be a typo."""
     known = [*_TOP_LEVEL, *_GROUPS, *(f"paths.{key}" for key in PathSettings.model_fields)]
     present = [*map(str, config), *(f"paths.{key}" for key in unresolved(config, "paths"))]
     for key in (key for key in present if key not in (*known, "hydra")):
@@ -201,11 +204,11 @@ def _check_own_keys(config: DictConfig, stated: Collection[str]) -> None:
         is_stated = any(each == key or each.startswith(f"{key}.") for each in stated)
         if is_stated or difflib.get_close_matches(key, known, n=1, cutoff=0.75):
             raise InputError(unknown_key(key, known))
-        log.warning(f"{key} in your config is no setting, and nothing refers to it.")
+        log.warning(f"{key} in your config is not a setting, and nothing refers to it.")
 
 
 def _pass_stated_keys_to_own_method(config: DictConfig, stated: Collection[str]) -> None:
-    """A stated k=5 reaches a user's method, though the same value as a mere default does not."""
+    """Pass top-level keys such as k to a user's method, but only those that the user set."""
     method = unresolved(config, "method")
     shared = SHARED_KEYS & {*stated} - {*method}
     if shared and method.get("name") not in METHODS:

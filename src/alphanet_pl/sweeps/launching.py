@@ -50,7 +50,7 @@ def run_sweep(plan: Plan, on_progress: Progress) -> list[tuple[Job, Status]]:
     """Run every job of a grid, and return each with its status."""
     planned = group_by_input(plan.planned)
     first, last = planned[0].job, planned[-1].job
-    # One bad input is one error, not one for each job. Under Slurm, only the nodes may see it.
+    # Report a bad input once, not for each job. Under Slurm, perhaps only the nodes can read it.
     if first.data == last.data and not plan.is_on_slurm:
         open_input(first.data, first.cache)
     with multirun(plan) as callbacks:
@@ -96,13 +96,13 @@ def run_batch(
 
 
 def group_by_input(planned: Sequence[PlannedJob]) -> list[PlannedJob]:
-    """Order jobs so that those on one input follow each other: a process holds one at a time."""
+    """Put jobs with the same input next to each other, as a process holds one input at a time."""
     order = {data: at for at, data in enumerate(dict.fromkeys(each.job.data for each in planned))}
     return sorted(planned, key=lambda each: order[each.job.data])
 
 
 def run_each(planned: Sequence[PlannedJob], callbacks: Callbacks, gpu: int = 0) -> Iterator[Status]:
-    """Run jobs one after another in this process. One's failure does not stop the next."""
+    """Run jobs one after another in this process. A failure does not stop the others."""
     for each in planned:
         raise_if_interrupted()
         try:
@@ -121,7 +121,7 @@ def run_each(planned: Sequence[PlannedJob], callbacks: Callbacks, gpu: int = 0) 
 class Tasks:
     """The function that a launcher calls, once for each batch of jobs.
 
-    A job's status goes to a file, which outlives a task that dies.
+    Each job's status is written to a file, so that it is not lost if the task dies later.
     """
 
     batches: Sequence[Sequence[tuple[int, PlannedJob]]]
@@ -134,7 +134,7 @@ class Tasks:
         threads = self.threads or int(os.environ.get("SLURM_CPUS_PER_TASK", "0"))
         if threads:
             torch.set_num_threads(threads)
-        # This names a W&B process of the command's, which a node cannot reach.
+        # This points to a W&B process on the submitting machine, which a node cannot reach.
         os.environ.pop("WANDB_SERVICE", None)
         numbers, planned = zip(*self.batches[config.task], strict=True)
         # Paths are relative to where the command was given, wherever this worker was started.
@@ -145,13 +145,13 @@ class Tasks:
             statuses = run_each(planned, make_callbacks(planned[0].config()), gpu=config.task)
             for number, status in zip(numbers, statuses, strict=True):
                 path = self.statuses / f"{number}.json"
-                # A requeued task skips what it finished itself, which is no earlier sweep's work.
+                # A requeued task skips the jobs that it has finished. Keep their first status.
                 if status.state != "skipped" or not path.exists():
                     write_json(path, asdict(status))
 
 
 class _TaskLoader(ConfigLoaderImpl):
-    """Gives a task its number and no more. What Hydra gives a job, the task does for each one."""
+    """A config loader that only gives a task its number. The task sets up each job itself."""
 
     def __init__(self, search_path: ConfigSearchPath, scratch: Path) -> None:
         super().__init__(search_path)
@@ -173,7 +173,7 @@ class _TaskLoader(ConfigLoaderImpl):
 
 
 def split_into_tasks(plan: Plan, planned: Sequence[PlannedJob], statuses: Path) -> Tasks:
-    """Deal jobs into tasks: one for each joblib worker, or else `jobs_per_task` to a task."""
+    """Divide jobs into tasks: one for each joblib worker, or else of `jobs_per_task` jobs each."""
     numbered = list(enumerate(planned))
     if plan.launcher != "JoblibLauncher":
         size = plan.config.jobs_per_task
@@ -189,6 +189,7 @@ def split_into_tasks(plan: Plan, planned: Sequence[PlannedJob], statuses: Path) 
 
 
 def _launch(plan: Plan, planned: Sequence[PlannedJob], on_progress: Progress) -> list[Status]:
+    """Hand the jobs to Hydra's launcher, and wait until all have ended or their tasks are gone."""
     scratch = plan.folder.absolute() / f".launch-{uuid.uuid4().hex[:8]}"
     tasks = split_into_tasks(plan, planned, scratch)
     queue = slurm.SlurmQueue(plan.config.hydra.launcher) if plan.is_on_slurm else None

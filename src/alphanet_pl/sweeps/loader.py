@@ -13,7 +13,7 @@ from hydra.plugins.config_source import ConfigLoadError
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.methods.alphanet_settings import AlphaNetSettings
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.registry import installed_targets
 from alphanet_pl.methods.user_methods import TARGET
@@ -29,10 +29,10 @@ from alphanet_pl.sweeps.overrides import key_of, parse_overrides
 from alphanet_pl.system.errors import InputError
 
 PACKAGE = "alphanet_pl.conf"
-# Our config.yaml again, for a primary config that has that name itself.
+# A second name for our config.yaml, for users whose own primary config is also called config.
 BASE = "alphanet_base"
 _PROVIDER = "alphanet_pl"
-# What conf/config.yaml chooses, for a primary config that does not build on it.
+# The Hydra defaults of conf/config.yaml, applied to primary configs that do not include it.
 _HYDRA_CHOICES = {
     "hydra/output": "by_settings",
     "hydra/hydra_logging": "none",
@@ -40,7 +40,7 @@ _HYDRA_CHOICES = {
 }
 _EPOCHS = "${epochs}"
 # Settings that the saved configs of earlier releases lack. They default to null.
-LATER_KEYS = (*CLASS_KEYS, "data.task", "data.imbalance", "data.new_classes")
+LATER_KEYS = (*CLASS_KEYS, "keep_scores", "data.task", "data.imbalance", "data.new_classes")
 _OPEN_KEY = re.compile(rf"^\+*(?=(trainer|method)\.|({'|'.join(LATER_KEYS)})[.=])")
 
 
@@ -53,7 +53,7 @@ class Loader(ConfigLoaderImpl):
 
     def __init__(self, configs: ConfigFlags) -> None:
         super().__init__(_search_path(configs))
-        # The store outlives a command, and Hydra would take an entry for a namesake file's schema.
+        # The store outlives a command, and Hydra would use a stale entry as a file's schema.
         remove_stored_configs("method", _PROVIDER)
         installed = installed_targets().keys()
         for name in installed - self.get_group_options("method") if installed else ():
@@ -65,7 +65,7 @@ class Loader(ConfigLoaderImpl):
         """Compose the config, with the choices that the overrides imply."""
         load, stated = super().load_configuration, {key_of(each) for each in overrides}
         if "data=files" in overrides and not self._has_defaults(config_name):
-            # data.features implies that choice, which a saved config does not have.
+            # data.features implies data=files, but a saved config has no groups to choose from.
             overrides = [each for each in overrides if each != "data=files"]
         config = load(config_name, _allow_new_keys(overrides), *args, **kwargs)
         if implied := _implied_choices(config, stated):
@@ -109,11 +109,12 @@ def unresolved(config: DictConfig, key: str) -> dict[str, Any]:
 
 
 def _allow_new_keys(overrides: Sequence[str]) -> list[str]:
-    """A Trainer and a user's method have settings that no config lists. Jobs check them."""
+    """Let overrides add keys that the config may not list. They are validated with the job."""
     return [_OPEN_KEY.sub("++", each) for each in overrides]
 
 
 def _implied_choices(config: DictConfig, stated: set[str]) -> list[str]:
+    """List the group overrides that follow from the config and the keys that the user set."""
     choices, implied = config.hydra.runtime.choices, []
     if choices.get("hydra/output") == "default" and "hydra/output" not in stated:
         implied += [f"{k}={v}" for k, v in _HYDRA_CHOICES.items() if choices.get(k) == "default"]
@@ -123,13 +124,14 @@ def _implied_choices(config: DictConfig, stated: set[str]) -> list[str]:
 
 
 def _name_own_method(config: DictConfig) -> None:
+    """Name a user's method after its config file, unless it has a name."""
     method, file = unresolved(config, "method"), config.hydra.runtime.choices.get("method")
     if TARGET in method and "name" not in method and isinstance(file, str):
         config.method.name = file.rpartition("/")[2]
 
 
 def _fold_max_epochs(config: DictConfig, is_overridden: bool) -> None:
-    """A config file may set either name. The command line's value replaces both."""
+    """Merge trainer.max_epochs into epochs. A value on the command line replaces both."""
     written = unresolved(config, "trainer").get("max_epochs", _EPOCHS)
     if written == _EPOCHS or "epochs" not in config:
         return
@@ -144,7 +146,7 @@ def _fold_max_epochs(config: DictConfig, is_overridden: bool) -> None:
 
 
 def _search_path(configs: ConfigFlags) -> ConfigSearchPath:
-    """As in Hydra, --config-path comes before the built-in configs and --config-dir after."""
+    """Build the search path: --config-path, then the built-in configs, then --config-dir."""
     ours, last = f"pkg://{PACKAGE}", SearchPathQuery(provider="schema")
     path = create_config_search_path(
         ours if configs.path is None else _config_path_url(configs.path)
@@ -178,6 +180,7 @@ def _config_path_url(path: str) -> str:
 
 
 def _require_own_names(folder: Path) -> None:
+    """Refuse a config that has a built-in config's name, which Hydra would silently ignore."""
     if not folder.is_dir():
         raise InputError(f"--config-dir {folder} is not a folder. Check the path.")
     for path in folder.rglob("*.yaml"):
@@ -189,7 +192,7 @@ def _require_own_names(folder: Path) -> None:
 
 
 def _make_optuna_maximise() -> None:
-    """Every figure here is better when higher, and one job's failure never stops a sweep."""
+    """Change Optuna's defaults so that it maximises, and goes on after a failed trial."""
     store = ConfigStore.instance()
     try:
         entry = store.load("hydra/sweeper/optuna.yaml")

@@ -14,17 +14,17 @@ from alphanet_pl.system.errors import InputError, listed
 
 @dataclass(frozen=True)
 class OptimizedMetric:
-    """One measure on one split of the classes, such as val/top1/few."""
+    """One metric on one class group, such as val/top1/few."""
 
-    measure: str
-    split: str
+    metric: str
+    group: str
 
     def __str__(self) -> str:
-        return f"val/{self.measure}/{self.split}"
+        return f"val/{self.metric}/{self.group}"
 
     def read(self, run: Run) -> float:
-        """Return the metric's value in a finished run, held out if the run has such figures."""
-        found = run.validation.get(self.measure, {}).get(self.split)
+        """Return the metric's value in a finished run, out-of-fold if the run has that."""
+        found = run.validation.get(self.metric, {}).get(self.group)
         if found is None:
             raise InputError(f"{run.folder} has no {self}. Choose another optimized_metric.")
         return found
@@ -34,7 +34,7 @@ class OptimizedMetric:
         if bundle.val is None:
             raise InputError(
                 f"A search for {self} needs validation data, and there is none. Provide some, or "
-                "move a part of the test set to validation with data.val_from_test=0.2."
+                "move some of the test set to validation with data.val_from_test=0.2."
             )
         if bundle.test is not None and bundle.val.digest == bundle.test.digest:
             raise InputError(
@@ -42,10 +42,10 @@ class OptimizedMetric:
                 "that. Give other validation data, or use data.use_val=false "
                 "data.val_from_test=0.2."
             )
-        if not bundle.splits.masks[self.split][bundle.val.labels].any():
+        if not bundle.splits.masks[self.group][bundle.val.labels].any():
             raise InputError(
                 f"{self} cannot be measured: {bundle.val.features.source} has no sample of a "
-                f"{self.split} class. Choose another optimized_metric."
+                f"{self.group} class. Choose another optimized_metric."
             )
 
 
@@ -61,13 +61,13 @@ def _parse(text: str) -> OptimizedMetric:
     if "test" in text.lower():
         raise InputError(
             f"optimized_metric={text} is refused: settings chosen on test data make the test "
-            "figures optimistic. Use a validation figure, such as val/top1/few."
+            "results optimistic. Use a validation metric, such as val/top1/few."
         )
     words = [METRIC_OF.get(w, w) for w in re.split("[./]", text) if w not in ("result", "val")]
-    measures, splits = ([w for w in words if w in kind] for kind in (METRIC_KEYS, REPORTED_GROUPS))
-    if not words or len(measures) > 1 or len(splits) > 1 or len(words) > len(measures + splits):
+    metrics, groups = ([w for w in words if w in kind] for kind in (METRIC_KEYS, REPORTED_GROUPS))
+    if not words or len(metrics) > 1 or len(groups) > 1 or len(words) > len(metrics + groups):
         raise InputError(
-            f"optimized_metric={text} is not a metric. Write val/MEASURE/SPLIT, with a measure "
-            f"from {listed(METRIC_KEYS)} and a split from {listed(REPORTED_GROUPS)}."
+            f"optimized_metric={text} is not a metric. Write val/METRIC/GROUP, with a metric "
+            f"from {listed(METRIC_KEYS)} and a class group from {listed(REPORTED_GROUPS)}."
         )
-    return OptimizedMetric(next(iter(measures), "top1"), next(iter(splits), "overall"))
+    return OptimizedMetric(next(iter(metrics), "top1"), next(iter(groups), "overall"))

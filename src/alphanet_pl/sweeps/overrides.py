@@ -35,7 +35,7 @@ _DISTRIBUTED = re.compile(
     r"|(trainer\.num_nodes|hydra\.launcher\.(nodes|tasks_per_node))=(?!1$).*)"
 )
 _WITHOUT_PATTERNS = ("files", "demo", "demo_crt")
-# The option of a group that stands for nothing.
+# The option that `GROUP=none` or `GROUP=null` selects.
 _EMPTY_OPTIONS = {"callbacks": "none", "logger": "local"}
 
 
@@ -52,22 +52,23 @@ def prepare_overrides(overrides: Sequence[str], *, multirun: bool) -> list[str]:
     ready = _with_one_name_for_epochs([_prepare(each, multirun) for each in overrides])
     values = {key_of(each): each.partition("=")[2] for each in ready}
     implied = ["data=files"] if "data.features" in values and "data" not in values else []
-    return [*implied, *_parts_left_out(values), *ready]
+    return [*implied, *_splits_left_out(values), *ready]
 
 
-def _parts_left_out(values: dict[str, str]) -> list[str]:
-    """`data.test=null` skips the part, unless it clears a preset's pattern or spells a default."""
+def _splits_left_out(values: dict[str, str]) -> list[str]:
+    """Make `data.test=null` skip that split, unless it only resets a preset's file pattern."""
     has_patterns = "experiment" in values or values.get("data", "files") not in _WITHOUT_PATTERNS
     if has_patterns or values.get("data.train") == "null":
         return []
     return [
-        f"data.use_{part}=false"
-        for part in ("val", "test")
-        if values.get(f"data.{part}") == "null" and f"data.use_{part}" not in values
+        f"data.use_{split}=false"
+        for split in ("val", "test")
+        if values.get(f"data.{split}") == "null" and f"data.use_{split}" not in values
     ]
 
 
 def _prepare(override: str, multirun: bool) -> str:
+    """Rewrite one override so that Hydra's grammar reads it as the user meant it."""
     key, equals, value = override.partition("=")
     if override.startswith("~"):
         return override
@@ -139,14 +140,14 @@ def probe_search_space(overrides: Sequence[str]) -> tuple[list[list[str]], set[s
     """
     axes, swept = _axes(overrides, _outer_values)
     first = [axis[0] for axis in axes]
-    others = ((place, value) for place, axis in enumerate(axes) for value in axis[1:])
+    others = ((index, value) for index, axis in enumerate(axes) for value in axis[1:])
     return [first, *([*first[:at], value, *first[at + 1 :]] for at, value in others)], swept
 
 
 def _axes(
     overrides: Sequence[str], values_of: Callable[[Override], list[str]]
 ) -> tuple[list[list[str]], set[str]]:
-    """A later override replaces an earlier one of the same key."""
+    """List the overrides along each axis of a sweep, and the swept keys. The last one wins."""
     axes: dict[str, list[str]] = {}
     for override in parse_overrides(overrides):
         key = override.get_key_element()
@@ -172,6 +173,7 @@ def _listed_values(override: Override) -> list[str]:
 
 
 def _outer_values(override: Override) -> list[str]:
+    """List each choice of an override, or the two ends of its range."""
     span = override.value()
     if not isinstance(span, IntervalSweep):
         values = _listed_values(override)
@@ -181,6 +183,6 @@ def _outer_values(override: Override) -> list[str]:
         raise InputError(
             f"{override.input_line} is not possible: start below the end, and above 0 for log."
         )
-    # A real interval's very ends are never drawn.
+    # The exact ends of an interval of floats are never drawn.
     inset = 0 if isinstance(start, int) and isinstance(end, int) else (end - start) * 1e-6
     return [str(start + inset), str(end - inset)]

@@ -1,4 +1,4 @@
-"""From a command line to checked jobs, before any work is done."""
+"""Turning a command line into validated jobs, before any work is done."""
 
 import logging
 import os
@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 
 from alphanet_pl.methods.registry import SHARED_KEYS
 from alphanet_pl.runs.job_settings import NO_DDP, Job
-from alphanet_pl.runs.tracking.wandb_account import find_agent_run
+from alphanet_pl.runs.tracking.logger_settings import find_agent_run
 from alphanet_pl.sweeps import ConfigFlags
 from alphanet_pl.sweeps.composition import Composer, resolving
 from alphanet_pl.sweeps.job_configs import (
@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Plan:
-    """All that a command will run: one job, a grid or a search.
+    """Everything that a command will run: one job, a grid or a search.
 
     `folder` is the run's folder or, for a sweep, the one that holds its jobs' folders. In a search,
     the sweeper chooses jobs as it goes, for the `optimized_metrics`, and `planned` holds only the
@@ -75,7 +75,7 @@ class Plan:
 def make_plan(
     overrides: Sequence[str], *, multirun: bool = False, configs: ConfigFlags | None = None
 ) -> Plan:
-    """Compose and check every job that the overrides ask for. Nothing is read or written."""
+    """Compose and check every job that the overrides ask for. No data is read or written."""
     if int(os.environ.get("WORLD_SIZE", "1")) > 1 and "LOCAL_RANK" in os.environ:
         raise InputError(f"This process is one of {os.environ['WORLD_SIZE']} in a group. {NO_DDP}.")
     multirun = multirun or any(re.match(r"\+?sweep=", override) for override in overrides)
@@ -98,8 +98,8 @@ def make_plan(
         size = config.jobs_per_task
         if not isinstance(size, int) or size < 1:
             raise InputError(f"jobs_per_task={size} is not possible: use 1 or more.")
-        place = config.hydra.sweep.dir if is_sweep else config.hydra.run.dir
-        folder = Path(str(place)).expanduser()
+        output = config.hydra.sweep.dir if is_sweep else config.hydra.run.dir
+        folder = Path(str(output)).expanduser()
         if is_sweep:
             config.hydra.mode = RunMode.MULTIRUN
             planned = _sweep_jobs(

@@ -40,7 +40,7 @@ _NO_STORAGE = (
 class Trial:
     """One setting that the sweeper proposed, and its values of the optimised metrics.
 
-    `overrides` are those that the sweeper chose. Impossible ones get no folder.
+    `overrides` are those that the sweeper chose. A trial with invalid settings has no folder.
     """
 
     number: int
@@ -78,7 +78,7 @@ class Search:
         return front
 
     def _gains(self, trial: Trial) -> list[float]:
-        return [sign * figure for sign, figure in zip(self.signs, trial.figures, strict=True)]
+        return [sign * value for sign, value in zip(self.signs, trial.figures, strict=True)]
 
 
 def run_search(plan: Plan, on_progress: Progress) -> Search:
@@ -102,16 +102,16 @@ def run_search(plan: Plan, on_progress: Progress) -> Search:
             if not trials.done and isinstance(error, InputError | OSError):
                 raise
             if not trials.done:
-                mend = _NO_STORAGE if config.hydra.sweeper.get("storage") else ""
+                fix = _NO_STORAGE if config.hydra.sweeper.get("storage") else ""
                 raise InputError(
-                    f"{plan.sweeper} did not start: {stop}\nCheck hydra.sweeper.*.{mend}"
+                    f"{plan.sweeper} did not start: {stop}\nCheck hydra.sweeper.*.{fix}"
                 ) from error
     return Search(plan.optimized_metrics, signs, trials.done, stop)
 
 
 @dataclass
 class _TrialRunner:
-    """Stands in for the task function, and keeps every trial."""
+    """The task function that the sweeper calls. It runs batches of trials and records them."""
 
     plan: Plan
     callbacks: Callbacks
@@ -170,7 +170,7 @@ class _TrialRunner:
         run = Run.open(trial.folder)
         if run.metrics.get("val_use") == "fitted" and not run.metrics.get("held_out"):
             log.warning(
-                f"{run.metrics['method']} has no held-out figures. If it learns from validation "
+                f"{run.metrics['method']} has no out-of-fold results. If it learns from validation "
                 "samples, this search favours the settings that overfit them."
             )
         return replace(trial, figures=[metric.read(run) for metric in self.plan.optimized_metrics])
@@ -222,7 +222,7 @@ def _sweeper_config(plan: Plan) -> DictConfig:
 def _set_directions(sweeper: DictConfig, plan: Plan) -> list[int]:
     """Complete Optuna's settings, and return the sign of each metric."""
     if plan.sweeper != "OptunaSweeper":
-        log.warning(f"Higher figures are better. Make sure that {plan.sweeper} maximises.")
+        log.warning(f"Higher values are better. Make sure that {plan.sweeper} maximises.")
         return [1] * len(plan.optimized_metrics)
     for key in ("n_trials", "n_jobs"):
         if sweeper[key] < 1:
@@ -238,10 +238,10 @@ def _set_directions(sweeper: DictConfig, plan: Plan) -> list[int]:
     if len(directions) != len(plan.optimized_metrics) or {*directions} - {"maximize", "minimize"}:
         raise InputError(
             f"hydra.sweeper.direction={stated} is not possible: give maximize or minimize, once "
-            "or for each figure of optimized_metric."
+            "or for each metric in optimized_metric."
         )
     if "minimize" in directions:
-        log.warning("Higher figures are better, so direction=minimize looks for the worst trial.")
+        log.warning("Higher values are better, so direction=minimize looks for the worst trial.")
     sweeper.direction = directions
     return [1 if direction == "maximize" else -1 for direction in directions]
 

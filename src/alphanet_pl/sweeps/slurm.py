@@ -16,7 +16,7 @@ from alphanet_pl.system.errors import InputError
 
 log = logging.getLogger(__name__)
 _POLL_SECONDS = 10
-_MEND = "or leave the GPU to others with hydra/launcher=slurm."
+_FIX = "or leave the GPU to others with hydra/launcher=slurm."
 
 
 class SlurmQueue:
@@ -35,7 +35,7 @@ class SlurmQueue:
         return sorted(self._arrays() - self._earlier)
 
     def has_drained(self) -> bool:
-        """Tell whether they have all left the queue. Slurm is asked every ten seconds at most."""
+        """Return True if they have all left the queue. Slurm is asked every ten seconds at most."""
         if time.monotonic() - self._asked_at < _POLL_SECONDS:
             return False
         self._asked_at, arrays = time.monotonic(), self.submitted()
@@ -53,7 +53,7 @@ def require_sbatch() -> None:
 
 
 def asks_for_gpu(launcher: DictConfig) -> bool:
-    """Tell whether the launcher's settings reserve a GPU for each task."""
+    """Return True if the launcher's settings reserve a GPU for each task."""
     options = {**launcher, **(launcher.get("additional_parameters") or {})}
     counted = any(value for key, value in options.items() if str(key).startswith("gpus"))
     return counted or any(
@@ -73,7 +73,7 @@ def warn_if_gpu_unusable(jobs: Sequence[Job]) -> bool:
         cause = "the jobs have trainer.accelerator=cpu. Leave that out"
     else:
         return False
-    log.warning(f"Each Slurm task will hold a GPU and not use it: {cause}, {_MEND}")
+    log.warning(f"Each Slurm task will hold a GPU and not use it: {cause}, {_FIX}")
     return True
 
 
@@ -82,5 +82,5 @@ def warn_if_gpu_unused(finished: Sequence[Job]) -> None:
     if any(Run.open(job.folder).metrics.get("device") == "cpu" for job in finished):
         log.warning(
             "Slurm tasks held a GPU, but jobs ran on the CPU. Check the nodes' CUDA driver with "
-            f"trainer=gpu, {_MEND}"
+            f"trainer=gpu, {_FIX}"
         )
