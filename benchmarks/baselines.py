@@ -15,7 +15,6 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 from torch.nn import functional
 
-from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Features, Samples, Shard
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.evaluation.objectives import METRIC_OF
@@ -33,10 +32,6 @@ def all_rows(samples):
     return samples.features.rows(torch.arange(len(samples)))
 
 
-def logit_adjustment(data, training):
-    return {"as it is": data.problem.head.scores}
-
-
 def refit(data, training):
     """Balanced softmax (Ren et al. 2020) on every sample, with far more passes than ours takes."""
     design = DesignMatrix.build(
@@ -50,45 +45,17 @@ def refit(data, training):
     return found
 
 
-def gda(data, training):
-    """The head plus a shrunk linear discriminant (Wang et al. 2024)."""
-    own, covariance, found = data.problem.head, data.covariance, {}
-    probe = all_rows(data.problem.train.subset(torch.arange(0, len(data.problem.train), 20)))
-    for shrinkage in (0.1, 0.4, 0.8):
-        rows = covariance.solve(training.means, 1 - shrinkage, shrinkage * covariance.mean_variance)
-        lda = data.scaler.inverse_transform_head(
-            Head(rows, -(rows * training.means).sum(dim=1) / 2)
-        )
-        unit = float(own.scores(probe).std(dim=1).mean() / lda.scores(probe).std(dim=1).mean())
-        for alpha in (0.25, 0.5, 1, 2, 4):
-            # At the head's own scale, on which the strengths of the log counts are set.
-            pairs = ((own.weight, lda.weight), (own.bias, lda.bias))
-            mixed = Head(*((a + alpha * unit * b) / (1 + alpha) for a, b in pairs))
-            found[shrinkage, alpha] = mixed.scores
-    return found
-
-
-def marc(data, training):
-    """a z + b ‖w‖ (Wang et al. 2022)."""
-    norms = data.problem.head.weight.norm(dim=1)
-    return _trained(data, training, lambda z, x, a, b, v: (1 + a) * z + b * norms)
-
-
 def disalign(data, training):
-    """(1 + s a) z + s b, with s = sigmoid(v x + c) (Zhang et al. 2021)."""
+    """(1 + s a) z + s b, with s = sigmoid(v x + c) and loss weights n^-1.2 (Zhang et al. 2021).
+
+    The candidates have two learning rates and four lengths of training. The head has seen the
+    training samples, so fitting on the validation samples alone is a candidate too.
+    """
 
     def scores(z, x, a, b, v):
         s = (data.scaler.transform(x) @ v[:-1] + v[-1]).sigmoid()[:, None]
         return z + s * (a * z + b)
 
-    return _trained(data, training, scores)
-
-
-def _trained(data, training, scores):
-    """With loss weights n^-1.2, at two rates and four lengths.
-
-    The head has seen the training samples, so validation samples alone are a candidate too.
-    """
     head, found = data.problem.head, {}
     features, labels = all_rows(training.samples), training.samples.labels
     frozen = head.scores(features)
@@ -218,10 +185,7 @@ def temperature_scaled(problem, features):
 
 # Each maps a problem and test features to predictions by objective.
 BASELINES = {
-    "logit adjustment": partial(tuned_on_folds, logit_adjustment),
-    "MARC": partial(tuned_on_folds, marc),
     "DisAlign": partial(tuned_on_folds, disalign),
-    "GDA": partial(tuned_on_folds, gda),
     "LogisticRegression": partial(tuned_estimator, balanced_logistic, 10.0, 1.0),
     "LinearSVC": partial(tuned_estimator, balanced_svc, 0.3, 5.0),
     "full refit": partial(tuned_on_folds, refit),

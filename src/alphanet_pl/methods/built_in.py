@@ -1,11 +1,15 @@
 """The settings and traits of the built-in methods. Importing them does not import PyTorch."""
 
+from dataclasses import replace
 from typing import Self
 
 from pydantic import Field
 
-from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.methods.alphanet_settings import AlphaNetSettings
 from alphanet_pl.methods.method import MethodSettings, Traits
+
+# Most methods treat every class by the same rule, and draw nothing at random.
+_USUAL = Traits(is_deterministic=True, uses_rare_classes=False)
 
 
 class StackSettings(MethodSettings):
@@ -13,7 +17,7 @@ class StackSettings(MethodSettings):
 
     name = "stack"
     function = "alphanet_pl.methods.stack.stacking:fit_stack"
-    traits = Traits(complexity=90, uses_descriptions=True, needs_dense_features=True)
+    traits = replace(_USUAL, complexity=90, uses_descriptions=True, needs_dense_features=True)
     penalty: float = Field(2.0, gt=0)
     refit_samples: int | None = Field(None, ge=0)
 
@@ -23,7 +27,7 @@ class RefitSettings(MethodSettings):
 
     name = "refit"
     function = "alphanet_pl.methods.refit:fit_refit"
-    traits = Traits(complexity=70, uses_descriptions=True, needs_dense_features=True)
+    traits = replace(_USUAL, complexity=70, uses_descriptions=True, needs_dense_features=True)
     penalty: float | None = Field(None, gt=0)
     samples: int | None = Field(None, ge=1)
 
@@ -33,7 +37,7 @@ class BlendSettings(MethodSettings):
 
     name = "blend"
     function = "alphanet_pl.methods.blend:fit_blend"
-    traits = Traits(complexity=80)
+    traits = replace(_USUAL, complexity=80, uses_rare_classes=True)
     penalty: float = Field(0.5, gt=0)
     class_penalty: float = Field(5.0, gt=0)
     pool_val: bool | None = None
@@ -49,7 +53,13 @@ class ShiftSettings(MethodSettings):
 
     name = "shift"
     function = "alphanet_pl.methods.baselines:fit_shift"
-    traits = Traits(validation_use="tuned", complexity=10, works_from_scores=True)
+    traits = replace(
+        _USUAL,
+        validation_use="tuned",
+        complexity=10,
+        uses_rare_classes=True,
+        works_from_scores=True,
+    )
     amount: float | None = None
     score_scale: float = Field(1.0, gt=0)
 
@@ -59,10 +69,14 @@ class LogitAdjustSettings(MethodSettings):
 
     name = "logit_adjust"
     function = "alphanet_pl.methods.baselines:fit_logit_adjust"
-    traits = Traits(validation_use="tuned", complexity=20, works_from_scores=True)
+    traits = replace(_USUAL, validation_use="tuned", complexity=20, works_from_scores=True)
     rare_only: bool = False
     tau: float | None = None
     score_scale: float = Field(1.0, gt=0)
+
+    def depends_on_rare_classes(self) -> bool:
+        """Return True if only the rare classes are adjusted."""
+        return self.rare_only
 
     def compared_forms(self) -> dict[str, Self]:
         """Return two variants: one that adjusts only rare classes, and one that adjusts all."""
@@ -75,7 +89,7 @@ class TauNormSettings(MethodSettings):
 
     name = "tau_norm"
     function = "alphanet_pl.methods.baselines:fit_tau_norm"
-    traits = Traits(validation_use="tuned", complexity=30)
+    traits = replace(_USUAL, validation_use="tuned", complexity=30)
     tau: float | None = Field(None, ge=-10, le=10)
 
 
@@ -84,7 +98,7 @@ class NcmSettings(MethodSettings):
 
     name = "ncm"
     function = "alphanet_pl.methods.baselines:fit_ncm"
-    traits = Traits(validation_use="none", complexity=50)
+    traits = replace(_USUAL, validation_use="none", complexity=50)
 
 
 class CrtSettings(MethodSettings):
@@ -92,7 +106,7 @@ class CrtSettings(MethodSettings):
 
     name = "crt"
     function = "alphanet_pl.methods.logistic:fit_crt"
-    traits = Traits(validation_use="tuned", complexity=60)
+    traits = replace(_USUAL, validation_use="tuned", complexity=60, is_deterministic=False)
     penalty: float | None = Field(None, ge=0)
 
 
@@ -101,8 +115,29 @@ class LwsSettings(MethodSettings):
 
     name = "lws"
     function = "alphanet_pl.methods.baselines:fit_lws"
-    traits = Traits(validation_use="tuned", complexity=40)
+    traits = replace(_USUAL, validation_use="tuned", complexity=40, is_deterministic=False)
     steps: int | None = Field(None, ge=1)
+    score_scale: float = Field(1.0, gt=0)
+
+
+class MarcSettings(MethodSettings):
+    """Margin calibration: a learned factor and offset for each class."""
+
+    name = "marc"
+    function = "alphanet_pl.methods.marc_and_gda:fit_marc"
+    traits = replace(_USUAL, complexity=45, is_deterministic=False)
+    steps: int | None = Field(None, ge=1)
+    score_scale: float = Field(1.0, gt=0)
+
+
+class GdaSettings(MethodSettings):
+    """The head plus a multiple of a shrunk linear discriminant."""
+
+    name = "gda"
+    function = "alphanet_pl.methods.marc_and_gda:fit_gda"
+    traits = replace(_USUAL, complexity=55, needs_dense_features=True)
+    alpha: float | None = Field(None, ge=0)
+    shrinkage: float | None = Field(None, gt=0, le=1)
     score_scale: float = Field(1.0, gt=0)
 
 
@@ -119,6 +154,8 @@ METHODS: dict[str, type[MethodSettings]] = {
         CrtSettings,
         LwsSettings,
         RefitSettings,
+        MarcSettings,
+        GdaSettings,
     )
 }
 # The names under which `compare` lists the built-in methods, the simplest first.

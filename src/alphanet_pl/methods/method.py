@@ -21,6 +21,12 @@ class Traits:
         uses_descriptions: whether it reads `Problem.descriptions`.
         works_from_scores: whether it changes biases alone, and so needs no features.
         needs_dense_features: whether very wide sparse features must be projected for it.
+        is_deterministic: whether the seed has no effect on the head, so that one fit serves all.
+        uses_rare_classes: whether its head depends on which classes count as rare. See also
+            `MethodSettings.depends_on_rare_classes`.
+        supports_multiclass: whether it works with one label a sample.
+        supports_multilabel: whether it works with any number of labels a sample.
+        needs_training_data: whether it cannot run on validation samples alone.
     """
 
     validation_use: ValidationUse = "fitted"
@@ -29,6 +35,11 @@ class Traits:
     uses_descriptions: bool = False
     works_from_scores: bool = False
     needs_dense_features: bool = False
+    is_deterministic: bool = False
+    uses_rare_classes: bool = True
+    supports_multiclass: bool = True
+    supports_multilabel: bool = False
+    needs_training_data: bool = True
 
 
 class MethodSettings(Settings):
@@ -57,6 +68,10 @@ class MethodSettings(Settings):
     # As module:function. It is imported lazily, so that only alphanet imports Lightning.
     function: ClassVar[str]
     traits: ClassVar[Traits] = Traits()
+
+    def depends_on_rare_classes(self) -> bool:
+        """Return whether `few` and `few_below` affect the head, in the absence of a budget."""
+        return self.traits.uses_rare_classes
 
     def under_budget(self) -> Self:
         """Return the settings to use when a budget will be checked on the validation data."""

@@ -61,11 +61,17 @@ def with_prior(problem: Problem, head: Head, strength: float, factor: float = 1.
 
 
 def search_prior(
-    problem: Problem, val: Samples, held_out: CrossFit, *, is_tuned: bool = True
+    problem: Problem,
+    val: Samples,
+    held_out: CrossFit,
+    *,
+    is_tuned: bool = True,
+    has_equal_priors: bool = True,
 ) -> Choice:
     """Choose the strength of the prior, among those that come closest to meeting the budgets.
 
-    Unless `is_tuned`, the objective is ignored and the strength nearest to the default wins.
+    Unless `is_tuned`, the objective is ignored and the strength nearest to the default wins. If
+    the heads are known to score as under equal priors, the strength is kept close to theory.
     """
     device = problem.resources.device
     logs = centred_log_counts(problem).to(device)
@@ -77,7 +83,9 @@ def search_prior(
         for rows, scores in held_out.scores(val, device):
             predictions[:, rows] = predict_with_offsets(scores, logs, values)
         if is_tuned:
-            found = _penalised_scores(problem, val.labels, strengths, predictions)
+            found = _smoothed_objective(problem, val.labels, strengths, predictions)
+            if has_equal_priors:
+                found -= _distance_penalty(problem, val.labels, strengths)
         else:
             found = -(strengths - _DEFAULT_STRENGTH[problem.tuning_objective]).abs()
         shortfalls = [limits.shortfall(row) if limits else 0 for row in predictions]
@@ -86,23 +94,31 @@ def search_prior(
     return search_grid(_STRENGTHS, score)
 
 
-def _penalised_scores(
+def _smoothed_objective(
     problem: Problem,
     labels: Int[Tensor, " samples"],
     strengths: Float[Tensor, " strengths"],
     predictions: Int[Tensor, "strengths samples"],
 ) -> Float[Tensor, " strengths"]:
-    """Score each strength by the smoothed objective, minus a penalty for leaving theory."""
+    """Compute the objective at each strength, averaged with the nearby strengths."""
     objective = problem.tuning_objective
     values = [objective_value(row, labels, objective) for row in predictions]
     near = (-((strengths[:, None] - strengths) / _SMOOTHING).square() / 2).softmax(1)
+    return near @ near.new_tensor(values)
+
+
+def _distance_penalty(
+    problem: Problem, labels: Int[Tensor, " samples"], strengths: Float[Tensor, " strengths"]
+) -> Float[Tensor, " strengths"]:
+    """Penalise each strength for its distance from theory, more so on little validation data."""
+    objective = problem.tuning_objective
     seen = labels.unique(return_counts=True)[1]
     penalty = _PRIOR_PENALTY / math.sqrt(len(labels))
     if objective != "accuracy":
         penalty = _PRIOR_PENALTY * math.sqrt((1 / seen).sum()) / len(seen)
         penalty += _ABSENT_CLASS_PENALTY * (1 - len(seen) / problem.head.classes)
     away = strengths - _SHARE_OF_SKEW[objective] * estimate_skew(problem, labels)
-    return near @ near.new_tensor(values) - penalty * away.square()
+    return penalty * away.square()
 
 
 def fit_inverse_temperature(problem: Problem, val: Samples, held_out: CrossFit) -> float:
@@ -138,14 +154,21 @@ def minimise_log_loss(gaps: Float[Tensor, "n classes"], weights: Float[Tensor, "
 
 
 def tune_prior_and_temperature(
-    problem: Problem, head: Head, held_out: CrossFit | None, *, is_tuned: bool
+    problem: Problem,
+    head: Head,
+    held_out: CrossFit | None,
+    *,
+    is_tuned: bool,
+    has_equal_priors: bool = True,
 ) -> Fit:
     """Add the prior that suits the objective to a head and its fold heads, and calibrate them."""
     val, strength, factor = problem.val, _DEFAULT_STRENGTH[problem.tuning_objective], 1.0
     notes = []
     if val is not None and held_out is not None:
         if is_tuned or problem.budgets:
-            choice = search_prior(problem, val, held_out, is_tuned=is_tuned)
+            choice = search_prior(
+                problem, val, held_out, is_tuned=is_tuned, has_equal_priors=has_equal_priors
+            )
             strength, notes = choice.value, choice.notes
         if is_tuned:
             with_strength = held_out.map(lambda each: with_prior(problem, each, strength))

@@ -1,0 +1,3 @@
+name: gda
+alpha: null
+shrinkage: null

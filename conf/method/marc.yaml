@@ -1,0 +1,2 @@
+name: marc
+steps: null
