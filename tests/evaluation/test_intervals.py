@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from alphanet_pl.core.task import SINGLE_LABEL
 from alphanet_pl.evaluation.intervals import Estimate, line_interval, mean_interval, t_quantile
-from alphanet_pl.evaluation.objectives import METRIC_OF
 
 TINY_CLASSES = {
     "200 + 4": [200, 4],
@@ -33,7 +33,7 @@ def simulate(sizes, shift, trials=300, copies=1, grouped=True):
     )
     groups = rows if copies > 1 and grouped else None
     found = {}
-    for objective in METRIC_OF:
+    for objective in SINGLE_LABEL.objectives:
         gains = [
             Estimate.of(new, labels[rows], objective, groups)
             - Estimate.of(old, labels[rows], objective, groups)

@@ -1,7 +1,7 @@
 """How the classes of a corrected head relate to those of the user's present head."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -50,11 +50,17 @@ class ClassChanges:
         A merged class has the highest score of its members, so the predictions are the present
         head's, mapped to the new classes. An added class scores minus infinity.
         """
-        kept = (self.target >= 0).nonzero()[:, 0]
-        target = self.target[kept].to(device)
-        for rows, scores in self.original.only(kept).score_batches(samples, device):
-            mapped = scores.new_full((len(rows), self.n_classes), -torch.inf)
-            yield rows, mapped.scatter_reduce_(1, target.expand_as(scores), scores, "amax")
+        # Retired classes go to one more column, which is dropped.
+        target = (self.target % (self.n_classes + 1)).to(device)
+        for rows, scores in self.original.score_batches(samples, device):
+            mapped = scores.new_full((len(rows), self.n_classes + 1), -torch.inf)
+            yield rows, mapped.scatter_reduce_(1, target.expand_as(scores), scores, "amax")[:, :-1]
+
+    def only(self, classes: Tensor) -> "ClassChanges":
+        """Return the mapping to only these new classes."""
+        indices = torch.full((self.n_classes + 1,), -1)
+        indices[classes] = torch.arange(len(classes))
+        return replace(self, target=indices[self.target], n_classes=len(classes))
 
     def describe(self) -> dict[str, Any]:
         """Return the mapping as it is stored in metrics.json."""

@@ -47,6 +47,10 @@ class CrossFit:
         """Apply a change to every head."""
         return CrossFit([change(head) for head in self.heads], self.fold)
 
+    def only(self, classes: Tensor) -> "CrossFit":
+        """Return the heads with only the rows of these classes."""
+        return self.map(lambda head: head.only(classes))
+
     def parts(self) -> Iterator[tuple[Int[Tensor, " rows"], Head]]:
         """Yield each fold's rows with the head that has not seen them."""
         for index, head in enumerate(self.heads):

@@ -29,6 +29,9 @@ class Scorer(Protocol):
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield row indices and their scores, in batches that cover each row once."""
 
+    def only(self, classes: Tensor) -> "Scorer":
+        """Return a scorer of only these classes."""
+
 
 @dataclass(frozen=True, eq=False)
 class Head:

@@ -50,6 +50,16 @@ class Estimate:
             weights = np.bincount(units, weights)
         return cls(value, errors, _unseen_variance(weights))
 
+    @classmethod
+    def from_errors(
+        cls, value: float, errors: Array, weights: Array, groups: Array | None = None
+    ) -> "Estimate":
+        """Make an estimate from each sample's error, and the change if its outcome flipped."""
+        if groups is not None:
+            units = np.unique(groups, return_inverse=True)[1]
+            errors, weights = np.bincount(units, errors), np.bincount(units, weights)
+        return cls(value, errors, _unseen_variance(weights))
+
     def __sub__(self, other: "Estimate") -> "Estimate":
         unseen = max(self.unseen_variance, other.unseen_variance)
         return Estimate(self.value - other.value, self.errors - other.errors, unseen)
