@@ -9,8 +9,8 @@ import torch
 from safetensors.torch import load_file
 
 from alphanet_pl.adapters.assembly import assemble
+from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.objects.arrays import given_objects
-from alphanet_pl.core.thresholds import Thresholds
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.runs.outcome import problem_of
 
@@ -36,7 +36,7 @@ class Toy:
         return self.weight, self.bias
 
     def bundle(self):
-        return assemble(given_objects(self.head, self.parts), Thresholds(), None)
+        return assemble(given_objects(self.head, self.parts), DataSettings(), None)
 
     def problem(self, seed=0, **resources):
         return problem_of(self.bundle(), seed, Resources(**resources))

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 from sklearn import metrics
 
 from alphanet_pl.core.class_groups import GROUPS, REPORTED_GROUPS, ClassGroups
+from alphanet_pl.core.samples import Samples
+from alphanet_pl.core.task import SINGLE_LABEL
 from alphanet_pl.evaluation.accuracy import ClassCounts, count_support, objective_value
 from alphanet_pl.evaluation.objectives import METRIC_OF
 
@@ -21,7 +23,7 @@ def test_measures_equal_scikit_learns(pairs, groups):
     splits, tensors = ClassGroups(groups), (torch.from_numpy(said), torch.from_numpy(truth))
     found, rests_on = (
         ClassCounts.from_predictions(*tensors, 8).measures(splits),
-        count_support(tensors[1], splits),
+        count_support(Samples(None, tensors[1]), splits),
     )
     for split in REPORTED_GROUPS:
         rows = splits.masks[split].numpy()[truth]
@@ -38,5 +40,6 @@ def test_measures_equal_scikit_learns(pairs, groups):
             shares = metrics.accuracy_score(truth[rows], said[rows]), recall, f1, precision
             expected = {name: 100 * share for name, share in zip(found, shares, strict=True)}
         assert {name: found[name][split] for name in found} == pytest.approx(expected)
-    for objective, measure in METRIC_OF.items():
+    for objective in SINGLE_LABEL.objectives:
+        measure = METRIC_OF[objective]
         assert objective_value(*tensors, objective) == pytest.approx(found[measure]["overall"])

@@ -46,7 +46,7 @@ def test_an_installed_copy_runs_and_reports(tmp_path, source):
         sys.executable, "-c", "import alphanet_pl.conf as c; print(c.__file__)", **elsewhere
     )
     assert located.startswith(str(tmp_path / "site"))
-    assert "on demo: test figures" in run(
+    assert "on demo: test results" in run(
         sys.executable, "-m", "alphanet_pl", "hydra.run.dir=run", **elsewhere
     )
     assert "index.html" in run(tmp_path / "site/bin/alphanet-pl", "report", "run", **elsewhere)

@@ -136,11 +136,9 @@ def compare(
         )
         bundle = bundle.with_val_from_test(val_from_test) if val_from_test else bundle
         problem = build_problem(bundle, choices, resources)
-        unchanged = LogitAdjustSettings(tau=0)
-        plain = Outcome(
-            bundle, replace(problem, budgets=Budgets()), Fit(bundle.head), unchanged.traits
-        )
         free = choices.model_copy(update={"budget": None, "base_budget": None})
+        unchanged = LogitAdjustSettings(tau=0)
+        plain = Outcome(bundle, replace(problem, budgets=Budgets()), Fit(bundle.head), free)
         corrections = {BASELINE: build_correction(plain, unchanged, free, inputs, warn=False)}
 
         def run(name: str, settings: MethodSettings) -> MethodRun | str:

@@ -61,7 +61,10 @@ class ClassGroups:
     def masks(self) -> dict[str, Bool[Tensor, " classes"]]:
         """A mask of the classes in each group, and in "base" (not few) and "overall"."""
         masks = {name: torch.tensor([group == name for group in self.groups]) for name in GROUPS}
-        return masks | {"base": ~masks["few"], "overall": torch.ones_like(masks["few"])}
+        return masks | {
+            "base": masks["medium"] | masks["many"],
+            "overall": torch.ones_like(masks["few"]),
+        }
 
     @cached_property
     def few(self) -> Int[Tensor, " few"]:

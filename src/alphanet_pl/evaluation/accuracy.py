@@ -61,14 +61,23 @@ class ClassCounts:
         return found
 
 
-def count_support(labels: Int[Tensor, " n"], splits: ClassGroups) -> dict[str, Any]:
-    """Count the samples and the classes that each class group's metrics are computed from."""
-    seen = labels.bincount(minlength=len(splits.groups))
-    return {
-        "samples": {split: int(seen[splits.masks[split]].sum()) for split in REPORTED_GROUPS},
-        "classes": {split: int((seen[splits.masks[split]] > 0).sum()) for split in REPORTED_GROUPS},
-        "is_balanced": len(seen[seen > 0].unique()) == 1,
-    }
+def count_support(
+    samples: Samples, splits: ClassGroups, unknown: Samples | None = None
+) -> dict[str, Any]:
+    """Count the samples and the classes that each class group's metrics are computed from.
+
+    `unknown` has further samples whose classes the head lacks. They count only overall.
+    """
+    seen, masks = samples.class_counts(len(splits.groups)), splits.masks
+    n_samples = {group: int(samples.has_any(masks[group]).sum()) for group in REPORTED_GROUPS}
+    n_classes = {group: int((seen[masks[group]] > 0).sum()) for group in REPORTED_GROUPS}
+    n_samples["overall"], sizes = len(samples), seen[seen > 0].tolist()
+    if unknown:
+        sizes += unknown.labels.unique(return_counts=True)[1].tolist()
+        n_samples["overall"] += len(unknown)
+        n_classes["overall"] = len(sizes)
+    support = {"samples": n_samples, "classes": n_classes, "is_balanced": len({*sizes}) == 1}
+    return support | ({"unknown": len(unknown)} if unknown else {})
 
 
 def objective_value(

@@ -104,8 +104,9 @@ class Ranking:
         """Whether each sample's label is among its five best classes."""
         scores = torch.cat([self.base.scores, self.few.scores], dim=1)
         classes = torch.cat([self.base.classes, self.few.classes], dim=1)
-        best = classes.gather(1, scores.topk(min(TOP, scores.shape[1])).indices)
-        return (best == self.labels[:, None]).any(dim=1) | (self.predictions == self.labels)
+        best, indices = scores.topk(min(TOP, scores.shape[1]))
+        is_label = (classes.gather(1, indices) == self.labels[:, None]) & best.isfinite()
+        return is_label.any(dim=1) | (self.predictions == self.labels)
 
 
 def winner(

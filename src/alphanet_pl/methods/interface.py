@@ -15,8 +15,9 @@ from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.folds import CrossFit
 from alphanet_pl.core.head import Head, Scorer
 from alphanet_pl.core.samples import Samples, class_means
-from alphanet_pl.core.task import Task
+from alphanet_pl.core.task import MULTILABEL, Task
 from alphanet_pl.evaluation.evaluate import Evaluation
+from alphanet_pl.evaluation.multilabel import MultilabelEvaluation
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.evaluation.ranking import Ranker
 from alphanet_pl.system.cache import Cache
@@ -126,6 +127,11 @@ class Problem:
         return self.train.class_counts(self.head.classes)
 
     @property
+    def baseline(self) -> Scorer:
+        """The user's present head, with its scores mapped to the new classes if those changed."""
+        return self.changes or self.head
+
+    @property
     def is_new(self) -> Bool[Tensor, " classes"]:
         """A mask of the classes that the user's present head lacks."""
         if self.changes is None:
@@ -165,9 +171,16 @@ class Problem:
             Its `predictions`, and its `accuracy` in percent by metric and class group, such as
             `accuracy["top1"]["few"]`.
         """
+        if samples.task is MULTILABEL:
+            # It has the members that are public: `predictions` and `accuracy`.
+            return cast(Evaluation, self.evaluate_multilabel(head, samples))
         ranker = Ranker(self.head, self.splits, self.resources.cache, self.resources.device)
         with self.threads():
             return Evaluation(ranker(head, samples), self.splits)
+
+    def evaluate_multilabel(self, head: Scorer, samples: Samples) -> MultilabelEvaluation:
+        """Evaluate a head on samples that have any number of labels."""
+        return MultilabelEvaluation(head, samples, self.splits, self.resources.device)
 
     def threads(self) -> AbstractContextManager[None]:
         """Return a context in which PyTorch uses only as many threads as help at this size."""
@@ -191,6 +204,7 @@ class Fit:
         held_out: for a method that learns from validation samples, heads that were each fitted
             without one fold. The validation metrics are then computed from those heads.
         trials: for a method that only picks among candidates, their validation predictions.
+        trial_head: builds the head of a candidate in `trials`, from its index.
         thresholds: for a multilabel problem, the probability above which each label is predicted.
             They are already folded into the biases, so a label's calibrated probability is
             `sigmoid(score + logit(threshold))`.
@@ -218,3 +232,4 @@ class Fit:
     held_out: CrossFit | None = None
     trials: Int[Tensor, "candidates val"] | None = None
     thresholds: Float[Tensor, " classes"] | None = None
+    trial_head: Callable[[int], Head] | None = None

@@ -12,13 +12,16 @@ import numpy as np
 
 from alphanet_pl.adapters.checkpoints.loading import choose_head
 from alphanet_pl.adapters.files.bundle_folder import Manifest, read_manifest
-from alphanet_pl.core.head import Head
+from alphanet_pl.core.head import BiasHead, Head
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.text import read_lines, read_versioned_json
-from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.buffers import Array, as_single
 from alphanet_pl.system.errors import InputError
 
-FORMAT = 1
+# Most runs are still written in format 1. Format 2 is for those that earlier releases would
+# misread: multilabel runs, and classifier files that hold only a bias.
+FORMAT, LATEST_FORMAT = 1, 2
 JOB = "job.json"
 METRICS = "metrics.json"
 CLASSIFIER = "classifier.safetensors"
@@ -28,12 +31,16 @@ CLASSES = "classes.json"
 PER_CLASS = "per_class.csv"
 CURVES = "curves.csv"
 HISTORY = "history.csv"
+RULES = "rules.json"
 CHECKPOINT = "checkpoint.ckpt"
 LOG = "run.log"
 ERROR = "error.txt"
-RESULT_FILES = (METRICS, CLASSIFIER, NETWORK, DETAILS, CLASSES, PER_CLASS, CURVES, HISTORY)
+RESULT_FILES = (METRICS, CLASSIFIER, NETWORK, DETAILS, CLASSES, PER_CLASS, CURVES, HISTORY, RULES)
 # The key of the out-of-fold validation predictions in details.safetensors.
 HELD_OUT = "val.held_out"
+
+# The value of "head" in metrics.json, if the classifier file has no weight.
+BIAS_ONLY = "bias"
 
 _METRICS_KEYS = ("method", "settings", "data", "fingerprint", "baseline", "result", "tradeoff")
 
@@ -42,10 +49,20 @@ MetricTable = dict[str, dict[str, float | None]]
 SPLIT_NAMES = {"test": "test", "val": "validation"}
 
 
+def is_multilabel(metrics: dict[str, Any]) -> bool:
+    """Return whether a run's samples have any number of labels."""
+    return metrics.get("task") == MULTILABEL.name
+
+
+def main_metric(metrics: dict[str, Any]) -> str:
+    """Return the key of the metric that every run of this task has."""
+    return "f1_macro" if is_multilabel(metrics) else "top1"
+
+
 def reported_split(metrics: dict[str, Any]) -> str | None:
     """Return the split that results are reported on: test, or validation if there is no test."""
-    measured = metrics["result"]
-    return next((p for p in SPLIT_NAMES if measured[p]["top1"]["overall"] is not None), None)
+    result, metric = metrics["result"], main_metric(metrics)
+    return next((s for s in SPLIT_NAMES if result[s][metric]["overall"] is not None), None)
 
 
 def get_metrics(metrics: dict[str, Any], side: str, split: str) -> MetricTable:
@@ -73,7 +90,7 @@ class Run:
         if not (folder / METRICS).is_file():
             state = "is an unfinished run" if (folder / JOB).exists() else "is not a run's folder"
             raise InputError(f"{folder} {state}: it has no {METRICS}. Give a finished run.")
-        metrics = read_versioned_json(folder / METRICS, FORMAT)
+        metrics = read_versioned_json(folder / METRICS, LATEST_FORMAT)
         for key in _METRICS_KEYS:
             if key not in metrics:
                 raise InputError(
@@ -114,7 +131,16 @@ class Run:
 
     def head(self) -> Head:
         """Read the corrected head."""
-        return choose_head(open_container(self.folder / CLASSIFIER)).head()
+        container = open_container(self.folder / CLASSIFIER)
+        if self.metrics.get("head") != BIAS_ONLY:
+            return choose_head(container).head()
+        arrays, n_classes = container.arrays, len(self.manifest.classes)
+        if "bias" not in arrays or arrays["bias"].shape != (n_classes,):
+            raise InputError(
+                f"{self.folder / CLASSIFIER} does not hold a bias for each of the run's "
+                f"{n_classes:,} classes. Restore it, or run the job again."
+            )
+        return BiasHead(as_single(arrays["bias"]))
 
     def table(self, name: str) -> list[dict[str, str]]:
         """Read the rows of one of the CSV files. Only some methods write a history."""

@@ -1,40 +1,47 @@
-"""A method's fit, measured beside the baseline."""
+"""Fitting a method on a bundle, and evaluating its head beside the baseline."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from alphanet_pl.core.bundle import Bundle
+from alphanet_pl.core.folds import CrossFit
+from alphanet_pl.core.head import Scorer
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.evaluation.accuracy import count_support, warn_if_near_chance
 from alphanet_pl.evaluation.evaluate import Evaluation, empty_report, measure_tradeoff
+from alphanet_pl.evaluation.multilabel import paired_intervals
 from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF, Objective
-from alphanet_pl.methods.alphanet_settings import AlphaNetSettings
 from alphanet_pl.methods.fitting import budgeted, fit_method
 from alphanet_pl.methods.interface import Budgets, Fit, Problem, Resources
 from alphanet_pl.methods.method import MethodSettings, Traits
-from alphanet_pl.methods.selection.cross_validation import held_out_choice_predictions
+from alphanet_pl.methods.selection.out_of_fold import (
+    choose_without_each_fold,
+    refit_without_each_fold,
+)
 from alphanet_pl.runs.choices import Choices
-from alphanet_pl.runs.folder import SPLIT_NAMES, get_change, reported_split
-from alphanet_pl.system.errors import Note, Option, of_kind
+from alphanet_pl.runs.harm import warn_of_losses, warn_of_misleading_budget
+from alphanet_pl.system.errors import InputError, Note, Option, listed, of_kind
 
-# A smaller loss would be printed as 0.0.
-_VISIBLE = 0.05
-_COST_OF_FOLDING = 1.0
-# A loss of this many points in a measure other than the objective is worth a warning.
-_SIDE_EFFECT = 2.0
-_TRY_COMPARE = "See what `compare` recommends."
 EVALUATED_SPLITS = ("val", "test")
 SIDES = ("baseline", "result")
+# The points that a layer without a bias must lose before a note suggests giving it one.
+_COST_OF_FOLDING = 1.0
 
 
 def problem_of(bundle: Bundle, seed: int, resources: Resources) -> Problem:
-    """The bundle without its test data, with no objective and no budget."""
-    problem = Problem(bundle.train, bundle.val, bundle.head, bundle.splits, seed, resources)
-    return replace(
-        problem,
+    """Return the bundle without its test data, as a problem with no objective and no budget."""
+    return Problem(
+        bundle.train,
+        bundle.val,
+        bundle.head,
+        bundle.splits,
+        seed,
+        resources,
         descriptions=bundle.descriptions,
         true_counts=bundle.true_counts,
         counts_are_estimated=bundle.counts_are_estimated,
@@ -43,106 +50,183 @@ def problem_of(bundle: Bundle, seed: int, resources: Resources) -> Problem:
 
 
 def build_problem(bundle: Bundle, choices: Choices, resources: Resources) -> Problem:
-    """Build what a method is given: the bundle without its test data, and the user's choices."""
-    problem = problem_of(bundle, choices.seed, resources)
-    budgets = Budgets(choices.budget, choices.base_budget)
-    # Balanced accuracy would not mind rare tags on the many tokens or pixels that have none.
+    """Build a method's input: the bundle without its test data, and the user's choices."""
+    task, budgets = bundle.task, Budgets(choices.budget, choices.base_budget)
+    if choices.objective not in (None, *task.objectives):
+        raise InputError(
+            f"{Option('objective', choices.objective)} does not apply to a {task.name} problem. "
+            f"Choose from: {listed(task.objectives)}."
+        )
+    if budgets and task is MULTILABEL:
+        raise InputError(
+            "A budget limits the loss of top-1 accuracy, which a multilabel problem does not have. "
+            f"Leave it out. To favour the frequent labels, use {Option('objective', 'f1_micro')}."
+        )
+    # Balanced accuracy would hardly penalise rare tags on the many tokens or pixels without one.
     objective = choices.objective or ("f1_macro" if bundle.is_per_position else None)
+    problem = problem_of(bundle, choices.seed, resources)
     return replace(problem, objective=objective, budgets=budgets)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A method's fit with the bundle that it is measured on."""
+    """A method's fit, with the bundle that it is evaluated on.
+
+    Attributes:
+        method: the method's settings, or None if the fit cannot be repeated on other samples.
+        offsets: what the user's class prior, class weights or least recalls added to the biases.
+    """
 
     bundle: Bundle
     problem: Problem
     fit: Fit
-    traits: Traits
-
-    @cached_property
-    def evaluations(self) -> dict[str, dict[str, Evaluation]]:
-        """The evaluations by part, then of the "baseline" and the "result"."""
-        heads = dict(zip(SIDES, (self.bundle.head, self.fit.head), strict=True))
-        return {
-            part: {side: self.problem.evaluate(head, samples) for side, head in heads.items()}
-            for part, samples in self.bundle.parts.items()
-            if part in EVALUATED_SPLITS
-        }
-
-    @cached_property
-    def held_out(self) -> Evaluation | None:
-        """The validation data scored by fits that left each sample out, if the method made any."""
-        val, heads = self.bundle.val, self.fit.held_out
-        return None if val is None or heads is None else self.problem.evaluate(heads, val)
-
-    @cached_property
-    def held_out_predictions(self) -> Tensor | None:
-        """Held-out validation predictions, where they can be had without fitting again."""
-        if self.held_out is not None:
-            return self.held_out.predictions
-        if self.val_use == "none" and self.bundle.val is not None:
-            return self.evaluations["val"]["result"].predictions
-        return held_out_choice_predictions(self.problem, self.fit, self.objective)
+    choices: Choices
+    method: MethodSettings | None = None
+    offsets: Tensor | None = None
 
     @property
-    def shown(self) -> dict[str, dict[str, Evaluation]]:
-        """The evaluations, with the held-out one for validation data where there is one."""
-        if self.held_out is None:
-            return self.evaluations
-        return self.evaluations | {"val": self.evaluations["val"] | {"result": self.held_out}}
+    def traits(self) -> Traits:
+        """The method's traits. A fit that came from elsewhere has not used the validation data."""
+        return Traits(validation_use="none") if self.method is None else self.method.traits
 
     @property
     def objective(self) -> Objective:
         """The user's objective, or else the method's own."""
-        return self.problem.objective or self.traits.default_objective
+        own = self.traits.default_objective
+        is_own = self.problem.objective is None and own in self.bundle.task.objectives
+        return own if is_own else self.problem.tuning_objective
 
     @property
     def val_use(self) -> str:
-        """What was done with validation data. A budget is always tuned on it."""
+        """How the validation data was used: "none", "tuned" or "fitted"."""
         if self.bundle.val is None:
             return "none"
         use = self.traits.validation_use
-        return "tuned" if use == "none" and self.problem.budgets else use
+        is_adjusted = self.problem.budgets or self.offsets is not None
+        return "tuned" if use == "none" and is_adjusted else use
+
+    def evaluate(self, head: Scorer, split: str) -> Evaluation:
+        """Evaluate a head on a split. Test samples of classes that it lacks count as errors."""
+        evaluation = self.problem.evaluate(head, self.bundle.parts[split])
+        if split == "test" and (unknown := self.bundle.unknown_test):
+            return replace(evaluation, unknown=self.problem.evaluate(head, unknown).ranking)
+        return evaluation
+
+    @cached_property
+    def evaluations(self) -> dict[str, dict[str, Evaluation]]:
+        """The evaluations by split, and then of the "baseline" and the "result"."""
+        heads: dict[str, Scorer] = {"baseline": self.problem.baseline, "result": self.fit.head}
+        return {
+            split: {side: self.evaluate(head, split) for side, head in heads.items()}
+            for split in EVALUATED_SPLITS
+            if split in self.bundle.parts
+        }
+
+    @cached_property
+    def held_out(self) -> Evaluation | None:
+        """The out-of-fold evaluation on validation data, if the method cross-fitted its head."""
+        if self.bundle.val is None or self.fit.held_out is None:
+            return None
+        return self.evaluate(self.fit.held_out, "val")
+
+    @property
+    def shown(self) -> dict[str, dict[str, Evaluation]]:
+        """The evaluations, with the out-of-fold one for validation data where there is one."""
+        if self.held_out is None:
+            return self.evaluations
+        return self.evaluations | {"val": self.evaluations["val"] | {"result": self.held_out}}
+
+    @cached_property
+    def _chosen_by_fold(self) -> tuple[list[int], Tensor] | None:
+        return choose_without_each_fold(self.problem, self.fit, self.objective)
+
+    @cached_property
+    def held_out_predictions(self) -> Any:
+        """The out-of-fold validation predictions, or None if they would need more fits."""
+        if self.held_out is not None:
+            return self.held_out.predictions
+        if self.val_use == "none" and self.bundle.val is not None:
+            return self.evaluations["val"]["result"].predictions
+        if self.fit.trials is None or self._chosen_by_fold is None:
+            return None
+        chosen, fold = self._chosen_by_fold
+        return self.fit.trials[torch.tensor(chosen)[fold], torch.arange(len(fold))]
+
+    @cached_property
+    def _out_of_fold_without_refits(self) -> CrossFit | None:
+        fit, val = self.fit, self.bundle.val
+        if val is None or fit.held_out is not None:
+            return fit.held_out
+        if self.method is None or self.val_use == "none":
+            return CrossFit.single(fit.head, len(val))
+        if fit.trial_head is None or self._chosen_by_fold is None:
+            return None
+        chosen, fold = self._chosen_by_fold
+        heads = {index: self.bundle.storage.store(fit.trial_head(index)) for index in set(chosen)}
+        return CrossFit([heads[index] for index in chosen], fold)
+
+    @property
+    def needs_refits(self) -> bool:
+        """Whether `out_of_fold` must fit a method again that may be slow."""
+        is_quick = self.bundle.val is None or self.traits.works_from_scores
+        return not is_quick and self._out_of_fold_without_refits is None
+
+    @cached_property
+    def out_of_fold(self) -> CrossFit | None:
+        """A head for each validation fold that was fitted and tuned without it, for any method."""
+        heads = self._out_of_fold_without_refits
+        if heads is not None or self.bundle.val is None or self.method is None:
+            return heads
+        return refit_without_each_fold(self.problem, self.method).map(self.bundle.storage.store)
 
     def metrics(self) -> dict[str, Any]:
-        """Compute the figures, notes and warnings of metrics.json."""
-        found, shown, parts = self.evaluations, self.shown, self.bundle.parts
-        counts = self.bundle.counts
-        notes = [*self.bundle.notes, *self.fit.notes, *self._cautions()]
+        """Compute the metrics, notes and warnings of metrics.json."""
+        bundle, shown = self.bundle, self.shown
+        notes = [*bundle.notes, *self.fit.notes, *self._cautions()]
         metrics: dict[str, Any] = {
             "objective": self.objective,
             "chosen": dict(self.fit.chosen),
             "notes": [str(note) for note in of_kind(notes, "note", "guess")],
             "warnings": [str(note) for note in of_kind(notes, "warning")],
             "val_use": self.val_use,
-            **{
-                side: {
-                    p: found[p][side].report(counts) if p in found else empty_report()
-                    for p in EVALUATED_SPLITS
-                }
-                for side in SIDES
-            },
-            "held_out": self.held_out and self.held_out.report(counts),
-            "support": {
-                part: count_support(parts[part].labels, self.bundle.splits)
-                if part in parts
-                else None
-                for part in EVALUATED_SPLITS
-            },
-            "tradeoff": {
-                p: measure_tradeoff(**shown[p]) if p in shown else None for p in EVALUATED_SPLITS
-            },
+            **{side: {s: self._report(side, s) for s in EVALUATED_SPLITS} for side in SIDES},
+            "held_out": self.held_out and self.held_out.report(bundle.counts),
+            "support": {split: self._support(split) for split in EVALUATED_SPLITS},
+            "tradeoff": dict.fromkeys(EVALUATED_SPLITS),
         }
-        metrics["warnings"] += _describe_harm(metrics, self.problem.budgets)
+        if bundle.task is MULTILABEL:
+            intervals = {split: paired_intervals(**sides) for split, sides in shown.items()}
+            metrics |= {"task": MULTILABEL.name, "intervals": intervals}
+        else:
+            metrics["tradeoff"] |= {split: measure_tradeoff(**s) for split, s in shown.items()}
+        if bundle.head_saw_val:
+            metrics |= {"val_seen": True, "held_out": None}
+        if bundle.changes is not None:
+            metrics["class_changes"] = bundle.changes.describe()
+        if not len(bundle.train):
+            metrics["counts"] = "estimated" if bundle.counts_are_estimated else "given"
+        if self.offsets is None:
+            metrics["warnings"] += warn_of_losses(metrics, self.problem.budgets)
+        metrics["warnings"] += warn_of_misleading_budget(metrics, self.problem.budgets)
         return metrics
+
+    def _report(self, side: str, split: str) -> dict[str, Any]:
+        if split not in self.evaluations:
+            return empty_report(self.bundle.task)
+        return self.evaluations[split][side].report(self.bundle.counts)
+
+    def _support(self, split: str) -> dict[str, Any] | None:
+        if split not in self.bundle.parts:
+            return None
+        unknown = self.bundle.unknown_test if split == "test" else None
+        return count_support(self.bundle.parts[split], self.bundle.splits, unknown)
 
     def _cautions(self) -> Iterator[str]:
         val, test = self.bundle.val, self.bundle.test
         if val is not None and test is not None and val.digest == test.digest:
-            text = "The test data is the validation data, so the test figures are optimistic."
+            text = "The test data is the validation data, so the test metrics are optimistic."
             yield Note(text, "warning")
-        for part, sides in self.evaluations.items():
+        for part, sides in self.evaluations.items() if self.bundle.task is not MULTILABEL else ():
             predictions, samples = sides["baseline"].predictions, self.bundle.parts[part]
             if warning := warn_if_near_chance(self.bundle.head, samples, predictions, part):
                 yield warning
@@ -154,8 +238,7 @@ def run_method(
 ) -> Outcome:
     """Fit a method on a bundle."""
     problem = build_problem(bundle, choices, resources)
-    fit = _as_stored(fit_method(problem, method), bundle, problem)
-    return Outcome(bundle, problem, fit, method.traits)
+    return finish(bundle, problem, fit_method(problem, method), choices, method)
 
 
 def apply_trained(
@@ -163,12 +246,22 @@ def apply_trained(
 ) -> Outcome:
     """Apply an AlphaNet that is already trained to a bundle, within any budget."""
     problem = build_problem(bundle, choices, resources)
-    fit = _as_stored(budgeted(problem, apply(problem)), bundle, problem)
-    return Outcome(bundle, problem, fit, AlphaNetSettings.traits)
+    return finish(bundle, problem, budgeted(problem, apply(problem)), choices)
+
+
+def finish(
+    bundle: Bundle,
+    problem: Problem,
+    fit: Fit,
+    choices: Choices,
+    method: MethodSettings | None = None,
+) -> Outcome:
+    """Turn a method's fit into the outcome that is evaluated and saved."""
+    return Outcome(bundle, problem, _as_stored(fit, bundle, problem), choices, method)
 
 
 def _as_stored(fit: Fit, bundle: Bundle, problem: Problem) -> Fit:
-    """What is measured and saved is the head that the user's layer will hold."""
+    """Round a fit's heads to what the user's layer can hold, so that the metrics are its own."""
     storage = bundle.storage
     stored = replace(
         fit,
@@ -178,54 +271,16 @@ def _as_stored(fit: Fit, bundle: Bundle, problem: Problem) -> Fit:
     )
     if storage.constant is None or problem.val is None:
         return stored
-    measure = METRIC_OF[problem.tuning_objective]
+    objective = problem.tuning_objective
     with_bias, without = (
-        problem.evaluate(each.held_out or each.head, problem.val).accuracy[measure]["overall"] or 0
+        problem.evaluate(each.held_out or each.head, problem.val).objective_value(objective)
         for each in (fit, stored)
     )
     if with_bias - without < _COST_OF_FOLDING:
         return stored
     note = (
-        f"With a bias of its own, the head's {METRIC_NAMES[measure]} on validation data would be "
-        f"{with_bias - without:.1f} points higher. To get that, give your model's last layer a "
-        "bias of zeros, in its definition too, and correct it again."
+        f"With a bias of its own, the head's {METRIC_NAMES[METRIC_OF[objective]]} on validation "
+        f"data would be {with_bias - without:.1f} points higher. To get that, give your model's "
+        "last layer a bias of zeros, in its definition too, and correct it again."
     )
     return replace(stored, notes=[*stored.notes, note])
-
-
-def _describe_harm(metrics: dict[str, Any], budgets: Budgets) -> Iterator[str]:
-    """Warn of a result under the baseline, of a large side effect, and of a misleading budget."""
-    part = reported_split(metrics)
-    if part is None:
-        return
-
-    def loss(measure: str, split: str = "overall") -> float:
-        return -(get_change(metrics, part, measure, split) or 0.0)
-
-    where, objective_measure = f"on {SPLIT_NAMES[part]} data", METRIC_OF[metrics["objective"]]
-    if loss(objective_measure) >= _VISIBLE:
-        mend = "A smaller budget, or none, may avoid that." if budgets else _TRY_COMPARE
-        yield (
-            f"This is worse than the baseline: {METRIC_NAMES[objective_measure]}, the objective, "
-            f"fell by {loss(objective_measure):.1f} points {where}. {mend}"
-        )
-    else:
-        for objective, measure in METRIC_OF.items():
-            if loss(measure) >= _SIDE_EFFECT:
-                yield (
-                    f"The {METRIC_NAMES[measure]} fell by {loss(measure):.1f} points {where}. "
-                    f"If that matters most, use {Option('objective', objective)}."
-                )
-    key = "budget" if budgets.base is None else "base_budget"
-    allowed = budgets.overall if budgets.base is None else budgets.base
-    if allowed is not None and loss("top1", "base") > max(2 * allowed, allowed + _SIDE_EFFECT):
-        why = (
-            "That budget limits the loss in overall accuracy, which rare classes' gains offset. "
-            "To limit this loss, use base_budget."
-            if key == "budget"
-            else "The budget was met on validation data, which may have too few of their samples."
-        )
-        yield (
-            f"Accuracy on the classes that are not rare fell by {loss('top1', 'base'):.1f} points "
-            f"{where}, far more than {key}={allowed:g} suggests. {why}"
-        )

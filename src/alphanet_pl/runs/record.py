@@ -1,4 +1,4 @@
-"""The record of a finished run: all that its folder holds, as values that can be written."""
+"""The record of a finished run: everything in its folder, as values in memory."""
 
 import csv
 import io
@@ -18,8 +18,10 @@ import torch
 from torch import Tensor
 
 from alphanet_pl.adapters.files.bundle_folder import manifest_of
-from alphanet_pl.core.head import Head
+from alphanet_pl.core.head import BiasHead, Head
+from alphanet_pl.core.label_sets import LabelSets
 from alphanet_pl.core.samples import nearest_classes
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.runs import folder as files
@@ -33,6 +35,8 @@ from alphanet_pl.system.writing import csv_text, json_bytes, text_bytes, write_b
 Rows = list[tuple[object, ...]]
 
 NEAREST = 5
+# Up to this many classes, a correction of scores is also saved as a whole nn.Linear.
+_LARGEST_IDENTITY = 512
 _TABLES = (files.PER_CLASS, files.CURVES, files.HISTORY)
 _LIBRARIES = ("alphanet-pl", "torch", "lightning", "torchmetrics", "hydra-core", "numpy")
 
@@ -59,15 +63,19 @@ class RunRecord:
 
     @classmethod
     def from_outcome(cls, identity: dict[str, Any], outcome: Outcome) -> Self:
-        """Measure an outcome. `identity` says what was run, and opens the metrics."""
+        """Evaluate an outcome. `identity` says what was run, and comes first in the metrics."""
         bundle, fit = outcome.bundle, outcome.fit
         metrics = identity | {
-            "baseline_fingerprint": bundle.head.digest,
+            "baseline_fingerprint": (
+                bundle.changes.original if bundle.changes else bundle.head
+            ).digest,
             "versions": dict(_versions()),
             "device": outcome.problem.resources.device.type,
             "terms": list(fit.terms),
             **outcome.metrics(),
         }
+        if bundle.task is MULTILABEL:
+            metrics["format"] = files.LATEST_FORMAT
         manifest = manifest_of(bundle.parts, bundle.classes, bundle.splits, bundle.feature_names)
         tables = {files.PER_CLASS: _per_class(outcome), files.CURVES: list(_curves(outcome))}
         if fit.history:
@@ -94,14 +102,19 @@ class RunRecord:
         return cls(run.head(), run.metrics, network or None, *rest)
 
     def write(self, folder: Path) -> None:
-        """Write the files, or none if one fails. metrics.json marks a finished run, so is last."""
-        contents = {files.CLASSIFIER: self.head.as_bytes()}
+        """Write all files or none. metrics.json comes last, because it marks a finished run."""
+        metrics = {key: value for key, value in self.metrics.items() if key != "head"}
+        if isinstance(self.head, BiasHead) and self.head.classes > _LARGEST_IDENTITY:
+            metrics |= {"format": files.LATEST_FORMAT, "head": files.BIAS_ONLY}
+            contents = {files.CLASSIFIER: safetensors.torch.save({"bias": self.head.bias})}
+        else:
+            contents = {files.CLASSIFIER: self.head.as_bytes()}
         for name, tensors in ((files.DETAILS, self.details), (files.NETWORK, self.network)):
             if tensors:
                 contents[name] = safetensors.torch.save(tensors)
         contents[files.CLASSES] = json_bytes(self.manifest)
         contents |= {name: text_bytes(csv_text(rows)) for name, rows in self.tables.items()}
-        contents[files.METRICS] = json_bytes(self.metrics)
+        contents[files.METRICS] = json_bytes(metrics)
         try:
             for name, content in contents.items():
                 write_bytes(folder / name, content)
@@ -127,7 +140,7 @@ def _parse_csv(content: bytes) -> Rows:
 
 
 def _parse_cell(text: str) -> object:
-    """Numbers become numbers again: as text, a negative one would be escaped like a formula."""
+    """Parse a cell as a number if it is one. As text, "-1" would be escaped like a formula."""
     for kind in (int, float):
         with suppress(ValueError, OverflowError):
             if str(number := kind(text)) == text and not math.isnan(number):
@@ -141,44 +154,55 @@ def _versions() -> dict[str, str]:
 
 
 def _details(outcome: Outcome) -> dict[str, Tensor]:
+    """Collect the arrays of details.safetensors."""
     problem, fit = outcome.problem, outcome.fit
-    key = ("nearest", problem.train.digest, digest_of(problem.splits.few))
-    details = {
+    key = ("nearest", problem.train.digest, digest_of(problem.splits.few), problem.head.classes)
+    details: dict[str, Any] = {
         "counts": outcome.bundle.counts,
         **problem.resources.cache.stored(key, lambda: _nearest(problem)),
+        "coefficients": fit.coefficients,
+        "neighbours": fit.neighbours,
+        "thresholds": fit.thresholds,
+        files.HELD_OUT: outcome.held_out_predictions,
     }
-    for name, value in (("coefficients", fit.coefficients), ("neighbours", fit.neighbours)):
-        if value is not None:
-            details[name] = value
-    for part, sides in outcome.shown.items():
-        details[f"{part}.labels"] = outcome.bundle.parts[part].labels
-        details |= {f"{part}.{side}": each.predictions for side, each in sides.items()}
-    if outcome.held_out_predictions is not None:
-        details[files.HELD_OUT] = outcome.held_out_predictions
-    return {
-        name: (value.float() if value.is_floating_point() else value.int()).contiguous().clone()
-        for name, value in details.items()
-    }
+    for split, sides in outcome.shown.items():
+        samples = outcome.bundle.parts[split]
+        details[f"{split}.labels"] = samples.label_sets or samples.labels
+        details |= {f"{split}.{side}": each.predictions for side, each in sides.items()}
+    return {name: _as_stored(value) for name, value in details.items() if value is not None}
+
+
+def _as_stored(values: Tensor | LabelSets) -> Tensor:
+    """Convert an array to 32 bits. Label sets become two rows: sample indices, and their labels."""
+    if isinstance(values, LabelSets):
+        values = torch.stack([values.rows, values.labels])
+    return (values.float() if values.is_floating_point() else values.int()).contiguous().clone()
 
 
 def _nearest(problem: Problem) -> dict[str, Tensor]:
-    """For reports: each class's nearest across the rare/base divide, and among all classes."""
-    means, has_mean = problem.means.float(), problem.counts > 0
+    """Find each class's nearest classes for reports: across the rare/base divide, and among all.
+
+    A class without training rows has -1 for each of them.
+    """
+    n_classes, has_mean = problem.head.classes, problem.row_counts > 0
     few, base, every = (
-        (problem.splits.masks[split] & has_mean).nonzero()[:, 0]
-        for split in ("few", "base", "overall")
+        (problem.splits.masks[group] & has_mean).nonzero()[:, 0]
+        for group in ("few", "base", "overall")
     )
-    across, distance = torch.full((len(means), NEAREST), -1), torch.full((len(means),), torch.nan)
-    for classes, pool in ((few, base), (base, few)) if len(few) and len(base) else ():
-        count = min(NEAREST, len(pool))
-        across[classes, :count], distances = nearest_classes(means, classes, pool, count)
-        distance[classes] = distances.mean(dim=1)
-    among_all = torch.full((len(means), min(NEAREST, len(every) - 1)), -1)
-    among_all[every], _ = nearest_classes(means, every, every, among_all.shape[1])
+    across, distance = torch.full((n_classes, NEAREST), -1), torch.full((n_classes,), torch.nan)
+    among_all = torch.full((n_classes, min(NEAREST, max(1, len(every) - 1))), -1)
+    if len(every) > 1:
+        means = problem.means.float()
+        for classes, pool in ((few, base), (base, few)) if len(few) and len(base) else ():
+            count = min(NEAREST, len(pool))
+            across[classes, :count], distances = nearest_classes(means, classes, pool, count)
+            distance[classes] = distances.mean(dim=1)
+        among_all[every], _ = nearest_classes(means, every, every, among_all.shape[1])
     return {"nearest_across": across, "distance_across": distance, "nearest": among_all}
 
 
 def _per_class(outcome: Outcome) -> Rows:
+    """Build the rows of per_class.csv."""
     bundle = outcome.bundle
     columns: dict[str, Any] = {
         "label": bundle.classes.labels,
@@ -186,25 +210,21 @@ def _per_class(outcome: Outcome) -> Rows:
         "split": bundle.splits.groups,
         "train_samples": bundle.counts.tolist(),
     }
-    for part, sides in outcome.shown.items():
+    for split, sides in outcome.shown.items():
         for side, evaluation in sides.items():
-            for measure, values in evaluation.by_class.items():
-                columns[f"{part}_{measure}_{side}"] = values.round(decimals=4).tolist()
+            for metric, values in evaluation.by_class.items():
+                columns[f"{split}_{metric}_{side}"] = values.round(decimals=4).tolist()
     return [tuple(columns), *zip(*columns.values(), strict=True)]
 
 
 def _curves(outcome: Outcome) -> Iterator[tuple[object, ...]]:
+    """Yield the rows of curves.csv. A multilabel run has only the header."""
     yield "part", "classifier", "shift", "base", "few"
-    for part, sides in outcome.shown.items():
+    for split, sides in () if outcome.bundle.task is MULTILABEL else outcome.shown.items():
         for side, evaluation in sides.items():
             if evaluation.has_both_sides:
                 curve = evaluation.curve
                 corners = curve.corners()
-                columns = (
-                    curve.shifts[corners],
-                    curve.base[corners].round(4),
-                    curve.few[corners].round(4),
-                )
-                yield from (
-                    (part, side, *row) for row in zip(*(c.tolist() for c in columns), strict=True)
-                )
+                columns = curve.shifts, curve.base.round(4), curve.few.round(4)
+                for row in zip(*(each[corners].tolist() for each in columns), strict=True):
+                    yield split, side, *row
