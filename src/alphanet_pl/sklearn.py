@@ -24,18 +24,17 @@ except ImportError as error:
         f"alphanet_pl.sklearn needs scikit-learn 1.6 or later. {install_hint('sklearn')}"
     ) from error
 
+from alphanet_pl.adapters.labels.groups import find_groups
 from alphanet_pl.adapters.labels.reading import refuse_ids_as_labels
 from alphanet_pl.adapters.objects.arrays import SplitOff
 from alphanet_pl.adapters.objects.estimators import (
     apply_steps,
-    build_classifier,
     replace_classifier,
     split_pipeline,
 )
 from alphanet_pl.adapters.objects.pipelines import append_descriptions, holds_texts
 from alphanet_pl.api.calling import Method
 from alphanet_pl.api.correction import correct
-from alphanet_pl.checks.leaks import find_groups
 from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.selection.folds import held_out
@@ -63,9 +62,9 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
 
     Attributes:
         estimator_: the fitted estimator, uncorrected.
-        correction_: the `Correction`, with the validation figures and notes.
+        correction_: the `Correction`, with the validation metrics and notes.
         classes_: the labels, in the order of the scores.
-        n_features_in_: that of `estimator_`, as is `feature_names_in_`.
+        n_features_in_: copied from `estimator_`, as is `feature_names_in_`.
 
     Example:
         >>> from sklearn.datasets import make_blobs
@@ -140,7 +139,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         refuse_ids_as_labels(len(np.unique(y)), len(y), "y")
         X, y, groups = indexable(X, y, groups)
         generator, fraction = check_random_state(self.random_state), self._fraction()
-        as_part = SplitOff if X_val is None else tuple
+        as_split = SplitOff if X_val is None else tuple
         if X_val is None:
             is_held = _hold_out(
                 y, find_groups(X, y, groups) if fraction else None, fraction, generator
@@ -152,12 +151,12 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         estimator = self._fit_estimator(X, y, groups)
         steps, head = split_pipeline(estimator)
         if not steps:
-            X, X_val = (x if x is None else _check_features(head, x) for x in (X, X_val))
+            X, X_val = (x if x is None else _check_features(estimator, x) for x in (X, X_val))
         stated = {"train": groups, "val": groups_val}
         self.correction_ = correct(
             estimator,
             (X, y),
-            None if X_val is None else as_part((X_val, y_val)),
+            None if X_val is None else as_split((X_val, y_val)),
             method=self.method,
             objective=self.objective,
             budget=self.budget,
@@ -165,13 +164,13 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
             few_below=self.few_below,
             many_above=self.many_above,
             seed=int(generator.randint(2**31 - 1)),
-            groups={part: ids for part, ids in stated.items() if ids is not None} or None,
+            groups={split: ids for split, ids in stated.items() if ids is not None} or None,
             descriptions=self.descriptions,
             **(self.method_params or {}),
         )
-        self.estimator_, self.classes_ = estimator, head.classes_
-        if len(labels := self.correction_.classes) > len(head.classes_):
-            self.classes_ = np.array(labels, None if y.dtype.kind == "U" else head.classes_.dtype)
+        self.estimator_, self.classes_ = estimator, head.classes
+        if len(labels := self.correction_.classes) > len(head.classes):
+            self.classes_ = np.array(labels, None if y.dtype.kind == "U" else head.classes.dtype)
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(estimator, name):
                 setattr(self, name, getattr(estimator, name))
@@ -190,7 +189,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         return replace_classifier(self.estimator_, classifier)
 
     def decision_function(self, X: Any) -> Array:
-        """Compute a score for each class; of two classes, the second's lead over the first."""
+        """Compute a score for each class; for two classes, the second's minus the first's."""
         return self._corrected_head().decision_function(self._features(X))
 
     def predict(self, X: Any) -> Array:
@@ -212,7 +211,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         return tags
 
     def _check_parameters(self) -> None:
-        """`correct` checks the others."""
+        """Check the parameters that `correct` does not."""
         fraction = self.validation_fraction
         if fraction != "auto" and not (isinstance(fraction, Real) and 0 <= float(fraction) < 1):
             raise InputError(
@@ -247,23 +246,27 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         return 0.0 if isinstance(last, FrozenEstimator) else _DEFAULT_FRACTION
 
     def _corrected_head(self) -> Any:
-        """In double precision, so that a sample's scores do not depend on its batch."""
+        """Build the corrected classifier, in double precision so that batching changes no score."""
         check_is_fitted(self, "correction_")
         weight, bias = self.correction_.weight.numpy(), self.correction_.bias.numpy()
-        return build_classifier(weight, bias, self.classes_, split_pipeline(self.estimator_)[1])
+        original = split_pipeline(self.estimator_)[1]
+        return original.with_rows(weight, bias, self.classes_).to_estimator()
 
     def _features(self, X: Any) -> Any:
         return apply_steps(split_pipeline(self.estimator_)[0], X, "X")
 
 
-def _check_features(head: Any, X: Any) -> Any:
-    return validate_data(head, X, reset=False, accept_sparse="csr")
+def _check_features(estimator: Any, X: Any) -> Any:
+    return validate_data(estimator, X, reset=False, accept_sparse="csr")
 
 
 def _hold_out(
     labels: Array, groups: Array | None, share: float, generator: np.random.RandomState
 ) -> Array:
-    """Mask about that share of the groups, by their rarest class, and empty no class."""
+    """Choose about `share` of the rows for validation, keeping groups whole and no class empty.
+
+    Groups are stratified by their rarest class.
+    """
     if groups is None:
         return held_out(labels, share, generator)
     classes = np.unique(labels, return_inverse=True)[1]
@@ -281,7 +284,7 @@ def _hold_out(
 
 
 def _groups_for(estimator: Any, groups: Any) -> dict[str, Any]:
-    """An estimator that splits by group itself, such as a grid search, gets the groups too."""
+    """Return `groups` as a fit argument if the estimator takes it, as a grid search may."""
     is_search = hasattr(estimator, "cv") and hasattr(estimator, "estimator")
     if groups is None or not (is_search or get_config()["enable_metadata_routing"]):
         return {}

@@ -1,4 +1,4 @@
-"""The commands that work on an input alone: `inspect` and `convert`."""
+"""The `inspect` and `convert` commands, which read a data set without running a method."""
 
 from alphanet_pl.cli.arguments import Parser, path, single_plan
 from alphanet_pl.cli.terminal import complain, say, show_notes, show_table
@@ -7,7 +7,7 @@ _TRAINING_SAMPLES_SCORED = 20_000
 
 
 def inspect(arguments: list[str]) -> None:
-    """Print an input's splits and its head's accuracy on each part."""
+    """Print a data set's class groups, and its head's accuracy on each split."""
     parser = Parser("inspect", "example:\n  alphanet-pl inspect DIR data.classifier=FILE")
     parser.add_overrides()
     options = parser.parse_intermixed_args(arguments)
@@ -27,36 +27,36 @@ def inspect(arguments: list[str]) -> None:
         f"{head.width:,}"
     )
     say(f"Fingerprint: {bundle.fingerprint}\n")
-    by_split = {split: bundle.counts[bundle.splits.masks[split]].tolist() for split in GROUPS}
+    by_group = {group: bundle.counts[bundle.splits.masks[group]].tolist() for group in GROUPS}
     show_table(
-        ["split", "classes", "training samples", "in a class"],
+        ["class group", "classes", "training samples", "in a class"],
         [
             [s, f"{len(c):,}", f"{sum(c):,}", f"{min(c):,} to {max(c):,}" if c else "–"]
-            for s, c in by_split.items()
+            for s, c in by_group.items()
         ],
     )
     say("\nThe head's top-1 accuracy, %\n")
     rows = []
-    for part, samples in bundle.parts.items():
-        step = -(-len(samples) // _TRAINING_SAMPLES_SCORED) if part == "train" else 1
+    for split, samples in bundle.parts.items():
+        step = -(-len(samples) // _TRAINING_SAMPLES_SCORED) if split == "train" else 1
         scored = samples.subset(torch.arange(0, len(samples), step))
         best = head.predictions(scored.features)
         measures = ClassCounts.from_predictions(best, scored.labels, head.classes).measures(
             bundle.splits
         )
         size = f"{len(samples):,}" + (f" (1 in {step} scored)" if step > 1 else "")
-        figures = [measures["top1"][split] for split in SHOWN_GROUPS]
+        accuracies = [measures["top1"][group] for group in SHOWN_GROUPS]
         rows.append(
-            [part, size, *map(percent, [*figures, measures["balanced_accuracy"]["overall"]])]
+            [split, size, *map(percent, [*accuracies, measures["balanced_accuracy"]["overall"]])]
         )
-        if warning := warn_if_near_chance(head, scored, best, part):
+        if warning := warn_if_near_chance(head, scored, best, split):
             complain(f"Warning: {warning}")
-    show_table(["part", "samples", *SHOWN_GROUPS, "balanced"], rows)
+    show_table(["split", "samples", *SHOWN_GROUPS, "balanced"], rows)
     show_notes(bundle.notes)
 
 
 def convert(arguments: list[str]) -> None:
-    """Write any input as a bundle."""
+    """Write any data set as a bundle folder."""
     parser = Parser(
         "convert", "example:\n  alphanet-pl convert DIR data.classifier=FILE --out BUNDLE"
     )

@@ -1,4 +1,4 @@
-"""Arrays and labels from tensors, lists and the like."""
+"""Converting tensors, lists and other Python objects to NumPy arrays."""
 
 from collections.abc import Iterable
 from typing import Any

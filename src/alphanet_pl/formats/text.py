@@ -1,4 +1,8 @@
-"""Text files as people save them. Every text that users hand over is decoded here."""
+"""Reading text files: their encodings, their lines, and the cells of delimited tables.
+
+Tables of features, of texts, of class descriptions and of class groups are all split here, so
+they accept the same delimiters and quoting.
+"""
 
 import codecs
 import csv
@@ -7,8 +11,11 @@ import io
 import json
 import re
 import zlib
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +25,28 @@ from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.limits import MAX_TEXT_BYTES, check_limit
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# The white space and invisible characters that are stripped from the ends of a value.
 PADDING = " \t\f\u00a0\u200b\u202f\u3000\ufeff\x1a"
 LONGEST_LINE = 2**24
-# What Python puts for a byte that it cannot decode.
+# The surrogates that Python substitutes for bytes that it cannot decode.
 _UNDECODED = re.compile("[\udc80-\udcff]")
+
+# The number of the line on which a row begins, counted from 1, and the row's cells.
+Row = tuple[int, list[str]]
+# Given the rows that a delimiter produces, and that delimiter, it counts the cells that make sense.
+Evidence = Callable[[Sequence[Row], str], int]
+
+_DELIMITERS = "\t,;| "
+_QUOTED = re.compile(r'"((?:[^"]|"")*)"')
+# Excel reads and writes a first line such as "sep=;".
+_SEP_LINE = re.compile(r'"?sep=.?"?[\s,;]*')
+_LEAST_REGULARITY_FOR_SPACES = 0.7
 
 
 @contextmanager
@@ -64,32 +83,12 @@ def read_lines(path: Path) -> list[tuple[int, str]]:
 
 def read_entries(path: Path) -> list[tuple[int, str]]:
     """Read a one-column file with line numbers, without the quotes that a spreadsheet adds."""
-    return [(number, normalised(_unquoted(line))) for number, line in read_lines(path)]
+    return [(number, normalised(_unquote(line))) for number, line in read_lines(path)]
 
 
 def read_column(path: Path) -> list[str]:
     """Read the values of a one-column file."""
     return [entry for _, entry in read_entries(path)]
-
-
-def read_rows(path: Path) -> list[tuple[int, list[str]]]:
-    """Read a small table with line numbers, split at tabs, semicolons, commas or else spaces."""
-    lines = [(number, line) for number, line in read_lines(path) if line.strip(",;\t")]
-    if lines and re.fullmatch(r"sep=.?", lines[0][1]):
-        lines = lines[1:]
-    delimiter = max("\t;, ", key=lambda mark: sum(len(_cells(line, mark)) > 1 for _, line in lines))
-    return [(number, _cells(line, delimiter)) for number, line in lines]
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    row = next(
-        csv.reader(
-            [line[:10_000].rstrip(delimiter)],
-            delimiter=delimiter,
-            skipinitialspace=delimiter != " ",
-        )
-    )
-    return [normalised(cell.strip(PADDING)) for cell in row]
 
 
 def read_versioned_json(path: Path, newest_format: int) -> dict[str, Any]:
@@ -107,14 +106,139 @@ def read_versioned_json(path: Path, newest_format: int) -> dict[str, Any]:
     return content
 
 
-def _unquoted(line: str) -> str:
-    quoted = re.fullmatch(r'"((?:[^"]|"")+)"', line)
-    return quoted[1].replace('""', '"') if quoted else line
+@dataclass(frozen=True)
+class Dialect:
+    """How a file separates its cells.
+
+    Many TSV files are written without quoting, so that a cell may begin with a quotation mark.
+    `is_quoted` is False for those.
+    """
+
+    delimiter: str
+    is_quoted: bool = True
+
+    def split(self, lines: Iterable[str], source: str) -> Iterator[Row]:
+        """Yield each row that has a value."""
+        # A list of features can be longer than the csv module's default limit for a cell.
+        csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
+        reader = csv.reader(
+            (
+                "\n" if n == 0 and _SEP_LINE.fullmatch(text) else text
+                for n, text in enumerate(lines)
+            ),
+            delimiter=self.delimiter,
+            quoting=csv.QUOTE_MINIMAL if self.is_quoted else csv.QUOTE_NONE,
+            skipinitialspace=True,
+            strict=True,
+        )
+        line = 1
+        try:
+            for cells in reader:
+                if self.delimiter == " " and cells[-1:] == [""]:
+                    cells.pop()
+                if any(cell.strip(PADDING) for cell in cells):
+                    yield line, cells if self.is_quoted else [*map(_unquote, cells)]
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise InputError(
+                f"{source}, line {line}: a quotation mark is out of place or never closed "
+                f'({error}). Put such a value in quotes, and double each " in it.'
+            ) from error
+
+
+def detect_dialect(
+    lines: Sequence[str], evidence: Evidence | None = None, max_rows: int | None = None
+) -> tuple[Dialect, list[Row]]:
+    """Detect a file's dialect, and return it with the rows that it splits `lines` into.
+
+    The delimiter with the most `evidence` wins. Ties go to the one that gives most rows the same
+    number of cells. Spaces also occur within text, so they are never chosen without evidence.
+    """
+    best: tuple[tuple[int, float], Dialect, list[Row]] | None = None
+    for delimiter in _DELIMITERS:
+        dialect = Dialect(delimiter)
+        rows, regularity = _try_dialect(dialect, lines, max_rows)
+        if delimiter == "\t" and any('"' in line for line in lines):
+            unquoted = Dialect(delimiter, is_quoted=False)
+            other_rows, other_regularity = _try_dialect(unquoted, lines, max_rows)
+            if other_regularity and (other_regularity, len(other_rows)) > (regularity, len(rows)):
+                dialect, rows, regularity = unquoted, other_rows, other_regularity
+        found = evidence(rows, delimiter) if evidence and rows else 0
+        if delimiter == " " and not (found and _spaces_separate(rows, regularity)):
+            continue
+        if best is None or (found, regularity) > best[0]:
+            best = (found, regularity), dialect, rows
+    assert best is not None
+    return best[1:]
+
+
+def read_rows(path: Path, is_known: Callable[[str], bool] | None = None) -> list[Row]:
+    """Read a table that fits in memory, without padding or the empty columns on its right.
+
+    `is_known` recognises a cell that each row should have, such as a class's label, which helps to
+    find the delimiter.
+    """
+    require_file(path)
+    with stream_lines(path) as stream:
+        lines = list(stream)
+    for number, line in enumerate(lines, 1):
+        require_decoded(line, path, number)
+    require_text(lines, path)
+
+    def count_known(rows: Sequence[Row], _: str) -> int:
+        return sum(any(map(is_known, cells)) for _, cells in rows) if is_known else 0
+
+    dialect, _ = detect_dialect(lines, count_known)
+    split = dialect.split(lines, str(path))
+    rows = [(line, [cell.strip(PADDING) for cell in cells]) for line, cells in split]
+    used = max((i + 1 for _, cells in rows for i, cell in enumerate(cells) if cell), default=0)
+    return [(line, cells[:used]) for line, cells in rows]
+
+
+def require_text(lines: Iterable[str], path: Path) -> None:
+    """Refuse lines that come from a binary file."""
+    if any("\0" in line for line in lines):
+        raise InputError(
+            f"{path} holds zero bytes, so it is not a text file. Save it as CSV in UTF-8."
+        )
+
+
+def count_columns(rows: Sequence[Row]) -> int:
+    """Return the most common number of cells in a row. Ties go to the later rows."""
+    return Counter(len(cells) for _, cells in reversed(rows)).most_common(1)[0][0]
+
+
+def _try_dialect(
+    dialect: Dialect, lines: Sequence[str], max_rows: int | None
+) -> tuple[list[Row], float]:
+    """Return the rows up to any quoting error, and the share that divide into the usual cells."""
+    rows: list[Row] = []
+    try:
+        rows.extend(islice(dialect.split(lines, ""), max_rows))
+        n_rows = len(rows)
+    except InputError:
+        n_rows = min(len(lines), max_rows or len(lines))
+    widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
+    return rows, max(widths.values(), default=0) / max(n_rows, 1)
+
+
+def _spaces_separate(rows: Sequence[Row], regularity: float) -> bool:
+    """Return whether spaces divide the rows evenly, and do not only pad cells as in "1, 2, 3"."""
+    n_columns = count_columns(rows)
+    usual = (cells[:-1] for _, cells in rows if len(cells) == n_columns)
+    is_padding = all(any(cell.endswith((",", ";", "|")) for cell in cells) for cells in usual)
+    return regularity > _LEAST_REGULARITY_FOR_SPACES and not is_padding
+
+
+def _unquote(cell: str) -> str:
+    return cell[1:-1].replace('""', '"') if _QUOTED.fullmatch(cell) else cell
 
 
 def _detect_encoding(content: bytes) -> str:
     """Detect an encoding by its byte-order mark, or by the many zero bytes of UTF-16."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8-sig"
+    )
     if encoding == "utf-8-sig" and 8 * content.count(0) > len(content):
         high_bytes_last = content[1::2].count(0) > content[::2].count(0)
         return "utf-16-le" if high_bytes_last else "utf-16-be"

@@ -18,7 +18,7 @@ def check_limit(source: object, what: str, value: int, limit: int) -> None:
     if value > limit:
         raise InputError(
             f"{source} has {value:,} {what}, above the limit of {limit:,}. "
-            "If that is not what it should hold, the file is damaged; otherwise use a part of it."
+            "If that is not what it should hold, the file is damaged; otherwise use a subset of it."
         )
 
 

@@ -1,4 +1,4 @@
-"""Writing files: atomically, one writer to a folder, and with users' text kept as text."""
+"""Atomic writes, folder locks, and the encodings of the JSON and CSV files that we write."""
 
 import csv
 import io
@@ -98,7 +98,7 @@ def csv_text(rows: Iterable[Sequence[object]]) -> str:
 
 
 def _cell(value: object) -> object:
-    """A spreadsheet would evaluate text that begins like a formula; an apostrophe stops it."""
+    """Prefix an apostrophe to text that a spreadsheet would evaluate, and leave NaN empty."""
     if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
         return f"'{value}"
     return None if isinstance(value, float) and math.isnan(value) else value

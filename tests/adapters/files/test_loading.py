@@ -81,7 +81,7 @@ def test_an_empty_split_is_a_dash_and_null(cli):
 
 def test_test_and_validation_data_are_optional(cli, toy):
     del toy.parts["test"]
-    assert ": validation" in cli(*toy.save("a"), "method=shift").out.splitlines()[0]
+    assert ": validation" in cli(*toy.save("a"), "method=shift").out
     del toy.parts["val"]
     assert "nothing was measured" in cli(*toy.save("b"), "method=shift").out
 

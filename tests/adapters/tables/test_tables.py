@@ -385,7 +385,7 @@ def other_names(path, x, y):
         (as_arrow(lambda x: x.reshape(-1, 2, 4).tolist()), "several lists a sample"),
         (as_csv(with_cell("é", column="label"), encoding="cp1252"), "line 5: the byte 0xe9"),
         (as_csv(lambda x, y: wide(x, y).assign(target=y)), "'label', 'target' could be the labels"),
-        (as_csv(lambda x, y: wide(x, y).assign(split=y)), "taken to give each row's part"),
+        (as_csv(lambda x, y: wide(x, y).assign(split=y)), "taken to give each row's split"),
         (as_csv(lambda x, y: wide(x, y)[["label"]].assign(t="a")), "no column of numbers"),
         (as_csv(lambda x, y: wide(x, y).drop(columns="emb_7")), "taken from 'emb_0' to 'emb_6'"),
         (as_text(lambda text: text[:-30]), "line 72 has . values"),
@@ -413,7 +413,7 @@ def other_names(path, x, y):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_table_that_cannot_be_read_says_why(load, tmp_path, write, cause):
-    if "part" in cause:
+    if "split" in cause:
         write(tmp_path / "all", *TOY.parts["train"])
         write = None
     with pytest.raises(InputError, match=cause):

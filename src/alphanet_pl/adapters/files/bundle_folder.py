@@ -1,7 +1,7 @@
 """Our own bundle format: a folder of memory-mapped .npy files, described by bundle.json."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, BinaryIO, Literal
 
@@ -34,43 +34,49 @@ class _ClassEntry(BaseModel):
     split: Literal["few", "medium", "many"]
 
 
-class _Manifest(BaseModel):
+class Manifest(BaseModel):
+    """The stored facts about a data set: a bundle's bundle.json, or a run's classes.json.
+
+    Attributes:
+        parts: the splits that are stored.
+        counts: each class's number of training samples, if the bundle holds only some of them.
+        groups: the splits that have a file of group ids.
+        descriptions: whether there is a file of description features.
+        per_position: whether the samples are tokens or pixels.
+    """
+
     parts: list[Literal["train", "val", "test"]]
-    classes: list[_ClassEntry] = Field(min_length=1)
-    features: list[str] | None = None
+    entries: list[_ClassEntry] = Field(alias="classes", min_length=1)
+    feature_names: list[str] | None = Field(None, alias="features")
     counts: list[Annotated[int, Field(ge=0, lt=2**62)]] | None = None
     groups: list[Literal["train", "val", "test"]] = []
     descriptions: bool = False
     per_position: bool = False
 
+    @cached_property
+    def classes(self) -> Classes:
+        """Each class's label and name."""
+        return Classes([each.label for each in self.entries], [each.name for each in self.entries])
 
-@dataclass(frozen=True)
-class Manifest:
-    """What bundle.json says."""
-
-    parts: list[str]
-    classes: Classes
-    splits: ClassGroups
-    feature_names: list[str] | None = None
-    counts: list[int] | None = None
-    grouped_parts: Sequence[str] = ()
-    has_descriptions: bool = False
-    is_per_position: bool = False
+    @cached_property
+    def splits(self) -> ClassGroups:
+        """Each class's group: few, medium or many."""
+        return ClassGroups([entry.split for entry in self.entries])
 
 
-def features_path(folder: Path, part: str) -> Path:
-    """The file of a part's features."""
-    return folder / f"{part}_features.npy"
+def features_path(folder: Path, split: str) -> Path:
+    """Return the file of a split's features."""
+    return folder / f"{split}_features.npy"
 
 
-def labels_path(folder: Path, part: str) -> Path:
-    """The file of a part's labels, which are rows of the head."""
-    return folder / f"{part}_labels.npy"
+def labels_path(folder: Path, split: str) -> Path:
+    """Return the file of a split's labels, which are stored as rows of the head."""
+    return folder / f"{split}_labels.npy"
 
 
-def groups_path(folder: Path, part: str) -> Path:
-    """The file of a part's groups, which are numbered alike in all parts."""
-    return folder / f"groups_{part}.npy"
+def groups_path(folder: Path, split: str) -> Path:
+    """Return the file of a split's group ids, which are numbered alike in all splits."""
+    return folder / f"groups_{split}.npy"
 
 
 def manifest_of(
@@ -79,7 +85,7 @@ def manifest_of(
     splits: ClassGroups,
     feature_names: Sequence[str] | None = None,
 ) -> dict[str, object]:
-    """The contents of bundle.json, and of a run's list of classes."""
+    """Build the fields that every manifest has, as plain values."""
     rows = zip(classes.labels, classes.names, splits.groups, strict=True)
     entries = [{"label": label, "name": name, "split": split} for label, name, split in rows]
     named = {"features": list(feature_names)} if feature_names else {}
@@ -87,28 +93,17 @@ def manifest_of(
 
 
 def read_manifest(path: Path) -> Manifest:
-    """Read and check what `manifest_of` gave."""
+    """Read and check a manifest."""
     try:
-        manifest = _Manifest.model_validate(read_versioned_json(path, FORMAT))
+        manifest = Manifest.model_validate(read_versioned_json(path, FORMAT))
     except ValidationError as error:
         problem = error.errors()[0]
         where = ".".join(map(str, problem["loc"]))
         raise InputError(f"{path} is damaged at {where}: {problem['msg']}. Restore it.") from error
-    labels = Classes.of([entry.label for entry in manifest.classes], str(path)).labels
-    classes = Classes(labels, [entry.name for entry in manifest.classes])
-    splits = ClassGroups([entry.split for entry in manifest.classes])
-    if manifest.counts is not None and len(manifest.counts) != len(classes):
-        raise InputError(f"{path} is damaged at counts: there is not one a class. Restore it.")
-    return Manifest(
-        list(manifest.parts),
-        classes,
-        splits,
-        manifest.features,
-        manifest.counts,
-        manifest.groups,
-        manifest.descriptions,
-        manifest.per_position,
-    )
+    n_classes = len(Classes.of(manifest.classes.labels, str(path)))
+    if manifest.counts is not None and len(manifest.counts) != n_classes:
+        raise InputError(f"{path} is damaged: it does not have one count a class. Restore it.")
+    return manifest
 
 
 def write_features_header(file: BinaryIO, shape: tuple[int, int], dtype: DTypeLike) -> None:
@@ -132,8 +127,8 @@ def finish_bundle(
     is_per_position: bool = False,
 ) -> None:
     """Write all but the features. The manifest comes last, and marks the bundle as whole."""
-    for part, values in labels.items():
-        _save(labels_path(folder, part), values.int())
+    for split, values in labels.items():
+        _save(labels_path(folder, split), values.int())
     added: dict[str, object] = {"per_position": True} if is_per_position else {}
     if descriptions is not None:
         rows = torch.full(head.weight.shape, torch.nan)
@@ -143,12 +138,29 @@ def finish_bundle(
     if true_counts is not None:
         added["counts"] = true_counts.tolist()
     if groups:
-        for part, values in groups.items():
-            _save(groups_path(folder, part), values)
+        for split, values in groups.items():
+            _save(groups_path(folder, split), values)
         added["groups"] = list(groups)
     write_bytes(folder / CLASSIFIER, (storage or HeadStorage()).serialise(head))
     manifest = manifest_of(labels, classes, splits, feature_names)
     write_json(folder / MANIFEST, manifest | {"format": FORMAT} | added if added else manifest)
+
+
+def complete_bundle(folder: Path, bundle: Bundle) -> None:
+    """Write all but the features. The manifest comes last, and marks the bundle as complete."""
+    finish_bundle(
+        folder,
+        {split: samples.labels for split, samples in bundle.parts.items()},
+        bundle.head,
+        bundle.classes,
+        bundle.splits,
+        bundle.feature_names,
+        descriptions=bundle.descriptions,
+        true_counts=bundle.true_counts,
+        groups=bundle.stated_groups,
+        storage=bundle.storage,
+        is_per_position=bundle.is_per_position,
+    )
 
 
 def _save(path: Path, values: Tensor) -> None:
@@ -163,27 +175,14 @@ def write_bundle(bundle: Bundle, folder: Path, *, half: bool = False) -> None:
     dtype = np.float16 if half else np.float32
     with replacing(folder.absolute()) as scratch:
         scratch.mkdir()
-        for part, samples in bundle.parts.items():
-            with features_path(scratch, part).open("wb") as file:
+        for split, samples in bundle.parts.items():
+            with features_path(scratch, split).open("wb") as file:
                 write_features_header(file, (len(samples), samples.features.width), dtype)
                 for _, chunk in samples.features.chunks():
                     if half and not chunk.half().isfinite().all():
                         raise InputError(
                             f"{samples.features.source} holds {float(chunk.abs().max()):g}, which "
-                            "half precision cannot. Convert without --half."
+                            "half precision cannot store. Convert without --half."
                         )
                     file.write(chunk.numpy().astype(dtype).data)
-        labels = {part: samples.labels for part, samples in bundle.parts.items()}
-        finish_bundle(
-            scratch,
-            labels,
-            bundle.head,
-            bundle.classes,
-            bundle.splits,
-            bundle.feature_names,
-            descriptions=bundle.descriptions,
-            true_counts=bundle.true_counts,
-            groups=bundle.stated_groups,
-            storage=bundle.storage,
-            is_per_position=bundle.is_per_position,
-        )
+        complete_bundle(scratch, bundle)

@@ -1,4 +1,4 @@
-"""Each part's features and labels, from users' files."""
+"""Reading each split's features and labels from users' files."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -32,43 +32,44 @@ from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Option, explained_by, guess, listed
 
 
-def read_parts(
-    settings: DataSettings, location: Path, width: int | None = None
+def read_splits(
+    settings: DataSettings, location: Path, n_features: int | None = None
 ) -> dict[str, list[LabelledShard]]:
-    """Read each part's shards of features and labels from a file or folder.
+    """Read each split's shards of features and labels from a file or folder.
 
-    `width` is the head's, which can settle which of a table's columns are features.
+    The head's `n_features` can settle which of a table's columns are features.
     """
     files = find_feature_files(settings, location)
     entries = [
         e
-        for path, part in files.items()
+        for path, split in files.items()
         if not is_table(path)
-        for e in read_array_entries(path, part)
+        for e in read_array_entries(path, split)
     ]
     if any(map(is_table, files)):
-        entries += _table_entries(settings, location, files, entries, width)
-    if not any(entry.part == "train" for entry in entries):
-        entries = [replace(entry, part=entry.part or "train") for entry in entries]
+        entries += _read_table_entries(settings, location, files, entries, n_features)
+    if not any(entry.split == "train" for entry in entries):
+        entries = [replace(entry, split=entry.split or "train") for entry in entries]
     groups = select_group_entries(entries, settings.groups_key)
     if settings.groups_key and not groups:
         raise InputError(
             f"{location} has no column or array {settings.groups_key!r}. Check data.groups_key."
         )
-    parts = {}
-    for part in settings.parts:
-        own = [entry for entry in entries if entry.part == part and entry not in groups]
-        if part == "train" or own or part in files.values():
-            guesses = list(_part_guesses(settings, files, part))
+    splits = {}
+    for split in settings.parts:
+        own = [entry for entry in entries if entry.split == split and entry not in groups]
+        if split == "train" or own or split in files.values():
+            guesses = list(_explain_file_choice(settings, files, split))
             with explained_by(guesses):
-                pairs = _pairs(own, part, settings, location)
-                ids = _groups_by_shard([g for g in groups if g.part == part], len(pairs), part)
-                parts[part] = [
-                    _labelled(*pair, each, guesses) for pair, each in zip(pairs, ids, strict=True)
+                pairs = _pair_entries(own, split, settings, location)
+                ids = _groups_by_shard([g for g in groups if g.split == split], len(pairs), split)
+                splits[split] = [
+                    _join_labels(*pair, each, guesses)
+                    for pair, each in zip(pairs, ids, strict=True)
                 ]
-    first, unused = parts["train"][0], note_unused_files(settings, location, files)
-    parts["train"][0] = replace(first, notes=[*first.notes, *unused])
-    return parts
+    first, unused = splits["train"][0], note_unused_files(settings, location, files)
+    splits["train"][0] = replace(first, notes=[*first.notes, *unused])
+    return splits
 
 
 def read_unlabelled(path: Path, spec: FeatureSpec) -> Entry:
@@ -92,93 +93,98 @@ def shard_of(entry: Entry) -> Shard:
     return Shard(without_single_axes(entry.array, 2), str(entry), entry.names)
 
 
-def _table_entries(
+def _read_table_entries(
     settings: DataSettings,
     location: Path,
     files: Mapping[Path, str | None],
     arrays: list[Entry],
-    width: int | None,
+    n_features: int | None,
 ) -> list[Entry]:
     from alphanet_pl.adapters.tables.reading import TableReader
 
-    reader, entries = TableReader(settings, location, width), []
-    for part in dict.fromkeys(sorted(files.values(), key=lambda part: part != "train")):
-        own = [path for path in files if files[path] == part]
+    reader, entries = TableReader(settings, location, n_features), []
+    for split in dict.fromkeys(sorted(files.values(), key=lambda split: split != "train")):
+        own = [path for path in files if files[path] == split]
         has_features = not all(map(is_label_file, own))
         label_files = [path for path in own if has_features and is_label_file(path)]
         found: list[Entry] = []
         tables = [path for path in own if is_table(path) and path not in label_files]
         for path in tables:
             try:
-                found += reader.entries(path, part, has_label_file=bool(label_files))
+                found += reader.read_entries(path, split, has_label_file=bool(label_files))
             except EmptyTableError:
                 # Spark and Dask write a file for each partition, also for one without rows.
                 if path == tables[-1] and not found:
                     raise
-        known = [*found, *(entry for entry in arrays if entry.part == part)]
+        known = [*found, *(entry for entry in arrays if entry.split == split)]
         if not select_label_entries(known, settings.labels_key, ""):
-            found += [reader.labels(path, part) for path in filter(is_table, label_files)]
+            found += [
+                reader.read_label_entry(path, split) for path in filter(is_table, label_files)
+            ]
         entries += found
     return entries
 
 
-def _part_guesses(
-    settings: DataSettings, files: Mapping[Path, str | None], part: str
+def _explain_file_choice(
+    settings: DataSettings, files: Mapping[Path, str | None], split: str
 ) -> Iterator[str]:
-    if getattr(settings, part):
+    """Yield a note if a file with an unusual name was taken for this split."""
+    if getattr(settings, split):
         return
-    unusual = [path for path in files if files[path] == part and not has_plain_name(path)]
+    unusual = [path for path in files if files[path] == split and not has_plain_name(path)]
     if unusual:
-        value = "PATTERN" if part == "train" else f"PATTERN, or data.{part}=null for none"
+        value = "PATTERN" if split == "train" else f"PATTERN, or data.{split}=null for none"
         yield guess(
-            f"{unusual[0]} was taken as {part} data for its name.", Option(f"data.{part}", value)
+            f"{unusual[0]} was taken as {split} data for its name.", Option(f"data.{split}", value)
         )
 
 
-def _pairs(
-    entries: list[Entry], part: str, settings: DataSettings, location: Path
+def _pair_entries(
+    entries: list[Entry], split: str, settings: DataSettings, location: Path
 ) -> list[tuple[Entry, Entry]]:
+    """Pair each shard of a split's features with its labels."""
     features = select_feature_entries(entries, settings.features_key, "data.features_key")
     rest = [e for e in entries if all(e.array is not f.array for f in features)]
     labels = select_label_entries(rest, settings.labels_key, "data.labels_key")
-    if part != "train" and features and not labels and not select_label_entries(rest, None, ""):
+    if split != "train" and features and not labels and not select_label_entries(rest, None, ""):
         labels = [replace(f, array=np.full(len(shard_of(f).array), np.nan)) for f in features]
     for role, found in (("features", features), ("labels", labels)):
         if not found:
             raise InputError(
-                f"{location} has no {part} {role}; it holds "
-                f"{listed(describe_entries(entries)) or 'no array for that part'}. "
+                f"{location} has no {split} {role}; it holds "
+                f"{listed(describe_entries(entries)) or 'no array for that split'}. "
                 f"Name the array with data.{role}_key=KEY."
             )
         sets = {shard_family(entry.path) for entry in found}
         if len({e.path for e in found}) < len(found) or (
-            len(sets) > 1 and not getattr(settings, part)
+            len(sets) > 1 and not getattr(settings, split)
         ):
             raise InputError(
-                f"The {part} {role} could be any of {listed(describe_entries(found))}. Choose the "
-                f"array with data.{role}_key=KEY, or the files with data.{part}=PATTERN."
+                f"The {split} {role} could be any of {listed(describe_entries(found))}. Choose the "
+                f"array with data.{role}_key=KEY, or the files with data.{split}=PATTERN."
             )
     if len(features) != len(labels):
         raise InputError(
-            f"The {part} features are in {listed(features)}, but the labels in {listed(labels)}. "
+            f"The {split} features are in {listed(features)}, but the labels in {listed(labels)}. "
             "Give each shard of features its own labels."
         )
     return list(zip(features, labels, strict=True))
 
 
-def _groups_by_shard(groups: list[Entry], shards: int, part: str) -> list[Array | None]:
+def _groups_by_shard(groups: list[Entry], shards: int, split: str) -> list[Array | None]:
     if len(groups) not in (0, shards):
         raise InputError(
-            f"The {part} data has {shards} shards, but groups in {listed(groups)}. Give each "
+            f"The {split} data has {shards} shards, but groups in {listed(groups)}. Give each "
             "shard of features its own groups."
         )
     return [without_single_axes(entry.array, 1) for entry in groups] or [None] * shards
 
 
-def _labelled(
-    features: Entry, labels: Entry, groups: Array | None, part_guesses: list[str]
+def _join_labels(
+    features: Entry, labels: Entry, groups: Array | None, file_guesses: list[str]
 ) -> LabelledShard:
-    guesses = [*features.guesses, *labels.guesses, *part_guesses]
+    """Join features with their labels, and check that their row ids agree."""
+    guesses = [*features.guesses, *labels.guesses, *file_guesses]
     with explained_by(guesses):
         found = LabelledShard(
             shard_of(features),

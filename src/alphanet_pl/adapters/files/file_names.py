@@ -1,4 +1,4 @@
-"""Which of a folder's files hold which part, by their names."""
+"""Finding the files of each split in a folder, by their names."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,11 +12,11 @@ from alphanet_pl.formats.containers import SUFFIXES, UNSUPPORTED, refuse_unsuppo
 from alphanet_pl.formats.text import stream_lines
 from alphanet_pl.system.errors import InputError, listed
 
-PART_WORDS = {
+SPLIT_WORDS = {
     "train": "train", "training": "train", "test": "test", "testing": "test",
     "val": "val", "valid": "val", "validation": "val", "dev": "val",
 }  # fmt: skip
-# Validation data, or test data where another name stands for validation data.
+# These mean validation data, or test data if another file is the validation data.
 EVAL_WORDS = {"eval", "evaluation"}
 FEATURE_WORDS = {"feats", "feat", "features", "feature", "x", "embeddings", "embedding", "emb"}
 LABEL_WORDS = {"labels", "label", "y", "targets", "target"}
@@ -29,12 +29,12 @@ _DELIMITED_SUFFIXES = (".csv", ".tsv", ".tab", ".psv")
 _RECORDS = re.compile(r"\s*(\[\s*\{|\{.*\}\s*[\r\n]\s*\{)")
 _ROW_OF_NUMBERS = re.compile(r"\d[.,]\d[\d\-+eE]*[ \t,;|]+-?\d+[.,]\d")
 _SHARD_WORDS = {"part", "shard", "chunk", "of"}
-_PLAIN_WORDS = {*PART_WORDS, *EVAL_WORDS, *FEATURE_WORDS, *LABEL_WORDS, "all"}
+_PLAIN_WORDS = {*SPLIT_WORDS, *EVAL_WORDS, *FEATURE_WORDS, *LABEL_WORDS, "all"}
 _FILLER_WORDS = {"data", "set", "dataset", "split", "df"}
 _HEAD_WORDS = {"head", "classifier", "model", "checkpoint", "weights"}
 _PARTITION = re.compile(r"([^=]+)=(.*)")
-_PARTS = "|".join(sorted({*PART_WORDS, *EVAL_WORDS}, key=len, reverse=True))
-_RUN_TOGETHER = re.compile(rf"([xy]?)({_PARTS})([xy]|(?:data|set|feat|label|emb)[a-z]*|)")
+_SPLIT_PATTERN = "|".join(sorted({*SPLIT_WORDS, *EVAL_WORDS}, key=len, reverse=True))
+_RUN_TOGETHER = re.compile(rf"([xy]?)({_SPLIT_PATTERN})([xy]|(?:data|set|feat|label|emb)[a-z]*|)")
 
 
 def split_words(name: str) -> list[str]:
@@ -53,18 +53,18 @@ def _separate_words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+|\d+", spaced)
 
 
-def _part_among(words: Iterable[str]) -> str | None:
-    return next((PART_WORDS[word] for word in words if word in PART_WORDS), None)
+def _find_split(words: Iterable[str]) -> str | None:
+    return next((SPLIT_WORDS[word] for word in words if word in SPLIT_WORDS), None)
 
 
 def assign_parts(names: Iterable[str]) -> dict[str, str]:
-    """Give each of these sibling names the part (train, val or test) that it stands for, if any.
+    """Map each of these sibling names to the split (train, val or test) that it stands for.
 
-    A separate word, as in val_2024, settles it. A name such as testData or eval is less sure: it
-    must say little else, or the same as the training data's, and it only fills a vacant part.
+    A separate word, as in val_2024, decides. A name such as testData or eval is ambiguous. It
+    counts only if no other name has that split, and it has no words that the training name lacks.
     """
     words = {name: split_words(name) for name in names}
-    parts = {name: part for name in words if (part := _part_among(_separate_words(name)))}
+    splits = {name: split for name in words if (split := _find_split(_separate_words(name)))}
 
     def rest(name: str) -> set[str]:
         others = {word for word in words[name] if not word.isdigit()}
@@ -73,21 +73,21 @@ def assign_parts(names: Iterable[str]) -> dict[str, str]:
     def is_labels(name: str) -> bool:
         return bool(LABEL_WORDS & {*words[name]})
 
-    usual = [set(), *(rest(name) for name in words if _part_among(words[name]) == "train")]
-    unsure = [name for name in words if name not in parts and rest(name) in usual]
-    taken = {(part, is_labels(name)) for name, part in parts.items()}
-    for name in unsure:
-        if (part := _part_among(words[name])) and (part, is_labels(name)) not in taken:
-            parts[name] = part
-    vacant = [part for part in ("val", "test") if part not in parts.values()]
-    for name in unsure:
-        if vacant and name not in parts and EVAL_WORDS & {*words[name]}:
-            parts[name] = vacant[0]
-    return parts
+    usual = [set(), *(rest(name) for name in words if _find_split(words[name]) == "train")]
+    ambiguous = [name for name in words if name not in splits and rest(name) in usual]
+    taken = {(split, is_labels(name)) for name, split in splits.items()}
+    for name in ambiguous:
+        if (split := _find_split(words[name])) and (split, is_labels(name)) not in taken:
+            splits[name] = split
+    vacant = [split for split in ("val", "test") if split not in splits.values()]
+    for name in ambiguous:
+        if vacant and name not in splits and EVAL_WORDS & {*words[name]}:
+            splits[name] = vacant[0]
+    return splits
 
 
-def part_in_name(name: str) -> str | None:
-    """Return the part that a name stands for on its own. Prefer `assign_parts` for siblings."""
+def split_in_name(name: str) -> str | None:
+    """Return the split that a name stands for on its own. Prefer `assign_parts` for siblings."""
     return assign_parts([name]).get(name)
 
 
@@ -101,7 +101,7 @@ def _stem(path: Path) -> str:
 
 
 def is_table(path: Path) -> bool:
-    """Whether a file is to be read as a table: by its suffix or, for .txt, by its content."""
+    """Return True if a file is a table, going by its suffix or, for .txt, by its content."""
     suffix = format_suffix(path)
     if suffix == ".txt":
         return not is_label_file(path) and bool(_ROW_OF_NUMBERS.search(_first_lines(path)))
@@ -111,7 +111,7 @@ def is_table(path: Path) -> bool:
 def _looks_like_table(path: Path) -> bool:
     if format_suffix(path) != ".json":
         return is_table(path)
-    is_named = bool(part_in_name(_stem(path))) and has_plain_name(path)
+    is_named = bool(split_in_name(_stem(path))) and has_plain_name(path)
     return is_named or bool(_RECORDS.match(_first_lines(path)))
 
 
@@ -122,17 +122,17 @@ def _first_lines(path: Path) -> str:
 
 
 def is_label_file(path: Path) -> bool:
-    """Whether a file's name says that it holds labels."""
+    """Return True if a file's name says that it holds labels."""
     return bool(LABEL_WORDS & {*split_words(path.stem)})
 
 
 def has_plain_name(path: Path) -> bool:
-    """Whether the name says nothing but which part, and which of its arrays, the file holds."""
+    """Return True if a name has only words such as train, features and labels."""
     return _PLAIN_WORDS.issuperset(shard_family(path)[2:])
 
 
 def shard_family(path: Path) -> tuple[str, ...]:
-    """Reduce a file's name to what all the shards of one part share."""
+    """Reduce a file's name to what all the shards of one split share."""
     stem = _stem(path)
     if path.suffix.lower() not in SUFFIXES:
         # Hugging Face, pyarrow and Spark put a hash in the name of each shard of a table.
@@ -149,34 +149,34 @@ def list_partitions(path: Path, location: Path) -> list[tuple[str, str]]:
 
 
 def find_feature_files(settings: DataSettings, location: Path) -> dict[Path, str | None]:
-    """Find the files to read, each with the part that its name or a setting assigns to it."""
+    """Find the files to read, each with the split that its name or a setting assigns to it."""
     if location.is_file():
         return {location: None}
     if not location.is_dir():
         raise InputError(f"{location} does not exist. Check data.features.")
     files: dict[Path, str | None] = {}
-    for part in settings.parts:
-        if pattern := getattr(settings, part):
+    for split in settings.parts:
+        if pattern := getattr(settings, split):
             matches = [path for path in location.iterdir() if path.match(pattern)]
             if not matches:
-                raise InputError(f"No file matches {location / pattern}. Check data.{part}.")
-            files |= {file: part for path in matches for file in _expand_folder(path)}
+                raise InputError(f"No file matches {location / pattern}. Check data.{split}.")
+            files |= {file: split for path in matches for file in _expand_folder(path)}
     visible = _list_data(settings, location)
-    parts = _parts_of(visible)
+    splits = _assign_paths(visible)
     arrays = [path for path in visible if _holds_arrays(path)]
-    for paths in (arrays, _tables_to_read(visible, parts, files, arrays)):
+    for paths in (arrays, _tables_to_read(visible, splits, files, arrays)):
         for path in paths:
-            part = parts.get(path, "")
-            if part in settings.parts and not getattr(settings, part):
-                files = dict.fromkeys(_expand_folder(path), part) | files
-    files = files or dict.fromkeys(_files_without_part(arrays, visible))
+            split = splits.get(path, "")
+            if split in settings.parts and not getattr(settings, split):
+                files = dict.fromkeys(_expand_folder(path), split) | files
+    files = files or dict.fromkeys(_find_unnamed_files(arrays, visible))
     if not {"train", None} & {*files.values()}:
         for path in visible:
-            if parts.get(path, "train") == "train":
+            if splits.get(path, "train") == "train":
                 refuse_unsupported(path)
         endings = (*SUFFIXES, ".csv", ".tsv", ".jsonl", ".parquet", ".arrow", ".feather")
         for path in sorted(location.iterdir()):
-            if path.is_file() and part_in_name(_stem(path)) == "train" and path not in visible:
+            if path.is_file() and split_in_name(_stem(path)) == "train" and path not in visible:
                 raise InputError(
                     f"{path} is not in a format that is read. Save the training features and "
                     f"labels as one of {listed(endings, 20)}."
@@ -195,16 +195,16 @@ def note_unused_files(
     if not location.is_dir() or (location / MANIFEST).is_file():
         return []
     visible = _list_data(settings, location)
-    parts = _parts_of(visible)
-    chosen = {p for p in PART_WORDS.values() if p not in settings.parts or getattr(settings, p)}
+    splits = _assign_paths(visible)
+    chosen = {p for p in SPLIT_WORDS.values() if p not in settings.parts or getattr(settings, p)}
     unused = [
         path
         for path in visible
         if used.keys().isdisjoint(_expand_folder(path))
-        and parts.get(path) not in chosen
-        and (path in parts or not _HEAD_WORDS & {*split_words(path.stem)})
+        and splits.get(path) not in chosen
+        and (path in splits or not _HEAD_WORDS & {*split_words(path.stem)})
     ]
-    # Where every part is stated, nothing was passed over by a choice of ours.
+    # If the user named every split's files, the others were left out on purpose.
     if not unused or len(chosen) == 3:
         return []
     note = f"Not read, in {location}: {listed(path.name for path in unused)}."
@@ -217,22 +217,24 @@ def note_unused_files(
 
 
 def find_text_tables(location: Path) -> tuple[dict[Path, str | None], list[str]]:
-    """Find the tables of texts in a folder, each with its part, and notes on the other files."""
+    """Find the tables of texts in a folder, each with its split, and notes on the other files."""
     if location.is_file():
         return {location: None}, []
     if not location.is_dir():
         raise InputError(f"{location} does not exist. Check the path.")
     visible = _list_data(DataSettings(features=""), location)
     tables = [path for path in visible if is_table(path) or path.is_dir()]
-    tables = tables or sorted(p for p in location.glob("*.txt") if part_in_name(p.stem))
-    parts = _parts_of(tables)
-    files: dict[Path, str | None] = {f: parts[path] for path in parts for f in _expand_folder(path)}
-    files = files or dict.fromkeys(_files_without_part([], tables))
+    tables = tables or sorted(p for p in location.glob("*.txt") if split_in_name(p.stem))
+    splits = _assign_paths(tables)
+    files: dict[Path, str | None] = {
+        f: splits[path] for path in splits for f in _expand_folder(path)
+    }
+    files = files or dict.fromkeys(_find_unnamed_files([], tables))
     if not {"train", None} & {*files.values()}:
         for path in visible:
             refuse_unsupported(path)
         raise InputError(
-            f"{location} has no table with 'train' in its name. Give each part a CSV, TSV, JSON "
+            f"{location} has no table with 'train' in its name. Give each split a CSV, TSV, JSON "
             "Lines, Parquet or Arrow file, such as train.csv and val.csv."
         )
     unused = listed(path.name for path in visible if files.keys().isdisjoint(_expand_folder(path)))
@@ -241,7 +243,7 @@ def find_text_tables(location: Path) -> tuple[dict[Path, str | None], list[str]]
 
 
 def _list_data(settings: DataSettings, location: Path) -> list[Path]:
-    """The files and folders of tables that could hold samples, and that no other setting names."""
+    """List the files and table folders that could hold samples and have no other use."""
     keys = ("classifier", "splits", "names", "classes", "description_features")
     texts = filter(None, (getattr(settings, key, None) for key in keys))
     named = {Path(text).expanduser().absolute() for text in texts}
@@ -258,20 +260,20 @@ def _list_data(settings: DataSettings, location: Path) -> list[Path]:
         )
     ]
     # One file may hold both the training data and the head.
-    kept = [p for p in found if p.absolute() not in named or part_in_name(p.stem) == "train"]
-    has_training_file = any(part_in_name(_stem(p)) == "train" for p in location.iterdir())
+    kept = [p for p in found if p.absolute() not in named or split_in_name(p.stem) == "train"]
+    has_training_file = any(split_in_name(_stem(p)) == "train" for p in location.iterdir())
     return kept if kept or has_training_file else found
 
 
-def _parts_of(paths: Sequence[Path]) -> dict[Path, str]:
+def _assign_paths(paths: Sequence[Path]) -> dict[Path, str]:
     # In a table that is partitioned by its labels, label=train is a class.
     stems = {
         path: _stem(path)
         for path in paths
         if not re.match(r"(?i)(label|target|class|category|y)\w*=", path.name)
     }
-    parts = assign_parts(stems.values())
-    return {path: parts[stem] for path, stem in stems.items() if stem in parts}
+    splits = assign_parts(stems.values())
+    return {path: splits[stem] for path, stem in stems.items() if stem in splits}
 
 
 def _is_visible(path: Path) -> bool:
@@ -286,20 +288,20 @@ def _holds_arrays(path: Path) -> bool:
 
 
 def _has_tables(folder: Path) -> bool:
-    """Only a folder that is named like data is searched: any other may be large, or a run's."""
+    """Return True for a folder of tables. Only folders named like data are searched."""
     name = folder.name
-    is_named = is_table(folder) or _PARTITION.fullmatch(name) or _is_part_like(name)
+    is_named = is_table(folder) or _PARTITION.fullmatch(name) or _looks_like_split(name)
     with suppress(OSError):
         return bool(is_named) and any(_tables_within(folder))
     return False
 
 
-def _is_part_like(name: str) -> bool:
-    return bool({*PART_WORDS, *EVAL_WORDS, "holdout"} & {*split_words(name)})
+def _looks_like_split(name: str) -> bool:
+    return bool({*SPLIT_WORDS, *EVAL_WORDS, "holdout"} & {*split_words(name)})
 
 
 def _expand_folder(path: Path) -> list[Path]:
-    """A folder of tables, as Spark, pyarrow and Hugging Face write a part, stands for its files."""
+    """List the tables in a folder, such as Spark writes for a split, or else the file itself."""
     return list(_tables_within(path)) if path.is_dir() else [path]
 
 
@@ -313,21 +315,25 @@ def _tables_within(folder: Path) -> Iterator[Path]:
 
 def _tables_to_read(
     visible: Sequence[Path],
-    parts: dict[Path, str],
+    splits: dict[Path, str],
     stated: dict[Path, str | None],
     arrays: Sequence[Path],
 ) -> list[Path]:
-    """With arrays of features, a table is more often a list of files or of predictions."""
+    """Choose the tables to read.
+
+    Next to arrays of features, a table is more often a list of files or of predictions, so it is
+    read only if it has a plain name and supplies something that the arrays lack.
+    """
     tables = [path for path in visible if is_table(path)]
-    found = {path: parts[path] for path in arrays if path in parts} | stated
-    in_arrays = {part for p, part in found.items() if not is_table(p) and not is_label_file(p)}
+    found = {path: splits[path] for path in arrays if path in splits} | stated
+    in_arrays = {split for p, split in found.items() if not is_table(p) and not is_label_file(p)}
     if "train" in in_arrays:
         plain = [p for p in tables if has_plain_name(p) and p.suffix not in (".txt", ".json")]
-        return [p for p in plain if is_label_file(p) or parts.get(p) not in in_arrays]
-    # A part that was saved in several formats is read in one of them.
-    best = {parts.get(p): _format_rank(p) for p in sorted(tables, key=_format_rank, reverse=True)}
-    tables = [p for p in tables if is_label_file(p) or _format_rank(p) == best[parts.get(p)]]
-    if any(parts.get(path) == "train" for path in tables):
+        return [p for p in plain if is_label_file(p) or splits.get(p) not in in_arrays]
+    # A split that was saved in several formats is read in one of them.
+    best = {splits.get(p): _format_rank(p) for p in sorted(tables, key=_format_rank, reverse=True)}
+    tables = [p for p in tables if is_label_file(p) or _format_rank(p) == best[splits.get(p)]]
+    if any(splits.get(path) == "train" for path in tables):
         return tables
     return [*tables, *(path for path in visible if path.is_dir() and not found)]
 
@@ -339,8 +345,8 @@ def _format_rank(path: Path) -> int:
     return next((rank for rank, group in enumerate(groups) if format_suffix(path) in group), 3)
 
 
-def _files_without_part(arrays: list[Path], visible: Sequence[Path]) -> list[Path]:
-    """Where no name gives a part: the only file, or the shards or partitions of the only table."""
+def _find_unnamed_files(arrays: list[Path], visible: Sequence[Path]) -> list[Path]:
+    """Find the only data file, or the only table's shards, where no name gives a split."""
     tables = [path for path in visible if is_table(path) or _PARTITION.fullmatch(path.name)]
     best = min(map(_format_rank, tables), default=0)
     files = [file for p in tables if _format_rank(p) == best for file in _expand_folder(p)]

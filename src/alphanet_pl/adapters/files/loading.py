@@ -1,4 +1,4 @@
-"""The adapter for files: where the data settings point, and what is there."""
+"""Loading a bundle from the files that the data settings point to."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -16,9 +16,15 @@ from alphanet_pl.adapters.checkpoints.loading import (
     plan_storage,
 )
 from alphanet_pl.adapters.data_settings import FIT_A_HEAD, DataSettings
-from alphanet_pl.adapters.files import bundle_folder
-from alphanet_pl.adapters.files.bundle_folder import CLASSIFIER, DESCRIPTIONS, MANIFEST, groups_path
-from alphanet_pl.adapters.files.feature_files import read_parts
+from alphanet_pl.adapters.files.bundle_folder import (
+    CLASSIFIER,
+    DESCRIPTIONS,
+    MANIFEST,
+    Manifest,
+    groups_path,
+    read_manifest,
+)
+from alphanet_pl.adapters.files.feature_files import read_splits
 from alphanet_pl.adapters.files.file_names import find_feature_files, is_table
 from alphanet_pl.adapters.given import ClassList, Given, GivenHead
 from alphanet_pl.adapters.labels.reading import labels_seen, read_label_list
@@ -82,7 +88,7 @@ def _resolve(text: str) -> Path:
 def _require_download(settings: DataSettings, features: Path, classifier: Path | None) -> None:
     if (features / MANIFEST).is_file():
         return
-    patterns = [getattr(settings, part) for part in settings.parts]
+    patterns = [getattr(settings, split) for split in settings.parts]
     wanted = [features / pattern for pattern in patterns if pattern]
     wanted += [classifier] if classifier else []
     present = {path: path.is_file() or any(path.parent.glob(path.name)) for path in wanted}
@@ -96,8 +102,11 @@ def _require_download(settings: DataSettings, features: Path, classifier: Path |
         )
 
 
-def split_files(location: Path) -> dict[str, Path]:
-    """A folder's three files. A file is the list of rare classes; few.txt stands for its folder."""
+def class_group_files(location: Path) -> dict[str, Path]:
+    """Return the files that list the class groups.
+
+    A folder, or its few.txt, gives all three. Any other file lists only the rare classes.
+    """
     if location.name in ("medium.txt", "many.txt"):
         raise InputError(f"{location} lists no rare classes. Give few.txt, or its folder.")
     if location.name == "few.txt":
@@ -107,10 +116,10 @@ def split_files(location: Path) -> dict[str, Path]:
     return {group: location / f"{group}.txt" for group in GROUPS}
 
 
-def read_splits(location: Path, classes: Classes, by_count: ClassGroups) -> ClassGroups:
+def read_class_groups(location: Path, classes: Classes, by_count: ClassGroups) -> ClassGroups:
     """Read the rare classes and, where they exist, medium.txt and many.txt."""
     found: dict[int, str] = {}
-    files = split_files(location)
+    files = class_group_files(location)
     for group, path in files.items():
         for number, entry in read_entries(path) if group == "few" or path.exists() else ():
             index = classes.find(entry, f"{path}, line {number}")
@@ -125,7 +134,7 @@ def read_splits(location: Path, classes: Classes, by_count: ClassGroups) -> Clas
     unlisted = [group for group in GROUPS if group not in files or not files[group].exists()]
     if missing and not unlisted:
         raise InputError(
-            f"{location}: no split file lists class {listed(classes.labels[i] for i in missing)}. "
+            f"{location}: no file lists class {listed(classes.labels[i] for i in missing)}. "
             "Add each class to few.txt, medium.txt or many.txt."
         )
     for index in missing:
@@ -134,8 +143,8 @@ def read_splits(location: Path, classes: Classes, by_count: ClassGroups) -> Clas
 
 
 def load_bundle(settings: DataSettings, fit_head: FitHead) -> Bundle:
-    """Read and check a bundle. `fit_head` serves `classifier=fit`."""
-    given, stored = _given_files(settings)
+    """Read and check a bundle. `fit_head` is called if `data.classifier=fit`."""
+    given, stored = _read_files(settings)
     bundle = assemble(given, settings, fit_head)
     if stored is not None:
         if stored.layers[0].is_cosine:
@@ -146,61 +155,63 @@ def load_bundle(settings: DataSettings, fit_head: FitHead) -> Bundle:
     return bundle.with_val_from_test(settings.val_from_test) if settings.val_from_test else bundle
 
 
-def _given_files(settings: DataSettings) -> tuple[Given, StoredHead | None]:
+def _read_files(settings: DataSettings) -> tuple[Given, StoredHead | None]:
     where = Locations.of(settings)
-    manifest = bundle_folder.read_manifest(where.manifest) if where.manifest else None
-    own = _with_own_file_names(settings, manifest)
-    parts = read_parts(own, where.features)
-    with explained_by(parts["train"][0].guesses):
-        seen = labels_seen(parts)
+    manifest = read_manifest(where.manifest) if where.manifest else None
+    own = _with_bundle_file_names(settings, manifest)
+    splits = read_splits(own, where.features)
+    with explained_by(splits["train"][0].guesses):
+        seen = labels_seen(splits)
     stored = None
     if where.classifier is not None:
-        width = parts["train"][0].shard.array.shape[1]
+        n_features = splits["train"][0].shard.array.shape[1]
         count = len(manifest.classes if manifest else seen)
-        stored = open_head(where.classifier, settings.head_key, width=width, classes=count)
-        if stored.shape[1] != width and any(map(is_table, find_feature_files(own, where.features))):
-            parts.clear()
-            parts = read_parts(own, where.features, stored.shape[1])
+        stored = open_head(where.classifier, settings.head_key, width=n_features, classes=count)
+        if stored.shape[1] != n_features and any(
+            map(is_table, find_feature_files(own, where.features))
+        ):
+            splits.clear()
+            splits = read_splits(own, where.features, stored.shape[1])
     elif settings.classifier != FIT_A_HEAD:
         raise InputError(
             f"There is no head for the features in {where.features}. Give one with "
             f"data.classifier=FILE, or have one fitted with data.classifier={FIT_A_HEAD}."
         )
     are_numbers = isinstance(seen[0], int)
-    head, names = _given_head(stored, where, are_numbers) if stored else (None, None)
-    classes = _class_list(where.classes, are_numbers)
+    head, names = _wrap_head(stored, where, are_numbers) if stored else (None, None)
+    classes = _read_class_list(where.classes, are_numbers)
     if manifest is not None:
         if classes is not None:
             raise InputError(f"{where.manifest} states its own classes. Leave data.classes out.")
         classes = ClassList(manifest.classes.labels, str(where.manifest))
         names = ClassList(manifest.classes.names, str(where.manifest))
     descriptions = _descriptions_file(where, manifest)
-    grouped = manifest.grouped_parts if manifest else ()
-    groups = {k: _only_array(groups_path(where.features, k)) for k in grouped if k in parts}
-    shown = _class_list(where.names, as_numbers=False)
+    grouped = manifest.groups if manifest else ()
+    groups = {k: _read_single_array(groups_path(where.features, k)) for k in grouped if k in splits}
+    shown = _read_class_list(where.names, as_numbers=False)
     given = Given(
-        parts,
+        splits,
         head,
         classes,
         replace(shown, for_display=True) if shown else names,
-        splits=partial(_splits, settings, where, manifest),
+        splits=partial(_stated_class_groups, settings, where, manifest),
         counts=np.array(manifest.counts) if manifest and manifest.counts else None,
         groups=groups or None,
-        description_features=_only_array(descriptions) if descriptions else None,
+        description_features=_read_single_array(descriptions) if descriptions else None,
         description_source=str(descriptions),
-        is_per_position=manifest is not None and manifest.is_per_position,
+        is_per_position=manifest is not None and manifest.per_position,
         labels_are_rows=manifest is not None,
         feature_names=manifest.feature_names if manifest else None,
     )
     return given, stored
 
 
-def _descriptions_file(where: Locations, manifest: bundle_folder.Manifest | None) -> Path | None:
-    is_stored = manifest is not None and manifest.has_descriptions
+def _descriptions_file(where: Locations, manifest: Manifest | None) -> Path | None:
+    is_stored = manifest is not None and manifest.descriptions
     return where.descriptions or (where.features / DESCRIPTIONS if is_stored else None)
 
 
-def _only_array(path: Path) -> Array:
+def _read_single_array(path: Path) -> Array:
     container = open_container(path)
     container.refuse_code()
     if len(container.arrays) != 1:
@@ -211,17 +222,20 @@ def _only_array(path: Path) -> Array:
     return next(iter(container.arrays.values()))
 
 
-def _class_list(path: Path | None, as_numbers: bool) -> ClassList | None:
+def _read_class_list(path: Path | None, as_numbers: bool) -> ClassList | None:
     if path is None:
         return None
     entries = read_column(path)
     return ClassList([*map(label_from_text, entries)] if as_numbers else entries, str(path))
 
 
-def _given_head(
+def _wrap_head(
     stored: StoredHead, where: Locations, are_numbers: bool
 ) -> tuple[GivenHead, ClassList | None]:
-    """The head, and the names that its file lists. Words are names to data that has numbers."""
+    """Return the head with what its file says about the classes, and the class names.
+
+    If the data's labels are numbers and the file lists words, those are taken as names.
+    """
     source, names = str(where.classifier), stored.class_names
     labels: list[Label] | None = None
     if stored.class_labels is not None and where.classes is None and where.manifest is None:
@@ -237,44 +251,45 @@ def _given_head(
 
 
 def input_files(settings: DataSettings) -> list[Path]:
-    """Every file that `load_bundle` would read."""
+    """List every file that `load_bundle` would read."""
     where = Locations.of(settings)
-    manifest = bundle_folder.read_manifest(where.manifest) if where.manifest else None
-    files = list(find_feature_files(_with_own_file_names(settings, manifest), where.features))
-    files += split_files(where.splits).values() if where.splits else []
+    manifest = read_manifest(where.manifest) if where.manifest else None
+    files = list(find_feature_files(_with_bundle_file_names(settings, manifest), where.features))
+    files += class_group_files(where.splits).values() if where.splits else []
     lists = (where.manifest, where.names, where.classes, _descriptions_file(where, manifest))
     files += [path for path in lists if path]
-    files += [groups_path(where.features, k) for k in (manifest.grouped_parts if manifest else ())]
+    files += [groups_path(where.features, k) for k in (manifest.groups if manifest else ())]
     if where.classifier is not None:
         files += head_source_files(where.classifier)
     return files
 
 
-def _with_own_file_names(
-    settings: DataSettings, manifest: bundle_folder.Manifest | None
-) -> DataSettings:
+def _with_bundle_file_names(settings: DataSettings, manifest: Manifest | None) -> DataSettings:
+    """Point the settings at a bundle folder's own files, if the features are one."""
     if manifest is None:
         return settings
-    patterns = {part: f"{part}_*.npy" if part in manifest.parts else None for part in SPLITS}
+    patterns = {split: f"{split}_*.npy" if split in manifest.parts else None for split in SPLITS}
     return settings.model_copy(
         update=patterns | {"features_key": None, "labels_key": None, "groups_key": None}
     )
 
 
-def _splits(
+def _stated_class_groups(
     settings: DataSettings,
     where: Locations,
-    manifest: bundle_folder.Manifest | None,
+    manifest: Manifest | None,
     classes: Classes,
     by_count: ClassGroups,
 ) -> ClassGroups | None:
-    """The splits that files state, if they are to be used."""
+    """Return the class groups that files state, unless the user changed the thresholds."""
     if not settings.are_default:
         if where.splits is not None:
-            log.warning(f"The split thresholds were changed, so {where.splits} is not used.")
+            log.warning(
+                f"The thresholds of the class groups were changed, so {where.splits} is not used."
+            )
         return None
     if where.splits is not None:
-        return read_splits(where.splits, classes, by_count)
+        return read_class_groups(where.splits, classes, by_count)
     if manifest is not None and len(manifest.splits.few) and len(manifest.splits.base):
         return manifest.splits
     return None
@@ -282,7 +297,7 @@ def _splits(
 
 def _check_normalised(features: Features, experts: int) -> None:
     first = features.rows(torch.arange(min(len(features), 256)))
-    largest = max(float(part.norm(dim=1).max()) for part in first.chunk(experts, dim=1))
+    largest = max(float(split.norm(dim=1).max()) for split in first.chunk(experts, dim=1))
     if abs(largest - 1) > 0.02:
         raise InputError(
             f"{features.source}: an expert's features have length {largest:.3g}, but RIDE's cosine "

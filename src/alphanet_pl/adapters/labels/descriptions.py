@@ -10,11 +10,10 @@ import torch
 
 from alphanet_pl.adapters.given import CLASSES
 from alphanet_pl.adapters.labels.reading import read_label_list
-from alphanet_pl.adapters.tables.delimited import Row, split_rows
 from alphanet_pl.core.classes import Classes, as_it_looks
 from alphanet_pl.core.samples import Features, Samples, Shard, without_single_axes
 from alphanet_pl.formats.arrays import as_array
-from alphanet_pl.formats.text import PADDING, require_decoded, stream_lines
+from alphanet_pl.formats.text import Row, read_rows
 from alphanet_pl.system.buffers import as_single, is_real
 from alphanet_pl.system.errors import InputError, Note, Option
 
@@ -33,7 +32,7 @@ _COUNTING_WORDS = {"label", "class", "category", "cat", "cluster", "topic", "gro
 
 
 def tidy_name(name: str) -> str | None:
-    """A class's name as plain words, or None if it is a code, such as `LABEL_3` or `11-1011.00`.
+    """Turn a class name into plain words. Return None for a code such as `LABEL_3` or `11-1011`.
 
     Example:
         >>> [tidy_name(name) for name in ("lost_card", "LostCard", "lost-card", "n01440764")]
@@ -45,7 +44,7 @@ def tidy_name(name: str) -> str | None:
     else:
         joined = re.sub(r"[_/:|]+|(?<=[^\W\d_])[-.]+(?=[^\W\d_])", " ", name)
         words = _CAMEL_CASE.sub(" ", joined).split()
-        # Capitals that stand out are an acronym. Those that fill the name are only a style.
+        # One word in capitals is an acronym and is kept, unless the whole name is in capitals.
         is_style = name.isupper() and (len(words) > 1 or len(name) > 4)
         text = " ".join(w if w.isupper() and not is_style else w.lower() for w in words)
     return None if _is_code(name, _LETTERS.findall(text)) else " ".join(text.split())
@@ -61,7 +60,7 @@ def _is_code(name: str, words: list[str]) -> bool:
 
 
 def description_texts(descriptions: Any, classes: Classes) -> tuple[dict[int, str], list[str]]:
-    """The text of each class that has one, by its row of the head, and notes for the user.
+    """Return the text of each described class by its row of the head, and notes for the user.
 
     `descriptions` is "names", a mapping from label or name to text, or None for no texts.
     """
@@ -81,7 +80,7 @@ def description_texts(descriptions: Any, classes: Classes) -> tuple[dict[int, st
     by_label = dict(descriptions.items())
     texts = {}
     for row, (label, text) in zip(
-        _rows(by_label, classes, "descriptions"), by_label.items(), strict=True
+        _find_rows(by_label, classes, "descriptions"), by_label.items(), strict=True
     ):
         if text is not None and not isinstance(text, str):
             raise InputError(
@@ -97,27 +96,11 @@ def read_description_file(path: Path, classes: Classes) -> dict[int, str]:
 
     Without a header that names the two columns, the label comes first.
     """
-    with stream_lines(path) as stream:
-        lines = ["\n" if re.fullmatch(r"sep=.?\s*", line) else line for line in stream]
-    for number, line in enumerate(lines, 1):
-        require_decoded(line, path, number)
-    readings = []
-    for delimiter in "\t,;|":
-        try:
-            readings.append([*split_rows(lines, delimiter, str(path))])
-        except InputError as error:
-            failure = error
-    if not readings:
-        raise failure
-
-    def count_labels(rows: list[Row]) -> int:
-        return sum(any(classes.row_of(cell) is not None for cell in cells) for _, cells in rows)
-
-    rows = max(readings, key=lambda rows: (count_labels(rows), sum(len(c) > 1 for _, c in rows)))
+    rows = read_rows(path, lambda cell: classes.row_of(cell) is not None)
     start, columns, width = _find_header(rows, classes)
     texts: dict[int, str] = {}
     for number, cells in rows[start:]:
-        where, cells = f"{path}, line {number}", [cell.strip(PADDING) for cell in cells]
+        where = f"{path}, line {number}"
         if any(cells[width:]):
             raise InputError(
                 f"{where} has more than {width} values. Write `label,text`, and put a text that "
@@ -136,7 +119,7 @@ def _find_header(rows: list[Row], classes: Classes) -> tuple[int, list[int], int
     for place, (_, cells) in enumerate(rows):
         if cells and classes.row_of(cells[0]) is not None:
             break
-        words = [cell.strip(PADDING).lower() for cell in cells]
+        words = [cell.lower() for cell in cells]
         found = [[words.index(word) for word in names if word in words] for names in _HEADINGS]
         if all(found):
             return place + 1, [places[0] for places in found], len(cells)
@@ -144,7 +127,7 @@ def _find_header(rows: list[Row], classes: Classes) -> tuple[int, list[int], int
 
 
 def suggest_descriptions(classes: Classes) -> Iterator[Note]:
-    """For a text model without descriptions: a note to try them, if most names are words."""
+    """Yield a note that suggests using the class names as descriptions, if most are words."""
     texts = _names_as_texts(classes)
     if 2 * len(texts) > len(classes):
         yield Note(
@@ -158,7 +141,7 @@ def _names_as_texts(classes: Classes) -> dict[int, str]:
     return {row: text for row, name in enumerate(classes.names) if (text := tidy_name(name))}
 
 
-def _rows(by_label: Mapping[Any, Any], classes: Classes, source: str) -> list[int]:
+def _find_rows(by_label: Mapping[Any, Any], classes: Classes, source: str) -> list[int]:
     labels = [read_label_list([label], source)[0] for label in by_label]
     rows = [classes.row_of(label) for label in labels]
     for label, row in zip(labels, rows, strict=True):
@@ -173,13 +156,13 @@ def _rows(by_label: Mapping[Any, Any], classes: Classes, source: str) -> list[in
 def read_description_features(
     values: Any, classes: Classes, width: int, source: str
 ) -> Samples | None:
-    """One sample for each class that has a description, or None if none has.
+    """Return one sample for each class that has a description, or None if none has.
 
-    `values` is classes × width in the head's order, with a row of NaN or of zeros for a class
-    without one; or a mapping from label or name to a vector.
+    `values` is classes × n_features in the head's order, with a row of NaN or of zeros for a class
+    without a description, or a mapping from label or name to a vector.
     """
     if isinstance(values, Mapping):
-        rows = _rows(values, classes, source)
+        rows = _find_rows(values, classes, source)
         vectors = [as_array(vector, source).reshape(-1) for vector in values.values()]
         array = np.full((len(classes), width), np.nan, np.float32)
         for row, label, vector in zip(rows, values, vectors, strict=True):

@@ -1,6 +1,8 @@
-"""The adapter for the objects in a notebook: arrays, tensors, tables and estimators."""
+"""Reading the Python API's arguments: arrays, tensors, data frames, estimators and Pipelines."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +12,22 @@ from alphanet_pl.adapters.given import Given, GivenHead, stated_classes
 from alphanet_pl.adapters.labels.reading import (
     LabelledShard,
     Parts,
-    could_be_marker,
-    label_counts,
+    could_mean_unlabelled,
+    count_labels,
     labels_seen,
     read_label_list,
     read_labels,
 )
-from alphanet_pl.adapters.objects.estimators import read_head
+from alphanet_pl.adapters.objects.estimators import (
+    LinearClassifier,
+    apply_steps,
+    read_head,
+    split_pipeline,
+)
+from alphanet_pl.adapters.objects.pipelines import describe_classes
 from alphanet_pl.adapters.objects.projection import Projection, is_sparse
 from alphanet_pl.adapters.tables.columns import FeatureSpec, Selection, select_features
+from alphanet_pl.core.bundle import SPLITS
 from alphanet_pl.core.samples import Features, Shard, without_single_axes
 from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.system.errors import InputError, listed
@@ -27,7 +36,64 @@ _HEAD = "the head"
 
 
 class SplitOff(tuple[Any, Any]):
-    """Samples and labels that were cut from the training data, so their numbers cannot slip."""
+    """Samples and labels that were split off the training data, so their labels match its own."""
+
+
+@dataclass(frozen=True, eq=False)
+class ObjectInputs:
+    """What was read from the user's objects, and how their samples became its features.
+
+    Attributes:
+        steps: copies of a Pipeline's transformers. Fitting it again would change the originals.
+        projection: set if wide sparse features were projected.
+    """
+
+    given: Given
+    steps: tuple[Any, ...]
+    projection: Projection | None
+
+
+def read_model_and_data(
+    model: Any,
+    pairs: Sequence[Any],
+    classes: Any = None,
+    few: Any = None,
+    *,
+    project: bool = True,
+    groups: Any = None,
+    descriptions: Any = None,
+    description_features: Any = None,
+) -> ObjectInputs:
+    """Read a head or a Pipeline, and a `(samples, labels)` pair or None for each split.
+
+    With `project`, sparse features that are too wide to fit on are projected first.
+    """
+    if descriptions is not None and description_features is not None:
+        raise InputError("Give descriptions or description_features, and not both.")
+    steps, head = split_pipeline(model)
+    stated = dict(zip(SPLITS, pairs, strict=True))
+    raw = {k: as_pair(pair, k) for k, pair in stated.items() if pair is not None or k == "train"}
+    splits = {k: (apply_steps(steps, samples, k), labels) for k, (samples, labels) in raw.items()}
+    notes: list[str] = []
+    if description_features is None:
+        described = describe_classes(steps, head, raw["train"][0], descriptions)
+        head, description_features = described.classifier, described.features
+        notes += described.notes
+    projection = None
+    if project:
+        projection = Projection.needed_for(head, splits["train"][0], description_features)
+    given = given_objects(
+        head,
+        splits,
+        classes,
+        few,
+        projection,
+        groups=groups,
+        description_features=description_features,
+    )
+    split_off = [split for split, pair in stated.items() if type(pair) is SplitOff]
+    given = replace(given, notes=[*given.notes, *notes], split_off=split_off)
+    return ObjectInputs(given, copy.deepcopy(steps), projection)
 
 
 def given_objects(
@@ -40,17 +106,17 @@ def given_objects(
     groups: Any = None,
     description_features: Any = None,
 ) -> Given:
-    """Read a head, or None, and `(features, labels)` for each part."""
-    own = None if head is None else _given_head(head, projection)
+    """Read a head, or None, and `(features, labels)` for each split."""
+    own = None if head is None else _read_given_head(head, projection)
     names = own.feature_names if own else None
     wanted = FeatureSpec(names=names, width=own.head.width if own else None, option="")
-    parts = {}
-    for part, (features, labels) in pairs.items():
-        values = projection.features(features, part) if projection else features
-        shard, chosen = _features(values, part, wanted)
+    splits = {}
+    for split, (features, labels) in pairs.items():
+        values = projection.features(features, split) if projection else features
+        shard, chosen = _read_features(values, split, wanted)
         notes, guesses = (chosen.notes, [chosen.guess]) if chosen else ((), [])
-        parts[part] = [LabelledShard(shard, read_labels(labels, part), notes, guesses)]
-        if part == "train":
+        splits[split] = [LabelledShard(shard, read_labels(labels, split), notes, guesses)]
+        if split == "train":
             wanted = FeatureSpec(names=names or shard.names, width=shard.array.shape[1], option="")
     stated = stated_classes(classes)
     if stated and own and own.labels is not None and stated.values != own.labels:
@@ -58,34 +124,34 @@ def given_objects(
             f"classes differs from the model's classes_ ({listed(own.labels)}). Leave it out."
         )
     if projection and description_features is not None:
-        description_features = _projected(description_features, projection)
+        description_features = _project_descriptions(description_features, projection)
     return Given(
-        parts,
+        splits,
         own,
         stated,
         few=few,
         groups=groups,
         description_features=description_features,
-        notes=[*([projection.note] if projection else []), *_note_markers(own, parts)],
+        notes=[*([projection.note] if projection else []), *_note_unlabelled_classes(own, splits)],
     )
 
 
-def _note_markers(head: GivenHead | None, parts: Parts) -> list[str]:
-    """scikit-learn's classifiers take a label such as -1 for a class like any other."""
-    counts = label_counts(parts["train"]) if head and head.labels else {}
+def _note_unlabelled_classes(head: GivenHead | None, splits: Parts) -> list[str]:
+    """Note classes such as -1, which often mean unlabelled but are classes to scikit-learn."""
+    counts = count_labels(each.labels for each in splits["train"]) if head and head.labels else {}
     own = [label for label in (head and head.labels) or () if label in counts]
-    if not any(map(could_be_marker, own)):
+    if not any(map(could_mean_unlabelled, own)):
         return []
-    classes = labels_seen(parts)
+    classes = labels_seen(splits)
     return [
         f"The label {label!r} is one of the classifier's classes, and can be predicted. If it "
         f"means unlabelled, remove its {counts[label]:,} training rows and fit again."
         for label in own
-        if could_be_marker(label) and label not in classes
+        if could_mean_unlabelled(label) and label not in classes
     ]
 
 
-def _projected(descriptions: Any, projection: Projection) -> Any:
+def _project_descriptions(descriptions: Any, projection: Projection) -> Any:
     source = "description_features"
     if isinstance(descriptions, Mapping):
         rows = {k: v if is_sparse(v) else as_array(v, source) for k, v in descriptions.items()}
@@ -97,10 +163,10 @@ def _projected(descriptions: Any, projection: Projection) -> Any:
     return projection.features(descriptions, source)
 
 
-def as_pair(pair: Any, part: str, first: str = "features") -> tuple[Any, Any]:
-    """The argument for one part, which must be a pair."""
+def as_pair(pair: Any, split: str, first: str = "features") -> tuple[Any, Any]:
+    """Check that a split's argument is a pair, and return it."""
     if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise InputError(f"{part} is a {type(pair).__name__}. Give a ({first}, labels) pair.")
+        raise InputError(f"{split} is a {type(pair).__name__}. Give a ({first}, labels) pair.")
     return pair[0], pair[1]
 
 
@@ -108,19 +174,21 @@ def features_from(
     values: Any, names: Sequence[str] | None = None, width: int | None = None
 ) -> Features:
     """Read new samples for a head whose features had these `names`."""
-    shard, _ = _features(values, "features", FeatureSpec(names=names, width=width, option=""))
+    shard, _ = _read_features(values, "features", FeatureSpec(names=names, width=width, option=""))
     return Features([in_order(shard, names)])
 
 
-def _given_head(head: Any, projection: Projection | None) -> GivenHead:
+def _read_given_head(head: Any, projection: Projection | None) -> GivenHead:
     linear = projection.projected_head() if projection else read_head(head)
-    labels = read_label_list(head.classes_, "classes_") if hasattr(head, "classes_") else None
-    columns = None if projection else getattr(head, "feature_names_in_", None)
+    head = split_pipeline(head)[1]
+    if not isinstance(head, LinearClassifier):
+        return GivenHead(linear, _HEAD)
+    columns = None if projection else head.feature_names
     names = None if columns is None else [str(name) for name in columns]
-    return GivenHead(linear, _HEAD, labels, feature_names=names)
+    return GivenHead(linear, _HEAD, read_label_list(head.classes, "classes_"), feature_names=names)
 
 
-def _features(values: Any, source: str, wanted: FeatureSpec) -> tuple[Shard, Selection | None]:
+def _read_features(values: Any, source: str, wanted: FeatureSpec) -> tuple[Shard, Selection | None]:
     frame = _as_frame(values)
     if frame is None:
         return Shard(without_single_axes(as_array(values, source), 2), source), None
@@ -132,7 +200,10 @@ def _features(values: Any, source: str, wanted: FeatureSpec) -> tuple[Shard, Sel
 
 
 def _as_frame(values: Any) -> Any:
-    """pandas' DataFrame for itself, for those of Polars and Arrow, and for a column of lists."""
+    """Convert a pandas, Polars or Arrow table, or a column of lists, to a pandas DataFrame.
+
+    Anything else gives None.
+    """
     if hasattr(values, "to_pandas") and hasattr(values, "schema"):
         values = values.to_pandas()
     if not hasattr(values, "iloc") or 0 in values.shape:

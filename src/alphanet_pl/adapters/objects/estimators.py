@@ -1,12 +1,13 @@
-"""The linear head of a scikit-learn model or a Pipeline, and a plain estimator that holds one.
+"""Reading scikit-learn classifiers and Pipelines as linear heads, and building them again.
 
-scikit-learn is optional, so it is imported only once one of its objects was handed over.
+scikit-learn is optional, so it is imported only after the user has passed one of its objects.
 """
 
 import copy
 import sys
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from torch import nn
@@ -18,25 +19,81 @@ from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
-# In metrics.json, the `inputs` of a head that stood at the end of a Pipeline.
+# The value of `inputs` in metrics.json for a head that is the last step of a Pipeline.
 PIPELINE = "pipeline"
 
 NamedSteps = list[tuple[str, Any]]
 
 
+@dataclass(frozen=True, eq=False)
+class LinearClassifier:
+    """The coefficients of a scikit-learn classifier, in its own precision.
+
+    As in scikit-learn, two classes have a single row: the second class's lead over the first.
+    """
+
+    weight: Array
+    bias: Array
+    classes: Array
+    feature_names: Array | None = None
+
+    @classmethod
+    def from_rows(cls, weight: Array, bias: Array, model: Any) -> Self:
+        """Build one from a row for each of a model's classes."""
+        names = getattr(model, "feature_names_in_", None)
+        return cls(weight, bias, model.classes_, names).with_rows(weight, bias, model.classes_)
+
+    @classmethod
+    def from_estimator(cls, model: Any) -> Self:
+        """Read a fitted classifier that has `coef_`."""
+        if hasattr(model, "support_vectors_") and len(model.classes_) > 2:
+            raise InputError(
+                f"The head, a {type(model).__name__}, has a row for each pair of classes and not "
+                "for each class. Use LinearSVC or LogisticRegression."
+            )
+        weight = np.atleast_2d(as_array(model.coef_, "the head"))
+        bias = np.broadcast_to(model.intercept_, len(weight))
+        return cls(weight, bias, model.classes_, getattr(model, "feature_names_in_", None))
+
+    def with_rows(self, weight: Array, bias: Array, classes: Array) -> Self:
+        """Return a classifier of the same features that has these rows, one for each class."""
+        weight, bias = np.asarray(weight, np.float64), np.asarray(bias, np.float64)
+        if len(weight) == 2:
+            weight, bias = np.diff(weight, axis=0), np.diff(bias)
+        return replace(self, weight=weight, bias=bias, classes=classes)
+
+    def with_added_classes(self, labels: Sequence[int | str]) -> Self:
+        """Add classes that are never predicted, as they score a little under the others' mean."""
+        weight, bias = self.weight, self.bias
+        if len(weight) == 1:
+            weight, bias = np.vstack([0 * weight, weight]), np.append(0, bias)
+        weight = np.vstack([weight, np.tile(weight.mean(axis=0), (len(labels), 1))])
+        bias = np.append(bias, np.full(len(labels), bias.mean() - 1))
+        classes = np.append(self.classes, labels)
+        order = classes.argsort()
+        return self.with_rows(weight[order], bias[order], classes[order])
+
+    def to_estimator(self) -> Any:
+        """Build a fitted `LogisticRegression` that gives the same scores."""
+        from sklearn.linear_model import LogisticRegression
+
+        model = LogisticRegression()
+        model.coef_, model.intercept_, model.classes_ = self.weight, self.bias, self.classes
+        model.n_features_in_ = self.weight.shape[1]
+        if self.feature_names is not None:
+            model.feature_names_in_ = self.feature_names
+        return model
+
+
 def read_head(head: Any) -> Head:
-    """Read the head of an `nn.Linear`, a (weight, bias) pair or a scikit-learn classifier."""
+    """Read an `nn.Linear`, a (weight, bias) pair or a scikit-learn classifier as a head."""
+    head = split_pipeline(head)[1] if hasattr(head, "coef_") else head
     if isinstance(head, nn.Linear):
         linear = read_linear(head)
     elif isinstance(head, tuple | list) and len(head) == 2:
         linear = read_arrays(*head)
-    elif hasattr(head, "coef_") and hasattr(head, "classes_"):
-        if hasattr(head, "support_vectors_") and len(head.classes_) > 2:
-            raise InputError(
-                f"The head, a {type(head).__name__}, has a row for each pair of classes and not "
-                "for each class. Use LinearSVC or LogisticRegression."
-            )
-        linear = read_arrays(*_coefficients(head))
+    elif isinstance(head, LinearClassifier):
+        linear = read_arrays(head.weight, head.bias)
     else:
         raise InputError(
             f"The head is a {type(head).__name__}. Give an nn.Linear, a (weight, bias) pair, a "
@@ -47,15 +104,17 @@ def read_head(head: Any) -> Head:
 
 
 def split_pipeline(model: Any) -> tuple[tuple[Any, ...], Any]:
-    """Split a fitted scikit-learn model into its transformers and a classifier with `coef_`.
+    """Split a fitted scikit-learn model into its transformers and a `LinearClassifier`.
 
-    Anything that is not a scikit-learn estimator is returned as it is, with no transformers.
+    Anything that is not such a model is returned as it is, with no transformers.
     """
     base = sys.modules.get("sklearn.base")
-    if base is None or not isinstance(model, base.BaseEstimator):
-        return (), model
-    *steps, head = (step for _, step in _flatten(model, "classifier"))
-    return tuple(steps), head
+    if base is not None and isinstance(model, base.BaseEstimator):
+        *steps, head = (step for _, step in _flatten(model, "classifier"))
+        return tuple(steps), head
+    if hasattr(model, "coef_") and hasattr(model, "classes_"):
+        return (), LinearClassifier.from_estimator(model)
+    return (), model
 
 
 def apply_steps(steps: Sequence[Any], samples: Any, source: str) -> Any:
@@ -75,35 +134,8 @@ def apply_steps(steps: Sequence[Any], samples: Any, source: str) -> Any:
     return samples
 
 
-def build_classifier(weight: Array, bias: Array, classes: Array, like: Any) -> Any:
-    """Build a fitted `LogisticRegression` with these scores, that takes the features of `like`."""
-    from sklearn.linear_model import LogisticRegression
-
-    weight, bias = np.asarray(weight, np.float64), np.asarray(bias, np.float64)
-    if len(weight) == 2:
-        weight, bias = np.diff(weight, axis=0), np.diff(bias)
-    classifier = LogisticRegression()
-    classifier.coef_, classifier.intercept_, classifier.classes_ = weight, bias, classes
-    classifier.n_features_in_ = weight.shape[1]
-    if hasattr(like, "feature_names_in_"):
-        classifier.feature_names_in_ = like.feature_names_in_
-    return classifier
-
-
-def add_classes(classifier: Any, labels: Sequence[int | str]) -> Any:
-    """Build a classifier with these classes too, which score a little under the others' mean."""
-    weight, bias = _coefficients(classifier)
-    if len(weight) == 1:
-        weight, bias = np.vstack([0 * weight, weight]), np.append(0, bias)
-    weight = np.vstack([weight, np.tile(weight.mean(axis=0), (len(labels), 1))])
-    bias = np.append(bias, np.full(len(labels), bias.mean() - 1))
-    classes = np.append(classifier.classes_, labels)
-    order = classes.argsort()
-    return build_classifier(weight[order], bias[order], classes[order], classifier)
-
-
 def replace_classifier(model: Any, classifier: Any) -> Any:
-    """Build a flat Pipeline of copies of `model`'s transformers and `classifier`, if it has any."""
+    """Put `classifier` after copies of `model`'s transformers, in a flat Pipeline if it has any."""
     from sklearn.pipeline import Pipeline
 
     *steps, (last_name, _) = _flatten(model, "classifier")
@@ -116,7 +148,7 @@ def replace_classifier(model: Any, classifier: Any) -> Any:
 
 
 def _flatten(model: Any, name: str) -> NamedSteps:
-    """The steps that a new sample passes through, of which the last is the linear classifier."""
+    """List the steps that a new sample passes through. The last is a `LinearClassifier`."""
     from sklearn.feature_selection import RFE
     from sklearn.multiclass import OneVsRestClassifier
     from sklearn.naive_bayes import ComplementNB, MultinomialNB
@@ -140,9 +172,9 @@ def _flatten(model: Any, name: str) -> NamedSteps:
         return [(name, _join_one_vs_rest(model))]
     if isinstance(model, MultinomialNB | ComplementNB):
         bias = model.class_log_prior_ * isinstance(model, MultinomialNB)
-        return [(name, build_classifier(model.feature_log_prob_, bias, model.classes_, model))]
+        return [(name, LinearClassifier.from_rows(model.feature_log_prob_, bias, model))]
     if hasattr(model, "coef_"):
-        return [(name, model)]
+        return [(name, LinearClassifier.from_estimator(model))]
     why = "it has no coef_"
     if getattr(model, "estimator", None) is not None or hasattr(model, "estimators"):
         why = "it votes, averages, calibrates or applies a threshold after its own estimators"
@@ -152,8 +184,8 @@ def _flatten(model: Any, name: str) -> NamedSteps:
     )
 
 
-def _join_one_vs_rest(model: Any) -> Any:
-    """One classifier with a row from each of the binary ones."""
+def _join_one_vs_rest(model: Any) -> LinearClassifier:
+    """Stack the rows of a `OneVsRestClassifier`'s binary classifiers."""
     if model.multilabel_:
         raise InputError(
             "The OneVsRestClassifier was fitted on several labels a sample. Only a classifier "
@@ -167,17 +199,11 @@ def _join_one_vs_rest(model: Any) -> Any:
                 f"Each class of the OneVsRestClassifier has a {type(steps[0]).__name__} of its "
                 "own, so they share no features. Put that step before it, in a Pipeline."
             )
-        weight, bias = _coefficients(head)
-        weights.append(weight)
-        biases.append(bias)
-    return build_classifier(np.vstack(weights), np.hstack(biases), model.classes_, model)
-
-
-def _coefficients(classifier: Any) -> tuple[Array, Array]:
-    weight = np.atleast_2d(as_array(classifier.coef_, "the head"))
-    return weight, np.broadcast_to(classifier.intercept_, len(weight))
+        weights.append(head.weight)
+        biases.append(head.bias)
+    return LinearClassifier.from_rows(np.vstack(weights), np.hstack(biases), model)
 
 
 def _transforms(step: Any) -> bool:
-    """An imbalanced-learn sampler acts in training only."""
+    """Return False for a step that new samples skip, such as an imbalanced-learn sampler."""
     return not (step is None or isinstance(step, str) or hasattr(step, "fit_resample"))

@@ -1,4 +1,4 @@
-"""Descriptions of classes for a text Pipeline, which turns them into features like any sample."""
+"""Running class descriptions through a text Pipeline, to get their features."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 
 from alphanet_pl.adapters.labels.descriptions import description_texts, suggest_descriptions
 from alphanet_pl.adapters.labels.reading import read_label_list
-from alphanet_pl.adapters.objects.estimators import add_classes, apply_steps
+from alphanet_pl.adapters.objects.estimators import LinearClassifier, apply_steps
 from alphanet_pl.adapters.objects.projection import is_sparse
 from alphanet_pl.core.classes import Classes, Label, as_it_looks
 from alphanet_pl.formats.arrays import as_array
@@ -32,7 +32,7 @@ def describe_classes(
 ) -> DescribedClasses:
     """Run the classes' texts through a Pipeline's `steps`, in the form that `samples` have.
 
-    Without `descriptions`, a text Pipeline gets a note to try them.
+    Without `descriptions`, a text Pipeline only gets a note that suggests them.
     """
     is_text = bool(steps) and holds_texts(samples)
     if descriptions is None:
@@ -45,7 +45,7 @@ def describe_classes(
             "features from any other model, give correct the description_features."
         )
     new = _new_labels(descriptions, _classes_of(classifier))
-    classifier = add_classes(classifier, new) if new else classifier
+    classifier = classifier.with_added_classes(new) if new else classifier
     classes = _classes_of(classifier)
     texts, notes = description_texts(descriptions, classes)
     if new:
@@ -76,7 +76,7 @@ def append_descriptions(samples: Any, labels: Array, descriptions: Any) -> tuple
 
 
 def holds_texts(samples: Any) -> bool:
-    """Whether each sample is one string, alone or in a table's only column."""
+    """Return True if each sample is one string, alone or in a table's only column."""
     if is_sparse(samples) or not hasattr(samples, "__len__") or not len(samples):
         return False
     first = np.asarray(samples.head(1) if hasattr(samples, "head") else samples[:1], dtype=object)
@@ -94,12 +94,15 @@ def _as_samples(texts: list[str], like: Any) -> Any:
     return texts
 
 
-def _classes_of(classifier: Any) -> Classes:
-    return Classes.of(read_label_list(classifier.classes_, "classes_"), "classes_")
+def _classes_of(classifier: LinearClassifier) -> Classes:
+    return Classes.of(read_label_list(classifier.classes, "classes_"), "classes_")
 
 
 def _new_labels(descriptions: Any, classes: Classes) -> list[Label]:
-    """The keys that are new classes. A known class in another spelling is left to be refused."""
+    """List the described labels that are not classes yet.
+
+    Another spelling of a known class is probably a mistake. It is not listed, and is refused later.
+    """
 
     def letters(label: Label) -> str:
         return "".join(filter(str.isalnum, as_it_looks(label).casefold()))

@@ -1,4 +1,4 @@
-"""Wide sparse features, such as word counts, in as many columns as the methods can hold."""
+"""Projecting wide sparse features, such as word counts, to a size that the methods can fit."""
 
 import sys
 from collections.abc import Mapping
@@ -11,6 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from alphanet_pl.adapters.checkpoints.candidates import expand_binary_head
+from alphanet_pl.adapters.objects.estimators import LinearClassifier
 from alphanet_pl.core.head import Head
 from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.system.buffers import Array, as_single, is_real
@@ -21,13 +22,13 @@ DIRECTIONS = 512
 
 
 def is_sparse(values: Any) -> bool:
-    """Whether this is a SciPy sparse matrix, without importing SciPy."""
+    """Return True for a SciPy sparse matrix, without importing SciPy."""
     sparse = sys.modules.get("scipy.sparse")
     return sparse is not None and bool(sparse.issparse(values))
 
 
 def sparse_products(features: Any, rows: Float[Tensor, "some width"], source: str) -> Array:
-    """`features @ rows.T`, with no dense copy of the features."""
+    """Compute `features @ rows.T` without a dense copy of the features."""
     if features.shape[1:] != rows.shape[1:]:
         raise InputError(
             f"{source} has shape {features.shape}, but the head has width {rows.shape[1]}. "
@@ -42,25 +43,26 @@ def sparse_products(features: Any, rows: Float[Tensor, "some width"], source: st
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """An orthonormal basis that spans the head's rows, so that its scores stay as they are."""
+    """An orthonormal basis that spans the head's rows, so its scores stay unchanged."""
 
     head: Head
     basis: Float[Tensor, "columns width"]
 
     @classmethod
     def needed_for(cls, estimator: Any, train: Any, descriptions: Any = None) -> Self | None:
-        """A projection for this estimator, if its training features are sparse and too wide.
+        """Build a projection if the training features are sparse and too wide.
 
         It also spans the classes' `descriptions`, whose words are often rare in training data.
         """
-        if not (is_sparse(train) and train.shape[-1] > WIDEST and hasattr(estimator, "coef_")):
+        if not (
+            is_sparse(train)
+            and train.shape[-1] > WIDEST
+            and isinstance(estimator, LinearClassifier)
+        ):
             return None
-        # Read here, as a hashed vocabulary may be wider than any head that is read as input.
-        weight = as_single(np.atleast_2d(as_array(estimator.coef_, "the head")))
-        bias = as_single(np.broadcast_to(estimator.intercept_, len(weight)))
-        head = expand_binary_head(Head(weight, bias))
-        is_pairwise = hasattr(estimator, "support_vectors_") and len(estimator.classes_) > 2
-        if is_pairwise or head.classes + DIRECTIONS >= train.shape[-1]:
+        # `read_head` would refuse this: a hashed vocabulary can exceed the limit on features.
+        head = expand_binary_head(Head(as_single(estimator.weight), as_single(estimator.bias)))
+        if head.classes + DIRECTIONS >= train.shape[-1]:
             return None
         # This checks the features' width and values.
         sparse_products(train, head.weight[:1], "train")
@@ -71,7 +73,7 @@ class Projection:
 
     @property
     def note(self) -> str:
-        """What to tell the user."""
+        """A note that tells the user about the projection."""
         columns, width = self.basis.shape
         return (
             f"The {width:,} sparse features were fitted in {columns:,} directions: the head's "
@@ -79,22 +81,22 @@ class Projection:
         )
 
     def projected_head(self) -> Head:
-        """The head on the projected features."""
+        """Return the head for the projected features."""
         return Head(self.head.weight @ self.basis.T, self.head.bias)
 
     def features(self, features: Any, source: str) -> Array:
-        """The user's features, projected."""
+        """Project the user's features."""
         features = features if is_sparse(features) else as_array(features, source)
         return sparse_products(features, self.basis, source)
 
     def lifted(self, corrected: Head, baseline: Head) -> Head:
-        """A head on the projected features as one on the user's. Unchanged rows keep every bit."""
+        """Map a corrected head back to the user's features. Unchanged rows stay bit for bit."""
         change = (corrected.weight - baseline.weight) @ self.basis
         return Head(self.head.weight + change, corrected.bias)
 
 
 def _description_columns(descriptions: Any, width: int) -> list[Tensor]:
-    """Descriptions of another shape or type are refused later, where they are read."""
+    """Return the descriptions as columns, skipping malformed ones, which are refused later."""
     given = descriptions.values() if isinstance(descriptions, Mapping) else [descriptions]
     arrays = (np.atleast_2d(as_array(each, "description_features")) for each in given)
     fitting = (as_single(a) for a in arrays if a.shape[1:] == (width,) and is_real(a))
@@ -102,7 +104,7 @@ def _description_columns(descriptions: Any, width: int) -> list[Tensor]:
 
 
 def _main_directions(features: Any) -> Tensor:
-    """Columns that about span the leading singular vectors (Halko et al. 2011)."""
+    """Return columns that roughly span the leading singular vectors (Halko et al. 2011)."""
     shape = (features.shape[0], min(DIRECTIONS, features.shape[0]))
     sketch = features.T @ np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
     orthonormal = torch.linalg.qr(torch.from_numpy(sketch)).Q.numpy()

@@ -31,7 +31,7 @@ _LISTS_SAMPLED = 32
 
 
 def open_parquet(path: Path) -> "ArrowTable":
-    """Open a Parquet file, to be read a few columns and rows at a time however it was grouped."""
+    """Open a Parquet file so that a few columns and rows are read at a time."""
     with _reading(str(path), "Parquet"):
         # Unbuffered, pyarrow reads a row group's whole column before it decodes any of it.
         file = pq.ParquetFile(path, buffer_size=2**18, pre_buffer=False)
@@ -56,15 +56,15 @@ def open_arrow(path: Path) -> "ArrowTable":
             schema = stored.schema
         batches, size = [], 0
         for batch in stored:
-            # A damaged file's offsets would otherwise be followed out of its memory.
+            # Without validation, a damaged file's offsets could point outside its memory.
             batch.validate(full=True)
             batches.append(batch)
             size += batch.nbytes
             check_limit(path, "bytes or more of values", size - len(buffer), MAX_UNPACKED_BYTES)
-        return in_memory(pa.Table.from_batches(batches, schema), str(path), "Arrow")
+        return wrap_arrow_table(pa.Table.from_batches(batches, schema), str(path), "Arrow")
 
 
-def in_memory(table: Any, source: str, format_name: str) -> "ArrowTable":
+def wrap_arrow_table(table: Any, source: str, format_name: str) -> "ArrowTable":
     """Wrap a pyarrow Table."""
 
     def batches(names: list[str], size: int) -> Iterator[Any]:
@@ -89,7 +89,7 @@ def _reading(source: str, format_name: str) -> Iterator[None]:
 
 
 class ArrowTable:
-    """Columns of Arrow's types as a `Table`. `batches` reads some of them, so many rows a time."""
+    """A `Table` of Arrow columns. `batches(names, size)` yields those columns in record batches."""
 
     has_header = True
     notes: Sequence[str] = ()
@@ -108,15 +108,15 @@ class ArrowTable:
         with _reading(self.source, self._format):
             if len(set(schema.names)) < len(schema.names):
                 raise InputError(f"{source} has two columns of one name. Save it again.")
-            index = (schema.pandas_metadata or {}).get("index_columns", [])
+            index_columns = (schema.pandas_metadata or {}).get("index_columns", [])
             names = _read_class_names(schema)
             self.columns: Sequence[Column] = [
                 replace(
-                    self._column(place, field),
-                    is_index=field.name in index,
+                    self._describe_column(index, field),
+                    is_row_index=field.name in index_columns,
                     class_names=names.get(field.name),
                 )
-                for place, field in enumerate(schema)
+                for index, field in enumerate(schema)
             ]
             self._types = schema.types
 
@@ -126,54 +126,55 @@ class ArrowTable:
         """Read the features as one matrix, and the values of each other column."""
         matrix, left = allocate_matrix(self.source, self._rows, features), 0
         with _reading(self.source, self._format), np.errstate(over="ignore"):
-            for group in self._groups(features):
+            for group in self._group_columns(features):
                 width, top = sum(column.width for column in group), 0
                 for batch in self._batches(group, max(1, CHUNK_VALUES // width)):
-                    matrix[top : top + len(batch), left : left + width] = self._numbers(
+                    matrix[top : top + len(batch), left : left + width] = self._to_matrix(
                         batch, group, top
                     )
                     top += len(batch)
                 if top != self._rows:
                     raise ValueError(f"{top:,} of its {self._rows:,} rows are there")
                 left += width
-            values = [self._values(column) for column in others]
+            values = [self._read_values(column) for column in others]
         pa.default_memory_pool().release_unused()
         return matrix, values
 
     def _batches(self, columns: Sequence[Column], size: int) -> Iterator[Any]:
         return self._read([column.name for column in columns], size)
 
-    def _column(self, place: int, field: Any) -> Column:
+    def _describe_column(self, index: int, field: Any) -> Column:
         if _is_spark_vector(field.type):
             first = next(self._read([field.name], _LISTS_SAMPLED)).column(field.name).drop_null()
             vector = densify_vector(first[0].as_py()) if len(first) else None
             if vector is not None:
-                return Column(place, field.name, "list", width=len(vector))
+                return Column(index, field.name, "list", width=len(vector))
         item, depth = _item_type(field.type)
-        bare = Column(place, field.name, "number" if _is_number(item) else "text")
-        # Thousands of columns such as emb_17 need no look to be known as features.
+        bare = Column(index, field.name, "number" if _is_number(item) else "text")
+        # A float column such as emb_17 is a feature, and sampling thousands of them is slow.
         if not depth and pa.types.is_floating(item) and re.search(r"\d$", field.name):
             return bare
         if not _is_number(item) and (depth or not _is_text(item)):
             return bare
         size = _LISTS_SAMPLED if depth or _is_text(item) else SAMPLE_ROWS
-        first = _plain(next(self._batches([bare], size)).column(field.name)).drop_null()
+        first = _decode(next(self._batches([bare], size)).column(field.name)).drop_null()
         if depth:
             width = np.size(first[0].as_py()) if len(first) else 0
             return (
-                Column(place, field.name, "list", width=width)
+                Column(index, field.name, "list", width=width)
                 if width
                 else replace(bare, kind="text")
             )
         if _is_text(item):
-            found = infer_column(place, field.name, first.to_pylist())
+            found = infer_column(index, field.name, first.to_pylist())
             return found if found.kind == "list" else replace(bare, sample=first.to_pylist())
-        return replace(bare, sample=[v for v in _floats(first).tolist() if not np.isnan(v)])
+        return replace(bare, sample=[v for v in _to_floats(first).tolist() if not np.isnan(v)])
 
-    def _groups(self, features: Sequence[Column]) -> Iterator[Sequence[Column]]:
+    def _group_columns(self, features: Sequence[Column]) -> Iterator[Sequence[Column]]:
+        """Yield the columns in groups that can be converted together."""
         group: list[Column] = []
         for column in features:
-            stands_alone = not _is_number(self._types[column.place])
+            stands_alone = not _is_number(self._types[column.index])
             if group and (stands_alone or len(group) == _COLUMNS_AT_ONCE):
                 yield group
                 group = []
@@ -184,11 +185,11 @@ class ArrowTable:
         if group:
             yield group
 
-    def _numbers(self, batch: Any, group: Sequence[Column], top: int) -> Array:
+    def _to_matrix(self, batch: Any, group: Sequence[Column], top: int) -> Array:
         def where(row: int) -> str:
             return f"{self.source}, row {top + row}"
 
-        arrays = [_plain(batch.column(column.name)) for column in group]
+        arrays = [_decode(batch.column(column.name)) for column in group]
         if group[0].kind == "list" and _is_spark_vector(arrays[0].type):
             arrays = [_vectors_as_lists(arrays[0])]
         item, depth = _item_type(arrays[0].type)
@@ -196,7 +197,7 @@ class ArrowTable:
             cells = [["" if value is None else str(value)] for value in arrays[0].to_pylist()]
             return parse_matrix(cells, group, where)
         if not depth:
-            return np.stack([_floats(array) for array in arrays]).T
+            return np.stack([_to_floats(array) for array in arrays]).T
         (lists,), (column,) = arrays, group
         present = np.flatnonzero(lists.is_valid().to_numpy(zero_copy_only=False))
         items, owners = lists, np.arange(len(lists))
@@ -208,18 +209,18 @@ class ArrowTable:
                     f"{self.source}: {column} holds several lists a sample, such as one a token. "
                     "Pool them into one."
                 )
-            items = _plain(items.flatten())
+            items = _decode(items.flatten())
             if level < depth - 1:
                 owners = owners.repeat(lengths)
         widths = np.bincount(owners, lengths, len(lists)).astype(int)
         for row in present[widths[present] != column.width]:
             raise list_length_error(where(row), column, widths[row])
-        block[present] = _floats(items).reshape(len(present), column.width)
+        block[present] = _to_floats(items).reshape(len(present), column.width)
         return block
 
-    def _values(self, column: Column) -> Array:
+    def _read_values(self, column: Column) -> Array:
         batches = self._batches([column], self._rows)
-        values = pa.concat_arrays([_plain(batch.column(column.name)) for batch in batches])
+        values = pa.concat_arrays([_decode(batch.column(column.name)) for batch in batches])
         if column.kind == "list" or (_is_number(values.type) and not values.null_count):
             is_plain = column.kind != "list" and not pa.types.is_decimal(values.type)
             return values.to_numpy(zero_copy_only=False) if is_plain else self.read([column], [])[0]
@@ -227,7 +228,7 @@ class ArrowTable:
 
 
 def _read_class_names(schema: Any) -> dict[str, list[str]]:
-    """The names of each ClassLabel column, which Hugging Face's datasets keeps in the metadata."""
+    """Read each ClassLabel column's names, which Hugging Face's datasets keeps in the metadata."""
     try:
         features = json.loads((schema.metadata or {})[b"huggingface"])["info"]["features"]
         return {
@@ -240,7 +241,7 @@ def _read_class_names(schema: Any) -> dict[str, list[str]]:
 
 
 def _is_spark_vector(kind: Any) -> bool:
-    """Spark ML stores a dense or sparse vector as a struct of type, size, indices and values."""
+    """Return True for Spark ML's vector type, a struct of type, size, indices and values."""
     return pa.types.is_struct(kind) and {"type", "values"} <= {field.name for field in kind}
 
 
@@ -251,14 +252,15 @@ def _vectors_as_lists(vectors: Any) -> Any:
     return pa.array(dense, pa.large_list(pa.float64()))
 
 
-def _plain(array: Any) -> Any:
+def _decode(array: Any) -> Any:
+    """Unwrap an extension array or a dictionary array to its plain values."""
     if isinstance(array, pa.ExtensionArray):
-        return _plain(array.storage)
+        return _decode(array.storage)
     return array.dictionary_decode() if isinstance(array, pa.DictionaryArray) else array
 
 
 def _item_type(kind: Any) -> tuple[Any, int]:
-    """The type of the values, and in how many lists they lie."""
+    """Return the type of the innermost values, and how many lists deep they are."""
     if isinstance(kind, pa.BaseExtensionType):
         return _item_type(kind.storage_type)
     if not hasattr(kind, "value_type"):
@@ -276,8 +278,8 @@ def _is_text(kind: Any) -> bool:
     return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
-def _floats(array: Any) -> Array:
-    """Missing values become NaN."""
+def _to_floats(array: Any) -> Array:
+    """Convert to a NumPy array of floats, with NaN for missing values."""
     if not pa.types.is_floating(array.type):
         array = array.cast(pa.float64(), safe=False)
     return array.to_numpy(zero_copy_only=False)

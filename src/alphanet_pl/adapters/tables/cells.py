@@ -1,4 +1,4 @@
-"""Numbers, and lists of numbers, that are written as text."""
+"""Parsing the cells of a text table as numbers, lists of numbers or labels."""
 
 import re
 from collections import Counter
@@ -21,16 +21,16 @@ _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "?", 
 _TRUTH = {"true": "1", "false": "0"}
 _DIGITS = r"[-+\u2212]?(\d+([.,'\u00a0\u202f]\d{3})*([.,]\d*)?|[.,]\d+)"
 _NUMBER = re.compile(rf"{_DIGITS}(e[-+]?\d+)?|[-+]?inf(inity)?")
-# Such a column is a feature to be mended, and not text to be left out.
+# Numbers with a currency or a unit. Such a column is refused as a feature, not dropped as text.
 _FORMATTED = re.compile(
     rf"-?[$€£¥] ?{_DIGITS}|{_DIGITS}\s?[-%$€£¥]|\({_DIGITS}\)|-?\d+[.,]\d+\s[a-z]{{1,3}}"
 )
 _DECIMAL_COMMA = re.compile(r"[-+\u2212]?\d*,\d+(e[-+]?\d+)?")
 _DECIMAL_POINT = re.compile(r"[-+\u2212]?\d*\.\d+(e[-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,]\d{3})+")
-# As Python, NumPy, PyTorch and PostgreSQL print a list, or numbers with spaces between them.
+# A list as Python, NumPy, PyTorch or PostgreSQL prints it.
 _LIST = re.compile(r"(?:(?:array|tensor)\()?[\[({]+(.*?)[\])}]+(?:,\s*\w+=.*\))?", re.DOTALL)
-# As Spark prints a sparse vector: (5,[0,2],[1.0,2.0]).
+# A sparse vector as Spark prints it: (5,[0,2],[1.0,2.0]).
 _SPARSE = re.compile(r"\((\d{1,6}), ?\[([\d, ]*)\], ?\[([^\]]*)\]\)")
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(|\)")
 
@@ -53,8 +53,10 @@ def classify_cell(cell: str) -> Kind:
 def split_list(cell: str) -> list[str]:
     """Split a printed list of numbers into its items."""
     if sparse := _SPARSE.fullmatch(cell.strip(PADDING)):
-        places, values = (text.replace(",", " ").split() for text in sparse.groups()[1:])
-        vector = densify_vector({"type": 0, "size": sparse[1], "indices": places, "values": values})
+        indices, values = (text.replace(",", " ").split() for text in sparse.groups()[1:])
+        vector = densify_vector(
+            {"type": 0, "size": sparse[1], "indices": indices, "values": values}
+        )
         if vector is not None:
             return [str(value) for value in vector.tolist()]
     found = _LIST.fullmatch(cell.strip(PADDING + "\r\n"))
@@ -81,26 +83,26 @@ def densify_vector(vector: Any) -> Array | None:
 
 
 def has_decimal_commas(cells: Iterable[str]) -> bool:
-    """Whether most of the unambiguous numbers have a decimal comma. 1,234 is ambiguous."""
+    """Return True if most unambiguous numbers have a decimal comma. 1,234 is ambiguous."""
     clear = [text for cell in cells if not _THOUSANDS.fullmatch(text := cell.strip().lower())]
     commas = sum(bool(_DECIMAL_COMMA.fullmatch(text)) for text in clear)
     return commas > sum(bool(_DECIMAL_POINT.fullmatch(text)) for text in clear)
 
 
 def infer_column(
-    place: int, name: str, cells: Sequence[str], decimal_comma: bool = False
+    index: int, name: str, cells: Sequence[str], decimal_comma: bool = False
 ) -> Column:
-    """Infer a column's kind from most of its cells, so that one bad cell hides no feature."""
+    """Infer a column's kind by majority, so that one bad cell does not turn numbers into text."""
     kinds = [classify_cell(cell) for cell in cells]
     counts = Counter(kind for kind in kinds if kind != "missing")
     kind = counts.most_common(1)[0][0] if counts else "text"
     own = [cell.strip(PADDING) for cell, each in zip(cells, kinds, strict=True) if each == kind]
     if kind == "list":
-        return Column(place, name, "list", width=len(split_list(own[0])))
+        return Column(index, name, "list", width=len(split_list(own[0])))
     if kind == "number":
         values = (parse_number(cell, decimal_comma) for cell in own)
-        return Column(place, name, "number", [0.5 if value is None else value for value in values])
-    return Column(place, name, "text", own)
+        return Column(index, name, "number", [0.5 if value is None else value for value in values])
+    return Column(index, name, "text", own)
 
 
 def parse_number(cell: str, decimal_comma: bool) -> float | None:
@@ -132,9 +134,9 @@ def parse_matrix(
     if values is None:
         found = [parse_number(cell, decimal_comma) for cell in cells]
         if None in found:
-            number, place = divmod(found.index(None), len(owners))
+            number, index = divmod(found.index(None), len(owners))
             raise InputError(
-                f"{where(number)}: {cells[found.index(None)][:40]!r} in column {owners[place]} is "
+                f"{where(number)}: {cells[found.index(None)][:40]!r} in column {owners[index]} is "
                 f"not a number. Write plain numbers, with a decimal "
                 f"{'comma as in the rest of the file' if decimal_comma else 'point'} and no units "
                 "or thousands separators, and nothing else among the rows."
@@ -167,7 +169,7 @@ def _expand_lists(row: Sequence[str], columns: Sequence[Column], where: str) -> 
 
 
 def _parse_in_bulk(cells: list[str], decimal_comma: bool) -> Array | None:
-    """The quick way, for cells that are all plain numbers."""
+    """Parse the cells quickly with pyarrow. Return None unless all are plain numbers."""
     try:
         texts = pa.array(cells, pa.large_string())
         if decimal_comma:
@@ -186,7 +188,7 @@ def parse_labels(cells: Sequence[str], decimal_comma: bool) -> Array:
     known = {text: n for text, n in numbers.items() if n is not None and not np.isnan(n)}
     is_code = any(re.match(r"0\d", text) or 2**53 < abs(n) < np.inf for text, n in known.items())
     is_whole = all(n.is_integer() for n in known.values() if np.isfinite(n))
-    # Codes such as 250.01 recur; measurements do not, and are refused as labels later.
+    # Codes such as 250.01 repeat and stay text. Measurements do not, and are refused later.
     is_measure = 2 * len(known) > len(texts)
     if known and None not in numbers.values() and not is_code and (is_whole or is_measure):
         return np.array([numbers[text] for text in texts])

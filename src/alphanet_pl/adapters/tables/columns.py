@@ -1,4 +1,4 @@
-"""Which of a table's columns hold the labels, the part, the row ids and the features."""
+"""Finding the columns of a table that hold the labels, the split, the row ids and the features."""
 
 import re
 from collections.abc import Collection, Iterator, Sequence
@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from itertools import pairwise
 
-from alphanet_pl.adapters.feature_names import are_places, places_of
+from alphanet_pl.adapters.feature_names import are_default_names, places_of
 from alphanet_pl.adapters.files.file_names import (
     EVAL_WORDS,
     FEATURE_WORDS,
     ID_WORDS,
     LABEL_WORDS,
-    PART_WORDS,
+    SPLIT_WORDS,
     split_words,
 )
 from alphanet_pl.adapters.tables.table import Column, Table
@@ -24,11 +24,11 @@ _LABEL_HINTS = {"label", "labels", "target", "targets", "class", "category", "cl
 _PREDICTION_WORDS = {"pred", "preds", "predicted", "prediction", "pseudo"}
 _ROW_WORDS = {*ID_WORDS, "uid", "uuid", "guid", "rowid", "unnamed", "fold", "timestamp"}
 _ROW_NAMES = {"", "row", "key", "pk", "no", "row number", "row num", "level 0"}
-_PART_NAMES = {"split", "partition"}
+_SPLIT_COLUMN_NAMES = {"split", "partition"}
 _LEAST_ROWS_FOR_AN_ID = 20
 _LEAST_IN_A_SERIES = 4
 LABELS_OPTION = Option("data.labels_key", "COLUMN")
-PART_OPTION = Option("data.part_key", "COLUMN")
+SPLIT_OPTION = Option("data.part_key", "COLUMN")
 
 
 def _name_words(column: Column) -> list[str]:
@@ -49,10 +49,12 @@ def find_stated_column(table: Table, name: str, option: Option) -> Column | None
     if not found and re.fullmatch(r"-?\d{1,9}", name):
         count = len(table.columns)
         found = [table.columns[int(name)]] if -count <= int(name) < count else []
-    return _only(table, found, f"the one that {option.key} names", option)
+    return _require_unique(table, found, f"the one that {option.key} names", option)
 
 
-def _only(table: Table, found: Sequence[Column], role: str, option: Option) -> Column | None:
+def _require_unique(
+    table: Table, found: Sequence[Column], role: str, option: Option
+) -> Column | None:
     if len(found) > 1:
         raise InputError(
             f"{table.source}: any of the columns {listed(found)} could be {role}. "
@@ -64,7 +66,7 @@ def _only(table: Table, found: Sequence[Column], role: str, option: Option) -> C
 
 
 def has_usual_label_name(column: Column) -> bool:
-    """Whether a column is called label, target, class or the like."""
+    """Return True if a column is called label, target, class or the like."""
     return " ".join(_name_words(column)) in _LABEL_NAMES
 
 
@@ -76,55 +78,55 @@ def find_label_column(
     known = [column for column in free if not _PREDICTION_WORDS & {*_name_words(column)}]
     usual = [column for column in known if has_usual_label_name(column)]
     hinted = [c for c in known if c.is_discrete and _LABEL_HINTS & {*_name_words(c)}]
-    # Among coordinates, y is a feature; a column called label is one however wrong its values are.
+    # A continuous column called y is a coordinate. One called label is taken, and refused later.
     wrong = [column for column in usual if _name_words(column) != ["y"]]
     found = [column for column in usual if column.is_discrete] or hinted or wrong
-    return _only(table, found, "the labels", option)
+    return _require_unique(table, found, "the labels", option)
 
 
 def find_unnamed_label_column(table: Table) -> Column | None:
     """Find the labels among unnamed columns: the first or last, if it alone is discrete."""
-    if not are_places([column.name for column in table.columns if column.name]):
+    if not are_default_names([column.name for column in table.columns if column.name]):
         return None
     rest = [c for c in table.columns if (c.sample or c.kind != "text") and not is_id(c)]
     rest = [c for c in rest if c.kind != "text" or not _all_differ(c.sample)]
     ends = dict.fromkeys([*rest[:1], *rest[-1:]])
     found = [column for column in ends if column.is_discrete]
-    return _only(table, found, "the labels", LABELS_OPTION)
+    return _require_unique(table, found, "the labels", LABELS_OPTION)
 
 
-def find_part_column(table: Table, label: Column | None) -> Column | None:
-    """Find the column that gives each row's part: by name, or by values such as "train"."""
+def find_split_column(table: Table, label: Column | None) -> Column | None:
+    """Find the column that gives each row's split: by name, or by values such as "train"."""
     found = [
         column
         for column in table.columns
         if column is not label
-        and (" ".join(_name_words(column)) in _PART_NAMES or _names_parts(column))
+        and (" ".join(_name_words(column)) in _SPLIT_COLUMN_NAMES or _holds_split_names(column))
     ]
-    return _only(table, found, "each row's part (train, val or test)", PART_OPTION)
+    return _require_unique(table, found, "each row's split (train, val or test)", SPLIT_OPTION)
 
 
-def _names_parts(column: Column) -> bool:
+def _holds_split_names(column: Column) -> bool:
     values = (
         {str(value).strip().lower() for value in column.sample} if column.kind == "text" else ()
     )
-    return bool(values) and all(value in PART_WORDS or value in EVAL_WORDS for value in values)
+    return bool(values) and all(value in SPLIT_WORDS or value in EVAL_WORDS for value in values)
 
 
 def _is_bookkeeping(column: Column) -> bool:
-    """Whether its name says that it is an index, an id, a label or a part, and its values agree."""
+    """Return True if its name and values mark a column as an id, a label or a split."""
     words = _name_words(column)
-    if column.is_index or has_id_name(column):
+    if column.is_row_index or has_id_name(column):
         return True
-    # Not any name with one of these words: passenger_class and test_score are features.
-    is_named = bool({"label", "labels", "target", "targets", *_PREDICTION_WORDS} & {*words}) or {
-        *words
-    } - {"is", "code", "num"} <= {*_LABEL_NAMES, *_LABEL_HINTS, *_PART_NAMES, *PART_WORDS}
+    # One such word in the name is not enough: passenger_class and test_score are features.
+    has_label_word = bool({"label", "labels", "target", "targets", *_PREDICTION_WORDS} & {*words})
+    role_words = {*_LABEL_NAMES, *_LABEL_HINTS, *_SPLIT_COLUMN_NAMES, *SPLIT_WORDS}
+    is_named = has_label_word or {*words} - {"is", "code", "num"} <= role_words
     return is_named and column.is_discrete
 
 
 def has_id_name(column: Column) -> bool:
-    """Whether a column is named like a row id, and its values could be ids."""
+    """Return True if a column is named like a row id, and its values could be ids."""
     words = _name_words(column)
     is_named = bool(_ROW_WORDS & {*words}) or " ".join(words) in _ROW_NAMES
     return is_named and (
@@ -133,8 +135,11 @@ def has_id_name(column: Column) -> bool:
 
 
 def is_id(column: Column, *, is_odd_one_out: bool = False) -> bool:
-    """Whether a column holds row ids: by its name, or by whole numbers that never recur."""
-    if column.is_index or has_id_name(column):
+    """Return True if a column holds row ids: by its name, or as whole numbers that never repeat.
+
+    `is_odd_one_out` says that the other columns are continuous, so any such column is an id.
+    """
+    if column.is_row_index or has_id_name(column):
         return True
     if column.kind != "number" or not column.is_discrete or not _all_differ(column.sample):
         return False
@@ -150,9 +155,13 @@ def _all_differ(values: Sequence[object]) -> bool:
 
 @dataclass(frozen=True)
 class FeatureSpec:
-    """What is known of the features: a stated key, the training data's names, the head's width.
+    """What is known about the features before a table is read.
 
-    `option` is the setting that states the key, and is empty where the caller has none.
+    Attributes:
+        key: the columns that the user named, or a pattern for them.
+        names: the training data's column names.
+        width: the head's number of features.
+        option: the setting that sets `key`, for messages. It is empty in the Python API.
     """
 
     key: str | Sequence[str] | None = None
@@ -174,16 +183,16 @@ class Selection:
 def select_features(table: Table, spec: FeatureSpec, taken: Collection[Column] = ()) -> Selection:
     """Select a table's feature columns. `taken` are the columns that have another role."""
     free = [column for column in table.columns if column not in taken]
-    places = places_of(spec.names, [column.name for column in free]) if spec.names else None
+    indices = places_of(spec.names, [column.name for column in free]) if spec.names else None
     is_guess = False
-    if places is not None and table.has_header:
-        columns = [free[place] for place in places]
+    if indices is not None and table.has_header:
+        columns = [free[index] for index in indices]
     elif spec.key is not None:
-        columns = _stated(table, free, spec)
+        columns = _find_stated_features(table, free, spec)
     else:
-        readings = list(_candidate_features(table, free, spec))
-        fitting = (r for r in readings if sum(column.width for column in r) == spec.width)
-        columns, is_guess = next(fitting, readings[0]), True
+        candidates = list(_candidate_features(table, free, spec))
+        fitting = (r for r in candidates if sum(column.width for column in r) == spec.width)
+        columns, is_guess = next(fitting, candidates[0]), True
     if not columns:
         raise InputError(
             f"{table.source} has no column of numbers, or of lists of numbers, that could be "
@@ -193,10 +202,10 @@ def select_features(table: Table, spec: FeatureSpec, taken: Collection[Column] =
     rest = [c for c in free if c not in used and (c.name or c.sample)]
     shown = listed(f"{column}{' (text)' * (column.kind == 'text')}" for column in rest)
     notes = [f"Columns left out, as they are not features: {shown}."] if rest else []
-    reading = ""
+    explanation = ""
     if is_guess and (rest or spec.option):
         span = listed(columns) if len(columns) < 4 else f"{columns[0]} to {columns[-1]}"
-        reading = guess(
+        explanation = guess(
             f"The features were taken from {span}{f', without {shown}' if rest else ''}.",
             Option(spec.option, "PATTERN") if spec.option else None,
         )
@@ -207,10 +216,10 @@ def select_features(table: Table, spec: FeatureSpec, taken: Collection[Column] =
             f"{extra} counted as features too, in addition to {series[0]} to {series[-1]}."
         )
     is_named = table.has_header and all(column.kind != "list" for column in columns)
-    return Selection(columns, [c.name for c in columns] if is_named else None, notes, reading)
+    return Selection(columns, [c.name for c in columns] if is_named else None, notes, explanation)
 
 
-def _stated(table: Table, free: Sequence[Column], spec: FeatureSpec) -> list[Column]:
+def _find_stated_features(table: Table, free: Sequence[Column], spec: FeatureSpec) -> list[Column]:
     key = spec.key or ""
     if isinstance(key, str):
         key = [key] if find_columns(table, key) else key.split(",")
@@ -234,7 +243,7 @@ def _stated(table: Table, free: Sequence[Column], spec: FeatureSpec) -> list[Col
 def _candidate_features(
     table: Table, free: Sequence[Column], spec: FeatureSpec
 ) -> Iterator[list[Column]]:
-    """Yield sets of columns, the likeliest first. Only the head's width can pick a later one."""
+    """Yield sets of feature columns, likeliest first. A later one is used if it fits the head."""
     series = _find_numbered_series(free) if table.has_header else []
     members = set(series)
     # Text within a series is a damaged feature, and is refused with its line when it is read.
@@ -260,13 +269,13 @@ def _candidate_features(
     yield [column for column in plain if column in members]
     yield [column for column in numbers if not is_id(column, is_odd_one_out=is_embedding)]
     if not spec.option:
-        # In Python, the caller has put features and labels apart already.
+        # In the Python API, the caller has already separated the labels from the features.
         yield unnamed
         yield numbers
 
 
 def _find_numbered_series(columns: Sequence[Column]) -> list[Column]:
-    """The longest set of numbers whose names differ only in a number, as emb_0, emb_1… do."""
+    """Find the longest series of numeric columns with names such as emb_0, emb_1 and so on."""
     by_stem: dict[str, list[Column]] = {}
     for column in columns:
         if column.kind != "list" and column.name[-1:].isdigit():
@@ -275,7 +284,7 @@ def _find_numbered_series(columns: Sequence[Column]) -> list[Column]:
     longest = max(numeric, key=len, default=[])
     if len(longest) < _LEAST_IN_A_SERIES:
         return []
-    # Where places are the only names, text at an end is a label or an id.
+    # In a table without names, a text column at either end is a label or an id.
     if longest[0].name.isdigit():
         return [column for column in longest if column.kind == "number" or column in longest[1:-1]]
     return longest

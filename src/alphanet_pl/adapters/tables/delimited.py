@@ -1,10 +1,7 @@
-"""CSV and TSV files, read a block of rows at a time."""
+"""Tables of features in CSV and TSV files, which are parsed a block of rows at a time."""
 
-import csv
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
 from pathlib import Path
@@ -22,13 +19,19 @@ from alphanet_pl.adapters.tables.cells import (
 from alphanet_pl.adapters.tables.table import SAMPLE_ROWS, Column, EmptyTableError, check_size
 from alphanet_pl.core.classes import normalised
 from alphanet_pl.core.samples import CHUNK_VALUES
-from alphanet_pl.formats.text import LONGEST_LINE, PADDING, require_decoded, stream_lines
+from alphanet_pl.formats.text import (
+    PADDING,
+    Dialect,
+    Row,
+    count_columns,
+    detect_dialect,
+    require_decoded,
+    require_text,
+    stream_lines,
+)
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
-Row = tuple[int, list[str]]
-
-_DELIMITERS = ",\t;| "
 _ROWS_TRIED = 40
 _NUMERIC = ("number", "list")
 _OPEN_LIST = re.compile(r"\[[-+]?\d[^\]]*")
@@ -39,33 +42,13 @@ _SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|average|mean)\W*")
 
 @dataclass(frozen=True)
 class Layout:
-    """How a delimited file is laid out. `width` counts columns, and lines count from 1."""
+    """How a delimited file is laid out. Lines are counted from 1."""
 
-    delimiter: str
-    width: int
+    dialect: Dialect
+    n_columns: int
     header: Row | None
     first_line: int
     title_lines: Sequence[int]
-
-
-def split_rows(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
-    """Yield the rows that are not blank, each with the line on which it begins."""
-    # A list of features is longer than the module allows a cell to be.
-    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    line = 1
-    try:
-        for cells in reader:
-            if delimiter == " " and cells[-1:] == [""]:
-                cells.pop()
-            if any(cell.strip(PADDING) for cell in cells):
-                yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(
-            f"{source}, line {line}: a quotation mark is out of place or never closed ({error}). "
-            'Put such a value in quotes, and double each " in it.'
-        ) from error
 
 
 def detect_layout(lines: Sequence[str], source: str, label_name: str | None) -> Layout:
@@ -73,17 +56,19 @@ def detect_layout(lines: Sequence[str], source: str, label_name: str | None) -> 
 
     `label_name` is the name of a column, if the user stated one.
     """
-    delimiter = max(_DELIMITERS, key=lambda mark: _score_delimiter(_first_rows(lines, mark), mark))
-    rows = _first_rows(lines, delimiter) or list(split_rows(lines, delimiter, source))
+    dialect, rows = detect_dialect(lines, _count_numeric_digits, _ROWS_TRIED)
+    rows = rows or list(dialect.split(lines, source))
     if not rows:
         raise EmptyTableError(f"{source} has no rows. Save it again.")
-    width = _usual_width(rows)
-    start = _first_data_row(rows, width)
+    width = count_columns(rows)
+    start = _find_first_data_row(rows, width)
     named = (
-        i for i, (_, cells) in enumerate(rows[: start + 1]) if _names_labels(cells, label_name)
+        i
+        for i, (_, cells) in enumerate(rows[: start + 1])
+        if _names_label_column(cells, label_name)
     )
     heading = next((i for i in named if sum(map(bool, rows[i][1])) >= width - 1), None)
-    if heading is not None or _is_numbered(rows[start][1]):
+    if heading is not None or _is_default_header(rows[start][1]):
         start = 1 + (start if heading is None else heading)
     if start == len(rows):
         raise EmptyTableError(f"{source} has a header and no rows. Save it again.")
@@ -93,56 +78,41 @@ def detect_layout(lines: Sequence[str], source: str, label_name: str | None) -> 
             f"{source}, line {line}: the list that begins with {cell[:20]!r} is not in quotes, so "
             "its commas divide it. Put each list in double quotes."
         )
-    header = _header(rows[start - 1], rows[start:], source) if start else None
-    titles = [n for n, cells in rows[: start - bool(header)] if not cells[0].startswith("sep=")]
-    return Layout(delimiter, width, header, line, titles)
+    header = _parse_header(rows[start - 1], rows[start:], source) if start else None
+    titles = [number for number, _ in rows[: start - bool(header)]]
+    return Layout(dialect, width, header, line, titles)
 
 
-def _first_rows(lines: Sequence[str], delimiter: str) -> list[Row]:
-    rows: list[Row] = []
-    with suppress(InputError):
-        rows.extend(islice(split_rows(lines, delimiter, ""), _ROWS_TRIED))
-    return rows
+def _count_numeric_digits(rows: Sequence[Row], delimiter: str) -> int:
+    """Count the digits in cells that are numbers or lists. The right delimiter gives the most."""
+    n_columns = count_columns(rows)
+    # A single column of labels such as "class 1" is not two columns.
+    if delimiter == " " and n_columns <= 2:
+        return 0
+    usual = [cells for _, cells in rows if len(cells) == n_columns][-5:]
+    numeric = (cell for cells in usual for cell in cells if classify_cell(cell) in _NUMERIC)
+    return sum(len(re.findall(r"\d", cell)) for cell in numeric)
 
 
-def _usual_width(rows: Sequence[Row]) -> int:
-    return Counter(len(cells) for _, cells in reversed(rows)).most_common(1)[0][0]
-
-
-def _score_delimiter(rows: Sequence[Row], delimiter: str) -> tuple[int, bool]:
-    """The right delimiter leaves the most digits in cells that are numbers or lists."""
-    if not rows:
-        return -1, False
-    width = _usual_width(rows)
-    usual = [cells for _, cells in rows if len(cells) == width]
-    numeric = (cell for cells in usual[-5:] for cell in cells if classify_cell(cell) in _NUMERIC)
-    digits = sum(len(re.findall(r"\d", cell)) for cell in numeric)
-    divides = width > 1 and len(usual) > 0.7 * len(rows)
-    # In "1, 2, 3" the spaces only pad another delimiter.
-    is_padding = all(any(c.endswith((*",;|",)) for c in cells[:-1]) for cells in usual)
-    if delimiter == " " and (is_padding or not (divides and width > 2 and digits)):
-        return -1, False
-    return digits, divides
-
-
-def _first_data_row(rows: Sequence[Row], width: int) -> int:
+def _find_first_data_row(rows: Sequence[Row], width: int) -> int:
+    """Return the index of the first row that has numbers where the last rows have them."""
     usual = [cells for _, cells in rows if len(cells) == width][-5:]
     numeric = [
-        place
-        for place in range(width)
-        if 2 * sum(classify_cell(cells[place]) in _NUMERIC for cells in usual) >= len(usual)
+        index
+        for index in range(width)
+        if 2 * sum(classify_cell(cells[index]) in _NUMERIC for cells in usual) >= len(usual)
     ]
     for index, (_, cells) in enumerate(rows):
         found = sum(
-            classify_cell(cells[place]) in _NUMERIC for place in numeric if place < len(cells)
+            classify_cell(cells[index]) in _NUMERIC for index in numeric if index < len(cells)
         )
         if 2 * found >= len(numeric) and (len(cells) == width or found > 1):
             return index
     return 0
 
 
-def _names_labels(cells: Sequence[str], label_name: str | None) -> bool:
-    """A header by this alone: a table may have no numbers, or have them in its header too."""
+def _names_label_column(cells: Sequence[str], label_name: str | None) -> bool:
+    """Return True if a cell names the label column, which marks the row as a header."""
     texts = [cell.strip(PADDING) for cell in cells]
     names = {*LABEL_WORDS, "class", "category"} - ({"y", "target"} if len(texts) > 2 else set())
     return any(
@@ -150,8 +120,8 @@ def _names_labels(cells: Sequence[str], label_name: str | None) -> bool:
     )
 
 
-def _is_numbered(cells: Sequence[str]) -> bool:
-    """pandas names columns 0, 1, 2… for lack of other names."""
+def _is_default_header(cells: Sequence[str]) -> bool:
+    """Return True for the header 0, 1, 2… that pandas writes for columns without names."""
     texts = [cell.strip(PADDING) for cell in cells]
     numbers = [text for text in texts if classify_cell(text) == "number"]
     if len(numbers) < (2 if "" in texts[:1] else 3) or not all(map(str.isdecimal, numbers)):
@@ -159,8 +129,8 @@ def _is_numbered(cells: Sequence[str]) -> bool:
     return int(numbers[0]) <= 1 and all(int(b) == int(a) + 1 for a, b in pairwise(numbers))
 
 
-def _header(above: Row, below: Sequence[Row], source: str) -> Row | None:
-    """The row above the data, unless it is a title."""
+def _parse_header(above: Row, below: Sequence[Row], source: str) -> Row | None:
+    """Parse the row above the data as column names. Return None if it is a title."""
     (line, cells), first, width = above, below[0], len(below[0][1])
     names = [normalised(cell.strip(PADDING)) for cell in cells]
     # NumPy writes its header as a comment.
@@ -168,7 +138,7 @@ def _header(above: Row, below: Sequence[Row], source: str) -> Row | None:
     names = names[1:] if names[0] == "#" and len(names) > width else names
     while len(names) > 1 and not names[-1]:
         names.pop()
-    filled = max(place + 1 for place, cell in enumerate(first[1]) if cell.strip(PADDING))
+    filled = max(index + 1 for index, cell in enumerate(first[1]) if cell.strip(PADDING))
     if len(names) == 1 and filled > 1:
         return None
     if filled <= len(names) <= width:
@@ -200,20 +170,17 @@ class DelimitedTable:
                 size += len(line)
                 if size > _SAMPLE_CHARACTERS and len(start) >= _LEAST_SAMPLE_LINES:
                     break
-            if any("\0" in line for line in start):
-                raise InputError(
-                    f"{path} holds zero bytes, so it is not a text file. Save it as CSV in UTF-8."
-                )
+            require_text(start, path)
             self._layout = layout = detect_layout(start, self.source, label_name)
         count = min(SAMPLE_ROWS, max(_LEAST_SAMPLE_LINES, len(start)))
         with stream_lines(self._path) as lines:
-            sample = [cells for _, cells in islice(self._rows(lines), count)]
+            sample = [cells for _, cells in islice(self._read_rows(lines), count)]
         self._decimal_comma = has_decimal_commas(cell for cells in sample[:50] for cell in cells)
         self.has_header = layout.header is not None
-        names = layout.header[1] if layout.header else map(str, range(layout.width))
+        names = layout.header[1] if layout.header else map(str, range(layout.n_columns))
         self.columns: Sequence[Column] = [
-            infer_column(place, name, [cells[place] for cells in sample], self._decimal_comma)
-            for place, name in enumerate(names)
+            infer_column(index, name, [cells[index] for cells in sample], self._decimal_comma)
+            for index, name in enumerate(names)
         ]
         skipped = f"Skipped line {listed(layout.title_lines)} of {path.name}, above the table."
         self.notes: Sequence[str] = [skipped] if layout.title_lines else []
@@ -225,36 +192,37 @@ class DelimitedTable:
         if self._layout.header:
             require_decoded("".join(c.name for c in features), self._path, self._layout.header[0])
         width = sum(column.width for column in features)
-        # A bytearray grows where it is; joining blocks would need the memory twice.
+        # A bytearray grows in place, whereas concatenating blocks would need twice the memory.
         matrix, count = bytearray(), 0
         texts: list[list[str]] = [[] for _ in others]
         with stream_lines(self._path) as lines:
-            rows = self._rows(lines)
-            size = max(1, CHUNK_VALUES // 8 // (width + self._layout.width))
+            rows = self._read_rows(lines)
+            size = max(1, CHUNK_VALUES // 8 // (width + self._layout.n_columns))
             while block := list(islice(rows, size)):
                 count, last = count + len(block), block[-1]
                 check_size(self.source, count, width)
-                matrix += self._numbers(block, features).tobytes()
+                matrix += self._parse_block(block, features).tobytes()
                 for column, found in zip(others, texts, strict=True):
                     for line, cells in block:
-                        require_decoded(cells[column.place], self._path, line)
-                        found.append(cells[column.place])
+                        require_decoded(cells[column.index], self._path, line)
+                        found.append(cells[column.index])
         self._refuse_summary(last, others, texts)
         values = [parse_labels(found, self._decimal_comma) for found in texts]
         return np.frombuffer(matrix, np.float32).reshape(count, width), values
 
-    def _numbers(self, block: Sequence[Row], features: Sequence[Column]) -> Array:
-        places = [column.place for column in features]
+    def _parse_block(self, block: Sequence[Row], features: Sequence[Column]) -> Array:
+        indices = [column.index for column in features]
         return parse_matrix(
-            [[cells[place] for place in places] for _, cells in block],
+            [[cells[index] for index in indices] for _, cells in block],
             features,
             lambda row: f"{self.source}, line {block[row][0]}",
             self._decimal_comma,
         )
 
-    def _rows(self, lines: Iterator[str]) -> Iterator[Row]:
-        width = self._layout.width
-        for line, cells in split_rows(lines, self._layout.delimiter, self.source):
+    def _read_rows(self, lines: Iterator[str]) -> Iterator[Row]:
+        """Yield the rows of data, and refuse any with the wrong number of cells."""
+        width, delimiter = self._layout.n_columns, self._layout.dialect.delimiter
+        for line, cells in self._layout.dialect.split(lines, self.source):
             if line < self._layout.first_line:
                 continue
             if len(cells) != width:
@@ -264,17 +232,18 @@ class DelimitedTable:
                     raise InputError(
                         f"{self.source}, line {line} has {len(cells):,} values, beginning with "
                         f"{cells[0][:40]!r}, where other rows have {width:,}. Complete or remove "
-                        f"that line, and quote any value that holds {self._layout.delimiter!r}."
+                        f"that line, and quote any value that holds {delimiter!r}."
                     )
             yield line, cells
 
     def _refuse_summary(
         self, last: Row, others: Sequence[Column], texts: Sequence[Sequence[str]]
     ) -> None:
+        """Refuse a last row such as "Total", which a spreadsheet's user may have added."""
         line, cells = last
-        kept = {column.place: found for column, found in zip(others, texts, strict=True)}
-        for place, cell in enumerate(cells[: len(self.columns)]):
-            seen = kept.get(place, self.columns[place].sample)
+        kept = {column.index: found for column, found in zip(others, texts, strict=True)}
+        for index, cell in enumerate(cells[: len(self.columns)]):
+            seen = kept.get(index, self.columns[index].sample)
             if _SUMMARY.fullmatch(cell.strip()) and sum(cell == other for other in seen) <= 1:
                 raise InputError(
                     f"{self.source}, line {line}: the last row says {cell!r}, so it is a summary "

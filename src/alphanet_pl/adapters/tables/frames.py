@@ -30,31 +30,31 @@ class FrameTable:
         self._frame, self.source = frame, source
         start = frame.iloc[:SAMPLE_ROWS]
         self.columns: Sequence[Column] = [
-            Column(place, str(name), "number")
+            Column(index, str(name), "number")
             if dtype.kind == "f" and str(name)[-1:].isdigit()
-            else _column(place, str(name), start.iloc[:, place])
-            for place, (name, dtype) in enumerate(frame.dtypes.items())
+            else _describe_column(index, str(name), start.iloc[:, index])
+            for index, (name, dtype) in enumerate(frame.dtypes.items())
         ]
 
     def read(
         self, features: Sequence[Column], others: Sequence[Column]
     ) -> tuple[Array, list[Array]]:
         """Read the features as one matrix, and the values of each other column."""
-        places = [column.place for column in features]
-        is_whole = places == list(range(len(self.columns)))
-        frame = self._frame if is_whole else self._frame.iloc[:, places]
-        values = [self._frame.iloc[:, column.place].to_numpy(object) for column in others]
+        indices = [column.index for column in features]
+        is_whole = indices == list(range(len(self.columns)))
+        frame = self._frame if is_whole else self._frame.iloc[:, indices]
+        values = [self._frame.iloc[:, column.index].to_numpy(object) for column in others]
         types = set(frame.dtypes)
         if len(types) == 1 and all(isinstance(t, np.dtype) and t.kind in "fiub" for t in types):
             return frame.to_numpy(), values
         matrix, left = allocate_matrix(self.source, len(frame), features), 0
         with np.errstate(over="ignore"):
             for column, (_, series) in zip(features, frame.items(), strict=True):
-                matrix[:, left : left + column.width] = self._numbers(column, series)
+                matrix[:, left : left + column.width] = self._to_matrix(column, series)
                 left += column.width
         return matrix, values
 
-    def _numbers(self, column: Column, series: "pd.Series[Any]") -> Array:
+    def _to_matrix(self, column: Column, series: "pd.Series[Any]") -> Array:
         def where(row: int) -> str:
             return f"{self.source}, row {row}"
 
@@ -66,7 +66,7 @@ class FrameTable:
             return parse_matrix(cells, [column], where)
         block = np.full((len(items), column.width), np.nan, np.float32)
         for row in np.flatnonzero(~gaps).tolist():
-            vector = _vector(items[row])
+            vector = _to_vector(items[row])
             if vector is None:
                 raise InputError(
                     f"{where(row)}: the value in {column} is not one list of numbers. "
@@ -78,20 +78,21 @@ class FrameTable:
         return block
 
 
-def _column(place: int, name: str, series: "pd.Series[Any]") -> Column:
+def _describe_column(index: int, name: str, series: "pd.Series[Any]") -> Column:
     values = series.dropna().tolist()
     if series.dtype.kind in "fiub" or pd.api.types.infer_dtype(values) in _NUMBER_TYPES:
-        return Column(place, name, "number", values)
-    if values and (vector := _vector(values[0])) is not None:
-        return Column(place, name, "list", width=len(vector))
-    found = infer_column(place, name, [str(value) for value in values[:50]])
+        return Column(index, name, "number", values)
+    if values and (vector := _to_vector(values[0])) is not None:
+        return Column(index, name, "list", width=len(vector))
+    found = infer_column(index, name, [str(value) for value in values[:50]])
     is_text = all(isinstance(value, str) for value in values)
     if found.kind == "number" and is_text:
         return replace(found, kind="text", sample=values[:50])
     return found
 
 
-def _vector(item: Any) -> Array | None:
+def _to_vector(item: Any) -> Array | None:
+    """Convert a cell that holds one list, array or Spark vector. Return None for any other."""
     if isinstance(item, dict):
         return densify_vector(item)
     if hasattr(item, "toArray"):

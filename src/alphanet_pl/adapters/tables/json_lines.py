@@ -11,7 +11,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.json
 
-from alphanet_pl.adapters.tables.arrow import ArrowTable, in_memory
+from alphanet_pl.adapters.tables.arrow import ArrowTable, wrap_arrow_table
 from alphanet_pl.adapters.tables.table import EmptyTableError
 from alphanet_pl.formats.text import PADDING, require_decoded, stream_lines
 from alphanet_pl.system.errors import InputError
@@ -44,7 +44,7 @@ def open_json(path: Path) -> ArrowTable:
             f"{path} holds one object, and not one for each sample. In pandas, save it with "
             'to_json(orient="records", lines=True).'
         )
-    return in_memory(table, str(path), "JSON Lines")
+    return wrap_arrow_table(table, str(path), "JSON Lines")
 
 
 def _read_records(path: Path) -> Iterator[Record]:

@@ -1,8 +1,9 @@
-"""Table files as the arrays of features and labels that they hold."""
+"""Reading table files into arrays of features and labels."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -13,17 +14,18 @@ from alphanet_pl.adapters.files.file_names import (
     EVAL_WORDS,
     JSON_SUFFIXES,
     PARQUET_SUFFIXES,
-    PART_WORDS,
+    SPLIT_WORDS,
     assign_parts,
     format_suffix,
+    list_partitions,
 )
-from alphanet_pl.adapters.labels.reading import could_be_marker, read_labels
+from alphanet_pl.adapters.labels.reading import could_mean_unlabelled, read_labels
 from alphanet_pl.adapters.tables import columns
 from alphanet_pl.adapters.tables.arrow import open_arrow, open_parquet
+from alphanet_pl.adapters.tables.cells import infer_column, parse_labels, parse_matrix
 from alphanet_pl.adapters.tables.columns import FeatureSpec, Selection, select_features
 from alphanet_pl.adapters.tables.delimited import DelimitedTable
 from alphanet_pl.adapters.tables.json_lines import open_json
-from alphanet_pl.adapters.tables.partitions import add_partitions
 from alphanet_pl.adapters.tables.table import Column, EmptyTableError, Table
 from alphanet_pl.core.samples import CHUNK_VALUES
 from alphanet_pl.formats.containers import refuse_unsupported
@@ -31,6 +33,7 @@ from alphanet_pl.system.buffers import Array, map_file
 from alphanet_pl.system.errors import InputError, Option, guess, listed
 
 _GROUPS_OPTION = Option("data.groups_key", "COLUMN")
+_MISSING_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 def open_table(path: Path, label_name: str | None = None) -> Table:
@@ -51,8 +54,49 @@ def open_typed_table(path: Path) -> Table | None:
     return open_json(path) if suffix in JSON_SUFFIXES else None
 
 
+def add_partitions(table: Table, path: Path, location: Path) -> Table:
+    """Add a column for each folder such as day=3 between `location` and the table's file."""
+    own = {column.name for column in table.columns}
+    found = {unquote(key): unquote(value) for key, value in list_partitions(path, location)}
+    cells = {
+        key: "" if cell == _MISSING_PARTITION else cell
+        for key, cell in found.items()
+        if key not in own
+    }
+    return _PartitionedTable(table, cells) if cells else table
+
+
+class _PartitionedTable:
+    """A table with extra columns that have the same value in every row."""
+
+    def __init__(self, table: Table, cells: dict[str, str]) -> None:
+        self._table, self.source = table, table.source
+        self.has_header, self.notes = table.has_header, table.notes
+        self._cells = {
+            replace(infer_column(index, key, [cell]), is_row_index=True): cell
+            for index, (key, cell) in enumerate(cells.items(), len(table.columns))
+        }
+        self.columns: Sequence[Column] = [*table.columns, *self._cells]
+
+    def read(
+        self, features: Sequence[Column], others: Sequence[Column]
+    ) -> tuple[Array, list[Array]]:
+        stored = [column for column in others if column not in self._cells]
+        matrix, values = self._table.read([c for c in features if c not in self._cells], stored)
+        left = 0
+        for column in features:
+            if column in self._cells:
+                number = parse_matrix([[self._cells[column]]], [column], lambda _: self.source)
+                matrix = np.insert(matrix, left, number[0, 0], axis=1)
+            left += column.width
+        found = dict(zip(stored, values, strict=True))
+        for column, cell in self._cells.items():
+            found[column] = parse_labels([cell] * 2, False)[:1].repeat(len(matrix))
+        return matrix, [found[column] for column in others]
+
+
 def read_unlabelled_table(path: Path, spec: FeatureSpec) -> Entry:
-    """Read a table's features alone, whatever else it holds."""
+    """Read a table's features, and ignore its other columns."""
     table = open_table(path)
     numbers = sum(c.width for c in table.columns if c.kind != "text" and not columns.is_id(c))
     has_one_more = spec.key is None and spec.width == numbers - 1
@@ -75,7 +119,7 @@ def read_unlabelled_table(path: Path, spec: FeatureSpec) -> Entry:
 
 
 class TableReader:
-    """A reader that takes from each table the columns that it took from the training table."""
+    """Reads a data set's tables, taking from each the columns of the training table."""
 
     def __init__(self, settings: DataSettings, location: Path, width: int | None) -> None:
         self._settings, self._location = settings, location
@@ -83,33 +127,40 @@ class TableReader:
         self._label_name: str | None = None
         self._first: tuple[int, Selection] | None = None
 
-    def entries(self, path: Path, part: str | None, *, has_label_file: bool) -> Iterator[Entry]:
-        """Read a table's features and labels, for each part that it holds."""
+    def read_entries(
+        self, path: Path, split: str | None, *, has_label_file: bool
+    ) -> Iterator[Entry]:
+        """Read a table's features and labels, for each split that it holds."""
         table = add_partitions(open_table(path, self._settings.labels_key), path, self._location)
-        label = self._label(table, may_guess=not has_label_file)
-        if label is None and not has_label_file and self._first is None and part in ("train", None):
-            raise self._no_labels(table)
-        parts = self._part_column(table, label, part)
-        groups = self._group_column(table)
-        others = [column for column in (label, parts, groups) if column]
-        chosen = self._features(table, others)
+        label = self._find_label_column(table, may_guess=not has_label_file)
+        if (
+            label is None
+            and not has_label_file
+            and self._first is None
+            and split in ("train", None)
+        ):
+            raise self._no_labels_error(table)
+        splits = self._find_split_column(table, label, split)
+        groups = self._find_group_column(table)
+        others = [column for column in (label, splits, groups) if column]
+        chosen = self._select_features(table, others)
         if label and table.has_header:
             self._label_name = self._label_name or label.name
-        ids = _ids(table, others) if has_label_file else []
+        ids = _find_id_columns(table, others) if has_label_file else []
         matrix, values = table.read(chosen.columns, [*others, *ids])
         read = dict(zip([*others, *ids], values, strict=True))
         notes, guesses = [*table.notes, *chosen.notes], [chosen.guess]
         if label and not self._settings.labels_key:
             guesses.append(_label_guess(label))
             notes += [] if columns.has_usual_label_name(label) else [str(guesses[-1])]
-        spans: dict[str | None, slice] = {part: slice(None)}
-        if parts:
-            order, spans = group_by_part(table, parts, read[parts], part)
+        spans: dict[str | None, slice] = {split: slice(None)}
+        if splits:
+            order, spans = group_by_split(table, splits, read[splits], split)
             _reorder_rows(matrix, order)
             read = {column: found[order] for column, found in read.items()}
             if unused := len(order) - sum(len(order[span]) for span in spans.values()):
                 notes.append(
-                    f"Left out {unused:,} rows of {path.name} that have no part in {parts}."
+                    f"Left out {unused:,} rows of {path.name} that have no split in {splits}."
                 )
         for name, span in spans.items():
             rows = f"{name} rows" if len(spans) > 1 else ""
@@ -119,12 +170,11 @@ class TableReader:
                 rows,
                 matrix[span],
                 name,
-                (),
-                "features",
-                chosen.names,
-                notes,
-                guesses,
-                own_ids,
+                role="features",
+                names=chosen.names,
+                notes=notes,
+                guesses=guesses,
+                ids=own_ids,
             )
             if groups:
                 yield Entry(path, groups.name, read[groups][span], name, role="groups")
@@ -134,20 +184,22 @@ class TableReader:
                     path, key, read[label][span], name, role="labels", class_names=label.class_names
                 )
 
-    def labels(self, path: Path, part: str | None) -> Entry:
+    def read_label_entry(self, path: Path, split: str | None) -> Entry:
         """Read a table that holds labels and no features."""
         table = open_table(path, self._settings.labels_key)
         rest = [column for column in table.columns if column.sample and not columns.is_id(column)]
-        label = self._label(table, may_guess=False) or (rest[0] if len(rest) == 1 else None)
+        label = self._find_label_column(table, may_guess=False) or (
+            rest[0] if len(rest) == 1 else None
+        )
         if label is None:
-            raise self._no_labels(table)
-        ids = _ids(table, [label])
+            raise self._no_labels_error(table)
+        ids = _find_id_columns(table, [label])
         values, *id_values = table.read([], [label, *ids])[1]
         return Entry(
             path,
             label.name,
             values,
-            part,
+            split,
             role="labels",
             class_names=label.class_names,
             notes=table.notes,
@@ -155,7 +207,7 @@ class TableReader:
             ids={column.name: found for column, found in zip(ids, id_values, strict=True)},
         )
 
-    def _features(self, table: Table, taken: Sequence[Column]) -> Selection:
+    def _select_features(self, table: Table, taken: Sequence[Column]) -> Selection:
         chosen = select_features(table, self._spec, taken)
         if self._first is None:
             self._first = len(table.columns), chosen
@@ -163,11 +215,11 @@ class TableReader:
             self._spec = replace(self._spec, names=chosen.names, width=width)
         count, first = self._first
         if first.names is None and not table.has_header and len(table.columns) == count:
-            return replace(first, columns=[table.columns[c.place] for c in first.columns])
+            return replace(first, columns=[table.columns[c.index] for c in first.columns])
         return chosen
 
-    def _label(self, table: Table, *, may_guess: bool) -> Column | None:
-        # Without a header, a table that is one column short has lost its labels.
+    def _find_label_column(self, table: Table, *, may_guess: bool) -> Column | None:
+        # Without a header, a table with one column fewer than the training table is unlabelled.
         if self._first and not table.has_header and len(table.columns) == self._first[0] - 1:
             return None
         if key := self._settings.labels_key:
@@ -180,7 +232,7 @@ class TableReader:
             return label
         return columns.find_unnamed_label_column(table)
 
-    def _no_labels(self, table: Table) -> InputError:
+    def _no_labels_error(self, table: Table) -> InputError:
         key = self._settings.labels_key
         name = repr(key) if key else "named label, target, class or y"
         names = listed(sorted(table.columns, key=lambda column: not column.is_discrete))
@@ -190,24 +242,26 @@ class TableReader:
             f"Name the column of labels with {columns.LABELS_OPTION}."
         )
 
-    def _group_column(self, table: Table) -> Column | None:
+    def _find_group_column(self, table: Table) -> Column | None:
         key = self._settings.groups_key
         return columns.find_stated_column(table, key, _GROUPS_OPTION) if key else None
 
-    def _part_column(self, table: Table, label: Column | None, part: str | None) -> Column | None:
+    def _find_split_column(
+        self, table: Table, label: Column | None, split: str | None
+    ) -> Column | None:
         if key := self._settings.part_key:
-            found = columns.find_stated_column(table, key, columns.PART_OPTION)
-            if found is None and part is None:
+            found = columns.find_stated_column(table, key, columns.SPLIT_OPTION)
+            if found is None and split is None:
                 raise InputError(
                     f"{table.source} has no column {key!r}; its columns are "
                     f"{listed(table.columns)}. Check data.part_key."
                 )
             return found
-        found = columns.find_part_column(table, label)
-        return None if found and part and found.kind != "text" else found
+        found = columns.find_split_column(table, label)
+        return None if found and split and found.kind != "text" else found
 
 
-def _ids(table: Table, taken: Sequence[Column]) -> list[Column]:
+def _find_id_columns(table: Table, taken: Sequence[Column]) -> list[Column]:
     named = (c for c in table.columns if c.kind != "list" and c not in taken)
     return [column for column in named if table.has_header and columns.has_id_name(column)]
 
@@ -216,36 +270,36 @@ def _label_guess(label: Column) -> str:
     return guess(f"The labels were taken from column {label}.", columns.LABELS_OPTION)
 
 
-def group_by_part(
-    table: Table, column: Column, values: Array, file_part: str | None
+def group_by_split(
+    table: Table, column: Column, values: Array, file_split: str | None
 ) -> tuple[Array, dict[str | None, slice]]:
-    """Find an order of the rows that puts each part's together, and where each part then lies."""
+    """Return an order of the rows that puts each split's together, and each split's slice."""
     words = read_labels(values, f"{table.source}[{column.name}]")
-    if list(words.counts) == [None] or (file_part and len(words.counts) == 1):
-        return np.arange(len(values)), {file_part: slice(None)}
+    if list(words.counts) == [None] or (file_split and len(words.counts) == 1):
+        return np.arange(len(values)), {file_split: slice(None)}
     texts = [str(word).strip().lower() for word in words.distinct]
-    known = assign_parts(text for text in texts if text in PART_WORDS or text in EVAL_WORDS)
-    parts = [known.get(text) for text in texts]
-    for word, part in zip(words.distinct, parts, strict=True):
-        if word is not None and part is None and not could_be_marker(word):
+    known = assign_parts(text for text in texts if text in SPLIT_WORDS or text in EVAL_WORDS)
+    splits = [known.get(text) for text in texts]
+    for word, split in zip(words.distinct, splits, strict=True):
+        if word is not None and split is None and not could_mean_unlabelled(word):
             raise InputError(
-                f"{table.source}: column {column} was taken to give each row's part, but row "
+                f"{table.source}: column {column} was taken to give each row's split, but row "
                 f"{words.first_row(word)} has {word!r}. Write train, val or test there, or name "
-                f"another column with {columns.PART_OPTION}."
+                f"another column with {columns.SPLIT_OPTION}."
             )
-    names = sorted({part for part in parts if part})
-    if not file_part and "train" not in names and len(names) > 1:
+    names = sorted({split for split in splits if split})
+    if not file_split and "train" not in names and len(names) > 1:
         raise InputError(
             f"{table.source}: no row has train in column {column}. Mark the training rows."
         )
-    codes = np.array([names.index(part) if part else len(names) for part in parts])[words.codes]
+    codes = np.array([names.index(split) if split else len(names) for split in splits])[words.codes]
     ends = np.bincount(codes, minlength=len(names)).cumsum().tolist()
     spans = map(slice, [0, *ends], ends)
     return codes.argsort(kind="stable"), dict(zip(names, spans, strict=False))
 
 
 def _reorder_rows(matrix: Array, order: Array) -> None:
-    """In place and a few columns at a time, so that the features are never held twice."""
+    """Reorder rows in place, a few columns at a time, so the matrix is never held twice."""
     step = max(16, CHUNK_VALUES // len(matrix))
     for left in range(0, matrix.shape[1], step):
         matrix[:, left : left + step] = matrix[order, left : left + step]

@@ -16,16 +16,22 @@ SAMPLE_ROWS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A table's column. `sample` has its first values, and `width` is the length of its lists."""
+    """A table's column.
 
-    place: int
+    Attributes:
+        index: its position in the table, from 0.
+        sample: its first values.
+        width: the length of its lists, or 1.
+        is_row_index: it is a saved index or a partition key, so no feature unless the user says so.
+        class_names: the names of its values 0, 1, 2…, as a Hugging Face `ClassLabel` stores them.
+    """
+
+    index: int
     name: str
     kind: Literal["number", "list", "text"]
     sample: Sequence[float] | Sequence[str] = ()
     width: int = 1
-    # A saved index or a partition key, which is not a feature unless the user says so.
-    is_index: bool = False
-    # What the file calls the numbers 0, 1, 2… in this column, as a ClassLabel does.
+    is_row_index: bool = False
     class_names: Sequence[str] | None = None
 
     @cached_property
@@ -36,11 +42,11 @@ class Column:
         return bool(self.sample) and all(float(value).is_integer() for value in self.sample)
 
     def __str__(self) -> str:
-        return repr(self.name[:40]) if self.name else f"the unnamed column {self.place}"
+        return repr(self.name[:40]) if self.name else f"the unnamed column {self.index}"
 
 
 class EmptyTableError(InputError):
-    """A table has no rows. That does no harm where it is one of a part's several files."""
+    """A table has no rows. This is harmless if it is one of several files of a split."""
 
 
 class Table(Protocol):

@@ -1,7 +1,5 @@
 """Tables of texts and their labels, for a text model to extract features from."""
 
-import csv
-import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,26 +12,23 @@ import pandas as pd
 from alphanet_pl.adapters.files.file_names import find_text_tables, split_words
 from alphanet_pl.adapters.tables import columns
 from alphanet_pl.adapters.tables.cells import parse_labels
-from alphanet_pl.adapters.tables.delimited import Row, split_rows
 from alphanet_pl.adapters.tables.frames import FrameTable
-from alphanet_pl.adapters.tables.partitions import add_partitions
-from alphanet_pl.adapters.tables.reading import group_by_part, open_typed_table
+from alphanet_pl.adapters.tables.reading import add_partitions, group_by_split, open_typed_table
 from alphanet_pl.adapters.tables.table import Column, EmptyTableError, Table
-from alphanet_pl.formats.text import PADDING, require_decoded, stream_lines
+from alphanet_pl.formats.text import count_columns, read_rows
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Option, guess, listed
 
 _TEXT_OPTION, _LABELS_OPTION = Option("--text-key", "COLUMN"), Option("--labels-key", "COLUMN")
 _TEXT_NAMES = {"text", "texts", "sentence", "utterance", "query", "review", "content", "document"}
 _HEADINGS = {*_TEXT_NAMES, "label", "labels", "target", "class", "category", "intent", "split"}
-_QUOTED = re.compile(r'"((?:[^"]|"")*)"')
 
 
 @dataclass(frozen=True, eq=False)
 class TextSamples:
-    """One part's texts and labels. A missing label is None or NaN.
+    """One split's texts and labels. A missing label is None or NaN.
 
-    `class_names` is what the table calls the labels 0, 1, 2…, if it says.
+    `class_names` has the names of the labels 0, 1, 2…, if the table stores any.
     """
 
     texts: list[str]
@@ -44,14 +39,14 @@ class TextSamples:
 
     @property
     def source(self) -> str:
-        """The files, as a message names them."""
+        """The file names, for messages."""
         return listed(self.files, 2)
 
 
 def read_text_parts(
     location: Path, text_key: str | None = None, labels_key: str | None = None
 ) -> dict[str, TextSamples]:
-    """Read each part's texts and labels from a folder of tables, or from one with a split column.
+    """Read each split's texts and labels from a folder of tables, or from one with a split column.
 
     The keys name the two columns, or give their positions.
     """
@@ -63,17 +58,20 @@ def read_text_parts(
         table = add_partitions(tables[path], path, location)
         if roles is None:
             roles = _choose_columns(table, text_key, labels_key, notes)
-        for part, samples in _read_table(table, path, files[path], roles).items():
-            pieces.setdefault(part, []).append(samples)
+        for split, samples in _read_table(table, path, files[path], roles).items():
+            pieces.setdefault(split, []).append(samples)
     if "train" not in pieces:
         raise InputError(f"{location} has no training rows. Put them in a table named train.")
-    return {part: _join(found, notes * (part == "train")) for part, found in pieces.items()}
+    return {split: _join(found, notes * (split == "train")) for split, found in pieces.items()}
 
 
 def _open_tables(
     paths: Sequence[Path], keys: set[str | None], notes: list[str]
 ) -> dict[Path, Table]:
-    """A first row is a header if it has a usual name, or if several files begin with it."""
+    """Open the tables that have rows.
+
+    A first row is a header if it has a usual column name, or if several files begin with it.
+    """
     tables: dict[Path, Table] = {}
     delimited: dict[Path, list[list[str]]] = {}
     for path in paths:
@@ -85,7 +83,7 @@ def _open_tables(
     first_rows = Counter(tuple(rows[0]) for rows in delimited.values())
     for path, rows in delimited.items():
         is_named = any(cell in keys - {None} and not cell.isdigit() for cell in rows[0])
-        # A sample may be of the class "text", which then occurs again.
+        # A first cell such as "text" is a class, not a heading, if it recurs in its column.
         unique = [first for first, *others in zip(*rows, strict=True) if first not in others]
         is_shared = len(unique) == len(rows[0]) and first_rows[tuple(rows[0])] > 1
         has_header = is_named or is_shared or any(cell.lower() in _HEADINGS for cell in unique)
@@ -95,26 +93,13 @@ def _open_tables(
 
 
 def _read_cells(path: Path, notes: list[str]) -> list[list[str]]:
-    with stream_lines(path) as stream:
-        lines = list(stream)
-    for number, line in enumerate(lines, 1):
-        require_decoded(line, path, number)
-    if lines and re.fullmatch(r"sep=.?\s*", lines[0]):
-        lines[0] = "\n"
-    readings, errors = [_split_at_tabs(lines)], {}
-    for delimiter in "\t,;|":
-        try:
-            readings.append(list(split_rows(lines, delimiter, str(path))))
-        except InputError as error:
-            errors[delimiter] = error
-    if not readings[0]:
+    """Read the cells of a delimited file, and add a note if there were titles above the table."""
+    rows = read_rows(path)
+    if not rows:
         raise EmptyTableError(f"{path} has no rows. Save it again.")
-    rows = max(readings, key=lambda rows: _usual_width(rows)[1])
-    width, share = _usual_width(rows)
-    likeliest = max("\t,;|", key=lambda mark: sum(mark in line for line in lines))
-    if likeliest in errors and share < 1:
-        raise errors[likeliest]
-    headings = [sum(c.strip(PADDING).lower() in _HEADINGS for c in cells) for _, cells in rows[:9]]
+    divided = [row for row in rows if len(row[1]) > 1]
+    width = count_columns(divided) if divided else 2
+    headings = [sum(cell.lower() in _HEADINGS for cell in cells) for _, cells in rows[:9]]
     if start := next((row for row, count in enumerate(headings) if count > 1), 0):
         titles, rows = listed(line for line, _ in rows[:start]), rows[start:]
         notes.append(f"Skipped line {titles} of {path.name}, above the table.")
@@ -125,24 +110,7 @@ def _read_cells(path: Path, notes: list[str]) -> list[list[str]]:
                 f"with {cells[0][:40]!r}, where a row needs {width}. Give each row a text and a "
                 "label, and quote any text that holds the delimiter."
             )
-    return [[cell.strip(PADDING) for cell in cells] for _, cells in rows]
-
-
-def _split_at_tabs(lines: Sequence[str]) -> list[Row]:
-    """Many TSV files are written without quoting, and a text may then begin with a quote."""
-    reader = csv.reader(lines, delimiter="\t", quoting=csv.QUOTE_NONE)
-    return [
-        (line, [c[1:-1].replace('""', '"') if _QUOTED.fullmatch(c) else c for c in cells])
-        for line, cells in enumerate(reader, 1)
-        if any(cell.strip(PADDING) for cell in cells)
-    ]
-
-
-def _usual_width(rows: Sequence[Row]) -> tuple[int, float]:
-    """The most common number of cells above one, and the share of the rows that have it."""
-    widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
-    width, count = widths.most_common(1)[0] if widths else (2, 0)
-    return width, count / max(1, len(rows))
+    return [cells for _, cells in rows]
 
 
 def _as_table(rows: list[list[str]], has_header: bool, path: Path) -> Table:
@@ -154,11 +122,11 @@ def _as_table(rows: list[list[str]], has_header: bool, path: Path) -> Table:
 def _choose_columns(
     table: Table, text_key: str | None, labels_key: str | None, notes: list[str]
 ) -> tuple[Column, Column]:
-    """The texts and the labels: as stated, or by their names, or by their values."""
-    text = _stated(table, text_key, _TEXT_OPTION) if text_key else None
-    label = _stated(table, labels_key, _LABELS_OPTION) if labels_key else None
+    """Choose the text column and the label column: as stated, else by name, else by values."""
+    text = _require_column(table, text_key, _TEXT_OPTION) if text_key else None
+    label = _require_column(table, labels_key, _LABELS_OPTION) if labels_key else None
     label = label or columns.find_label_column(table, option=_LABELS_OPTION)
-    taken = (text, label, columns.find_part_column(table, label))
+    taken = (text, label, columns.find_split_column(table, label))
     free = [c for c in table.columns if c not in taken and c.is_discrete and not columns.is_id(c)]
     texts = [column for column in free if column.kind == "text" and column.sample]
     usual = [column for column in texts if " ".join(split_words(column.name)) in _TEXT_NAMES]
@@ -167,9 +135,9 @@ def _choose_columns(
     if text is None and texts:
         variety = [len(set(v)) for v in table.read([], texts)[1]]
         lengths = [np.mean([len(str(value)) for value in column.sample]) for column in texts]
-        # Labels recur, and they may well be longer than the texts.
-        often = [count >= 0.8 * max(variety) for count in variety]
-        text = texts[max(range(len(texts)), key=lambda n: (often[n], lengths[n]))]
+        # Labels can be longer than the texts, but they repeat and texts do not.
+        is_varied = [count >= 0.8 * max(variety) for count in variety]
+        text = texts[max(range(len(texts)), key=lambda n: (is_varied[n], lengths[n]))]
     rest = [column for column in free if column is not text and column.sample]
     label = label or (rest[0] if len(rest) == 1 else None)
     if text is None or label is None:
@@ -188,7 +156,7 @@ def _choose_columns(
     return text, label
 
 
-def _stated(table: Table, key: str, option: Option) -> Column:
+def _require_column(table: Table, key: str, option: Option) -> Column:
     if column := columns.find_stated_column(table, key, option):
         return column
     raise InputError(
@@ -198,15 +166,15 @@ def _stated(table: Table, key: str, option: Option) -> Column:
 
 
 def _read_table(
-    table: Table, path: Path, file_part: str | None, roles: tuple[Column, Column]
+    table: Table, path: Path, file_split: str | None, roles: tuple[Column, Column]
 ) -> dict[str, TextSamples]:
-    text = _stated(table, roles[0].name, _TEXT_OPTION)
-    label = _stated(table, roles[1].name, _LABELS_OPTION)
-    part = columns.find_part_column(table, label)
-    texts, labels, *parts = table.read([], [text, label, *filter(None, [part])])[1]
-    order, spans = np.arange(len(texts)), {file_part: slice(None)}
-    if part:
-        order, spans = group_by_part(table, part, parts[0], file_part)
+    text = _require_column(table, roles[0].name, _TEXT_OPTION)
+    label = _require_column(table, roles[1].name, _LABELS_OPTION)
+    split = columns.find_split_column(table, label)
+    texts, labels, *parts = table.read([], [text, label, *filter(None, [split])])[1]
+    order, spans = np.arange(len(texts)), {file_split: slice(None)}
+    if split:
+        order, spans = group_by_split(table, split, parts[0], file_split)
     found = {}
     for name, span in spans.items():
         rows = order[span]
@@ -219,7 +187,7 @@ def _join(pieces: Sequence[TextSamples], notes: Sequence[str]) -> TextSamples:
     first = pieces[0]
     if other := next((p for p in pieces if p.class_names != first.class_names), None):
         raise InputError(
-            f"{first.source} and {other.source} number their classes differently. Save the part "
+            f"{first.source} and {other.source} number their classes differently. Save the split "
             "again as one data set."
         )
     labels = np.concatenate([piece.labels.astype(object) for piece in pieces])
