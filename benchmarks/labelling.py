@@ -1,4 +1,4 @@
-"""What `suggest` gains, and what it costs: python -m benchmarks.labelling [gain] [speed]"""
+"""What `suggest` gains and costs: python -m benchmarks.labelling [gain] [speed] [growth]"""
 
 import argparse
 import tempfile
@@ -114,10 +114,28 @@ def speed():
         show("peak memory of the suggest command", f"{peak:.2f} GB", "at most 2", peak <= 2)
 
 
+def growth():
+    """Time ten times the count, on generated pools: a wide one, and one full of near copies."""
+    generator = np.random.default_rng(0)
+    for width in (64, 2):
+        centres = generator.normal(size=(50, width)) * 3 / width**0.5
+        labels = np.repeat(np.arange(50), np.geomspace(400, 4, 50).astype(int))
+        train = generator.normal(centres[labels]), labels
+        fixed = alphanet_pl.correct(None, train, method="ncm")
+        pool, seconds = generator.standard_normal((200_000, width), np.float32), []
+        for count in (10, 2000, 20_000):
+            start = time.process_time()
+            fixed.suggest(pool, count)
+            seconds.append(time.process_time() - start)
+        ratio = seconds[2] / seconds[1]
+        figure = f"{seconds[2]:.1f} s / {seconds[1]:.1f} s = {ratio:.1f}"
+        show(f"suggest(20,000) / suggest(2,000), {width} features", figure, "≤ 12", ratio <= 12)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help="gain or speed (default: both)")
+    parser.add_argument("parts", nargs="*", metavar="PART", help="gain, speed or growth")
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", alphanet_pl.CorrectionWarning)
-    for part in parser.parse_args().parts or ("gain", "speed"):
-        {"gain": gain, "speed": speed}[part]()
+    for part in parser.parse_args().parts or ("gain", "speed", "growth"):
+        {"gain": gain, "speed": speed, "growth": growth}[part]()

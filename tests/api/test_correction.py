@@ -118,6 +118,14 @@ def test_the_printout_opens_with_the_gain_and_its_cost(toy, amount, verb):
     assert cost.endswith(f"{change['overall']}.")
 
 
+def test_validation_rows_that_the_head_had_seen_are_not_called_held_out(toy):
+    fixed = correct(toy.head, toy.parts["train"], toy.parts["val"], method="refit", budget=50)
+    assert "held-out validation" in str(fixed)
+    fixed.metrics["val_seen"] = True
+    assert "held" not in str(fixed) + repr(fixed)
+    assert "had already been fitted on these samples" in str(fixed)
+
+
 def test_one_can_be_built_by_hand(cli):
     built = Correction(torch.eye(2), torch.zeros(2), ["no", "yes"], {})
     assert built.predict([[0.0, 1.0]]).tolist() == ["yes"]

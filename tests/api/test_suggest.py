@@ -55,8 +55,8 @@ def test_any_method_finds_rare_classes_far_more_often_than_chance(options):
 
 
 def test_the_choice_is_the_plain_greedy_one(fixed, monkeypatch):
-    monkeypatch.setattr(suggestion, "_calibrate", lambda head, *_: head)
-    monkeypatch.setattr(suggestion, "_MIN_SHORTLIST", 300)
+    monkeypatch.setattr(suggestion, "_calibrate", lambda *_: (1.0, 0.0))
+    monkeypatch.setattr(suggestion, "_MIN_SHORTLIST", len(POOL))
     probabilities, counts, expected = fixed.predict_proba(POOL), COUNTS + 1.0, []
     doubt = 1 - probabilities.max(axis=1)
     for _ in range(25):
@@ -77,6 +77,18 @@ def test_copies_are_chosen_once_and_crowd_nothing_out(fixed):
         rows = fixed.suggest(np.tile(POOL[:3], (2000, 1)), 10)
     assert (sorted(rows % 3), caught[0].filename) == ([0, 1, 2], __file__)
     assert fixed.suggest(POOL[:1], 1).tolist() == [0]
+
+
+def test_a_shortlist_in_blocks_still_avoids_copies_and_finds_rare_classes(fixed, monkeypatch):
+    noise = 1e-3 * np.random.default_rng(0).normal(size=POOL.shape)
+    pool, in_one_block = np.concatenate([POOL, POOL + noise]), fixed.suggest(POOL, 60)
+    monkeypatch.setattr(suggestion, "_MIN_SHORTLIST", 100)
+    rows = fixed.suggest(pool, 60) % len(POOL)
+    assert len({*rows.tolist()}) == 60
+    found, best = (np.isin(POOL_LABELS[each], RARE).sum() for each in (rows, in_one_block))
+    assert found >= 0.9 * best
+    with pytest.warns(CorrectionWarning, match="only 350 distinct"):
+        assert sorted(fixed.suggest(np.tile(POOL[:350], (2, 1)), 400) % 350) == [*range(350)]
 
 
 def test_every_form_of_a_pool_gives_the_same_rows(fixed, tmp_path):

@@ -23,7 +23,7 @@ from alphanet_pl.api.calling import Inputs, Labelled, Labels, as_library, read_o
 from alphanet_pl.core.bundle import check_width
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.classes import Classes
-from alphanet_pl.core.head import Head
+from alphanet_pl.core.head import BiasHead, Head
 from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.alphanet_settings import AlphaNetSettings
@@ -44,7 +44,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Format 1 has no format number and no tables. Format 2 held the run's other files as bytes.
-PICKLE_FORMAT = 3
+# Format 4 has no weight if the head only adds biases.
+PICKLE_FORMAT = 4
 
 _KEYS_OF_A_RUN = {"method", "settings", "chosen", "notes", "baseline", "result", "tradeoff"}
 _HEAD_ONLY = (
@@ -85,7 +86,10 @@ class Correction:
 
     @property
     def weight(self) -> Tensor:
-        """The weight, as classes × features in single precision. Row i scores `classes[i]`."""
+        """The weight, as classes × features in single precision. Row i scores `classes[i]`.
+
+        After `correct_scores` it is the identity matrix, which is only built when it is read.
+        """
         return self._record.head.weight
 
     @property
@@ -381,10 +385,11 @@ class Correction:
 
     def __getstate__(self) -> dict[str, Any]:
         """Return plain values, so that a pickle names no module that could move, and no model."""
-        record = self._record
+        record, head = self._record, self._record.head
         return {
             "format": PICKLE_FORMAT,
-            "weight": self.weight,
+            "weight": None if isinstance(head, BiasHead) else head.weight,
+            "_columns": (head.columns, head.width) if isinstance(head, BiasHead) else None,
             "bias": self.bias,
             "classes": self.classes,
             "metrics": self.metrics,
@@ -408,7 +413,8 @@ class Correction:
             manifest, details, tables = (
                 state.get(key) or {} for key in ("_manifest", "_details", "_tables")
             )
-        head = _as_head(state["weight"], state["bias"])
+        weight, bias = state["weight"], state["bias"]
+        head = BiasHead(bias, *state["_columns"]) if weight is None else _as_head(weight, bias)
         self._record = RunRecord(
             head, state["metrics"], state.get("_network"), manifest, details, tables
         )

@@ -1,19 +1,24 @@
 """The commands that put a finished run to use: `predict`, `suggest` and `export`."""
 
+import hashlib
+import os
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 
 from alphanet_pl.cli.arguments import Parser, path, positive
 from alphanet_pl.cli.terminal import complain, say
 from alphanet_pl.system.errors import InputError
-from alphanet_pl.system.writing import csv_text, replacing
+from alphanet_pl.system.writing import csv_text, replacing, write_text
 
 _PREDICTION_HEADER = "row,rank,label,name,probability"
 _ABOUT_PREDICT = f"""The CSV has the columns {_PREDICTION_HEADER}.
-Probabilities are the softmax of the saved scores. They are calibrated for method=stack, and for
-no other method. A table's columns are matched by name to those that the run was trained on."""
+Probabilities are the softmax of the saved scores. They are calibrated only if the run had
+method=stack, objective=accuracy and validation data. Other objectives overstate rare classes on
+purpose. A table's columns are matched by name to those that the run was trained on.
+--out replaces only an earlier prediction file that has not been edited."""
 _ABOUT_SUGGEST = """The CSV has a line for each chosen row, the most useful first: its index
 in the pool, from 0, and the label, name and probability of its likeliest classes.
 Label those rows, add them to the training data, and run again."""
@@ -24,8 +29,11 @@ def predict(arguments: list[str]) -> None:
     parser = Parser("predict", _ABOUT_PREDICT)
     _add_run_and_samples(parser, "FEATURES", top_k=5)
     options = parser.parse_args(arguments)
-    if options.out and options.out.exists() and not _is_earlier_prediction(options.out):
-        raise InputError(f"{options.out} exists and is left as it is. Choose another --out.")
+    if options.out and options.out.exists() and not _is_unedited_prediction(options.out):
+        raise InputError(
+            f"{options.out} exists, and is not an unedited output of predict, so it is left as it "
+            "is. Choose another --out, or delete it."
+        )
 
     from alphanet_pl.runs.folder import Run
     from alphanet_pl.runs.prediction import predict_top_classes, read_new_samples
@@ -36,6 +44,9 @@ def predict(arguments: list[str]) -> None:
     pieces = predict_top_classes(head, run.manifest.classes, features, options.top_k)
     _write(chain([f"{_PREDICTION_HEADER}\n"], map(csv_text, pieces)), options.out)
     if options.out:
+        # Without a writable cache, the header alone tells whether the file may be replaced.
+        with suppress(OSError):
+            write_text(_checksum_path(options.out), _checksum(options.out))
         say(f"Wrote predictions for {len(features):,} samples to {options.out}")
 
 
@@ -53,7 +64,7 @@ def suggest(arguments: list[str]) -> None:
 
     from alphanet_pl.adapters.objects.pools import Pool
     from alphanet_pl.runs.folder import DETAILS, Run
-    from alphanet_pl.runs.prediction import read_new_samples
+    from alphanet_pl.runs.prediction import file_rows, read_new_samples
     from alphanet_pl.runs.suggestion import require_counts, suggest_rows, tabulate_likeliest
 
     run = Run.open(options.run)
@@ -65,6 +76,7 @@ def suggest(arguments: list[str]) -> None:
     pool = Pool.from_features(features, head)
     rows, warnings = suggest_rows(pool, head, counts, run.metrics, options.count)
     columns = tabulate_likeliest(pool, head, run.manifest.classes, rows, options.top_k)
+    columns["row"] = file_rows(features)[rows].tolist()
     _write([csv_text([list(columns), *zip(*columns.values(), strict=True)])], options.out)
     for warning in warnings:
         complain(f"Warning: {warning}")
@@ -93,9 +105,31 @@ def _add_run_and_samples(parser: Parser, metavar: str, top_k: int) -> None:
     parser.add_argument("--out", type=path, metavar="FILE", help="default: standard output")
 
 
-def _is_earlier_prediction(out: Path) -> bool:
+def _is_unedited_prediction(out: Path) -> bool:
+    """Return whether a file is empty, or is as `predict` wrote it, and may thus be replaced.
+
+    A file whose checksum was not recorded on this machine is judged by its header.
+    """
     with out.open("rb") as file:
-        return file.read(len(_PREDICTION_HEADER)) in (b"", _PREDICTION_HEADER.encode())
+        header = file.readline(200)
+    if header != f"{_PREDICTION_HEADER}\n".encode():
+        return not header
+    try:
+        return _checksum_path(out).read_text() == _checksum(out)
+    except OSError:
+        return True
+
+
+def _checksum_path(out: Path) -> Path:
+    """Return where the checksum of a prediction file is kept, in the user's cache folder."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser()
+    name = hashlib.sha256(os.fsencode(out.resolve())).hexdigest()
+    return cache / "alphanet_pl" / "predictions" / name
+
+
+def _checksum(out: Path) -> str:
+    with out.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _write(pieces: Iterable[str], out: Path | None) -> None:

@@ -104,7 +104,7 @@ def summarise(metrics: Metrics) -> Summary:
     if split is None:
         title += ". There is no test or validation data, so nothing was measured."
         return Summary([], title, header, [], remarks)
-    is_held_out = split == "val" and metrics.get("held_out")
+    is_held_out = split == "val" and _is_held_out(metrics)
     title += f": {'held-out ' if is_held_out else ''}{SPLIT_NAMES[split]} results, in %"
     return Summary(_opening(metrics, split), title, header, _rows(metrics, split), remarks)
 
@@ -142,8 +142,8 @@ def headline(metrics: Metrics) -> list[str]:
             if before[group] is not None
         )
         caveat = ""
-        if split == "val" and metrics.get("val_use") != "none":
-            caveat = " (held out)" if metrics.get("held_out") else " (optimistic)"
+        if split == "val" and (metrics.get("val_use") != "none" or metrics.get("val_seen")):
+            caveat = " (held out)" if _is_held_out(metrics) else " (optimistic)"
         clauses.append(f"{SPLIT_NAMES[split]} {METRIC_NAMES[metric]}{caveat}: {changes}")
     if count := len(metrics.get("warnings", ())):
         clauses.append(f"{count} warning{'s' * (count > 1)}")
@@ -199,7 +199,12 @@ def validation_line(metrics: Metrics) -> str | None:
     """Say how far results can be trusted, if they were measured on validation data."""
     if reported_split(metrics) != "val":
         return None
-    if metrics.get("held_out"):
+    if metrics.get("val_seen"):
+        return (
+            "There is no test data, and the head had already been fitted on these samples, so "
+            "expect much lower results on new ones."
+        )
+    if _is_held_out(metrics):
         return "There is no test data. Each validation sample was scored by a fit that left it out."
     use = metrics.get("val_use", "tuned")
     if use == "none":
@@ -221,6 +226,11 @@ def support_line(metrics: Metrics) -> str:
     return f"Measured on this many samples in this many classes: {', '.join(sizes)}."
 
 
+def _is_held_out(metrics: Metrics) -> bool:
+    """Return whether each validation sample was scored by a head that had never seen it."""
+    return bool(metrics.get("held_out")) and not metrics.get("val_seen")
+
+
 def _support(metrics: Metrics, split: str | None) -> dict[str, Any]:
     """Return a split's numbers of samples and classes, which the oldest runs do not record."""
     return (metrics.get("support") or {}).get(split) or {}
@@ -228,8 +238,9 @@ def _support(metrics: Metrics, split: str | None) -> dict[str, Any]:
 
 def _budget_lines(metrics: Metrics) -> Iterator[str]:
     """Say how much of each budget was used."""
-    data = "held-out validation data" if metrics.get("held_out") else "validation data"
-    is_optimistic = metrics.get("val_use") == "fitted" and not metrics.get("held_out")
+    data = "held-out validation data" if _is_held_out(metrics) else "validation data"
+    was_fitted = metrics.get("val_use") == "fitted" or bool(metrics.get("val_seen"))
+    is_optimistic = was_fitted and not _is_held_out(metrics)
     for key, group, subject in (
         ("budget", "overall", "overall accuracy"),
         ("base_budget", "base", "the accuracy of the classes that are not rare"),
@@ -240,7 +251,7 @@ def _budget_lines(metrics: Metrics) -> Iterator[str]:
             yield (
                 f"On {data}, {subject} changed by {change:+.2f} points, within the "
                 f"{key.replace('_', ' ')} of {allowed:.10g}."
-                + (" That is optimistic: the method was fitted on these samples." * is_optimistic)
+                + (" That is optimistic: the head was fitted on these samples." * is_optimistic)
             )
 
 

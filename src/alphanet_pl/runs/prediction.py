@@ -4,6 +4,8 @@ import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import numpy as np
+
 from alphanet_pl.adapters.feature_names import in_order
 from alphanet_pl.adapters.files.feature_files import read_unlabelled, shard_of
 from alphanet_pl.adapters.objects.estimators import PIPELINE
@@ -14,6 +16,7 @@ from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Features
 from alphanet_pl.runs.folder import CLASSIFIER, METRICS, Run
+from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, explained_by
 
 log = logging.getLogger(__name__)
@@ -49,17 +52,24 @@ def read_new_samples(run: Run, head: Head, path: Path, key: str | None) -> Featu
     return features
 
 
+def file_rows(features: Features) -> Array:
+    """Return each sample's row number in the user's file, where empty rows count too."""
+    numbers = features.shards[0].row_numbers
+    return np.arange(len(features)) if numbers is None else numbers
+
+
 def predict_top_classes(
     head: Head, classes: Classes, features: Features, top_k: int
 ) -> Iterator[Iterator[tuple[object, ...]]]:
     """Yield rows of (sample, rank, label, name, probability), one batch of samples at a time."""
+    rows = file_rows(features)
     for span, chunk in features.chunks(head.classes):
         scores = head.scores(chunk)
         best = scores.topk(min(top_k, head.classes)).indices
         probabilities = scores.double().softmax(dim=1).gather(1, best).round(decimals=6)
-        samples = enumerate(zip(best.tolist(), probabilities.tolist(), strict=True), span.start)
+        samples = zip(rows[span].tolist(), best.tolist(), probabilities.tolist(), strict=True)
         yield (
             (row, rank, classes.labels[index], classes.names[index], probability)
-            for row, sample in samples
+            for row, *sample in samples
             for rank, (index, probability) in enumerate(zip(*sample, strict=True), 1)
         )

@@ -5,9 +5,9 @@ classes' sample counts: the head is unsure of it, and it probably belongs to a s
 chosen row adds its p to n, so the next ones turn to other classes.
 """
 
-import heapq
 import math
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from alphanet_pl.adapters.objects.pools import Pool
 from alphanet_pl.core.classes import Classes
-from alphanet_pl.core.head import Head
+from alphanet_pl.core.head import BiasHead, Head
 from alphanet_pl.methods.linear.solver import LOG_FLOOR
 from alphanet_pl.runs.folder import get_metrics
 from alphanet_pl.system.buffers import Array
@@ -34,6 +34,8 @@ _ASSUMED_ACCURACY = 0.75
 # Distances between rows, relative to the pool's spread. Copies differ only by rounding.
 _COPY, _NEAR_COPY = 1e-5, 0.05
 _SKETCH_WIDTH = 8
+# Outside its own block, a chosen row is compared with this many of the nearest candidates.
+_NEIGHBOURS = 32
 
 
 def require_counts(details: Mapping[str, Any]) -> Tensor:
@@ -54,12 +56,15 @@ def suggest_rows(
     probe = np.linspace(0, pool.size - 1, min(most, pool.size)).round().astype(np.int64)
     accuracy = get_metrics(metrics, "result", "val")["top1"]["overall"]
     accuracy = _ASSUMED_ACCURACY if accuracy is None else accuracy / 100
-    calibrated = _calibrate(head, torch.cat([*pool.scores(head, probe)]), counts, accuracy)
+    scale, offsets = _calibrate(torch.cat([*pool.scores(head, probe)]), counts, accuracy)
 
-    order = _rank_rows(pool, calibrated, counts)
+    def calibrated(rows: Array) -> Iterable[Tensor]:
+        return (scores.mul_(scale).add_(offsets) for scores in pool.scores(head, rows))
+
+    order = _rank_rows(calibrated(np.arange(pool.size)), counts)
     wanted = max(_CANDIDATES_PER_ROW * count, _MIN_SHORTLIST)
     rows, sketches = _first_distinct(pool, _build_sketcher(pool, head, probe), order, wanted)
-    chosen = rows[_choose(*_top_classes(pool, calibrated, rows), sketches, counts.numpy(), count)]
+    chosen = rows[_choose(*_top_classes(calibrated(rows)), sketches, counts.numpy(), count)]
     too_few = f"{count:,} rows were asked for, but the pool has only {len(chosen):,} distinct ones."
     return chosen, [too_few] if len(chosen) < count else []
 
@@ -68,7 +73,7 @@ def tabulate_likeliest(
     pool: Pool, head: Head, classes: Classes, rows: Array, top_k: int
 ) -> dict[str, list[Any]]:
     """Build a table of the rows and their likeliest classes, with the head's probabilities."""
-    probabilities, best = _top_classes(pool, head, rows, top_k)
+    probabilities, best = _top_classes(pool.scores(head, rows), top_k)
     columns: dict[str, list[Any]] = {"row": rows.tolist()}
     for rank, (indices, values) in enumerate(zip(best.T, probabilities.T, strict=True), 1):
         columns[f"label_{rank}"] = [classes.labels[index] for index in indices]
@@ -78,15 +83,15 @@ def tabulate_likeliest(
 
 
 def _calibrate(
-    head: Head, scores: Float[Tensor, "n classes"], counts: Tensor, accuracy: float
-) -> Head:
-    """Rescale a head so that its softmax predicts the pool's labels, whatever its objective.
+    scores: Float[Tensor, "n classes"], counts: Tensor, accuracy: float
+) -> tuple[float, Float[Tensor, " classes"]]:
+    """Find a scale and offsets with which the scores' softmax predicts the pool's labels.
 
-    Its temperature makes it as confident on these scores as it was accurate on validation data.
-    Its prior then makes the pool about as skewed as the training data.
+    The scale makes the head as confident on these scores as it was accurate on validation data.
+    The offsets then make the pool about as skewed as the training data.
     """
     scores = scores - scores.amax(dim=1, keepdim=True)
-    chance, logs = 1 / head.classes, (counts + 1).log()
+    chance, logs = 1 / len(counts), (counts + 1).log()
     accuracy = min(max(accuracy, chance + (1 - chance) / 5), 0.99)
 
     def confidence(log_scale: float) -> float:
@@ -100,7 +105,7 @@ def _calibrate(
     # Leave-one-out: a new sample's class has the count that the other samples give it.
     expected = float(counts @ counts.clamp(min=1).log() / counts.sum())
     prior = _solve(mean_log_count, expected, 0, 1.5)
-    return Head(scale * head.weight, scale * head.bias + prior * logs)
+    return scale, prior * logs
 
 
 def _solve(rising: Callable[[float], float], target: float, low: float, high: float) -> float:
@@ -116,14 +121,14 @@ def _softmax(scores: Tensor) -> Tensor:
     return (scores - scores.amax(dim=1, keepdim=True)).clamp_(min=LOG_FLOOR).softmax(dim=1)
 
 
-def _rank_rows(pool: Pool, head: Head, counts: Tensor) -> Array:
+def _rank_rows(batches: Iterable[Tensor], counts: Tensor) -> Array:
     """Order the whole pool in one pass, about as the greedy choice would.
 
     Worth alone would fill the shortlist of a large pool with a few classes. So a row is discounted
     as if the better rows with the same leading class had been chosen.
     """
     rarity, worths, leading = (counts + 1) ** -RARITY_POWER, [], []
-    for scores in pool.scores(head, np.arange(pool.size)):
+    for scores in batches:
         odds = scores.sub_(scores.amax(dim=1, keepdim=True)).clamp_(min=LOG_FLOOR).exp_()
         top = odds.sum(dim=1).reciprocal_()
         worths.append(((1 - top) * top * odds.mul_(rarity).sum(dim=1)).numpy())
@@ -147,8 +152,9 @@ def _build_sketcher(pool: Pool, head: Head, probe: Array) -> Head:
     so that its own unit does not matter.
     """
     generator = torch.Generator().manual_seed(0)
-    sizes = (head.weight - head.weight.mean(dim=0)).norm(dim=0)
-    sizes += 0.01 * head.weight.norm(dim=0)
+    sizes = torch.ones(head.width)
+    if not isinstance(head, BiasHead):
+        sizes = (head.weight - head.weight.mean(dim=0)).norm(dim=0) + 0.01 * head.weight.norm(dim=0)
     weight = torch.randn(_SKETCH_WIDTH, head.width, generator=generator) * sizes
     sketches = torch.cat([*pool.scores(Head(weight, torch.zeros(_SKETCH_WIDTH)), probe)])
     centre = sketches.median(dim=0).values
@@ -172,11 +178,9 @@ def _first_distinct(pool: Pool, sketcher: Head, order: Array, wanted: int) -> tu
     return rows, sketches
 
 
-def _top_classes(
-    pool: Pool, head: Head, rows: Array, top_k: int = _TOP_CLASSES
-) -> tuple[Array, Array]:
+def _top_classes(batches: Iterable[Tensor], top_k: int = _TOP_CLASSES) -> tuple[Array, Array]:
     """Return the probabilities and the indices of each row's likeliest classes."""
-    tops = [_softmax(scores).topk(min(top_k, head.classes)) for scores in pool.scores(head, rows)]
+    tops = [_softmax(scores).topk(min(top_k, scores.shape[1])) for scores in batches]
     probabilities, classes = (torch.cat(each).numpy() for each in zip(*tops, strict=True))
     return probabilities, classes
 
@@ -184,26 +188,40 @@ def _top_classes(
 def _choose(
     probabilities: Array, classes: Array, sketches: Array, counts: Array, count: int
 ) -> Array:
-    """Choose greedily. A row's worth can only fall, so it is updated when it tops the heap."""
+    """Choose candidates greedily, at a cost for each that does not depend on how many are wanted.
+
+    The candidates are dealt into blocks of equal quality, and each turn takes the best of one
+    block. With a single block, this is the plain greedy choice.
+    """
+    from scipy.sparse import csr_array
+    from scipy.spatial import KDTree
+
     sizes = counts.astype(float) + 1
+    rarity, doubt = sizes**-RARITY_POWER, np.maximum(1 - probabilities[:, 0], 1e-9).astype(float)
+    starts = np.arange(0, classes.size + 1, classes.shape[1])
+    gains = (doubt[:, None] * probabilities).ravel()
+    table = csr_array((gains, classes.ravel(), starts), shape=(len(classes), len(sizes)))
+    order, n_blocks = np.argsort(-(table @ rarity)), math.ceil(len(classes) / _MIN_SHORTLIST)
+    dealt = (order[first::n_blocks] for first in range(n_blocks))
+    blocks = deque((rows, table[rows], sketches[rows].T.copy()) for rows in dealt)
+
+    # Each candidate's distance from the nearest chosen row. The extra entry is for the index by
+    # which the tree says that it found no further neighbour.
+    tree, nearest = KDTree(sketches), np.full(len(sketches) + 1, _NEAR_COPY)
     chosen: list[int] = []
-    doubt = np.maximum(1 - probabilities[:, 0], 1e-9)
-    taken = np.empty((min(count, len(sketches)), _SKETCH_WIDTH), np.float32)
-    nearest, compared = np.full(len(sketches), np.inf), np.zeros(len(sketches), int)
-    worths = doubt * (probabilities * sizes[classes] ** -RARITY_POWER).sum(axis=1)
-    heap = [(-worth, row) for row, worth in enumerate(worths.tolist())]
-    heapq.heapify(heap)
-    while heap and len(chosen) < count:
-        _, row = heapq.heappop(heap)
-        if compared[row] == len(chosen):
-            taken[len(chosen)] = sketches[row]
-            chosen.append(row)
-            sizes[classes[row]] += probabilities[row]
+    while blocks and len(chosen) < count:
+        rows, block_gains, block_sketches = blocks[0]
+        distances = nearest[rows]
+        worths = np.where(distances > _COPY, distances**2 * (block_gains @ rarity), -1)
+        if worths.max() < 0:
+            blocks.popleft()
             continue
-        distances = np.square(taken[compared[row] : len(chosen)] - sketches[row]).sum(axis=1)
-        nearest[row], compared[row] = min(nearest[row], math.sqrt(distances.min())), len(chosen)
-        if nearest[row] > _COPY:
-            novelty = min(1.0, nearest[row] / _NEAR_COPY) ** 2
-            worth = doubt[row] * (probabilities[row] @ sizes[classes[row]] ** -RARITY_POWER)
-            heapq.heappush(heap, (-novelty * worth, row))
+        blocks.rotate(-1)
+        chosen.append(row := rows[worths.argmax()])
+        sizes[classes[row]] += probabilities[row]
+        rarity[classes[row]] = sizes[classes[row]] ** -RARITY_POWER
+        gaps = np.sqrt(np.square(block_sketches - sketches[row][:, None]).sum(axis=0))
+        nearest[rows] = np.minimum(distances, gaps)
+        gaps, near = tree.query(sketches[row], _NEIGHBOURS, distance_upper_bound=_NEAR_COPY)
+        nearest[near] = np.minimum(nearest[near], gaps)
     return np.array(chosen, np.int64)
