@@ -12,9 +12,8 @@ from alphanet_pl.system.errors import InputError, flag_wording
 if TYPE_CHECKING:
     import torch
 
+    from alphanet_pl.adapters.backbones.backbone import Backbone
     from alphanet_pl.adapters.backbones.datasets import RawDataset
-    from alphanet_pl.adapters.backbones.hugging_face import HuggingFaceModel
-    from alphanet_pl.adapters.backbones.networks import ImageNetwork
 
 _EPILOG = """\
 models:
@@ -27,7 +26,7 @@ models that take their weights from --checkpoint:
 
 Run the same command again to resume."""
 _HUGGING_FACE = "hf:"
-_PARTS = ("train", "val", "test")
+_SPLITS = ("train", "val", "test")
 # Texts are sorted by length within this many batches, and their features then saved.
 _SORTED_BATCHES = 64
 
@@ -47,7 +46,6 @@ def _extract(options: argparse.Namespace) -> None:
         from alphanet_pl.system.devices import choose_device
 
         device, dataset = choose_device(options.device), _read_dataset(options)
-        backbone: HuggingFaceModel | ImageNetwork
         if options.model.startswith(_HUGGING_FACE):
             require_new(options.out)
             backbone = _load_hugging_face(options, dataset, device)
@@ -90,8 +88,8 @@ def _build_parser() -> Parser:
     add("--texts", type=path, metavar="DIR", help="train.csv and so on, of texts and labels")
     add("--cifar", type=path, metavar="DIR", help="the CIFAR-100 download, or train.npz and so on")
     add = data.add_argument
-    for part in _PARTS:
-        add(f"--{part}", type=path, metavar="LIST", help="lines of `path label`")
+    for split in _SPLITS:
+        add(f"--{split}", type=path, metavar="LIST", help="lines of `path label`")
     add("--text-key", metavar="COLUMN", help="the tables' column of texts")
     add("--labels-key", metavar="COLUMN", help="the tables' column of labels")
     add(
@@ -185,7 +183,7 @@ def _read_dataset(options: argparse.Namespace) -> "RawDataset":
         dataset = datasets.read_texts(options.texts, options.text_key, options.labels_key)
     elif options.cifar:
         dataset = datasets.read_cifar(options.cifar)
-    elif lists := {part: getattr(options, part) for part in _PARTS if getattr(options, part)}:
+    elif lists := {split: getattr(options, split) for split in _SPLITS if getattr(options, split)}:
         dataset = datasets.read_lists(options.images, lists)
     else:
         dataset = datasets.read_class_folders(options.images)
@@ -198,13 +196,13 @@ def _read_dataset(options: argparse.Namespace) -> "RawDataset":
 
 def _load_hugging_face(
     options: argparse.Namespace, dataset: "RawDataset", device: "torch.device"
-) -> "HuggingFaceModel":
-    from alphanet_pl.adapters.backbones.hugging_face import HuggingFaceModel
+) -> "Backbone":
+    from alphanet_pl.adapters.backbones.hugging_face import load_hugging_face
 
-    return HuggingFaceModel(
+    return load_hugging_face(
         options.model.removeprefix(_HUGGING_FACE),
         "texts" if options.texts else "images",
-        dataset.parts["train"].load(0),
+        dataset.splits["train"].load(0),
         device,
         processor_location=options.processor,
         head_name=options.head_key,
@@ -212,7 +210,7 @@ def _load_hugging_face(
     )
 
 
-def _load_network(options: argparse.Namespace, device: "torch.device") -> "ImageNetwork":
+def _load_network(options: argparse.Namespace, device: "torch.device") -> "Backbone":
     from alphanet_pl.adapters.backbones.networks import NetworkOptions, load_network
     from alphanet_pl.adapters.backbones.preprocessing import parse_statistics
 
@@ -224,4 +222,4 @@ def _load_network(options: argparse.Namespace, device: "torch.device") -> "Image
         transform_input=options.transform_input,
         unused=options.unused or (),
     )
-    return load_network(options.model, options.checkpoint, device, stated)
+    return load_network(options.model, options.checkpoint, device, stated, options.batch_size)

@@ -32,7 +32,7 @@ To study AlphaNet:
 Settings (the first value is the default):
   data=demo|demo_crt|files    with files: data.features, data.classifier (a file, or fit),
                               and optionally data.splits, data.names
-  method=alphanet|stack|refit|blend|shift|logit_adjust|tau_norm|ncm|crt|lws
+  method=alphanet|stack|refit|blend|shift|logit_adjust|tau_norm|ncm|crt|lws|marc|gda
                               or your own: +method._target_=my_package.my_method
   objective=balanced_accuracy|f1_macro|accuracy
                               what tuning aims for

@@ -40,7 +40,7 @@ def main(arguments: list[str]) -> None:
     keep_freed_memory()
     with terminal.progress("epochs") as on_progress:
         plain, balanced = train_networks(
-            source.parts["train"],
+            source.splits["train"],
             options.out,
             epochs=(options.epochs, options.crt_epochs),
             seed=options.seed,
@@ -52,7 +52,7 @@ def main(arguments: list[str]) -> None:
         extract_bundle(
             load_network("resnet32", plain, device), source, bundle, on_progress=on_progress
         )
-    load_network("resnet32", balanced, device).head.save(bundle / "crt.safetensors")
+    load_network("resnet32", balanced, device).head.head.save(bundle / "crt.safetensors")
     terminal.say(
         f"Networks: {plain}, {balanced}\nCheck their bundle with: alphanet-pl inspect {bundle}"
     )

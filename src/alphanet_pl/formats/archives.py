@@ -105,7 +105,7 @@ def write_edited(
 
 
 def _renew_checksums(listing: list[zipfile.ZipInfo], entry: int, buffer: memoryview) -> None:
-    """No byte moves: PyTorch can calculate where a tensor lies instead of looking it up."""
+    """Update the checksums in place. Nothing may move, as PyTorch can calculate the offsets."""
     for member in listing:
         cursor = _seek_content(member, buffer)
         checksum = zlib.crc32(cursor.take(member.compress_size))
@@ -114,13 +114,13 @@ def _renew_checksums(listing: list[zipfile.ZipInfo], entry: int, buffer: memoryv
             if member.flag_bits & _HAS_DESCRIPTOR:
                 local = cursor.position
                 local += 4 if cursor.read(4) == b"PK\x07\x08" else 0
-            for place in (local, entry + 16):
-                struct.pack_into("<I", buffer, place, checksum)
+            for offset in (local, entry + 16):
+                struct.pack_into("<I", buffer, offset, checksum)
         entry += _DIRECTORY_ENTRY_SIZE + sum(struct.unpack_from("<HHH", buffer, entry + 28))
 
 
 def _write_as_pytorch(members: Mapping[str, memoryview], destination: Path) -> None:
-    """Where a member changed its size, only PyTorch's writer lays the rest out as it expects."""
+    """Write the archive with PyTorch's own writer, which aligns members as its reader expects."""
     with destination.open("wb") as file:
         writer = torch.PyTorchFileWriter(file)
         for name, content in members.items():

@@ -1,4 +1,4 @@
-"""Any supported binary file as named arrays. The format is told by content, not by suffix."""
+"""Reading any supported binary file as named arrays. The format is detected from the content."""
 
 import json
 import re
@@ -65,7 +65,7 @@ def open_container(path: Path) -> Container:
 
 
 def refuse_unsupported(path: Path) -> None:
-    """Name the format of a file that is in one of `UNSUPPORTED`, by its content or its suffix."""
+    """Refuse a file whose content or suffix shows an `UNSUPPORTED` format."""
     if not path.is_file():
         return
     with path.open("rb") as file:
@@ -90,6 +90,8 @@ def edited_copy(source: Path, destination: Path) -> Iterator[Container]:
 
 
 class _File:
+    """A parsed file, which can be written again after its arrays were edited in place."""
+
     def __init__(self, path: Path, *, editable: bool) -> None:
         self.path, self.editable, self.container = path, editable, Container(path)
         self.buffer = map_file(path, editable=editable)
@@ -136,14 +138,14 @@ class _File:
             return load_pickle(self.buffer, self.container.code_names, self._edits_of(self.buffer))
         if not start.startswith(b"version https://git-lfs"):
             refuse_unsupported(self.path)
-        mend = "If it was downloaded, check that the download holds the data."
+        fix = "If it was downloaded, check that the download holds the data."
         if self.codec:
-            mend = "It is compressed: unpack it, and give the file that comes out."
+            fix = "It is compressed: unpack it, and give the file that comes out."
         elif start.startswith(b"version https://git-lfs"):
-            mend = "It is a Git LFS pointer: fetch the data with `git lfs pull`."
+            fix = "It is a Git LFS pointer: fetch the data with `git lfs pull`."
         raise InputError(
             f"{self.path} is not a NumPy, PyTorch, safetensors, joblib or pickle file: it begins "
-            f"with {start[:9]!r}. {mend}"
+            f"with {start[:9]!r}. {fix}"
         )
 
     def _edits_of(self, buffer: memoryview) -> TextEdits | None:

@@ -16,7 +16,7 @@ from alphanet_pl.system.errors import InputError, listed
 CODE = "code"
 _MAX_DEPTH = 40
 _MAX_KEY_LENGTH = 1000
-# A small pickle can refer to one dictionary a billion times, or to one row.
+# A small pickle can refer to the same dictionary or row a billion times, so visits are limited.
 _MAX_VISITS = 8
 _SPARE_VALUES = 10_000_000
 
@@ -33,7 +33,7 @@ class Container:
     texts: dict[str, str] = field(default_factory=dict)
     numbers: dict[str, float] = field(default_factory=dict)
     code_names: list[str] = field(default_factory=list)
-    # What stands under each key that gave no value: CODE, or words such as "a sparse tensor".
+    # For each key that could not be read, CODE or a description such as "a sparse tensor".
     unread: dict[str, str] = field(default_factory=dict)
     # The class of each object whose attributes were read.
     classes: dict[str, str] = field(default_factory=dict)
@@ -151,7 +151,7 @@ class ContainerBuilder:
         return None
 
     def _from_list(self, items: list[Any] | tuple[Any, ...], key: str) -> Array | None:
-        """A list of values, or of equal rows, as one array."""
+        """Convert a list of values, or of rows of equal length, into one array."""
         kinds = set(map(type, items))
         if kinds <= {int, float, bool}:
             return np.array(items)

@@ -1,6 +1,6 @@
 """An unpickler that imports nothing and calls nothing that a file names.
 
-`torch.load(weights_only=True)` does not serve: it cannot read tensors in a plain pickle, refuses
+`torch.load(weights_only=True)` is not enough: it cannot read tensors in a plain pickle, refuses
 checkpoints that carry their project's config object, and copies what could be mapped.
 """
 
@@ -21,12 +21,12 @@ class TextEdits:
     """Edits to the arrays in a pickle of protocol 2 or lower, which stores their bytes as text."""
 
     buffer: memoryview
-    _places: dict[int, tuple[str, int, int]] = field(default_factory=dict)
+    _positions: dict[int, tuple[str, int, int]] = field(default_factory=dict)
     _copies: dict[int, bytearray] = field(default_factory=dict)
 
     def record(self, text: str, start: int, stop: int) -> None:
-        """Remember where in the pickle a text lies."""
-        self._places[id(text)] = text, start, stop
+        """Remember the position of a string in the pickle."""
+        self._positions[id(text)] = text, start, stop
 
     def editable_copy(self, text: str) -> bytearray:
         """Return the bytes that a text stands for, as a buffer whose changes are kept."""
@@ -36,8 +36,8 @@ class TextEdits:
         """Return the edited pickle in pieces: `buffer` alone if no text changed."""
         pieces: list[bytes | memoryview] = []
         position = 0
-        for key in sorted(self._copies, key=lambda key: self._places[key][1]):
-            text, start, stop = self._places[key]
+        for key in sorted(self._copies, key=lambda key: self._positions[key][1]):
+            text, start, stop = self._positions[key]
             if (edited := self._copies[key].decode("latin1")) != text:
                 content = edited.encode()
                 step = pickle.BINUNICODE + struct.pack("<I", len(content)) + content
@@ -107,7 +107,7 @@ class Unpickler(pickle._Unpickler):
         return found
 
     def _once(self, decode: Callable[[Any], Any], content: Any) -> Any:
-        """A few bytes can ask for the same long content again and again."""
+        """Decode content only once, since a tiny pickle can refer to it any number of times."""
         key = decode.__name__, id(content)
         if key not in self._decoded:
             self._decoded[key] = content, decode(content)
@@ -146,7 +146,7 @@ class Unpickler(pickle._Unpickler):
             target.state = state
 
     def _joblib_array(self, state: dict[str, Any]) -> Any:
-        """joblib puts an array's content in the midst of the pickle, after its description."""
+        """Read an array's content, which joblib puts right after its description."""
         dtype, shape = state["dtype"], state["shape"]
         if not isinstance(dtype, stand_ins.PendingDtype) or dtype.holds_objects:
             return Unpickler(self.cursor, self.code_names).load()

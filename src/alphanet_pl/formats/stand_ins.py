@@ -97,7 +97,7 @@ def numpy_scalar(dtype: Any, content: Any) -> object:
         return None
 
 
-# Ordinary values. Nothing is made of them, but a file that has them is not said to hold code.
+# Ordinary values such as sets and dates. They are skipped, and are not reported as code.
 _PLAIN_NAMES = re.compile(
     r"builtins\.(set|frozenset|complex|range|slice|Ellipsis|list|tuple|dict|object|int|float|str"
     r"|bool)|collections\.deque|argparse\.Namespace|types\.SimpleNamespace|array\.\w+"
@@ -173,7 +173,7 @@ def build_dict(content: Any = ()) -> dict[Any, Any]:
     return {safe_key(key): value for key, value in content}
 
 
-# Two or four values share a byte of the last two.
+# In the last two storage types, two or four values share a byte.
 _PACKED = np.dtype("V1")
 STORAGE_TYPES: dict[str, np.dtype[Any]] = {
     f"{name}Storage": np.dtype(code)

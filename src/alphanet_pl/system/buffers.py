@@ -12,7 +12,7 @@ from alphanet_pl.system.errors import InputError
 
 Array = NDArray[Any]
 
-# NumPy lacks these types, so their bits are held under a marker until they are used.
+# NumPy lacks these types, so their bits are held in a structured type until they are used.
 BFLOAT16 = np.dtype([("bfloat16", "<u2")])
 FLOAT8 = {
     name: np.dtype([(name, "u1")])
@@ -103,18 +103,18 @@ class Cursor:
         return len(self.buffer) - self.position
 
     def take(self, size: int) -> memoryview:
-        """The next `size` bytes, as a view."""
+        """Return the next `size` bytes as a view."""
         if not 0 <= size <= self.remaining:
             raise EOFError(f"{size:,} bytes are announced where {self.remaining:,} remain")
         self.position += size
         return self.buffer[self.position - size : self.position]
 
     def read(self, size: int) -> bytes:
-        """The next `size` bytes, as a copy."""
+        """Return a copy of the next `size` bytes."""
         return bytes(self.take(size))
 
     def readline(self) -> bytes:
-        """The bytes up to and including the next line end."""
+        """Return the bytes up to and including the next line end."""
         for start in range(self.position, len(self.buffer), _LINE_STEP):
             if (end := bytes(self.buffer[start : start + _LINE_STEP]).find(b"\n")) >= 0:
                 return self.read(start + end + 1 - self.position)

@@ -290,7 +290,7 @@ def test_the_official_layout_gets_rides_draw(tmp_path):
             pickle.dumps({"data": data[:rows], "fine_labels": labels[:rows].tolist()})
         )
     (folder / "meta").write_bytes(pickle.dumps({"fine_label_names": list(map(str, range(100)))}, 2))
-    train = read_cifar(tmp_path).parts["train"]
+    train = read_cifar(tmp_path).splits["train"]
     np.random.seed(0)
     expected = [
         row

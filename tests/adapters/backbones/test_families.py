@@ -250,12 +250,12 @@ def test_features_that_do_not_give_the_networks_output_are_refused(cli, monkeypa
     from torchvision.models.resnet import ResNet
 
     def forward(self, images):
-        return self._forward_impl(images).mul_(2)
+        return self._forward_impl(images).square()
 
     write_images()
     torch.save(library_model("resnet18").state_dict(), "model.pth")
     monkeypatch.setattr(ResNet, "forward", forward)
-    assert "not the whole network's output" in cli.refusal(*EXTRACT, "torchvision:resnet18")
+    assert "not features × weight + bias" in cli.refusal(*EXTRACT, "torchvision:resnet18")
 
 
 def trained_by_timm(name, arguments, **built):
@@ -300,8 +300,8 @@ def test_the_config_beside_timms_hub_weights_is_used(cli):
     backbone = load_network(
         "timm:test_resnet", Path("saved/pytorch_model.bin"), torch.device("cpu")
     )
-    assert backbone.network.global_pool.pool_type == "max"
-    assert (backbone.preprocessing.shape, backbone.preprocessing.mean) == (
+    assert backbone.reader.model.global_pool.pool_type == "max"
+    assert (backbone.transform.shape, backbone.transform.mean) == (
         (48, 48),
         (0.1, 0.2, 0.3),
     )

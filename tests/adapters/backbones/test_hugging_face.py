@@ -122,7 +122,7 @@ def test_descriptions_are_stored_as_the_features_of_their_texts(cli, rows):
 KILLED = """
 import os, signal, sys
 from alphanet_pl.cli.main import main
-from alphanet_pl.adapters.models.features import FeatureFile
+from alphanet_pl.adapters.backbones.resumable_pass import FeatureFile
 append = FeatureFile.append
 def append_and_die(self, features):
     append(self, features)
@@ -134,14 +134,14 @@ main(sys.argv[1:])
 
 
 def test_a_killed_extraction_goes_on_from_its_last_batch(cli, rows, monkeypatch):
-    from alphanet_pl.adapters.backbones.hugging_face import HuggingFaceModel
+    from alphanet_pl.adapters.backbones.backbone import Backbone
 
     words = *EXTRACT, "out", "--batch-size", "1"
     assert subprocess.run([sys.executable, "-c", KILLED, *words]).returncode == -signal.SIGKILL
     cli(*EXTRACT, "whole", "--batch-size", "1")
-    seen, compute = [], HuggingFaceModel.compute_features
+    seen, compute = [], Backbone.compute_features
     monkeypatch.setattr(
-        HuggingFaceModel, "compute_features", lambda self, x: seen.extend(x) or compute(self, x)
+        Backbone, "compute_features", lambda self, x: seen.extend(x) or compute(self, x)
     )
     cli(*words)
     assert seen == [text for text, _ in rows[64:]]

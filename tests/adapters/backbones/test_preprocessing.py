@@ -19,7 +19,7 @@ def choose(tmp_path):
         path = tmp_path / "model.pt"
         torch.save({"model": STATE, key: Namespace(**recorded)}, path)
         options = NetworkOptions(**stated)
-        return load_network("resnet32", path, torch.device("cpu"), options).preprocessing
+        return load_network("resnet32", path, torch.device("cpu"), options).transform
 
     return choose
 

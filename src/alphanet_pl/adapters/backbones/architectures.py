@@ -79,7 +79,7 @@ def build_architecture(
 
 
 def build_ride(name: str, experts: int, width: int) -> Architecture:
-    """Build a RIDE network whose experts' features are this wide in all."""
+    """Build a RIDE network whose experts have this many features in total."""
     if name == "ride_resnet32":
         return Architecture(build_ride_resnet32(experts, width // experts), _RIDE_CIFAR, width)
     network = build_ride_resnet50(experts, width // experts, grouped=name == "ride_resnext50")
@@ -87,7 +87,7 @@ def build_ride(name: str, experts: int, width: int) -> Architecture:
 
 
 def _count_patches(arrays: Mapping[str, Array], name: str) -> int | None:
-    """Count the patches along an image's side. Class tokens do not reach the next square."""
+    """Count the patches along an image's side. Rounding down discards any class tokens."""
     found = (array for key, array in arrays.items() if f".{key}".endswith(f".{name}"))
     return next((math.isqrt(array.shape[1]) for array in found if array.ndim == 3), None)
 
@@ -181,7 +181,7 @@ def _choose_timm_name(timm: Any, name: str, recorded: Recorded) -> str:
             f"timm has no model {name}. Choose from {listed([architecture, *tagged])}."
         )
     trained = (recorded.model or "").rpartition("/")[2]
-    # Variants such as tf_efficientnet_b0 have the same weights' shapes, and compute otherwise.
+    # Variants such as tf_efficientnet_b0 have the same weights' shapes, but compute differently.
     if timm.is_model(trained) and trained.partition(".")[0] != architecture:
         raise InputError(
             f"{recorded.source} records another model than {name}. Use --model timm:{trained}."

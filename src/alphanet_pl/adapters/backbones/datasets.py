@@ -30,10 +30,10 @@ _CIFAR_IMBALANCE = 100
 
 
 @dataclass(frozen=True, eq=False)
-class RawPart:
+class RawSplit:
     """The training, validation or test samples, as image files, pixels or texts, with labels.
 
-    `label_names` is what the part calls its label numbers, if it says.
+    `label_names` has the name of each integer label, if the split records them.
     """
 
     samples: Sequence[Path] | Sequence[str] | Array
@@ -51,8 +51,11 @@ class RawPart:
             return Image.fromarray(sample)
         return open_image(sample) if isinstance(sample, Path) else sample
 
-    def select(self, rows: Array) -> "RawPart":
-        """Keep only these rows."""
+    def select(self, mask: Array) -> "RawSplit":
+        """Keep only the rows where the mask is True."""
+        if mask.all():
+            return self
+        rows = np.flatnonzero(mask)
         samples: Any = self.samples
         kept = samples[rows] if isinstance(samples, np.ndarray) else [samples[row] for row in rows]
         return replace(self, samples=kept, labels=self.labels[rows])
@@ -60,19 +63,19 @@ class RawPart:
 
 @dataclass(frozen=True)
 class RawDataset:
-    """A data set's parts, and what is known of its classes.
+    """A data set's splits, and what is known of its classes.
 
     Attributes:
-        parts: "train", and "val" and "test" where they exist.
+        splits: "train", and "val" and "test" where they exist.
         names: a name to show for each row of the head.
         classes: the label of each row of the head, if the user listed them.
-        folders: the class folders of all parts, sorted as text.
+        folders: the class folders of all splits, sorted as text.
         folder_order: "text" or "natural", if the user said how training sorted the folders.
         is_listed: the samples come from `path label` lists.
         guesses: how the files were read, where that was a guess.
     """
 
-    parts: dict[str, RawPart]
+    splits: dict[str, RawSplit]
     names: Sequence[str] | None = None
     classes: Sequence[str] | None = None
     folders: Sequence[str] | None = None
@@ -81,37 +84,39 @@ class RawDataset:
     guesses: Sequence[str] = ()
 
 
-def _find_parts(root: Path, paths: Iterable[Path]) -> dict[str, Path]:
-    """Find each part's folder or file, by the same words as for feature files."""
+def _find_splits(root: Path, paths: Iterable[Path]) -> dict[str, Path]:
+    """Find each split's folder or file, by the same words as for feature files."""
     stems = {path: path.stem for path in sorted(paths)}
     assigned = assign_parts(stems.values())
     named = {path: assigned.get(stem) for path, stem in stems.items()}
-    parts: dict[str, Path] = {}
-    for part in SPLITS:
-        found = [path for path in named if named[path] == part]
-        found = [path for path in found if path.stem == part] or found
-        if len(found) > 1 and part == "train":
+    splits: dict[str, Path] = {}
+    for split in SPLITS:
+        found = [path for path in named if named[path] == split]
+        found = [path for path in found if path.stem == split] or found
+        if len(found) > 1 and split == "train":
             raise InputError(
-                f"The {part} images could be any of {listed(found)}. Name one of them {part}."
+                f"The {split} images could be any of {listed(found)}. Name one of them {split}."
             )
-        parts |= {part: found[0]} if len(found) == 1 else {}
-    if "train" in parts and (others := [path.name for path in named if path not in parts.values()]):
+        splits |= {split: found[0]} if len(found) == 1 else {}
+    if "train" in splits and (
+        others := [path.name for path in named if path not in splits.values()]
+    ):
         log.warning(
             f"{root} also has {listed(others)}, which is not used. To use it, name it val or test."
         )
-    return parts
+    return splits
 
 
 def read_class_folders(root: Path) -> RawDataset:
     """Read images that are arranged as ROOT/PART/CLASS/image, as for torchvision's ImageFolder."""
-    folders = _find_parts(root, _list_folders(root) if root.is_dir() else ())
+    folders = _find_splits(root, _list_folders(root) if root.is_dir() else ())
     if "train" not in folders:
         raise InputError(
             f"{root / 'train'} is not a folder. Arrange images as train/CLASS/image, with val/ and "
             "test/ alike, or list them with --train LIST."
         )
-    parts, classes = {}, set()
-    for part, folder in folders.items():
+    splits, classes = {}, set()
+    for split, folder in folders.items():
         inside = _list_folders(folder)
         found = [
             (path, each.name)
@@ -121,13 +126,13 @@ def read_class_folders(root: Path) -> RawDataset:
         ]
         if found:
             paths, labels = zip(*found, strict=True)
-            parts[part] = RawPart(paths, np.array(labels), str(folder))
+            splits[split] = RawSplit(paths, np.array(labels), str(folder))
             classes |= {each.name for each in inside}
-        elif part == "train":
+        elif split == "train":
             raise InputError(f"{folder} has no images. Arrange them as {folder}/CLASS/image.")
         else:
             log.warning(f"{folder} has no images in class folders, so it is left out.")
-    return RawDataset(parts, folders=sorted(classes))
+    return RawDataset(splits, folders=sorted(classes))
 
 
 def _list_folders(folder: Path) -> list[Path]:
@@ -136,12 +141,12 @@ def _list_folders(folder: Path) -> list[Path]:
 
 
 def read_lists(root: Path, lists: Mapping[str, Path]) -> RawDataset:
-    """Read each part from a file of `path label` lines, whose paths start from `root`."""
-    parts = {part: _read_list(root, path) for part, path in lists.items()}
-    return RawDataset(parts, is_listed=True)
+    """Read each split from a file of `path label` lines, whose paths start from `root`."""
+    splits = {split: _read_list(root, path) for split, path in lists.items()}
+    return RawDataset(splits, is_listed=True)
 
 
-def _read_list(root: Path, path: Path) -> RawPart:
+def _read_list(root: Path, path: Path) -> RawSplit:
     images, labels = [], []
     for number, line in read_lines(path):
         found = re.fullmatch(r"(.*\S)\s+([0-9]{1,15})", line)
@@ -164,7 +169,7 @@ def _read_list(root: Path, path: Path) -> RawPart:
         labels.append(int(found[2]))
     if not images:
         raise InputError(f"{path} lists no image. Write `path label` on each line.")
-    return RawPart(images, np.array(labels), str(path))
+    return RawSplit(images, np.array(labels), str(path))
 
 
 def read_texts(location: Path, text_key: str | None, labels_key: str | None) -> RawDataset:
@@ -173,20 +178,20 @@ def read_texts(location: Path, text_key: str | None, labels_key: str | None) -> 
     notes = [note for table in tables.values() for note in table.notes]
     for note in of_kind(notes, "note", "warning"):
         log.warning(note)
-    parts = {
-        name: RawPart(t.texts, t.labels, t.source, t.class_names) for name, t in tables.items()
+    splits = {
+        name: RawSplit(t.texts, t.labels, t.source, t.class_names) for name, t in tables.items()
     }
-    return RawDataset(parts, guesses=of_kind(notes, "guess"))
+    return RawDataset(splits, guesses=of_kind(notes, "guess"))
 
 
 def read_cifar(folder: Path) -> RawDataset:
     """Read .npz files of images as they are, or CIFAR-100's download cut to a long tail."""
-    files = _find_parts(folder, folder.glob("[!.]*.npz"))
+    files = _find_splits(folder, folder.glob("[!.]*.npz"))
     if "train" in files:
-        parts = {part: _read_pixels(path, "images", "labels") for part, path in files.items()}
+        splits = {split: _read_pixels(path, "images", "labels") for split, path in files.items()}
         names_file = folder / "label_names.txt"
         names = read_column(names_file) if names_file.exists() else None
-        return RawDataset(parts, names=names)
+        return RawDataset(splits, names=names)
     official = next(
         (f for f in (folder, folder / "cifar-100-python") if (f / "meta").is_file()), None
     )
@@ -196,12 +201,15 @@ def read_cifar(folder: Path) -> RawDataset:
             "of CIFAR-100 there, from https://www.cs.toronto.edu/~kriz/cifar.html."
         )
     train, test = (
-        _read_pixels(official / part, "data", "fine_labels") for part in ("train", "test")
+        _read_pixels(official / split, "data", "fine_labels") for split in ("train", "test")
     )
     assert isinstance(train.samples, np.ndarray)
     kept = _draw_long_tail(train.labels)
-    parts = {"train": RawPart(train.samples[kept], train.labels[kept], train.source), "test": test}
-    return RawDataset(parts, names=_read_arrays(official / "meta", "fine_label_names")[0].tolist())
+    splits = {
+        "train": RawSplit(train.samples[kept], train.labels[kept], train.source),
+        "test": test,
+    }
+    return RawDataset(splits, names=_read_arrays(official / "meta", "fine_label_names")[0].tolist())
 
 
 def _draw_long_tail(labels: Array) -> Array:
@@ -211,15 +219,8 @@ def _draw_long_tail(labels: Array) -> Array:
     for label in range(_CIFAR_CLASSES):
         rows = np.flatnonzero(labels == label)
         generator.shuffle(rows)
-        kept.append(
-            rows[
-                : int(
-                    len(labels)
-                    / _CIFAR_CLASSES
-                    * (1 / _CIFAR_IMBALANCE) ** (label / (_CIFAR_CLASSES - 1))
-                )
-            ]
-        )
+        share = (1 / _CIFAR_IMBALANCE) ** (label / (_CIFAR_CLASSES - 1))
+        kept.append(rows[: int(len(labels) / _CIFAR_CLASSES * share)])
     return np.concatenate(kept)
 
 
@@ -233,7 +234,7 @@ def _read_arrays(path: Path, *keys: str) -> list[Array]:
     return [container.arrays[key] for key in keys]
 
 
-def _read_pixels(path: Path, images_key: str, labels_key: str) -> RawPart:
+def _read_pixels(path: Path, images_key: str, labels_key: str) -> RawSplit:
     images, labels = _read_arrays(path, images_key, labels_key)
     labels = plain_labels(labels, str(path))
     if images.shape[1:] == (3 * 32 * 32,):
@@ -243,4 +244,4 @@ def _read_pixels(path: Path, images_key: str, labels_key: str) -> RawPart:
             f"{path}: the images have shape {images.shape} and type {images.dtype}. "
             f"Give a uint8 array of shape ({len(labels)}, 32, 32, 3): one image a label."
         )
-    return RawPart(images, labels, str(path))
+    return RawSplit(images, labels, str(path))

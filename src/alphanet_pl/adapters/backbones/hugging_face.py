@@ -2,18 +2,18 @@
 
 import json
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from jaxtyping import Float
-from torch import Tensor
 
+from alphanet_pl.adapters.backbones.backbone import Backbone
+from alphanet_pl.adapters.given import GivenHead
 from alphanet_pl.adapters.models.model_reader import ModelReader
 from alphanet_pl.core.storage import HeadStorage
-from alphanet_pl.system.errors import InputError, import_extra, listed, of_kind
+from alphanet_pl.system.errors import InputError, import_extra, listed
 
 log = logging.getLogger(__name__)
 
@@ -25,60 +25,46 @@ _AUTO_CLASSES = {
 _IN_PYTHON = "load it yourself and pass it to alphanet_pl.extract"
 
 
-class HuggingFaceModel:
-    """A `Backbone` that is a transformers classifier with its tokenizer or image processor.
+def load_hugging_face(
+    location: str,
+    modality: Modality,
+    sample: Any,
+    device: torch.device,
+    *,
+    processor_location: str | None = None,
+    head_name: str | None = None,
+    batch_size: int = 64,
+) -> Backbone:
+    """Load a transformers classifier with its tokenizer or image processor.
 
     Args:
         location: a folder that `save_pretrained` wrote, or a name on the hub.
         modality: what the model reads.
-        sample: any one text or image, on which the head is found.
+        sample: any text or image. The model is run on it to find the head.
         device: where the model runs.
         processor_location: where the tokenizer or image processor is, if not with the model.
-        head_name: the layer that gives the scores, if it is not to be found by watching.
+        head_name: the layer that gives the scores, if the user named it.
         batch_size: the most samples in one forward pass.
     """
-
-    def __init__(
-        self,
-        location: str,
-        modality: Modality,
-        sample: Any,
-        device: torch.device,
-        *,
-        processor_location: str | None = None,
-        head_name: str | None = None,
-        batch_size: int = 64,
-    ) -> None:
-        transformers = import_extra("transformers", "transformers")
-        with _quiet(transformers):
-            model = _load_model(transformers, _expand(location), modality)
-            processor = _load_processor(
-                transformers, _expand(processor_location or location), modality
-            )
-        weights = (each.flatten().view(torch.uint8) for each in model.state_dict().values())
-        settings = processor.get_vocab() if modality == "texts" else processor.to_dict()
-        self.identity = (*weights, sorted(settings.items()))
-        self.preprocessing = f"prepared by the model's {type(processor).__name__}"
-        self._reader = ModelReader(
-            model.to(device), head=head_name, processor=processor, batch_size=batch_size
-        )
-        self._reader.features_of([sample])
-        self.head, self.class_names = self._reader.head, self._reader.class_names
-        layer, is_single = self._reader.found.layer, self._reader.found.head.classes == 1
-        self.storage = HeadStorage(
-            layer.weight.dtype, single_logit=is_single, has_bias=layer.bias is not None
-        )
-        self.guesses: Sequence[str] = ()
-        for warning in of_kind(self._reader.notes, "warning"):
-            log.warning(warning)
-
-    def prepare(self, sample: Any) -> Any:
-        """Return the sample as it is, since the processor takes whole batches."""
-        return sample
-
-    def compute_features(self, prepared: list[Any]) -> Float[Tensor, "samples width"]:
-        """Run the model on texts or images, and check that features × head give its scores."""
-        return self._reader.features_of(prepared)
+    transformers = import_extra("transformers", "transformers")
+    with _quiet(transformers):
+        model = _load_model(transformers, _expand(location), modality)
+        processor = _load_processor(transformers, _expand(processor_location or location), modality)
+    weights = (each.flatten().view(torch.uint8) for each in model.state_dict().values())
+    settings = processor.get_vocab() if modality == "texts" else processor.to_dict()
+    identity = (*weights, sorted(settings.items()))
+    reader = ModelReader(
+        model.to(device), head=head_name, processor=processor, batch_size=batch_size
+    )
+    reader.features_of([sample])
+    layer, is_single = reader.found.layer, reader.found.head.classes == 1
+    return Backbone(
+        reader,
+        GivenHead(reader.head, "the model", names=reader.class_names),
+        HeadStorage(layer.weight.dtype, single_logit=is_single, has_bias=layer.bias is not None),
+        identity,
+        f"prepared by the model's {type(processor).__name__}",
+    )
 
 
 def _expand(location: str) -> str:
@@ -92,7 +78,7 @@ def _expand(location: str) -> str:
 
 @contextmanager
 def _quiet(transformers: Any) -> Iterator[None]:
-    """Hide the library's own report of missing weights, of which we make an error."""
+    """Hide the library's report of missing weights, which we turn into an error."""
     output = transformers.logging
     level, had_bars = output.get_verbosity(), output.is_progress_bar_enabled()
     output.set_verbosity_error()
@@ -106,7 +92,8 @@ def _quiet(transformers: Any) -> Iterator[None]:
 
 
 @contextmanager
-def _explained(location: str, what: str, mend: str) -> Iterator[None]:
+def _explained(location: str, what: str, fix: str) -> Iterator[None]:
+    """Turn any failure to load `what` into one clear message."""
     try:
         yield
     except (InputError, MemoryError):
@@ -114,10 +101,12 @@ def _explained(location: str, what: str, mend: str) -> Iterator[None]:
     # The library, the hub's client and the readers of weights each raise their own kinds.
     except Exception as error:
         where = (
-            location if Path(location).is_dir() else f"{location} is no folder, and on the hub it"
+            location
+            if Path(location).is_dir()
+            else f"{location} is not a folder, and on the hub it"
         )
         cause = next(iter(str(error).strip().splitlines()), type(error).__name__)[:300]
-        raise InputError(f"{where} has no {what} that can be loaded ({cause}). {mend}") from error
+        raise InputError(f"{where} has no {what} that can be loaded ({cause}). {fix}") from error
 
 
 def _load_model(transformers: Any, location: str, modality: Modality) -> Any:
@@ -127,13 +116,13 @@ def _load_model(transformers: Any, location: str, modality: Modality) -> Any:
             f"model.merge_and_unload() in a folder of its own, or {_IN_PYTHON}."
         )
     auto_class = _AUTO_CLASSES[modality][0]
-    mend = "Give the folder that save_pretrained wrote."
-    with _explained(location, "config.json", mend):
+    fix = "Give the folder that save_pretrained wrote."
+    with _explained(location, "config.json", fix):
         stored = transformers.PretrainedConfig.get_config_dict(location)[0]
     if not stored:
-        raise InputError(f"{location} has no config.json. {mend}")
+        raise InputError(f"{location} has no config.json. {fix}")
     _refuse_own_code(location, stored, auto_class)
-    with _explained(location, f"classifier of {modality}", mend):
+    with _explained(location, f"classifier of {modality}", fix):
         model, loading = getattr(transformers, auto_class).from_pretrained(
             location, trust_remote_code=False, output_loading_info=True
         )
@@ -145,7 +134,7 @@ def _load_model(transformers: Any, location: str, modality: Modality) -> Any:
         )
     if saved and built not in saved:
         raise InputError(
-            f"{location} holds a {listed(saved)}, which may compute otherwise than the {built} "
+            f"{location} holds a {listed(saved)}, which may compute differently from the {built} "
             f"that this command builds. To use that class, {_IN_PYTHON}."
         )
     if unused := sorted(loading["unexpected_keys"]):
@@ -157,7 +146,7 @@ def _load_model(transformers: Any, location: str, modality: Modality) -> Any:
 
 
 def _refuse_own_code(location: str, config: Mapping[str, Any], auto_class: str) -> None:
-    """Without its code, transformers may silently build another class in its place."""
+    """Refuse a config that names its own code, as transformers might use another class."""
     own = config.get("auto_map") or {}
     # Older tokenizers have a bare list here.
     own = own if isinstance(own, Mapping) else {auto_class: own}
@@ -170,7 +159,7 @@ def _refuse_own_code(location: str, config: Mapping[str, Any], auto_class: str) 
 
 
 def _find_kernels(config: Mapping[str, Any]) -> Iterator[object]:
-    """A config can name a repository of kernels, which transformers would download and import."""
+    """Yield the kernel repositories that a config names, which transformers would import."""
     for key, value in config.items():
         if "_implementation" in key and "/" in str(value):
             yield value
@@ -180,9 +169,9 @@ def _find_kernels(config: Mapping[str, Any]) -> Iterator[object]:
 
 def _load_processor(transformers: Any, location: str, modality: Modality) -> Any:
     what = "tokenizer" if modality == "texts" else "image processor"
-    mend = f"Save the {what} there, or say where it is with --processor FOLDER_OR_NAME."
+    fix = f"Save the {what} there, or say where it is with --processor FOLDER_OR_NAME."
     _, auto_class, config_name = _AUTO_CLASSES[modality]
-    with _explained(location, what, mend):
+    with _explained(location, what, fix):
         with suppress(OSError):
             config = Path(transformers.utils.cached_file(location, config_name) or "")
             _refuse_own_code(location, json.loads(config.read_bytes()), auto_class)
@@ -191,5 +180,5 @@ def _load_processor(transformers: Any, location: str, modality: Modality) -> Any
         )
     # Where its files are absent, transformers makes a tokenizer that knows no word.
     if modality == "texts" and len(processor) <= len(processor.all_special_tokens) + 1:
-        raise InputError(f"{location} has no tokenizer. {mend}")
+        raise InputError(f"{location} has no tokenizer. {fix}")
     return processor

@@ -1,7 +1,7 @@
-"""Matching a data set's labels to a head's rows before extraction, so that a fault shows early.
+"""Matching a data set's labels to a head's rows before extraction, so that mistakes show early.
 
-This is the adapter for raw data. It passes on what folders, lists and tables know of their classes
-to the resolver that all inputs share.
+This works out what folders, lists and tables say about their classes, and passes that to the
+matcher that all inputs share.
 """
 
 import logging
@@ -10,87 +10,56 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 from torch import Tensor
 
-from alphanet_pl.adapters.backbones.datasets import RawDataset, RawPart
-from alphanet_pl.adapters.given import CLASSES, ClassList, Given, GivenHead
-from alphanet_pl.adapters.labels.class_order import ClassOrder, resolve_classes
-from alphanet_pl.adapters.labels.matching import match_labels
-from alphanet_pl.adapters.labels.reading import LabelledShard, could_be_marker, read_labels
+from alphanet_pl.adapters.backbones.datasets import RawDataset, RawSplit
+from alphanet_pl.adapters.given import CLASSES, ClassList, GivenHead
+from alphanet_pl.adapters.labels.matching import match_without_features
+from alphanet_pl.adapters.labels.reading import could_mean_unlabelled, read_labels
 from alphanet_pl.core.classes import Classes, as_it_looks, normalised
-from alphanet_pl.core.head import Head
-from alphanet_pl.core.samples import Shard
 from alphanet_pl.system.errors import InputError, listed
 
 log = logging.getLogger(__name__)
 
 
 def match_classes(
-    dataset: RawDataset, head: Head, model_names: Sequence[str] | None
-) -> tuple[Classes, dict[str, RawPart], dict[str, Tensor]]:
-    """Return the head's classes, the samples that belong to one, and their labels as its rows."""
-    origin, parts = dataset.parts["train"].source, dataset.parts
-    labels = dataset.classes or _find_class_order(dataset, model_names)
+    dataset: RawDataset, head: GivenHead
+) -> tuple[Classes, dict[str, RawSplit], dict[str, Tensor]]:
+    """Return the head's classes, the samples that belong to one, and their class indices."""
+    origin, splits, n_classes = dataset.splits["train"].source, dataset.splits, head.head.classes
+    labels = dataset.classes or _find_class_order(dataset, head.names)
     for what, found in (("classes", labels), ("class names", dataset.names)):
-        if found is not None and len(found) != head.classes:
+        if found is not None and len(found) != n_classes:
             raise InputError(
                 f"{origin} comes with {len(found)} {what}, but the model's head has "
-                f"{head.classes}. Use the data that it was trained on; where a class has no "
+                f"{n_classes}. Use the data that it was trained on; where a class has no "
                 f"sample, list every row's class with {CLASSES}."
             )
-    shown = dataset.names
+    model_names, shown = None if labels else head.names, dataset.names
     if dataset.is_listed and not labels:
-        parts, model_names, shown = _name_lists(dataset, model_names, head.classes)
-    given = Given(
-        {name: [_without_features(part)] for name, part in parts.items()},
-        GivenHead(head, "the model", labels, None if labels else model_names),
-        names=ClassList(shown, origin, for_display=True) if shown else None,
+        splits, model_names, shown = _name_lists(dataset, model_names, n_classes)
+    match = match_without_features(
+        {name: read_labels(s.labels, s.source, s.label_names) for name, s in splits.items()},
+        replace(head, labels=labels, names=model_names),
+        ClassList(shown, origin, for_display=True) if shown else None,
     )
-    order = resolve_classes(given)
-    _refuse_strange_labels(order)
-    # Without features, the head cannot judge the labels yet. It does when the bundle is opened.
-    samples, notes = match_labels(Given(order.parts), replace(order, is_assumed=False))
-    for note in (*order.notes, *notes):
+    for note in match.notes:
         log.warning(note)
-    rows = {name: each.features.selection for name, each in samples.items()}
-    kept = {
-        name: parts[name] if r is None else parts[name].select(r.numpy())
-        for name, r in rows.items()
-    }
-    return order.classes, kept, {name: each.labels for name, each in samples.items()}
-
-
-def _without_features(part: RawPart) -> LabelledShard:
-    labels = read_labels(part.labels, part.source, part.label_names)
-    return LabelledShard(Shard(np.zeros((len(part), 1), np.float32), part.source), labels)
-
-
-def _refuse_strange_labels(order: ClassOrder) -> None:
-    """Only held-out data may name a class that the model lacks. A stray number may be a shift."""
-    for name, (shard,) in order.parts.items():
-        for label in shard.labels.counts:
-            if label is None or could_be_marker(label) or order.classes.row_of(label) is not None:
-                continue
-            if name == "train" or isinstance(label, int):
-                raise InputError(
-                    f"{shard.labels.source}: the label {label!r} in row "
-                    f"{shard.labels.first_row(label)} is out of range: {order.classes.extent}. "
-                    f"Correct the label, or list the label of each row of the head with {CLASSES}."
-                )
+    kept = {name: splits[name].select((rows >= 0).numpy()) for name, rows in match.rows.items()}
+    return match.classes, kept, {name: rows[rows >= 0] for name, rows in match.rows.items()}
 
 
 def _find_class_order(
     dataset: RawDataset, model_names: Sequence[str] | None
 ) -> Sequence[str] | None:
     """List the label of each row of the head, or return None if the labels are its row numbers."""
-    train, folders = dataset.parts["train"], dataset.folders
+    train, folders = dataset.splits["train"], dataset.folders
     words = {each for each in train.labels.tolist() if isinstance(each, str)}
     if model_names and all(map(str.isdecimal, model_names)) and not words & {*model_names}:
         model_names = None
     if folders is not None and (dataset.folder_order or not model_names):
         return _sort_folders(folders, dataset.folder_order)
-    if folders is None and all(map(could_be_marker, words)):
+    if folders is None and all(map(could_mean_unlabelled, words)):
         return None
     if not model_names:
         raise InputError(
@@ -108,6 +77,7 @@ def _find_class_order(
 
 
 def _sort_folders(folders: Sequence[str], order: str | None) -> Sequence[str]:
+    """Sort class folders as training did, and warn if that is unknown and would matter."""
     natural = sorted(folders, key=_natural_key)
     if order is not None:
         return natural if order == "natural" else folders
@@ -129,13 +99,14 @@ def _natural_key(name: str) -> list[str | int]:
 
 def _name_lists(
     dataset: RawDataset, model_names: Sequence[str] | None, classes: int
-) -> tuple[dict[str, RawPart], Sequence[str] | None, Sequence[str] | None]:
-    """Return the lists, the model's names to match them to, and the names to show.
+) -> tuple[dict[str, RawSplit], Sequence[str] | None, Sequence[str] | None]:
+    """Return the listed splits, the model's names to match them to, and the names to show.
 
-    A list that was made from a part's own folders numbers them anew if it lacks a class. Folders
-    need not be named after classes, so their names count only where they show such a clash.
+    A list that was generated from one split's folders has other numbers if that split lacks a
+    class. Folders need not be named after classes, so their names are used only if the lists
+    disagree about a folder's number.
     """
-    names = {key: _name_labels_by_folder(part) for key, part in dataset.parts.items()}
+    names = {key: _name_labels_by_folder(split) for key, split in dataset.splits.items()}
     own, shown = names["train"], dataset.names or model_names
     if not own or not {*own.values()} <= {*(model_names or ())}:
         model_names = None
@@ -143,17 +114,17 @@ def _name_lists(
     if all(numbers.get(name, n) == n for each in names.values() for n, name in each.items()):
         is_whole = own.keys() == {*range(classes)}
         return (
-            dataset.parts,
+            dataset.splits,
             None,
             shown or ([own[n] for n in range(classes)] if is_whole else None),
         )
-    parts = {key: replace(part, label_names=names[key]) for key, part in dataset.parts.items()}
-    return parts, model_names, shown
+    splits = {key: replace(split, label_names=names[key]) for key, split in dataset.splits.items()}
+    return splits, model_names, shown
 
 
-def _name_labels_by_folder(part: RawPart) -> dict[int, str]:
+def _name_labels_by_folder(split: RawSplit) -> dict[int, str]:
     """Name each label by its images' folder, if every class has one of its own."""
-    folders = (normalised(Path(path).parent.name) for path in part.samples)
-    pairs = sorted(set(zip(part.labels.tolist(), folders, strict=True)))
+    folders = (normalised(Path(path).parent.name) for path in split.samples)
+    pairs = sorted(set(zip(split.labels.tolist(), folders, strict=True)))
     names = dict(pairs)
     return names if len(pairs) == len(names) == len(set(names.values())) else {}

@@ -2,14 +2,11 @@
 
 import logging
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
-from jaxtyping import Float
-from PIL import Image
-from torch import Tensor, nn
+from torch import nn
 
 from alphanet_pl.adapters.backbones import architectures
 from alphanet_pl.adapters.backbones.architectures import (
@@ -17,6 +14,7 @@ from alphanet_pl.adapters.backbones.architectures import (
     WITH_INPUT_TRANSFORM,
     Architecture,
 )
+from alphanet_pl.adapters.backbones.backbone import Backbone
 from alphanet_pl.adapters.backbones.preprocessing import Colour, Preprocessing, TimmPreprocessing
 from alphanet_pl.adapters.backbones.recorded import Recorded, read_recorded
 from alphanet_pl.adapters.backbones.weights import load_weights
@@ -26,9 +24,8 @@ from alphanet_pl.adapters.checkpoints.loading import (
     find_heads,
 )
 from alphanet_pl.adapters.checkpoints.stored_layers import model_arrays
-from alphanet_pl.adapters.models.agreement import gives_scores
-from alphanet_pl.core.head import Head
-from alphanet_pl.core.storage import HeadStorage
+from alphanet_pl.adapters.given import GivenHead
+from alphanet_pl.adapters.models.model_reader import ModelReader
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.contents import Container
 from alphanet_pl.system.errors import InputError, Option, listed
@@ -36,13 +33,13 @@ from alphanet_pl.system.errors import InputError, Option, listed
 log = logging.getLogger(__name__)
 
 _KEY_OPTION = Option("--head-key", "KEY")
-# As a multiple of the usual one. 232 and 288 are both in use with a crop of 224.
+# How far --resize may exceed the usual size without --crop. Both 232 and 288 are used with 224.
 _LARGEST_LONE_RESIZE = 1.3
 
 
 @dataclass(frozen=True)
 class NetworkOptions:
-    """What the user says of a network. None leaves it to the checkpoint and the architecture."""
+    """The user's options for a network. None means the checkpoint's or architecture's value."""
 
     head_key: str | None = None
     resize: int | None = None
@@ -52,59 +49,18 @@ class NetworkOptions:
     unused: Sequence[str] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class ImageNetwork:
-    """A `Backbone` that was built by its architecture's name and loaded from a checkpoint.
-
-    `head_name` names the head within `network`. Where it is None, the network is one of ours,
-    ends in its features, and has no scores of its own to check against.
-    """
-
-    network: nn.Module
-    head: Head
-    head_name: str | None
-    preprocessing: Preprocessing
-    class_names: Sequence[str] | None
-    guesses: Sequence[str]
-    identity: Sequence[object]
-    device: torch.device
-    storage: HeadStorage
-
-    def prepare(self, sample: Image.Image) -> Tensor:
-        """Resize, crop and normalise an image."""
-        return self.preprocessing(sample)
-
-    def compute_features(self, prepared: list[Tensor]) -> Float[Tensor, "samples width"]:
-        """Run the network on a batch, and check that features × head give its scores."""
-        inputs: list[Tensor] = []
-        with torch.inference_mode(), ExitStack() as stack:
-            if self.head_name:
-                layer = self.network.get_submodule(self.head_name)
-                stack.enter_context(layer.register_forward_pre_hook(lambda _, x: inputs.extend(x)))
-            outputs: Tensor = self.network(torch.stack(prepared).to(self.device))
-        features = inputs[-1] if inputs else outputs
-        if not features.isfinite().all():
-            raise InputError(
-                "The network gives features that are not finite. Check --model and --statistics, "
-                "and use a checkpoint from before training diverged."
-            )
-        if self.head_name and not gives_scores(self.head, features, outputs):
-            raise InputError(
-                f"The features times the head {self.head_name} are not the whole network's output, "
-                "so correcting that layer would not correct the network. Give the model itself to "
-                "alphanet_pl.correct_model, or save its features yourself."
-            )
-        return features
-
-
 def load_network(
-    name: str, checkpoint: Path, device: torch.device, options: NetworkOptions = NetworkOptions()
-) -> ImageNetwork:
+    name: str,
+    checkpoint: Path,
+    device: torch.device,
+    options: NetworkOptions = NetworkOptions(),
+    batch_size: int = 64,
+) -> Backbone:
     """Build the architecture of this name, and load its weights and head from a checkpoint."""
     container = open_container(checkpoint)
     flags = {"--resize": options.resize, "--crop": options.crop, "--statistics": options.statistics}
     recorded = read_recorded(container, {flag for flag, value in flags.items() if value})
-    # The record's lists, such as three means, would be taken for weights.
+    # Lists among the training arguments, such as three means, look like weights.
     container.arrays = {k: v for k, v in container.arrays.items() if not k.startswith("args.")}
     architecture, stored = _build_and_find_head(name, container, recorded, options)
     if architecture.head_name:
@@ -121,33 +77,25 @@ def load_network(
         architectures.run_on_blank_image(architecture.network, preprocessing, name)
     for note in stored.notes:
         log.warning(note)
-    place = stored.key.rpartition(".")[2]
-    if place.isdecimal() and int(place) and not stored.key.endswith(architecture.head_name or "?"):
+    index = stored.key.rpartition(".")[2]
+    if index.isdecimal() and int(index) and not stored.key.endswith(architecture.head_name or "?"):
         log.warning(
-            f"The layers before {stored.key} have no weights, and were taken for dropout. If one "
-            "is an activation, give the model itself to alphanet_pl.correct_model."
+            f"The layers before {stored.key} have no weights, and were assumed to be dropout. If "
+            "one is an activation, give the model itself to alphanet_pl.correct_model."
         )
     labels = stored.class_labels
     names = stored.class_names if labels is None else [str(label) for label in labels.flat]
-    network, head = architecture.network, stored.head()
+    network, head, head_name = architecture.network, stored.head(), architecture.head_name
     identity = (*network.state_dict().values(), preprocessing)
-    if architecture.head_name:
-        layer = nn.Linear(head.width, head.classes, device="meta")
-        layer.load_state_dict({"weight": head.weight, "bias": head.bias}, assign=True)
-        network.set_submodule(architecture.head_name, layer)
-    guesses = [stored.guess] if stored.guess else []
-    network.eval().to(device)
-    return ImageNetwork(
-        network,
-        head,
-        architecture.head_name,
-        preprocessing,
-        names,
-        guesses,
-        identity,
-        device,
-        stored.storage,
-    )
+    layer = nn.Linear(head.width, head.classes, device="meta")
+    layer.load_state_dict({"weight": head.weight, "bias": head.bias}, assign=True)
+    if head_name:
+        network.set_submodule(head_name, layer)
+    else:
+        network, head_name = nn.Sequential(network, layer), "1"
+    reader = ModelReader(network.eval().to(device), head=head_name, batch_size=batch_size)
+    given = GivenHead(head, "the model", names=names, guesses=[stored.guess] * bool(stored.guess))
+    return Backbone(reader, given, stored.storage, identity, str(preprocessing), preprocessing)
 
 
 def _build_and_find_head(
@@ -183,10 +131,10 @@ def _build_and_find_head(
 
 
 def _find_head_key(architecture: Architecture, heads: list[StoredHead]) -> str | None:
-    """Find the key of the network's last layer or, if an nn.Sequential is there, of its last."""
+    """Find the key of the network's last layer, which may be the end of an nn.Sequential."""
     for layer_name in [architecture.head_name] if architecture.head_name else ["linear", "fc"]:
-        places = [f".{head.key}".rpartition(f".{layer_name}.") for head in heads]
-        if numbers := [int(rest) for _, found, rest in places if found and rest.isdecimal()]:
+        pieces = [f".{head.key}".rpartition(f".{layer_name}.") for head in heads]
+        if numbers := [int(rest) for _, found, rest in pieces if found and rest.isdecimal()]:
             return f"{layer_name}.{max(numbers)}"
         if architecture.head_name and any(
             f".{head.key}".endswith(f".{layer_name}") for head in heads

@@ -1,4 +1,4 @@
-"""What a training script recorded of the network and its inputs, in or beside the checkpoint.
+"""The settings of the network and its inputs that a training script saved with the checkpoint.
 
 timm's and torchvision's scripts, and the many derived from them, save their arguments as `args`.
 timm's `save_for_hf` writes a config.json beside the weights.
@@ -65,7 +65,7 @@ class Recorded:
         model: the architecture's name.
         model_arguments: what timm's `create_model` was given, such as the pooling.
         inputs: the evaluation transform.
-        other_sizes: image sizes under keys of no known script, which are too doubtful to use.
+        other_sizes: image sizes under unfamiliar keys, which only lead to a warning.
     """
 
     source: str = ""
@@ -128,7 +128,7 @@ def _parse_inputs(arguments: dict[str, Any], source: str, stated: set[str]) -> R
         key = str(error.errors()[0]["loc"][0])
         if (flag := _FLAGS.get(key)) in stated:
             return _parse_inputs(given | {key: None}, source, stated)
-        mend = f"State it with {flag}" if flag else "Give the model itself to alphanet_pl.extract"
+        fix = f"State it with {flag}" if flag else "Give the model itself to alphanet_pl.extract"
         raise InputError(
-            f"{source} records {key}={given[key]!r}, which cannot be applied to images. {mend}."
+            f"{source} records {key}={given[key]!r}, which cannot be applied to images. {fix}."
         ) from error

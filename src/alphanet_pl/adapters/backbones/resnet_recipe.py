@@ -15,7 +15,7 @@ from lightning import LightningModule, Trainer
 from torch import Tensor, nn
 from torch.nn import functional
 
-from alphanet_pl.adapters.backbones.datasets import RawPart
+from alphanet_pl.adapters.backbones.datasets import RawSplit
 from alphanet_pl.adapters.backbones.preprocessing import STATISTICS
 from alphanet_pl.adapters.backbones.resnets import ResNet32
 from alphanet_pl.core.classes import Classes
@@ -110,7 +110,7 @@ class CifarClassifier(LightningModule):
 
 
 def train_networks(
-    train: RawPart,
+    train: RawSplit,
     folder: Path,
     *,
     epochs: tuple[int, int],
@@ -155,7 +155,7 @@ def train_networks(
 
 
 def keep_freed_memory() -> None:
-    """Have glibc keep large blocks, which every step's activations would else fault in afresh.
+    """Make glibc keep large freed blocks, so that each step's activations need no page faults.
 
     This lasts as long as the process, so only the command calls it.
     """

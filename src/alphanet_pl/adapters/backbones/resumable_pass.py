@@ -1,70 +1,85 @@
 """Running a backbone over a data set into a bundle folder, in a way that can be resumed."""
 
+import io
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from alphanet_pl.adapters.backbones.datasets import RawDataset, RawPart
+from alphanet_pl.adapters.backbones.backbone import Backbone
+from alphanet_pl.adapters.backbones.datasets import RawDataset, RawSplit
 from alphanet_pl.adapters.backbones.labelling import match_classes
 from alphanet_pl.adapters.files import bundle_folder
 from alphanet_pl.adapters.files.loading import UNFINISHED_EXTRACTION
 from alphanet_pl.adapters.labels.descriptions import description_texts, read_description_file
-from alphanet_pl.adapters.models.features import FeatureFile, extract_features
-from alphanet_pl.core.bundle import SPLITS
+from alphanet_pl.core.bundle import SPLITS, Bundle
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.classes import Classes
-from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Features, Samples, Shard
-from alphanet_pl.core.storage import HeadStorage
 from alphanet_pl.core.thresholds import Thresholds
 from alphanet_pl.formats.text import read_versioned_json
 from alphanet_pl.system.cache import digest_of
-from alphanet_pl.system.errors import InputError, explained_by
+from alphanet_pl.system.errors import InputError, explained_by, of_kind
 from alphanet_pl.system.global_state import ignoring_warnings
 from alphanet_pl.system.writing import folder_lock, write_json
 
 log = logging.getLogger(__name__)
 
 _PROGRESS_FORMAT = 1
+# Devices differ by about 1e-5 of the largest value in single precision, and TF32 by about 1e-3.
+_RESUME_TOLERANCE = 3e-4
 
 
-class Backbone(Protocol):
-    """A trained classifier, seen as its head and the network that gives the head's input."""
+class FeatureFile:
+    """A .npy file of this shape that grows by batches, so that a killed extraction can resume.
 
-    @property
-    def head(self) -> Head:
-        """The last linear layer."""
+    `rows` starts at the end of the last whole batch that an earlier attempt left in the file.
+    """
 
-    @property
-    def storage(self) -> HeadStorage:
-        """That layer's precision, and whether it has a bias."""
-
-    @property
-    def class_names(self) -> Sequence[str] | None:
-        """The name of each of the head's rows, if the model records them."""
-
-    @property
-    def guesses(self) -> Sequence[str]:
-        """What was guessed in reading the model, to explain errors that may follow from it."""
+    def __init__(self, path: Path, shape: tuple[int, int], batch_size: int) -> None:
+        header = io.BytesIO()
+        bundle_folder.write_features_header(header, shape, np.float32)
+        self.path, self._batch_size = path, batch_size
+        self._header, self._row_bytes = header.getvalue(), 4 * shape[1]
+        size = path.stat().st_size if path.exists() else 0
+        held = max(0, size - len(self._header)) // self._row_bytes
+        self.rows = held if held == shape[0] else held - held % batch_size
 
     @property
-    def identity(self) -> Sequence[object]:
-        """All that the features depend on: the weights and the preprocessing."""
+    def last_batch_start(self) -> int:
+        """The first row of the last batch in the file."""
+        return (self.rows - 1) // self._batch_size * self._batch_size
 
-    def prepare(self, sample: Any) -> Any:
-        """Do the work that one image or text needs alone. Several threads call this at once."""
+    def ends_with(self, features: Float[Tensor, "samples n_features"]) -> bool:
+        """Return True if the last batch in the file has these values, up to rounding."""
+        offset = self._offset(self.last_batch_start)
+        kept = torch.from_numpy(np.fromfile(self.path, np.float32, features.numel(), offset=offset))
+        if len(kept) != features.numel():
+            return False
+        gap = (kept - features.flatten()).abs().max()
+        return bool(gap <= _RESUME_TOLERANCE * features.abs().max())
 
-    def compute_features(self, prepared: list[Any]) -> Float[Tensor, "samples width"]:
-        """Run the network, and check that features × head give its scores."""
+    def append(self, features: Float[Tensor, "samples n_features"]) -> None:
+        """Add rows after the first `rows`."""
+        try:
+            with self.path.open("r+b" if self.rows else "wb") as file:
+                file.write(self._header)
+                file.seek(self._offset(self.rows))
+                file.write(features.contiguous().numpy().data)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self.path)) from error
+        self.rows += len(features)
+
+    def _offset(self, row: int) -> int:
+        return len(self._header) + row * self._row_bytes
 
 
 def extract_bundle(
@@ -85,43 +100,64 @@ def extract_bundle(
     Returns:
         The head's classes.
     """
-    with explained_by([*backbone.guesses, *dataset.guesses]):
-        classes, parts, labels = match_classes(dataset, backbone.head, backbone.class_names)
+    head, guesses = backbone.head.head, backbone.head.guesses
+    with explained_by([*guesses, *dataset.guesses]):
+        classes, splits, labels = match_classes(dataset, backbone.head)
     counts = labels["train"].bincount(minlength=len(classes))
     if absent := int((counts == 0).sum()):
         problem = f"{absent} of the head's {len(classes)} classes have no training samples."
-        log.warning(" ".join([problem, *backbone.guesses]))
+        log.warning(" ".join([problem, *guesses]))
     texts = _read_descriptions(descriptions, classes)
     require_new(folder)
-    with (
-        folder_lock(folder),
-        _without_tf32(),
-        _decoding_threads(workers) as pool,
-    ):
-        _discard_stale_features(folder, digest_of(*backbone.identity, batch_size), parts)
-        total, done = sum(map(len, parts.values())), 0
-        for name, part in parts.items():
-            shape = len(part), backbone.head.width
-            extract_features(
-                partial(_prepare_batches, backbone, part, pool, batch_size),
-                backbone.compute_features,
-                FeatureFile(bundle_folder.features_path(folder, name), shape, batch_size),
-                lambda rows, done=done: on_progress(done + rows, total),  # type: ignore[misc]
-            )
-            done += len(part)
-        splits = ClassGroups.from_counts(counts, Thresholds())
-        described = _describe_classes(backbone, texts)
-        bundle_folder.finish_bundle(
-            folder,
-            labels,
-            backbone.head,
+    with folder_lock(folder), _without_tf32(), _decoding_threads(workers) as pool:
+        _discard_stale_features(folder, digest_of(*backbone.identity, batch_size), splits)
+        total, done = sum(map(len, splits.values())), 0
+        for name, split in splits.items():
+            path = bundle_folder.features_path(folder, name)
+            file = FeatureFile(path, (len(split), head.width), batch_size)
+            batches_from = partial(_prepare_batches, backbone, split, pool, batch_size)
+            for rows in _fill(file, backbone, batches_from):
+                on_progress(done + rows, total)
+            done += len(split)
+        samples = {name: Samples(_open_features(folder, name), labels[name]) for name in splits}
+        bundle = Bundle(
+            samples["train"],
+            samples.get("val"),
+            samples.get("test"),
+            head,
             classes,
-            splits,
-            descriptions=described,
+            ClassGroups.from_counts(counts, Thresholds()),
+            descriptions=_describe_classes(backbone, texts),
             storage=backbone.storage,
         )
+        bundle_folder.complete_bundle(folder, bundle)
         (folder / UNFINISHED_EXTRACTION).unlink()
+    for warning in of_kind(backbone.reader.notes, "warning"):
+        log.warning(warning)
     return classes
+
+
+def _fill(
+    file: FeatureFile, backbone: Backbone, batches_from: Callable[[int], Iterator[list[Any]]]
+) -> Iterator[int]:
+    """Compute the features that the file lacks, and yield its number of rows as it grows."""
+    if file.rows:
+        # The rows so far may come from another device, or from other versions of the libraries.
+        again = backbone.compute_features(next(batches_from(file.last_batch_start)))
+        if not file.ends_with(again):
+            log.warning(
+                f"The features in {file.path} differ from those computed here, so it starts anew."
+            )
+            file.rows = 0
+    yield file.rows
+    for batch in batches_from(file.rows):
+        file.append(backbone.compute_features(batch))
+        yield file.rows
+
+
+def _open_features(folder: Path, split: str) -> Features:
+    path = bundle_folder.features_path(folder, split)
+    return Features([Shard(np.load(path, mmap_mode="r"), str(path))])
 
 
 def require_new(folder: Path) -> None:
@@ -161,7 +197,7 @@ def _decoding_threads(count: int) -> Iterator[ThreadPoolExecutor]:
 
 @contextmanager
 def _without_tf32() -> Iterator[None]:
-    """By default, CUDA convolutions round their inputs to TF32's ten bits."""
+    """Turn off TF32, in which CUDA convolutions round their inputs to ten bits by default."""
     switches: list[Any] = [torch.backends.cudnn, torch.backends.cuda.matmul]
     before = [switch.allow_tf32 for switch in switches]
     try:
@@ -173,9 +209,9 @@ def _without_tf32() -> Iterator[None]:
             switch.allow_tf32 = was_allowed
 
 
-def _discard_stale_features(folder: Path, network: str, parts: dict[str, RawPart]) -> None:
-    """Keep an earlier start's features only if the same network made them of the same samples."""
-    samples = {name: _digest_samples(part) for name, part in parts.items()}
+def _discard_stale_features(folder: Path, network: str, splits: dict[str, RawSplit]) -> None:
+    """Keep an earlier attempt's features only if the network and the samples are the same."""
+    samples = {name: _digest_samples(split) for name, split in splits.items()}
     record = folder / UNFINISHED_EXTRACTION
     earlier = read_versioned_json(record, _PROGRESS_FORMAT) if record.exists() else {}
     kept = earlier.get("images", {}) if earlier.get("network") == network else {}
@@ -185,24 +221,24 @@ def _discard_stale_features(folder: Path, network: str, parts: dict[str, RawPart
     write_json(record, {"format": _PROGRESS_FORMAT, "network": network, "images": samples})
 
 
-def _digest_samples(part: RawPart) -> str:
-    if isinstance(part.samples, np.ndarray):
-        return digest_of(torch.from_numpy(np.array(part.samples)))
+def _digest_samples(split: RawSplit) -> str:
+    if isinstance(split.samples, np.ndarray):
+        return digest_of(torch.from_numpy(np.array(split.samples)))
     return digest_of(
-        *(each.absolute() if isinstance(each, Path) else each for each in part.samples)
+        *(each.absolute() if isinstance(each, Path) else each for each in split.samples)
     )
 
 
 def _prepare_batches(
-    backbone: Backbone, part: RawPart, pool: ThreadPoolExecutor, size: int, start: int
+    backbone: Backbone, split: RawSplit, pool: ThreadPoolExecutor, size: int, start: int
 ) -> Iterator[list[Any]]:
     """Yield the batches from a row on. The next is prepared while the network works on one."""
 
     def begin(first: int) -> Iterator[Any]:
-        rows = range(first, min(first + size, len(part)))
-        return pool.map(lambda row: backbone.prepare(part.load(row)), rows)
+        rows = range(first, min(first + size, len(split)))
+        return pool.map(lambda row: backbone.prepare(split.load(row)), rows)
 
     pending = begin(start)
-    for first in range(start, len(part), size):
+    for first in range(start, len(split), size):
         batch, pending = list(pending), begin(first + size)
         yield batch

@@ -1,4 +1,4 @@
-"""Loading a checkpoint into a network, so that each of its weights is used or named."""
+"""Loading a checkpoint into a network, so that no weight is silently left out."""
 
 import logging
 import re
@@ -74,7 +74,7 @@ def _find_prefix(
     matches = map(first.fullmatch, model_arrays(container))
     prefixes = list(dict.fromkeys(match[1] for match in matches if match))
 
-    def misfits(prefix: str) -> list[str]:
+    def mismatches(prefix: str) -> list[str]:
         forms = {name: _form(container, prefix + name) for name in wanted}
         shapes = {
             name: form.array.shape if form else container.unread.get(prefix + name, "missing")
@@ -86,9 +86,9 @@ def _find_prefix(
             if shapes[name] != shape
         ]
 
-    fitting = [prefix for prefix in prefixes if not misfits(prefix)]
+    fitting = [prefix for prefix in prefixes if not mismatches(prefix)]
     if not fitting:
-        closest = min(map(misfits, prefixes or [""]), key=len)
+        closest = min(map(mismatches, prefixes or [""]), key=len)
         raise InputError(
             f"{problem}: {listed(closest, 2)}. Name the architecture that it was made with, and "
             "for a transformer the size of its images with --crop."

@@ -35,21 +35,24 @@ _INNER_NAME = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class StoredHead:
-    """A head as a file stores it: one layer, a layer a class, or the mean of experts' layers."""
+    """A head as a file stores it: one layer, one layer per class, or an ensemble of experts.
+
+    Attributes:
+        guess: how the layer was chosen, to add to any error that may follow from a wrong choice.
+        is_one_vs_rest: each layer scores one class against the rest.
+    """
 
     key: str
     layers: Sequence[Layer]
     class_names: Sequence[str] | None = None
     notes: Sequence[str] = ()
-    # A sentence for any error that could follow from our choice of this layer; else empty.
     guess: str = ""
     class_labels: Array | None = None
-    # Each layer scores one class against the rest, and is not an expert on all.
     is_one_vs_rest: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The number of classes, and the width of the features."""
+        """The number of classes and the number of features."""
         if self.is_one_vs_rest:
             return max(2, len(self.layers)), self.layers[0].shape[1]
         return max(2, self.layers[0].shape[0]), sum(layer.shape[1] for layer in self.layers)
@@ -68,11 +71,11 @@ class StoredHead:
 
     @property
     def storage(self) -> HeadStorage:
-        """What the layer can hold of a corrected head, as far as that shows without features."""
+        """The layer's precision, and whether it has a bias."""
         layer = self.layers[0]
         if len(self.layers) > 1 or layer.weight.array.itemsize == 1:
             return HeadStorage()
-        # Other forms round their parts, which leaves a weight of any value.
+        # A weight that is computed from several arrays is not limited to their precision.
         is_plain = type(layer.weight) is Form and not layer.scales
         has_same_type = layer.bias is None or layer.bias.dtype == layer.weight.dtype
         dtype = layer.weight.dtype if is_plain and has_same_type else torch.float32
@@ -99,19 +102,19 @@ class StoredHead:
 
 
 def expand_binary_head(head: Head) -> Head:
-    """Turn a head of one logit into two rows, of which the first class's scores zero."""
+    """Turn a single-logit head into two rows, where the first class always scores zero."""
     if head.classes > 1:
         return head
     return Head(functional.pad(head.weight, (0, 0, 1, 0)), functional.pad(head.bias, (1, 0)))
 
 
 def is_named_as_head(key: str) -> bool:
-    """Whether a layer has a name such as `classifier`. A block's own `fc` does not count."""
+    """Return True for a name such as `classifier`. An `fc` inside a block does not count."""
     return bool(_USUAL_NAME.search(key)) and not _IN_A_BLOCK.search(key)
 
 
 def list_heads(container: Container) -> list[StoredHead]:
-    """List every linear layer as a possible head, joining those that make one together."""
+    """List every linear layer as a possible head, grouping the layers that form one head."""
     heads = []
     experts: dict[str, dict[int, Layer]] = {}
     layers = find_layers(container)
@@ -129,6 +132,7 @@ def list_heads(container: Container) -> list[StoredHead]:
 
 
 def _list_one_vs_rest(container: Container, layers: Sequence[Layer]) -> list[StoredHead]:
+    """List each OneVsRestClassifier of linear models as one head."""
     found, by_owner = [], {layer.owner: layer for layer in layers}
     for key, name in container.classes.items():
         if not name.endswith("multiclass.OneVsRestClassifier"):
@@ -198,9 +202,9 @@ def check_guess(
     container, rows = stored.layers[0].container, stored.shape[0]
     if len(heads) == 1 and not stored.layers[0].owner:
         return stored
-    mend = shard_hint(container) or f"If that is not the head, name it with {key_option}."
+    fix = shard_hint(container) or f"If that is not the head, name it with {key_option}."
     guess = Note(
-        f"The layer {stored} of {container.path} was assumed to be the head. {mend}",
+        f"The layer {stored} of {container.path} was assumed to be the head. {fix}",
         "guess",
         option=key_option,
     )
@@ -214,12 +218,12 @@ def check_guess(
     later = [h for h in heads if h.shape[1] == rows and classes <= h.shape[0] < rows]
     is_of_a_shard = shard_hint(container) and not is_named_as_head(stored.key)
     if later or is_of_a_shard or (_is_inner(stored) and rows > classes):
-        mend = shard_hint(container) or "Give the file that holds the last layer."
+        fix = shard_hint(container) or "Give the file that holds the last layer."
         if later:
-            mend = f"Give the features that {later[-1]} takes."
+            fix = f"Give the features that {later[-1]} takes."
         raise InputError(
             f"{container.path}: the layer that best fits the data's {classes} classes is {stored}, "
-            f"but it looks like an inner layer. {mend} If it is the head, say so with "
+            f"but it looks like an inner layer. {fix} If it is the head, say so with "
             f"{key_option(stored.key)}."
         )
     notes = list(stored.notes)
@@ -251,11 +255,11 @@ def _is_unlikely(head: StoredHead) -> bool:
 
 
 def _are_copies(heads: list[StoredHead]) -> bool:
-    """Whether these are one layer under several names. Equal values alone are not enough."""
-    places = {
+    """Return True if these are one layer under several names. Equal values alone are not enough."""
+    locations = {
         (each.ctypes.data, each.shape, each.strides, layer.scales)
         for head in heads
         for layer in head.layers
         for each in [layer.weight.array]
     }
-    return len(places) == 1 and len({head.head().digest for head in heads}) == 1
+    return len(locations) == 1 and len({head.head().digest for head in heads}) == 1

@@ -1,4 +1,4 @@
-"""The forms in which a checkpoint holds a weight or a bias: how to read each, and to write it."""
+"""The ways in which a checkpoint can store a weight or a bias, and how to read and write each."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -24,7 +24,7 @@ class Form:
     container: Container
     keys: tuple[str, ...]
     name: ClassVar[str] = ""
-    # What a user should know once a value was written in this form.
+    # A note for the user, shown when a value is written in this form.
     caveat: ClassVar[str] = ""
 
     @property
@@ -164,6 +164,7 @@ def find_form(container: Container, prefix: str, name: str) -> Form | None:
 
 
 def _fits(kind: type[Form], keys: tuple[str, ...], arrays: dict[str, Array]) -> bool:
+    """Return True if the arrays under `keys` have the shapes and types that this form needs."""
     main, *others = (arrays[key] for key in keys)
     shapes = [other.shape for other in others]
     along_an_axis = [

@@ -54,7 +54,7 @@ def open_head(path: Path, key: str | None, *, width: int, classes: int) -> Store
 
 
 def plan_storage(stored: StoredHead, train: Features) -> HeadStorage:
-    """Work out what `export` can write into this head, and warn now of what it cannot."""
+    """Work out what `export` can write into this head, and warn if that excludes biases."""
     layer, storage = stored.layers[0], stored.storage.fitted_to(train)
     if layer.lacks_bias and storage.constant is None:
         log.warning(
@@ -117,6 +117,7 @@ def _open_expert(path: Path) -> StoredHead:
 
 
 def _open_pretrained(folder: Path, key: str | None, width: int, classes: int) -> StoredHead:
+    """Open the head in a folder that `save_pretrained` wrote, with its config's class names."""
     config = pretrained.read_config(folder)
     container = pretrained.open_weights(pretrained.find_weight_files(folder)[0])
     names = config.class_names
@@ -157,7 +158,7 @@ def _open_pretrained(folder: Path, key: str | None, width: int, classes: int) ->
 
 
 def _name_setfit_rows(stored: StoredHead, names: list[str], folder: Path) -> list[str] | None:
-    """SetFit takes a predicted number for a place in its labels, and predicted text as it is."""
+    """Name the head's rows. SetFit uses a predicted number as an index into its labels."""
     labels = stored.class_labels
     if labels is not None and labels.dtype.kind not in "iu":
         return None
@@ -178,8 +179,8 @@ def _refuse_headless(container: Container) -> NoReturn:
     if not arrays:
         container.refuse_code()
     unread = f" ({listed(container.code_names, 3)} was not run)" if container.code_names else ""
-    mend = "Save the head as {'weight': classes × width, 'bias': classes}."
+    fix = "Save the head as {'weight': classes × width, 'bias': classes}."
     raise InputError(
         f"{container.path} holds no linear head; its arrays are {listed(arrays) or 'none'}"
-        f"{unread}. {shard_hint(container) or mend}"
+        f"{unread}. {shard_hint(container) or fix}"
     )

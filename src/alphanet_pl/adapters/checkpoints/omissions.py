@@ -19,9 +19,9 @@ from alphanet_pl.system.errors import InputError, Note, Option, listed
 
 FIT_OPTION = Option("data.classifier", "fit", python="head=None")
 _LIBRARIES = ("sklearn.", "imblearn.")
-# These predict as the model inside them does.
+# These wrappers predict exactly what the model inside them does.
 _TRANSPARENT = re.compile(r".*(SearchCV|FrozenEstimator|Pipeline|SelfTrainingClassifier)")
-# What training with a sigmoid for each class leaves behind: in PyTorch, timm and SetFit.
+# Keys that PyTorch, timm and SetFit save when training uses a sigmoid for each class.
 _SIGMOID_SIGNS = re.compile(r"(.*\.)?(pos_weight|bce_loss|multi_?label|multitarget)")
 _FACTOR = re.compile(
     r"(.*\.)?_?(\w*temperature|\w*logits?_(scale|bias|temp)|(log_)?(temp|tau|scale)"
@@ -69,7 +69,7 @@ def _describe_omitted_steps(stored: StoredHead) -> str:
 
 
 def _find_omitted_steps(stored: StoredHead) -> list[str]:
-    """The earlier steps of a pipeline, and the meta-estimators, that the layer does not include."""
+    """List the earlier pipeline steps and the meta-estimators that the layer does not include."""
     layer = stored.layers[0]
     container, key = layer.container, layer.weight.keys[0]
     left_out = []
@@ -104,8 +104,8 @@ def _warn_of_sigmoids(container: Container) -> list[str]:
     sign = next(filter(_SIGMOID_SIGNS.fullmatch, keys), None)
     text = (
         f"{container.path} holds {sign}, so the model was probably trained with a sigmoid for "
-        "each class. The figures are those of the highest score. After the correction, take that "
-        "or a softmax: thresholds on the sigmoids no longer hold."
+        "each class. The metrics are for the highest-scoring class. After the correction, use "
+        "that or a softmax: thresholds on the sigmoids no longer hold."
     )
     return [Note(text, "warning")] if sign else []
 
@@ -141,7 +141,7 @@ def _find_unused_entries(stored: StoredHead) -> list[str]:
         for key, array in arrays.items()
         if key.endswith(".weight") and array.ndim > 1 and len(array) == layer.shape[0]
     ]
-    # Where the number of classes is also a width within the network, it marks nothing.
+    # If inner layers happen to be as wide as the number of classes, that size is no evidence.
     is_inner_width = sum(not _is_copy(key, layer) for key in as_wide) > 2
     within = [key for key in arrays if layer.owner and key.startswith(f"{layer.owner}.")]
     others = [k for k, array in arrays.items() if _could_matter(k, array, layer, is_inner_width)]
@@ -158,7 +158,7 @@ def _find_unused_entries(stored: StoredHead) -> list[str]:
 
 
 def _find_sibling_estimators(layer: Layer) -> list[str]:
-    """Other scikit-learn objects in the layer's file, such as a scaler saved with the model."""
+    """List the file's other scikit-learn objects, such as a scaler saved with the model."""
     container = layer.container
     around = container.enclosing_objects(layer.weight.keys[0])
     return [
@@ -175,6 +175,7 @@ def _is_copy(key: str, layer: Layer) -> bool:
 
 
 def _could_matter(key: str, array: Array, layer: Layer, is_inner_width: bool) -> bool:
+    """Return True if an array's name and shape suggest that it is applied to the scores."""
     holders, (rows, width) = layer.container.holders, layer.shape
     holder = holders[layer.weight.keys[0]]
     if TRAINING_ONLY.search(key.removeprefix(holder)) or not is_floating(array):

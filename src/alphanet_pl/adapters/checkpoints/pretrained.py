@@ -15,7 +15,7 @@ from alphanet_pl.system.limits import MAX_TEXT_BYTES, check_limit
 CONFIG = "config.json"
 SETFIT_CONFIG = "config_setfit.json"
 _INDEX = ".index.json"
-# In the order in which they are preferred. SetFit keeps its head apart from its body.
+# In order of preference. The first is SetFit's head, which it saves apart from its body.
 _WEIGHTS = (
     "model_head.pkl",
     "adapter_model.safetensors",
@@ -53,8 +53,8 @@ def list_shards(weights: Path) -> list[Path]:
     """List the files that an index names. Any other file is its own only shard."""
     if not weights.name.endswith(_INDEX):
         return [weights]
-    places = _read_object(weights).get("weight_map")
-    names = list(places.values()) if isinstance(places, dict) else []
+    weight_map = _read_object(weights).get("weight_map")
+    names = list(weight_map.values()) if isinstance(weight_map, dict) else []
     if not names or not all(isinstance(n, str) and Path(n).name == n for n in names):
         raise InputError(
             f"{weights} has no weight_map that names files in its folder. Save the model again."

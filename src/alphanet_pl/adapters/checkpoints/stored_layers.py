@@ -51,7 +51,7 @@ _ROW_BY_NAME = re.compile(r"(.*?\.|)(label2id|class_to_idx|label2idx)\.(.+)")
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """A linear layer in a checkpoint. `name` is that of its weight, such as "coef_"."""
+    """A linear layer in a checkpoint. `name` is the name of its weight, such as "coef_"."""
 
     container: Container
     # The key of the module, or "" for a bare head.
@@ -72,7 +72,7 @@ class Layer:
 
     @property
     def lacks_bias(self) -> bool:
-        """Whether it is a model's layer without a bias. A bare weight may be served with one."""
+        """Whether the model's layer has no bias. A bare weight array could be served with one."""
         if self.bias is not None or not self.owner or self.is_cosine:
             return False
         bias = self._read_bias()
@@ -86,7 +86,7 @@ class Layer:
 
     @property
     def keys(self) -> list[str]:
-        """Every entry that `head` accounts for. A pickled module also caches a computed weight."""
+        """The keys that `head` accounts for, including a pickled module's cached weight."""
         own = (*self.weight.keys, *(self.bias.keys if self.bias else ()))
         cached = join_key(self.owner, self.name), *self._bias_keys[:1]
         return [*own, *cached, *([self.scales] if self.scales else [])]
@@ -131,7 +131,7 @@ class Layer:
         return None
 
     def _refuse_adapters(self) -> None:
-        """An adapter's scale, and whether it is merged already, are not in a checkpoint."""
+        """Refuse a layer with a LoRA adapter, since a checkpoint does not record its scale."""
         wrapper = self.owner.removesuffix("base_layer")
         is_wrapped = wrapper != self.owner
         prefix = wrapper if is_wrapped else join_key(self.owner, "")
@@ -160,9 +160,9 @@ def find_layers(container: Container) -> list[Layer]:
     arrays = model_arrays(container)
     learned_norms = [key for key in arrays if key.rpartition(".")[2] == "learned_norm"]
     matches = (_WEIGHT_KEY.fullmatch(key) for key in arrays if not _ADAPTER.search(key))
-    places = dict.fromkeys((m[1], "weight" if m[2] is None else m[2]) for m in matches if m)
+    found = dict.fromkeys((m[1], "weight" if m[2] is None else m[2]) for m in matches if m)
     layers = []
-    for prefix, name in places:
+    for prefix, name in found:
         weight = find_form(container, prefix, name)
         # scikit-learn's ridge classifier keeps the one row of two classes as a vector.
         if weight is None or weight.array.ndim not in ((1, 2) if name == "coef_" else (2,)):
