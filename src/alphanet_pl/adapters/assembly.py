@@ -11,6 +11,7 @@ from torch import Tensor
 from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.feature_names import in_numeric_order, in_order, places_of
 from alphanet_pl.adapters.given import CLASSES, Given
+from alphanet_pl.adapters.imbalance import IMBALANCE, draw_long_tail
 from alphanet_pl.adapters.labels.class_order import ClassOrder, resolve_class_order
 from alphanet_pl.adapters.labels.descriptions import read_description_features
 from alphanet_pl.adapters.labels.groups import read_stated_groups
@@ -36,6 +37,8 @@ FitHead = Callable[[Samples, int], Head]
 
 def assemble(given: Given, settings: DataSettings, fit_head: FitHead) -> Bundle:
     """Match each split's columns and labels to the head, check them, and return the bundle."""
+    if type(settings) is not DataSettings:
+        settings = DataSettings(**settings.model_dump())
     shards = _all_shards(given)
     with explained_by(given.guesses), explained_by([*_guesses_by_source(shards)]):
         with explained_by(given.head.guesses if given.head else ()):
@@ -49,6 +52,12 @@ def assemble(given: Given, settings: DataSettings, fit_head: FitHead) -> Bundle:
         samples = {name: split.samples(split.rows) for name, split in match.splits.items()}
         for each in samples.values():
             each.features.require_finite()
+        if settings.imbalance is not None:
+            _require_whole_training_split(given, stated_counts)
+            samples["train"], drawn = draw_long_tail(
+                samples["train"], len(classes), settings.imbalance, has_head=given.head is not None
+            )
+            notes += drawn
         train = samples.get("train") or _empty_training_split(samples)
         present = train.class_counts(len(classes))
         counts = _true_counts(given, match, stated_counts, present)
@@ -150,6 +159,15 @@ def _find_numeric_order(match: LabelMatch, head: Head) -> list[str] | None:
     return ordered if is_better else None
 
 
+def _require_whole_training_split(given: Given, stated_counts: Tensor | None) -> None:
+    if "train" not in given.parts or stated_counts is not None or given.is_per_position:
+        raise InputError(
+            f"{IMBALANCE} draws from the training rows, so it needs all of them, with one label "
+            "for each input. Leave it out.",
+            option=IMBALANCE,
+        )
+
+
 def _empty_training_split(samples: Mapping[str, Samples]) -> Samples:
     if "val" not in samples:
         raise InputError("val has no labelled sample. Give labelled validation data.")
@@ -190,7 +208,9 @@ def _group_classes(
 ) -> tuple[ClassGroups, list[str]]:
     """Divide the classes into few, medium and many, as the user states or else by their counts."""
     by_count = ClassGroups.from_counts(counts, settings)
-    stated = given.splits(classes, by_count) if given.splits else None
+    # The groups that a bundle folder stores describe its counts before any rows were removed.
+    is_current = settings.imbalance is None or settings.splits is not None
+    stated = given.splits(classes, by_count) if given.splits and is_current else None
     if given.few is not None:
         rows = classes.encode(np.array(read_label_list(given.few, "few")), "few", CLASSES)
         stated = by_count.with_few({*rows.tolist()})

@@ -29,6 +29,7 @@ class DataSettings(Thresholds):
     use_test: bool = True
     val_from_test: float = Field(0, ge=0, lt=1)
     download: str | None = None
+    imbalance: float | None = Field(None, ge=1)
 
     @property
     def parts(self) -> list[str]:
