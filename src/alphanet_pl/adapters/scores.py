@@ -1,4 +1,4 @@
-"""The adapter for a model's scores: their logits are the features of an identity head."""
+"""Reading a model's scores. As logits, they are the features of a head that only adds biases."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,28 +9,26 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.adapters.checkpoints.candidates import expand_binary_head
+from alphanet_pl.adapters.counts import read_counts
 from alphanet_pl.adapters.given import CLASSES, Given, GivenHead, stated_classes
 from alphanet_pl.adapters.labels.reading import (
     LabelledShard,
     Labels,
-    could_be_marker,
+    could_mean_unlabelled,
     read_labels,
 )
 from alphanet_pl.adapters.objects.arrays import as_pair, features_from
-from alphanet_pl.checks.mismatches import PartLabels, find_other_order
-from alphanet_pl.core.classes import Classes, Label, label_from_text
-from alphanet_pl.core.head import Head
+from alphanet_pl.core.classes import Label, label_from_text
+from alphanet_pl.core.head import BiasHead, Head
 from alphanet_pl.core.samples import Features, Shard
 from alphanet_pl.formats.arrays import as_array
-from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
-from alphanet_pl.system.limits import MAX_SAMPLES
+from alphanet_pl.system.limits import MAX_CLASSES, check_limit
 
 Kind = Literal["logits", "probabilities", "log_probabilities"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 
-# What stands for log 0: about the log of the smallest number in single precision.
+# This replaces log(0). It is about the log of the smallest number in single precision.
 _FLOOR = -87.0
 # Probabilities are often rounded, or stored in half precision.
 _SUM_WITHIN = 0.02
@@ -50,9 +48,11 @@ def given_scores(
     """Read `(scores, labels)` for "val" and perhaps "test". Also returns the scores' kind."""
     val = _scores(pairs["val"], "val", None)
     found, columns = kind_of(val) if kind == "auto" else kind, val.shards[0].names
-    identity = np.eye(val.width, dtype=np.float32)
-    head = expand_binary_head(Head.from_arrays(identity, None, "the scores"))
-    amounts = _read_counts(counts, head.classes)
+    check_limit("the scores", "classes", val.width, MAX_CLASSES)
+    head: Head = BiasHead(torch.zeros(val.width))
+    if val.width == 1:
+        head = Head(torch.tensor([[0.0], [1.0]]), torch.zeros(2))
+    amounts = read_counts(counts, head.classes)
     parts = {}
     for part, pair in pairs.items():
         logits = as_logits(val if part == "val" else _scores(pair, part, columns), found)
@@ -65,31 +65,33 @@ def given_scores(
         )
     labels = _column_labels(pairs["val"][0], amounts, parts["val"][0].labels, head.classes)
     notes = [f"The scores were read as {found.replace('_', '-')}."] if kind == "auto" else []
-    if labels is None and stated is None and (labels := _sorted_labels(amounts, head.classes)):
-        _require_order(head, labels, parts["val"][0])
+    is_guessed = labels is None and stated is None
+    if is_guessed and (labels := _sorted_labels(amounts, parts["val"][0].labels, head.classes)):
         notes.append(
             f"The columns of the scores were taken to be the sorted labels, {labels[0]!r} to "
             f"{labels[-1]!r}, as in scikit-learn. If they are not, list them with {CLASSES}."
         )
-    own = GivenHead(head, "the head", labels, feature_names=columns)
-    return Given(parts, own, stated, few=few, counts=amounts, groups=groups, notes=notes), found
+    is_guessed = is_guessed and labels is not None
+    own = GivenHead(head, "the head", labels, feature_names=columns, labels_are_guessed=is_guessed)
+    given = Given(parts, own, stated, few=few, counts=amounts, groups=groups, notes=notes)
+    return replace(given, are_scores=True), found
 
 
-def _scores(pair: Any, part: str, names: Sequence[str] | None) -> Features:
-    scores, _ = as_pair(pair, part, "scores")
-    # A column of fractions is a class's scores even if the class is named like an id.
+def _scores(pair: Any, split: str, names: Sequence[str] | None) -> Features:
+    scores, _ = as_pair(pair, split, "scores")
+    # A column of floats holds a class's scores, even if the class's name looks like an id column.
     types = scores.dtypes if hasattr(scores, "iloc") and scores.ndim == 2 else ()
     width = sum(each.kind == "f" for each in types) or None
     features = features_from(as_columns(scores), names, width)
-    return Features([replace(shard, source=part) for shard in features.shards])
+    return Features([replace(shard, source=split) for shard in features.shards])
 
 
-def _column_labels(
-    scores: Any, counts: Array | Mapping[Label, int], val: Labels, size: int
-) -> list[Label] | None:
-    """A table's column names, if they are labels: if every label in use is among them."""
+def _column_labels(scores: Any, counts: Any, val: Labels, size: int) -> list[Label] | None:
+    """Return a table's column names as labels, if they include every label that is in use."""
     names = [str(name) for name in getattr(scores, "columns", ())]
-    seen = [label for label in val.distinct if label is not None and not could_be_marker(label)]
+    seen = [
+        label for label in val.distinct if label is not None and not could_mean_unlabelled(label)
+    ]
     used = list(counts) if isinstance(counts, Mapping) else seen
     if not used or len(names) != size or not {*map(str, used)} <= {*names}:
         return None
@@ -97,67 +99,18 @@ def _column_labels(
     return None if labels == list(range(size)) else labels
 
 
-def _sorted_labels(counts: Array | Mapping[Label, int], size: int) -> list[Label] | None:
-    """The labels of counts that name every class, unless they are the columns' numbers."""
-    if not isinstance(counts, Mapping) or len(counts) != size or {*counts} == {*range(size)}:
+def _sorted_labels(counts: Any, val: Labels, size: int) -> list[Label] | None:
+    """Sort the labels, if all classes are known and their labels are not the columns' indices."""
+    seen = [label for label in val.distinct if label is not None] if counts is None else ()
+    labels = list(counts) if isinstance(counts, Mapping) else seen
+    is_text = all(isinstance(label, str) for label in labels)
+    if len(labels) != size or {*labels} == {*range(size)} or (counts is None and not is_text):
         return None
-    return sorted(counts)
-
-
-def _require_order(head: Head, labels: list[Label], val: LabelledShard) -> None:
-    part = PartLabels("val", [val], Classes.of(labels, "counts"))
-    if part.rows and (cause := find_other_order(part, head)):
-        raise InputError(
-            f"The columns of the scores do not seem to be the sorted labels of counts. {cause} "
-            f"List the label of each column, in order, with {CLASSES}.",
-            option=CLASSES,
-        )
-
-
-def _by_label(counts: Any) -> list[tuple[Any, Any]] | None:
-    """The pairs of a dict, or of `value_counts` from pandas, Polars or Arrow."""
-    if hasattr(counts, "columns") and counts.shape[1] == 2:
-        names = getattr(counts, "column_names", counts.columns)
-        columns = [counts[name] for name in names]
-        lists = (c.to_pylist() if hasattr(c, "to_pylist") else c.to_list() for c in columns)
-        return list(zip(*lists, strict=True))
-    if getattr(getattr(counts, "type", None), "num_fields", 0) == 2:
-        return [tuple(row.values()) for row in counts.to_pylist()]
-    return list(counts.items()) if hasattr(counts, "items") else None
-
-
-def _read_counts(counts: Any, size: int) -> Array | Mapping[Label, int]:
-    if pairs := _by_label(counts):
-        labels = read_labels([label for label, _ in pairs], "counts")
-        amounts = _whole_numbers([amount for _, amount in pairs])
-        totals = np.bincount(labels.codes, amounts).astype(np.int64).tolist()
-        return {k: n for k, n in zip(labels.distinct, totals, strict=True) if k is not None}
-    values = _whole_numbers(counts)
-    if len(values) != size:
-        raise InputError(
-            f"counts has {len(values):,} numbers, but the scores are of {size:,} classes. Give "
-            "one count a class, as from np.bincount(train_labels), or a dict by label."
-        )
-    return values
-
-
-def _whole_numbers(counts: Any) -> Array:
-    values = as_array(counts, "counts")
-    is_whole = values.dtype.kind in "iuf" and bool(np.all(np.isfinite(values)))
-    if values.ndim != 1 or not is_whole or (values < 0).any() or (values % 1).any():
-        raise InputError(
-            "counts must be each class's number of training samples: whole numbers, and not "
-            "shares or labels. Give np.bincount(train_labels) or a dict by label."
-        )
-    total = values.sum(dtype=np.float64)
-    if not 0 < total <= MAX_SAMPLES:
-        mend = "Divide them all, and few_below, by one factor." if total else "Give the true ones."
-        raise InputError(f"counts add up to {total:,.0f}, not 1 to {MAX_SAMPLES:,}. {mend}")
-    return values.astype(np.int64)
+    return sorted(labels)
 
 
 def as_columns(scores: Any) -> Any:
-    """The scores with two axes. A table stays one, as its columns have names."""
+    """Give the scores two axes. A table is left as it is, to keep its column names."""
     if hasattr(scores, "columns"):
         return scores
     array = as_array(scores, "the scores")
@@ -165,7 +118,7 @@ def as_columns(scores: Any) -> Any:
 
 
 def kind_of(scores: Features) -> Kind:
-    """The kind that the scores must be. Where more than one is plausible, the user has to say."""
+    """Infer the kind of the scores, and refuse them if more than one kind is plausible."""
     least, most = _extremes(scores)
     in_unit_range = least >= 0 and most <= 1 + _ROUNDING
     if in_unit_range and (scores.width == 1 or _add_up_to_one(scores)):
@@ -183,7 +136,7 @@ def kind_of(scores: Features) -> Kind:
 
 
 def as_logits(scores: Features, kind: str) -> Features:
-    """Scores of this kind as logits, in memory. One column scores the second of two classes."""
+    """Convert scores of this kind to logits, in memory. One column scores the second of two classes."""
     logits = torch.empty(len(scores), scores.width)
     for span, chunk in stream_logits(scores, kind).chunks():
         logits[span] = chunk
@@ -230,7 +183,7 @@ def _logits(scores: Float[Tensor, "n width"], kind: str) -> Float[Tensor, "n wid
 def _are_surely_probabilities(scores: Features) -> bool:
     if scores.width > 1:
         return len(scores) * (scores.width - 1) >= _ENOUGH and _add_up_to_one(scores)
-    # A single column has no sum to go by, and one logit may well be given many times.
+    # A single column has no row sums to check, so require many distinct values between 0 and 1.
     return len(torch.cat([*_chunks(scores)]).unique()) >= 2 * _ENOUGH
 
 
