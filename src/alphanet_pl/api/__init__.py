@@ -1,10 +1,10 @@
-"""The public surface, imported lazily."""
+"""The public functions and classes, which are imported lazily."""
 
 from typing import Any
 
 
 def __getattr__(name: str) -> Any:
-    """A `Correction` that was pickled in format 1 names this module."""
+    """Find `Correction` here, where pickles in format 1 look for it."""
     if name == "Correction":
         from alphanet_pl.api.correction import Correction
 

@@ -1,26 +1,24 @@
-"""What every public function does with its arguments and its caller's state."""
+"""The handling of arguments and of global state that all public functions share."""
 
-import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from alphanet_pl.adapters.assembly import assemble
+from alphanet_pl.adapters.counts import read_counts
 from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.given import Given
 from alphanet_pl.adapters.models.linear_layers import require_same_scores
-from alphanet_pl.adapters.objects.arrays import SplitOff, as_pair, given_objects
-from alphanet_pl.adapters.objects.estimators import PIPELINE, apply_steps, split_pipeline
+from alphanet_pl.adapters.objects.arrays import read_model_and_data
+from alphanet_pl.adapters.objects.estimators import PIPELINE
 from alphanet_pl.adapters.objects.extracted import restore_facts, restore_storage
-from alphanet_pl.adapters.objects.pipelines import describe_classes
 from alphanet_pl.adapters.objects.projection import Projection
-from alphanet_pl.core.bundle import SPLITS, Bundle
+from alphanet_pl.core.bundle import Bundle
 from alphanet_pl.core.samples import Features
-from alphanet_pl.core.thresholds import Thresholds
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.methods.method import MethodSettings
@@ -28,62 +26,96 @@ from alphanet_pl.methods.registry import method_settings
 from alphanet_pl.runs.choices import Choices
 from alphanet_pl.runs.outcome import Outcome, run_method
 from alphanet_pl.system.devices import choose_device
-from alphanet_pl.system.errors import InputError, python_wording
+from alphanet_pl.system.errors import python_wording
 from alphanet_pl.system.global_state import default_modes
 
 Values = ArrayLike | Tensor
-Labelled = tuple[Values, Values]
+Labelled = tuple[Values, Any]
 Labels = Iterable[int | str]
 Method = str | Callable[..., Any]
+# A number for each class: a mapping by label, or an array in the order of the head's rows.
+ByClass = Mapping[Any, float] | Values
+TaskName = Literal["multiclass", "multilabel"]
+
+_DATA_ARGUMENTS = (
+    *("few_below", "many_above", "val_from_test"),
+    *("task", "new_classes", "class_map", "keep_classes"),
+)
+
+
+class DefaultMethod(str):
+    """A method's name as the default of an argument, to tell it from one that the user passed."""
 
 
 @contextmanager
 def as_library() -> Iterator[None]:
-    """Work whatever the caller's PyTorch modes, and name settings as Python arguments."""
+    """Reset the caller's PyTorch modes for a while, and name settings as Python arguments."""
     with default_modes(), python_wording():
         yield
 
 
 @dataclass(frozen=True)
 class Request:
-    """A call's keyword arguments, checked before any work."""
+    """A call's keyword arguments, checked before any work.
+
+    Attributes:
+        is_default_method: the user named no method and gave no settings for one.
+    """
 
     method: MethodSettings
     choices: Choices
     data: DataSettings
     resources: Resources
+    is_default_method: bool = False
 
     @classmethod
     def parse(cls, method: Method, settings: Mapping[str, Any], device: str, **stated: Any) -> Self:
         """Check a method with its `settings`, and the `stated` choices and data settings."""
+        optional = {"class_prior", "class_weight", "min_recall", *_DATA_ARGUMENTS[3:]}
+        stated = {k: v for k, v in stated.items() if v is not None or k not in optional}
         choices = {key: stated.pop(key) for key in Choices.model_fields if key in stated}
         return cls(
             method_settings(method, settings),
             Choices.parse(choices),
-            DataSettings.parse({"features": "", **stated}),
+            DataSettings.parse(stated),
             Resources(device=choose_device(str(device))),
+            isinstance(method, DefaultMethod) and not settings,
         )
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        """Check the options among a public function's arguments, which are given by name."""
+        keys = (*Choices.model_fields, *_DATA_ARGUMENTS)
+        stated = {key: arguments[key] for key in keys if key in arguments}
+        return cls.parse(arguments["method"], arguments["settings"], arguments["device"], **stated)
+
+    def with_method(self, name: str) -> Self:
+        """Return the request for another method, with its default settings."""
+        return replace(self, method=method_settings(name, {}))
 
     def bundle(self, given: Given) -> Bundle:
         """Assemble what an adapter has read."""
-        return _assembled(given, self.data, self.resources)
+        return _assemble(given, self.data, self.resources)
+
+    def split(self, bundle: Bundle) -> Bundle:
+        """Move some test samples to validation, if the user asked for that."""
+        share = self.data.val_from_test
+        return bundle.with_val_from_test(share) if share else bundle
 
     def outcome(self, bundle: Bundle) -> Outcome:
-        """Fit the method on the bundle, and measure it."""
-        share = self.data.val_from_test
-        bundle = bundle.with_val_from_test(share) if share else bundle
-        return run_method(bundle, self.method, self.choices, self.resources)
+        """Fit the method on the bundle."""
+        return run_method(self.split(bundle), self.method, self.choices, self.resources)
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """How the user's samples became a bundle's features. `kind` is None if they were features."""
+    """How the user's samples became a bundle's features. `kind` is None for plain features."""
 
     name: str = "arrays"
     kind: str | None = None
     steps: tuple[Any, ...] = ()
     projection: Projection | None = None
-    # A live model's features of unlabelled inputs, or None if these are features already.
+    # Runs a live model on unlabelled inputs. It returns None if they are features already.
     extract_pool: Callable[[Any], Features | None] | None = None
 
 
@@ -92,55 +124,30 @@ def read_objects(
     pairs: tuple[Labelled | None, ...],
     classes: Labels | None,
     few: Labels | None,
-    thresholds: Thresholds,
+    data: DataSettings,
     resources: Resources,
     *,
-    project: bool = True,
-    groups: Any = None,
-    descriptions: Any = None,
-    description_features: Any = None,
+    counts: Any = None,
+    **options: Any,
 ) -> tuple[Bundle, Inputs]:
-    """The bundle of a head or a Pipeline, and of a pair for each of train, val and test.
+    """Build the bundle of a head or a Pipeline, and of a pair or None for each split.
 
-    With `project`, sparse features that are too wide to fit on are projected first.
+    The `options` are those of `read_model_and_data`.
     """
-    steps, head = split_pipeline(head)
-    parts = {}
-    for part, pair in zip(SPLITS, pairs, strict=True):
-        if pair is not None or part == "train":
-            samples, labels = as_pair(pair, part)
-            parts[part] = apply_steps(steps, samples, part), labels
-    notes: Sequence[str] = ()
-    if description_features is None:
-        described = describe_classes(steps, head, as_pair(pairs[0], "train")[0], descriptions)
-        head, description_features, notes = (
-            described.classifier,
-            described.features,
-            described.notes,
+    read = read_model_and_data(head, pairs, classes, few, **options)
+    given = restore_facts(read.given, head)
+    if counts is not None:
+        n_classes = given.head.head.classes if given.head else None
+        given = replace(given, counts=read_counts(counts, n_classes))
+    bundle = restore_storage(_assemble(given, data, resources), head)
+    if given.head is not None:
+        require_same_scores(
+            head, given.head.head, next(filter(len, bundle.parts.values())).features
         )
-    elif descriptions is not None:
-        raise InputError("Give descriptions or description_features, and not both.")
-    projection = (
-        Projection.needed_for(head, parts["train"][0], description_features) if project else None
-    )
-    given = given_objects(
-        head,
-        parts,
-        classes,
-        few,
-        projection,
-        groups=groups,
-        description_features=description_features,
-    )
-    split_off = [part for part, pair in zip(SPLITS, pairs, strict=True) if type(pair) is SplitOff]
-    given = restore_facts(replace(given, notes=[*given.notes, *notes], split_off=split_off), head)
-    bundle = restore_storage(_assembled(given, thresholds, resources), head)
-    require_same_scores(head, bundle.head, bundle.train.features)
-    if not steps:
-        return bundle, Inputs(projection=projection)
-    # Fitting a Pipeline again changes its steps in place.
-    return bundle, Inputs("Pipeline", PIPELINE, copy.deepcopy(steps), projection)
+    if not read.steps:
+        return bundle, Inputs(projection=read.projection)
+    return bundle, Inputs("Pipeline", PIPELINE, read.steps, read.projection)
 
 
-def _assembled(given: Given, thresholds: Thresholds, resources: Resources) -> Bundle:
-    return assemble(given, thresholds, lambda train, count: fit_first_head(train, count, resources))
+def _assemble(given: Given, data: DataSettings, resources: Resources) -> Bundle:
+    return assemble(given, data, lambda train, count: fit_first_head(train, count, resources))

@@ -1,20 +1,25 @@
 """`correct` and `load`. They use no Hydra and write no files."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from alphanet_pl.adapters.objects.estimators import split_pipeline
 from alphanet_pl.api.calling import (
+    ByClass,
+    DefaultMethod,
     Inputs,
     Labelled,
     Labels,
     Method,
     Request,
+    TaskName,
     as_library,
     read_objects,
 )
 from alphanet_pl.api.result import Correction, build_correction, wrap_record
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.runs.folder import Run
@@ -23,17 +28,31 @@ from alphanet_pl.runs.record import RunRecord
 from alphanet_pl.system.global_state import default_modes
 from alphanet_pl.system.warning import warn_caller
 
+_ALPHANET = DefaultMethod("alphanet")
+_TRY_STACK = (
+    'No method was named, so this is AlphaNet. method="stack" usually does better, above all on '
+    "naturally long-tailed data, and `compare` runs every method."
+)
+
 
 def correct(
     head: Any,
-    train: Labelled,
+    train: Labelled | None,
     val: Labelled | None = None,
     test: Labelled | None = None,
     *,
-    method: Method = "alphanet",
+    method: Method = _ALPHANET,
     objective: Objective | None = None,
     budget: float | None = None,
     base_budget: float | None = None,
+    class_prior: ByClass | None = None,
+    class_weight: ByClass | None = None,
+    min_recall: Mapping[Any, float] | None = None,
+    new_classes: Literal["add"] | None = None,
+    class_map: Mapping[Any, Any] | None = None,
+    keep_classes: Labels | None = None,
+    counts: Any = None,
+    task: TaskName | None = None,
     classes: Labels | None = None,
     few: Labels | None = None,
     few_below: int = FEW_BELOW,
@@ -52,13 +71,25 @@ def correct(
         head: an `nn.Linear`, a `(weight, bias)` pair, a fitted scikit-learn linear classifier or a
             Pipeline that ends in one, or `None` to have a plain logistic head fitted first.
         train: `(features, labels)`, as arrays, tensors or tables. A Pipeline takes its own inputs.
+            Pass `None` if you have only samples that the head has not seen, and give them as `val`.
         val: the same, for tuning and for the budgets.
-        test: the same, for measuring only.
-        method: stack, alphanet, blend, refit, shift, logit_adjust, tau_norm, ncm, crt or lws;
-            or your own, as a function or its dotted path.
-        objective: what tuning aims for: balanced_accuracy, f1_macro or accuracy.
+        test: the same, for evaluation only.
+        method: stack, alphanet, blend, refit, shift, logit_adjust, tau_norm, ncm, crt, lws, marc,
+            gda or threshold; or your own, as a function or its dotted path. The default is
+            alphanet, or stack for a multilabel problem and without training data.
+        objective: the metric to tune for: balanced_accuracy, f1_macro or accuracy. For a multilabel
+            problem, f1_macro or f1_micro.
         budget: the points of overall validation accuracy that may be lost.
         base_budget: the points of validation accuracy that the classes that are not rare may lose.
+        class_prior: the classes' shares in production, by label or in the order of the head.
+        class_weight: the cost of missing each class, by label or in the order of the head.
+        min_recall: the least recall, from 0 to 1, that some classes must have, by label.
+        new_classes: "add" gives the labels that the head lacks new rows, after the old ones.
+        class_map: `{old: new}` merges or renames classes, and `{old: None}` retires one.
+        keep_classes: the labels of the only classes to keep.
+        counts: each class's number of training samples, by label or in the order of the head, if
+            `train` is None or holds only some of them.
+        task: "multiclass" or "multilabel". By default it is inferred from the labels.
         classes: the label of each row of the head. Needed unless labels are row numbers or the
             head has `classes_`.
         few: the labels of the rare classes, if `few_below` is not to decide.
@@ -72,15 +103,15 @@ def correct(
             data has are left out.
         descriptions: for a Pipeline that takes texts: "names" to run each class's name through it,
             or a dict from label to text. A label that the Pipeline lacks becomes a new class.
-        description_features: the features of a text that describes each class, as classes × width
+        description_features: the features of a text that describes each class, as an array
             in the head's order with a row of NaN for a class without one, or as a dict by label.
         **settings: the method's own, such as `k=5, rho=0.5`.
 
     Returns:
-        The corrected head, with its figures before and after.
+        The corrected head, with its metrics before and after.
 
     Raises:
-        InputError: with what is wrong and how to mend it.
+        InputError: with what is wrong and how to fix it.
 
     Example:
         >>> import numpy as np
@@ -96,19 +127,9 @@ def correct(
         array([2])
     """
     with as_library():
-        request = Request.parse(
-            method,
-            settings,
-            device,
-            objective=objective,
-            budget=budget,
-            base_budget=base_budget,
-            seed=seed,
-            few_below=few_below,
-            many_above=many_above,
-            val_from_test=val_from_test,
-        )
-        project = request.method.traits.needs_dense_features or bool(split_pipeline(head)[0])
+        request = Request.from_arguments(locals())
+        may_be_stack = request.is_default_method and (train is None or task == "multilabel")
+        needs_dense = may_be_stack or request.method.traits.needs_dense_features
         bundle, inputs = read_objects(
             head,
             (train, val, test),
@@ -116,11 +137,16 @@ def correct(
             few,
             request.data,
             request.resources,
-            project=project,
+            counts=counts,
+            project=needs_dense or bool(split_pipeline(head)[0]),
             groups=groups,
             descriptions=descriptions,
             description_features=description_features,
         )
+        if request.is_default_method and (train is None or bundle.task is MULTILABEL):
+            request = request.with_method("stack")
+        elif request.is_default_method:
+            bundle = bundle.with_notes(_TRY_STACK)
         return build_correction(request.outcome(bundle), request.method, request.choices, inputs)
 
 

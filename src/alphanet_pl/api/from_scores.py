@@ -1,9 +1,10 @@
-"""`correct_scores`, for a model of which only the outputs are at hand."""
+"""`correct_scores`, for a model that exposes only its outputs."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 from alphanet_pl.adapters.scores import KINDS, Kind, given_scores
-from alphanet_pl.api.calling import Inputs, Labelled, Labels, Request, as_library
+from alphanet_pl.api.calling import ByClass, Inputs, Labelled, Labels, Request, as_library
 from alphanet_pl.api.result import Correction, build_correction
 from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
@@ -15,7 +16,7 @@ _FROM_SCORES = sorted(name for name, kind in METHODS.items() if kind.traits.work
 
 def correct_scores(
     val: Labelled,
-    counts: Any,
+    counts: Any = None,
     test: Labelled | None = None,
     *,
     kind: Kind | Literal["auto"] = "auto",
@@ -23,6 +24,9 @@ def correct_scores(
     objective: Objective | None = None,
     budget: float | None = None,
     base_budget: float | None = None,
+    class_prior: ByClass | None = None,
+    class_weight: ByClass | None = None,
+    min_recall: Mapping[Any, float] | None = None,
     classes: Labels | None = None,
     few: Labels | None = None,
     few_below: int = FEW_BELOW,
@@ -40,8 +44,9 @@ def correct_scores(
         val: `(scores, labels)` for samples that the model was not trained on. Scores have a column
             for each class, or one column for the second of two classes.
         counts: each class's number of training samples, in the columns' order or by label.
-        test: the same as `val`, for measuring only.
-        kind: logits, probabilities or log_probabilities. `auto` refuses to guess where in doubt.
+            Without them, the model's prior is estimated from its mean probabilities on `val`.
+        test: the same as `val`, for evaluation only.
+        kind: logits, probabilities or log_probabilities. `auto` infers it, or refuses if unsure.
         method: logit_adjust or shift.
         classes: the label of each column, unless labels are the columns' numbers or names, or
             `counts` names every class and the columns are in the labels' sorted order.
@@ -50,7 +55,7 @@ def correct_scores(
         A correction that predicts from new scores of the same kind. Its `bias` is what it adds.
 
     Raises:
-        InputError: with what is wrong and how to mend it.
+        InputError: with what is wrong and how to fix it.
 
     Example:
         >>> from alphanet_pl import correct_scores
@@ -68,17 +73,7 @@ def correct_scores(
             )
         if kind not in ("auto", *KINDS):
             raise InputError(f"There is no kind={kind}. Choose from: auto, {listed(KINDS)}.")
-        request = Request.parse(
-            method,
-            settings,
-            device,
-            objective=objective,
-            budget=budget,
-            base_budget=base_budget,
-            seed=seed,
-            few_below=few_below,
-            many_above=many_above,
-        )
+        request = Request.from_arguments(locals())
         pairs = {"val": val} if test is None else {"val": val, "test": test}
         given, found = given_scores(pairs, counts, kind, classes, few, groups)
         bundle = request.bundle(given)
