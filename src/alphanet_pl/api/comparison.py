@@ -1,19 +1,29 @@
 """`compare`, which ranks every method on one input."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
-from alphanet_pl.api.calling import Labelled, Labels, Method, Request, as_library, read_objects
+from alphanet_pl.api.calling import (
+    Labelled,
+    Labels,
+    Method,
+    Request,
+    TaskName,
+    as_library,
+    read_objects,
+)
 from alphanet_pl.api.result import Correction, build_correction
 from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.methods.built_in import LogitAdjustSettings
 from alphanet_pl.methods.interface import Budgets, Fit
 from alphanet_pl.methods.method import MethodSettings
+from alphanet_pl.methods.registry import SHARED_KEYS, method_class, method_settings
 from alphanet_pl.report.recommendation import build_tables, word_recommendation
 from alphanet_pl.report.summary import notebook_block
 from alphanet_pl.runs.outcome import Outcome, build_problem, run_method
+from alphanet_pl.runs.record import as_stored_array
 from alphanet_pl.runs.standings import (
     BASELINE,
     Candidates,
@@ -21,7 +31,7 @@ from alphanet_pl.runs.standings import (
     rank_methods,
     tolerated_errors,
 )
-from alphanet_pl.system.errors import explain
+from alphanet_pl.system.errors import InputError, explain
 from alphanet_pl.system.warning import warn_caller
 
 if TYPE_CHECKING:
@@ -30,13 +40,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """What `compare` found. Printing it shows the ranking, the recommendation and any warnings.
+    """The result of `compare`. Printing it shows the ranking, the recommendation and any warnings.
 
     Attributes:
         table: a DataFrame with a row for each candidate, the best held-out score first.
         recommended: the name of the candidate to use, which may be "baseline".
         corrections: each candidate's `Correction`. The baseline's is the head as it was.
-        left_out: why each method that could not run did not.
+        left_out: the reason for each method that could not run.
     """
 
     table: "pd.DataFrame"
@@ -59,9 +69,15 @@ class Comparison:
         return notebook_block(table, self._lines)
 
 
+class _Baseline(MethodSettings):
+    """The head as it was, so that it can be listed with the methods."""
+
+    name = BASELINE
+
+
 def compare(
     head: Any,
-    train: Labelled,
+    train: Labelled | None,
     val: Labelled | None = None,
     test: Labelled | None = None,
     *,
@@ -69,6 +85,11 @@ def compare(
     objective: Objective | None = None,
     budget: float | None = None,
     base_budget: float | None = None,
+    new_classes: Literal["add"] | None = None,
+    class_map: Mapping[Any, Any] | None = None,
+    keep_classes: Labels | None = None,
+    counts: Any = None,
+    task: TaskName | None = None,
     classes: Labels | None = None,
     few: Labels | None = None,
     few_below: int = FEW_BELOW,
@@ -83,19 +104,21 @@ def compare(
 ) -> Comparison:
     """Run every method, and rank them and the baseline by the objective on held-out samples.
 
-    It recommends stack, unless another candidate beats it beyond chance. Test data chooses
-    nothing. The arguments that are not listed are those of `correct`.
+    It recommends stack, unless another candidate beats it by more than chance. Test data is
+    never used to choose. The arguments that are not listed are those of `correct`.
 
     Args:
         val: the samples that are held out, a third at a time. Without them, training samples are.
         method: the one that `settings` are for. It may be your own, which then joins the others.
+        **settings: that method's settings, and those such as `k` and `rho` for every method that
+            has them. A list, such as `k=[3, 5]`, is a grid to choose from on held-out samples.
 
     Returns:
         A comparison with `table`, `recommended` (a name), `correction` (that method's),
         `corrections` (each by name) and `left_out` (why a method could not run).
 
     Raises:
-        InputError: with what is wrong and how to mend it.
+        InputError: with what is wrong and how to fix it.
 
     Example:
         >>> import numpy as np
@@ -110,19 +133,12 @@ def compare(
         'stack'
     """
     with as_library():
-        request = Request.parse(
-            method,
-            settings,
-            device,
-            objective=objective,
-            budget=budget,
-            base_budget=base_budget,
-            seed=seed,
-            few_below=few_below,
-            many_above=many_above,
-            val_from_test=val_from_test,
-        )
+        arguments, points = dict(locals()), _expand_grid(method, settings)
+        request = Request.from_arguments(arguments | {"settings": points[0][0]})
         choices, resources = request.choices, request.resources
+        candidates = Candidates(request.method, points[0][1])
+        for own, shared in points[1:]:
+            candidates.add(method_settings(method, own), shared)
         bundle, inputs = read_objects(
             head,
             (train, val, test),
@@ -130,16 +146,16 @@ def compare(
             few,
             request.data,
             resources,
+            counts=counts,
             groups=groups,
             descriptions=descriptions,
             description_features=description_features,
         )
-        bundle = bundle.with_val_from_test(val_from_test) if val_from_test else bundle
+        bundle = request.split(bundle)
         problem = build_problem(bundle, choices, resources)
         free = choices.model_copy(update={"budget": None, "base_budget": None})
-        unchanged = LogitAdjustSettings(tau=0)
         plain = Outcome(bundle, replace(problem, budgets=Budgets()), Fit(bundle.head), free)
-        corrections = {BASELINE: build_correction(plain, unchanged, free, inputs, warn=False)}
+        corrections = {BASELINE: build_correction(plain, _Baseline(), free, inputs, warn=False)}
 
         def run(name: str, settings: MethodSettings) -> MethodRun | str:
             try:
@@ -149,12 +165,12 @@ def compare(
             corrections[name] = build_correction(outcome, settings, choices, inputs, warn=False)
             held_out = outcome.held_out_predictions
             return MethodRun(
-                corrections[name].metrics, None if held_out is None else held_out.numpy()
+                corrections[name].metrics, None if held_out is None else as_stored_array(held_out)
             )
 
-        standings = rank_methods(problem, Candidates(request.method, {}), run)
+        standings = rank_methods(problem, candidates, run)
         table = build_tables(standings)[0]
-        chosen = corrections[standings.recommended].metrics
+        chosen = corrections[standings.runs.get(standings.recommended, BASELINE)].metrics
         warn_caller(*chosen["warnings"])
         lines = (
             word_recommendation(standings),
@@ -163,6 +179,38 @@ def compare(
             *(f"Warning: {warning}" for warning in chosen["warnings"]),
             *(f"Note: {note}" for note in chosen["notes"]),
         )
-        ranked = {name: corrections[name] for name in standings.ranked}
+        ranked = {n: corrections[standings.runs.get(n, BASELINE)] for n in standings.ranked}
         frame = table.frame.set_index("method")
         return Comparison(frame, standings.recommended, ranked, standings.failures, lines)
+
+
+def _expand_grid(
+    method: Method, settings: Mapping[str, Any]
+) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+    """List the points of a grid, each as the method's own settings and those for all methods."""
+    fields = method_class(method).model_fields
+    axes = [
+        values if _is_axis(method if key in fields else "alphanet", key, values) else [values]
+        for key, values in settings.items()
+    ]
+    points = [dict(zip(settings, point, strict=True)) for point in itertools.product(*axes)]
+    points_for_others = [
+        {k: p[k] for k in p if k in SHARED_KEYS and k not in fields} for p in points
+    ]
+    for shared in points_for_others:
+        method_settings("alphanet", shared)
+    return [
+        ({k: v for k, v in point.items() if k not in shared}, shared)
+        for point, shared in zip(points, points_for_others, strict=True)
+    ]
+
+
+def _is_axis(method: Method, key: str, values: Any) -> bool:
+    """Return whether a list holds several values to try, rather than one such as `hidden=[8]`."""
+    if not isinstance(values, list | tuple | range) or not len(values):
+        return False
+    try:
+        method_settings(method, {key: values})
+    except InputError as error:
+        return error.option is not None and error.option.key == key
+    return False

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from alphanet_pl.sweeps.plan import Plan
 
 _SETTING = re.compile(r"--\+{0,2}[A-Za-z][\w./@-]*")
-# Neither another flag nor an override.
+# A value, which is neither another flag nor an override.
 _VALUE = re.compile(r"(?!-[^\d.]|~\w)[^=]+")
 
 
@@ -37,7 +37,7 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See {self.prog} --help.")
 
     def add_overrides(self) -> None:
-        """Take Hydra's overrides and its flags for config folders."""
+        """Accept Hydra's overrides and its flags for config folders."""
         self.add_argument(
             "overrides",
             nargs="*",
@@ -76,7 +76,7 @@ class Parser(argparse.ArgumentParser):
         return options
 
     def add_focus(self) -> None:
-        """Take --focus, which picks one setting of a sweep."""
+        """Accept --focus, which picks one setting of a sweep."""
         self.add_argument(
             "--focus",
             action="append",
@@ -87,7 +87,7 @@ class Parser(argparse.ArgumentParser):
         )
 
     def add_device(self) -> None:
-        """Take --device."""
+        """Accept --device."""
         self.add_argument(
             "--device", default="auto", help="auto (default), cpu, cuda, cuda:N or mps"
         )
@@ -112,12 +112,16 @@ def _key_and_value(text: str) -> tuple[str, str]:
     return key.removeprefix("method."), value
 
 
+def as_overrides(arguments: Sequence[str]) -> list[str]:
+    """Turn each bare path among the arguments into an override of data.features."""
+    return [f"data.features={o}" if "=" not in o or path(o).exists() else o for o in arguments]
+
+
 def single_plan(overrides: Sequence[str], configs: ConfigFlags) -> "Plan":
     """Plan exactly one job from overrides, among which a bare path names the features."""
     from alphanet_pl.sweeps.plan import make_plan
 
-    stated = [f"data.features={o}" if "=" not in o or path(o).exists() else o for o in overrides]
-    plan = make_plan(stated, configs=configs)
+    plan = make_plan(as_overrides(overrides), configs=configs)
     if plan.is_sweep:
         raise InputError(
             "This command takes one setting, not a sweep. Leave the sweep and launcher out."

@@ -1,4 +1,4 @@
-"""The tables and the recommendation of `compare`, and the record that a report reads."""
+"""The tables and the recommendation of `compare`, and comparison.json, which a report reads."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 
 from alphanet_pl.core.class_groups import GROUPS
+from alphanet_pl.core.folds import FOLDS
 from alphanet_pl.evaluation.intervals import Estimate
 from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF
 from alphanet_pl.formats.text import read_versioned_json
-from alphanet_pl.methods.selection.folds import FOLDS
 from alphanet_pl.report.markup import DASH, Table
 from alphanet_pl.report.summary import percent, shown_measures, support_line
-from alphanet_pl.runs.folder import MetricTable, get_metrics, reported_split
+from alphanet_pl.runs.folder import MetricTable, get_metrics, main_metric, reported_split
 from alphanet_pl.runs.standings import BASELINE, DEFAULT, Standings
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.writing import write_json, write_text
@@ -22,43 +22,45 @@ RECORD, FORMAT = "comparison.json", 1
 
 
 def build_tables(standings: Standings) -> list[Table]:
-    """Build the ranking and, where there is test data, the table of figures by split."""
+    """Build the ranking and, where there is test data, the table of metrics by class group."""
     first = next(iter(standings.metrics.values()))
-    measures = shown_measures(first, standings.objective) if reported_split(first) == "test" else []
+    shown = shown_measures(first, standings.objective) if reported_split(first) == "test" else []
     on_test: dict[str, MetricTable] = {BASELINE: get_metrics(first, "baseline", "test")}
     on_test |= {name: get_metrics(m, "result", "test") for name, m in standings.metrics.items()}
-    # A folder that is compared into again may hold runs from before a measure existed.
-    measures = [m for m in measures if all(m in figures for figures in on_test.values())]
-    rows = []
+    # An existing output folder may hold runs from before a metric existed.
+    shown = [m for m in shown if all(m in each for each in on_test.values())]
+    rows, main = [], main_metric(first)
     for name in standings.ranked:
         row: dict[str, Any] = {"method": name}
         if standings.scores:
             ends = standings.behind(name).interval
             row["held-out"] = standings.scores[name].value
             row["against_the_best"] = DASH if name == standings.ranked[0] else _interval(ends)
-        if measures:
-            row |= {split: on_test[name]["top1"][split] for split in (*GROUPS, "overall")}
-            row |= {m: on_test[name][m]["overall"] for m in measures if m != "top1"}
+        if shown:
+            row |= {group: on_test[name][main][group] for group in (*GROUPS, "overall")}
+            row |= {m: on_test[name][m]["overall"] for m in shown if m != main}
+        if standings.selected:
+            row["selected"] = standings.selected.get(name, DASH)
         rows.append(row)
     frame = pd.DataFrame(rows)
-    frame = frame.astype({split: float for split in GROUPS if split in frame})
-    tables = [Table("compare", "All methods", _caption(standings, first, measures), frame)]
-    by_split = [
+    frame = frame.astype({group: float for group in GROUPS if group in frame})
+    tables = [Table("compare", "All methods", _caption(standings, first, shown), frame)]
+    by_group = [
         {"method": name}
         | {
             METRIC_NAMES[m]: " / ".join(percent(on_test[name][m][s]).rjust(4) for s in GROUPS)
-            for m in measures
-            if m != "top1"
+            for m in shown
+            if m != main
         }
         for name in standings.ranked
     ]
-    if len(measures) > 1:
+    if len(shown) > 1:
         caption = "On test data, for the classes with few / medium / many training samples."
-        tables.append(Table("compare_by_split", "By split", caption, pd.DataFrame(by_split)))
+        tables.append(Table("compare_by_split", "By class group", caption, pd.DataFrame(by_group)))
     return tables
 
 
-def _caption(standings: Standings, first: dict[str, Any], measures: list[str]) -> str:
+def _caption(standings: Standings, first: dict[str, Any], shown: list[str]) -> str:
     objective, sentences = METRIC_NAMES[METRIC_OF[standings.objective]], []
     if standings.scores and standings.why_training:
         sentences.append(
@@ -73,10 +75,15 @@ def _caption(standings: Standings, first: dict[str, Any], measures: list[str]) -
         )
     if standings.scores:
         sentences.append("Its difference from the best has a paired 95% interval.")
-    if measures:
+    if standings.selected and standings.scores:
         sentences.append(
-            "The other columns are on test data, which had no part in the ranking; those from few "
-            f"to overall are top-1 accuracy. {support_line(first)}"
+            "'Selected' has the best settings on those samples. For 'held-out', each fold was "
+            "scored with the settings that the other folds chose."
+        )
+    if shown:
+        sentences.append(
+            "The other columns are on test data, which the ranking did not use; those from few "
+            f"to overall are {METRIC_NAMES[main_metric(first)]}. {support_line(first)}"
         )
     return " ".join(sentences).strip()
 
@@ -90,10 +97,11 @@ def word_recommendation(standings: Standings) -> str:
     name, scores = standings.recommended, standings.scores
     objective = METRIC_NAMES[METRIC_OF[standings.objective]]
     choice = "keep the baseline" if name == BASELINE else name
+    choice += f" with {standings.selected[name]}" if name in standings.selected else ""
     sentences = [f"Recommended for {objective}: {choice}."]
     if not scores:
         sentences.append(
-            "That is only a default: no class has a second sample to hold out, so nothing was "
+            "That is only a default: there were too few samples to hold out, so nothing was "
             "compared. Add validation data."
         )
         return " ".join(sentences)
@@ -137,6 +145,7 @@ def write_comparison(standings: Standings, folder: Path) -> None:
         "fingerprint": first["fingerprint"],
         "objective": standings.objective,
         "recommended": standings.recommended,
+        "recommended_run": standings.runs.get(standings.recommended),
         "recommendation": advice,
         "left_out": standings.failures,
         "caption": tables[0].caption,
@@ -155,7 +164,7 @@ class Verdict:
 
 
 def stored_verdicts(root: Path) -> dict[str, Verdict]:
-    """Read the comparisons below a folder, by their input's fingerprint; of several, the latest."""
+    """Read the comparisons below a folder, keeping the latest for each input's fingerprint."""
     found = {}
     for path in sorted(root.rglob(RECORD), key=lambda path: path.stat().st_mtime):
         record = read_versioned_json(path, FORMAT)
@@ -163,6 +172,8 @@ def stored_verdicts(root: Path) -> dict[str, Verdict]:
             name, frame = record["recommended"], pd.DataFrame(record["rows"])
             table = Table("compare", "All methods", str(record["caption"]), frame)
             folder = None if name in (None, BASELINE) else path.parent / name
+            if folder and record.get("recommended_run"):
+                folder = path.parent / record["recommended_run"]
             found[record["fingerprint"]] = Verdict(str(record["recommendation"]), table, folder)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged ({error}). Run compare again.") from error

@@ -169,10 +169,10 @@ def _details(outcome: Outcome) -> dict[str, Tensor]:
         samples = outcome.bundle.parts[split]
         details[f"{split}.labels"] = samples.label_sets or samples.labels
         details |= {f"{split}.{side}": each.predictions for side, each in sides.items()}
-    return {name: _as_stored(value) for name, value in details.items() if value is not None}
+    return {name: as_stored_array(value) for name, value in details.items() if value is not None}
 
 
-def _as_stored(values: Tensor | LabelSets) -> Tensor:
+def as_stored_array(values: Tensor | LabelSets) -> Tensor:
     """Convert an array to 32 bits. Label sets become two rows: sample indices, and their labels."""
     if isinstance(values, LabelSets):
         values = torch.stack([values.rows, values.labels])
