@@ -136,7 +136,7 @@ def kind_of(scores: Features) -> Kind:
 
 
 def as_logits(scores: Features, kind: str) -> Features:
-    """Convert scores of this kind to logits, in memory. One column scores the second of two classes."""
+    """Convert scores to logits, in memory. A single column scores the second of two classes."""
     logits = torch.empty(len(scores), scores.width)
     for span, chunk in stream_logits(scores, kind).chunks():
         logits[span] = chunk
