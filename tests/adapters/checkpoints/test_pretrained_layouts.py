@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
+from safetensors.numpy import load_file as load
 
 from alphanet_pl import InputError
 from alphanet_pl.adapters.checkpoints.export import export_head
@@ -67,7 +68,7 @@ def test_a_refused_export_leaves_no_folder(cli, toy):
     [
         ({"problem_type": "multi_label_classification"}, "multi_label_classification"),
         ({"problem_type": "regression"}, "regression"),
-        ({"id2label": {"0": "score"}}, "regression"),
+        ({"id2label": {"0": "score"}, "problem_type": "regression"}, "regression"),
         ({"id2label": {"1": "a", "2": "b"}}, "rows 0, 1, 2"),
         ({"id2label": {"0": "a", "1": "b"}}, "names 2 classes, but the layer taken"),
     ],
@@ -104,3 +105,18 @@ def test_a_checkpoint_that_was_trained_with_sigmoids_gets_a_warning(tmp_path):
     torch.save(head | {"criterion.pos_weight": torch.ones(3)}, tmp_path / "model.pt")
     (note,) = open_head(tmp_path / "model.pt", None, width=3, classes=3).notes
     assert (note.kind, "thresholds" in note) == ("warning", True)
+
+
+@pytest.mark.parametrize("problem", [None, "multi_label_classification"])
+def test_a_model_with_one_logit_is_corrected_from_its_folder(cli, toy, problem):
+    toy.parts = {split: (x, (y == 1).astype(int)) for split, (x, y) in toy.parts.items()}
+    toy.weight, toy.bias = toy.weight[1:2] - toy.weight.mean(axis=0), np.float32([-9])
+    write_folder(toy, id2label={"0": "LABEL_0"}, problem_type=problem)
+    metrics = cli.run("run", *toy.save("data"), "data.classifier=model", "method=shift")
+    cli("export", "run", "model", "--out", "new")
+    state = {k: v for path in Path("new").glob("*.safetensors") for k, v in load(path).items()}
+    features, labels = toy.parts["test"]
+    is_positive = (features @ state["classifier.weight"].T + state["classifier.bias"])[:, 0] > 0
+    accuracy = metrics["result"]["test"]["top1"]
+    assert 100 * (is_positive == labels).mean() == pytest.approx(accuracy["overall"], abs=0.01)
+    assert accuracy["few"] > metrics["baseline"]["test"]["top1"]["few"]

@@ -110,6 +110,8 @@ def extract_bundle(
     texts = _read_descriptions(descriptions, classes)
     require_new(folder)
     with folder_lock(folder), _without_tf32(), _decoding_threads(workers) as pool:
+        # Another extraction may have finished here while this one waited for the lock.
+        require_new(folder)
         _discard_stale_features(folder, digest_of(*backbone.identity, batch_size), splits)
         total, done = sum(map(len, splits.values())), 0
         for name, split in splits.items():

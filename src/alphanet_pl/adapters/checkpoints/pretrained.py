@@ -91,8 +91,9 @@ def read_config(folder: Path) -> Config:
         return Config(None, [], list(map(str, labels)) if isinstance(labels, list) else None)
     config = _read_object(path) if path.is_file() else {}
     names, problem = _class_names(config, path), config.get("problem_type")
-    if problem is None and (len(names) if names else config.get("num_labels")) == 1:
-        problem = "regression"
+    if problem != "regression" and (len(names) if names else config.get("num_labels")) == 1:
+        # One logit with a sigmoid tells two classes apart, and its name is not that of either.
+        names, problem = None, None
     if problem not in (None, "single_label_classification"):
         raise InputError(
             f"{path} describes a model for {str(problem)[:40]} (see its problem_type and "
