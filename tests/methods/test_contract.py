@@ -11,6 +11,7 @@ from alphanet_pl.methods.built_in import METHODS
 from tests.toy import FEW, Toy, classifier_bytes, saved_linear
 
 QUICK = {"alphanet": {"epochs": 6, "batch_size": 4}, "crt": {"penalty": 0.01}, "lws": {"steps": 30}}
+QUICK["marc"] = {"steps": 10}
 VARIANTS = {name: {"method": name, **QUICK.get(name, {})} for name in METHODS}
 VARIANTS["logit_adjust_rare"] = {"method": "logit_adjust", "rare_only": True}
 RARE_ONLY = ["alphanet", "blend", "shift", "logit_adjust_rare"]

@@ -10,7 +10,7 @@ from alphanet_pl import InputError, compare, correct
 from alphanet_pl.methods.built_in import METHODS
 from tests.toy import FEW
 
-QUICK = {"alphanet": {"epochs": 2}, "lws": {"steps": 10}}
+QUICK = {"alphanet": {"epochs": 2}, "marc": {"steps": 3}, "lws": {"steps": 10}}
 UNTUNED = {"crt": {"penalty": 0.01}, "refit": {"penalty": 0.1}}
 
 
