@@ -41,7 +41,7 @@ def held_out_figures(problem, fit):
     held_out, val = fit(replace(problem, objective="accuracy")).held_out, problem.val
     loss = sum(
         float(functional.cross_entropy(scores, val.labels[rows], reduction="sum"))
-        for rows, scores in held_out.scores(val, torch.device("cpu"))
+        for rows, scores in held_out.score_batches(val, torch.device("cpu"))
     )
     return loss / len(val), problem.evaluate(held_out, val).accuracy["top1"]["overall"]
 

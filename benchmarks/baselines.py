@@ -15,11 +15,12 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 from torch.nn import functional
 
+from alphanet_pl.core.prior import LOG_FLOOR
 from alphanet_pl.core.samples import Features, Samples, Shard
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.evaluation.objectives import METRIC_OF
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData
-from alphanet_pl.methods.linear.solver import LOG_FLOOR, DesignMatrix, SoftmaxRegression
+from alphanet_pl.methods.linear.solver import DesignMatrix, SoftmaxRegression
 from alphanet_pl.methods.linear.terms import unit_discriminant_rows, without_bias
 from alphanet_pl.methods.selection.prior import centred_log_counts
 from alphanet_pl.methods.selection.tuning import predict_with_offsets

@@ -8,7 +8,7 @@ from alphanet_pl.methods.blend import directions, training_statistics
 from alphanet_pl.methods.built_in import BlendSettings, LogitAdjustSettings
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Fit
-from alphanet_pl.methods.selection.cross_validation import refitted_predictions
+from alphanet_pl.methods.selection.out_of_fold import refit_without_each_fold
 from benchmarks.bundles import real_bundle
 from tests.toy import FEW, Toy, all_rows
 
@@ -48,10 +48,10 @@ def test_a_budget_turns_pooling_off(toy):
 def test_it_beats_rare_logit_adjustment_on_the_demos_validation_folds(name):
     _, problem = real_bundle(name)
     blend, control = (
-        (refitted_predictions(problem, settings) == problem.val.labels).float().mean()
+        problem.evaluate(refit_without_each_fold(problem, settings), problem.val).accuracy["top1"]
         for settings in (BlendSettings(), LogitAdjustSettings(rare_only=True))
     )
-    assert blend > control + 0.005
+    assert blend["overall"] > control["overall"] + 0.5
 
 
 def test_sampled_negatives_give_the_fit_that_all_classes_give(monkeypatch):
@@ -82,6 +82,7 @@ def test_each_validation_sample_is_judged_by_a_fit_that_never_saw_it(toy, monkey
         seen.append(fold.val.features.selection.tolist())
         return Fit(Head(torch.zeros(12, 8), torch.eye(12)[len(seen) - 1]))
 
-    monkeypatch.setattr("alphanet_pl.methods.selection.cross_validation.fit_method", fit)
-    folds = refitted_predictions(problem, BlendSettings()).tolist()
+    monkeypatch.setattr("alphanet_pl.methods.selection.out_of_fold.fit_method", fit)
+    heads = refit_without_each_fold(problem, BlendSettings())
+    folds = problem.evaluate(heads, problem.val).predictions.tolist()
     assert all([row not in rows for rows in seen].index(True) == folds[row] for row in range(180))

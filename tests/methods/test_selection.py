@@ -13,9 +13,10 @@ from alphanet_pl.core.folds import assign_folds
 from alphanet_pl.core.samples import Features, Samples, Shard, ranks_in_class
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.fitting import fit_method
-from alphanet_pl.methods.selection.cross_validation import refitted_predictions, training_folds
+from alphanet_pl.methods.selection.cross_validation import training_folds
 from alphanet_pl.methods.selection.grid_search import Grid, search_grid
-from tests.toy import COUNTS, Toy
+from alphanet_pl.methods.selection.out_of_fold import refit_without_each_fold
+from tests.toy import COUNTS, FEW, Toy
 
 GRID = Grid("x", [0, 1, 2], lower=[-1, -2, -3, -4], upper=[3, 4, 5, 6], step=2)
 
@@ -54,9 +55,36 @@ def test_tau_goes_past_three_and_says_where_it_stops(deficit, tau):
     # The rare class's samples need from none to `deficit` times the gap in log counts.
     margins = -np.log(100) * np.r_[np.full(50, 30), np.linspace(0.05, deficit, 400)]
     val = np.c_[0 * margins, margins], np.repeat([0, 1], [50, 400])
-    metrics = correct_scores(val, [1000, 10], kind="logits").metrics
+    train = np.zeros((1010, 2)), np.repeat([0, 1], [1000, 10])
+    metrics = correct((np.eye(2), None), train, val, method="logit_adjust").metrics
     assert metrics["chosen"]["tau"] == tau
     assert any("tau, 15, was at the edge" in note for note in metrics["notes"]) == (tau == 15)
+
+
+@pytest.mark.parametrize("method", ["logit_adjust", "shift"])
+@pytest.mark.parametrize("has_rare_samples", [True, False])
+def test_the_scale_of_scores_changes_no_prediction(toy, method, has_rare_samples):
+    (val, labels), (test, _) = (
+        (features @ toy.weight.T + toy.bias, labels)
+        for features, labels in (toy.parts["val"], toy.parts["test"])
+    )
+    kept = has_rare_samples | ~np.isin(labels, FEW)
+    usual, small = (
+        correct_scores((val[kept] / by, labels[kept]), COUNTS, method=method).predict(test / by)
+        for by in (1, 30)
+    )
+    assert np.array_equal(usual, small)
+    assert np.isin(usual, FEW).sum() > np.isin(test.argmax(axis=1), FEW).sum() + 10
+
+
+def test_logit_adjustment_gains_as_much_on_a_head_with_small_scores(toy):
+    usual, small = (
+        correct((toy.weight / by, toy.bias / by), **toy.parts, method="logit_adjust").metrics
+        for by in (1, 300)
+    )
+    assert (
+        small["result"]["val"]["top1"]["overall"] >= usual["result"]["val"]["top1"]["overall"] - 1
+    )
 
 
 def test_stack_favours_rare_classes_further_where_they_are_the_frequent_ones():
@@ -94,7 +122,9 @@ def test_validation_data_of_one_group_is_judged_by_a_fit_without_it(toy):
     val = replace(problem.val, groups=torch.zeros_like(problem.val.labels))
     settings = METHODS["logit_adjust"]()
     without = fit_method(replace(problem, val=None), settings).head
-    found = refitted_predictions(replace(problem, val=val), settings)
+    found = problem.evaluate(
+        refit_without_each_fold(replace(problem, val=val), settings), val
+    ).predictions
     assert torch.equal(found, without.predictions(val.features))
     assert fit_method(replace(problem, val=val), METHODS["stack"]()).head.weight.isfinite().all()
 

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from alphanet_pl import correct
 from alphanet_pl.core.samples import Features, Samples, Shard
+from alphanet_pl.core.task import SINGLE_LABEL
 from alphanet_pl.evaluation.objectives import METRIC_OF
 from alphanet_pl.methods.built_in import METHODS, StackSettings
 from alphanet_pl.methods.fitting import fit_method
@@ -25,9 +26,11 @@ def overall(found, side, measure, part="test"):
 def test_each_objective_gets_its_own_best_head():
     toy = Toy(counts=SKEWED, width=4, each=np.array(SKEWED) * 2)
     found = {
-        aim: correct(toy.head, **toy.parts, method="stack", objective=aim) for aim in METRIC_OF
+        aim: correct(toy.head, **toy.parts, method="stack", objective=aim)
+        for aim in SINGLE_LABEL.objectives
     }
-    for aim, measure in METRIC_OF.items():
+    for aim in found:
+        measure = METRIC_OF[aim]
         values = {other: overall(each, "result", measure) for other, each in found.items()}
         assert max(values, key=values.get) == aim
         assert values[aim] > overall(found[aim], "baseline", measure)
@@ -134,7 +137,7 @@ def test_on_the_demo_it_beats_the_refit_on_held_out_log_loss():
     _, problem = real_bundle("demo")
 
     def loss(name):
-        pieces = fit_method(problem, METHODS[name]()).held_out.scores(
+        pieces = fit_method(problem, METHODS[name]()).held_out.score_batches(
             problem.val, torch.device("cpu")
         )
         return sum(functional.cross_entropy(s, problem.val.labels[rows]) for rows, s in pieces)

@@ -1,14 +1,14 @@
 """Simple baselines: a bias shift, logit adjustment, τ-normalisation, LWS and class means."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from alphanet_pl.core.head import Head
+from alphanet_pl.core.head import BiasHead, Head
+from alphanet_pl.core.prior import estimate_score_scale, score_spread, typical_margin
 from alphanet_pl.core.samples import BalancedDraw, Samples
 from alphanet_pl.methods.built_in import (
     LogitAdjustSettings,
@@ -39,6 +39,9 @@ _ADJUSTMENT_TAUS = Grid(
 _NORM_TAUS = Grid(
     _TAU, steps(0, 2, 10), steps(-0.1, -10, 10), steps(2.1, 10, 10), step=20, margin=2
 )
+# For scores of unknown scale, τ is tried at these multiples of their typical margin.
+_RELATIVE_TAUS = (0.0, *(sign * 10 ** (k / 24) for k in range(-60, 37) for sign in (1, -1)))
+_ORDINARY_SPREADS = 0.25, 32.0
 DEFAULT_TAU = 1.0
 _N_SHIFTS = 200
 _LWS_STEPS = Grid(Option("method.steps"), (10, 20, 50, 100, 200, 400), (5, 2, 1), minimum=1)
@@ -55,7 +58,9 @@ def fit_shift(problem: Problem, settings: ShiftSettings) -> Fit:
     problem.require_few_and_base("shift")
     amount, notes, untunable = settings.amount, [], why_not_tunable(problem)
     if amount is None and untunable:
-        amount = float(problem.rarity[problem.splits.few].mean()) / settings.score_scale
+        val = _val_if_scale_unknown(problem, settings.score_scale)
+        scale = settings.score_scale if val is None else estimate_score_scale(problem.head, val)
+        amount = float(problem.rarity[problem.splits.few].mean()) / scale
         notes = [default_note(untunable, Option("method.amount"), amount)]
     elif amount is None:
         assert problem.val is not None
@@ -91,15 +96,33 @@ def fit_logit_adjust(problem: Problem, settings: LogitAdjustSettings) -> Fit:
     classes = problem.splits.masks["few" if settings.rare_only else "overall"]
     offsets = problem.rarity * classes / settings.score_scale
     on_device = offsets.to(problem.resources.device)
-    fit = _tune_tau(
+    grid, default = _ADJUSTMENT_TAUS, DEFAULT_TAU
+    if settings.tau is None and (val := _val_if_scale_unknown(problem, settings.score_scale)):
+        margin = typical_margin(problem.head, val)
+        grid = Grid(_TAU, [margin * tau for tau in _RELATIVE_TAUS])
+        default /= estimate_score_scale(problem.head, val)
+    return _tune_tau(
         problem,
         settings.tau,
-        _ADJUSTMENT_TAUS,
+        grid,
         problem.head,
         lambda scores, taus: predict_with_offsets(scores, on_device, taus),
+        lambda tau: problem.head.plus(classes.nonzero()[:, 0], bias=tau * offsets[classes]),
+        default,
     )
-    change = fit.chosen["tau"] * offsets[classes]
-    return replace(fit, head=problem.head.plus(classes.nonzero()[:, 0], bias=change))
+
+
+def _val_if_scale_unknown(problem: Problem, score_scale: float) -> Samples | None:
+    """Return the validation data if the head's scores cannot be assumed to be ordinary logits.
+
+    That is so for another model's scores, and for a head whose scores are unusually large or small.
+    """
+    if problem.val is None or score_scale != 1:
+        return None
+    if isinstance(problem.head, BiasHead) or not len(problem.train):
+        return problem.val
+    low, high = _ORDINARY_SPREADS
+    return None if low <= score_spread(problem.head, problem.val) <= high else problem.val
 
 
 def fit_tau_norm(problem: Problem, settings: TauNormSettings) -> Fit:
@@ -108,9 +131,14 @@ def fit_tau_norm(problem: Problem, settings: TauNormSettings) -> Fit:
     norms = weight.norm(dim=1)
     norms = norms.where(norms > 0, 1)
     on_device = norms.to(problem.resources.device)
-    predict = rescoring(lambda scores, tau: scores / on_device**tau)
-    fit = _tune_tau(problem, settings.tau, _NORM_TAUS, Head(weight, no_bias), predict)
-    return replace(fit, head=Head(weight / norms[:, None] ** fit.chosen["tau"], no_bias))
+    return _tune_tau(
+        problem,
+        settings.tau,
+        _NORM_TAUS,
+        Head(weight, no_bias),
+        rescoring(lambda scores, tau: scores / on_device**tau),
+        lambda tau: Head(weight / norms[:, None] ** tau, no_bias),
+    )
 
 
 def _tune_tau(
@@ -119,14 +147,15 @@ def _tune_tau(
     grid: Grid,
     head: Head,
     predict: Callable[[Tensor, list[float]], Trials],
+    head_for: Callable[[float], Head],
+    default: float = DEFAULT_TAU,
 ) -> Fit:
-    """Return a fit with the given, default or tuned τ. The caller applies τ to its head."""
+    """Return the fit for the given τ, or for the best one, or else for the default."""
     if given is not None:
-        return Fit(head, {"tau": given})
+        return Fit(head_for(given), {"tau": given})
     if untunable := why_not_tunable(problem):
-        return Fit(head, {"tau": DEFAULT_TAU}, [default_note(untunable, _TAU, DEFAULT_TAU)])
-    choice, trials = choose_on_validation(problem, grid, head, predict)
-    return Fit(head, {"tau": choice.value}, choice.notes, trials=trials)
+        return Fit(head_for(default), {"tau": default}, [default_note(untunable, _TAU, default)])
+    return choose_on_validation(problem, "tau", grid, head, predict, head_for)
 
 
 def fit_lws(problem: Problem, settings: LwsSettings) -> Fit:
@@ -137,16 +166,20 @@ def fit_lws(problem: Problem, settings: LwsSettings) -> Fit:
         lambda: _learn_scales(problem, stops, settings.score_scale),
         (problem.train.digest, problem.head.digest, problem.seed, settings),
     )
-    stop, notes, trials, untunable = max(stops), [], None, why_not_tunable(problem)
-    if not settings.steps and untunable:
-        notes = [default_note(untunable, _LWS_STEPS.name, stop)]
-    elif not settings.steps:
-        predict = rescoring(lambda scores, step: scores * scales[step])
-        choice, trials = choose_on_validation(problem, _LWS_STEPS, problem.head, predict)
-        stop, notes = choice.value, choice.notes
-    chosen = scales[stop].cpu()
-    head = Head(problem.head.weight * chosen[:, None], problem.head.bias * chosen)
-    return Fit(head, {"steps": stop}, notes, trials=trials)
+
+    def head_for(step: float) -> Head:
+        chosen = scales[step].cpu()
+        return Head(problem.head.weight * chosen[:, None], problem.head.bias * chosen)
+
+    if settings.steps:
+        return Fit(head_for(settings.steps), {"steps": settings.steps})
+    if untunable := why_not_tunable(problem):
+        stop = max(stops)
+        return Fit(
+            head_for(stop), {"steps": stop}, [default_note(untunable, _LWS_STEPS.name, stop)]
+        )
+    predict = rescoring(lambda scores, step: scores * scales[step])
+    return choose_on_validation(problem, "steps", _LWS_STEPS, problem.head, predict, head_for)
 
 
 def _learn_scales(

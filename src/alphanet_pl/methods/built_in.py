@@ -59,6 +59,7 @@ class ShiftSettings(MethodSettings):
         complexity=10,
         uses_rare_classes=True,
         works_from_scores=True,
+        needs_training_data=False,
     )
     amount: float | None = None
     score_scale: float = Field(1.0, gt=0)
@@ -69,7 +70,13 @@ class LogitAdjustSettings(MethodSettings):
 
     name = "logit_adjust"
     function = "alphanet_pl.methods.baselines:fit_logit_adjust"
-    traits = replace(_USUAL, validation_use="tuned", complexity=20, works_from_scores=True)
+    traits = replace(
+        _USUAL,
+        validation_use="tuned",
+        complexity=20,
+        works_from_scores=True,
+        needs_training_data=False,
+    )
     rare_only: bool = False
     tau: float | None = None
     score_scale: float = Field(1.0, gt=0)
@@ -89,7 +96,7 @@ class TauNormSettings(MethodSettings):
 
     name = "tau_norm"
     function = "alphanet_pl.methods.baselines:fit_tau_norm"
-    traits = replace(_USUAL, validation_use="tuned", complexity=30)
+    traits = replace(_USUAL, validation_use="tuned", complexity=30, needs_training_data=False)
     tau: float | None = Field(None, ge=-10, le=10)
 
 

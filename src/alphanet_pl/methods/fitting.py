@@ -11,9 +11,10 @@ from torch import Tensor
 
 from alphanet_pl.core.folds import CrossFit
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.interface import Fit, Problem
-from alphanet_pl.methods.method import MethodSettings
+from alphanet_pl.methods.method import MethodSettings, Traits
 from alphanet_pl.methods.registry import method_function
 from alphanet_pl.methods.selection.budget import require_validation, within_budget
 from alphanet_pl.methods.user_methods import UserMethodSettings, locate
@@ -23,13 +24,14 @@ from alphanet_pl.system.global_state import seeded
 
 def fit_method(problem: Problem, settings: MethodSettings) -> Fit:
     """Fit a method on a problem, and enforce the problem's budgets."""
+    problem = prepare(problem, settings)
     if problem.budgets:
         require_validation(problem)
         settings = settings.under_budget()
     method = method_function(settings)
     with problem.threads():
         fit: Fit = method(problem, settings)
-    if not (fit.head.weight.isfinite().all() and fit.head.bias.isfinite().all()):
+    if not fit.head.is_finite():
         raise InputError(
             f"{settings.name} gave values that are not finite on {problem.train.features.source}. "
             "Scale very large features or weights down, or try other settings."
@@ -45,6 +47,32 @@ def fit_method(problem: Problem, settings: MethodSettings) -> Fit:
         )
         fit = replace(fit, notes=[*fit.notes, note])
     return budgeted(problem, fit)
+
+
+def prepare(problem: Problem, settings: MethodSettings) -> Problem:
+    """Refuse a method that does not apply, and return the problem that the method should get."""
+    if reason := why_not_applicable(problem, settings):
+        raise InputError(reason)
+    return problem
+
+
+def why_not_applicable(problem: Problem, settings: MethodSettings) -> str | None:
+    """Return why a method cannot run on this kind of problem, or None if it can."""
+
+    def obstacle(traits: Traits) -> str | None:
+        if problem.task is MULTILABEL and not traits.supports_multilabel:
+            return "is made for classes that compete in a softmax, and this data is multilabel"
+        if problem.task is not MULTILABEL and not traits.supports_multiclass:
+            return "is for multilabel data, and here each sample has exactly one class"
+        if traits.needs_training_data and not len(problem.train):
+            return "needs the training samples, and there are none"
+        return None
+
+    if (reason := obstacle(settings.traits)) is None:
+        return None
+    first, *others = (name for name, kind in METHODS.items() if not obstacle(kind.traits))
+    rest = f", or one of: {', '.join(others)}" if others else ""
+    return f"The method {settings.name} {reason}. Use {Option('method', first)}{rest}."
 
 
 def budgeted(problem: Problem, fit: Fit) -> Fit:

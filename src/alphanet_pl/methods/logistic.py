@@ -1,6 +1,7 @@
 """Logistic regression on cached features: cRT (Kang et al. 2020), and the head for `head=None`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import torch
@@ -8,13 +9,13 @@ from jaxtyping import Float
 from torch import Tensor
 
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.prior import LOG_FLOOR
 from alphanet_pl.core.samples import Samples, class_means
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.methods.built_in import CrtSettings
 from alphanet_pl.methods.interface import Fit, Problem, Resources
 from alphanet_pl.methods.linear.feature_statistics import EigenCovariance, FeatureScaler
 from alphanet_pl.methods.linear.solver import (
-    LOG_FLOOR,
     DesignMatrix,
     SoftmaxRegression,
     affordable_passes,
@@ -66,7 +67,8 @@ def fit_crt(problem: Problem, settings: CrtSettings) -> Fit:
 
     choice = search_grid(_PENALTIES, score)
     chosen = {"penalty": float(choice.value)}
-    return Fit(heads[choice.value], chosen, notes + choice.notes, trials=torch.stack(trials))
+    fit = Fit(heads[choice.value], chosen, notes + choice.notes, trials=torch.stack(trials))
+    return replace(fit, trial_head=list(heads.values()).__getitem__)
 
 
 def fit_first_head(train: Samples, classes: int, resources: Resources) -> Head:

@@ -15,11 +15,11 @@ from torch.nn import functional
 
 from alphanet_pl.core.folds import CrossFit
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.prior import subsample_rows
 from alphanet_pl.core.samples import Samples
 from alphanet_pl.methods.built_in import GdaSettings, MarcSettings
 from alphanet_pl.methods.interface import Budgets, Fit, Problem
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, FoldTrainingSet
-from alphanet_pl.methods.linear.feature_statistics import subsample_rows
 from alphanet_pl.methods.selection.grid_search import Choice, Grid, search_grid
 from alphanet_pl.methods.selection.prior import (
     centred_log_counts,

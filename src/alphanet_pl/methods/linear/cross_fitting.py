@@ -10,11 +10,11 @@ from torch import Tensor
 
 from alphanet_pl.core.folds import FOLDS, CrossFit, assign_folds
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.prior import LOG_FLOOR
 from alphanet_pl.core.samples import Features, Samples, Shard
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.methods.linear.feature_statistics import EigenCovariance, FeatureScaler
 from alphanet_pl.methods.linear.solver import (
-    LOG_FLOOR,
     DesignMatrix,
     SoftmaxRegression,
     affordable_passes,

@@ -19,15 +19,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from alphanet_pl.core.folds import FOLDS, assign_folds
+from alphanet_pl.core.prior import minimise_log_loss, subsample_rows
 from alphanet_pl.core.samples import Samples
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, FoldTrainingSet, PseudoSamples
-from alphanet_pl.methods.linear.feature_statistics import subsample_rows
 from alphanet_pl.methods.linear.terms import discriminant_rows
 from alphanet_pl.methods.selection.grid_search import Choice, Grid, search_grid
-from alphanet_pl.methods.selection.prior import minimise_log_loss
 from alphanet_pl.system.products import inner_products
 
 _WEIGHTS = Grid("a description's weight", [1.0], (0.5, 0.25, 0.1, 0.0), (2, 4, 8, 16), minimum=0)
@@ -250,7 +249,7 @@ def _measure_fit(
     assert val is not None
     assert fit.held_out is not None
     losses, predictions = torch.empty(len(val)), torch.empty_like(val.labels)
-    for rows, batch in fit.held_out.scores(val, problem.resources.device):
+    for rows, batch in fit.held_out.score_batches(val, problem.resources.device):
         scores = batch.cpu()
         predictions[rows] = scores.argmax(dim=1)
         scores.masked_fill_(~has_samples, -torch.inf)

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor
 
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.prior import subsample_rows
 from alphanet_pl.core.samples import Samples, class_means
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.products import inner_products
@@ -22,11 +22,6 @@ _COVARIANCE_ROWS = 24_000
 # Above this many features, only the leading eigenvectors are computed, by a randomised method.
 _EXACT_WIDTH = 2048
 _LEADING = 512
-
-
-def subsample_rows(total: int, most: int) -> Int[Tensor, " rows"]:
-    """Return a fixed random subset of `range(total)`, sorted, with at most `most` entries."""
-    return torch.from_numpy(np.sort(np.random.default_rng(0).permutation(total)[:most]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,12 +15,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.prior import LOG_FLOOR as LOG_FLOOR
 from alphanet_pl.core.samples import Samples, ranks_in_class
 from alphanet_pl.methods.linear.feature_statistics import EigenCovariance, FeatureScaler
 from alphanet_pl.system.products import inner_products
 
-# Log probabilities are clamped here, because subnormal numbers are very slow on a CPU.
-LOG_FLOOR = -30.0
 _MAX_VALUES = 2**28
 _SCORES_AT_ONCE = 2**20
 _HISTORY = 5

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.prior import LOG_FLOOR
 from alphanet_pl.methods.linear.feature_statistics import EigenCovariance
-from alphanet_pl.methods.linear.solver import LOG_FLOOR
 from alphanet_pl.system.products import inner_products
 
 

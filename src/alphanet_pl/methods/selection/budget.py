@@ -45,7 +45,7 @@ class BudgetLimits:
     def measure(cls, problem: Problem) -> "BudgetLimits":
         """Set the limits from the baseline's validation predictions."""
         val, budgets = require_validation(problem), problem.budgets
-        is_right = problem.evaluate(problem.head, val).predictions == val.labels
+        is_right = problem.evaluate(problem.baseline, val).predictions == val.labels
         limits = []
         for key, budget, split in (
             ("budget", budgets.overall, "overall"),
@@ -118,7 +118,9 @@ def within_budget(problem: Problem, fit: Fit, *, spend: bool) -> Fit:
         head, held_out = shifted(fit.head), fit.held_out and fit.held_out.map(shifted)
         if not limits.shortfall(problem.evaluate(held_out or head, val).predictions):
             chosen = fit.chosen | {"budget_shift": shift}
-            return replace(fit, head=head, held_out=held_out, chosen=chosen, trials=None)
+            return replace(
+                fit, head=head, held_out=held_out, chosen=chosen, trials=None, trial_head=None
+            )
     raise _cannot_be_met(limits, [each[usable] for each in reached])
 
 

@@ -8,29 +8,14 @@ from torch import Tensor
 
 from alphanet_pl.core.folds import CrossFit, assign_folds
 from alphanet_pl.core.samples import Samples, ranks_in_class
-from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.fitting import fit_method
-from alphanet_pl.methods.interface import Budgets, Fit, Problem
+from alphanet_pl.methods.interface import Budgets, Problem
 from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.methods.selection.tuning import best_trial
 from alphanet_pl.system.errors import InputError
 
 _TRAINING_FOLDS = 5
 _ENOUGH_HELD_OUT = 2000
-
-
-def held_out_choice_predictions(
-    problem: Problem, fit: Fit, objective: Objective
-) -> Int[Tensor, " val"] | None:
-    """Predict each validation fold with the candidate that does best on the other folds."""
-    if fit.trials is None or problem.val is None:
-        return None
-    labels, fold = problem.val.labels, assign_folds(problem.val)
-    if not fold.any():
-        return None
-    best = [best_trial(fit.trials[:, rest], labels[rest], objective) for rest in _rests(fold)]
-    return fit.trials[torch.tensor(best)[fold], torch.arange(len(labels))]
 
 
 def _rests(fold: Int[Tensor, " samples"]) -> list[Int[Tensor, " rest"]]:

@@ -13,11 +13,10 @@ from torch import Tensor
 
 from alphanet_pl.core.folds import CrossFit
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.prior import minimise_log_loss, subsample_rows
 from alphanet_pl.core.samples import Samples
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.methods.interface import Fit, Problem
-from alphanet_pl.methods.linear.feature_statistics import subsample_rows
-from alphanet_pl.methods.linear.solver import LOG_FLOOR
 from alphanet_pl.methods.selection.budget import BudgetLimits
 from alphanet_pl.methods.selection.grid_search import Choice, Grid, search_grid, steps
 from alphanet_pl.methods.selection.tuning import predict_with_offsets
@@ -80,7 +79,7 @@ def search_prior(
     def score(values: list[float]) -> list[tuple[int, float]]:
         strengths = torch.tensor(values, dtype=torch.float64)
         predictions = torch.empty(len(values), len(val), dtype=torch.long)
-        for rows, scores in held_out.scores(val, device):
+        for rows, scores in held_out.score_batches(val, device):
             predictions[:, rows] = predict_with_offsets(scores, logs, values)
         if is_tuned:
             found = _smoothed_objective(problem, val.labels, strengths, predictions)
@@ -128,29 +127,9 @@ def fit_inverse_temperature(problem: Problem, val: Samples, held_out: CrossFit) 
     if not len(rows):
         return 1.0
     some, cpu = val.subset(rows), torch.device("cpu")
-    pieces = CrossFit(held_out.heads, held_out.fold[rows]).scores(some, cpu)
+    pieces = CrossFit(held_out.heads, held_out.fold[rows]).score_batches(some, cpu)
     gaps = torch.cat([scores - scores.gather(1, some.labels[at, None]) for at, scores in pieces])
     return minimise_log_loss(gaps, torch.ones(len(gaps)))
-
-
-def minimise_log_loss(gaps: Float[Tensor, "n classes"], weights: Float[Tensor, " n"]) -> float:
-    """Find the factor on the scores that minimises the weighted log-loss, by Newton's method.
-
-    `gaps` are the scores minus the score of each sample's true class.
-    """
-    factor = 1.0
-    for _ in range(12):
-        weighted = (factor * gaps).log_softmax(dim=1).clamp_(min=LOG_FLOOR).exp_().mul_(gaps)
-        means = weighted.sum(dim=1)
-        # A Gaussian prior around 1 keeps the factor finite when every sample is correct.
-        slope = float((weights * means).sum()) + factor - 1
-        squares = weighted.mul_(gaps).mul_(weights[:, None]).sum()
-        curvature = float(squares - (weights * means.square()).sum()) + 1
-        step = min(max(slope / max(curvature, 1.0), -factor / 2), factor / 2)
-        factor -= step
-        if abs(step) < 0.01 * factor:
-            break
-    return factor
 
 
 def tune_prior_and_temperature(

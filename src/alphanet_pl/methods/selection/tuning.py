@@ -9,8 +9,8 @@ from torch import Tensor
 from alphanet_pl.core.head import Head
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.methods.interface import Problem
-from alphanet_pl.methods.selection.grid_search import Choice, Grid, search_grid
+from alphanet_pl.methods.interface import Fit, Problem
+from alphanet_pl.methods.selection.grid_search import Grid, search_grid
 from alphanet_pl.system.errors import Option
 
 Trials = Int[Tensor, "candidates samples"]
@@ -21,10 +21,10 @@ def why_not_tunable(problem: Problem, least: int = 1) -> str | None:
     val = problem.val
     if val is None:
         return "There is no validation data"
-    is_few = problem.splits.masks["few"][val.labels]
-    if (problem.counts[problem.splits.few] > 0).any() and not is_few.any():
+    seen = val.class_counts(problem.head.classes) > 0
+    if (problem.counts[problem.splits.few] > 0).any() and not seen[problem.splits.few].any():
         return "The validation data has no sample of a rare class"
-    if len(problem.splits.base) and is_few.all():
+    if len(problem.splits.base) and not seen[problem.splits.base].any():
         return "The validation data has no sample of a base class"
     if len(val.labels.unique()) < 2:
         return "The validation data has only one class"
@@ -32,23 +32,37 @@ def why_not_tunable(problem: Problem, least: int = 1) -> str | None:
 
 
 def choose_on_validation(
-    problem: Problem, grid: Grid, head: Head, predict: Callable[[Tensor, list[float]], Trials]
-) -> tuple[Choice, Trials]:
-    """Choose the grid value with the best objective, and return every value's predictions too.
+    problem: Problem,
+    key: str,
+    grid: Grid,
+    head: Head,
+    predict: Callable[[Tensor, list[float]], Trials],
+    head_for: Callable[[float], Head],
+) -> Fit:
+    """Return the fit for the grid value with the best objective, recorded as `chosen[key]`.
 
-    `predict` turns the scores of `head` into predictions for a list of values.
+    `predict` turns the scores of `head` into predictions for a list of values, and `head_for`
+    builds the head that makes one value's predictions.
     """
     val, device = problem.val, problem.resources.device
     assert val is not None
-    head, trials = head.to(device), list[Tensor]()
+    tried, trials = list[float](), list[Tensor]()
 
     def score(values: list[float]) -> list[float]:
-        new, chunks = values[len(trials) :], val.features.chunks(head.classes)
-        batches = [predict(head.scores(chunk.to(device)), new).cpu() for _, chunk in chunks]
+        new = values[len(tried) :]
+        batches = [predict(scores, new).cpu() for _, scores in head.score_batches(val, device)]
+        tried.extend(new)
         trials.extend(torch.cat(batches, dim=1))
         return [objective_value(row, val.labels, problem.tuning_objective) for row in trials]
 
-    return search_grid(grid, score), torch.stack(trials)
+    choice = search_grid(grid, score)
+    return Fit(
+        head_for(choice.value),
+        {key: choice.value},
+        choice.notes,
+        trials=torch.stack(trials),
+        trial_head=lambda index: head_for(tried[index]),
+    )
 
 
 def rescoring(change: Callable[[Tensor, float], Tensor]) -> Callable[[Tensor, list[float]], Trials]:

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.prior import subsample_rows
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, FoldTrainingSet, refit_head
-from alphanet_pl.methods.linear.feature_statistics import subsample_rows
 from alphanet_pl.methods.linear.terms import Term, discriminant_rows
 from alphanet_pl.system.products import inner_products
 

@@ -10,8 +10,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from alphanet_pl.core.prior import LOG_FLOOR
 from alphanet_pl.methods.linear.sampled_softmax import fit_with_resampling, sample_negative_classes
-from alphanet_pl.methods.linear.solver import LOG_FLOOR
 from alphanet_pl.system.products import inner_products
 
 _NEWTON_STEPS = 25

@@ -8,11 +8,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.prior import subsample_rows
 from alphanet_pl.methods.built_in import StackSettings
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, default_refit_cap
 from alphanet_pl.methods.linear.described_classes import fit_with_descriptions
-from alphanet_pl.methods.linear.feature_statistics import subsample_rows
 from alphanet_pl.methods.linear.terms import Term
 from alphanet_pl.methods.selection.prior import (
     centred_log_counts,
