@@ -1,6 +1,6 @@
 """Building a checked bundle from what an adapter has read."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +8,13 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
+from alphanet_pl.adapters.changed_head import build_changed_head, with_placeholders
 from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.feature_names import in_numeric_order, in_order, places_of
 from alphanet_pl.adapters.given import CLASSES, Given
 from alphanet_pl.adapters.imbalance import IMBALANCE, draw_long_tail
 from alphanet_pl.adapters.labels.class_order import ClassOrder, resolve_class_order
+from alphanet_pl.adapters.labels.class_plan import RETIRED, ClassPlan
 from alphanet_pl.adapters.labels.descriptions import read_description_features
 from alphanet_pl.adapters.labels.groups import read_stated_groups
 from alphanet_pl.adapters.labels.matching import (
@@ -24,10 +26,13 @@ from alphanet_pl.adapters.labels.reading import LabelledShard, labels_of, read_l
 from alphanet_pl.checks.head_fit import balanced_accuracy
 from alphanet_pl.checks.leaks import remove_leaks
 from alphanet_pl.core.bundle import Bundle, check_width
+from alphanet_pl.core.class_changes import ClassChanges
 from alphanet_pl.core.class_groups import ClassGroups
-from alphanet_pl.core.classes import Classes
+from alphanet_pl.core.classes import Classes, Label
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.prior import estimate_counts
 from alphanet_pl.core.samples import Features, Samples
+from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Note, explained_by
 from alphanet_pl.system.limits import MAX_CLASSES, check_limit
 
@@ -41,54 +46,75 @@ def assemble(given: Given, settings: DataSettings, fit_head: FitHead) -> Bundle:
         settings = DataSettings(**settings.model_dump())
     shards = _all_shards(given)
     with explained_by(given.guesses), explained_by([*_guesses_by_source(shards)]):
-        with explained_by(given.head.guesses if given.head else ()):
-            order = resolve_class_order(
-                labels_of(given.parts), given.head, given.classes, given.names
-            )
-            check_limit(shards[0].labels.source, "classes", len(order.classes), MAX_CLASSES)
-            stated_counts = _read_counts(given, order.classes)
-            match, feature_names = _match(given, order, stated_counts)
-        classes, notes = order.classes, list(match.notes)
-        samples = {name: split.samples(split.rows) for name, split in match.splits.items()}
-        for each in samples.values():
-            each.features.require_finite()
-        if settings.imbalance is not None:
-            _require_whole_training_split(given, stated_counts)
-            samples["train"], drawn = draw_long_tail(
-                samples["train"], len(classes), settings.imbalance, has_head=given.head is not None
-            )
-            notes += drawn
-        train = samples.get("train") or _empty_training_split(samples)
-        present = train.class_counts(len(classes))
-        counts = _true_counts(given, match, stated_counts, present)
-        descriptions = _read_descriptions(given, classes, train)
-        groups, group_notes = read_stated_groups(given.groups, given.parts, samples)
-        head = given.head.head if given.head else _fit_head(train, classes, fit_head)
-        if given.head is None:
-            notes += check_against_fitted_head(match, order, head, int(present.nonzero().max()) + 1)
-        class_groups, class_notes = _group_classes(given, classes, counts, settings)
+        bundle = _build_bundle(_with_counts(given, settings), settings, fit_head)
+    bundle = remove_leaks(bundle, are_scores=given.are_scores)
     reading_notes = dict.fromkeys(note for each in shards for note in each.notes)
-    bundle = Bundle(
+    return replace(bundle, notes=[*reading_notes, *bundle.notes]).with_notes(
+        *bundle.training_notes(),
+        *bundle.validation_notes(),
+        *(given.head.notes if given.head else ()),
+        *given.notes,
+    )
+
+
+def _build_bundle(given: Given, settings: DataSettings, fit_head: FitHead) -> Bundle:
+    if "train" not in given.parts and (given.head is None or "val" not in given.parts):
+        raise InputError(
+            "Without training data, a correction needs both a head and validation data. Give "
+            "those, or give training data."
+        )
+    with explained_by(given.head.guesses if given.head else ()):
+        order = _resolve_order(given, settings)
+        match, feature_names = _match(given, order, settings)
+    plan, classes, notes = match.plan, match.classes, list(match.notes)
+    samples = {name: split.samples(split.rows) for name, split in match.splits.items()}
+    for each in samples.values():
+        each.features.require_finite()
+    if settings.imbalance is not None:
+        _require_whole_training_split(given)
+        samples["train"], drawn = draw_long_tail(
+            samples["train"], len(classes), settings.imbalance, has_head=given.head is not None
+        )
+        notes += drawn
+    train = samples.get("train") or _empty_training_split(samples)
+    present = train.class_counts(len(classes))
+    groups, group_notes = read_stated_groups(given.groups, given.parts, samples)
+    changes = None
+    if given.head is None:
+        head = _fit_head(train, classes, fit_head)
+        notes += check_against_fitted_head(match, order, head, int(present.nonzero().max()) + 1)
+    elif plan.is_changed:
+        changes = ClassChanges(given.head.head, plan.old, plan.target, len(classes))
+        head = build_changed_head(changes, train or samples["val"])
+    else:
+        head = given.head.head
+    counts = _true_counts(given, match, samples, head)
+    class_groups, class_notes = _group_classes(given, plan, counts, settings)
+    return Bundle(
         train,
         samples.get("val"),
         samples.get("test"),
         head,
         classes,
         class_groups,
-        notes=[*reading_notes, *notes, *group_notes, *class_notes],
+        notes=[*notes, *group_notes, *class_notes],
         feature_names=feature_names,
-        descriptions=descriptions,
+        descriptions=_read_descriptions(given, plan, head.width),
         true_counts=None if torch.equal(counts, present) else counts,
         stated_groups=groups,
         is_per_position=given.is_per_position,
+        changes=changes,
+        unknown_test=_unknown_test_samples(match),
+        counts_are_estimated=not len(train) and given.counts is None,
     )
-    bundle = remove_leaks(bundle, are_scores=given.are_scores or not len(train))
-    return bundle.with_notes(
-        *bundle.training_notes(),
-        *bundle.validation_notes(),
-        *(given.head.notes if given.head else ()),
-        *given.notes,
-    )
+
+
+def _with_counts(given: Given, settings: DataSettings) -> Given:
+    """Let the setting `counts` overrule any counts that came with the data."""
+    if settings.counts is None:
+        return given
+    by_label = {each[0]: each[1] for each in settings.counts if isinstance(each, tuple)}
+    return replace(given, counts=by_label or np.array(settings.counts))
 
 
 def _all_shards(given: Given) -> list[LabelledShard]:
@@ -103,18 +129,34 @@ def _guesses_by_source(shards: Sequence[LabelledShard]) -> Iterator[Note]:
             yield from (Note(text, "guess", source=source) for text in each.guesses)
 
 
+def _resolve_order(given: Given, settings: DataSettings) -> ClassOrder:
+    expects_new_names = settings.new_classes is not None or settings.class_map is not None
+    order = resolve_class_order(
+        labels_of(given.parts),
+        given.head,
+        given.classes,
+        given.names,
+        expects_new_names=expects_new_names,
+    )
+    check_limit(_all_shards(given)[0].labels.source, "classes", len(order.classes), MAX_CLASSES)
+    return replace(order, labels_are_rows=given.labels_are_rows)
+
+
 def _match(
-    given: Given, order: ClassOrder, counts: Tensor | None
+    given: Given, order: ClassOrder, settings: DataSettings
 ) -> tuple[LabelMatch, Sequence[str] | None]:
     """Match the columns and the labels to the head. Also return the names of the head's columns."""
-    if given.labels_are_rows:
-        order = replace(order, classes=Classes.of(range(len(order.classes)), ""))
-    counted = [] if counts is None else counts.nonzero()[:, 0].tolist()
+    counted: Collection[int] = ()
+    if isinstance(given.counts, Mapping):
+        rows = (order.classes.row_of(label) for label, count in given.counts.items() if count)
+        counted = [row for row in rows if row is not None]
+    elif given.counts is not None:
+        counted = np.flatnonzero(given.counts).tolist()
 
     def match_with(names: Sequence[str] | None) -> LabelMatch:
         features = _align_columns(given, names)
         return match_to_classes(
-            order, given.head, features, counted=counted, unchecked=given.split_off
+            order, given.head, features, settings, counted=counted, unchecked=given.split_off
         )
 
     names = given.feature_names or (given.head.feature_names if given.head else None)
@@ -153,14 +195,16 @@ def _find_numeric_order(match: LabelMatch, head: Head) -> list[str] | None:
     ordered = in_numeric_order(names)
     if not ordered or ordered == list(names):
         return None
-    train = split.samples(split.rows)
+    # The head still has its old rows, so each label is scored as one of its class's old members.
+    members = {new: old for old, new in enumerate(match.plan.target.tolist())}
+    train = split.samples({k: members[row] for k, row in split.rows.items() if row in members})
     reordered = Head(head.weight[:, places_of(names, ordered)], head.bias)
     is_better = balanced_accuracy(reordered, train) > balanced_accuracy(head, train) + 0.05
     return ordered if is_better else None
 
 
-def _require_whole_training_split(given: Given, stated_counts: Tensor | None) -> None:
-    if "train" not in given.parts or stated_counts is not None or given.is_per_position:
+def _require_whole_training_split(given: Given) -> None:
+    if "train" not in given.parts or given.counts is not None or given.is_per_position:
         raise InputError(
             f"{IMBALANCE} draws from the training rows, so it needs all of them, with one label "
             "for each input. Leave it out.",
@@ -174,46 +218,107 @@ def _empty_training_split(samples: Mapping[str, Samples]) -> Samples:
     return Samples.empty(samples["val"].features.width, "train")
 
 
-def _read_counts(given: Given, classes: Classes) -> Int[Tensor, " classes"] | None:
-    if not isinstance(given.counts, Mapping):
-        return None if given.counts is None else torch.as_tensor(given.counts).long()
-    rows = classes.encode(np.array(list(given.counts)), "counts", CLASSES)
-    amounts = torch.tensor(list(given.counts.values()))
-    return torch.zeros(len(classes), dtype=torch.int64).index_add_(0, rows, amounts)
+def _unknown_test_samples(match: LabelMatch) -> Samples | None:
+    """Return the test samples whose label the head lacks, numbered after the head's classes."""
+    test = match.splits.get("test")
+    if test is None or not test.unknown:
+        return None
+    return test.samples({label: row for row, label in enumerate(test.unknown, len(match.classes))})
 
 
-def _true_counts(given: Given, match: LabelMatch, stated: Tensor | None, present: Tensor) -> Tensor:
-    """Return each class's number of training samples, of which `present` are in the bundle."""
-    weights = [each.weights for each in given.parts.get("train", ()) if each.weights is not None]
+def _true_counts(
+    given: Given, match: LabelMatch, samples: Mapping[str, Samples], head: Head
+) -> Tensor:
+    """Return each class's number of training samples: as stated, as counted, or as estimated."""
+    plan, train = match.plan, samples.get("train")
+    stated = None if given.counts is None else _counts_by_class(given.counts, plan)
+    if train is None:
+        return _estimate_counts(head, samples["val"], plan) if stated is None else stated
+    present = train.class_counts(len(plan.new))
+    weights = [each.weights for each in given.parts["train"] if each.weights is not None]
     if stated is None and weights:
         totals = np.bincount(match.rows["train"] + 1, np.concatenate(weights), len(present) + 1)
         return torch.from_numpy(totals[1:]).round().long()
-    if stated is not None and (stated < present).any():
+    if stated is None:
+        return present
+    if (is_too_low := (stated < present) & (plan.n_members > 0)).any():
         raise InputError(
-            f"The counts of {match.classes.shown(stated < present)} are lower than their numbers "
-            f"of training rows in {match.splits['train'].source}. Give the true counts."
+            f"The counts of {plan.new.shown(is_too_low)} are lower than their numbers of training "
+            f"rows in {train.features.source}. Give the true counts."
         )
-    return present if stated is None else stated
+    return stated.maximum(present)
 
 
-def _read_descriptions(given: Given, classes: Classes, train: Samples) -> Samples | None:
-    if given.description_features is None:
-        return None
+def _estimate_counts(head: Head, val: Samples, plan: ClassPlan) -> Tensor:
+    """Estimate counts from the head's own prior. An added class has had no training samples."""
+    is_added = plan.n_members == 0
+    known = val.subset((~val.has_any(is_added)).nonzero()[:, 0])
+    return estimate_counts(head, known or val).masked_fill(is_added, 0)
+
+
+def _counts_by_class(counts: Array | Mapping[Label, int], plan: ClassPlan) -> Tensor:
+    """Put stated counts, which are by label or in the present head's order, in the new order."""
+    if not isinstance(counts, Mapping):
+        if len(counts) != len(plan.old):
+            raise InputError(
+                f"counts has {len(counts):,} numbers, but the head has {len(plan.old):,} classes. "
+                "Give one count a class, as from np.bincount(train_labels), or a dict by label."
+            )
+        found = plan.carry_counts(torch.as_tensor(counts).long())
+    else:
+        found = torch.zeros(len(plan.new), dtype=torch.int64)
+        for label, count in counts.items():
+            if (row := plan.row_of(label)) is None:
+                raise InputError(
+                    f"counts: the label {label!r} is out of range: {plan.old.extent}. Correct the "
+                    f"label, or list the label of each row of the head, in order, with {CLASSES}."
+                )
+            found[row] += count * (row != RETIRED)
+    if not found.any():
+        raise InputError("counts is 0 for every class that is kept. Give the true counts.")
+    return found
+
+
+def _read_descriptions(given: Given, plan: ClassPlan, n_features: int) -> Samples | None:
+    """Read the classes' description features, which may be given for the old or the new classes."""
     values, source = given.description_features, given.description_source
-    return read_description_features(values, classes, train.features.width, source)
+    if values is None:
+        return None
+    if plan.is_changed and not isinstance(values, Mapping) and len(values) == len(plan.old):
+        old = read_description_features(values, plan.old, n_features, source)
+        vectors = old.features.rows(torch.arange(len(old))) if old else ()
+        labels = [plan.old.labels[row] for row in old.labels.tolist()] if old else []
+        values = dict(zip(labels, vectors, strict=True))
+    if plan.is_changed and isinstance(values, Mapping):
+        rows = {key: plan.row_of(read_label_list([key], source)[0]) for key in values}
+        values = {
+            key if row is None else plan.new.labels[row]: values[key]
+            for key, row in rows.items()
+            if row != RETIRED
+        }
+    return read_description_features(values, plan.new, n_features, source)
 
 
 def _group_classes(
-    given: Given, classes: Classes, counts: Int[Tensor, " classes"], settings: DataSettings
+    given: Given, plan: ClassPlan, counts: Int[Tensor, " classes"], settings: DataSettings
 ) -> tuple[ClassGroups, list[str]]:
     """Divide the classes into few, medium and many, as the user states or else by their counts."""
-    by_count = ClassGroups.from_counts(counts, settings)
+    by_count, stated = ClassGroups.from_counts(counts, settings), None
     # The groups that a bundle folder stores describe its counts before any rows were removed.
     is_current = settings.imbalance is None or settings.splits is not None
-    stated = given.splits(classes, by_count) if given.splits and is_current else None
     if given.few is not None:
-        rows = classes.encode(np.array(read_label_list(given.few, "few")), "few", CLASSES)
+        rows = plan.new.encode(np.array(read_label_list(given.few, "few")), "few", CLASSES)
         stated = by_count.with_few({*rows.tolist()})
+    elif given.splits and is_current:
+        target = plan.target.tolist()
+        old = given.splits(plan.old, ClassGroups([by_count.groups[row] for row in target]))
+        # Files list the old classes. Added and merged ones are grouped by their counts.
+        groups = list(by_count.groups)
+        for row, group in zip(target, old.groups if old else (), strict=False):
+            if row != RETIRED and plan.n_members[row] == 1:
+                groups[row] = group
+        is_divided = "few" in groups and len({*groups}) > 1
+        stated = ClassGroups(groups) if old and (is_divided or not plan.is_changed) else None
     if stated is None:
         return ClassGroups.chosen(counts, settings)
     is_rare = stated.masks["few"] | (counts == 0)
@@ -221,7 +326,7 @@ def _group_classes(
 
 
 def _fit_head(train: Samples, classes: Classes, fit_head: FitHead) -> Head:
-    """Fit a new head. A class without samples scores under the others' mean, so it never wins."""
+    """Fit a new head, in which a class without samples is never predicted."""
     present = train.class_counts(len(classes)) > 0
     if present.sum() < 2:
         raise InputError(
@@ -233,5 +338,4 @@ def _fit_head(train: Samples, classes: Classes, fit_head: FitHead) -> Head:
         return fit_head(train, len(classes))
     indices = present.cumsum(0) - 1
     fitted = fit_head(Samples(train.features, indices[train.labels]), int(present.sum()))
-    weight = torch.where(present[:, None], fitted.weight[indices], fitted.weight.mean(dim=0))
-    return Head(weight, torch.where(present, fitted.bias[indices], fitted.bias.mean() - 1))
+    return with_placeholders(fitted, present.nonzero()[:, 0], len(classes), train.task)

@@ -200,10 +200,3 @@ def _near_copies(
             "warning",
             option=GROUPS,
         )
-
-
-def find_groups(*arguments: Any, **keywords: Any) -> Any:
-    """Call `adapters.labels.groups.find_groups`, until its callers import it from there."""
-    from alphanet_pl.adapters.labels import groups
-
-    return groups.find_groups(*arguments, **keywords)

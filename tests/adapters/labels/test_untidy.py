@@ -14,6 +14,7 @@ from alphanet_pl.api.calling import as_library, read_objects
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.thresholds import Thresholds
 from alphanet_pl.methods.interface import Resources
+from alphanet_pl.system.errors import of_kind
 from tests.toy import COUNTS, FEW, Toy, all_rows
 
 WORDS = np.array([f"kind {letter}" for letter in "abcdefghijkl"])
@@ -90,8 +91,12 @@ def test_rows_whose_label_the_head_lacks_are_left_out(toy, part):
     toy.parts[part] = with_extra_rows(toy.parts[part], lambda y: [12] * 4 + [40] * 3 + y)
     bundle = toy.bundle()
     assert bundle.fingerprint == expected
-    assert "Left out 7 of" in notes(bundle)
-    assert "no class for their label (12, 40)" in notes(bundle)
+    (warning,) = of_kind(bundle.notes, "warning")
+    assert ("7 of 187 test rows count as errors" if part == "test" else "Left out 7 of") in warning
+    assert "no class for their label (12, 40). To add such classes" in warning
+    assert "data.new_classes=add" in warning
+    if part == "test":
+        assert bundle.unknown_test.labels.tolist() == [12] * 4 + [13] * 3
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from alphanet_pl.adapters.data_settings import ADD_CLASSES
 from alphanet_pl.adapters.given import CLASSES
 from alphanet_pl.adapters.labels.reading import (
     Labels,
@@ -99,11 +100,13 @@ def _by_number(names: Mapping[int, str]) -> dict[Label, str]:
     return {number: names[number] for number in sorted(names)}
 
 
-def renumber(splits: LabelsBySplit, naming: Naming) -> tuple[LabelsBySplit, list[str]]:
+def renumber(
+    splits: LabelsBySplit, naming: Naming, expects_new_names: bool
+) -> tuple[LabelsBySplit, list[str]]:
     """Replace named numbers by the labels that `naming` has for those names, and say what moved."""
     renumbered, moved = {}, []
     for split, shards in splits.items():
-        renumbered[split] = [_renumbered(each, naming) for each in shards]
+        renumbered[split] = [_renumbered(each, naming, expects_new_names) for each in shards]
         if any(_has_moved(each, naming) for each in shards):
             moved.append(split)
     for shards in splits.values() if "train" in moved else ():
@@ -133,7 +136,7 @@ def _has_moved(labels: Labels, naming: Naming) -> bool:
     return any(number not in (label, rows[label]) for number, label in found.items())
 
 
-def _renumbered(labels: Labels, naming: Naming) -> Labels:
+def _renumbered(labels: Labels, naming: Naming, expects_new_names: bool) -> Labels:
     names = labels.names
     if not names:
         return labels
@@ -150,11 +153,12 @@ def _renumbered(labels: Labels, naming: Naming) -> Labels:
     met = set(found.values())
     unmet = [name for label, name in naming.names.items() if label not in met]
     # If all of the head's classes are there, an extra name is a new class and not a misspelling.
-    if strange and unmet:
+    if strange and unmet and not expects_new_names:
         raise InputError(
             f"{labels.source} has classes named {_shown(strange)}, and {naming.owner} has "
             f"{_shown(unmet)} instead. Classes are matched by name. Rename them, remove their "
-            f"samples, or list the data's name for each row of the head with {CLASSES}.",
+            f"samples, or list the data's name for each row of the head with {CLASSES}. If "
+            f"they are new classes, set {ADD_CLASSES}.",
             labels.source,
             option=CLASSES,
         )

@@ -47,6 +47,7 @@ class ClassOrder:
         is_assumed: nobody listed the classes, so they are checked more closely.
         is_from_labels: there is no head either, so the classes are the labels that occur.
         named_splits: the splits that were matched by name, whose numbers need no check.
+        labels_are_rows: the splits have rows of the head, and not the classes' own labels.
     """
 
     classes: Classes
@@ -55,6 +56,7 @@ class ClassOrder:
     is_from_labels: bool = False
     notes: Sequence[str] = ()
     named_splits: Collection[str] = ()
+    labels_are_rows: bool = False
     parts: Parts = field(default_factory=dict)
 
 
@@ -72,8 +74,13 @@ def resolve_class_order(
     head: GivenHead | None,
     classes: ClassList | None = None,
     names: ClassList | None = None,
+    *,
+    expects_new_names: bool = False,
 ) -> ClassOrder:
-    """Decide the classes and their order, by the precedence above."""
+    """Decide the classes and their order, by the precedence above.
+
+    With `expects_new_names`, a name that the head lacks is not taken for a misspelling.
+    """
     sources, named = _Sources(head, classes, names), labels_with_names(labels)
     if not named:
         order = _by_precedence(labels, sources)
@@ -81,7 +88,7 @@ def resolve_class_order(
     stated = _by_precedence(labels, sources) if head or classes else None
     own_naming = _stated_naming(sources, stated.classes if stated else None, named[0])
     naming = own_naming or naming_of_data(named, len(stated.classes) if stated else None)
-    renumbered, notes = renumber(labels, naming)
+    renumbered, notes = renumber(labels, naming, expects_new_names)
     order = stated or _by_precedence(renumbered, sources, [] if names else sorted(naming.names))
     found = order.classes
     names_all = len(naming.names) == len(found)

@@ -10,8 +10,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from alphanet_pl.adapters.given import CLASSES, ClassList, Given, GivenHead
+from alphanet_pl.adapters.data_settings import ADD_CLASSES, DataSettings
+from alphanet_pl.adapters.given import CLASSES, ClassList, GivenHead
 from alphanet_pl.adapters.labels.class_order import ClassOrder, resolve_class_order
+from alphanet_pl.adapters.labels.class_plan import (
+    RETIRED,
+    ClassPlan,
+    append_classes,
+    find_mapped_labels,
+    plan_classes,
+)
 from alphanet_pl.adapters.labels.mismatches import (
     SplitLabels,
     find_foreign_head,
@@ -29,20 +37,25 @@ from alphanet_pl.checks.label_offsets import LabelOffset
 from alphanet_pl.core.bundle import SPLIT_NAMES
 from alphanet_pl.core.classes import Classes, Label
 from alphanet_pl.core.head import Head
-from alphanet_pl.core.samples import Features, Samples
+from alphanet_pl.core.samples import Features
 from alphanet_pl.system.errors import InputError, Note
 
 
 @dataclass(frozen=True)
 class LabelMatch:
-    """The classes, each split's labels matched to them, and notes on what was left out.
+    """The classes, each split's labels matched to the new ones, and notes on what was left out.
 
     A split without any labelled sample is absent.
     """
 
-    classes: Classes
+    plan: ClassPlan
     splits: Mapping[str, SplitLabels]
     notes: Sequence[str]
+
+    @property
+    def classes(self) -> Classes:
+        """The classes after the user's changes."""
+        return self.plan.new
 
     @property
     def rows(self) -> dict[str, Tensor]:
@@ -54,89 +67,136 @@ def match_to_classes(
     order: ClassOrder,
     head: GivenHead | None,
     features: Mapping[str, Features],
+    settings: DataSettings,
     *,
     counted: Collection[int] = (),
     unchecked: Collection[str] = (),
 ) -> LabelMatch:
-    """Match each split's labels to the classes, and check the match against the head's scores.
+    """Match each split's labels to the classes, check the match, and apply any class changes.
 
     Args:
         order: the classes and the labels.
         head: None if one is yet to be fitted, or if there are no features to score.
         features: those of each split.
+        settings: the class changes.
         counted: the rows of the head that are known to have had training samples.
         unchecked: the splits that were cut from the training data, and so share its numbering.
     """
-    splits = _split_labels(order, features)
-    train = splits.get("train")
-    if train is not None and not train.labels:
+    splits = [
+        replace(split, mapped=find_mapped_labels(split, settings))
+        for split in _look_up(order, features)
+    ]
+    train = next((split for split in splits if split.is_training), None)
+    if train is not None and not train.labels and not train.mapped:
         raise no_training_labels(train.source, train.unlabelled)
-    n_used = len({*counted, *(row for split in splits.values() for row in split.rows.values())})
-    notes = list(order.notes)
-    for split in splits.values():
+    plan = plan_classes(order.classes, splits, settings)
+    n_used = len({*counted, *(row for split in splits for row in split.rows.values())})
+    checker = _Checker(
+        order, head, train.labels if train else [], n_used, settings.new_classes == "add"
+    )
+    notes, matched = [*order.notes, *plan.describe()], {}
+    for split in splits:
         if split.labels and split.name not in unchecked:
-            notes += _check_split(split, head, order, train.labels if train else [], n_used)
-        notes += _describe_left_out(split)
+            notes += checker.check(split)
+        found = plan.translate(split)
+        rows = {label: row for label, row in found.items() if row != RETIRED}
+        retired = [label for label in found if label not in rows]
+        split = replace(split, classes=plan.new, rows=rows, mapped=retired)
+        notes += _describe_left_out(split, adds_classes=checker.adds_classes)
+        if rows:
+            matched[split.name] = split
+        elif split.is_training:
+            raise InputError(f"{split.source} has no rows of the classes that are kept.")
     if head is not None and ((train and train.unknown) or n_used < len(order.classes)):
         notes += head.guesses
     if order.is_from_labels:
-        notes += _describe_doubts(splits.values(), order.classes)
-    return LabelMatch(order.classes, {k: v for k, v in splits.items() if v.rows}, notes)
+        notes += _describe_doubts(splits, plan.new)
+    return LabelMatch(plan, matched, notes)
 
 
 def match_without_features(
-    labels: Mapping[str, Labels], head: GivenHead, names: ClassList | None = None
+    labels: Mapping[str, Labels],
+    head: GivenHead,
+    names: ClassList | None = None,
+    *,
+    keep_unknown: bool = False,
 ) -> LabelMatch:
     """Match labels to a head before features are extracted, so that a fault shows early.
 
-    The head's scores cannot confirm the match yet. So an unknown label is refused unless it is a
-    name in held-out data, since a stray number may mean that all of them are shifted.
+    The head's scores cannot confirm the match yet, so an unknown number is refused: it may mean
+    that all are shifted. An unknown name is refused in training data and left out elsewhere,
+    unless `keep_unknown` asks to list such names after the head's classes.
     """
-    order = resolve_class_order(
-        {split: [each] for split, each in labels.items()}, head, None, names
-    )
-    for split in _split_labels(order, {}).values():
+    shards = {split: [each] for split, each in labels.items()}
+    order = resolve_class_order(shards, head, None, names)
+    splits = _look_up(order, {})
+    for split in splits:
         for label in split.unknown:
-            if split.is_training or isinstance(label, int):
+            if isinstance(label, int) or (split.is_training and not keep_unknown):
                 raise InputError(
                     f"{_locate(split, label)} Correct the label, or list the label of each row of "
                     f"the head with {CLASSES}."
                 )
-    return match_to_classes(order, None, {})
+    match = match_to_classes(order, None, {}, DataSettings())
+    unknown = [label for split in splits for label in split.unknown]
+    if not keep_unknown or not unknown:
+        return match
+    plan = append_classes(order.classes, unknown)
+    splits = [replace(each, classes=plan.new, rows=plan.translate(each)) for each in splits]
+    notes = [note for note in match.notes if getattr(note, "option", None) != ADD_CLASSES]
+    note = (
+        f"The head lacks {plan.new.shown(plan.n_members == 0)}. Their rows are kept, so that "
+        f"{ADD_CLASSES} can add them."
+    )
+    return LabelMatch(plan, {each.name: each for each in splits if each.rows}, [*notes, note])
 
 
-def _split_labels(order: ClassOrder, features: Mapping[str, Features]) -> dict[str, SplitLabels]:
-    return {
-        name: SplitLabels(name, shards, order.classes, features.get(name))
+def _look_up(order: ClassOrder, features: Mapping[str, Features]) -> list[SplitLabels]:
+    classes = order.classes
+    if order.labels_are_rows:
+        classes = Classes.of(range(len(classes)), "")
+    return [
+        SplitLabels.look_up(name, shards, classes, features.get(name))
         for name, shards in order.labels.items()
-    }
+    ]
 
 
-def _check_split(
-    split: SplitLabels,
-    head: GivenHead | None,
-    order: ClassOrder,
-    training_labels: Sequence[Label],
-    n_rows_used: int,
-) -> Iterator[Note]:
-    """Refuse labels that stand for other classes, and warn of those that may."""
-    is_named = split.name in order.named_splits
-    is_assumed = order.is_assumed if head else order.is_from_labels
-    if head is not None and head.labels_are_guessed and split.rows and split.name != "test":
-        _require_guessed_order(split, head.head)
-    if not is_named and (
-        cause := find_mismatch(split, head.head if head else None, training_labels, is_assumed)
-    ):
-        raise _mismatch_error(split, cause)
-    if head is None:
-        return
-    offset = None if is_named else find_offset(split, head.head)
-    cause = find_foreign_head(split, head.head, n_rows_used)
-    # An offset from the first label on also puts the head near chance.
-    if cause and not (offset and offset.is_certain and abs(offset.size) == 1):
-        raise _mismatch_error(split, cause)
-    if offset is not None:
-        yield _offset_warning(split, offset, is_assumed=is_assumed or bool(cause))
+@dataclass(frozen=True)
+class _Checker:
+    """What is known of the whole data set when one split's labels are checked."""
+
+    order: ClassOrder
+    head: GivenHead | None
+    training_labels: Sequence[Label]
+    n_rows_used: int
+    adds_classes: bool
+
+    def check(self, split: SplitLabels) -> Iterator[Note]:
+        """Refuse labels that stand for other classes, and warn of those that may."""
+        given, is_named = self.head, split.name in self.order.named_splits
+        head = given.head if given else None
+        is_assumed = self.order.is_assumed if given else self.order.is_from_labels
+        if given and given.labels_are_guessed and split.rows and split.name != "test":
+            _require_guessed_order(split, given.head)
+        if not is_named or (split.is_training and not split.rows):
+            cause = find_mismatch(
+                split,
+                head,
+                self.training_labels,
+                is_assumed=is_assumed,
+                adds_classes=self.adds_classes,
+            )
+            if cause:
+                raise _mismatch_error(split, cause)
+        if head is None or not split.rows:
+            return
+        offset = None if is_named else find_offset(split, head)
+        cause = find_foreign_head(split, head, self.n_rows_used)
+        # An offset from the first label on also puts the head near chance.
+        if cause and not (offset and offset.is_certain and abs(offset.size) == 1):
+            raise _mismatch_error(split, cause)
+        if offset is not None:
+            yield _offset_warning(split, offset, is_assumed=is_assumed or bool(cause))
 
 
 def _require_guessed_order(split: SplitLabels, head: Head) -> None:
@@ -187,22 +247,31 @@ def _mismatch_error(split: SplitLabels, cause: str) -> InputError:
     )
 
 
-def _describe_left_out(split: SplitLabels) -> Iterator[str]:
-    name, total = SPLIT_NAMES[split.name], split.counts.total()
-    if not split.rows:
+def _describe_left_out(split: SplitLabels, *, adds_classes: bool) -> Iterator[str]:
+    """Count the rows that are unlabelled, of a retired class, or of a class that the head lacks."""
+    name = SPLIT_NAMES[split.name]
+
+    def rows_of(labels: Iterable[Label | None]) -> str:
+        return f"{split.count(labels):,} of {split.counts.total():,} {name} rows"
+
+    if not split.labels and not split.mapped:
         yield (
             f"The {name} data is unlabelled (every label is {shown_labels(split.unlabelled)}), "
             "and was left out."
         )
-        return
-    reasons = (
-        (split.unlabelled, "as unlabelled"),
-        (split.unknown, "because the head has no class for their label"),
-    )
-    for labels, reason in reasons:
-        if labels:
-            count = sum(split.counts[label] for label in labels)
-            yield f"Left out {count:,} of {total:,} {name} rows {reason} ({shown_labels(labels)})."
+    elif labels := split.unlabelled:
+        yield f"Left out {rows_of(labels)} as unlabelled ({shown_labels(labels)})."
+    if retired := split.mapped:
+        yield f"Left out {rows_of(retired)} because their classes are retired or not kept."
+    if unknown := split.unknown:
+        cause = f"because the head has no class for their label ({shown_labels(unknown)})"
+        text = f"Left out {rows_of(unknown)} {cause}."
+        if split.name == "test" and split.rows:
+            text = f"{rows_of(unknown)} count as errors {cause}."
+        fix = f"To add such classes to the head, set {ADD_CLASSES}."
+        if adds_classes:
+            fix = "Only labels of the training or validation data can be added."
+        yield Note(f"{text} {fix}", "warning", source=split.source, option=ADD_CLASSES)
 
 
 def _describe_doubts(splits: Iterable[SplitLabels], classes: Classes) -> Iterator[str]:
@@ -214,10 +283,3 @@ def _describe_doubts(splits: Iterable[SplitLabels], classes: Classes) -> Iterato
     dropped = {k: None for split in splits for k in split.unlabelled if k not in (None, "")}
     if dropped:
         yield f"If {shown_labels(dropped)} is a real class, {fix}."
-
-
-def match_labels(given: Given, order: ClassOrder) -> tuple[dict[str, Samples], list[str]]:
-    """Match labels in the earlier form, until the extract command uses `match_without_features`."""
-    features = {k: Features([each.shard for each in v]) for k, v in given.parts.items()}
-    match = match_to_classes(replace(order, notes=()), None, features)
-    return {k: v.samples(v.rows) for k, v in match.splits.items()}, list(match.notes)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from alphanet_pl.adapters.data_settings import ADD_CLASSES
 from alphanet_pl.adapters.labels.reading import Labels, could_mean_unlabelled, count_labels
 from alphanet_pl.checks.head_fit import accuracy_if_near_chance, balanced_accuracy
 from alphanet_pl.checks.label_offsets import LabelOffset, find_label_offset
@@ -26,13 +27,27 @@ Reading = Mapping[Label, int]
 class SplitLabels:
     """One split's labels, each of which is a class, means unlabelled, or is unknown to the head.
 
-    `features` is None if they have not been extracted yet.
+    Attributes:
+        rows: the head's row for each label that has one.
+        features: None if they have not been extracted yet.
+        mapped: labels that the head lacks, but that the user's class changes account for.
     """
 
     name: str
     shards: Sequence[Labels]
     classes: Classes
+    rows: Reading
     features: Features | None = None
+    mapped: Collection[Label] = ()
+
+    @classmethod
+    def look_up(
+        cls, name: str, shards: Sequence[Labels], classes: Classes, features: Features | None
+    ) -> "SplitLabels":
+        """Look up each of a split's labels among the classes."""
+        found = {k: classes.row_of(k) for k in count_labels(shards) if k is not None}
+        rows = {label: row for label, row in found.items() if row is not None}
+        return cls(name, shards, classes, rows, features)
 
     @property
     def is_training(self) -> bool:
@@ -50,30 +65,29 @@ class SplitLabels:
         return count_labels(self.shards)
 
     @cached_property
-    def rows(self) -> Reading:
-        """The head's row for each label that has one."""
-        found = {label: self.classes.row_of(label) for label in self.counts if label is not None}
-        return {label: row for label, row in found.items() if row is not None}
-
-    @cached_property
     def unlabelled(self) -> list[Label | None]:
         """The values that mean unlabelled."""
-        return [k for k in self.counts if k not in self.rows and could_mean_unlabelled(k)]
+        known = {*self.rows, *self.mapped}
+        return [k for k in self.counts if k not in known and could_mean_unlabelled(k)]
 
     @cached_property
     def unknown(self) -> list[Label]:
         """The labels that the head has no class for."""
-        known = {*self.rows, *self.unlabelled}
+        known = {*self.rows, *self.mapped, *self.unlabelled}
         return [label for label in self.counts if label is not None and label not in known]
 
     @property
     def labels(self) -> list[Label]:
-        """All labels except those that mean unlabelled."""
+        """The labels that are classes of the head or unknown to it."""
         return [*self.rows, *self.unknown]
 
     def share(self, labels: Iterable[Label]) -> float:
         """Return the share of the labelled rows that have one of these labels."""
-        return sum(map(self.counts.__getitem__, labels)) / sum(self.counts[k] for k in self.labels)
+        return self.count(labels) / self.count([*self.labels, *self.mapped])
+
+    def count(self, labels: Iterable[Label | None]) -> int:
+        """Count the rows that have one of these labels."""
+        return sum(self.counts[label] for label in labels)
 
     def encode(self, reading: Reading) -> Tensor:
         """Return each sample's row of the head under this reading, or -1 if it has none."""
@@ -104,17 +118,25 @@ class _Alternative:
 
 
 def find_mismatch(
-    split: SplitLabels, head: Head | None, training_labels: Sequence[Label], is_assumed: bool
+    split: SplitLabels,
+    head: Head | None,
+    training_labels: Sequence[Label],
+    *,
+    is_assumed: bool,
+    adds_classes: bool,
 ) -> str | None:
     """Return the cause if the split's labels do not stand for the classes that they seem to.
 
     `is_assumed` says that nobody listed the classes, in which case more readings are tried.
+    `adds_classes` says that the user expects labels that the head lacks.
     """
-    if not split.rows:
+    may_be_all_new = bool(split.mapped) or (adds_classes and not split.is_training)
+    if not split.rows and not may_be_all_new:
         are_words = isinstance(label_from_text(str(split.unknown[0])), str)
         if are_words and isinstance(split.classes.labels[0], int):
             return "The labels are text, and the head's classes are numbers."
-        return "No label is one of the head's classes."
+        fix = " To add classes, give rows of its present classes too." * adds_classes
+        return f"No label is one of the head's classes.{fix}"
     if cause := _find_misspelling(split):
         return cause
     if head is None and is_assumed:
@@ -126,8 +148,11 @@ def find_mismatch(
                 return other.cause
     # The held-out data of a long tail can have many classes that training never met.
     share = split.share(split.unknown)
-    if share > (0.5 if split.is_training else 0.9):
-        return f"The head has no class for {share:.0%} of the rows, so it is for other data."
+    if not adds_classes and share > (0.5 if split.is_training else 0.9):
+        return (
+            f"The head has no class for {share:.0%} of the rows, so it is for other data. If these "
+            f"are new classes, set {ADD_CLASSES}."
+        )
     return None
 
 
@@ -242,7 +267,7 @@ def find_foreign_head(split: SplitLabels, head: Head, n_rows_used: int) -> str |
     is_mostly_unused = split.is_training and 2 * n_rows_used < head.classes
     if not is_mostly_unused and split.share(split.unknown) <= (0 if split.is_training else 0.2):
         return None
-    accuracy = accuracy_if_near_chance(head, split.samples(split.rows))
+    accuracy = accuracy_if_near_chance(head, split.samples(split.rows)) if split.rows else None
     if accuracy is None:
         return None
     return (
