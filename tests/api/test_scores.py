@@ -32,7 +32,9 @@ def scored(toy, form=FORMS["logits"]):
 def test_scores_give_what_features_give(toy, kind, options):
     val, test = scored(toy, FORMS[kind])
     fixed = correct_scores(val, COUNTS, test, **options)
-    whole = correct(toy.head, **toy.parts, **{"method": "logit_adjust", **options})
+    # From scores, the grid of τ follows their scale. A given τ means the same for both.
+    tau = {key: value for key, value in fixed.metrics["chosen"].items() if key == "tau"}
+    whole = correct(toy.head, **toy.parts, **{"method": "logit_adjust", **tau, **options})
     assert fixed.metrics["inputs"] == kind
     assert fixed.metrics["result"]["test"]["top1"] == whole.metrics["result"]["test"]["top1"]
     expected = whole.predict_proba(toy.parts["test"][0])
@@ -47,10 +49,25 @@ def test_a_single_column_scores_the_second_class(kind, form):
     toy.bias[1] += 3
     val, test = scored(toy, lambda logits: form(np.diff(logits.astype(float))[:, 0]))
     fixed = correct_scores(val, [400, 10], test, kind=kind)
-    whole = correct(toy.head, **toy.parts, method="logit_adjust")
+    whole = correct(toy.head, **toy.parts, method="logit_adjust", **fixed.metrics["chosen"])
     assert whole.metrics["chosen"]["tau"] > 0
     expected = whole.predict_proba(toy.parts["test"][0])
     np.testing.assert_allclose(fixed.predict_proba(test[0]), expected, atol=1e-3)
+
+
+def test_a_correction_of_many_classes_holds_and_saves_only_biases(tmp_path):
+    generator = np.random.default_rng(0)
+    labels = generator.integers(3000, size=200)
+    scores = generator.normal(size=(200, 3000)).astype(np.float32)
+    scores[np.arange(200), labels] += 4
+    fixed = correct_scores((scores, labels), np.arange(1, 3001) // 30 + 1, tau=0.5)
+    fixed.save(tmp_path)
+    assert len(pickle.dumps(fixed)) < 2e6
+    assert (tmp_path / "classifier.safetensors").stat().st_size < 13_000
+    loaded = alphanet_pl.load(tmp_path)
+    expected = (scores + fixed.bias.numpy()).argmax(axis=1)
+    assert np.array_equal(loaded.predict(scores), expected)
+    assert np.array_equal(loaded.linear()(torch.from_numpy(scores)).argmax(dim=1), expected)
 
 
 def test_zeros_and_masked_classes_stay_impossible(toy):

@@ -64,5 +64,3 @@ class CrossFit:
         for rows, head in self.parts():
             for within, scores in head.score_batches(samples.subset(rows), device):
                 yield rows[within], scores
-
-    scores = score_batches
