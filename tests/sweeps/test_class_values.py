@@ -62,3 +62,9 @@ def test_a_file_holds_the_values(tmp_path, key, name, text, expected):
 def test_a_mistake_is_named(value, cause):
     with pytest.raises(InputError, match=cause):
         read_class_values("class_prior", value)
+
+
+def test_one_class_can_be_set_with_a_dotted_key(cli):
+    shown = cli("class_weight.cat=2", "data.class_map.dog=null", "--cfg", "job").out
+    assert "class_weight:\n  cat: 2\n" in shown
+    assert "class_map:\n    dog: null\n" in shown

@@ -127,11 +127,11 @@ def test_a_run_saves_its_config_which_repeats_it_and_is_never_replaced(cli, toy)
     again = ["--config-path", "run/.hydra", "--config-name", "config"]
     cli.run("again", *again, "data.features=data")
     assert classifier_bytes("again") == classifier_bytes("run")
-    cli(*again, "-m", "seed=1,2", "hydra.sweep.dir=sweep")
-    configs = sorted(Path("sweep").glob("*-shift-seed?-*/.hydra"))
-    assert [read(each / "config.yaml")["seed"] for each in configs] == [1, 2]
-    assert read(configs[1] / "overrides.yaml") == ["seed=2"]
-    assert read("sweep/multirun.yaml")["hydra"]["overrides"]["task"] == ["seed=1,2"]
+    cli(*again, "-m", "budget=1,2", "hydra.sweep.dir=sweep")
+    configs = sorted(Path("sweep").glob("*-shift-budget?-*/.hydra"))
+    assert [read(each / "config.yaml")["budget"] for each in configs] == [1, 2]
+    assert read(configs[1] / "overrides.yaml") == ["budget=2"]
+    assert read("sweep/multirun.yaml")["hydra"]["overrides"]["task"] == ["budget=1,2"]
     assert not list(Path().rglob("alphanet.log"))
 
     cli.run("run", *stated, "jobs_per_task=1")

@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -66,10 +67,16 @@ def test_an_experiment_reads_the_authors_layout(cli, shared):
     ("preset", "jobs"), [("main", 30), ("rho", 120), ("rho_inat", 50), ("k", 800), ("random", 240)]
 )
 def test_presets_are_the_papers_grids(preset, jobs):
-    assert len(list((ROOT / "conf/sweep").iterdir())) == 5, "a new preset needs a row here"
+    assert len(list((ROOT / "conf/sweep").iterdir())) == 6, "a new preset needs a row here"
     plan = make_plan([f"+sweep={preset}", "+experiment=placeslt_lws"])
     assert len({job.folder for job in plan.jobs}) == jobs
     assert {job.choices.seed for job in plan.jobs} == set(range(10))
+
+
+def test_the_study_fits_a_deterministic_method_once_on_each_data_set():
+    plan = make_plan(["+sweep=study", "data=demo,demo_ir200", "method=alphanet,stack,crt"])
+    jobs = Counter(job.method.name for job in plan.jobs)
+    assert (jobs, plan.fitted_once) == ({"alphanet": 24, "stack": 2, "crt": 6}, ["stack"])
 
 
 def test_the_command_line_narrows_a_preset_and_a_job_keeps_its_folder():
@@ -175,7 +182,7 @@ def test_paths_need_no_quotes_and_m_may_stand_anywhere(cli, toy):
         *source,
         "method=shift",
         "-m",
-        "seed=0,1",
+        "method.amount=0,1",
         "data.name=../../" + "x" * 300,
         "hydra.sweep.dir=é, b=c",
     )

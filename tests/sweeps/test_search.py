@@ -62,6 +62,18 @@ def test_alphanet_is_searched_from_a_config_for_the_objective(cli, toy, write):
     assert all(each["k"] == 4 and each["epochs"] in (5, 6, 7) for each in settings)
 
 
+@pytest.mark.parametrize("seeds", ["seed=range(3)", "+hydra.sweeper.params.seed='0,1,2'"])
+def test_a_trial_is_the_mean_over_its_seeds(cli, toy, seeds):
+    search = ["rho=interval(0.5,2)", "epochs=1", "method.lr=0.1", "hydra.sweeper.n_trials=1"]
+    cli(*toy.save("data"), *OPTUNA, *search, seeds)
+    found = figures("balanced_accuracy", "overall")
+    assert sorted(Run.open(folder).settings["seed"] for folder in found) == [0, 1, 2]
+    told = yaml.safe_load(Path("search/optimization_results.yaml").read_text())
+    assert list(told["best_params"]) == ["rho"]
+    assert told["best_value"] == pytest.approx(sum(found.values()) / 3)
+    assert len(set(found.values())) > 1
+
+
 def test_a_method_fitted_on_validation_data_is_searched_by_its_held_out_figure(cli, toy):
     search = ["method=stack", "method.penalty=interval(0.1,1)", "hydra.sweeper.n_trials=1"]
     metrics = Run.open(best_folder(cli(*toy.save("data"), *OPTUNA, *search).out)).metrics
@@ -91,7 +103,7 @@ def test_failed_trials_do_not_stop_the_search_unless_asked(cli, toy):
     assert Run.open(best_folder(finished.out)).settings["amount"] == 2
     strict = cli.attempt(*search, "method.amount=13,2", "hydra.sweeper.max_failure_rate=0")
     assert "The search stopped" in strict.err
-    hopeless = cli.attempt(*search, "method.amount=13", "seed=0,1")
+    hopeless = cli.attempt(*search, "method.amount=13", "budget=1,2")
     assert (hopeless.status, "Best" in hopeless.out) == (1, False)
 
 
@@ -107,7 +119,8 @@ def test_failed_trials_do_not_stop_the_search_unless_asked(cli, toy):
         ("k=interval(1,4)", "k=1.0"),
         ("rho=tag(log,interval(0,1))", "above 0"),
         ("metric=cosine,manhattan", "manhattan"),
-        ("k=3", "nothing to search"),
+        ("k=3 seed=0,1", "nothing to search"),
+        ("k=2,3 seed=interval(0,3)", "are not searched"),
         ("k=2,3 hydra.sweeper.n_jobs=0", "n_jobs=0"),
         ("k=2,3 hydra.sweeper.direction=up", "direction=up"),
     ],

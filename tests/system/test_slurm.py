@@ -180,7 +180,8 @@ def test_each_task_of_srun_logs_and_saves_its_own_job(toy, server):
 
 def test_a_later_task_does_not_wait_for_an_outage_again(toy, server):
     server.fault = outage()
-    sweep = ["-m", *toy.save("data"), "method=shift", "seed=0,1", "jobs_per_task=1", *SLURM]
+    sweep = ["-m", *toy.save("data"), "method=shift", "method.amount=0,1", *SLURM]
+    sweep += ["jobs_per_task=1"]
     sweep += ["hydra.launcher.array_parallelism=1", "logger=wandb", "logger.max_wait=3"]
     process = start(*sweep, "hydra.sweep.dir=slurm")
     _, err = process.communicate(timeout=300)

@@ -84,8 +84,8 @@ def test_an_outage_at_the_end(launch, server):
 
 def test_joblibs_workers_share_the_wait(launch, server):
     server.fault = outage(lambda request: request.kind == "stream")
-    launcher = "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "seed=range(4)", "method=shift"
-    said = finish(launch(*SWEEP, *launcher, "logger.max_wait=4"))
+    launcher = "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "method=shift"
+    said = finish(launch(*SWEEP, *launcher, "method.amount=range(4)", "logger.max_wait=4"))
     assert len({r.content["name"] for r in server.requests if r.kind == "model"}) <= 2
     assert "lacks 4 of 4 jobs" in said
     assert_offline_until_synced(server, job_folders("sweep"), said)

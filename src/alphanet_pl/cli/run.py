@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from alphanet_pl.cli import terminal
 from alphanet_pl.cli.arguments import Parser
 from alphanet_pl.cli.main import COMMANDS
+from alphanet_pl.system.errors import listed
 from alphanet_pl.system.signals import Interrupted
 
 if TYPE_CHECKING:
@@ -38,13 +39,17 @@ Settings (the first value is the default):
                               what tuning aims for
   budget=B                    lose at most B points of overall validation accuracy
   base_budget=B               the same, of the accuracy of the classes that are not rare
+  class_prior='{{cat: 0.9, dog: 0.1}}' or FILE; class_weight and min_recall likewise
+                              the class distribution in production, costs, and least recalls
+  data.imbalance=R            cut the training data to a long tail with this ratio
   k=5 rho=0.5 metric=euclidean|cosine|random epochs=25 seed=0
   trainer.ARGUMENT=VALUE      for Lightning's Trainer, as in trainer.precision=bf16-mixed
   callbacks=none|early_stopping|model_checkpoint|lr_monitor
                               or your own: +callbacks.NAME._target_=my_package.MyCallback
   logger=local|csv|wandb|tensorboard
   +experiment=NAME            imagenetlt_crt|lws|ride, placeslt_crt|lws, cifarlt_ride|ltr, inat_crt
-  +sweep=NAME                 main, rho, rho_inat, k or random: the paper's grids, ten seeds each
+  +sweep=NAME                 main, rho, rho_inat, k or random: the paper's grids, ten seeds each;
+                              or study: six methods on four versions of the demo
   hydra/launcher=NAME         joblib, slurm or slurm_gpu
   hydra/sweeper=optuna        search for the best optimized_metric, a validation metric
   hydra.run.dir=DIR           where a run goes (hydra.sweep.dir for a sweep); used again, it resumes
@@ -142,6 +147,8 @@ def _sweep(plan: "Plan") -> int:
 
         results = run_sweep(plan, on_progress)
     show_sweep(results, plan.folder)
+    if plan.fitted_once:
+        terminal.say(f"Fitted for one seed only, as it has no effect: {listed(plan.fitted_once)}.")
     return int(any(status.state == "failed" for _, status in results))
 
 

@@ -28,7 +28,15 @@ _EXTRA_OF = {
     "hydra/launcher/submitit_local": "cluster",
     "hydra/sweeper/optuna": "optuna",
 }
-_ERRORS = (HydraException, OmegaConfBaseException, ConfigLoadError, YAMLError, ValueError, KeyError)
+_ERRORS = (
+    HydraException,
+    OmegaConfBaseException,
+    ConfigLoadError,
+    YAMLError,
+    ValueError,
+    KeyError,
+    AssertionError,
+)
 
 
 class Composer:

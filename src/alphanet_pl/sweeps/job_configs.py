@@ -123,6 +123,17 @@ def drop_duplicates(planned: Iterable[PlannedJob]) -> list[PlannedJob]:
     return list(by_folder.values())
 
 
+def drop_repetitions(planned: Iterable[PlannedJob]) -> list[PlannedJob]:
+    """Keep only the first seed of each setting of a method that does not depend on the seed."""
+    kept: dict[str, PlannedJob] = {}
+    for each in planned:
+        job = each.job
+        if job.method.traits.is_deterministic:
+            job = replace(job, choices=job.choices.model_copy(update={"seed": 0}))
+        kept.setdefault(_folder_name(job), each)
+    return list(kept.values())
+
+
 def escape_path(folder: Path) -> str:
     """Return the absolute path, escaped so that OmegaConf finds no interpolation in it."""
     return str(folder.absolute()).replace("${", "\\${")

@@ -12,7 +12,7 @@ import time
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import chdir, contextmanager, nullcontext
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
@@ -40,10 +40,14 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Status:
-    """How a job of a sweep ended. `message` says why it failed."""
+    """How a job of a sweep ended.
+
+    `message` says why it failed. `warnings` are those that it logged in another process.
+    """
 
     state: Literal["finished", "skipped", "failed"]
     message: str = ""
+    warnings: Sequence[str] = ()
 
 
 def run_sweep(plan: Plan, on_progress: Progress) -> list[tuple[Job, Status]]:
@@ -139,6 +143,7 @@ class Tasks:
         numbers, planned = zip(*self.batches[config.task], strict=True)
         # Paths are relative to where the command was given, wherever this worker was started.
         with (
+            _collecting_warnings() as warnings,
             chdir(self.working_folder) if self.working_folder.is_dir() else nullcontext(),
             self.ledger.in_use() if self.ledger else nullcontext(),
         ):
@@ -147,7 +152,21 @@ class Tasks:
                 path = self.statuses / f"{number}.json"
                 # A requeued task skips the jobs that it has finished. Keep their first status.
                 if status.state != "skipped" or not path.exists():
-                    write_json(path, asdict(status))
+                    write_json(path, asdict(replace(status, warnings=warnings)))
+                warnings.clear()
+
+
+@contextmanager
+def _collecting_warnings() -> Iterator[list[str]]:
+    """Collect the warnings that are logged, for the launching process to print each one once."""
+    warnings: list[str] = []
+    logger, handler = logging.getLogger("alphanet_pl"), logging.Handler(logging.WARNING)
+    handler.emit = lambda record: warnings.append(record.getMessage())  # type: ignore[method-assign]
+    logger.addHandler(handler)
+    try:
+        yield warnings
+    finally:
+        logger.removeHandler(handler)
 
 
 class _TaskLoader(ConfigLoaderImpl):
@@ -221,6 +240,8 @@ def _launch(plan: Plan, planned: Sequence[PlannedJob], on_progress: Progress) ->
         Status(**json.loads(path.read_bytes())) if path.exists() else lost for path in paths
     ]
     shutil.rmtree(scratch, ignore_errors=True)
+    for warning in dict.fromkeys(warning for status in statuses for warning in status.warnings):
+        log.warning(warning)
     return statuses
 
 

@@ -110,7 +110,13 @@ def unresolved(config: DictConfig, key: str) -> dict[str, Any]:
 
 def _allow_new_keys(overrides: Sequence[str]) -> list[str]:
     """Let overrides add keys that the config may not list. They are validated with the job."""
-    return [_OPEN_KEY.sub("++", each) for each in overrides]
+    # OmegaConf cannot add a key to a setting that is null, so that is made a mapping first.
+    parents = [
+        f"++{parent}={{}}"
+        for parent in (*CLASS_KEYS, "hydra.sweeper.params")
+        if any(key_of(each).startswith(f"{parent}.") for each in overrides)
+    ]
+    return [*parents, *(_OPEN_KEY.sub("++", each) for each in overrides)]
 
 
 def _implied_choices(config: DictConfig, stated: set[str]) -> list[str]:

@@ -144,6 +144,20 @@ def probe_search_space(overrides: Sequence[str]) -> tuple[list[list[str]], set[s
     return [first, *([*first[:at], value, *first[at + 1 :]] for at, value in others)], swept
 
 
+def split_off_seeds(overrides: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Return a search's overrides without a sweep over `seed`, and an override for each seed."""
+    stated = [each for each in parse_overrides(overrides) if each.key_or_group == "seed"]
+    if not stated or not stated[-1].is_sweep_override():
+        return list(overrides), []
+    if stated[-1].is_interval_sweep():
+        raise InputError(
+            f"{stated[-1].input_line} is not possible: seeds repeat each trial, and are not "
+            "searched. List them, as in 'seed=range(3)'."
+        )
+    grid, _ = expand_grid([str(stated[-1].input_line)])
+    return [each for each in overrides if key_of(each) != "seed"], [seed for (seed,) in grid]
+
+
 def _axes(
     overrides: Sequence[str], values_of: Callable[[Override], list[str]]
 ) -> tuple[list[list[str]], set[str]]:

@@ -19,6 +19,7 @@ from alphanet_pl.sweeps.job_configs import (
     PlannedJob,
     SweepJobFactory,
     drop_duplicates,
+    drop_repetitions,
     plan_single_job,
     require_all_keys,
 )
@@ -28,6 +29,7 @@ from alphanet_pl.sweeps.overrides import (
     parse_overrides,
     prepare_overrides,
     probe_search_space,
+    split_off_seeds,
 )
 from alphanet_pl.system.errors import InputError, listed
 
@@ -40,7 +42,8 @@ class Plan:
 
     `folder` is the run's folder or, for a sweep, the one that holds its jobs' folders. In a search,
     the sweeper chooses jobs as it goes, for the `optimized_metrics`, and `planned` holds only the
-    jobs that were made to check the search space.
+    jobs that were made to check the search space. Each of its trials runs once for each override in
+    `seeds`. `fitted_once` names the methods whose further seeds were left out of a grid.
     """
 
     planned: Sequence[PlannedJob]
@@ -50,6 +53,8 @@ class Plan:
     composer: Composer
     overrides: Sequence[str]
     optimized_metrics: Sequence[OptimizedMetric] = ()
+    seeds: Sequence[str] = ()
+    fitted_once: Sequence[str] = ()
 
     @property
     def jobs(self) -> list[Job]:
@@ -92,6 +97,7 @@ def make_plan(
     if sweeps and not is_sweep:
         raise InputError(f"{sweeps[0]} lists several values. Add -m to run a job for each.")
 
+    seeds: list[str] = []
     with resolving(config):
         if "jobs_per_task" not in config or "optimized_metric" not in config:
             require_all_keys(config)
@@ -102,8 +108,11 @@ def make_plan(
         folder = Path(str(output)).expanduser()
         if is_sweep:
             config.hydra.mode = RunMode.MULTIRUN
+            stated = [*_sweeper_params(config), *overrides]
+            if is_search:
+                stated, seeds = split_off_seeds(stated)
             planned = _sweep_jobs(
-                SweepJobFactory(composer, config, folder), config, overrides, is_search
+                SweepJobFactory(composer, config, folder), config, stated, seeds, is_search
             )
         else:
             planned = [plan_single_job(config, overrides, folder)]
@@ -113,7 +122,9 @@ def make_plan(
     optimized = metrics if is_search else ()
     if find_agent_run():
         _warn_if_agent_is_misled(planned[0].job, len(planned) > 1 or is_search)
-    return Plan(planned, folder, is_sweep, config, composer, overrides, optimized)
+    kept = drop_repetitions(planned)
+    fitted_once = sorted({each.job.method.name for each in {*planned} - {*kept}})
+    return Plan(kept, folder, is_sweep, config, composer, overrides, optimized, seeds, fitted_once)
 
 
 def _warn_if_agent_is_misled(job: Job, has_several_jobs: bool) -> None:
@@ -130,24 +141,38 @@ def _plugin(config: DictConfig, kind: str) -> str:
     return str((config.hydra[kind] or {}).get("_target_")).rpartition(".")[2]
 
 
+def _sweeper_params(config: DictConfig) -> list[str]:
+    """Return the entries of `hydra.sweeper.params` as overrides."""
+    params = config.hydra.sweeper.get("params") or {}
+    return prepare_overrides([f"{key}={values}" for key, values in params.items()], multirun=True)
+
+
 def _sweep_jobs(
-    make_job: SweepJobFactory, master: DictConfig, overrides: Sequence[str], is_search: bool
+    make_job: SweepJobFactory,
+    master: DictConfig,
+    overrides: Sequence[str],
+    seeds: Sequence[str],
+    is_search: bool,
 ) -> list[PlannedJob]:
-    params = master.hydra.sweeper.get("params") or {}
-    preset = prepare_overrides([f"{key}={values}" for key, values in params.items()], multirun=True)
-    grid, swept = (probe_search_space if is_search else expand_grid)([*preset, *overrides])
+    """Make every job of a grid, or the few jobs that check a search space."""
+    grid, swept = (probe_search_space if is_search else expand_grid)(overrides)
+    if not swept and _plugin(master, "sweeper") == "OptunaSweeper":
+        _require_search_space(master.hydra.sweeper)
+    if seeds:
+        grid, swept = [*grid, *([*grid[0], seed] for seed in seeds)], {*swept, "seed"}
     by_name: dict[str, PlannedJob] = {}
     for job_overrides in grid:
         each = make_job(job_overrides, swept, len(by_name))
         by_name.setdefault(each.name, each)
-    if not swept and _plugin(master, "sweeper") == "OptunaSweeper":
-        _require_search_space(master.hydra.sweeper)
     return drop_duplicates(by_name.values())
 
 
 def _require_search_space(sweeper: DictConfig) -> None:
     if not sweeper.get("custom_search_space") and not sweeper.get("search_space"):
-        raise InputError("There is nothing to search. Give ranges, as in 'rho=interval(0.1,2)'.")
+        raise InputError(
+            "There is nothing to search. Give ranges, as in 'rho=interval(0.1,2)'. Seeds only "
+            "repeat each trial."
+        )
 
 
 def warn_of_unused_keys(plan: Plan) -> None:

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from hydra.core.plugins import Plugins
@@ -18,7 +19,13 @@ from alphanet_pl.runs.folder import METRICS, Run
 from alphanet_pl.runs.job import Progress, open_input
 from alphanet_pl.sweeps.composition import resolving
 from alphanet_pl.sweeps.hydra_internals import Callbacks
-from alphanet_pl.sweeps.job_configs import PlannedJob, SweepJobFactory, drop_duplicates, escape_path
+from alphanet_pl.sweeps.job_configs import (
+    PlannedJob,
+    SweepJobFactory,
+    drop_duplicates,
+    drop_repetitions,
+    escape_path,
+)
 from alphanet_pl.sweeps.launching import Status, group_by_input, multirun, run_batch, run_each
 from alphanet_pl.sweeps.optimized_metric import OptimizedMetric
 from alphanet_pl.sweeps.overrides import key_of, parse_overrides, prepare_overrides
@@ -30,6 +37,8 @@ log = logging.getLogger(__name__)
 # Hydra instantiates a plugin only from this namespace. A real module there would be imported by
 # every other Hydra program too.
 _PLUGIN_MODULE = "hydra_plugins.alphanet_pl"
+# A trial has the first of these states that any of its seeds has.
+_STATES = ("failed", "finished", "skipped")
 _NO_STORAGE = (
     " Optuna 2's databases do not work with SQLAlchemy 2. Leave hydra.sweeper.storage out: a "
     "search resumes from its folder."
@@ -40,14 +49,20 @@ _NO_STORAGE = (
 class Trial:
     """One setting that the sweeper proposed, and its values of the optimised metrics.
 
-    `overrides` are those that the sweeper chose. A trial with invalid settings has no folder.
+    `overrides` are those that the sweeper chose. `folders` has the run of each seed, or nothing if
+    the settings are invalid, and `figures` has each metric's mean over those runs.
     """
 
     number: int
     overrides: Sequence[str]
     status: Status
-    folder: Path | None = None
+    folders: Sequence[Path] = ()
     figures: Sequence[float] = ()
+
+    @property
+    def folder(self) -> Path | None:
+        """The run of the first seed."""
+        return self.folders[0] if self.folders else None
 
 
 @dataclass(frozen=True)
@@ -90,6 +105,8 @@ def run_search(plan: Plan, on_progress: Progress) -> Search:
         trials = _TrialRunner(plan, callbacks, on_progress)
         context = HydraContext(plan.composer.loader, callbacks)
         arguments = [each for each in config.hydra.overrides.task if not each.startswith("~")]
+        if plan.seeds:
+            arguments = [each for each in arguments if key_of(each) != "seed"]
         try:
             sweeper = Plugins.instance().instantiate_sweeper(
                 hydra_context=context,
@@ -133,11 +150,12 @@ class _TrialRunner:
                 planned[number] = self._planned(chosen, number)
             except InputError as error:
                 trials[-1] = replace(trials[-1], status=Status("failed", str(error)))
-        statuses = self._run(drop_duplicates(planned.values()))
+        statuses = self._run(drop_duplicates(each for jobs in planned.values() for each in jobs))
         for trial in trials:
             if trial.number in planned:
-                folder = planned[trial.number].job.folder
-                trial = self._measured(replace(trial, status=statuses[folder], folder=folder))
+                folders = [each.job.folder for each in planned[trial.number]]
+                status = min((statuses[f] for f in folders), key=lambda s: _STATES.index(s.state))
+                trial = self._measured(replace(trial, status=status, folders=folders))
             self.done.append(trial)
         self.on_progress(len(self.done), self._total)
         return [_job_return(trial) for trial in self.done[len(self.done) - len(batch) :]]
@@ -146,10 +164,14 @@ class _TrialRunner:
     def _total(self) -> int:
         return max(self.plan.config.hydra.sweeper.get("n_trials") or 0, len(self.done))
 
-    def _planned(self, chosen: Sequence[str], number: int) -> PlannedJob:
-        overrides = prepare_overrides([*chosen, *self._fixed], multirun=False)
-        swept = {each.partition("=")[0] for each in overrides if each not in self._fixed}
-        return self._make_job(overrides, swept, number)
+    def _planned(self, chosen: Sequence[str], number: int) -> list[PlannedJob]:
+        """Make a trial's jobs, one for each seed."""
+        jobs = []
+        for seed in [[each] for each in self.plan.seeds] or [[]]:
+            overrides = prepare_overrides([*chosen, *self._fixed, *seed], multirun=False)
+            swept = {each.partition("=")[0] for each in overrides if each not in self._fixed}
+            jobs.append(self._make_job(overrides, swept, number))
+        return drop_repetitions(jobs)
 
     def _run(self, planned: Sequence[PlannedJob]) -> dict[Path, Status]:
         # A resumed search replays its batches, which should not each wait in a cluster's queue.
@@ -162,18 +184,19 @@ class _TrialRunner:
         return statuses
 
     def _show_progress(self, done: int, total: int) -> None:
-        self.on_progress(len(self.done) + done, self._total)
+        self.on_progress(len(self.done) + done // max(1, len(self.plan.seeds)), self._total)
 
     def _measured(self, trial: Trial) -> Trial:
         if trial.folder is None or trial.status.state == "failed":
             return trial
-        run = Run.open(trial.folder)
+        run, *others = map(Run.open, trial.folders)
         if run.metrics.get("val_use") == "fitted" and not run.metrics.get("held_out"):
             log.warning(
                 f"{run.metrics['method']} has no out-of-fold results. If it learns from validation "
                 "samples, this search favours the settings that overfit them."
             )
-        return replace(trial, figures=[metric.read(run) for metric in self.plan.optimized_metrics])
+        means = [fmean(map(each.read, (run, *others))) for each in self.plan.optimized_metrics]
+        return replace(trial, figures=means)
 
 
 def _job_return(trial: Trial) -> JobReturn:
@@ -214,6 +237,8 @@ def _sweeper_config(plan: Plan) -> DictConfig:
     OmegaConf.set_readonly(config.hydra, False)
     with open_dict(config):
         config.hydra.sweep.dir = escape_path(plan.folder)
+        if plan.seeds and config.hydra.sweeper.get("params"):
+            config.hydra.sweeper.params.pop("seed", None)
         config.hydra.launcher = None
         config.hydra.launcher = {"_target_": _register_launcher()}
     return config

@@ -14,7 +14,10 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.tracking.dashboard import build_dashboard
-from alphanet_pl.runs.tracking.logged_values import flatten_config, summary_values
+from alphanet_pl.runs.tracking.logged_values import (
+    flatten_config,
+    summary_values,
+)
 from alphanet_pl.runs.tracking.writers import WandbWriter
 from alphanet_pl.sweeps.plan import make_plan
 from alphanet_pl.train import train
@@ -238,7 +241,10 @@ def test_the_dashboard_plots_keys_that_are_logged(cli, toy):
         for panel in panels
         for axis in (panel.y if isinstance(panel.y, list) else [panel.x, panel.y])
     ]
-    assert len(panels) == 20
+    assert len(panels) == 36
+    shown = {axis.name for axis in axes if hasattr(axis, "name")}
+    assert {key.replace("test/", "val/") for key in shown} <= shown
+    assert {"test/mixes/forward50", "change/test/ece", "baseline/val/nll"} <= logged
     assert {getattr(axis, "name", axis) for axis in axes} <= logged
 
 

@@ -120,7 +120,7 @@ def test_a_stored_marker_is_read(tmp_path):
 @pytest.mark.system
 def test_a_sweep_stops_asking_a_server_that_refuses_its_runs(cli, source, server):
     server.fault = refusal("upsertBucket")
-    sweep = "-m", "method=shift", "seed=range(5)", "logger=wandb", "hydra.sweep.dir=sweep"
+    sweep = "-m", "method=shift", "method.amount=range(5)", "logger=wandb", "hydra.sweep.dir=sweep"
     said = cli(*source, *sweep).err
     assert len({r.content["name"] for r in server.requests if r.kind == "upsertBucket"}) == 3
     assert "lacks 5 of 5 jobs" in said

@@ -15,6 +15,7 @@ def flatten_config(identity: Mapping[str, Any]) -> dict[str, Any]:
         **identity["settings"],
         "data": identity["data"]["name"],
         "fingerprint": identity["fingerprint"],
+        **{key: value for key, value in identity["data"].items() if key == "imbalance"},
     }
 
 
@@ -52,8 +53,10 @@ def summary_values(run: Run) -> dict[str, float]:
         before |= _flatten("val", metrics["baseline"]["val"])
         after |= _flatten("val", run.validation)
     values = _flatten("chosen", metrics["chosen"])
+    # A user's own metric, such as val/ece, keeps its key. It need not be on the scale of ours.
+    own = {key_of_column(column) for row in run.table(HISTORY)[:1] for column in row}
     for key, value in after.items():
-        if value is not None:
+        if value is not None and key not in own:
             values[key] = value
             if before.get(key) is not None:
                 values |= {f"baseline/{key}": before[key], f"change/{key}": value - before[key]}

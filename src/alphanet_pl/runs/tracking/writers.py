@@ -38,6 +38,7 @@ from alphanet_pl.system.writing import write_text
 # Metrics and their step, as a Trainer passes them to a logger.
 LoggedRow = tuple[Mapping[str, float], int | None]
 
+_IN_GROUP_NAME = ("imbalance", "k", "rho", "metric", "budget")
 _WANDB_VARIABLES = ("WANDB_BASE_URL", "WANDB_ENTITY", "WANDB_PROJECT", "WANDB_MODE")
 
 
@@ -406,7 +407,7 @@ def _make_run_id(folder: Path, config: Mapping[str, Any]) -> str:
 
 def _name_group(config: Mapping[str, Any]) -> str:
     """Name the W&B group that the seeds of one setting share."""
-    keys = (key for key in ("k", "rho", "metric", "budget") if config.get(key) is not None)
+    keys = (key for key in _IN_GROUP_NAME if config.get(key) is not None)
     setting = digest_of(sorted((k, v) for k, v in config.items() if k != "seed" and v is not None))
     shown = (f"{key}={config[key]}" for key in keys)
     return " ".join([config["data"][:40], config["method"], *shown, setting[:6]])
