@@ -2,13 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 VISION := .venv-vision/bin
 DEMO := outputs/demo
+STUDY := outputs/study
 
-.PHONY: demo test lint test-system test-vision test-gpu docs bench quality
+.PHONY: demo study test lint test-system test-vision test-gpu docs bench quality
 
 demo: .venv/.core
 	@$(BIN)/alphanet-pl hydra.run.dir=$(DEMO) && echo
 	@$(BIN)/alphanet-pl compare --brief --out $(DEMO)/compare
 	@$(BIN)/alphanet-pl report $(DEMO)
+
+study: .venv/.core
+	@$(BIN)/alphanet-pl +sweep=study hydra.sweep.dir=$(STUDY)/runs && echo
+	@$(BIN)/alphanet-pl table $(STUDY)/runs --by balanced_accuracy --out $(STUDY)/table
+	@$(BIN)/alphanet-pl report $(STUDY)/runs
 
 # Two workers of two threads each would slow one another.
 test: .venv/.dev
