@@ -47,8 +47,8 @@ def test_skewed_data_shows_every_measure_and_what_the_objective_cost(cli):
 
 def test_a_result_under_the_baseline_says_so(cli, toy):
     harmful = [*toy.save("data"), "method=shift", "method.amount=30"]
-    assert "Warning: This is worse than the baseline: balanced accuracy" in cli(*harmful).out
-    assert "Warning for shift in 2 of 2 seeds" in cli("-m", *harmful, "seed=0,1").out
+    assert "Warning: Over all classes, balanced accuracy fell by" in cli(*harmful).out
+    assert cli("-m", *harmful, "seed=0,1").out.count("Warning for data+head") == 1
     assert "Warning" not in cli(*toy.save("data"), "method=shift").out
 
 
@@ -65,12 +65,12 @@ def test_validation_figures_are_held_out_or_marked(cli, toy, unrendered_figures)
     out = cli(*source, "method=stack", "hydra.run.dir=r/stack").out
     held_out = json.loads(Path("r/stack/metrics.json").read_text())["held_out"]["top1"]
     row = " ".join(f"{held_out[split]:.1f}" for split in ("few", "medium", "many", "overall"))
-    assert "held-out validation figures" in out
+    assert "held-out validation results" in out
     assert f"result {row}" in words(out)
     cli("report", "r")
     table = pd.read_csv("r/report/tables/top1.csv").set_index("method")
     assert table.overall["stack"] == pytest.approx(held_out["overall"], abs=1e-3)
-    assert "fit blend, whose figures" in Path("r/report/index.html").read_text()
+    assert "fit blend, whose results" in Path("r/report/index.html").read_text()
 
 
 def test_compare_ranks_without_test_data_and_the_report_leads_with_its_choice(
@@ -88,8 +88,8 @@ def test_compare_ranks_without_test_data_and_the_report_leads_with_its_choice(
     chosen = json.loads(Path("a/comparison.json").read_text())["recommended"]
     assert first.out.splitlines()[-1].startswith(f"Files: a/{chosen} ")
     cli("report", "a")
-    top = Path("a/report/index.html").read_text().partition("<figure>")[0]
-    assert f"<p>With {chosen.removesuffix('_rare')}" in top
+    top = Path("a/report/index.html").read_text().partition('<details class="section"')[0]
+    assert f'<p class="answer">With {chosen.removesuffix("_rare")}' in top
     assert "With alphanet" in top
     assert "+sweep" not in top
 

@@ -58,9 +58,9 @@ def root(tmp_path_factory):
     assert main([*sweep, "rho=0.5,2", "metric=euclidean,random", "seed=0,1,2"]) == 0
     assert main([*sweep, "k=2,9"]) == 1
     shutil.rmtree(root / "data")
-    assert (
-        main(["report", f"{root}/runs", "--out", f"{root}/out", "--groups", f"{root}/groups"]) == 0
-    )
+    options = ["--out", f"{root}/out", "--groups", f"{root}/groups", "--pdf"]
+    focus = ["--focus", "rho=0.5", "--focus", "k=5", "--focus", "metric=euclidean"]
+    assert main(["report", f"{root}/runs", *options, *focus]) == 0
     return root
 
 
@@ -102,7 +102,9 @@ def test_tables_equal_a_count_from_the_saved_classifiers(root, measure):
         for split, mask in masks.items():
             accuracies = pd.Series(100 * hits[:, mask].mean(axis=1))
             assert (row[split], row[f"{split}_sd"]) == pytest.approx(
-                (accuracies.mean(), accuracies.std()), abs=1e-3, nan_ok=True
+                (accuracies.mean(), accuracies.std() if accuracies.nunique() > 1 else np.nan),
+                abs=1e-3,
+                nan_ok=True,
             )
 
 
@@ -156,7 +158,7 @@ def test_explain_gives_the_saved_combination_and_who_paid(root, cli):
         [scores.argmax(dim=1).numpy() for scores in scores_of(root, "*k5-rho2-euclidean*")]
     )
     lost = ((after == 4) & (baseline_predictions() == LABELS) & ~IS_FEW[LABELS]).sum() / 3
-    out = cli("explain", root / "runs", "4", "--focus", "rho=2").out
+    out = cli("explain", root / "runs", "4", "--focus", "rho=2", "--focus", "metric=euclidean").out
     assert f"Base samples lost to it: {round(lost, 1):g}" in out
     assert f"{100 * (after[:, LABELS == 4] == 4).mean():.1f} ±" in out
     assert "not a rare class" in cli.refusal("explain", folder, "a")
@@ -182,7 +184,7 @@ def test_names_stay_text_in_terminal_tables_and_figures(root, cli):
     with use_style():
         labels = [
             label
-            for axes in plot_classes(Predictions(study, study.choose_setting({})))[2].draw().axes
+            for axes in plot_classes(Predictions(study, study.settings[0]))[2].draw().axes
             for label in axes.get_yticklabels()
         ]
     assert {label.get_text() for label in labels} & set(rare)
@@ -191,7 +193,8 @@ def test_names_stay_text_in_terminal_tables_and_figures(root, cli):
 
 def test_every_figure_is_there_as_png_and_pdf(root):
     names = (
-        "bins class_changes curves distance extremes flow_feature flow_group k random rho training"
+        "bins class_changes curves distance extremes flow_feature flow_group headline k mixes "
+        "random reliability rho training"
     )
     expected = {f"{name}.{kind}" for name in names.split() for kind in ("png", "pdf")}
     assert {path.name for path in (root / "out/figures").iterdir()} == expected
@@ -211,7 +214,7 @@ def test_the_page_works_alone_and_offline_in_a_browser(root, tmp_path):
         page.on("request", lambda request: requests.append(request.url))
         page.goto((tmp_path / "index.html").as_uri())
         assert (
-            page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 11
+            page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 14
         )
         assert "k=9 is above" in page.inner_text(".notice")
         assert page.locator("b").count() == 0
@@ -228,6 +231,15 @@ def test_the_page_works_alone_and_offline_in_a_browser(root, tmp_path):
         assert column(2) == ["19", "12", "6", "3"]
         page.fill(".rare_classes input", "<B>")
         assert column(1) == ["<b>x</b>"]
+
+        page.set_viewport_size({"width": 390, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+        assert page.locator(".panels:visible").count() == page.locator("img:hidden").count() > 5
+        assert (
+            page.locator("figure").first.bounding_box()["y"]
+            < page.locator(".answer").bounding_box()["y"]
+            < 800
+        )
     assert (problems, len(requests)) == ([], 1)
 
 

@@ -1,12 +1,16 @@
 """What a run, a sweep and a search print when they end."""
 
+import math
 import shlex
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from alphanet_pl.cli.terminal import complain, say, show_table
-from alphanet_pl.report.study import find_varying_keys, group_runs
+from alphanet_pl.report.metric import Metric
+from alphanet_pl.report.study import Study, group_runs
 from alphanet_pl.report.summary import summarise
 from alphanet_pl.runs.folder import CLASSIFIER, ERROR, METRICS, Run
 from alphanet_pl.runs.job_settings import Job
@@ -14,37 +18,86 @@ from alphanet_pl.sweeps.launching import Status
 from alphanet_pl.sweeps.search import Search, Trial
 from alphanet_pl.system.errors import listed
 
-_MOST_TRIALS_SHOWN = 10
+if TYPE_CHECKING:
+    from alphanet_pl.report.markup import Table
+    from alphanet_pl.report.results_table import ResultsTable
+    from alphanet_pl.report.selection import Selection
+
+_MAX_ROWS = 10
 
 
 def show_run(run: Run) -> None:
-    """Print a run's figures, warnings and notes, and where its files are."""
+    """Print a run's results, warnings and notes, and where its files are."""
     say(summarise(run.metrics).as_text())
     say(f"Files: {run.folder} ({CLASSIFIER}, {METRICS})")
 
 
-def show_sweep(results: Sequence[tuple[Job, Status]], folder: Path) -> None:
-    """Print the tables of a sweep by setting, and its failures."""
-    from alphanet_pl.report.accuracy_tables import build_accuracy_table, list_measures
+def show_results(table: "ResultsTable") -> None:
+    """Print the table of all methods on all data sets, and the outcome of the tests."""
+    header, *rows = table.cells()
+    show_table(header, rows)
+    say(f"\n{table.caption} {table.conclusion}\n")
 
-    runs = [Run.open(job.folder) for job, status in results if status.state != "failed"]
-    for study in group_runs(runs):
+
+def _show_studies(studies: Sequence[Study]) -> None:
+    """Print the selected settings' results, and then each warning and note once."""
+    from alphanet_pl.report.messages import format_messages, run_messages, selection_warnings
+    from alphanet_pl.report.selection import default_metric, select_per_method
+
+    if len(studies) > 1:
+        from alphanet_pl.report.results_table import build_results_tables
+
+        for table in build_results_tables([s for s in studies if s.split == "test"]):
+            show_results(table)
+    warnings, notes = [], []
+    for study in studies:
+        metric = default_metric(study)
+        selections = select_per_method(study, metric)
         say(f"{study.name}\n")
-        for measure in list_measures(study):
-            table = build_accuracy_table(study, measure)
-            show_table(table.header, table.cells(), table.is_numeric)
-            say(f"\n{table.caption}\n")
-        for setting in study.settings:
-            warned = [
-                run.metrics["warnings"] for run in setting.runs if run.metrics.get("warnings")
-            ]
-            if warned:
-                label = setting.label(find_varying_keys(study.settings))
-                seeds = f" in {len(warned)} of {len(setting.runs)} seeds; in the first"
-                share = seeds if len(setting.runs) > 1 else ""
-                say(f"Warning for {label}{share}: {' '.join(warned[0])}")
-    for note in dict.fromkeys(note for run in runs for note in run.metrics["notes"]):
-        say(f"Note: {note}")
+        if not study.is_evaluated:
+            say("There is no test or validation data, so nothing was measured.\n")
+        for each in _choose_tables(study, selections, metric, is_brief=len(studies) > 1):
+            show_table(each.header, each.cells(), each.is_numeric)
+            say(f"\n{each.caption}\n")
+        selected = [selection.setting for selection in selections.values()]
+        warnings += [
+            *selection_warnings(study, selections),
+            *run_messages(study, "warnings", selected),
+        ]
+        notes += run_messages(study, "notes", selected)
+    for line in (*format_messages("Warning", warnings), *format_messages("Note", notes)):
+        say(line)
+
+
+def _choose_tables(
+    study: Study, selections: Mapping[str, "Selection"], metric: Metric, is_brief: bool
+) -> Iterator["Table"]:
+    """Yield the selected settings' results, and then the results of the other settings."""
+    from alphanet_pl.report import accuracy_tables as tables
+    from alphanet_pl.report.published import is_experiment
+    from alphanet_pl.report.selection import validation_result
+
+    if not study.is_evaluated:
+        return
+    yield tables.build_selection_table(study, selections, metric)
+    swept = [s for each in selections.values() if len(each.candidates) > 1 for s in each.candidates]
+    compared = [s for s in swept if not math.isnan(validation_result(s, metric))]
+    if is_experiment(study.first.metrics["data"]["name"]):
+        yield tables.build_accuracy_table(study, Metric("top1"), study.settings)
+    elif swept and not compared:
+        yield tables.build_accuracy_table(study, metric, swept)
+    elif compared and not is_brief:
+        compared.sort(key=lambda setting: -validation_result(setting, metric))
+        table = tables.build_validation_table(study, compared[:_MAX_ROWS], metric)
+        rest = f" These are the best {_MAX_ROWS} of {len(compared)} settings."
+        yield replace(table, caption=table.caption + rest * (len(compared) > _MAX_ROWS))
+
+
+def show_sweep(results: Sequence[tuple[Job, Status]], folder: Path) -> None:
+    """Print the results of a sweep, and then its failures."""
+    folders = dict.fromkeys(job.folder for job, status in results if status.state != "failed")
+    runs = [Run.open(each) for each in folders]
+    _show_studies(group_runs(runs))
     counts = Counter(status.state for _, status in results)
     say(
         f"Jobs: {counts['finished']} run, {counts['skipped']} finished before, "
@@ -52,7 +105,8 @@ def show_sweep(results: Sequence[tuple[Job, Status]], folder: Path) -> None:
     )
     say(f"Files: {folder}")
     if runs:
-        say(f"For tables and figures: alphanet-pl report {shlex.quote(str(folder))}")
+        say(f"For a paper's table: alphanet-pl table {shlex.quote(str(folder))}")
+        say(f"For figures and all test results: alphanet-pl report {shlex.quote(str(folder))}")
 
     failures = defaultdict(list)
     for job, status in results:
@@ -71,11 +125,11 @@ def show_search(search: Search, folder: Path) -> None:
     """Print a search's best trials, and its failures."""
     best, ranked = search.best(), search.ranked()
     if best:
-        rows = [t for place, t in enumerate(ranked) if place < _MOST_TRIALS_SHOWN or t in best]
+        rows = [t for rank, t in enumerate(ranked) if rank < _MAX_ROWS or t in best]
         _show_trials(search, rows)
         say(
-            "\nIn %, best first. The best of many validation figures is optimistic; no test figure "
-            "had a part in the choice.\n"
+            "\nIn percent, best first. The best of many validation results is optimistic. Test "
+            "data was not used to choose.\n"
         )
     for trial in best:
         title = "Best trial" if len(best) == 1 else "On the Pareto front: trial"

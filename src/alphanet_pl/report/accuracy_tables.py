@@ -1,18 +1,20 @@
-"""Tables of accuracy by split, as mean and standard deviation over seeds, baseline first."""
+"""The tables of one data set: metrics by class group, as means over seeds."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
-from importlib import resources
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from alphanet_pl.core.class_groups import SHOWN_GROUPS
-from alphanet_pl.evaluation.objectives import METRIC_NAMES
-from alphanet_pl.report.markup import DASH, Table
+from alphanet_pl.evaluation.class_mixes import MIXES
+from alphanet_pl.report.markup import DASH, Table, mean_and_sd
+from alphanet_pl.report.metric import Metric
+from alphanet_pl.report.published import look_up_published
+from alphanet_pl.report.selection import Selection, validation_result
 from alphanet_pl.report.study import (
+    BASELINE,
     Setting,
     Study,
     describe_shared_overrides,
@@ -24,193 +26,268 @@ from alphanet_pl.runs.folder import SPLIT_NAMES
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import listed
 
+__all__ = ["look_up_published"]
 
-@cache
-def _read_published() -> pd.DataFrame:
-    with resources.files(__package__).joinpath("published.csv").open() as file:
-        return pd.read_csv(file)
+_OVER_SEEDS = "in percent, as mean ± standard deviation over seeds."
 
 
-def look_up_published(
-    experiment: str, measure: str, settings: dict[str, Any], sweep: str
-) -> dict[str, float]:
-    """Return the paper's figures for these settings, or nothing if it has none.
-
-    The paper ran a few settings in both its ρ sweep and its k sweep; `sweep` says which to prefer.
-    """
-    wanted = {"experiment": experiment, "measure": measure, "method": settings["method"]}
-    if settings["method"] == "alphanet":
-        wanted |= {key: settings[key] for key in ("metric", "rho", "k")}
-    rows = _read_published()
-    for column, value in wanted.items():
-        rows = rows[rows[column] == value]
-    if rows.empty or settings.get("budget") is not None:
-        return {}
-    row = rows.sort_values("sweep", key=lambda sweeps: sweeps != sweep).iloc[0]
-    return {f"published_{column}": float(row[column]) for column in rows.columns[7:]}
+def list_metrics(study: Study) -> list[Metric]:
+    """List the main metrics that a data set has, with the objective first."""
+    return [Metric(name) for name in shown_measures(study.first.metrics)]
 
 
-def is_experiment(name: str) -> bool:
-    """Tell whether the paper published figures for the data set and model of this name."""
-    return name in set(_read_published()["experiment"])
+def build_selection_table(
+    study: Study, selections: Mapping[str, Selection], metric: Metric
+) -> Table:
+    """Build the table of each method's selected setting, with its validation and test results."""
+    has_test = study.split == "test"
+    # On balanced data, balanced accuracy is not listed because it equals top-1 accuracy.
+    is_top1 = metric.name == "balanced_accuracy" and metric not in list_metrics(study)
+    others = [m for m in list_metrics(study) if m not in (metric, is_top1 and Metric("top1"))]
+    rows = []
+    for method, selection in selections.items():
+        setting = selection.setting
+        row: dict[str, Any] = {
+            "method": method,
+            "selected": study.describe_setting(setting),
+            "seeds": "" if method == BASELINE else str(len(setting.runs)),
+        }
+        if has_test and not all(math.isnan(each.validation) for each in selections.values()):
+            row["validation"] = selection.validation
+        if metric.has_groups:
+            row |= _by_group(setting, metric, study.split)
+        else:
+            row |= mean_and_sd(metric.name, setting.measure(metric, study.split))
+        rows.append(row | {each.name: setting.mean(each, study.split) for each in others})
 
-
-@dataclass(frozen=True, eq=False)
-class Measure:
-    """A metric that the report has a table for.
-
-    With `near`, a boolean classes × classes matrix, predicting a related class counts as right.
-    """
-
-    name: str
-    title: str
-    near: Array | None = None
-
-
-TOP1, TOP5 = Measure("top1", "Top-1 accuracy"), Measure("top5", "Top-5 accuracy")
-
-
-def list_measures(study: Study) -> list[Measure]:
-    """List a study's metrics, the objective's first, without duplicates or absent ones."""
-    newest = max((s.runs[0].metrics for s in study.settings), key=lambda each: "support" in each)
-    titles = {name: text[0].upper() + text[1:] for name, text in METRIC_NAMES.items()}
-    return [TOP1 if n == TOP1.name else Measure(n, titles[n]) for n in shown_measures(newest)]
-
-
-def build_accuracy_tables(study: Study, measure: Measure) -> list[Table]:
-    """Build the table of all settings, and smaller ones for a ρ sweep or a k sweep among them."""
-    whole = build_accuracy_table(study, measure)
-    parts = (
-        ("rho", "by ρ", study.find_sweep("rho")),
-        ("k", "by k and distance", study.find_k_sweep()),
+    caption = (
+        f"{Metric(metric.name).heading} on {SPLIT_NAMES[study.split]} data, "
+        + _OVER_SEEDS.removeprefix("" if metric.unit else "in percent, ")
+        + " The last columns are other metrics, on all classes." * bool(others)
     )
-    return [whole] + [
-        build_accuracy_table(study, measure, settings, sweep, title)
-        for sweep, title, settings in parts
-        if 0 < len(settings) < len(study.settings)
+    if any(s.basis in ("validation", "out-of-fold") for s in selections.values()):
+        caption += (
+            f" Settings were selected by their mean validation {metric.title}, computed out of "
+            "fold if the method trains on validation data."
+        )
+        if not has_test:
+            caption += " The best of several validation results is somewhat optimistic."
+    if "validation" in rows[0] and any(math.isnan(row["validation"]) for row in rows):
+        caption += " A validation result is left blank if it comes from rows that were trained on."
+    if not has_test:
+        caption += _caution_about_validation(study, [s.setting for s in selections.values()])
+    title = "Each method's selected setting"
+    return Table("selected", title, caption, pd.DataFrame(rows), metric.decimals)
+
+
+def build_validation_table(study: Study, settings: Sequence[Setting], metric: Metric) -> Table:
+    """Build the table of the validation results that a selection was based on."""
+    rows = [
+        {"method": setting.method, "setting": study.describe_setting(setting)}
+        | _by_group(setting, metric, "val")
+        for setting in settings
     ]
+    caption = f"Validation {metric.title} by class group, {_OVER_SEEDS}"
+    return Table("validation", "Validation results", caption, pd.DataFrame(rows))
+
+
+def build_accuracy_tables(study: Study, metric: Metric, selected: Sequence[Setting]) -> list[Table]:
+    """Build a metric's table of all settings, and smaller ones for a ρ or k sweep among them."""
+    return _with_sweeps(
+        study, metric.name, lambda settings: build_accuracy_table(study, metric, settings, selected)
+    )
 
 
 def build_accuracy_table(
-    study: Study, measure: Measure, settings: Sequence[Setting] = (), sweep: str = "", by: str = ""
+    study: Study, metric: Metric, settings: Sequence[Setting], selected: Sequence[Setting] = ()
 ) -> Table:
-    """Build one metric's table, with a row for the baseline and for each setting.
-
-    `settings` defaults to all of the study's. `sweep` and `by` end the table's file name and title.
-    """
-    settings = settings or study.settings
-    keys = [key for key in find_varying_keys(settings) if key != "method"]
-    experiment, preferred = study.first.metrics["data"]["name"], "k" if "k" in keys else "rho"
-    baseline = Setting({"method": "baseline"}, [study.first])
-    rows = []
-    for setting in (baseline, *settings):
-        side = "baseline" if setting is baseline else "result"
-        row: dict[str, Any] = {"method": setting.values["method"]}
-        row |= {
-            key: "" if setting.values.get(key) is None else format_value(setting.values[key])
-            for key in keys
-        }
-        row["seeds"] = "" if setting is baseline else str(len(setting.runs))
-        for column, values in _columns(study, setting, measure, side).items():
-            row |= {
-                column: values.mean(),
-                f"{column}_sd": values.std(ddof=1) if len(values) > 1 else np.nan,
-            }
-        rows.append(row | look_up_published(experiment, measure.name, setting.values, preferred))
-
-    frame = pd.DataFrame(rows)
-    caption = (
-        f"{measure.title} on {SPLIT_NAMES[study.part or 'test']} data, in percent; mean ± standard "
-        "deviation over seeds."
+    """Build a metric's table by class group, with a row for the baseline and for each setting."""
+    has_rare_score = metric.name == "top1"
+    has_validation = study.split == "test" and any(
+        not math.isnan(validation_result(setting, metric)) for setting in settings
     )
-    if measure is TOP1:
-        caption = f"{caption} {support_line(study.first.metrics)}".strip()
-    if study.part == "val":
-        caption += _validation_caution(settings)
-    caption += describe_shared_overrides(settings)
-    if measure is TOP1:
-        caption += (
-            " The rare score compares classifiers at equal cost: it is the accuracy on rare "
-            "classes when their biases are shifted until base classes lose 1, 2 and 5 points "
-            "against the baseline, averaged over the three. It is blank if one cannot be reached."
+
+    def columns(setting: Setting) -> dict[str, Any]:
+        row: dict[str, Any] = _by_group(setting, metric, study.split)
+        if has_rare_score:
+            row |= mean_and_sd("rare_score", setting.measure(Metric("rare_score"), study.split))
+        if has_validation:
+            row["validation"] = validation_result(setting, metric)
+            is_swept = len(study.by_method.get(setting.method, ())) > 1
+            row["selected"] = "yes" if is_swept and setting in selected else ""
+        return row
+
+    explanation = " The validation column is for all classes." if has_validation else ""
+    if has_rare_score:
+        explanation += (
+            f" {support_line(study.first.metrics)} The rare score compares classifiers at equal "
+            "cost. Their rare biases are shifted until the base classes have lost 1, 2 and 5 "
+            "points against the baseline, and the three resulting rare-class accuracies are "
+            "averaged. It is blank if one of these costs cannot be reached."
         )
+    return _build_table(study, metric.name, metric.heading, settings, columns, explanation)
+
+
+def build_related_class_tables(study: Study, kind: str, near: Array) -> list[Table]:
+    """Build tables of an accuracy in which a related class also counts as correct.
+
+    `near` is a classes × classes mask of the related pairs, and `kind` names their source.
+    """
+    results: dict[Setting, dict[str, Any]] = {}
+    for setting in (study.baseline, *study.settings):
+        by_seed = []
+        for run in setting.runs:
+            details = run.details
+            labels, predictions = (details[f"{study.split}.{k}"] for k in ("labels", setting.side))
+            is_right = near[labels, predictions]
+            masks = (((study.groups == g) | (g == "overall"))[labels] for g in SHOWN_GROUPS)
+            by_seed.append([100 * is_right[m].mean() if m.any() else np.nan for m in masks])
+        results[setting] = {}
+        for group, values in zip(SHOWN_GROUPS, np.array(by_seed).T, strict=True):
+            results[setting] |= mean_and_sd(group, values)
+    name, title = kind.lower(), f"{kind[0].upper()}{kind[1:]} accuracy"
+    return _with_sweeps(
+        study,
+        name,
+        lambda settings: _build_table(study, name, title, settings, results.__getitem__),
+    )
+
+
+def _with_sweeps(
+    study: Study, name: str, build: Callable[[Sequence[Setting]], Table]
+) -> list[Table]:
+    tables = [build(study.settings)]
+    for key, words, settings in (
+        ("rho", "by ρ", study.find_sweep("rho")),
+        ("k", "by k and distance", study.find_k_sweep()),
+    ):
+        if 0 < len(settings) < len(study.settings):
+            table = build(settings)
+            tables.append(
+                Table(f"{name}_by_{key}", f"{table.title} {words}", table.caption, table.frame)
+            )
+    return tables
+
+
+def _build_table(
+    study: Study,
+    name: str,
+    title: str,
+    settings: Sequence[Setting],
+    columns: Callable[[Setting], dict[str, Any]],
+    explanation: str = "",
+) -> Table:
+    """Build a table with each setting's swept values, its `columns` and any published results."""
+    keys = [key for key in find_varying_keys(settings) if key != "method"]
+    experiment, sweep = study.first.metrics["data"]["name"], "k" if "k" in keys else "rho"
+    rows = [
+        {"method": setting.method}
+        | {
+            k: "" if setting.values.get(k) is None else format_value(setting.values[k])
+            for k in keys
+        }
+        | {"seeds": "" if setting.method == BASELINE else str(len(setting.runs))}
+        | columns(setting)
+        | look_up_published(experiment, name, setting.values, sweep)
+        for setting in (study.baseline, *settings)
+    ]
+    frame = pd.DataFrame(rows)
+    caption = f"{title} on {SPLIT_NAMES[study.split]} data, {_OVER_SEEDS}"
+    if study.split == "val":
+        caption += _caution_about_validation(study, settings)
+    caption += describe_shared_overrides(settings) + explanation
     if "published_few" in frame:
         caption += (
-            " Published columns are the paper's own figures (Chang, Koushik et al.), not "
+            " The published columns are from the paper (Chang, Koushik et al.), and were not "
             "measured here."
         )
-    name = f"{measure.name}_by_{sweep}" if sweep else measure.name
-    return Table(name, f"{measure.title} {by}".strip(), caption, frame)
+    return Table(name, title, caption, frame)
 
 
-def _validation_caution(settings: Sequence[Setting]) -> str:
-    first = [setting.runs[0].metrics for setting in settings]
-    optimistic = (
-        m["method"] for m in first if not m.get("held_out") and m.get("val_use") != "none"
-    )
-    names = listed(dict.fromkeys(optimistic), 20)
-    if not names:
-        return " No figure comes from samples that its classifier was fitted or tuned on."
-    return f" These samples were used to tune or fit {names}, whose figures are thus optimistic."
-
-
-def _columns(study: Study, setting: Setting, measure: Measure, side: str) -> dict[str, Array]:
-    if measure.near is not None:
-        by_run = [_near_accuracies(study, run.details, measure.near, side) for run in setting.runs]
-        return dict(zip(SHOWN_GROUPS, np.array(by_run).T, strict=True))
-    columns = {split: setting.accuracies(measure.name, split, side) for split in SHOWN_GROUPS}
-    if measure is TOP1:
-        tradeoffs = (run.metrics["tradeoff"][study.part or "test"] for run in setting.runs)
-        columns["rare_score"] = np.array(
-            [t and t["rare_score"][side] for t in tradeoffs], dtype=float
-        )
+def _by_group(setting: Setting, metric: Metric, split: str) -> dict[str, float]:
+    columns: dict[str, float] = {}
+    for group in SHOWN_GROUPS:
+        columns |= mean_and_sd(group, setting.measure(Metric(metric.name, group), split))
     return columns
 
 
-def _near_accuracies(
-    study: Study, details: dict[str, Array], near: Array, side: str
-) -> list[float]:
-    labels = details[f"{study.part}.labels"]
-    is_right = near[labels, details[f"{study.part}.{side}"]]
-    masks = (((study.groups == split) | (split == "overall"))[labels] for split in SHOWN_GROUPS)
-    return [100 * is_right[mask].mean() if mask.any() else np.nan for mask in masks]
-
-
-def _means(setting: Setting, measure: str, split: str) -> tuple[float, float]:
-    before, after = (setting.accuracies(measure, split, side) for side in ("baseline", "result"))
-    return float(before.mean()), float(after.mean())
-
-
-def describe_change(setting: Setting, label: str, measure: str) -> str:
-    """Say in one sentence how a setting changed a metric, overall and for each split."""
-    first = setting.runs[0]
-    measure = measure if measure in first.figures() else "top1"
-    before, after = _means(setting, measure, "overall")
-    verb = "rose" if after > before else "fell" if after < before else "went"
-    sides = [
-        f"{name} classes {'gained' if new >= old else 'lost'} {abs(new - old):.1f}"
-        for name, split in (("rare", "few"), ("medium", "medium"), ("frequent", "many"))
-        for old, new in [_means(setting, measure, split)]
-        if not np.isnan(old)
+def _caution_about_validation(study: Study, settings: Sequence[Setting]) -> str:
+    """Say whose results are optimistic, in a table that had to use validation data."""
+    if study.first.metrics.get("val_seen"):
+        return " The head was trained on these rows, so all results are optimistic."
+    optimistic = [
+        setting.method
+        for setting in settings
+        for run in setting.runs
+        if setting.method != BASELINE
+        and run.metrics.get("val_use") != "none"
+        and not run.metrics.get("held_out")
     ]
-    return (
-        f"With {label}, {METRIC_NAMES[measure]} on {SPLIT_NAMES[first.part or 'test']} data {verb} "
-        f"from {before:.1f}% to {after:.1f}%. In percentage points, {', '.join(sides)}."
+    if not optimistic:
+        return " No result comes from rows that its classifier was fitted or tuned on."
+    names = listed(dict.fromkeys(optimistic), 20)
+    return f" These rows were used to tune or fit {names}, whose results are therefore optimistic."
+
+
+def build_distribution_tables(study: Study, settings: Sequence[Setting]) -> list[Table]:
+    """Build the tables of accuracy under other class distributions, and of calibration."""
+
+    def frame(names: Sequence[str]) -> pd.DataFrame:
+        rows = []
+        for setting in (study.baseline, *settings):
+            row: dict[str, Any] = {"method": study.name_setting(setting)}
+            for name in names:
+                row |= mean_and_sd(name, setting.measure(Metric(name), study.split))
+            rows.append(row)
+        return pd.DataFrame(rows)
+
+    split = SPLIT_NAMES[study.split]
+    mixes = f"Accuracy on {split} data with the classes reweighted, {_OVER_SEEDS}"
+    calibration = (
+        f"Expected calibration error (in percent, with 15 bins of equal width) and negative "
+        f"log-likelihood on {split} data. Lower is better for both."
     )
+    return [
+        Table("mixes", "Accuracy by class distribution", mixes, frame(list(MIXES))),
+        Table("calibration", "Calibration", calibration, frame(["ece", "nll"]), decimals=2),
+    ]
 
 
-def build_headline_table(setting: Setting, label: str) -> Table:
+def _before_and_after(study: Study, setting: Setting, metric: Metric) -> tuple[float, float]:
+    return study.baseline.mean(metric, study.split), setting.mean(metric, study.split)
+
+
+def describe_change(study: Study, setting: Setting, metric: Metric) -> str:
+    """Say how a setting changed a metric, overall and in each class group."""
+    before, after = _before_and_after(study, setting, metric)
+    old, new = metric.format(before), metric.format(after)
+    change = f"{'rose' if after > before else 'fell'} from {old} to {new}"
+    sentence = (
+        f"With {study.name_setting(setting)}, {metric.title} on {SPLIT_NAMES[study.split]} data "
+        f"{f'stayed at {new}' if old == new else change}."
+    )
+    clauses = []
+    noun = "labels" if study.is_multilabel else "classes"
+    for word, group in (("rare", "few"), ("medium", "medium"), ("frequent", "many")):
+        before, after = _before_and_after(study, setting, Metric(metric.name, group))
+        if metric.has_groups and not math.isnan(after):
+            verb = "gained" if after >= before else "lost"
+            clauses.append(f"{word} {noun} {verb} {abs(after - before):.1f}")
+    return f"{sentence} In percentage points, {', '.join(clauses)}." if clauses else sentence
+
+
+def build_headline_table(study: Study, setting: Setting) -> Table:
     """Build the table of each metric before and after one setting's correction."""
 
-    def cell(measure: str, split: str) -> str:
-        before, after = _means(setting, measure, split)
-        return DASH if np.isnan(after) else f"{before:.1f} → {after:.1f} ({after - before:+.1f})"
+    def cell(metric: Metric) -> str:
+        before, after = _before_and_after(study, setting, metric)
+        return DASH if math.isnan(after) else f"{before:.1f} → {after:.1f} ({after - before:+.1f})"
 
-    metrics = setting.runs[0].metrics
     rows = [
-        {"measure": METRIC_NAMES[measure]} | {split: cell(measure, split) for split in SHOWN_GROUPS}
-        for measure in shown_measures(metrics)
+        {"measure": metric.title} | {g: cell(Metric(metric.name, g)) for g in SHOWN_GROUPS}
+        for metric in list_metrics(study)
     ]
-    seeds = f", as means of {len(setting.runs)} seeds" if len(setting.runs) > 1 else ""
-    caption = f"In percent{seeds}. {support_line(metrics)}"
-    return Table("headline", f"The baseline → {label}", caption, pd.DataFrame(rows))
+    seeds = f", as means over {len(setting.runs)} seeds" if len(setting.runs) > 1 else ""
+    caption = f"In percent{seeds}. {support_line(study.first.metrics)}"
+    title = f"From the baseline to {study.name_setting(setting)}"
+    return Table("headline", title, caption, pd.DataFrame(rows))

@@ -32,17 +32,17 @@ class Predictions:
     @property
     def labels(self) -> Array:
         """Each sample's true class."""
-        return self.details[0][f"{self.study.part}.labels"]
+        return self.details[0][f"{self.study.split}.labels"]
 
     @property
     def before(self) -> Array:
         """The baseline's prediction for each sample."""
-        return self.details[0][f"{self.study.part}.baseline"]
+        return self.details[0][f"{self.study.split}.baseline"]
 
     @cached_property
     def after(self) -> Array:
         """The corrected predictions, as seeds × samples."""
-        return np.stack([each[f"{self.study.part}.result"] for each in self.details])
+        return np.stack([each[f"{self.study.split}.result"] for each in self.details])
 
     def measure_classes(self, predictions: Array) -> Array:
         """Compute each class's accuracy in percent, for each row; NaN if it has no samples."""

@@ -1,78 +1,121 @@
-"""Finished runs, grouped by their data into studies, and within a study by their settings."""
+"""Finished runs, grouped by data set and then by settings."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.methods.built_in import METHODS
-from alphanet_pl.runs.folder import METRICS, Run, run_folders, unfinished_reason
+from alphanet_pl.report.metric import Metric
+from alphanet_pl.runs.folder import METRICS, Run, is_multilabel, run_folders, unfinished_reason
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
-_CHOICES = ("budget", "base_budget", "objective")
-_LEADING = ("method", "metric", "rho", "k", *_CHOICES)
+BASELINE, ALPHANET = "baseline", "alphanet"
+_SHARED_OPTIONS = ("budget", "base_budget", "objective")
+_LEADING_KEYS = ("method", "metric", "rho", "k", *_SHARED_OPTIONS)
 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """A method with its hyperparameters, and its runs, which differ in their seed alone."""
+    """A method with its hyperparameters.
+
+    Attributes:
+        values: the method's name and its hyperparameters.
+        runs: one run for each seed.
+        superseded: older runs of the same seeds, which are not counted.
+    """
 
     values: dict[str, Any]
     runs: Sequence[Run]
-
-    def accuracies(self, measure: str, split: str, side: str = "result") -> Array:
-        """Return a metric's value for each seed; NaN for an empty split."""
-        found = (run.figures(side).get(measure, {}).get(split) for run in self.runs)
-        return np.array(list(found), dtype=float)
-
-    def label(self, keys: Iterable[str]) -> str:
-        """Name the setting by its method and its values of these keys."""
-        stated = (
-            f"{key}={format_value(self.values[key])}"
-            for key in keys
-            if key != "method" and self.values.get(key) is not None
-        )
-        return " ".join([self.values["method"], *stated])
+    superseded: Sequence[Run] = ()
 
     @property
+    def method(self) -> str:
+        """The method's name, or "baseline" for the uncorrected head."""
+        return self.values["method"]
+
+    @property
+    def side(self) -> str:
+        """The key under which runs store this setting's metrics."""
+        return BASELINE if self.method == BASELINE else "result"
+
+    def measure(self, metric: Metric, split: str) -> Array:
+        """Return a metric's value for each seed, with NaN where a run does not have it."""
+        return np.array([metric.read(run, split, self.side) for run in self.runs])
+
+    def mean(self, metric: Metric, split: str) -> float:
+        """Return a metric's mean over seeds, rounded so that equal results compare equal."""
+        return round(float(self.measure(metric, split).mean()), 10)
+
+    def describe(self, keys: Iterable[str]) -> str:
+        """Format the values of some keys as overrides, such as "rho=0.5 k=3"."""
+        shown = (k for k in keys if k != "method" and self.values.get(k) is not None)
+        return " ".join(f"{key}={format_value(self.values[key])}" for key in shown)
+
+    def label(self, keys: Iterable[str]) -> str:
+        """Name the setting by its method and the values of some keys."""
+        return f"{self.method} {self.describe(keys)}".strip()
+
+    @cached_property
     def overridden_keys(self) -> list[str]:
-        """The keys whose values are not the method's defaults."""
-        defaults = (
-            METHODS[self.values["method"]]().model_dump(mode="json")
-            if self.values["method"] in METHODS
-            else {}
-        )
-        return [
-            key
-            for key, value in self.values.items()
-            if key != "method" and value != defaults.get(key)
-        ]
+        """The keys whose values differ from the method's defaults."""
+        defaults = _default_values(self.method)
+        return [k for k, v in self.values.items() if k != "method" and v != defaults.get(k)]
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """All settings that were run on one input."""
+    """All the settings that were run on one data set."""
 
     name: str
     settings: Sequence[Setting]
 
-    @property
+    @cached_property
+    def runs(self) -> list[Run]:
+        """The runs of all settings."""
+        return [run for setting in self.settings for run in setting.runs]
+
+    @cached_property
     def first(self) -> Run:
-        """Any one run, for what all of them share."""
-        return self.settings[0].runs[0]
+        """A run from which to read what all runs share. Later releases store more metrics."""
+        return max(self.runs, key=lambda run: len(run.figures()))
+
+    @cached_property
+    def baseline(self) -> Setting:
+        """The uncorrected head, as a setting with one run."""
+        return Setting({"method": BASELINE}, [self.first])
+
+    @cached_property
+    def by_method(self) -> dict[str, list[Setting]]:
+        """The settings of each method."""
+        settings = defaultdict(list)
+        for setting in self.settings:
+            settings[setting.method].append(setting)
+        return dict(settings)
 
     @property
-    def part(self) -> str | None:
-        """The part that is reported: test data, or else validation data, or None."""
-        return self.first.part
+    def split(self) -> str:
+        """The split that is reported: "test", or "val" if there is only validation data."""
+        return self.first.part or "test"
+
+    @property
+    def is_evaluated(self) -> bool:
+        """Whether there was any validation or test data."""
+        return self.first.part is not None
+
+    @property
+    def is_multilabel(self) -> bool:
+        """Whether a sample can have several labels."""
+        return is_multilabel(self.first.metrics)
 
     @property
     def classes(self) -> Classes:
@@ -81,51 +124,59 @@ class Study:
 
     @cached_property
     def groups(self) -> Array:
-        """Each class's split: few, medium or many."""
+        """Each class's group: few, medium or many."""
         return np.array(self.first.manifest.splits.groups)
 
     @cached_property
     def is_few(self) -> Array:
-        """Whether each class is rare."""
+        """A mask of the rare classes."""
         return self.groups == "few"
 
-    def choose_setting(self, wanted: Mapping[str, str]) -> Setting:
-        """Choose the setting to show in detail: nearest to the defaults, never best on test."""
-        matching = [
-            s
-            for s in self.settings
-            if all(_matches(s.values.get(k), v) for k, v in wanted.items() if k != "data")
+    def has(self, metric: Metric) -> bool:
+        """Return whether the reported split has a value for a metric."""
+        return not np.isnan(metric.read(self.first, self.split))
+
+    def name_setting(self, setting: Setting) -> str:
+        """Name a setting by its method and the overrides that reproduce it."""
+        return f"{setting.method} {self.describe_setting(setting)}".strip()
+
+    def describe_setting(self, setting: Setting) -> str:
+        """Format the values that were swept for a setting's method, and any other overrides."""
+        swept = find_varying_keys(self.by_method.get(setting.method, []))
+        return setting.describe(dict.fromkeys([*swept, *setting.overridden_keys]))
+
+    def matching(self, wanted: Mapping[str, str]) -> list[Setting]:
+        """Return the settings that have the values given with --focus."""
+        found = [
+            setting
+            for setting in self.settings
+            if all(_matches(setting.values.get(k), v) for k, v in wanted.items() if k != "data")
         ]
-        if not matching:
+        if not found:
             asked = " ".join(f"{key}={value}" for key, value in wanted.items())
-            labels = (setting.label(find_varying_keys(self.settings)) for setting in self.settings)
             raise InputError(
                 f"No run on {self.name} has {asked}. Change --focus; the runs are: "
-                f"{listed(labels)}."
+                f"{listed(map(self.name_setting, self.settings))}."
             )
-        return min(
-            matching,
-            key=lambda s: (s.values["method"] != AlphaNetSettings.name, len(s.overridden_keys)),
-        )
+        return found
 
     def find_setting(self, run: Run) -> Setting | None:
         """Find the setting that a run belongs to."""
         wanted = _key(run.settings, without=("seed",))
-        return next((s for s in self.settings if _key(s.values, without=()) == wanted), None)
+        return next((s for s in self.settings if _key(s.values) == wanted), None)
 
     def find_sweep(self, over: str, *also: str) -> list[Setting]:
-        """Find the largest set of AlphaNet settings that differ in `over`, and at most `also`."""
+        """Find the largest set of AlphaNet settings that differ only in `over` and in `also`."""
         families = defaultdict(list)
-        for setting in self.settings:
-            if setting.values["method"] == AlphaNetSettings.name:
-                families[_key(setting.values, without=(over, *also))].append(setting)
+        for setting in self.by_method.get(ALPHANET, []):
+            families[_key(setting.values, without=(over, *also))].append(setting)
         swept = [family for family in families.values() if over in find_varying_keys(family)]
         return max(
             swept, key=lambda f: (len(f), -min(len(s.overridden_keys) for s in f)), default=[]
         )
 
     def find_k_sweep(self) -> list[Setting]:
-        """Find the settings at each ρ and distance for which several k were run."""
+        """Find the settings at each ρ and distance for which several values of k were run."""
         family = self.find_sweep("k", "rho", "metric")
         sizes: dict[str, int] = defaultdict(int)
         for setting in family:
@@ -134,7 +185,7 @@ class Study:
 
 
 def collect_studies(root: Path) -> tuple[list[Study], dict[str, str]]:
-    """Read the studies below `root`, and for each job without a result, the reason."""
+    """Read all runs below `root`. Also return, for each job without a result, the reason."""
     runs, unfinished = [], {}
     for folder in run_folders(root):
         try:
@@ -147,17 +198,17 @@ def collect_studies(root: Path) -> tuple[list[Study], dict[str, str]]:
         unfinished[str(folder.relative_to(root))] = reason
     if not runs:
         reasons = listed((f"{name} ({reason})" for name, reason in unfinished.items()), 3)
-        found = (
+        advice = (
             f"Unfinished: {reasons}. Run them again."
             if unfinished
             else "Give the folder of a run or a sweep."
         )
-        raise InputError(f"{root} holds no finished run. {found}")
+        raise InputError(f"{root} holds no finished run. {advice}")
     return group_runs(runs), unfinished
 
 
-def filter_studies(studies: Sequence[Study], wanted: Mapping[str, str]) -> Sequence[Study]:
-    """Keep the studies that `data=NAME` names, if that is among the wanted settings."""
+def filter_studies(studies: Sequence[Study], wanted: Mapping[str, str]) -> list[Study]:
+    """Keep only the data set named by `--focus data=NAME`, if that was given."""
     found = [study for study in studies if wanted.get("data") in (None, study.name)]
     if not found:
         raise InputError(
@@ -167,76 +218,107 @@ def filter_studies(studies: Sequence[Study], wanted: Mapping[str, str]) -> Seque
 
 
 def group_runs(runs: Iterable[Run]) -> list[Study]:
-    """Group runs into studies by their data, and within each by their settings."""
-    tree: dict[str, dict[str, dict[int, Run]]] = defaultdict(lambda: defaultdict(dict))
+    """Group runs by the fingerprint of their data, and then by all settings except the seed."""
+    tree: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for run in runs:
-        # A job that was run twice counts once: its copy is not another seed.
-        by_seed = tree[run.metrics["fingerprint"]][_key(run.settings, without=("seed",))]
-        by_seed.setdefault(run.settings["seed"], run)
+        tree[run.metrics["fingerprint"]][_key(run.settings, without=("seed",))].append(run)
     studies = []
     for by_setting in tree.values():
-        settings = [
-            Setting(json.loads(key), [seeds[s] for s in sorted(seeds)])
-            for key, seeds in by_setting.items()
-        ]
-        settings.sort(key=_order)
+        settings = [_make_setting(json.loads(key), each) for key, each in by_setting.items()]
+        settings.sort(key=_setting_order)
         studies.append(Study(settings[0].runs[0].metrics["data"]["name"], settings))
-    return sorted(
-        (_disambiguate(study, studies) for study in studies), key=lambda study: study.name
-    )
-
-
-def _disambiguate(study: Study, studies: Sequence[Study]) -> Study:
-    """Extend a study's name by what sets it apart from others of the same name."""
-    namesakes = [other.first.metrics["data"] for other in studies if other.name == study.name]
-    if len(namesakes) == 1:
-        return study
-    own = study.first.metrics["data"]
-    differing = [
-        f"{k}={v}" for k, v in own.items() if any(other.get(k) != v for other in namesakes)
+    named = [replace(study, name=_name_data_set(study, studies)) for study in studies]
+    names = [study.name for study in named]
+    unique = [
+        replace(study, name=f"{study.name} #{study.first.metrics['fingerprint'][:6]}")
+        if names.count(study.name) > 1
+        else study
+        for study in named
     ]
-    marks = ", ".join([*differing, study.first.metrics["fingerprint"][:6]])
-    return Study(f"{study.name} ({marks})", study.settings)
+    return sorted(unique, key=lambda study: _natural_order(study.name))
+
+
+def _make_setting(values: dict[str, Any], runs: list[Run]) -> Setting:
+    """Build a setting from its runs. If a seed was run twice, only the later run counts."""
+    if len({run.settings["seed"] for run in runs}) < len(runs):
+        runs = sorted(runs, key=lambda run: (run.folder / METRICS).stat().st_mtime)
+    latest = {run.settings["seed"]: run for run in runs}
+    superseded = [run for run in runs if latest[run.settings["seed"]] is not run]
+    return Setting(values, [latest[seed] for seed in sorted(latest)], superseded)
+
+
+def _name_data_set(study: Study, studies: Sequence[Study]) -> str:
+    """Extend a data set's name with its imbalance, and with what sets it apart from namesakes."""
+    own = study.first.metrics["data"]
+    namesakes = [
+        data
+        for other in studies
+        if other.name == study.name
+        and (data := other.first.metrics["data"]).get("imbalance") == own.get("imbalance")
+    ]
+    marks = []
+    for key, value in own.items():
+        values = [data.get(key) for data in namesakes]
+        if key == "imbalance" or any(each != value for each in values):
+            marks.append(f"{key}={_shorten(value, values)}")
+    return f"{study.name} ({', '.join(marks)})" if marks else study.name
+
+
+def _shorten(value: Any, others: Sequence[Any]) -> str:
+    """Format a value. From a path, drop the leading folders that all the others share."""
+    if not all(isinstance(each, str) for each in others):
+        return format_value(value)
+    columns = zip(*(each.split("/")[:-1] for each in others), strict=False)
+    shared = sum(1 for _ in takewhile(lambda names: len(set(names)) == 1, columns))
+    return "/".join(value.split("/")[shared:])
 
 
 def find_varying_keys(settings: Sequence[Setting]) -> list[str]:
-    """Find the keys that differ between settings of one method, and `method` if that does."""
-    keys = dict.fromkeys([*_LEADING, *(key for setting in settings for key in setting.values)])
-    methods = {setting.values["method"] for setting in settings}
+    """Find the keys whose values differ between settings of the same method.
+
+    The list starts with "method" if there are several methods.
+    """
+    keys = dict.fromkeys([*_LEADING_KEYS, *(key for setting in settings for key in setting.values)])
+    first = {setting.method: setting.values for setting in reversed(settings)}
 
     def varies(key: str) -> bool:
-        pairs = {(s.values["method"], json.dumps(s.values.get(key))) for s in settings}
-        stated = {json.dumps(s.values.get(key)) for s in settings}
-        return len(pairs) > len(methods) or (key in _CHOICES and len(stated) > 1)
+        if key == "method" or key in _SHARED_OPTIONS:
+            return any(s.values.get(key) != settings[0].values.get(key) for s in settings)
+        return any(s.values.get(key) != first[s.method].get(key) for s in settings)
 
-    return [key for key in keys if (len(methods) > 1 if key == "method" else varies(key))]
+    return [key for key in keys if varies(key)]
 
 
 def describe_shared_overrides(settings: Sequence[Setting]) -> str:
-    """Say which values all these settings have in place of the defaults, if any."""
+    """Return a sentence for a caption that lists the overrides common to all settings, if any."""
     first = settings[0]
-    fixed = [f"{key}={format_value(first.values[key])}" for key in find_shared_overrides(settings)]
-    return f" All have {', '.join(fixed)}." if fixed else ""
-
-
-def find_shared_overrides(settings: Sequence[Setting]) -> list[str]:
-    """Find the keys at which all these settings have the same value, other than the default."""
-    first = settings[0]
-    return [
-        k
-        for k in first.overridden_keys
-        if all(s.values.get(k) == first.values[k] for s in settings)
+    shared = [
+        f"{key}={format_value(first.values[key])}"
+        for key in first.overridden_keys
+        if all(setting.values.get(key) == first.values[key] for setting in settings)
     ]
+    return f" All runs use {', '.join(shared)}." if shared else ""
 
 
 def format_value(value: Any) -> str:
-    """Format a setting's value much as it is typed in an override."""
+    """Format a setting's value roughly as it is typed in an override."""
     if isinstance(value, dict):
         rest = ",".join(f"{k}={format_value(v)}" for k, v in value.items() if k != "_target_")
         return f"{str(value.get('_target_', '')).rpartition('.')[2]}({rest})"
     if isinstance(value, float):
         return f"{value:.10g}"
     return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+
+
+def method_order(method: str) -> tuple[int, str]:
+    """Return a sort key that puts the baseline first, then built-in methods, then users' own."""
+    known = [BASELINE, *METHODS]
+    return known.index(method) if method in known else len(known), method
+
+
+@cache
+def _default_values(method: str) -> dict[str, Any]:
+    return METHODS[method]().model_dump(mode="json") if method in METHODS else {}
 
 
 def _matches(value: Any, text: str) -> bool:
@@ -246,15 +328,18 @@ def _matches(value: Any, text: str) -> bool:
         return format_value(value) == text
 
 
-def _key(values: Mapping[str, Any], without: Sequence[str]) -> str:
-    """Null settings are left out, as they are in runs from before those existed."""
+def _key(values: Mapping[str, Any], without: Sequence[str] = ()) -> str:
+    """Serialise settings for comparison. Nulls are dropped, because older runs lack those keys."""
     kept = {k: v for k, v in values.items() if k not in without and v is not None}
     return json.dumps(kept, sort_keys=True)
 
 
-def _order(setting: Setting) -> list[tuple[float, str]]:
-    method = setting.values["method"]
-    keys = [*_LEADING[1:], *sorted(setting.values)]
-    values = (setting.values.get(key) for key in keys)
+def _setting_order(setting: Setting) -> list[tuple[float, str]]:
+    values = (setting.values.get(key) for key in [*_LEADING_KEYS[1:], *sorted(setting.values)])
     rest = [(v, "") if isinstance(v, int | float) else (-1, format_value(v)) for v in values]
-    return [(list(METHODS).index(method) if method in METHODS else len(METHODS), method), *rest]
+    return [method_order(setting.method), *rest]
+
+
+def _natural_order(name: str) -> list[str]:
+    """Return a sort key that puts "imbalance=50" before "imbalance=100"."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]

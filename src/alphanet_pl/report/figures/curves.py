@@ -1,148 +1,195 @@
-"""Figures of rare against base accuracy, and of training."""
+"""Curves: rare against base accuracy, accuracy by class distribution, calibration and training."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import cycle
-from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from alphanet_pl.core.class_groups import SHOWN_GROUPS
-from alphanet_pl.evaluation.intervals import mean_interval
-from alphanet_pl.report.figures import style
-from alphanet_pl.report.figures.style import Plot, add_legend, make_panels
-from alphanet_pl.report.study import Setting
+from alphanet_pl.evaluation.class_mixes import MIXES
+from alphanet_pl.report.figures.style import (
+    BASELINE_STYLE,
+    BLUE,
+    GREEN,
+    GREY,
+    GROUP_STYLES,
+    Plot,
+    add_legend,
+    draw_mean,
+    line_style,
+    make_figure,
+    shorten,
+)
+from alphanet_pl.report.metric import Metric
+from alphanet_pl.report.study import BASELINE, Setting, Study
 from alphanet_pl.runs.folder import CURVES, HISTORY, Run
 from alphanet_pl.system.buffers import Array
 
-_COLOURS = (style.VERMILION, style.BLUE, style.GREEN, style.ORANGE, style.PURPLE, style.SKY)
-_MARKERS = "osD^vP<X>phd"
-_LEAST_COST_SHOWN = 12.0
+# The trade-off plot shows a loss of at least this many points of base accuracy.
+_MIN_COST_SHOWN = 12.0
+_LABEL_LENGTH = 28
 
 
 def plot_tradeoff(runs: Mapping[str, Sequence[Run]]) -> Plot | None:
     """Plot rare against base accuracy for each named set of runs, if both were measured."""
     first = next(iter(runs.values()))[0]
-    if first.part is None or first.metrics["tradeoff"][first.part] is None:
+    if first.part is None or not (first.metrics["tradeoff"] or {}).get(first.part):
         return None
     caption = (
         "Each marker is a classifier as it was saved. Its line shows how it trades base accuracy "
         "for rare accuracy when a constant is added to the rare classes' biases, so a higher line "
-        "is a better classifier. With several seeds, lines are means with 95% t-intervals."
+        "is a better classifier. Bands are 95% intervals of the mean over seeds."
     )
     return Plot("curves", "Rare against base accuracy", caption, partial(_draw_tradeoff, runs))
 
 
 def _draw_tradeoff(runs: Mapping[str, Sequence[Run]]) -> Figure:
-    figure, ((axes,),) = make_panels(1, 1, 4.8)
     first = next(iter(runs.values()))[:1]
-    lines = {"baseline, shifted": (first, "baseline")} | {k: (v, "result") for k, v in runs.items()}
-    points = {name: _points(*line) for name, line in lines.items()}
-    start = points["baseline, shifted"][0]
-    lowest = max(start - 2 * _LEAST_COST_SHOWN, min(base for base, _ in points.values()) - 1.5)
-    grid = np.linspace(max(0, min(start - _LEAST_COST_SHOWN, lowest)), min(100, start + 6), 400)
-    looks: list[dict[str, Any]] = [
-        {"color": style.INK, "linestyle": "--", "marker": "*", "markersize": 11}
+    lines = [(BASELINE, first, BASELINE, BASELINE_STYLE | {"markersize": 11})] + [
+        (shorten(name, _LABEL_LENGTH), each, "result", line_style(index) | {"markersize": 7})
+        for index, (name, each) in enumerate(runs.items())
     ]
-    for index, colour, marker in zip(range(len(runs)), cycle(_COLOURS), cycle(_MARKERS)):
-        looks.append(
-            {
-                "color": colour,
-                "linestyle": "-" if index < len(_COLOURS) else ":",
-                "marker": marker,
-                "markersize": 7,
-            }
-        )
-    for (name, line), look in zip(lines.items(), looks, strict=True):
-        curves = np.array([_on_grid(run, line[1], grid) for run in line[0]])
-        # The baseline goes on top, as a shift's curve is the same line.
-        layer = 2.5 if line[1] == "baseline" else 2
+    figure, (axes,) = make_figure(width=5.4, height=3.9, legend=[line[0] for line in lines])
+    points = [_saved_point(each, side) for _, each, side, _ in lines]
+    start = points[0][0]
+    lowest = max(start - 2 * _MIN_COST_SHOWN, min(base for base, _ in points) - 1.5)
+    grid = np.linspace(max(0, min(start - _MIN_COST_SHOWN, lowest)), min(100, start + 6), 400)
+    for (label, each, side, style), point in zip(lines, points, strict=True):
+        curves = np.array([_rare_accuracy_on_grid(run, side, grid) for run in each])
+        # The baseline is drawn on top, because the curve of method=shift is the same line.
+        zorder = 2.5 if side == BASELINE else 2
+        draw_mean(axes, grid, curves, **style | {"marker": "", "zorder": zorder})
         axes.plot(
-            grid,
-            curves.mean(axis=0),
-            color=look["color"],
-            linestyle=look["linestyle"],
-            zorder=layer,
+            *point, label=label, markeredgecolor="white", markeredgewidth=0.6, zorder=3, **style
         )
-        if len(curves) > 1:
-            axes.fill_between(
-                grid, *mean_interval(curves), color=look["color"], alpha=0.18, linewidth=0
-            )
-        axes.plot(
-            *points[name],
-            label=name,
-            markeredgecolor="white",
-            markeredgewidth=0.6,
-            zorder=3,
-            **look,
-        )
-    reference = _on_grid(first[0], "baseline", grid)
-    rares = [few for base, few in points.values() if base >= grid[0]]
-    floor = max(0, min(rares) - max(4, 0.3 * (np.nanmax(reference) - min(rares))))
+    top = axes.dataLim.y1
+    lowest_rare = min(few for base, few in points if base >= grid[0])
     axes.set(
         xlabel="Base accuracy (%)",
         ylabel="Rare accuracy (%)",
         xlim=(grid[0], axes.dataLim.x1 + 0.5),
+        ylim=(max(0, lowest_rare - max(4, 0.25 * (top - lowest_rare))), min(101, top + 1)),
     )
-    axes.set_ylim(floor, min(101, axes.dataLim.y1 + 1))
-    figure.legend(loc="outside right center")
+    add_legend(figure)
     return figure
 
 
-def _points(runs: Sequence[Run], side: str) -> tuple[float, float]:
-    found = [run.figures(side)["top1"] for run in runs]
-    base, few = np.array([(each["base"], each["few"]) for each in found], dtype=float).mean(axis=0)
+def _saved_point(runs: Sequence[Run], side: str) -> tuple[float, float]:
+    """Return the mean base and rare accuracy of the classifiers as they were saved."""
+    top1 = [run.figures(side)["top1"] for run in runs]
+    base, few = np.array([(each["base"], each["few"]) for each in top1], dtype=float).mean(axis=0)
     return float(base), float(few)
 
 
-def _on_grid(run: Run, side: str, grid: Array) -> Array:
-    """The best rare accuracy with at least each base accuracy, and NaN where there is none."""
-    rows = [
-        row for row in run.table(CURVES) if (row["part"], row["classifier"]) == (run.part, side)
-    ]
+def _rare_accuracy_on_grid(run: Run, side: str, grid: Array) -> Array:
+    """Return the best rare accuracy that keeps each base accuracy, or NaN if none does."""
+    wanted = (run.part, side)
+    rows = [row for row in run.table(CURVES) if (row["part"], row["classifier"]) == wanted]
     base, few = (np.array([float(row[key]) for row in rows[::-1]]) for key in ("base", "few"))
     return np.append(few, np.nan)[np.searchsorted(base, grid)]
 
 
-def plot_training(setting: Setting) -> Plot | None:
-    """Plot the loss and validation accuracy by epoch, if the method trains in epochs."""
+def plot_mixes(study: Study, settings: Sequence[Setting]) -> Plot:
+    """Plot accuracy under each class distribution, for the baseline and some settings."""
+    caption = (
+        "Accuracy if the classes occurred in other proportions. In a forward distribution the "
+        "classes that were frequent in training are the likelier ones, and in a backward one the "
+        "rare classes are. The number is the ratio of the largest share to the smallest."
+    )
+    draw = partial(_draw_mixes, study, settings)
+    return Plot("mixes", "Accuracy by class distribution", caption, draw)
+
+
+def _draw_mixes(study: Study, settings: Sequence[Setting]) -> Figure:
+    lines = [study.baseline, *settings]
+    labels = [shorten(setting.method, _LABEL_LENGTH) for setting in lines]
+    styles = [BASELINE_STYLE, *map(line_style, range(len(settings)))]
+    figure, (axes,) = make_figure(width=5.4, height=3.9, legend=labels)
+    for setting, label, style in zip(lines, labels, styles, strict=True):
+        values = np.array([setting.measure(Metric(mix), study.split) for mix in MIXES]).T
+        draw_mean(axes, range(len(MIXES)), values, label=label, **style)
+    ratios = [mix.removeprefix("forward").removeprefix("backward") for mix in MIXES]
+    axes.set_xticks(range(len(MIXES)), [ratio.replace("uniform", "1") for ratio in ratios])
+    axes.set(xlabel="← forward          uniform          backward →", ylabel="Accuracy (%)")
+    add_legend(figure)
+    return figure
+
+
+def plot_reliability(study: Study, setting: Setting) -> Plot:
+    """Plot accuracy against confidence, before and after one setting's correction."""
+    caption = (
+        "Predictions are sorted into 15 bins by their confidence, and a marker's area shows how "
+        "many fall into its bin. A calibrated classifier follows the diagonal; one below it is "
+        "overconfident. ECE is the mean distance from the diagonal."
+    )
+    draw = partial(_draw_reliability, study, setting)
+    return Plot("reliability", "Reliability diagram", caption, draw)
+
+
+def _draw_reliability(study: Study, setting: Setting) -> Figure:
+    lines = {
+        f"{shorten(each.method, 14)} (ECE {each.mean(Metric('ece'), study.split):.1f}%)": each
+        for each in (study.baseline, setting)
+    }
+    figure, (axes,) = make_figure(width=4.6, height=3.9, legend=list(lines))
+    axes.plot([0, 100], [0, 100], color=GREY, linewidth=1, linestyle=":")
+    for (label, each), colour in zip(lines.items(), (GREY, BLUE), strict=True):
+        confidence, accuracy, share = pool_reliability(each)
+        axes.plot(confidence, accuracy, color=colour, label=label)
+        axes.scatter(confidence, accuracy, 6 + 300 * share, color=colour, zorder=3, clip_on=False)
+    axes.set(xlabel="Confidence (%)", ylabel="Accuracy (%)", xlim=(0, 100), ylim=(0, 100))
+    add_legend(figure)
+    return figure
+
+
+def pool_reliability(setting: Setting) -> tuple[Array, Array, Array]:
+    """Pool all seeds, and return each non-empty bin's confidence, accuracy and sample share."""
+    stored = [run.figures(setting.side)["reliability"] for run in setting.runs]
+    confidence, accuracy, counts = (
+        np.nan_to_num(np.array([each[key] for each in stored], dtype=float))
+        for key in ("confidence", "accuracy", "count")
+    )
+    total = counts.sum(axis=0)
+    used = total > 0
+    confidence, accuracy = (
+        (v * counts).sum(axis=0)[used] / total[used] for v in (confidence, accuracy)
+    )
+    return confidence, accuracy, total[used] / total.sum()
+
+
+def plot_training(setting: Setting, quantity: str = "accuracy") -> Plot | None:
+    """Plot the loss and the validation `quantity` by epoch, if the method trains in epochs."""
     histories = [run.table(HISTORY) for run in setting.runs]
     if not all(histories):
         return None
     kept = sorted({run.metrics["chosen"]["epoch"] for run in setting.runs})
     caption = (
-        "Lines are means over seeds, with 95% t-intervals. "
+        "Lines are means over seeds, with 95% intervals. "
         f"The saved classifiers are from epoch {', '.join(map(str, kept))}."
     )
-    return Plot("training", "Training", caption, partial(_draw_training, histories))
+    return Plot("training", "Training", caption, partial(_draw_training, histories, quantity))
 
 
-def _draw_training(histories: Sequence[list[dict[str, str]]]) -> Figure:
-    splits = [split for split in SHOWN_GROUPS if histories[0][0].get(f"val_{split}")]
-    figure, (row,) = make_panels(1, 2 if splits else 1, 3.6)
-    epochs = np.arange(1, len(histories[0]) + 1)
+def _draw_training(histories: Sequence[list[dict[str, str]]], quantity: str) -> Figure:
+    groups = [group for group in SHOWN_GROUPS if histories[0][0].get(f"val_{group}")]
+    figure, panels = make_figure(1 + bool(groups), legend=groups)
+    # With early stopping, seeds can train for different numbers of epochs.
+    epochs = range(min(map(len, histories)))
+    numbers = [epoch + 1 for epoch in epochs]
 
-    def line(axes: Axes, column: str, quantity: str, **look: Any) -> None:
-        values = np.array([[float(epoch[column]) for epoch in history] for history in histories])
-        axes.plot(epochs, values.mean(axis=0), markersize=3, **look)
-        axes.fill_between(
-            epochs, *mean_interval(values), color=look["color"], alpha=0.18, linewidth=0
-        )
-        axes.set(xlabel="Epoch", ylabel=quantity)
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    def read(column: str) -> Array:
+        return np.array([[float(history[e][column]) for e in epochs] for history in histories])
 
-    line(row[0], "loss", "Training loss", color=style.GREEN, marker="o")
-    for split in splits:
-        line(
-            row[1],
-            f"val_{split}",
-            "Validation accuracy (%)",
-            label=split,
-            **style.SPLIT_LOOK[split],
-        )
-    if splits:
+    draw_mean(panels[-1], numbers, read("loss"), color=GREEN, marker="o", markersize=3)
+    panels[-1].set_ylabel("Training loss")
+    for group in groups:
+        style = GROUP_STYLES[group] | {"label": group, "markersize": 3}
+        draw_mean(panels[0], numbers, read(f"val_{group}"), **style)
+    if groups:
+        panels[0].set_ylabel(f"Validation {quantity} (%)")
         add_legend(figure)
+    for axes in panels:
+        axes.set_xlabel("Epoch")
+        axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     return figure

@@ -1,67 +1,100 @@
-"""Figures of sweeps: accuracy against ρ and against k, and nearest against random neighbours."""
+"""Figures of AlphaNet sweeps: against ρ, against k, and nearest against random neighbours."""
 
 import shlex
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from alphanet_pl.core.class_groups import SHOWN_GROUPS
 from alphanet_pl.evaluation.intervals import mean_interval
-from alphanet_pl.report.accuracy_tables import is_experiment
 from alphanet_pl.report.figures.style import (
     GREY,
-    SPLIT_LOOK,
+    GROUP_STYLES,
     MissingPlot,
     Plot,
     add_legend,
-    make_panels,
+    line_style,
+    make_figure,
 )
-from alphanet_pl.report.study import Setting, Study, describe_shared_overrides, format_value
+from alphanet_pl.report.metric import Metric
+from alphanet_pl.report.published import is_experiment
+from alphanet_pl.report.study import (
+    ALPHANET,
+    Setting,
+    Study,
+    describe_shared_overrides,
+    format_value,
+)
+from alphanet_pl.runs.folder import SPLIT_NAMES
+from alphanet_pl.system.buffers import Array
 
-_INTERVALS = "Bands are 95% t-intervals of the mean over seeds."
-_LINES = {"euclidean": "-", "cosine": "--", "random": ":"}
+_DASHES = {"euclidean": "-", "cosine": "--", "random": ":"}
 
 
 def plot_sweeps(study: Study, root: str) -> list[Plot | MissingPlot]:
-    """Plot each sweep that a study holds, and give the command for each that it lacks."""
-    by_rho, by_k, control = study.find_sweep("rho"), study.find_k_sweep(), _pair_with_random(study)
+    """Plot each sweep that was run on a data set, and give the command for each that was not."""
+    names = ("f1_macro", "f1_micro") if study.is_multilabel else ("top1", "top5")
+    main, second = map(Metric, names)
+    by_rho, by_k, pairs = study.find_sweep("rho"), study.find_k_sweep(), _pair_with_random(study)
+    split = SPLIT_NAMES[study.split]
     rho_preset = "rho_inat" if study.first.metrics["data"]["name"] == "inat_crt" else "rho"
-    wanted = (
-        ("rho", "Change in accuracy against ρ", rho_preset, by_rho, _draw_against_rho,
-         "Percentage points gained or lost against the baseline. ρ is the number of base samples "
-         "that AlphaNet trains on for each rare sample."),
-        ("k", "Accuracy against k", "k", by_k, _draw_against_k,
-         "Top-1 accuracy by the number of neighbours, k. Grey lines are the baseline."),
-        ("random", "Nearest against random neighbours", "random", control, _draw_random_control,
-         "Change in top-1 accuracy. If nearness matters, the rare classes gain more on the left."),
-    )  # fmt: skip
+
+    def plot(name: str, title: str, caption: str, settings: Sequence[Setting], draw: Any) -> Any:
+        if not settings:
+            command = _format_command(study, rho_preset if name == "rho" else name, root)
+            return MissingPlot(title, "To get this figure, run:", command)
+        caption += " Bands are 95% intervals of the mean over seeds."
+        return Plot(name, title, caption + describe_shared_overrides(settings), draw)
+
     return [
-        Plot(
-            name,
-            title,
-            f"{caption} {_INTERVALS}{describe_shared_overrides(settings)}",
-            partial(draw, settings),
-        )
-        if settings
-        else MissingPlot(
-            title, "To get this figure, run the sweep:", _format_command(study, preset, root)
-        )
-        for name, title, preset, settings, draw, caption in wanted
+        plot(
+            "rho",
+            "Change against ρ",
+            f"Points gained or lost against the baseline, on {split} data. ρ is the number of base "
+            "samples that AlphaNet trains on for each rare sample.",
+            by_rho,
+            partial(_draw_changes, study, {m.heading: (m, by_rho) for m in (main, second)}),
+        ),
+        plot(
+            "k",
+            "Results against k",
+            f"{main.heading} on {split} data, by the number of neighbours. Grey lines are the "
+            "baseline.",
+            by_k,
+            partial(_draw_against_k, study, main, by_k),
+        ),
+        plot(
+            "random",
+            "Nearest against random neighbours",
+            f"Change in {main.title} on {split} data. If it matters that neighbours are near, the "
+            "rare classes gain more with the nearest ones.",
+            pairs,
+            partial(
+                _draw_changes,
+                study,
+                {
+                    "Nearest neighbours": (main, pairs[::2]),
+                    "Random neighbours": (main, pairs[1::2]),
+                },
+            ),
+        ),
     ]
 
 
 def _format_command(study: Study, preset: str, root: str) -> str:
-    # A run that was made in Python names no files.
+    # A run that was made from Python does not name any files.
     data = {"features": "FEATURES", **study.first.metrics["data"]}
     words = []
     if data["features"].startswith("pkg://"):
-        words = [f"data={'demo_crt' if data.pop('classifier', None) else 'demo'}"]
-        del data["name"], data["features"]
+        is_crt = str(data.get("classifier")).endswith("demo/crt.safetensors")
+        words = ["data=demo_crt" if is_crt else "data=demo"]
+        for key in ("name", "features", *["classifier"] * is_crt):
+            del data[key]
     elif is_experiment(data["name"]):
         words = [
             f"+experiment={data.pop('name')}",
@@ -72,14 +105,12 @@ def _format_command(study: Study, preset: str, root: str) -> str:
 
 
 def _pair_with_random(study: Study) -> list[Setting]:
-    """Pair the settings that use random neighbours with those that differ in that alone."""
-    random = [s for s in study.settings if s.values.get("metric") == "random"]
+    """Return a ρ sweep in which each setting is followed by its twin with random neighbours."""
+    settings = study.by_method.get(ALPHANET, [])
+    random = [s for s in settings if s.values.get("metric") == "random"]
     for metric in ("euclidean", "cosine"):
         pairs = [
-            (n, r)
-            for r in random
-            for n in study.settings
-            if n.values == r.values | {"metric": metric}
+            (n, r) for r in random for n in settings if n.values == r.values | {"metric": metric}
         ]
         families = [
             [p for p in pairs if p[1].values | {"rho": 0} == r.values | {"rho": 0}]
@@ -93,73 +124,51 @@ def _pair_with_random(study: Study) -> list[Setting]:
     return []
 
 
-def _draw_line(
-    axes: Axes, settings: Sequence[Setting], key: str, values: Sequence[Any], **look: Any
-) -> None:
+def _draw_line(axes: Axes, x: Sequence[float], values: Sequence[Array], **style: Any) -> None:
+    """Draw means with their intervals. The points may have different numbers of seeds."""
     if np.isnan(values[0]).all():
         return
-    xs, means = [s.values[key] for s in settings], np.array([each.mean() for each in values])
     low, high = np.array([mean_interval(each) for each in values]).T
-    axes.plot(xs, means, **look)
-    if len(xs) > 1:
-        axes.fill_between(xs, low, high, color=look["color"], alpha=0.18, linewidth=0)
+    axes.plot(x, [each.mean() for each in values], **style)
+    if len(x) > 1:
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0)
     else:
-        axes.vlines(xs, low, high, color=look["color"])
+        axes.vlines(x, low, high, color=style["color"])
 
 
-def _draw_changes(axes: Axes, settings: Sequence[Setting], measure: str, title: str) -> None:
-    for split in SHOWN_GROUPS:
-        changes = [
-            s.accuracies(measure, split) - s.accuracies(measure, split, "baseline")
-            for s in settings
-        ]
-        _draw_line(axes, settings, "rho", changes, label=split, **SPLIT_LOOK[split])
-    axes.axhline(0, color=GREY, linewidth=1, zorder=1)
-    axes.set(title=title, xlabel="ρ")
-
-
-def _draw_against_rho(settings: Sequence[Setting]) -> Figure:
-    figure, ((left, right),) = make_panels(1, 2, 4, sharey=True)
-    _draw_changes(left, settings, "top1", "Top-1")
-    _draw_changes(right, settings, "top5", "Top-5")
-    left.set_ylabel("Change in accuracy (points)")
+def _draw_changes(study: Study, sweeps: Mapping[str, tuple[Metric, Sequence[Setting]]]) -> Figure:
+    figure, panels = make_figure(len(sweeps), height=3.2, legend=SHOWN_GROUPS)
+    panels[1].sharey(panels[0])
+    for axes, (title, (metric, settings)) in zip(panels, sweeps.items(), strict=True):
+        rhos = [setting.values["rho"] for setting in settings]
+        for group in SHOWN_GROUPS:
+            in_group = Metric(metric.name, group)
+            before = study.baseline.mean(in_group, study.split)
+            changes = [setting.measure(in_group, study.split) - before for setting in settings]
+            _draw_line(axes, rhos, changes, label=group, **GROUP_STYLES[group])
+        axes.axhline(0, color=GREY, linewidth=1, zorder=1)
+        axes.set(title=title, xlabel="ρ", ylabel="Change (points)")
     add_legend(figure)
     return figure
 
 
-def _draw_random_control(settings: Sequence[Setting]) -> Figure:
-    figure, ((left, right),) = make_panels(1, 2, 4, sharey=True)
-    _draw_changes(
-        left, settings[::2], "top1", f"Nearest neighbours ({settings[0].values['metric']})"
-    )
-    _draw_changes(right, settings[1::2], "top1", "Random neighbours")
-    left.set_ylabel("Change in accuracy (points)")
-    add_legend(figure)
-    return figure
-
-
-def _draw_against_k(settings: Sequence[Setting]) -> Figure:
+def _draw_against_k(study: Study, metric: Metric, settings: Sequence[Setting]) -> Figure:
     rhos = sorted({setting.values["rho"] for setting in settings})
-    splits = [s for s in SHOWN_GROUPS if not np.isnan(settings[0].accuracies("top1", s)).all()]
-    figure, grid = make_panels(
-        len(splits), len(rhos), 0.8 + 1.7 * len(splits), sharex=True, sharey="row"
-    )
-    for split, row in zip(splits, grid, strict=True):
-        for rho, axes in zip(rhos, row, strict=True):
-            axes.axhline(
-                settings[0].accuracies("top1", split, "baseline")[0], color=GREY, linewidth=1
-            )
-            for (metric, style), look in zip(_LINES.items(), SPLIT_LOOK.values(), strict=False):
-                line = [
-                    s for s in settings if (s.values["rho"], s.values["metric"]) == (rho, metric)
-                ]
-                if line:
-                    values = [setting.accuracies("top1", split) for setting in line]
-                    _draw_line(axes, line, "k", values, label=metric, linestyle=style, **look)
-            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-        row[0].set_ylabel(f"{split} (%)")
-    for rho, top, bottom in zip(rhos, grid[0], grid[-1], strict=True):
-        top.set_title(f"ρ = {format_value(rho)}")
-        bottom.set_xlabel("k")
+    has_distances = len({setting.values["metric"] for setting in settings}) > 1
+    lines = defaultdict(list)
+    for setting in settings:
+        distance = f", {setting.values['metric']}" if has_distances else ""
+        lines[f"ρ = {format_value(setting.values['rho'])}{distance}"].append(setting)
+    metrics = [m for group in SHOWN_GROUPS if study.has(m := Metric(metric.name, group))]
+    figure, panels = make_figure(len(metrics), height=2.6, legend=list(lines))
+    for axes, in_group in zip(panels, metrics, strict=True):
+        axes.axhline(study.baseline.mean(in_group, study.split), color=GREY, linewidth=1)
+        for label, line in lines.items():
+            style = line_style(rhos.index(line[0].values["rho"]))
+            style["linestyle"] = _DASHES[line[0].values["metric"]]
+            values = [setting.measure(in_group, study.split) for setting in line]
+            _draw_line(axes, [s.values["k"] for s in line], values, label=label, **style)
+        axes.set(title=in_group.group, xlabel="k", ylabel=f"{metric.heading} (%)")
+        axes.locator_params(axis="x", integer=True)
     add_legend(figure)
     return figure

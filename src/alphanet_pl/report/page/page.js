@@ -27,3 +27,25 @@ function search(input) {
 
 for (const header of document.querySelectorAll("th")) header.addEventListener("click", () => sortBy(header));
 for (const input of document.querySelectorAll("input")) input.addEventListener("input", () => search(input));
+
+// On a narrow screen, a figure's panels are shown one below the other in place of the image.
+function addPanels(image) {
+  const [rows, columns] = [Number(image.dataset.rows), Number(image.dataset.columns)];
+  if (columns === 1) return;
+  const panels = document.createElement("div");
+  panels.className = "panels";
+  panels.setAttribute("role", "img");
+  panels.setAttribute("aria-label", image.alt);
+  for (let index = 0; index < rows * columns; index++) {
+    const [row, column] = [Math.floor(index / columns), index % columns];
+    Object.assign(panels.appendChild(document.createElement("div")).style, {
+      aspectRatio: `${image.naturalWidth / columns} / ${image.naturalHeight / rows}`,
+      backgroundImage: `url(${image.src})`,
+      backgroundSize: `${100 * columns}% ${100 * rows}%`,
+      backgroundPosition: `${(100 * column) / (columns - 1)}% ${(100 * row) / Math.max(1, rows - 1)}%`,
+    });
+  }
+  image.before(panels);
+}
+
+addEventListener("load", () => Array.from(document.images).forEach(addPanels));
