@@ -113,7 +113,7 @@ def _allow_new_keys(overrides: Sequence[str]) -> list[str]:
     # OmegaConf cannot add a key to a setting that is null, so that is made a mapping first.
     parents = [
         f"++{parent}={{}}"
-        for parent in (*CLASS_KEYS, "hydra.sweeper.params")
+        for parent in CLASS_KEYS
         if any(key_of(each).startswith(f"{parent}.") for each in overrides)
     ]
     return [*parents, *(_OPEN_KEY.sub("++", each) for each in overrides)]
