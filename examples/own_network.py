@@ -1,14 +1,13 @@
-"""A coefficient network of your own: a rare class attends to its neighbours.
+"""Your own coefficient network, in which a rare class attends to its neighbours.
 
-PYTHONPATH=examples alphanet-pl +method.network._target_=own_network.Attention
 python examples/own_network.py
+PYTHONPATH=examples alphanet-pl +method.network._target_=own_network.Attention
 """
 
-import lightning as L
-import torch
+from own_data import generated_data, train
 from torch import nn
 
-import alphanet_pl
+from alphanet_pl import AlphaNet
 
 
 class Attention(nn.Module):
@@ -25,17 +24,7 @@ class Attention(nn.Module):
         return (self.query(own) * self.key(neighbours)).sum(dim=2)
 
 
-def generated(means, counts):
-    labels = torch.arange(len(means)).repeat_interleave(torch.as_tensor(counts))
-    return means[labels] + 1.5 * torch.randn(len(labels), means.shape[1]), labels
-
-
 if __name__ == "__main__":
-    L.seed_everything(0)
-    means = torch.randn(30, 16)
-    parts = (generated(means, counts) for counts in ([200] * 20 + [10] * 10, 20, 50))
-    data = alphanet_pl.CachedFeatures(None, *parts, rho=1.0, batch_size=32)
-    module = alphanet_pl.AlphaNet(data, k=5, network=Attention(width=16, k=5), lr=0.01)
-    trainer = L.Trainer(max_epochs=10, devices=1, logger=False, enable_checkpointing=False)
-    trainer.fit(module, datamodule=data)
-    trainer.test(module, datamodule=data)
+    data = generated_data(rho=1.0)
+    module = AlphaNet(data, k=5, network=Attention(width=16, k=5), lr=0.01)
+    results = train(module, data)

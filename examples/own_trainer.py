@@ -36,7 +36,7 @@ trainer = L.Trainer(
 )
 module = SmoothedAlphaNet(data, k=5, lr=0.01)
 trainer.fit(module, datamodule=data)
-trainer.test(module, datamodule=data, ckpt_path="best")
+(results,) = trainer.test(module, datamodule=data, ckpt_path="best")
 
 layer = SmoothedAlphaNet.load_from_checkpoint(best.best_model_path).linear()
 features, labels = test

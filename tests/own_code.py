@@ -56,3 +56,44 @@ class Remembering(Logger):
 
     def finalize(self, status):
         self.status = status
+
+
+class Damped(AlphaNet):
+    """It changes the weights and the biases, by a learned and by a fixed amount."""
+
+    def __init__(self, data, **settings):
+        super().__init__(data, **settings)
+        self.gain = nn.Parameter(torch.tensor(0.9))
+
+    def rare_scores(self, scores, alphas):
+        return self.gain * super().rare_scores(scores, 0.25 * alphas) + 0.5
+
+
+class Squashed(AlphaNet):
+    def rare_scores(self, scores, alphas):
+        return 3 * super().rare_scores(scores, alphas).tanh()
+
+
+class Annealed(AlphaNet):
+    """Its scores depend on something that is not part of its state."""
+
+    def coefficients(self):
+        return super().coefficients() * 3.0**self.current_epoch / 3
+
+
+class Tempered(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.temperature = nn.Parameter(torch.ones(()))
+
+    def forward(self, outputs):
+        return (outputs / self.temperature).tanh() / 2
+
+
+def farthest(rare_means, base_means, k):
+    return torch.cdist(rare_means, base_means).topk(k).indices.tolist()
+
+
+def growing_or_shrinking(labels, is_rare, generator, most=120):
+    """Epochs differ widely in length, and it also uses the global generator."""
+    return torch.randperm(len(labels))[: generator.integers(10, most)]

@@ -10,12 +10,10 @@ from torch.nn import functional
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from alphanet_pl import InputError
-from alphanet_pl.alphanet import network
-from alphanet_pl.alphanet.datamodule import RhoSampler, ScoredFeatures
-from alphanet_pl.alphanet.frozen_head import find_neighbours
-from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.alphanet import network_input as network
 from alphanet_pl.core.class_groups import ClassGroups
-from alphanet_pl.methods.alphanet import apply_network, build_module
+from alphanet_pl.methods.alphanet import apply_network, build_datamodule, build_model
+from alphanet_pl.methods.alphanet_settings import AlphaNetSettings
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.system.products import gathered_sums, inner_products, weighted_sums
 from tests.plain import PlainAlphaNet, train_plainly
@@ -24,9 +22,13 @@ from tests.toy import FEW, Toy, all_rows
 seeds = st.integers(0, 10_000)
 
 
+def find_neighbours(problem, settings):
+    return build_datamodule(problem, settings).find_neighbours(settings.k, settings.metric)
+
+
 def module_and_plain(problem, settings):
     neighbours = find_neighbours(problem, settings)
-    module = build_module(ScoredFeatures(problem, settings), settings)
+    module = build_model(build_datamodule(problem, settings), settings)
     module.log = lambda *_, **__: None
     plain = PlainAlphaNet(
         problem.head.weight,
@@ -53,9 +55,10 @@ def without_training_samples(problem, classes):
     size=st.integers(1, 300),
     shares_rows=st.booleans(),
     untrained=st.sampled_from([(), (7,), (7, 9)]),
+    is_cached=st.booleans(),
 )
 def test_loss_and_gradients_are_the_plain_ones(
-    seed, k, scale, hidden, activation, size, shares_rows, untrained
+    seed, k, scale, hidden, activation, size, shares_rows, untrained, is_cached
 ):
     problem = without_training_samples(Toy(seed).problem(seed), untrained)
     settings = AlphaNetSettings(k=k, score_scale=scale, hidden=hidden, activation=activation)
@@ -63,7 +66,8 @@ def test_loss_and_gradients_are_the_plain_ones(
         module, plain = module_and_plain(problem, settings)
     assert isinstance(module.rows, network.SharedRows) == shares_rows
     rows = torch.randint(len(problem.train), (size,), generator=torch.Generator().manual_seed(seed))
-    (batch,) = ScoredFeatures(problem, settings).train_dataloader().scores.batches(rows, size)
+    (batch,) = build_datamodule(problem, settings).train_dataloader().make_batches(rows, size)
+    batch = batch if is_cached else [all_rows(problem.train)[rows], problem.train.labels[rows]]
     with mock.patch.object(module, "loss", wraps=module.loss) as loss:
         module.training_step(batch, 0).backward()
     (corrected,) = loss.call_args.args
@@ -88,11 +92,9 @@ def test_whole_training_follows_the_plain_one_and_keeps_its_best_epoch(width):
     toy.weight /= width**0.5
     problem, settings = toy.problem(), AlphaNetSettings(epochs=12, rho=2)
     _, plain = module_and_plain(problem, settings)
-    sampler = RhoSampler(problem.train.labels, problem.splits.base, 2.0, 0)
+    draw = build_datamodule(problem, settings).draw_epoch
     val = all_rows(problem.val), problem.val.labels
-    history = train_plainly(
-        plain, all_rows(problem.train), problem.train.labels, sampler.epoch, 12, val
-    )
+    history = train_plainly(plain, all_rows(problem.train), problem.train.labels, draw, 12, val)
 
     fit = fit_method(problem, settings)
     accuracies = [accuracy for _, accuracy in history]
@@ -285,12 +287,10 @@ class Watch(TorchDispatchMode):
 @pytest.mark.parametrize("room", [2**30, 0], ids=["held", "streamed"])
 def test_steps_stay_on_the_device_and_never_read_a_value(toy, room):
     """Meta tensors have no values, so any host synchronisation would raise."""
-    problem, settings = (
-        toy.problem(device=torch.device("meta"), score_bytes=room),
-        AlphaNetSettings(),
-    )
+    problem, settings = toy.problem(score_bytes=room), AlphaNetSettings()
     module = module_and_plain(problem, settings)[0].to("meta")
-    data = ScoredFeatures(problem, settings.model_copy(update={"batch_size": 16}))
+    data = build_datamodule(problem, settings.model_copy(update={"batch_size": 16}))
+    data.trainer = mock.Mock(current_epoch=0, **{"strategy.root_device": torch.device("meta")})
     batches, val = iter(data.train_dataloader()), list(data.val_dataloader())
     optimizer = torch.optim.AdamW(module.parameters())
     # The first batch sends an epoch's rows to the device; streaming sends more as it goes.

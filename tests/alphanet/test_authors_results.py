@@ -9,10 +9,9 @@ from lightning import Callback
 
 from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.files.loading import load_bundle
-from alphanet_pl.alphanet.datamodule import ScoredFeatures
-from alphanet_pl.alphanet.frozen_head import find_neighbours
-from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
 from alphanet_pl.alphanet.module import AlphaNet
+from alphanet_pl.methods.alphanet import build_datamodule
+from alphanet_pl.methods.alphanet_settings import AlphaNetSettings
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.runs.outcome import problem_of
@@ -37,12 +36,13 @@ def entry(shared, name):
     return expected, load_bundle(settings, None)
 
 
-def test_twenty_steps(shared):
+@pytest.mark.parametrize("form", ["fast", "plain"])
+def test_twenty_steps(shared, form):
     steps = {
         k: torch.from_numpy(v) for k, v in np.load(shared / "expected/twenty_steps.npz").items()
     }
     problem, settings = problem_of(entry(shared, NAMES[0])[1], 0, Resources()), AlphaNetSettings()
-    data = ScoredFeatures(problem, settings)
+    data = build_datamodule(problem, settings)
     module = AlphaNet(data)
     assert torch.equal(module.frozen.neighbours, steps["neighbors"])
     module.network.load_state_dict(
@@ -52,20 +52,23 @@ def test_twenty_steps(shared):
             for ours, theirs in (("weights", "weight"), ("biases", "bias"))
         }
     )
-    before, losses = module.settled_coefficients(), []
+    before, losses = module.coefficients().detach(), []
 
     class Losses(Callback):
         def on_train_batch_end(self, trainer, module, outputs, *_):
             losses.append(float(outputs["loss"]))
 
-    batches = data.train_dataloader().scores.batches(steps["batch_rows"].flatten(), 64)
+    batches = data.train_dataloader().make_batches(steps["batch_rows"].flatten(), 64)
+    if form == "plain":
+        train = problem.train
+        batches = ((train.features.rows(rows), train.labels[rows]) for rows in steps["batch_rows"])
     between = BetweenEpochs(None, 0, lambda *_: None)
     with quiet_trainer(torch.device("cpu"), between, [Losses()], max_epochs=1) as trainer:
         trainer.fit(module, batches)
     found = {
         "alphas_before": before,
         "losses": torch.tensor(losses, dtype=torch.double),
-        "alphas_after": module.settled_coefficients(),
+        "alphas_after": module.coefficients().detach(),
         "few_weights_after": module.linear().weight[steps["few_classes"]],
     }
     for name, value in found.items():
@@ -82,7 +85,9 @@ def test_baseline_neighbours_and_ten_seed_means(shared, name):
     assert {key: baseline[key] for key in expected["baseline"]} == pytest.approx(
         expected["baseline"], abs=0.03
     )
-    neighbours = find_neighbours(problem, AlphaNetSettings()).tolist()
+    neighbours = (
+        build_datamodule(problem, AlphaNetSettings()).find_neighbours(5, "euclidean").tolist()
+    )
     assert (
         dict(zip(map(str, bundle.splits.few.tolist()), neighbours, strict=True))
         == expected["neighbors"]

@@ -140,7 +140,7 @@ def test_a_subclass_replaces_the_loss_and_loads_with_its_arguments(data):
 
 def test_seed_everything_reaches_the_data(toy, monkeypatch):
     monkeypatch.setenv("PL_GLOBAL_SEED", "7")
-    seeds = [CachedFeatures(toy.head, **toy.parts, seed=seed).problem.seed for seed in (None, 1)]
+    seeds = [CachedFeatures(toy.head, **toy.parts, seed=seed).seed for seed in (None, 1)]
     assert seeds == [7, 1]
 
 

@@ -60,7 +60,7 @@ def test_a_first_head_and_a_budget(gpu):
 
 
 def test_neighbours_that_are_multiplied_once(gpu, monkeypatch):
-    monkeypatch.setattr("alphanet_pl.alphanet.network._WORTH_SHARING", -1e9)
+    monkeypatch.setattr("alphanet_pl.alphanet.network_input._WORTH_SHARING", -1e9)
     found = correct(TOY.head, **TOY.parts, **QUICK["alphanet"], device=str(gpu))
     assert_agree(found, correct(TOY.head, **TOY.parts, **QUICK["alphanet"], device="cpu"))
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from alphanet_pl.runs import job as job_module
-from alphanet_pl.runs.job import run_job
+from alphanet_pl import train as train_module
 from alphanet_pl.sweeps.plan import make_plan
+from alphanet_pl.train import train
 from tests.toy import Payload, Toy, classifier_bytes, classifiers
 
 EVERY_EPOCH = ["epochs=14", "method.lr=0.02", "trainer.checkpoint_seconds=0"]
@@ -25,7 +25,7 @@ def stop_after(epoch, *overrides):
             raise StoppedError
 
     with pytest.raises(StoppedError):
-        run_job(make_plan(overrides).jobs[0], on_progress)
+        train(make_plan(overrides).jobs[0], on_progress)
 
 
 def snapshot(folder):
@@ -38,7 +38,7 @@ def snapshot(folder):
 
 def finish(tmp_path_factory, settings):
     root = tmp_path_factory.mktemp("whole")
-    run_job(make_plan([*Toy().save(root), *settings, f"hydra.run.dir={root}/run"]).jobs[0])
+    train(make_plan([*Toy().save(root), *settings, f"hydra.run.dir={root}/run"]).jobs[0])
     return root / "run"
 
 
@@ -126,10 +126,10 @@ def test_a_full_disk_gives_one_message_and_no_half_result(cli, toy, monkeypatch,
 
 def test_a_sweep_goes_on_after_failures_and_redoes_only_those(cli, toy, monkeypatch):
     sweep = ["-m", *toy.save("data"), "epochs=2", "seed=0,1,2", "hydra.sweep.dir=sweep"]
-    fit = job_module.run_method
+    fit = train_module.run_method
     with monkeypatch.context() as patch:
         patch.setattr(
-            job_module,
+            train_module,
             "run_method",
             lambda *given: 1 / 0 if given[2].seed == 1 else fit(*given),
         )

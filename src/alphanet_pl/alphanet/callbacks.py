@@ -12,53 +12,74 @@ from alphanet_pl.alphanet.hyperparameters import (
     LOSS,
     OBJECTIVE,
     VALIDATION_COLUMNS,
-    AlphaNetSettings,
+    Hyperparameters,
+    column_of_key,
 )
 from alphanet_pl.system.errors import InputError, Option
 from alphanet_pl.system.global_state import seed_globally
+from alphanet_pl.system.trainer import BetweenEpochs
 
 
 class BestEpoch(Callback):
-    """Records each epoch, and keeps the weights that did best on the objective. The first wins.
+    """Records every epoch, and keeps the weights of the best one from `min_epochs` on.
 
-    ModelCheckpoint cannot wait for `min_epochs`, and forgets its best score in a moved folder.
+    The first epoch wins a tie. ModelCheckpoint would not do, as it cannot wait for `min_epochs`
+    and forgets its best score when a folder is moved.
+
+    Attributes:
+        history: a row of history.csv for each epoch.
+        epoch: the best epoch, counted from 1, or 0 if no eligible epoch has been validated.
+        weights: the module's state in that epoch.
+        metrics: that epoch's validation metrics, by logged key.
+        predictions: the validation predictions of every eligible epoch, batch by batch.
     """
 
     def __init__(
-        self,
-        settings: AlphaNetSettings,
-        on_history: Callable[[Sequence[Mapping[str, Any]]], None],
+        self, settings: Hyperparameters, on_history: Callable[[Sequence[Mapping[str, Any]]], None]
     ) -> None:
         self._settings, self._on_history = settings, on_history
         self.history: list[dict[str, Any]] = []
-        self.epoch, self.figure = 0, -math.inf
+        self.epoch = 0
         self.weights: dict[str, Tensor] = {}
-        self._measured: dict[str, float] = {}
-        self._candidate: dict[str, Tensor] = {}
-        # The validation predictions of the epochs that may be kept, batch by batch.
+        self.metrics: dict[str, float] = {OBJECTIVE: -math.inf}
         self.predictions: list[Tensor] | None = []
+        self._latest_weights: dict[str, Tensor] = {}
+        self._latest_metrics: dict[str, float] = {}
+
+    def restore(self, module: LightningModule) -> None:
+        """Give the module the best epoch's weights. Without a best epoch it keeps the last."""
+        if not self.history:
+            raise InputError("Training was stopped before its first step. Raise trainer.max_time.")
+        if self.epoch:
+            module.load_state_dict(self.weights)
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        others = [each for each in callbacks if not isinstance(each, BestEpoch | BetweenEpochs)]
+        pl_module.epoch_metrics.is_logged = bool(others or trainer.loggers)
 
     def on_validation_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, *_: Any
     ) -> None:
-        # Weight averaging swaps its weights out again before the figures are known.
         first = min(self._settings.min_epochs, self._settings.epochs)
+        # This cannot wait for the metrics: weight averaging has swapped its weights out by then.
         if batch_idx == 0 and not trainer.sanity_checking and trainer.current_epoch + 1 >= first:
-            self._candidate = {k: v.clone() for k, v in pl_module.state_dict().items()}
+            self._latest_weights = {k: v.clone() for k, v in pl_module.state_dict().items()}
 
     def on_validation_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any, **__: Any
     ) -> None:
-        if self._candidate and self.predictions is not None:
+        if self._latest_weights and self.predictions is not None:
             self.predictions.append(outputs)
 
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.sanity_checking:
             return
-        self._measured = {k: float(v) for k, v in trainer.callback_metrics.items() if "val/" in k}
-        if self._candidate and self._measured[OBJECTIVE] > self.figure:
-            self.epoch, self.figure = trainer.current_epoch + 1, self._measured[OBJECTIVE]
-            self.weights = self._candidate
+        logged = pl_module.epoch_metrics.values | trainer.callback_metrics
+        self._latest_metrics = {k: float(v) for k, v in logged.items() if k.startswith("val/")}
+        if self._latest_weights and self._latest_metrics[OBJECTIVE] > self.metrics[OBJECTIVE]:
+            self.epoch, self.weights = trainer.current_epoch + 1, self._latest_weights
+            self.metrics = self._latest_metrics
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         epoch, logged = trainer.current_epoch + 1, trainer.callback_metrics.get(LOSS)
@@ -68,23 +89,24 @@ class BestEpoch(Callback):
                 f"The loss became {loss} in epoch {epoch}. Lower {Option('method.lr')}="
                 f"{self._settings.lr:g} or score_scale={self._settings.score_scale:g}."
             )
-        columns = VALIDATION_COLUMNS if trainer.enable_validation else {}
-        figures = {column: self._measured.get(key) for column, key in columns.items()}
-        self.history.append({"epoch": epoch, "loss": loss, **figures})
-        self._measured = {}
+        row: dict[str, Any] = {"epoch": epoch, "loss": loss}
+        row |= dict.fromkeys(VALIDATION_COLUMNS if trainer.enable_validation else ())
+        row |= {column_of_key(k): v for k, v in self._latest_metrics.items() if k != OBJECTIVE}
+        self.history.append(row)
+        self._latest_metrics = {}
         self._on_history(self.history)
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("history", "epoch", "figure", "weights")}
+        return {name: getattr(self, name) for name in ("history", "epoch", "weights", "metrics")}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.history, self.weights = state_dict["history"], state_dict["weights"]
-        self.epoch, self.figure = state_dict["epoch"], state_dict["figure"]
+        self.history, self.epoch = state_dict["history"], state_dict["epoch"]
+        self.weights, self.metrics = state_dict["weights"], state_dict["metrics"]
         self.predictions = None
 
 
 class SeededEpochs(Callback):
-    """Seeds dropout and the like from (seed, epoch), as Lightning restores no random state."""
+    """Seeds dropout and the like from (seed, epoch), since Lightning restores no random state."""
 
     def __init__(self, seed: int) -> None:
         self._seed = seed

@@ -1,140 +1,167 @@
-"""The frozen head with each rare class's neighbours: all that AlphaNet needs beside its network."""
+"""The classifier that AlphaNet corrects, with each rare class's neighbours."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.alphanet.hyperparameters import DEFAULT_K, AlphaNetSettings
+from alphanet_pl.alphanet.datamodule import FeatureDataModule
+from alphanet_pl.alphanet.hyperparameters import Hyperparameters
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.head import Head
-from alphanet_pl.core.samples import nearest_classes
-from alphanet_pl.methods.interface import Problem
 from alphanet_pl.system.cache import digest_of
-from alphanet_pl.system.errors import InputError, Option
-from alphanet_pl.system.products import Constants, weighted_sums
+from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.products import without_autocast
+from alphanet_pl.system.torch_internals import Constants
 
 
-def trained_rare_and_base(problem: Problem) -> tuple[Int[Tensor, " rare"], Int[Tensor, " base"]]:
-    """Find the rare and the base classes that have training samples, and so have a mean."""
-    counts, splits = problem.counts, problem.splits
-    rare, base = (classes[counts[classes] > 0] for classes in (splits.few, splits.base))
-    if not (len(rare) and len(base)):
-        raise _cannot_apply(problem, f"no {'base' if len(rare) else 'rare'} class")
-    return rare, base
+class FrozenHead(Constants):
+    """All that AlphaNet holds besides its network. None of it is trained.
 
-
-def find_neighbours(problem: Problem, settings: AlphaNetSettings) -> Int[Tensor, "rare k"]:
-    """Find each rare class's k base neighbours; all of them, if there are under the default k."""
-    (rare, base), k, metric = trained_rare_and_base(problem), settings.k, settings.metric
-    if k > len(base) == 1:
-        raise _cannot_apply(problem, "only one base class")
-    if k > len(base) and k != DEFAULT_K:
-        raise InputError(
-            f"k={k} is above the {len(base)} base classes of {problem.train.features.source}. "
-            f"Use k={len(base)} or less."
-        )
-    k = min(k, len(base))
-    if metric == "random":
-        # Epochs draw from [seed, 1], [seed, 2] and so on.
-        generator = np.random.default_rng([problem.seed, 0])
-        draws = [generator.choice(len(base), size=k, replace=False) for _ in range(len(rare))]
-        return base[torch.from_numpy(np.stack(draws))]
-    return problem.resources.cache.shared(
-        ("neighbours", metric, k),
-        lambda: nearest_classes(problem.means, rare, base, k, metric)[0],
-        (problem.train.digest, digest_of(rare)),
-    )
-
-
-def _cannot_apply(problem: Problem, found: str) -> InputError:
-    return InputError(
-        f"AlphaNet mixes base classes into rare ones, and {problem.train.features.source} has "
-        f"{found} with training samples. Use {Option('method', 'stack')}, or change "
-        f"{Option('data.few_below')}."
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class FrozenHead:
-    """The input's head, with the rare classes and their neighbours.
-
-    It stays on the CPU in single precision, whatever the module is moved or cast to.
+    The tensors follow the module's device and precision. `original` stays on the CPU in single
+    precision, so that the base classes of the corrected head keep every bit.
     """
 
-    head: Head
-    splits: ClassGroups
-    rare: Int[Tensor, " rare"]
-    neighbours: Int[Tensor, "rare k"]
-    score_scale: float
+    weight: Tensor
+    bias: Tensor
+    rare: Tensor
+    rare_bias: Tensor
+    neighbours: Tensor
 
-    @classmethod
-    def from_problem(
-        cls, problem: Problem, settings: AlphaNetSettings, score_scale: float
-    ) -> "FrozenHead":
-        """Take a problem's head, and find the neighbours."""
-        rare, neighbours = trained_rare_and_base(problem)[0], find_neighbours(problem, settings)
-        return cls(problem.head, problem.splits, rare, neighbours, score_scale)
-
-    @classmethod
-    def from_plain(cls, stored: Mapping[str, Any]) -> "FrozenHead":
-        """Restore it from what `plain` gave."""
-        weight, bias, rare, neighbours = (
-            stored[name].cpu() for name in ("weight", "bias", "rare", "neighbours")
+    def __init__(
+        self,
+        head: Head,
+        class_groups: ClassGroups,
+        rare: Int[Tensor, " rare"],
+        neighbours: Int[Tensor, "rare k"],
+        score_scale: float,
+        has_own_neighbours: bool,
+    ) -> None:
+        super().__init__(
+            weight=head.weight,
+            bias=head.bias,
+            rare=rare,
+            rare_bias=head.bias[rare, None],
+            neighbours=neighbours,
         )
-        splits = ClassGroups(stored["splits"])
-        return cls(Head(weight, bias), splits, rare, neighbours, stored["score_scale"])
+        self.original, self.class_groups, self.score_scale = head, class_groups, score_scale
+        self.has_own_neighbours = has_own_neighbours
+        # Each rare class, followed by its neighbours.
+        self.members = torch.cat([rare[:, None], neighbours], dim=1)
 
-    def plain(self) -> dict[str, Any]:
+    @classmethod
+    def from_data(
+        cls, data: FeatureDataModule, settings: Hyperparameters, rule: Callable[..., Any] | None
+    ) -> "FrozenHead":
+        """Take the data's head, and find the neighbours by `rule` or else by the settings."""
+        if not (rule is None or callable(rule)):
+            raise InputError(
+                f"neighbours is a {type(rule).__name__}. Give a function of (rare_means, "
+                "base_means, k), or choose one of the paper's rules with metric=."
+            )
+        neighbours = data.find_neighbours(settings.k, settings.metric if rule is None else rule)
+        is_own = rule is not None
+        return cls(data.head, data.class_groups, data.rare, neighbours, data.score_scale, is_own)
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "FrozenHead":
+        """Restore it from the result of `as_dict`."""
+        return cls(
+            Head(stored["weight"].cpu(), stored["bias"].cpu()),
+            ClassGroups(stored["splits"]),
+            stored["rare"].cpu(),
+            stored["neighbours"].cpu(),
+            stored["score_scale"],
+            stored.get("has_own_neighbours", False),
+        )
+
+    def as_dict(self) -> dict[str, Any]:
         """Return it as values that load with `weights_only=True`."""
         return {
-            "weight": self.head.weight,
-            "bias": self.head.bias,
-            "splits": list(self.splits.groups),
-            "rare": self.rare,
-            "neighbours": self.neighbours,
+            "weight": self.original.weight,
+            "bias": self.original.bias,
+            "splits": list(self.class_groups.groups),
+            "rare": self.rare.cpu(),
+            "neighbours": self.neighbours.cpu(),
             "score_scale": self.score_scale,
+            "has_own_neighbours": self.has_own_neighbours,
         }
-
-    @property
-    def members(self) -> Int[Tensor, "rare _"]:
-        """Each rare class, followed by its neighbours."""
-        return torch.cat([self.rare[:, None], self.neighbours], dim=1)
 
     @property
     def digest(self) -> str:
         """A hash of the head and the neighbours."""
-        return digest_of(self.head.digest, self.members)
+        return digest_of(self.original.digest, self.members)
 
-    def corrected(self, alphas: Float[Tensor, "rare k"]) -> Head:
-        """Apply the paper's update, w + Σ α v."""
-        change = weighted_sums(self.head.weight, self.neighbours, alphas)
-        return self.head.plus(self.rare, weight=change)
+    def scores(self, features: Float[Tensor, "n width"]) -> Float[Tensor, "classes n"]:
+        """Compute w·x for every class, without the biases."""
+        with without_autocast(features.device):
+            return self.weight @ features.to(self.weight.dtype).T
 
-    def scores_alike(self, head: Head, splits: ClassGroups, score_scale: float) -> bool:
-        """Tell whether data with this head, splits and scale has the scores that it expects."""
-        return (
-            (head is self.head or head.digest == self.head.digest)
-            and list(splits.groups) == list(self.splits.groups)
-            and score_scale == self.score_scale
+    def merge(
+        self, scores: Float[Tensor, "classes n"], rare_scores: Float[Tensor, "rare n"]
+    ) -> Float[Tensor, "n classes"]:
+        """Put the rare classes' new scores among the other classes' unchanged ones (Eq. 4)."""
+        return (scores + self.bias[:, None]).index_copy(0, self.rare, rare_scores).T
+
+    def fold(self, update: Callable[[Tensor, Tensor], Tensor], alphas: Tensor) -> Head:
+        """Return the linear head whose rare classes score as `update(scores, alphas)` does.
+
+        Column j of the weight matrix is the score of the j-th unit vector. So the update of the
+        matrix itself gives the new weights, and the update of zero scores gives the new biases.
+        """
+        dtype = torch.promote_types(self.bias.dtype, torch.float32)
+        weight, alphas = (
+            each.to(self.bias.device, dtype) for each in (self.original.weight, alphas)
+        )
+        zeros, rare_bias = torch.zeros_like(weight[:, :1]), self.rare_bias
+        new_bias = update(zeros, alphas)
+        # Adding the biases and subtracting them again would round the weights.
+        self.rare_bias = torch.zeros_like(rare_bias)
+        try:
+            new_weight = update(weight.clone(), alphas) - update(zeros, alphas)
+        finally:
+            self.rare_bias = rare_bias
+
+        probes = weight[:16].T
+        expected = update(weight @ probes, alphas)
+        if (new_weight @ probes + new_bias - expected).abs().max() > 0.01 * expected.abs().max():
+            raise InputError(
+                "rare_scores is not linear in its scores, so no linear head can give what was "
+                "trained. Keep nonlinear functions to the coefficients or to the loss."
+            )
+        head, rare = self.original, self.members[:, 0]
+        return Head(
+            head.weight.index_copy(0, rare, new_weight.to("cpu", torch.float32)),
+            head.bias.index_add(0, rare, (new_bias - rare_bias)[:, 0].to("cpu", torch.float32)),
         )
 
-
-class DeviceTensors(Constants):
-    """The parts that a step needs, on the module's device."""
-
-    rare: Tensor
-    neighbours: Tensor
-    bias: Tensor
-    rare_bias: Tensor
-
-    def __init__(self, frozen: FrozenHead) -> None:
-        rare, bias = frozen.rare, frozen.head.bias
-        super().__init__(
-            rare=rare, neighbours=frozen.neighbours, bias=bias, rare_bias=bias[rare, None]
+    def unpack(self, batch: Any) -> tuple[Tensor, Tensor]:
+        """Return the features and labels of a DataLoader's batch, after checking their shapes."""
+        is_pair = isinstance(batch, Sequence) and len(batch) == 2
+        if is_pair and all(isinstance(each, Tensor) for each in batch):
+            features, labels = batch
+            fits = features.shape[1:] == (self.original.width,)
+            if fits and labels.shape == (len(features),) and not labels.is_floating_point():
+                return features, labels.long()
+            found = f"has shapes {tuple(features.shape)} and {tuple(labels.shape)} ({labels.dtype})"
+        else:
+            found = f"is a {type(batch).__name__} that is not a pair of tensors"
+        raise InputError(
+            f"A batch {found}. Give (features, labels): samples × {self.original.width} features, "
+            "and each sample's class as an integer row index of the head."
         )
-        self.score_scale = frozen.score_scale
+
+    def require_same_head(self, data: FeatureDataModule) -> None:
+        """Refuse data whose cached scores are not those of this head."""
+        if (
+            data.head.digest != self.original.digest
+            or list(data.class_groups.groups) != list(self.class_groups.groups)
+            or not torch.equal(data.rare, self.members[:, 0])
+            or data.score_scale != self.score_scale
+        ):
+            raise InputError(
+                "This AlphaNet was made for another head, other rare classes or another "
+                "score_scale than the datamodule has. Pass the same data to both."
+            )

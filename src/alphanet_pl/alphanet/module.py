@@ -1,158 +1,96 @@
-"""AlphaNet as a LightningModule."""
+"""AlphaNet as a LightningModule.
 
-from collections.abc import Iterable, Mapping
+A trained classifier scores class c as w_c·x + b_c. For each rare class, AlphaNet takes the rows
+v_1 … v_k of its k nearest base classes, and learns how much of each to add:
+
+    α = network(w, v_1, …, v_k),  scaled to α / ‖α‖₁        Eq. 1   `coefficients`
+    ŵ = w + Σ α_i v_i                                       Eq. 2   `rare_scores`
+    s(c, x) = ŵ_c·x + b_c if c is rare, else w_c·x + b_c    Eq. 4   `forward`
+
+Only the network is trained, by the cross-entropy of s. Base classes and biases never change.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from jaxtyping import Float, Int
 from lightning import LightningModule
 from torch import Tensor, nn
-from torchmetrics import Metric
+from torch.nn import functional
 
-from alphanet_pl.alphanet import checkpoint_format
-from alphanet_pl.alphanet.datamodule import ScoredFeatures
-from alphanet_pl.alphanet.frozen_head import DeviceTensors, FrozenHead
-from alphanet_pl.alphanet.frozen_scores import EvaluationBatch, TrainingBatch
-from alphanet_pl.alphanet.hyperparameters import (
-    DEFAULT_K,
-    LOGGED,
-    LOSS,
-    MODULE_KEYS,
-    OBJECTIVE,
-    AlphaNetSettings,
-    logged_key,
-    module_settings,
-)
+from alphanet_pl.alphanet import checkpoints
+from alphanet_pl.alphanet.datamodule import FeatureDataModule
+from alphanet_pl.alphanet.fast import CachedBatch, EvaluationBatch, TrainingBatch
+from alphanet_pl.alphanet.frozen_head import FrozenHead
+from alphanet_pl.alphanet.hyperparameters import DEFAULT_K, LOSS, MODULE_KEYS, Hyperparameters
+from alphanet_pl.alphanet.metrics import EpochMetrics, MeanLoss
 from alphanet_pl.alphanet.network import (
     CoefficientNetwork,
-    Rows,
-    StoredOutputs,
-    cheapest_rows,
     check_network,
     evaluation_mode,
+    unit_l1_norm,
 )
-from alphanet_pl.evaluation.accuracy import ClassCounts
-from alphanet_pl.evaluation.objectives import METRIC_OF
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.alphanet.network_input import Rows, cheapest_rows
+from alphanet_pl.core.head import Head
+from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.products import weighted_sums
 
 
 @dataclass(frozen=True, eq=False)
 class CorrectedBatch:
-    """A training batch under the corrected head: what `AlphaNet.loss` is given."""
+    """A batch as the corrected head scores it. This is what `AlphaNet.loss` is given.
+
+    Attributes:
+        alphas: the coefficients that it was scored with.
+        labels: each sample's class, as a row index of the head.
+    """
 
     alphas: Float[Tensor, "rare k"]
+    labels: Tensor
+    _frozen: FrozenHead
+    _frozen_scores: Float[Tensor, "classes batch"]
     _rare_scores: Float[Tensor, "rare batch"]
-    _frozen: TrainingBatch
-    _head: DeviceTensors
+    _cached: CachedBatch | None
 
-    @property
-    def labels(self) -> Int[Tensor, " batch"]:
-        """Rows of the head."""
-        return self._frozen.labels
-
-    @property
+    @cached_property
     def logits(self) -> Float[Tensor, "batch classes"]:
-        """The corrected scores, times `score_scale`."""
-        head = self._head
-        scores = self._frozen.scores + head.bias[:, None]
-        return head.score_scale * scores.index_copy(0, head.rare, self._rare_scores).T
+        """The scores of Eq. 4, times `score_scale`."""
+        frozen = self._frozen
+        return frozen.score_scale * frozen.merge(self._frozen_scores, self._rare_scores)
 
     def cross_entropy(self) -> Float[Tensor, " batch"]:
-        """Compute each sample's cross-entropy of `logits`, in the fast form.
+        """Compute each sample's cross-entropy."""
+        if isinstance(self._cached, TrainingBatch):
+            return self._cached.cross_entropy(self._rare_scores, self._frozen.score_scale)
+        return functional.cross_entropy(self.logits, self.labels, reduction="none")
 
-        All frozen classes act as one, and what a sample loses among them is a constant.
-        """
-        frozen, scale = self._frozen, self._head.score_scale
-        rare = self._rare_scores if scale == 1 else scale * self._rare_scores
-        log_chances = torch.cat([rare, frozen.frozen_log_sum_exp[None]]).log_softmax(dim=0)
-        return frozen.loss_among_frozen - log_chances.gather(0, frozen.targets[None]).view(-1)
-
-
-class MeanLoss(Metric):
-    """The mean loss over an epoch's samples.
-
-    The library's MeanMetric would look for NaN in every step, and so wait for the device.
-    """
-
-    total: Tensor
-    samples: Tensor
-    full_state_update = False
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.add_state("total", torch.zeros((), dtype=torch.float32), dist_reduce_fx="sum")
-        self.add_state("samples", torch.zeros((), dtype=torch.int32), dist_reduce_fx="sum")
-
-    def update(self, mean: Tensor, samples: int) -> None:
-        self.total.add_(mean.detach(), alpha=samples)
-        self.samples.add_(samples)
-
-    def compute(self) -> Tensor:
-        return self.total / self.samples
-
-
-class ClassCounter(Metric):
-    """Hits, samples and predictions by class.
-
-    The library's own metrics would build a classes × classes matrix, and score absent classes 0.
-    """
-
-    right: Tensor
-    seen: Tensor
-    predicted: Tensor
-    higher_is_better = True
-    full_state_update = False
-
-    def __init__(self, classes: int) -> None:
-        super().__init__()
-        # Apple GPUs cannot index_add_ 64-bit integers.
-        for name in ("right", "seen", "predicted"):
-            self.add_state(name, torch.zeros(classes, dtype=torch.int32), dist_reduce_fx="sum")
-
-    def update(self, predictions: Int[Tensor, " n"], labels: Int[Tensor, " n"]) -> None:
-        ones = torch.ones_like(labels, dtype=torch.int32)
-        self.right.index_add_(0, labels, (predictions == labels).int())
-        self.seen.index_add_(0, labels, ones)
-        self.predicted.index_add_(0, predictions, ones)
-
-    def counted(self) -> ClassCounts:
-        """Return the counts so far, on the CPU."""
-        return ClassCounts(self.right.cpu(), self.seen.cpu(), self.predicted.cpu())
-
-    def compute(self) -> dict[str, Float[Tensor, " classes"]]:
-        return self.counted().by_class()
-
-
-def optimizer_and_schedule(
-    parameters: Iterable[nn.Parameter], settings: AlphaNetSettings, *, fused: bool
-) -> dict[str, Any]:
-    """Build what `configure_optimizers` returns."""
-    shared: dict[str, Any] = {"lr": settings.lr, "weight_decay": settings.weight_decay}
-    optimizer: torch.optim.Optimizer
-    if settings.optimizer == "sgd":
-        # Fused, it would use its momentum uninitialised after a gradient scaler skips step 1.
-        optimizer = torch.optim.SGD(parameters, momentum=settings.betas[0], **shared)
-    else:
-        kind = torch.optim.AdamW if settings.optimizer == "adamw" else torch.optim.Adam
-        optimizer = kind(parameters, betas=settings.betas, eps=settings.eps, fused=fused, **shared)
-    steps = torch.optim.lr_scheduler.StepLR(optimizer, settings.lr_step_epochs, settings.lr_factor)
-    return {"optimizer": optimizer, "lr_scheduler": steps}
+    def predictions(self) -> Tensor:
+        """Return each sample's predicted class."""
+        if isinstance(self._cached, EvaluationBatch):
+            return self._cached.predictions(self._rare_scores, self._frozen.rare)
+        return self.logits.argmax(dim=1)
 
 
 class AlphaNet(LightningModule):
     """AlphaNet as a LightningModule.
 
     It moves each rare class's row w to w + Σ α v, over the rows v of its k nearest base classes.
-    One network, shared by all rare classes, gives the coefficients α.
+    One network, shared by all rare classes, gives the coefficients α. It trains on `data`, or on
+    any DataLoader of `(features, labels)` whose labels are row indices of the head.
 
     Args:
-        data: a `CachedFeatures`. `load_from_checkpoint` supplies what it needs of it.
+        data: a `CachedFeatures`. It supplies the head, the rare classes and the class means.
         k: the number of neighbours.
-        network: any module from rare × (k+1)·width to rare × k. Its outputs are scaled to unit
-            1-norm. The default is the paper's.
+        network: any module from rare × (k+1)·n_features to rare × k. The default is the paper's.
         objective: what is logged as `val/objective`: accuracy, balanced_accuracy or f1_macro.
+        neighbours: a function `(rare_means, base_means, k)` that returns rare × k indices into
+            the base classes. The default is the nearest by `metric`.
+        constraint: a function from the network's outputs to α. The default scales each row to
+            unit 1-norm.
+        metrics: torchmetrics metrics of `(logits, labels)` by name, to log as `val/NAME`.
         **settings: metric, hidden, activation, negative_slope, optimizer, lr, betas, eps,
             weight_decay, lr_step_epochs and lr_factor, as on the command line.
 
@@ -174,53 +112,72 @@ class AlphaNet(LightningModule):
         k: int = DEFAULT_K,
         network: nn.Module | None = None,
         objective: str = "accuracy",
+        *,
+        neighbours: Callable[..., Any] | None = None,
+        constraint: Callable[..., Any] | None = None,
+        metrics: Any = None,
         **settings: Any,
     ) -> None:
         super().__init__()
-        if objective not in METRIC_OF:
-            raise InputError(f"There is no objective={objective}. Use {listed(METRIC_OF)}.")
-        self.settings, self.objective = module_settings({"k": k, **settings}), objective
-        # The first call finds a subclass's own arguments; the second makes ours plain values.
-        self.save_hyperparameters(ignore=["data", "network"])
+        self.settings = Hyperparameters.of_module({"k": k, **settings})
+        # The first call finds a subclass's own arguments. The second makes ours plain values.
+        self.save_hyperparameters(ignore=checkpoints.UNSAVED_ARGUMENTS)
         self.save_hyperparameters(self.settings.model_dump(mode="json", include={*MODULE_KEYS}))
 
-        if isinstance(data, ScoredFeatures):
-            frozen = FrozenHead.from_problem(data.problem, self.settings, data.score_scale)
-        elif isinstance(data, Mapping):
-            frozen = FrozenHead.from_plain(data)
+        if isinstance(data, FeatureDataModule):
+            self.frozen, seed = FrozenHead.from_data(data, self.settings, neighbours), data.seed
+        elif isinstance(data, Mapping):  # from load_from_checkpoint
+            self.frozen, seed = FrozenHead.from_dict(data), 0
         else:
             raise InputError(f"data is a {type(data).__name__}. Give a CachedFeatures.")
-        self.frozen, head, k = frozen, frozen.head, frozen.neighbours.shape[1]
-        self.on_device = DeviceTensors(frozen)
-        self.counts, self.mean_loss = ClassCounter(head.classes), MeanLoss()
 
-        self.network: nn.Module
+        # The network's input never changes: each rare class's row, and then its neighbours'.
+        head, members, k = self.frozen.original, self.frozen.members, self.neighbours.shape[1]
         if network is None:
-            seed = data.problem.seed if isinstance(data, ScoredFeatures) else 0
-            self.network = CoefficientNetwork(head.width, k, self.settings, seed)
-            self.rows = cheapest_rows(head.weight, frozen.members, (*self.settings.hidden, k)[0])
+            self.network: nn.Module = CoefficientNetwork(head.width, k, self.settings, seed)
+            self.rows = cheapest_rows(head.weight, members, (*self.settings.hidden, k)[0])
         else:
-            self.network, self.rows = network, Rows(head.weight, frozen.members)
-            with evaluation_mode(self.network, self.device):
-                check_network(network, self.rows.values, k)
+            self.network, self.rows = network, Rows(head.weight, members)
+        self.constraint = unit_l1_norm if constraint is None else constraint
+        if self._own_parts & {"network", "constraint"}:
+            with evaluation_mode(self, self.device):
+                check_network(self.network, self.constraint, self.rows.values, k)
+
+        self.mean_loss = MeanLoss()
+        self.epoch_metrics = EpochMetrics(self.frozen.class_groups, objective, metrics)
+
+    # The model
 
     @property
     def rare(self) -> Int[Tensor, " rare"]:
         """The rows of the head that are corrected."""
-        return self.on_device.rare
+        return self.frozen.rare
+
+    @property
+    def neighbours(self) -> Int[Tensor, "rare k"]:
+        """The rows of the head that each class in `rare` borrows from."""
+        return self.frozen.neighbours
 
     def coefficients(self) -> Float[Tensor, "rare k"]:
-        """Compute α, with a row for each class in `rare`."""
-        outputs = self._outputs().to(self.on_device.bias.dtype)
-        return outputs / outputs.abs().sum(dim=1, keepdim=True).clamp(min=1e-30)
+        """Compute α (Eq. 1), with a row for each class in `rare`."""
+        return self.constraint(self._network_outputs())
 
     def rare_scores(
         self, scores: Float[Tensor, "classes batch"], alphas: Float[Tensor, "rare k"]
     ) -> Float[Tensor, "rare batch"]:
-        """Compute (w + Σ α v)·x + b, from the frozen scores w·x and v·x."""
-        frozen = self.on_device
-        own = scores.index_select(0, frozen.rare).add_(frozen.rare_bias)
-        return own.add_(weighted_sums(scores, frozen.neighbours, alphas))
+        """Apply the update (Eq. 2), and return the rare classes' new scores.
+
+        Since (w + Σ α v)·x = w·x + Σ α (v·x), it needs only the frozen head's `scores`, without
+        their biases. Training, evaluation and `linear` all call this one method, so you can
+        override it with any update that is linear in `scores`.
+        """
+        own = scores.index_select(0, self.rare).add_(self.frozen.rare_bias)
+        return own.add_(weighted_sums(scores, self.neighbours, alphas))
+
+    def forward(self, features: Float[Tensor, "n width"]) -> Float[Tensor, "n classes"]:
+        """Score features with the corrected head (Eq. 4)."""
+        scores = self.frozen.scores(features)
+        return self.frozen.merge(scores, self.rare_scores(scores, self.coefficients()))
 
     def loss(self, batch: CorrectedBatch) -> Tensor:
         """Compute the mean cross-entropy.
@@ -229,104 +186,119 @@ class AlphaNet(LightningModule):
         """
         return batch.cross_entropy().mean()
 
-    def training_step(self, batch: TrainingBatch, batch_idx: int) -> Tensor:
-        alphas = self.coefficients()
-        scores = self.rare_scores(batch.scores, alphas)
-        loss = self.loss(CorrectedBatch(alphas, scores, batch, self.on_device))
-        self.mean_loss.update(loss, len(batch.labels))
-        # Lightning reads a metric when the epoch ends. Naming it in every step would slow them.
+    # Training and evaluation
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        corrected = self._correct(batch, self.coefficients())
+        loss = self.loss(corrected)
+        self.mean_loss.update(loss, len(corrected.labels))
+        # Lightning reads a logged Metric when the epoch ends, so logging it once is enough.
         if batch_idx == 0:
             self.log(LOSS, self.mean_loss, on_step=False, on_epoch=True, prog_bar=True)
         return loss
 
-    def validation_step(self, batch: EvaluationBatch, batch_idx: int) -> Int[Tensor, " batch"]:
-        best = batch.predictions(self.rare, self.rare_scores(batch.scores, self._alphas))
-        self.counts.update(best, batch.labels)
-        return best
-
-    def test_step(self, batch: EvaluationBatch, batch_idx: int) -> Int[Tensor, " batch"]:
-        return self.validation_step(batch, batch_idx)
-
     def on_validation_epoch_start(self) -> None:
-        # Outside the steps there is no autocast, so these are the coefficients of `linear()`.
+        # There is no autocast outside the steps, so these are the coefficients of `linear()`.
         self._alphas = self.coefficients()
-        self.counts.reset()
+        self.epoch_metrics.reset()
+
+    def validation_step(self, batch: Any, batch_idx: int) -> Tensor:
+        corrected = self._correct(batch, self._alphas)
+        predictions = corrected.predictions()
+        self.epoch_metrics.update(predictions, corrected.labels, lambda: corrected.logits)
+        return predictions
+
+    def on_validation_epoch_end(self) -> None:
+        self.epoch_metrics.log("val", self.log)
 
     def on_test_epoch_start(self) -> None:
         self.on_validation_epoch_start()
 
-    def on_validation_epoch_end(self) -> None:
-        figures = self._figures("val")
-        objective = figures[logged_key("val", METRIC_OF[self.objective], "overall")]
-        self.log_dict(figures)
-        self.log(OBJECTIVE, objective, prog_bar=True)
+    def test_step(self, batch: Any, batch_idx: int) -> Tensor:
+        return self.validation_step(batch, batch_idx)
 
     def on_test_epoch_end(self) -> None:
-        self.log_dict(self._figures("test"))
+        self.epoch_metrics.log("test", self.log)
 
     def configure_optimizers(self) -> Any:
-        # Lightning refuses to clip for a fused optimiser under mixed precision.
+        settings = self.settings
+        # Lightning refuses to clip gradients for a fused optimiser under mixed precision.
         clips = self._trainer is not None and bool(self.trainer.gradient_clip_val)
-        return optimizer_and_schedule(self.parameters(), self.settings, fused=not clips)
-
-    def forward(self, features: Float[Tensor, "n width"]) -> Float[Tensor, "n classes"]:
-        """Score features with the corrected head."""
-        scores = (self.frozen.head.weight.to(features) @ features.T).to(self.on_device.bias.dtype)
-        rare = self.rare_scores(scores, self.coefficients())
-        return (scores + self.on_device.bias[:, None]).index_copy(0, self.rare, rare).T
-
-    def linear(self) -> nn.Linear:
-        """Return the corrected head under the present weights, as a new layer on the CPU."""
-        head = self.frozen.corrected(self.settled_coefficients())
-        layer = nn.Linear(head.width, head.classes, device="meta")
-        layer.weight, layer.bias = nn.Parameter(head.weight), nn.Parameter(head.bias.clone())
-        return layer
-
-    def settled_coefficients(self) -> Float[Tensor, "rare k"]:
-        """Compute α as evaluation sees it, on the CPU."""
-        with evaluation_mode(self.network, self.device):
-            return self.coefficients().to("cpu", torch.float32)
+        optimizer = _build_optimizer(self.parameters(), settings, fused=not clips)
+        decay = torch.optim.lr_scheduler.StepLR(
+            optimizer, settings.lr_step_epochs, settings.lr_factor
+        )
+        return {"optimizer": optimizer, "lr_scheduler": decay}
 
     def setup(self, stage: str) -> None:
         if self.trainer.world_size > 1:
             raise InputError("AlphaNet trains on one device, in seconds. Pass devices=1.")
         data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if isinstance(data, ScoredFeatures) and not self.frozen.scores_alike(
-            data.problem.head, data.problem.splits, data.score_scale
-        ):
-            raise InputError(
-                "This AlphaNet was made for another head, other splits or another score_scale "
-                "than the datamodule has. Pass the same data to both."
-            )
-        if stage == "fit" and isinstance(self.network, StoredOutputs):
-            raise InputError(checkpoint_format.NETWORK_NEEDED)
+        if isinstance(data, FeatureDataModule):
+            self.frozen.require_same_head(data)
+        if stage == "fit":
+            checkpoints.require_no_stand_ins(self)
+
+    def _correct(self, batch: Any, alphas: Float[Tensor, "rare k"]) -> CorrectedBatch:
+        """Score a batch of `(features, labels)`, or one whose frozen scores are cached."""
+        if isinstance(batch, CachedBatch):
+            scores, labels, cached = batch.scores, batch.labels, batch
+        else:
+            features, labels = self.frozen.unpack(batch)
+            scores, cached = self.frozen.scores(features), None
+        rare_scores = self.rare_scores(scores, alphas)
+        return CorrectedBatch(alphas, labels, self.frozen, scores, rare_scores, cached)
+
+    def _network_outputs(self) -> Tensor:
+        takes_rows = type(self.network) is CoefficientNetwork
+        outputs = self.network(self.rows if takes_rows else self.rows.values)
+        return outputs.to(self.frozen.bias.dtype)
+
+    # The result
+
+    def linear(self) -> nn.Linear:
+        """Return the corrected head under the present weights, as a new layer on the CPU."""
+        head = self.corrected_head()
+        layer = nn.Linear(head.width, head.classes, device="meta")
+        layer.weight, layer.bias = nn.Parameter(head.weight), nn.Parameter(head.bias)
+        return layer
+
+    def corrected_head(self, alphas: Float[Tensor, "rare k"] | None = None) -> Head:
+        """Return the head that scores as `rare_scores` does, by default under the present α."""
+        with evaluation_mode(self, self.device):
+            alphas = self.coefficients() if alphas is None else alphas
+            return self.frozen.fold(self.rare_scores, alphas)
+
+    # Checkpoints
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        with evaluation_mode(self.network, self.device):
-            outputs = None if self._has_default_network else self._outputs().cpu()
-        checkpoint_format.add_frozen_head(checkpoint, self.frozen, outputs)
+        compute = {"network": self._network_outputs, "constraint": self.coefficients}
+        with evaluation_mode(self, self.device):
+            own = {n: compute[n]().cpu() if n in compute else None for n in self._own_parts}
+        checkpoints.extend(checkpoint, self.frozen, own)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint_format.migrate(checkpoint)
-        if self._has_default_network or isinstance(self.network, StoredOutputs):
-            is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
-            self.network = (
-                checkpoint_format.substitute_outputs(checkpoint, self.frozen, is_resuming)
-                or self.network
-            )
+        checkpoints.migrate(checkpoint)
+        is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        checkpoints.add_stand_ins(self, checkpoint, self._own_parts, is_resuming)
 
     @property
-    def _has_default_network(self) -> bool:
-        return type(self.network) is CoefficientNetwork
-
-    def _outputs(self) -> Tensor:
-        return self.network(self.rows if self._has_default_network else self.rows.values)
-
-    def _figures(self, part: str) -> dict[str, Tensor]:
-        """In double precision, so that two epochs tie only if they are equal."""
-        found = self.counts.counted().measures(self.frozen.splits)
-        return {
-            logged_key(part, measure, split): torch.tensor(value, dtype=torch.float64, device="cpu")
-            for measure, split in LOGGED
-            if (value := found[measure][split]) is not None
+    def _own_parts(self) -> set[str]:
+        """The names of the parts that the user has replaced."""
+        is_own = {
+            "network": type(self.network) is not CoefficientNetwork,
+            "constraint": self.constraint is not unit_l1_norm,
+            "neighbours": self.frozen.has_own_neighbours,
         }
+        return {name for name in is_own if is_own[name]}
+
+
+def _build_optimizer(
+    parameters: Iterable[nn.Parameter], settings: Hyperparameters, *, fused: bool
+) -> torch.optim.Optimizer:
+    shared: dict[str, Any] = {"lr": settings.lr, "weight_decay": settings.weight_decay}
+    if settings.optimizer == "sgd":
+        # Fused SGD reads uninitialised momentum if a gradient scaler skips its first step.
+        return torch.optim.SGD(parameters, momentum=settings.betas[0], **shared)
+    kind = torch.optim.AdamW if settings.optimizer == "adamw" else torch.optim.Adam
+    return kind(parameters, betas=settings.betas, eps=settings.eps, fused=fused, **shared)

@@ -1,102 +1,30 @@
-"""The network that maps a rare class's row and its neighbours' rows to coefficients."""
+"""The network that gives the coefficients α, and the constraint on them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn import functional
 
-from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.alphanet.hyperparameters import Hyperparameters
+from alphanet_pl.alphanet.network_input import Rows, SharedRows
 from alphanet_pl.system.errors import InputError
-from alphanet_pl.system.products import ConstantRows, ConstantSums, Mapped, without_autocast
-
-# The multiplications a product must save, before sharing rows pays for its bookkeeping.
-_WORTH_SHARING = 20_000_000
-# Fewer neighbours are multiplied by the first slot too, in vain: leaving it out takes a copy.
-_WORTH_A_COPY = 128
-
-
-class Rows(ConstantRows):
-    """The network's input as in the paper: each rare class's row followed by its neighbours'."""
-
-    def __init__(
-        self, weight: Float[Tensor, "classes width"], members: Int[Tensor, "rare slots"]
-    ) -> None:
-        super().__init__(weight[members].flatten(1))
-
-
-class SharedRows(nn.Module):
-    """The same input, in which a neighbour that many rare classes share is multiplied once.
-
-    The weight is read as a row for each unit and slot. The first slot is a class's own row.
-    """
-
-    def __init__(
-        self, weight: Float[Tensor, "classes width"], members: Int[Tensor, "rare slots"]
-    ) -> None:
-        super().__init__()
-        distinct, places = members[:, 1:].unique(return_inverse=True)
-        self.own, self.shared = ConstantRows(weight[members[:, 0]]), ConstantRows(weight[distinct])
-        self._first = int(len(distinct) >= _WORTH_A_COPY)
-        self._slots = members.shape[1] - self._first
-        slots = torch.arange(1, members.shape[1]) - self._first
-        self.sums = ConstantSums(places * self._slots + slots, len(distinct) * self._slots)
-
-    @property
-    def values(self) -> Float[Tensor, "rare inputs"]:
-        """The input, written out."""
-        neighbours = self.shared.values[self.sums.places // self._slots]
-        return torch.cat([self.own.values, neighbours.flatten(1)], dim=1)
-
-    def forward(self, weight: Float[Tensor, "units inputs"]) -> Float[Tensor, "rare units"]:
-        """Multiply by the first layer's weight."""
-        if self.own.can_pack_for(weight):
-            return Mapped.apply(weight, self)
-        of_own, of_shared = self._parts(weight)
-        return self.own(of_own) + self._by_place(self.shared(of_shared))[self.sums.places].sum(1)
-
-    def product(self, weight: Float[Tensor, "units inputs"]) -> Float[Tensor, "rare units"]:
-        """Multiply by the weight, outside autograd."""
-        of_own, of_shared = self._parts(weight)
-        shared = self.sums.product(self._by_place(self.shared.product(of_shared)))
-        return shared.add_(self.own.product(of_own))
-
-    def gradient(self, of_product: Float[Tensor, "rare units"]) -> Float[Tensor, "units inputs"]:
-        """Turn the product's gradient into the weight's."""
-        units, own = of_product.shape[1], self.own.gradient(of_product)
-        by_row = self.sums.gradient(of_product).view(-1, self._slots, units).mT.flatten(1)
-        shared = self.shared.gradient(by_row).view(units, -1)
-        if self._first:
-            return torch.cat([own, shared], dim=1)
-        shared[:, : own.shape[1]] = own
-        return shared
-
-    def _parts(self, weight: Tensor) -> tuple[Tensor, Tensor]:
-        width = self.own.values.shape[1]
-        return weight[:, :width], weight[:, self._first * width :].reshape(-1, width)
-
-    def _by_place(self, products: Float[Tensor, "distinct _"]) -> Float[Tensor, "places units"]:
-        return products.view(len(products), -1, self._slots).mT.flatten(0, 1)
-
-
-def cheapest_rows(
-    weight: Float[Tensor, "classes width"], members: Int[Tensor, "rare slots"], units: int
-) -> Rows | SharedRows:
-    """Choose the form of the input whose product costs least."""
-    rare, k = len(members), members.shape[1] - 1
-    saved = (rare - len(members[:, 1:].unique())) * k * weight.shape[1] * units
-    return (SharedRows if saved >= _WORTH_SHARING else Rows)(weight, members)
+from alphanet_pl.system.products import without_autocast
 
 
 class CoefficientNetwork(nn.Module):
-    """The paper's perceptron. The names of its parameters are those of network.safetensors."""
+    """The paper's multilayer perceptron, from (w, v_1, …, v_k) to k coefficients.
 
-    def __init__(self, width: int, k: int, settings: AlphaNetSettings, seed: int) -> None:
+    The names of its parameters are those in a run's network.safetensors.
+    """
+
+    def __init__(self, n_features: int, k: int, settings: Hyperparameters, seed: int) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(seed)
 
@@ -104,8 +32,8 @@ class CoefficientNetwork(nn.Module):
             bound, values = 1 / math.sqrt(fan_in), torch.empty(shape, dtype=torch.float32)
             return nn.Parameter(values.uniform_(-bound, bound, generator=generator))
 
-        # The values that nn.Linear layers would get after torch.manual_seed(seed).
-        sizes = pairwise([(k + 1) * width, *settings.hidden, k])
+        # These are the values that nn.Linear layers would get after torch.manual_seed(seed).
+        sizes = pairwise([(k + 1) * n_features, *settings.hidden, k])
         layers = [(initial(ins, outs, ins), initial(ins, outs)) for ins, outs in sizes]
         self.weights, self.biases = map(nn.ParameterList, zip(*layers, strict=True))
         self.activation = (
@@ -115,7 +43,7 @@ class CoefficientNetwork(nn.Module):
         )
 
     def forward(self, rows: Tensor | Rows | SharedRows) -> Float[Tensor, "rare k"]:
-        """Compute the coefficients, before they are scaled to unit 1-norm."""
+        """Compute the coefficients, before their constraint."""
         (weight, bias), *rest = zip(
             self.weights.parameters(), self.biases.parameters(), strict=True
         )
@@ -125,25 +53,20 @@ class CoefficientNetwork(nn.Module):
         return hidden
 
 
-class StoredOutputs(nn.Module):
-    """Stands in for a user's network when its checkpoint is loaded without it."""
+def unit_l1_norm(outputs: Float[Tensor, "rare k"]) -> Float[Tensor, "rare k"]:
+    """Scale each row to unit 1-norm, keeping its signs (Eq. 1).
 
-    outputs: Tensor
-
-    def __init__(self, outputs: Float[Tensor, "rare k"]) -> None:
-        super().__init__()
-        self.register_buffer("outputs", outputs)
-
-    def forward(self, rows: object) -> Float[Tensor, "rare k"]:
-        """Return the stored outputs."""
-        return self.outputs
+    A rare class's row then moves no further than the length of its longest neighbour (Eq. 3), so
+    the base classes need no rescaling. `AlphaNet(data, constraint=f)` takes any function like this.
+    """
+    return outputs / outputs.abs().sum(dim=1, keepdim=True).clamp(min=1e-30)
 
 
 @contextmanager
-def evaluation_mode(network: nn.Module, device: torch.device) -> Iterator[None]:
-    """Evaluate in full precision without gradients, and then restore each layer's mode."""
-    modes = {layer: layer.training for layer in network.modules()}
-    network.eval()
+def evaluation_mode(module: nn.Module, device: torch.device) -> Iterator[None]:
+    """Evaluate without gradients or autocast, and then restore each layer's mode."""
+    modes = {layer: layer.training for layer in module.modules()}
+    module.eval()
     try:
         with torch.no_grad(), without_autocast(device):
             yield
@@ -152,16 +75,24 @@ def evaluation_mode(network: nn.Module, device: torch.device) -> Iterator[None]:
             layer.training = mode
 
 
-def check_network(network: nn.Module, rows: Float[Tensor, "rare inputs"], k: int) -> None:
-    """Check a user's network by one pass, which also gives lazy layers their sizes."""
-    wanted = f"It must map {len(rows)} × {rows.shape[1]} values to {len(rows)} × {k}."
-    name, first = type(network).__name__, next(network.parameters(), None)
-    if first is None:
-        raise InputError(f"The network {name} has no parameters to train. {wanted}")
+def check_network(
+    network: nn.Module, constraint: Callable[..., Any], rows: Float[Tensor, "rare inputs"], k: int
+) -> None:
+    """Check a user's network and constraint by one pass, which also initialises lazy layers."""
+    name, parameter = f"network {type(network).__name__}", next(network.parameters(), None)
+    if parameter is None:
+        raise InputError(f"The {name} has no parameters to train.")
+    outputs = _checked_call(name, network, rows.to(parameter.device, parameter.dtype), k)
+    _checked_call("constraint", constraint, outputs, k)
+
+
+def _checked_call(name: str, function: Callable[..., Any], inputs: Tensor, k: int) -> Tensor:
+    wanted = f"It must map {len(inputs)} × {inputs.shape[1]} values to {len(inputs)} × {k}."
     try:
-        outputs = network(rows.to(first.device, first.dtype))
-    except RuntimeError as error:
-        raise InputError(f"The network {name} fails on its input ({error}). {wanted}") from error
+        outputs = function(inputs)
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f"The {name} fails on its input ({error}). {wanted}") from error
     found = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
-    if found != (len(rows), k):
-        raise InputError(f"The network {name} gives {found}. {wanted}")
+    if found != (len(inputs), k):
+        raise InputError(f"The {name} gives {found}. {wanted}")
+    return outputs

@@ -1,145 +1,136 @@
-"""Training AlphaNet as a method, and applying a trained network."""
+"""AlphaNet as a method: the steps of `train.fit_alphanet`, and applying a trained network."""
 
+import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
+from typing import Any
 
 import torch
-from lightning import Callback
+from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
+from torchmetrics import Metric
 
 from alphanet_pl.alphanet.callbacks import BestEpoch, SeededEpochs
-from alphanet_pl.alphanet.checkpoint_format import find_resumable
-from alphanet_pl.alphanet.datamodule import ScoredFeatures
-from alphanet_pl.alphanet.frozen_head import find_neighbours, trained_rare_and_base
-from alphanet_pl.alphanet.hyperparameters import MODULE_KEYS, AlphaNetSettings, logged_key
+from alphanet_pl.alphanet.datamodule import FeatureDataModule
+from alphanet_pl.alphanet.hyperparameters import LOGGED, MODULE_KEYS, column_of_key, logged_key
 from alphanet_pl.alphanet.module import AlphaNet
+from alphanet_pl.alphanet.network import evaluation_mode
+from alphanet_pl.core.head import Head
+from alphanet_pl.core.samples import Samples
 from alphanet_pl.evaluation.objectives import METRIC_OF
+from alphanet_pl.methods.alphanet_settings import AlphaNetSettings
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.selection.grid_search import edge_note
 from alphanet_pl.system.errors import InputError, Option
 from alphanet_pl.system.global_state import seeded
-from alphanet_pl.system.settings import TARGET, build, factory
+from alphanet_pl.system.settings import TARGET, build, build_function, factory
 from alphanet_pl.system.trainer import BetweenEpochs, quiet_trainer
 
+# Lightning refuses these settings with a built-in exception rather than its own.
+_OTHER_REFUSALS = ("conditioned on metric", "`val_check_interval`")
+# Two scores this close, relative to the largest, may swap when they are summed in another order.
+_ROUNDING = 1e-4
 
-def build_module(data: ScoredFeatures, settings: AlphaNetSettings) -> AlphaNet:
-    """Build the LightningModule, with the user's network or subclass if the settings name one."""
-    problem = data.problem
+
+# Building each piece from the settings
+
+
+def seed_own_code(problem: Problem, settings: AlphaNetSettings) -> AbstractContextManager[None]:
+    """Return a context in which the user's own parts, if there are any, draw from the seed."""
+    has_own_code = any(settings.targets())
+    return seeded(problem.seed, problem.resources.device) if has_own_code else nullcontext()
+
+
+def build_datamodule(problem: Problem, settings: AlphaNetSettings) -> FeatureDataModule:
+    """Build the LightningDataModule, with the user's sampler if the settings name one."""
+    sampler = None
+    if settings.sampler:
+        sampler = build_function(settings.sampler, "method.sampler", rho=settings.rho)
+    return FeatureDataModule(
+        problem.head,
+        problem.splits,
+        problem.train,
+        problem.val,
+        settings=settings,
+        sampler=sampler,
+        seed=problem.seed,
+        cache=problem.resources.cache,
+        score_bytes=problem.resources.score_bytes,
+    )
+
+
+def build_model(
+    data: FeatureDataModule, settings: AlphaNetSettings, objective: str | None = None
+) -> AlphaNet:
+    """Build the LightningModule, with each of the user's parts that the settings name."""
     arguments = settings.model_dump(include={*MODULE_KEYS}, exclude_defaults=True)
-    if problem.objective:
-        arguments["objective"] = problem.objective
-    if settings.network:
-        k, width = find_neighbours(problem, settings).shape[1], problem.head.width
+    if objective:
+        arguments["objective"] = objective
+    k, width = data.usable_k(settings.k), data.head.width
+    if config := settings.network:
         sizes = {"in_features": (k + 1) * width, "out_features": k, "k": k, "width": width}
-        arguments["network"] = build(settings.network, "method.network", nn.Module, **sizes)
-    if not settings.module:
-        return AlphaNet(data, **arguments)
+        arguments["network"] = build(config, "method.network", nn.Module, **sizes)
+    if config := settings.neighbours:
+        arguments["neighbours"] = build_function(config, "method.neighbours", seed=data.seed)
+    if config := settings.constraint:
+        arguments["constraint"] = build_function(config, "method.constraint")
+    if settings.metrics:
+        task = {"task": "multiclass", "num_classes": data.head.classes}
+        arguments["metrics"] = {
+            name: build(config, f"method.metrics.{name}", Metric, **task)
+            for name, config in settings.metrics.items()
+        }
+    if config := settings.module:
+        return _build_subclass(config, data, arguments)
+    return AlphaNet(data, **arguments)
+
+
+def _build_subclass(
+    config: dict[str, Any], data: FeatureDataModule, arguments: dict[str, Any]
+) -> AlphaNet:
+    name = f"method.module.{TARGET}={config.get(TARGET)}"
+    fix = (
+        "Name a subclass of alphanet_pl.AlphaNet that takes (data, **settings), and give its own "
+        "arguments as +method.module.NAME=VALUE."
+    )
     try:
-        module = factory(settings.module, "method.module")(data, **arguments)
+        module = factory(config, "method.module")(data, **arguments)
     except TypeError as error:
-        raise _no_subclass(settings.module[TARGET], f"cannot be built ({error})") from error
+        raise InputError(f"{name} cannot be built ({error}). {fix}") from error
     if not isinstance(module, AlphaNet):
-        raise _no_subclass(settings.module[TARGET], f"gives a {type(module).__name__}")
+        raise InputError(f"{name} gives a {type(module).__name__}. {fix}")
     return module
 
 
+def build_callbacks(problem: Problem, settings: AlphaNetSettings) -> list[Callback]:
+    """Build the user's callbacks, and one that keeps the user's code repeatable."""
+    named = (settings.callbacks or {}).items()
+    own = [build(config, f"callbacks.{name}", Callback) for name, config in named]
+    return [SeededEpochs(problem.seed), *own] if any(settings.targets()) else []
+
+
 @contextmanager
-def seeded_callbacks(problem: Problem, settings: AlphaNetSettings) -> Iterator[list[Callback]]:
-    """Build the user's callbacks. Meanwhile, the user's code draws from the job's seed."""
-    if not (settings.network or settings.module or settings.callbacks):
-        yield []
-        return
-    with seeded(problem.seed, problem.resources.device):
-        named = (settings.callbacks or {}).items()
-        own = [build(config, f"callbacks.{name}", Callback) for name, config in named]
-        yield [SeededEpochs(problem.seed), *own]
-
-
-def _no_subclass(target: str, found: str) -> InputError:
-    return InputError(
-        f"method.module.{TARGET}={target} {found}. Name a subclass of alphanet_pl.AlphaNet that "
-        "takes (data, **settings), and give its own arguments as +method.module.NAME=VALUE."
-    )
-
-
-# Settings that Lightning refuses with a built-in exception.
-_OTHER_REFUSALS = ("conditioned on metric", "`val_check_interval`")
-ONE_NEIGHBOUR = (
-    "With k=1 each coefficient is +1 or -1 and has no gradient, so the result is decided by the "
-    "seed. Use k=2 or more."
-)
-
-
-def fit_alphanet(problem: Problem, settings: AlphaNetSettings) -> Fit:
-    """Train AlphaNet, and keep the epoch that did best on validation data."""
-    data, best = (
-        ScoredFeatures(problem, settings),
-        BestEpoch(settings, problem.resources.on_history),
-    )
-    with seeded_callbacks(problem, settings) as callbacks:
-        module = build_module(data, settings)
-        _train(module, data, settings, [best, *callbacks])
-    if not best.history:
-        raise InputError("Training was stopped before its first step. Raise trainer.max_time.")
-    if best.epoch:
-        module.load_state_dict(best.weights)
-    fit, k = _fit_of(module.float()), module.frozen.neighbours.shape[1]
-    chosen: dict[str, float] = {"epoch": best.epoch or len(best.history)}
-    return replace(
-        fit,
-        chosen=chosen | ({"k": k} if k != settings.k else {}),
-        notes=[*fit.notes, *_notes(problem, settings, best, k)],
-        history=best.history,
-        trials=_trials(problem, settings, best),
-    )
-
-
-def apply_network(problem: Problem, settings: AlphaNetSettings, weights: dict[str, Tensor]) -> Fit:
-    """Correct the problem's rare classes, whether or not the network was trained on them."""
-    if own := settings.network or settings.module:
-        raise InputError(
-            f"This run was trained with {own.get(TARGET)}, and code that a run names is never "
-            "loaded. Build alphanet_pl.AlphaNet(data, network=...) yourself, load the run's "
-            "network.safetensors into its .network, and call .linear()."
-        )
-    k = len(weights[f"biases.{len(settings.hidden)}"])
-    trained_width = weights["weights.0"].shape[1] // (k + 1)
-    if problem.head.width != trained_width:
-        raise InputError(
-            f"The network was trained on a head of width {trained_width}, and this head has "
-            f"width {problem.head.width}. Use a head on the same features."
-        )
-    if (found := len(trained_rare_and_base(problem)[1])) < k:
-        raise InputError(
-            f"The network takes k={k} neighbours, and {problem.train.features.source} has "
-            f"{found} base classes. Train again on this data."
-        )
-    module = build_module(ScoredFeatures(problem, settings), settings.model_copy(update={"k": k}))
-    module.network.load_state_dict(weights)
-    with problem.threads():
-        return _fit_of(module)
-
-
-def _train(
-    module: AlphaNet, data: ScoredFeatures, settings: AlphaNetSettings, own: Sequence[Callback]
-) -> None:
-    resources, has_val = data.problem.resources, data.problem.val is not None
+def build_trainer(
+    problem: Problem, settings: AlphaNetSettings, callbacks: Sequence[Callback]
+) -> Iterator[Trainer]:
+    """Yield the Trainer, with the job's loggers, and report settings that Lightning refuses."""
+    resources = problem.resources
     options = {"max_epochs": settings.epochs, **resources.watching(), **(settings.trainer or {})}
-    callbacks = [*own, *options.pop("callbacks", ())]
+    callbacks = [*callbacks, *options.pop("callbacks", ())]
     if any(isinstance(callback, ProgressBar) for callback in callbacks):
         options["enable_progress_bar"] = True
-    if not has_val:
+    if problem.val is None:
         options["limit_val_batches"] = 0
         _require_no_monitor(callbacks)
-    between = BetweenEpochs(
+    saving = BetweenEpochs(
         resources.checkpoint, resources.checkpoint_seconds, resources.on_progress
     )
     try:
-        with quiet_trainer(resources.device, between, callbacks, **options) as trainer:
-            trainer.fit(module, datamodule=data, ckpt_path=find_resumable(resources.checkpoint))
+        with quiet_trainer(resources.device, saving, callbacks, **options) as trainer:
+            yield trainer
     except (MisconfigurationException, RuntimeError, ValueError) as error:
         is_refusal = any(words in str(error) for words in _OTHER_REFUSALS)
         if not (is_refusal or isinstance(error, MisconfigurationException)):
@@ -156,37 +147,106 @@ def _require_no_monitor(callbacks: Sequence[Callback]) -> None:
             )
 
 
-def _fit_of(module: AlphaNet) -> Fit:
-    """A rare class without training samples is its own neighbour, with coefficients of 0."""
-    frozen, alphas = module.frozen, module.settled_coefficients()
-    few, k = frozen.splits.few, alphas.shape[1]
-    is_corrected = torch.isin(few, frozen.rare)
+# After training
+
+
+def collect_fit(
+    model: AlphaNet, best: BestEpoch, problem: Problem, settings: AlphaNetSettings
+) -> Fit:
+    """Return the model's corrected head, with all that a run folder records about its training."""
+    fit, k = _fit_of(model.float()), model.neighbours.shape[1]
+    chosen: dict[str, float] = {"epoch": best.epoch or len(best.history)}
+    # An epoch that was not validated lacks the columns of the user's metrics.
+    columns = dict.fromkeys(column for row in best.history for column in row)
+    return replace(
+        fit,
+        chosen=chosen | ({"k": k} if k != settings.k else {}),
+        notes=[*fit.notes, *_training_notes(problem, settings, best, k)],
+        history=[columns | row for row in best.history],
+        trials=_epoch_predictions(problem, settings, best),
+    )
+
+
+def check_saved_head(
+    head: Head, best: BestEpoch, problem: Problem, settings: AlphaNetSettings
+) -> None:
+    """Fail unless the head gives the validation metrics of the epoch that it was taken from."""
+    saw_all_of_val = not {"limit_val_batches", "fast_dev_run"} & {*(settings.trainer or {})}
+    if problem.val is None or not saw_all_of_val:
+        return
+    accuracy = problem.evaluate(head, problem.val).accuracy
+    saved = {logged_key("val", metric, group): accuracy[metric][group] for metric, group in LOGGED}
+    pairs = {key: (best.metrics[key], saved[key] or 0.0) for key in saved if key in best.metrics}
+    differing = [key for key in pairs if not math.isclose(*pairs[key], abs_tol=1e-4)]
+    if not differing:
+        return
+    key = "val/overall" if "val/overall" in differing else differing[0]
+    tolerance = 100 * _count_near_ties(head, problem.val) / len(problem.val)
+    trained, found = pairs.get("val/overall", pairs[key])
+    if not tolerance or abs(trained - found) > tolerance + 1e-4:
+        raise InputError(
+            f"The corrected head is not the model that was trained: {key} was {pairs[key][0]:.2f} "
+            f"in epoch {best.epoch}, and is {pairs[key][1]:.2f} for the head. Make every change to "
+            "the scores in `rare_scores` or `coefficients`, and keep any state that they depend "
+            "on in parameters or buffers."
+        )
+
+
+def _count_near_ties(head: Head, samples: Samples) -> int:
+    """Count the samples whose prediction rounding could change."""
+    count = 0
+    for _, features in samples.features.chunks(head.classes):
+        scores = head.scores(features)
+        first, second = scores.topk(2).values.T
+        count += int((first - second <= _ROUNDING * scores.abs().amax(dim=1)).sum())
+    return count
+
+
+def _fit_of(model: AlphaNet) -> Fit:
+    """Return the model's head, coefficients and network.
+
+    A rare class without training samples is listed as its own neighbour, with coefficients of 0.
+    """
+    with evaluation_mode(model, model.device):
+        alphas = model.coefficients()
+    few, k = model.frozen.class_groups.few, alphas.shape[1]
+    is_corrected = torch.isin(few, model.rare)
     coefficients, neighbours = alphas.new_zeros(len(few), k), few[:, None].repeat(1, k)
-    coefficients[is_corrected], neighbours[is_corrected] = alphas, frozen.neighbours
-    left = len(few) - len(frozen.rare)
+    coefficients[is_corrected], neighbours[is_corrected] = alphas, model.neighbours
+    left = len(few) - len(model.rare)
     return Fit(
-        frozen.corrected(alphas),
+        model.corrected_head(alphas),
         notes=[f"Rare classes without training samples keep their rows: {left}."] if left else [],
         coefficients=coefficients,
         neighbours=neighbours,
         network={
             name: value.clone(memory_format=torch.contiguous_format)
-            for name, value in module.network.state_dict().items()
+            for name, value in model.network.state_dict().items()
         },
     )
 
 
-def _trials(problem: Problem, settings: AlphaNetSettings, best: BestEpoch) -> Tensor | None:
-    """Only if choosing among whole epochs was surely the one use of validation data."""
+def _epoch_predictions(
+    problem: Problem, settings: AlphaNetSettings, best: BestEpoch
+) -> Tensor | None:
+    """Return each eligible epoch's validation predictions.
+
+    Return None if a subclass, a callback or the Trainer may also have used the validation data.
+    """
     is_plain = not (settings.module or settings.callbacks or settings.trainer)
     if problem.val is None or not (is_plain and best.predictions):
         return None
     return torch.cat(best.predictions).view(-1, len(problem.val)).cpu()
 
 
-def _notes(problem: Problem, settings: AlphaNetSettings, best: BestEpoch, k: int) -> Iterator[str]:
-    if k == 1:
-        yield ONE_NEIGHBOUR
+def _training_notes(
+    problem: Problem, settings: AlphaNetSettings, best: BestEpoch, k: int
+) -> Iterator[str]:
+    if k == 1 and not settings.constraint:
+        yield (
+            "With k=1 each coefficient is +1 or -1 and has no gradient, so the result is decided "
+            "by the seed. Use k=2 or more."
+        )
     if k != settings.k:
         yield f"There are only {k} base classes, so k={k} is used."
     if problem.val is None:
@@ -203,7 +263,40 @@ def _notes(problem: Problem, settings: AlphaNetSettings, best: BestEpoch, k: int
 
 
 def _was_better_before(problem: Problem, best: BestEpoch) -> bool:
-    measure = METRIC_OF[problem.objective or AlphaNetSettings.traits.default_objective]
-    column = logged_key("val", measure, "overall").replace("/", "_")
-    figures = [row.get(column) or 0.0 for row in best.history[: best.epoch]]
-    return max(figures) > figures[-1]
+    """Return whether an epoch before `min_epochs` did better than the one that was kept."""
+    metric = METRIC_OF[problem.objective or AlphaNetSettings.traits.default_objective]
+    column = column_of_key(logged_key("val", metric, "overall"))
+    values = [row.get(column) or 0.0 for row in best.history[: best.epoch]]
+    return max(values) > values[-1]
+
+
+# Transfer
+
+
+def apply_network(problem: Problem, settings: AlphaNetSettings, weights: dict[str, Tensor]) -> Fit:
+    """Correct the problem's rare classes with a network that may have been trained on others."""
+    if own := settings.network or settings.module or settings.neighbours or settings.constraint:
+        raise InputError(
+            f"This run was trained with {own.get(TARGET)}, and code that a run names is never "
+            "loaded. Build alphanet_pl.AlphaNet with your own parts, load the run's "
+            "network.safetensors into its .network, and call .linear()."
+        )
+    k = len(weights[f"biases.{len(settings.hidden)}"])
+    trained_width = weights["weights.0"].shape[1] // (k + 1)
+    if problem.head.width != trained_width:
+        raise InputError(
+            f"The network was trained on a head of width {trained_width}, and this head has "
+            f"width {problem.head.width}. Use a head on the same features."
+        )
+    # The run's sampler and metrics mattered only in training, and must not be loaded either.
+    settings = settings.model_copy(update={"k": k, "sampler": None, "metrics": None})
+    data = build_datamodule(problem, settings)
+    if len(data.base) < k:
+        raise InputError(
+            f"The network takes k={k} neighbours, and {problem.train.features.source} has "
+            f"{len(data.base)} base classes. Train again on this data."
+        )
+    model = build_model(data, settings)
+    model.network.load_state_dict(weights)
+    with problem.threads():
+        return _fit_of(model)

@@ -1,4 +1,4 @@
-"""From a method's name to its settings, and from those to its code."""
+"""Finding a method's settings class by its name, and the function that fits it."""
 
 import logging
 import pkgutil
@@ -8,16 +8,17 @@ from functools import cache
 from importlib.metadata import entry_points
 from typing import Any
 
-from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.methods.alphanet_settings import AlphaNetSettings
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.methods.user_methods import TARGET, UserMethodSettings, user_method
+from alphanet_pl.methods.user_methods import UserMethodSettings, user_method
 from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.settings import TARGET
 
 log = logging.getLogger(__name__)
 
 ENTRY_POINTS = "alphanet_pl.methods"
-# Settings that stand at the top level of the command line, for every method that has them.
+# These are top-level config keys, which apply to every method that has a setting of that name.
 SHARED_KEYS = frozenset({"k", "rho", "metric", "epochs", "batch_size", "score_scale"})
 
 
@@ -60,7 +61,7 @@ def method_class(method: object) -> type[MethodSettings]:
 
 
 def method_settings(method: object, values: Mapping[str, Any], prefix: str = "") -> MethodSettings:
-    """Check `values` as that method's settings. Messages put `prefix` before a key."""
+    """Check `values` as that method's settings. Error messages put `prefix` before each key."""
     return _parsed(method_class(method), values, prefix)
 
 
@@ -78,11 +79,11 @@ def configured_class(values: Mapping[str, Any]) -> type[MethodSettings]:
 
 
 def method_from_config(values: Mapping[str, Any], top_level: Mapping[str, Any]) -> MethodSettings:
-    """Check the `method` group of a composed config, with the top-level keys that it has."""
+    """Check the `method` group of a composed config, together with the top-level keys it uses."""
     kind = configured_class(values)
     shared = {key: top_level[key] for key in SHARED_KEYS & {*kind.model_fields} & {*top_level}}
     if issubclass(kind, UserMethodSettings):
-        # The top-level defaults are AlphaNet's, and must not replace another author's.
+        # The top-level defaults are AlphaNet's, and must not replace those of a user's method.
         defaults = AlphaNetSettings.model_fields
         shared = {
             key: value

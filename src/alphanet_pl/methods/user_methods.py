@@ -13,13 +13,13 @@ from pydantic import ConfigDict, PydanticUserError, TypeAdapter, create_model, m
 from alphanet_pl.methods.built_in import COMPARED_NAMES
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.system.errors import InputError, Option
+from alphanet_pl.system.settings import TARGET
 
-TARGET = "_target_"
 FORMS = (
     "A method is a function (problem, **settings) that returns a Head or a Fit, or a subclass "
     "of alphanet_pl.MethodSettings with fit(self, problem)"
 )
-# These stand beside a method's settings in a run's record.
+# A run's record has these keys beside the method's settings.
 _TAKEN_KEYS = frozenset(
     {"seed", "budget", "base_budget", "objective", "method", "name", "data", "trainer", "callbacks"}
 )
@@ -29,7 +29,7 @@ _TAKEN_NAMES = frozenset({*COMPARED_NAMES, "baseline"})
 class UserMethodSettings(MethodSettings):
     """The base of the settings classes that are made for users' methods.
 
-    Whatever is added here is a name that no user's setting can have.
+    Every attribute that is added here takes a name away from users' settings.
     """
 
     function = "alphanet_pl.methods.fitting:fit_user_method"
@@ -54,8 +54,8 @@ class UserMethodSettings(MethodSettings):
         return json.loads(json.dumps(values, default=str), parse_constant=str)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The class is made at run time, so a worker has to make it again."""
-        return _restored, (self.own_code, self.own_target, self.name, dict(self))
+        """Pickle the recipe for the class, which is made at run time and cannot be imported."""
+        return _unpickle, (self.own_code, self.own_target, self.name, dict(self))
 
 
 def user_method(target: object, name: str | None = None) -> type[UserMethodSettings]:
@@ -80,12 +80,12 @@ def locate(target: str) -> Any:
             found = getattr(found, part)
     except Exception as error:
         is_absent = isinstance(error, ModuleNotFoundError) and error.name == parts[0]
-        mend = "Install its package, or add its folder to PYTHONPATH" if is_absent else "Check it"
-        raise InputError(f"The method {target} cannot be imported ({error}). {mend}.") from error
+        fix = "Install its package, or add its folder to PYTHONPATH" if is_absent else "Check it"
+        raise InputError(f"The method {target} cannot be imported ({error}). {fix}.") from error
     return found
 
 
-def _restored(code: Any, target: str, name: str, values: dict[str, Any]) -> UserMethodSettings:
+def _unpickle(code: Any, target: str, name: str, values: dict[str, Any]) -> UserMethodSettings:
     return _settings_class(code, target, name).model_construct(**values)
 
 
@@ -105,27 +105,27 @@ def _settings_class(code: Any, target: str, name: str | None) -> type[UserMethod
             f"{target} cannot be called {name!r}. Give it a name of letters, digits and _ that "
             "no built-in method has."
         )
-    return _made(code, target, name)
+    return _create_class(code, target, name)
 
 
 @cache
-def _made(code: Any, target: str, name: str) -> type[UserMethodSettings]:
+def _create_class(code: Any, target: str, name: str) -> type[UserMethodSettings]:
     is_class = isinstance(code, type)
-    fields, is_open = ({}, False) if is_class else _parameters(code, target)
+    fields, takes_kwargs = ({}, False) if is_class else _parameters(code, target)
     for key in code.model_fields if is_class else fields:
         if (
             key in _TAKEN_KEYS
             or key.startswith(("_", "model_"))
             or hasattr(UserMethodSettings, key)
         ):
-            mend = f"Read problem.{key} instead" if key in ("seed", "objective") else "Rename it"
-            raise InputError(f"{target} has a setting {key}, and that name is taken. {mend}.")
+            fix = f"Read problem.{key} instead" if key in ("seed", "objective") else "Rename it"
+            raise InputError(f"{target} has a setting {key}, and that name is taken. {fix}.")
     if is_class:
         _require_fit(code, target)
     bases = (
         (UserMethodSettings, code)
         if is_class
-        else (_OpenSettings if is_open else UserMethodSettings,)
+        else (_OpenSettings if takes_kwargs else UserMethodSettings,)
     )
     kind = cast(type[UserMethodSettings], create_model(name, __base__=bases, **fields))
     kind.name, kind.own_code, kind.own_target = name, staticmethod(code), target
@@ -133,6 +133,8 @@ def _made(code: Any, target: str, name: str) -> type[UserMethodSettings]:
 
 
 class _OpenSettings(UserMethodSettings):
+    """The settings of a function that takes `**kwargs`."""
+
     model_config = ConfigDict(extra="allow")
 
 
@@ -145,7 +147,7 @@ def _require_fit(kind: Any, target: str) -> None:
 
 
 def _parameters(function: Any, target: str) -> tuple[dict[str, Any], bool]:
-    """Each setting's type and default, and whether the function takes any other as well."""
+    """Return each setting's type and default, and whether the function takes `**kwargs`."""
     try:
         first, *rest = inspect.signature(function).parameters.values()
         is_usable = first.kind <= first.POSITIONAL_OR_KEYWORD and first.default is first.empty
@@ -165,7 +167,7 @@ def _type_of(parameter: inspect.Parameter, function: Any) -> Any:
     if parameter.annotation is parameter.empty:
         by_default = {bool: bool, int: int | float, float: float, str: str}
         return by_default.get(type(parameter.default), Any)
-    # One at a time: another annotation may name what is imported for type checkers alone.
+    # Resolve this annotation alone, as another may name an import that only type checkers see.
     holder = type("Holder", (), {"__annotations__": {"value": parameter.annotation}})
     names = getattr(inspect.unwrap(function), "__globals__", {})
     try:
@@ -177,7 +179,7 @@ def _type_of(parameter: inspect.Parameter, function: Any) -> Any:
 
 
 def _is_plain(value: object) -> bool:
-    """Whether a run's record can hold it. A parameter with another default is no setting."""
+    """Return whether a value can be stored as JSON. Only such defaults make a setting."""
     try:
         if value is not inspect.Parameter.empty:
             TypeAdapter(Any).dump_python(value, mode="json")

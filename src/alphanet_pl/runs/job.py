@@ -1,4 +1,4 @@
-"""One job from start to end: skipped if it is finished, resumed if it broke off."""
+"""What `train` needs around a method: the job's input, its device, and its run folder."""
 
 import io
 import logging
@@ -20,14 +20,12 @@ from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.job_settings import Job
-from alphanet_pl.runs.outcome import run_method
 from alphanet_pl.runs.record import RunRecord
 from alphanet_pl.runs.tracking.job_loggers import JobLoggers
 from alphanet_pl.runs.trainer_settings import build_callback
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.devices import choose_device
 from alphanet_pl.system.errors import InputError, explain, listed
-from alphanet_pl.system.global_state import default_modes
 from alphanet_pl.system.signals import raise_if_interrupted
 from alphanet_pl.system.writing import folder_lock, write_json, write_text
 
@@ -39,7 +37,7 @@ Stamps = dict[Path, tuple[int, ...] | None]
 
 @dataclass(frozen=True)
 class JobInput:
-    """A bundle that was read from files, with its cache and those files' state at the time."""
+    """A bundle that was read from files, with its cache and the files' sizes and dates."""
 
     bundle: Bundle
     cache: Cache
@@ -68,7 +66,7 @@ def open_input(settings: DataSettings, cache_folder: Path | None) -> JobInput:
 
 
 def _stamp(path: Path) -> tuple[int, ...] | None:
-    """The change time catches a file that was rewritten with its size and date kept."""
+    """Return what changes when a file does. ctime catches a rewrite that keeps size and mtime."""
     try:
         status = path.stat()
     except (OSError, ValueError):
@@ -80,42 +78,6 @@ def _require_unchanged(stamps: Stamps) -> None:
     for path, stamp in stamps.items():
         if _stamp(path) != stamp:
             raise InputError(f"{path} changed while it was in use. Run the command again.")
-
-
-@default_modes()
-def run_job(
-    job: Job,
-    on_progress: Progress = lambda done, total: None,
-    gpu: int = 0,
-    on_start: Callable[[], None] = lambda: None,
-) -> tuple[Run, bool]:
-    """Run a job, and return its finished run and whether that was finished before.
-
-    `on_start` is called once the folder is this job's, and only if there is work to do.
-    """
-    source = open_input(job.data, job.cache)
-    resources = choose_resources(job, source, on_progress, gpu)
-    identity = _identity(job, source.bundle.fingerprint)
-    with folder_lock(job.folder), JobLoggers(job.folder, job.logger, identity) as loggers:
-        was_finished = (job.folder / files.METRICS).exists()
-        if was_finished:
-            _require_same(job, Run.open(job.folder).metrics, source.bundle)
-        else:
-            _claim(job, identity)
-            on_start()
-            resources = _watched(resources, job, loggers)
-            with _logged(job):
-                outcome = run_method(source.bundle, job.method, job.choices, resources)
-                fit = outcome.fit
-                log.info(f"Finished {job.method.name}: {fit.chosen}. {' '.join(fit.notes)}")
-                record = RunRecord.from_outcome(identity, outcome)
-                source.require_unchanged()
-                record.write(job.folder)
-        for name in (files.CHECKPOINT, files.ERROR):
-            (job.folder / name).unlink(missing_ok=True)
-        run = Run.open(job.folder)
-        loggers.finish(run)
-    return run, was_finished
 
 
 def choose_resources(job: Job, source: JobInput, on_progress: Progress, gpu: int = 0) -> Resources:
@@ -140,21 +102,66 @@ def choose_resources(job: Job, source: JobInput, on_progress: Progress, gpu: int
     )
 
 
-def _watched(resources: Resources, job: Job, loggers: JobLoggers) -> Resources:
-    def watching() -> dict[str, Any]:
-        saved_in = job.folder / "checkpoints"
+@dataclass(frozen=True)
+class JobFolder:
+    """A job's run folder while the job holds its lock.
+
+    Attributes:
+        identity: the contents of job.json, which say what is run and on which data.
+        was_finished: whether the folder already held this job's result.
+    """
+
+    job: Job
+    identity: dict[str, Any]
+    was_finished: bool
+    _loggers: JobLoggers
+
+    @contextmanager
+    def tracking(self, resources: Resources) -> Iterator[Resources]:
+        """Write messages to run.log, and yield the resources with the job's loggers attached."""
+        with _logging_to(self.job.folder / files.LOG):
+            yield replace(resources, watching=self._watching, on_history=self._loggers.on_history)
+
+    def save(self, record: RunRecord) -> None:
+        """Write the results, which marks the run as finished."""
+        metrics = record.metrics
+        log.info(f"Finished {metrics['method']}: {metrics['chosen']}. {' '.join(metrics['notes'])}")
+        record.write(self.job.folder)
+
+    def finish(self) -> Run:
+        """Remove what only an unfinished run needs, and send the run to its loggers."""
+        for name in (files.CHECKPOINT, files.ERROR):
+            (self.job.folder / name).unlink(missing_ok=True)
+        run = Run.open(self.job.folder)
+        self._loggers.finish(run)
+        return run
+
+    def _watching(self) -> dict[str, Any]:
+        """Start the loggers, and return the Trainer's arguments that only observe."""
+        job, saved_in = self.job, self.job.folder / "checkpoints"
         return job.trainer.watching(job.folder) | {
             "callbacks": [build_callback(*each, dirpath=saved_in) for each in job.watchers.items()],
-            "logger": loggers.start() or False,
+            "logger": self._loggers.start() or False,
             "enable_autolog_hparams": False,
             "default_root_dir": job.folder,
         }
 
-    return replace(resources, watching=watching, on_history=loggers.on_history)
+
+@contextmanager
+def open_folder(job: Job, bundle: Bundle) -> Iterator[JobFolder]:
+    """Lock a job's folder. Refuse one that holds another job's result or a user's own files."""
+    identity = _identity(job, bundle.fingerprint)
+    with folder_lock(job.folder), JobLoggers(job.folder, job.logger, identity) as loggers:
+        was_finished = (job.folder / files.METRICS).exists()
+        if was_finished:
+            _require_same(job, Run.open(job.folder).metrics, bundle)
+        else:
+            _claim(job, identity)
+        yield JobFolder(job, identity, was_finished, loggers)
 
 
 def announce(job: Job) -> None:
-    """Give a waiting job its folder, so that a report can name it as unfinished."""
+    """Create a waiting job's folder, so that a report can list it as unfinished."""
     if not job.folder.exists():
         write_json(job.folder / files.JOB, _identity(job, None))
 
@@ -177,6 +184,7 @@ def _identity(job: Job, fingerprint: str | None) -> dict[str, Any]:
 
 
 def _differences(earlier: dict[str, Any], identity: dict[str, Any]) -> list[str]:
+    """List how an earlier job differs from this one, by the earlier job's values."""
     if earlier.get("method") != identity["method"]:
         return [f"method={earlier.get('method')}"]
     settings = earlier.get("settings", {})
@@ -187,7 +195,8 @@ def _differences(earlier: dict[str, Any], identity: dict[str, Any]) -> list[str]
 
 
 def _require_same(job: Job, finished: dict[str, Any], bundle: Bundle) -> None:
-    # A head that we fit is no part of the user's input, and other versions fit it a little apart.
+    """Refuse to take a finished run for this job's unless its settings and data are the same."""
+    # A head that we fitted is not the user's input, and other versions fit it slightly differently.
     is_ours = job.data.classifier == FIT_A_HEAD
     head = str(finished.get("baseline_fingerprint")) if is_ours else bundle.head.digest
     if differences := _differences(finished, _identity(job, bundle.fingerprint_with(head))):
@@ -198,7 +207,7 @@ def _require_same(job: Job, finished: dict[str, Any], bundle: Bundle) -> None:
 
 
 def _claim(job: Job, identity: dict[str, Any]) -> None:
-    """Keep an earlier start's checkpoint only if it is this job's."""
+    """Write job.json, and delete what another unfinished job has left in the folder."""
     record = job.folder / files.JOB
     ours = [job.folder / name for name in (*files.RESULT_FILES, files.CHECKPOINT)]
     if not record.exists():
@@ -214,8 +223,8 @@ def _claim(job: Job, identity: dict[str, Any]) -> None:
 
 
 @contextmanager
-def _logged(job: Job) -> Iterator[None]:
-    """Add this attempt's messages to the folder's log. Failing to write it stops nothing."""
+def _logging_to(path: Path) -> Iterator[None]:
+    """Append this attempt's messages to a log file. A failure to write it is ignored."""
     text, logger = io.StringIO(), logging.getLogger("alphanet_pl")
     handler, level = logging.StreamHandler(text), logger.level
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
@@ -230,7 +239,6 @@ def _logged(job: Job) -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
-        path = job.folder / files.LOG
         with suppress(OSError):
             earlier = path.read_text("utf-8", "replace") if path.exists() else ""
             write_text(path, earlier + text.getvalue())

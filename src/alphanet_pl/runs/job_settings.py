@@ -1,4 +1,4 @@
-"""A job: everything that one run needs, checked and free of Hydra."""
+"""A job: the composed config of one run, as checked values that do not depend on Hydra."""
 
 import logging
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from alphanet_pl.adapters.data_settings import DataSettings
-from alphanet_pl.alphanet.hyperparameters import AlphaNetSettings
+from alphanet_pl.methods.alphanet_settings import AlphaNetSettings
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.registry import method_from_config
 from alphanet_pl.runs.choices import Choices, describe
@@ -54,7 +54,7 @@ class Job:
         return cls(
             folder=folder,
             data=DataSettings.parse(values["data"], "data."),
-            method=_trained_with(method, trainer.departures, callbacks),
+            method=_with_training_options(method, trainer.non_defaults, callbacks),
             choices=Choices.parse({key: values[key] for key in Choices.model_fields}),
             trainer=trainer,
             logger=LoggerSettings.from_group(values["logger"]),
@@ -64,7 +64,7 @@ class Job:
 
     @property
     def description(self) -> dict[str, Any]:
-        """The method and its settings as they stand in metrics.json."""
+        """The method and its settings as they appear in metrics.json."""
         return describe(self.method, self.choices)
 
     @property
@@ -76,18 +76,18 @@ class Job:
         return stated | {"name": self.data.name or derived}
 
 
-def _trained_with(
+def _with_training_options(
     method: MethodSettings, options: dict[str, Any], callbacks: dict[str, Target]
 ) -> MethodSettings:
-    """What can change AlphaNet's result joins its settings, and thereby the job's identity."""
+    """Add the Trainer's options and callbacks to AlphaNet's settings, which identify the job."""
     if not isinstance(method, AlphaNetSettings):
         unused = [*(f"trainer.{k}" for k in options), *(f"callbacks.{k}" for k in callbacks)]
         if unused:
             _warn_once(f"{listed(unused)} has no effect on method={method.name}.")
         return method
-    for key, config in (("method.network", method.network), ("method.module", method.module)):
-        if config is not None:
-            factory(config, key)
+    # Importing each part now shows a misspelt name before any work.
+    for key, config in method.targets():
+        factory(config, key)
     joined = {
         "trainer": (method.trainer or {}) | options or None,
         "callbacks": (method.callbacks or {}) | callbacks or None,

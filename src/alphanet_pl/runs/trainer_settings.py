@@ -1,4 +1,4 @@
-"""The `trainer` and `callbacks` groups, sorted into what can change a result and what cannot."""
+"""The `trainer` and `callbacks` groups, split into what can change a result and what cannot."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator
 
-from alphanet_pl.alphanet.hyperparameters import TrainingOptions
+from alphanet_pl.methods.alphanet_settings import TrainingOptions
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.settings import TARGET, Target, build
 
@@ -21,7 +21,7 @@ _UNSUPPORTED = {
     **dict.fromkeys(("plugins", "barebones", "model_registry"), _OWN_TRAINER),
     **dict.fromkeys(
         ("limit_test_batches", "limit_predict_batches", "inference_mode"),
-        "A job measures its final head on all the data, outside the Trainer",
+        "A job evaluates its final head on all the data, outside the Trainer",
     ),
     **dict.fromkeys(
         ("overfit_batches", "reload_dataloaders_every_n_epochs"),
@@ -32,8 +32,8 @@ _UNSUPPORTED = {
     "callbacks": "Use callbacks=NAME, or +callbacks.NAME._target_=package.Class",
     "default_root_dir": "Use hydra.run.dir",
 }
-# What every job has anyway, and configs from other projects often state.
-_AS_IT_IS = {
+# Configs from other projects often state these values, which every job has anyway.
+_FIXED = {
     "strategy": "auto",
     "num_nodes": 1,
     "sync_batchnorm": False,
@@ -77,13 +77,13 @@ class TrainerSettings(TrainingOptions):
     @classmethod
     def from_group(cls, values: Mapping[str, Any]) -> Self:
         """Check the group, and say what to use in place of an argument that jobs do not take."""
-        stated = {k: v for k, v in values.items() if k not in _AS_IT_IS or v != _AS_IT_IS[k]}
+        stated = {k: v for k, v in values.items() if k not in _FIXED or v != _FIXED[k]}
         for key in stated.keys() & _UNSUPPORTED:
             raise InputError(f"trainer.{key}={stated[key]} is not supported. {_UNSUPPORTED[key]}.")
         return cls.parse(stated, "trainer.")
 
     def watching(self, folder: Path) -> dict[str, Any]:
-        """The arguments of Lightning's Trainer that only observe a run."""
+        """Return the arguments of Lightning's Trainer that only observe a run."""
         options = self.model_dump(include=_WATCHING)
         if self.profiler:
             from lightning.pytorch import profilers

@@ -1,4 +1,4 @@
-"""Work that jobs on one input share: kept in the process, and on disk for other processes."""
+"""A cache for work that jobs on the same input share, in memory and on disk."""
 
 import logging
 import time
@@ -92,7 +92,7 @@ def _checksum(path: Path, tensors: Tensors) -> str:
 
 
 def _read(path: Path) -> Tensors | None:
-    """An entry, or None if it is absent or damaged."""
+    """Read an entry, or return None if it is absent or damaged."""
     try:
         with safetensors.safe_open(path, framework="pt") as file:
             checksum = (file.metadata() or {}).get("checksum")

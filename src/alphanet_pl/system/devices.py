@@ -1,4 +1,4 @@
-"""Which device, and how many threads, to compute with."""
+"""Choosing the device and the number of threads."""
 
 import threading
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import torch
 
 from alphanet_pl.system.errors import InputError
 
-# Samples × width × classes, below which more threads are no faster.
+# Below this many samples × features × classes, more threads are no faster.
 _SMALL = 2_000_000_000
 _THREAD_COUNT_LOCK = threading.Lock()
 
@@ -30,7 +30,7 @@ def threads_for(samples: int, width: int, classes: int) -> Iterator[None]:
 
 
 def _set_own_thread_count(count: int) -> None:
-    """`set_num_threads` also sets the count that new threads start with. A new one undoes that."""
+    """Set this thread's count alone, though `set_num_threads` also sets the default for all."""
     with _THREAD_COUNT_LOCK, ThreadPoolExecutor(1) as new_thread:
         default = new_thread.submit(torch.get_num_threads).result()
         torch.set_num_threads(count)
@@ -40,8 +40,8 @@ def _set_own_thread_count(count: int) -> None:
 def choose_device(name: str = "auto", index: int | None = None) -> torch.device:
     """Turn auto, cpu, gpu, mps, cuda or cuda:N into a device that is available.
 
-    Where the name leaves the GPU open, it is the caller's current one, or else the one that
-    `index` comes to by counting round the visible GPUs.
+    If the name gives no GPU's number, it is `index` modulo the number of GPUs. Without `index` it
+    is the caller's current GPU.
     """
     kind, _, number = name.partition(":")
     gpus = torch.cuda.device_count() if kind != "cpu" and torch.cuda.is_available() else 0

@@ -1,6 +1,6 @@
-"""The process's global state, borrowed so that the caller and its other threads keep theirs.
+"""Changing global state temporarily, without disturbing the caller or its other threads.
 
-That is the random generators, PyTorch's and NumPy's modes, warning filters and loggers.
+This covers the random generators, PyTorch's and NumPy's modes, warning filters and loggers.
 """
 
 import logging
@@ -26,7 +26,7 @@ def seeded(seed: int, device: torch.device = _CPU) -> Iterator[None]:
     """Seed the global generators for users' code, and put their state back afterwards.
 
     Threads take turns, since each needs the generators to itself. Built-in methods have generators
-    of their own, and never come here.
+    of their own, and do not need this.
     """
     gpus, kind = ([], "cuda") if device.type == "cpu" else ([device], device.type)
     with _GENERATORS_LOCK, torch.random.fork_rng(gpus, device_type=kind):
@@ -55,7 +55,7 @@ def seed_globally(seed: int, device: torch.device = _CPU) -> None:
 def ignoring_warnings(module: str = "", message: str = "") -> Iterator[None]:
     """Ignore this thread's warnings that match, as `warnings.filterwarnings` matches them.
 
-    `warnings.catch_warnings` swaps the filters of all threads, and two that overlap never undo it.
+    `warnings.catch_warnings` swaps the filters of all threads, and overlapping uses can leak.
     """
     threads = {threading.get_ident()}
 
@@ -79,7 +79,7 @@ def ignoring_warnings(module: str = "", message: str = "") -> Iterator[None]:
 
 @contextmanager
 def logging_only_errors(package: str) -> Iterator[None]:
-    """Drop what this thread logs below ERROR in a package that is imported. No level changes."""
+    """Drop what this thread logs below ERROR in an imported package, without changing levels."""
     thread = threading.get_ident()
 
     def is_kept(record: logging.LogRecord) -> bool:
@@ -94,9 +94,9 @@ def logging_only_errors(package: str) -> Iterator[None]:
 
 
 class SharedByThreads:
-    """A change to state that all threads share: the first one in makes it, the last out undoes it.
+    """A context for a process-wide change: the first thread in makes it, the last out undoes it.
 
-    `change` makes the change, and puts its undoing on the stack that it is given.
+    `change` makes the change, and pushes callbacks that undo it onto the stack that it is given.
     """
 
     def __init__(self, change: Callable[[ExitStack], None]) -> None:
@@ -154,7 +154,7 @@ def _reset_process_modes(stack: ExitStack) -> None:
 
 
 def _restore_precision(switch: Any, precision: str) -> None:
-    """A switch at "none" shows its backend's precision, and should go on following it."""
+    """Restore a precision switch, preferring "none", with which it follows its backend's."""
     if switch.fp32_precision != precision:
         switch.fp32_precision = "none"
     if switch.fp32_precision != precision:

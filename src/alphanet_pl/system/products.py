@@ -1,4 +1,4 @@
-"""The matrix products in which nearly all the time goes."""
+"""Fast forms of the matrix products that take nearly all the time."""
 
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol, runtime_checkable
@@ -18,14 +18,14 @@ from alphanet_pl.system.torch_internals import (
 
 # Below this many multiplications, setting up a oneDNN call costs more than it saves.
 _SMALL = 4_000_000
-# With fewer rows, the forward product is faster with the rows on its left, as they are.
+# With fewer rows than this, the forward product is faster without packing.
 _FEWEST_TO_PACK_FORWARD = 512
 
 
 def inner_products(
     left: Float[Tensor, "m width"], right: Float[Tensor, "n width"]
 ) -> Float[Tensor, "m n"]:
-    """`left @ right.T`, without a gradient, and in their own precision under any autocast.
+    """Compute `left @ right.T` without a gradient, and ignoring any autocast.
 
     PyTorch sends single-precision products to MKL, which runs at half speed on AMD processors.
     The oneDNN kernel that it also ships does not.
@@ -33,7 +33,7 @@ def inner_products(
     left, right = left.detach(), right.detach()
     with without_autocast(left.device):
         if _suits_onednn(left, right):
-            # It reads a transposed right side as it lies, which saves a copy.
+            # oneDNN reads a transposed right side directly, which saves a copy.
             right = right if right.T.is_contiguous() else right.contiguous()
             return onednn_product(left.contiguous(), right)
         return left @ right.T
@@ -41,23 +41,23 @@ def inner_products(
 
 def weighted_sums(
     rows: Float[Tensor, "rows width"],
-    places: Int[Tensor, "sums terms"],
+    indices: Int[Tensor, "sums terms"],
     weights: Float[Tensor, "sums terms"],
 ) -> Float[Tensor, "sums width"]:
-    """Σ_j weights[i, j] · rows[places[i, j]], differentiable in the rows and in the weights."""
+    """Compute Σ_j weights[i, j] · rows[indices[i, j]], with gradients for rows and weights."""
     # In some versions of PyTorch, Apple GPUs lack embedding_bag, and CUDA its bfloat16 gradient.
     if rows.is_mps or (rows.is_cuda and rows.dtype == torch.bfloat16):
-        return gathered_sums(rows, places, weights)
-    return functional.embedding_bag(places, rows, per_sample_weights=weights, mode="sum")
+        return gathered_sums(rows, indices, weights)
+    return functional.embedding_bag(indices, rows, per_sample_weights=weights, mode="sum")
 
 
-def gathered_sums(rows: Tensor, places: Tensor, weights: Tensor) -> Tensor:
-    """`weighted_sums` by plain indexing, which takes more memory and runs on any device."""
-    return (rows[places] * weights[..., None]).sum(dim=1)
+def gathered_sums(rows: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
+    """Compute `weighted_sums` by plain indexing, which takes more memory but runs anywhere."""
+    return (rows[indices] * weights[..., None]).sum(dim=1)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    """A context in which `device` computes in its tensors' own precision."""
+    """Return a context in which autocast is off for this device."""
     return torch.autocast(device.type, enabled=False) if _is_autocast(device) else nullcontext()
 
 
@@ -76,15 +76,17 @@ def _suits_onednn(left: Tensor, right: Tensor) -> bool:
 
 @runtime_checkable
 class LinearMap(Protocol):
-    """A linear function of a weight, with the gradient that goes with it."""
+    """A linear function of a weight that supplies its own gradient."""
 
     def product(self, weight: Float[Tensor, "units width"]) -> Float[Tensor, "rows units"]: ...
 
-    def gradient(self, of_product: Float[Tensor, "rows units"]) -> Float[Tensor, "units width"]: ...
+    def gradient(
+        self, grad_output: Float[Tensor, "rows units"]
+    ) -> Float[Tensor, "units width"]: ...
 
 
 class Mapped(torch.autograd.Function):
-    """A linear map of a weight as one node of the graph, however many operators it takes."""
+    """Applies a `LinearMap` as one node of the autograd graph."""
 
     @staticmethod
     def forward(ctx: Any, weight: Tensor, by: LinearMap) -> Tensor:
@@ -93,12 +95,12 @@ class Mapped(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, of_product: Tensor) -> tuple[Tensor, None]:
-        return ctx.by.gradient(of_product), None
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, None]:
+        return ctx.by.gradient(grad_output), None
 
 
 class ConstantRows(Constants):
-    """`values @ weight.T`. On a CPU, the rows are put into oneDNN's own layout once."""
+    """Computes `values @ weight.T`. On a CPU, the values are packed for oneDNN once."""
 
     values: Tensor
 
@@ -112,7 +114,7 @@ class ConstantRows(Constants):
         return functional.linear(self.values, weight)
 
     def can_pack_for(self, weight: Tensor) -> bool:
-        """Whether `product` and `gradient` can be used."""
+        """Return whether `product` and `gradient` can be used with this weight."""
         values = self.values
         is_single = values.dtype == weight.dtype == torch.float32
         return (
@@ -131,35 +133,38 @@ class ConstantRows(Constants):
             return onednn_product(weight.contiguous(), rows).T
         return onednn_product(rows, weight.contiguous())
 
-    def gradient(self, of_product: Float[Tensor, "rows units"]) -> Float[Tensor, "units width"]:
+    def gradient(self, grad_output: Float[Tensor, "rows units"]) -> Float[Tensor, "units width"]:
         assert self._packed is not None
-        return onednn_product(of_product.T.contiguous(), self._packed[1])
+        return onednn_product(grad_output.T.contiguous(), self._packed[1])
 
     def __getstate__(self) -> dict[str, Any]:
-        """Packed tensors can be neither copied nor pickled."""
+        """Leave out the packed tensors, which can be neither copied nor pickled."""
         return super().__getstate__() | {"_packed": None}
 
 
 class ConstantSums(Constants):
-    """Σ_j rows[places[i, j]]. PyTorch's own gradient would sort the places in every step."""
+    """Computes Σ_j rows[indices[i, j]] for fixed indices.
 
-    places: Tensor
-    firsts: Tensor
-    users: Tensor
-    starts: Tensor
+    They are sorted once here, where PyTorch's own gradient would sort them in every step.
+    """
 
-    def __init__(self, places: Int[Tensor, "sums terms"], rows: int) -> None:
-        flat, terms = places.flatten(), places.shape[1]
+    indices: Tensor
+    offsets: Tensor
+    sums_by_row: Tensor
+    row_offsets: Tensor
+
+    def __init__(self, indices: Int[Tensor, "sums terms"], rows: int) -> None:
+        flat, terms = indices.flatten(), indices.shape[1]
         counts = flat.bincount(minlength=rows)
         super().__init__(
-            places=places,
-            firsts=torch.arange(0, len(flat), terms),
-            users=flat.argsort(stable=True) // terms,
-            starts=counts.cumsum(0) - counts,
+            indices=indices,
+            offsets=torch.arange(0, len(flat), terms),
+            sums_by_row=flat.argsort(stable=True) // terms,
+            row_offsets=counts.cumsum(0) - counts,
         )
 
     def product(self, rows: Float[Tensor, "rows width"]) -> Float[Tensor, "sums width"]:
-        return functional.embedding_bag(self.places.view(-1), rows, self.firsts, mode="sum")
+        return functional.embedding_bag(self.indices.view(-1), rows, self.offsets, mode="sum")
 
-    def gradient(self, of_product: Float[Tensor, "sums width"]) -> Float[Tensor, "rows width"]:
-        return functional.embedding_bag(self.users, of_product, self.starts, mode="sum")
+    def gradient(self, grad_output: Float[Tensor, "sums width"]) -> Float[Tensor, "rows width"]:
+        return functional.embedding_bag(self.sums_by_row, grad_output, self.row_offsets, mode="sum")

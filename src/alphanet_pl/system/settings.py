@@ -1,8 +1,8 @@
-"""Typed settings that reject misspelt keys and impossible values, and what a `_target_` builds."""
+"""Typed settings that reject misspelt keys and impossible values, and building a `_target_`."""
 
 import difflib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from types import NoneType, UnionType
 from typing import Any, Literal, Self, Union, get_args, get_origin
@@ -13,7 +13,7 @@ from alphanet_pl.system.errors import InputError, Option, listed
 
 
 class Settings(BaseModel):
-    """The base of every group of settings: frozen, and with no key but its fields."""
+    """The base class of every group of settings. It is frozen, and refuses unknown keys."""
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
@@ -22,6 +22,7 @@ class Settings(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _read_by_type(cls, value: Any, info: ValidationInfo) -> Any:
+        """Refuse true and false where a number is meant, and read "none" as None."""
         annotation = cls.model_fields[str(info.field_name)].annotation
         is_union = get_origin(annotation) in (Union, UnionType)
         kinds = get_args(annotation) if is_union else (annotation,)
@@ -38,7 +39,7 @@ class Settings(BaseModel):
     def parse(
         cls, values: Mapping[str, Any], prefix: str = "", unprefixed: frozenset[str] = frozenset()
     ) -> Self:
-        """Validate `values`. Messages name a key as users type it: with `prefix`, as a rule."""
+        """Validate `values`. Errors put `prefix` before each key that is not in `unprefixed`."""
         try:
             return cls.model_validate(values)
         except ValidationError as error:
@@ -58,10 +59,10 @@ class Settings(BaseModel):
 
 
 def unknown_key(key: str, known: list[str]) -> str:
-    """Word the refusal of a key, with the nearest known one."""
+    """Return the message for an unknown key, which suggests the nearest known one."""
     close = difflib.get_close_matches(key, known, n=1)
-    mend = f"Did you mean {close[0]}?" if close else f"The settings are: {listed(known, 60)}."
-    return f"There is no setting {key}. {mend if known else 'Leave it out.'}"
+    fix = f"Did you mean {close[0]}?" if close else f"The settings are: {listed(known, 60)}."
+    return f"There is no setting {key}. {fix if known else 'Leave it out.'}"
 
 
 TARGET = "_target_"
@@ -69,7 +70,10 @@ Target = dict[str, Any]
 
 
 def factory(config: Mapping[str, Any], key: str) -> partial[Any]:
-    """The class or function, with the config's arguments. `key` is the setting, for messages."""
+    """Import the class or function that a config names, and bind the config's arguments to it.
+
+    `key` is the config's own key, for error messages.
+    """
     key = str(Option(key))
     if not isinstance(config, Mapping) or not isinstance(config.get(TARGET), str):
         raise InputError(f"{key}={config} names no class. Add +{key}.{TARGET}=package.Class.")
@@ -89,12 +93,13 @@ def factory(config: Mapping[str, Any], key: str) -> partial[Any]:
 
 
 def build(config: Mapping[str, Any], key: str, kind: type, **offered: Any) -> Any:
-    """An instance of `kind`. It is given those of `offered` that it names and the config lacks."""
-    make, key = factory(config, key), str(Option(key))
+    """Build an instance of `kind` from a config.
+
+    It is also passed those `offered` arguments that it names and that the config does not set.
+    """
+    make, key = _offer(factory(config, key), offered), str(Option(key))
     try:
-        names = inspect.signature(make).parameters.keys()
-        given = {k: v for k, v in offered.items() if k in names and config.get(k) is None}
-        made = make(**given)
+        made = make()
     except Exception as error:
         raise InputError(
             f"{key}.{TARGET}={config[TARGET]} cannot be built ({error}). "
@@ -106,3 +111,23 @@ def build(config: Mapping[str, Any], key: str, kind: type, **offered: Any) -> An
             f"Name a subclass of {kind.__module__}.{kind.__name__}."
         )
     return made
+
+
+def build_function(config: Mapping[str, Any], key: str, **offered: Any) -> Callable[..., Any]:
+    """Return the function that a config names with its arguments bound, or an instance of a class.
+
+    `offered` is as for `build`.
+    """
+    function = factory(config, key)
+    if isinstance(function.func, type):
+        return build(config, key, Callable, **offered)  # type: ignore[arg-type]
+    return _offer(function, offered)
+
+
+def _offer(function: partial[Any], offered: Mapping[str, Any]) -> partial[Any]:
+    try:
+        names = inspect.signature(function).parameters
+    except ValueError:  # Some built-in functions have no signature.
+        return function
+    unset = {name for name in names if function.keywords.get(name) is None}
+    return partial(function, **{name: value for name, value in offered.items() if name in unset})

@@ -1,4 +1,4 @@
-"""Stopping on SIGTERM or Ctrl-C with a status that says so."""
+"""Stopping on SIGTERM or Ctrl-C with the usual exit status."""
 
 import os
 import signal
@@ -12,7 +12,7 @@ _received: list[int] = []
 
 
 class Interrupted(BaseException):
-    """A request to stop. It is no Exception, so that nothing takes it for one job's failure."""
+    """A request to stop. It is not an Exception, so it is never taken for one job's failure."""
 
     def __init__(self, number: int) -> None:
         super().__init__(signal.Signals(number).name)
@@ -28,7 +28,7 @@ def interruptible() -> Iterator[None]:
         stack = traceback.walk_stack(frame)
         if not any("importlib._bootstrap" in each.f_code.co_filename for each, _ in stack):
             raise Interrupted(number)
-        # An exception inside an import can abort a native library, so the signal comes again.
+        # An exception inside an import can abort a native library, so send the signal again later.
         retry = threading.Timer(0.1, _resend, (number,))
         retry.daemon = True
         retry.start()

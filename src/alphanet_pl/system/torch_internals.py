@@ -1,6 +1,6 @@
 """The private parts of PyTorch that this package uses.
 
-Each operator is tried once before it is trusted, and its callers have a public way as well.
+Each operator is tested once before it is used, and every caller can fall back on public ones.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,10 @@ from torch import Tensor, nn
 
 
 class Constants(nn.Module):
-    """Tensors that move with a module. As buffers, weight averaging would round their indices."""
+    """Holds tensors that move with a module but are not part of its state.
+
+    They cannot be buffers, because weight averaging would average and round integer indices.
+    """
 
     def __init__(self, **tensors: Tensor) -> None:
         super().__init__()
@@ -37,13 +40,13 @@ def pack_for_onednn(rows: Float[Tensor, "n width"], left_rows: int) -> Tensor:
 
 @cache
 def has_onednn_product() -> bool:
-    """Whether `onednn_product` works in this build of PyTorch, on a transposed right side too."""
+    """Return whether `onednn_product` works in this build, on a transposed right side too."""
     return _multiplies(lambda right: right.T.contiguous().T)
 
 
 @cache
 def has_onednn_packing() -> bool:
-    """Whether `pack_for_onednn` works in this build of PyTorch."""
+    """Return whether `pack_for_onednn` works in this build of PyTorch."""
     return _multiplies(lambda right: pack_for_onednn(right, 2))
 
 
@@ -58,5 +61,5 @@ def _multiplies(prepare: Callable[[Tensor], Tensor]) -> bool:
 
 
 def has_forward_hooks(module: torch.nn.Module) -> bool:
-    """Whether hooks may change a module's input or output. Where PyTorch hides them, they may."""
+    """Return whether a module has forward hooks. If PyTorch does not say, assume that it has."""
     return any(getattr(module, name, True) for name in ("_forward_hooks", "_forward_pre_hooks"))

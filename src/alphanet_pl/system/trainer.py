@@ -1,6 +1,6 @@
 """A Lightning trainer that prints nothing, saves atomically and stays on one device.
 
-This is the one module that leans on how Lightning works inside.
+This is the only module that depends on Lightning's internals.
 """
 
 import inspect
@@ -32,11 +32,11 @@ class NoProfiler(PassThroughProfiler):
     """A profiler that costs nothing. Lightning's default starts a generator around every hook."""
 
     def profile(self, action_name: str) -> Any:
-        """Measure nothing."""
+        """Return a context that does nothing."""
         return _NOTHING
 
 
-# A slower save is made less often, in proportion.
+# A checkpoint that takes longer than this to save is saved proportionally less often.
 _QUICK_SAVE_SECONDS = 0.01
 _TRAINER_VARIABLES = ("CUBLAS_WORKSPACE_CONFIG", "CUDA_DEVICE_ORDER")
 
@@ -60,7 +60,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 class BetweenEpochs(Checkpoint):
     """Saves to `path` at most every `seconds`, and reports progress.
 
-    Lightning calls this kind of callback after the module's own hook, when an epoch is whole.
+    Lightning calls this kind of callback after all other hooks, when the epoch is complete.
     """
 
     def __init__(
@@ -83,16 +83,17 @@ class BetweenEpochs(Checkpoint):
 
 
 class _OneProcess(LightningEnvironment):
-    """Left to itself, Lightning takes over a Slurm allocation and its signals."""
+    """A single-process environment, which stops Lightning from taking over under Slurm."""
 
     def teardown(self) -> None:
-        """Lightning's own deletes the caller's WORLD_SIZE."""
+        """Do nothing, where Lightning's version deletes the caller's WORLD_SIZE."""
 
 
 class _Trainer(Trainer):
-    """Lightning calls an earlier SIGTERM handler, and then stops whatever that handler decided.
+    """A Trainer that leaves SIGTERM to the process's own handler, if it has one.
 
-    Here the handler alone decides: submitit's ignores the signal while it waits to requeue.
+    Lightning would call that handler and then stop anyway, but submitit's handler ignores the
+    signal while it waits to requeue the job.
     """
 
     def __init__(self, **options: Any) -> None:
@@ -152,7 +153,7 @@ def quiet_trainer(
 
 
 def _undo_side_effects(stack: ExitStack) -> None:
-    """A Trainer sets global flags and variables, which would reach the caller and the next job."""
+    """Arrange to restore the global flags and environment variables that a Trainer sets."""
     mode, benchmark = torch.get_deterministic_debug_mode(), torch.backends.cudnn.benchmark
     variables = {name: os.environ.get(name) for name in _TRAINER_VARIABLES}
 
