@@ -30,8 +30,10 @@ from alphanet_pl.core.class_changes import ClassChanges
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.classes import Classes, Label
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.label_sets import LabelSets
 from alphanet_pl.core.prior import estimate_counts
 from alphanet_pl.core.samples import Features, Samples
+from alphanet_pl.core.task import MULTILABEL, Task
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Note, explained_by
 from alphanet_pl.system.limits import MAX_CLASSES, check_limit
@@ -67,11 +69,11 @@ def _build_bundle(given: Given, settings: DataSettings, fit_head: FitHead) -> Bu
         order = _resolve_order(given, settings)
         match, feature_names = _match(given, order, settings)
     plan, classes, notes = match.plan, match.classes, list(match.notes)
-    samples = {name: split.samples(split.rows) for name, split in match.splits.items()}
+    samples = {name: split.matched_samples() for name, split in match.splits.items()}
     for each in samples.values():
         each.features.require_finite()
     if settings.imbalance is not None:
-        _require_whole_training_split(given)
+        _require_whole_training_split(given, order.task)
         samples["train"], drawn = draw_long_tail(
             samples["train"], len(classes), settings.imbalance, has_head=given.head is not None
         )
@@ -136,6 +138,7 @@ def _resolve_order(given: Given, settings: DataSettings) -> ClassOrder:
         given.head,
         given.classes,
         given.names,
+        task=settings.task,
         expects_new_names=expects_new_names,
     )
     check_limit(_all_shards(given)[0].labels.source, "classes", len(order.classes), MAX_CLASSES)
@@ -203,8 +206,9 @@ def _find_numeric_order(match: LabelMatch, head: Head) -> list[str] | None:
     return ordered if is_better else None
 
 
-def _require_whole_training_split(given: Given) -> None:
-    if "train" not in given.parts or given.counts is not None or given.is_per_position:
+def _require_whole_training_split(given: Given, task: Task) -> None:
+    has_one_label = task is not MULTILABEL and not given.is_per_position
+    if "train" not in given.parts or given.counts is not None or not has_one_label:
         raise InputError(
             f"{IMBALANCE} draws from the training rows, so it needs all of them, with one label "
             "for each input. Leave it out.",
@@ -215,13 +219,15 @@ def _require_whole_training_split(given: Given) -> None:
 def _empty_training_split(samples: Mapping[str, Samples]) -> Samples:
     if "val" not in samples:
         raise InputError("val has no labelled sample. Give labelled validation data.")
-    return Samples.empty(samples["val"].features.width, "train")
+    val = samples["val"]
+    empty = Samples.empty(val.features.width, "train")
+    return replace(empty, label_sets=val.subset(empty.labels).label_sets)
 
 
 def _unknown_test_samples(match: LabelMatch) -> Samples | None:
     """Return the test samples whose label the head lacks, numbered after the head's classes."""
     test = match.splits.get("test")
-    if test is None or not test.unknown:
+    if test is None or not test.unknown or test.is_multilabel:
         return None
     return test.samples({label: row for row, label in enumerate(test.unknown, len(match.classes))})
 
@@ -237,7 +243,8 @@ def _true_counts(
     present = train.class_counts(len(plan.new))
     weights = [each.weights for each in given.parts["train"] if each.weights is not None]
     if stated is None and weights:
-        totals = np.bincount(match.rows["train"] + 1, np.concatenate(weights), len(present) + 1)
+        by_label = np.concatenate(weights)[match.splits["train"].owners]
+        totals = np.bincount(match.rows["train"] + 1, by_label, len(present) + 1)
         return torch.from_numpy(totals[1:]).round().long()
     if stated is None:
         return present
@@ -337,5 +344,11 @@ def _fit_head(train: Samples, classes: Classes, fit_head: FitHead) -> Head:
     if present.all():
         return fit_head(train, len(classes))
     indices = present.cumsum(0) - 1
-    fitted = fit_head(Samples(train.features, indices[train.labels]), int(present.sum()))
+    n_present = int(present.sum())
+    if (sets := train.label_sets) is None:
+        renumbered = Samples(train.features, indices[train.labels])
+    else:
+        sets = LabelSets(sets.rows, indices[sets.labels], len(sets), n_present)
+        renumbered = Samples.multilabel(train.features, sets)
+    fitted = fit_head(renumbered, n_present)
     return with_placeholders(fitted, present.nonzero()[:, 0], len(classes), train.task)

@@ -44,6 +44,7 @@ class DataSettings(Thresholds):
     val_from_test: float = Field(0, ge=0, lt=1)
     download: str | None = None
     imbalance: float | None = Field(None, ge=1)
+    task: Literal["multiclass", "multilabel"] | None = None
     new_classes: Literal["add"] | None = None
     class_map: tuple[tuple[Label, Label | None], ...] | None = None
     keep_classes: tuple[Label, ...] | None = None

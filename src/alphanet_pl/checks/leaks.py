@@ -6,7 +6,7 @@ group, so that folds and intervals keep it together. Leaks into the test data on
 because test data must never change a result.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -24,6 +24,7 @@ from alphanet_pl.checks.copies import (
     share_near_copies,
 )
 from alphanet_pl.core.bundle import SPLIT_NAMES, SPLITS, Bundle
+from alphanet_pl.core.label_sets import LabelSets
 from alphanet_pl.core.samples import Samples
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import Note, Option
@@ -46,7 +47,7 @@ def remove_leaks(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
     splits = {split: samples for split, samples in bundle.parts.items() if len(samples)}
     index = RowIndex([samples.features for samples in splits.values()])
     spans = dict(zip(splits, index.spans, strict=True))
-    labels = torch.cat([samples.labels for samples in splits.values()]).numpy()
+    labels = _joint_labels([*splits.values()])
     # Different sentences start with the same words. Copies of a whole one share a group.
     is_natural = bundle.is_per_position or _are_repeats_natural(index, labels, spans, are_scores)
     copies = np.arange(len(labels)) if is_natural else index.originals
@@ -77,6 +78,13 @@ def remove_leaks(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
     groups = {name: each.stated for name, each in left.items() if each.stated is not None}
     changed = replace(bundle, **grouped, stated_groups=groups or None, test_in_training=in_training)
     return changed.with_notes(*notes, *(note for each in left.values() for note in each.notes()))
+
+
+def _joint_labels(splits: Sequence[Samples]) -> Array:
+    """Return one label for each row of all splits: with several, its rarest over all of them."""
+    if splits[0].label_sets is None:
+        return torch.cat([samples.labels for samples in splits]).numpy()
+    return LabelSets.concatenate([samples.sets for samples in splits]).rarest().numpy()
 
 
 @dataclass(frozen=True, eq=False)

@@ -183,12 +183,6 @@ def test_other_forms_of_labels(toy, form):
     assert bundle.fingerprint == toy.bundle().fingerprint
 
 
-@pytest.mark.parametrize("rows", [[[1, 1, 0], [0, 0, 1]], [[0.9, 0.1, 0], [0, 0, 1]]])
-def test_several_labels_a_sample_and_soft_labels_are_refused(rows):
-    with pytest.raises(InputError, match="Several labels a sample"):
-        read_labels(rows, "train")
-
-
 def test_an_id_that_is_taken_for_the_label_gets_a_question():
     with pytest.raises(InputError, match=r"60,000 different labels in 60,000 rows. Is it an id"):
         correct(None, (np.zeros((60_000, 2)), np.arange(60_000)), method="stack")

@@ -14,9 +14,11 @@ else the labels. A split that names its label numbers is matched by name: to the
 or the head if they have any, and else to those of the training data.
 """
 
+import itertools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
+from alphanet_pl.adapters.data_settings import ADD_CLASSES
 from alphanet_pl.adapters.given import ClassList, Given, GivenHead
 from alphanet_pl.adapters.labels.class_names import (
     Naming,
@@ -35,7 +37,9 @@ from alphanet_pl.adapters.labels.reading import (
     labels_of,
     refuse_ids_as_labels,
 )
+from alphanet_pl.adapters.labels.tasks import resolve_task
 from alphanet_pl.core.classes import Classes, Label, label_from_text
+from alphanet_pl.core.task import SINGLE_LABEL, Task
 from alphanet_pl.system.errors import InputError
 
 
@@ -57,6 +61,7 @@ class ClassOrder:
     notes: Sequence[str] = ()
     named_splits: Collection[str] = ()
     labels_are_rows: bool = False
+    task: Task = SINGLE_LABEL
     parts: Parts = field(default_factory=dict)
 
 
@@ -75,23 +80,44 @@ def resolve_class_order(
     classes: ClassList | None = None,
     names: ClassList | None = None,
     *,
+    task: str | None = None,
     expects_new_names: bool = False,
 ) -> ClassOrder:
-    """Decide the classes and their order, by the precedence above.
+    """Decide the task, and then the classes and their order by the precedence above.
 
     With `expects_new_names`, a name that the head lacks is not taken for a misspelling.
     """
-    sources, named = _Sources(head, classes, names), labels_with_names(labels)
-    if not named:
+    lists = [each.values for each in (classes, names) if each]
+    if head is not None:
+        lists += [head.labels or range(head.head.classes), head.names or ()]
+    found = resolve_task(labels, task, itertools.chain.from_iterable(lists))
+    labels, sources = found.labels, _Sources(head, classes, names)
+    if labels_with_names(labels):
+        order = _by_names(labels, sources, expects_new_names)
+    else:
         order = _by_precedence(labels, sources)
-        return replace(order, labels=_label_columns(labels, order.classes))
-    stated = _by_precedence(labels, sources) if head or classes else None
+        columns = {
+            split: [_label_columns(each, order.classes, expects_new_names) for each in shards]
+            for split, shards in labels.items()
+        }
+        order = replace(order, labels=columns)
+    return replace(order, task=found.task, notes=[*found.notes, *order.notes])
+
+
+def _by_names(labels: LabelsBySplit, sources: _Sources, expects_new_names: bool) -> ClassOrder:
+    """Decide the classes for data that names its label numbers, and renumber it by name."""
+    named = labels_with_names(labels)
+    stated = _by_precedence(labels, sources) if sources.head or sources.classes else None
     own_naming = _stated_naming(sources, stated.classes if stated else None, named[0])
     naming = own_naming or naming_of_data(named, len(stated.classes) if stated else None)
     renumbered, notes = renumber(labels, naming, expects_new_names)
-    order = stated or _by_precedence(renumbered, sources, [] if names else sorted(naming.names))
+    order = stated or _by_precedence(
+        renumbered, sources, [] if sources.names else sorted(naming.names)
+    )
     found = order.classes
     names_all = len(naming.names) == len(found)
+    if own_naming is None and not names_all:
+        _require_all_columns(named[0], found, expects_new_names)
     has_no_names = are_placeholders(dict(zip(found.labels, found.names, strict=True)))
     if own_naming is None and names_all and has_no_names:
         found = replace(found, names=[naming.names.get(k, str(k)) for k in found.labels])
@@ -128,14 +154,29 @@ def _stated_naming(sources: _Sources, classes: Classes | None, data: Labels) -> 
     return naming
 
 
-def _label_columns(labels: LabelsBySplit, classes: Classes) -> LabelsBySplit:
-    """Give one-hot rows that are as wide as the head the labels of the head's rows."""
+def _label_columns(labels: Labels, classes: Classes, may_be_wider: bool) -> Labels:
+    """Give the columns of a 0/1 matrix the labels of the head's rows.
 
-    def labelled(each: Labels) -> Labels:
-        is_as_wide = each.n_columns == len(classes)
-        return replace(each, distinct=[*classes.labels, None]) if is_as_wide else each
+    Further columns of a multilabel matrix are new labels, which take the next free numbers.
+    """
+    _require_all_columns(labels, classes, may_be_wider)
+    if labels.n_columns is None or (labels.n_columns != len(classes) and not labels.is_multilabel):
+        return labels
+    first = max((k + 1 for k in classes.labels if isinstance(k, int)), default=len(classes))
+    further = range(first, first + labels.n_columns - len(classes))
+    return replace(labels, distinct=[*classes.labels, *further, None])
 
-    return {split: [labelled(each) for each in shards] for split, shards in labels.items()}
+
+def _require_all_columns(labels: Labels, classes: Classes, may_be_wider: bool) -> None:
+    """Refuse a multilabel matrix of another width than the head, whose columns are unknown."""
+    surplus = (labels.n_columns or len(classes)) - len(classes)
+    if labels.is_multilabel and (surplus < 0 or (surplus > 0 and not may_be_wider)):
+        fix = f" If the last columns are new labels, set {ADD_CLASSES}." * (surplus > 0)
+        raise InputError(
+            f"{labels.source} has {labels.n_columns:,} columns of labels, but the head has "
+            f"{len(classes):,} rows. Give a column for each row of the head, in order.{fix}",
+            labels.source,
+        )
 
 
 def _by_precedence(

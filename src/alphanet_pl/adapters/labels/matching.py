@@ -37,6 +37,7 @@ from alphanet_pl.checks.label_offsets import LabelOffset
 from alphanet_pl.core.bundle import SPLIT_NAMES
 from alphanet_pl.core.classes import Classes, Label
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.label_sets import LabelSets
 from alphanet_pl.core.samples import Features
 from alphanet_pl.system.errors import InputError, Note
 
@@ -61,6 +62,11 @@ class LabelMatch:
     def rows(self) -> dict[str, Tensor]:
         """By split, each sample's row of the head, or -1 if the sample is left out."""
         return {name: split.encode(split.rows) for name, split in self.splits.items()}
+
+    @property
+    def label_sets(self) -> dict[str, LabelSets]:
+        """By split, each sample's set of rows of the head. It is empty unless multilabel."""
+        return {k: split.label_sets() for k, split in self.splits.items() if split.is_multilabel}
 
 
 def match_to_classes(
@@ -88,7 +94,7 @@ def match_to_classes(
     ]
     train = next((split for split in splits if split.is_training), None)
     if train is not None and not train.labels and not train.mapped:
-        raise no_training_labels(train.source, train.unlabelled)
+        raise no_training_labels(train.source, train.unlabelled or [None])
     plan = plan_classes(order.classes, splits, settings)
     n_used = len({*counted, *(row for split in splits for row in split.rows.values())})
     checker = _Checker(
@@ -119,6 +125,7 @@ def match_without_features(
     head: GivenHead,
     names: ClassList | None = None,
     *,
+    task: str | None = None,
     keep_unknown: bool = False,
 ) -> LabelMatch:
     """Match labels to a head before features are extracted, so that a fault shows early.
@@ -128,7 +135,7 @@ def match_without_features(
     unless `keep_unknown` asks to list such names after the head's classes.
     """
     shards = {split: [each] for split, each in labels.items()}
-    order = resolve_class_order(shards, head, None, names)
+    order = resolve_class_order(shards, head, None, names, task=task)
     splits = _look_up(order, {})
     for split in splits:
         for label in split.unknown:
@@ -173,10 +180,18 @@ class _Checker:
 
     def check(self, split: SplitLabels) -> Iterator[Note]:
         """Refuse labels that stand for other classes, and warn of those that may."""
-        given, is_named = self.head, split.name in self.order.named_splits
+        given = self.head
+        is_matrix = split.is_multilabel and all(each.n_columns for each in split.shards)
+        is_named = is_matrix or split.name in self.order.named_splits
         head = given.head if given else None
         is_assumed = self.order.is_assumed if given else self.order.is_from_labels
-        if given and given.labels_are_guessed and split.rows and split.name != "test":
+        if (
+            given
+            and given.labels_are_guessed
+            and split.rows
+            and split.name != "test"
+            and not split.is_multilabel
+        ):
             _require_guessed_order(split, given.head)
         if not is_named or (split.is_training and not split.rows):
             cause = find_mismatch(
@@ -249,16 +264,25 @@ def _mismatch_error(split: SplitLabels, cause: str) -> InputError:
 
 def _describe_left_out(split: SplitLabels, *, adds_classes: bool) -> Iterator[str]:
     """Count the rows that are unlabelled, of a retired class, or of a class that the head lacks."""
-    name = SPLIT_NAMES[split.name]
+    name, fix = SPLIT_NAMES[split.name], f"To add such classes to the head, set {ADD_CLASSES}."
+    if adds_classes:
+        fix = "Only labels of the training or validation data can be added."
 
     def rows_of(labels: Iterable[Label | None]) -> str:
         return f"{split.count(labels):,} of {split.counts.total():,} {name} rows"
 
     if not split.labels and not split.mapped:
-        yield (
-            f"The {name} data is unlabelled (every label is {shown_labels(split.unlabelled)}), "
-            "and was left out."
-        )
+        values = shown_labels(split.unlabelled or [None])
+        yield f"The {name} data is unlabelled (every label is {values}), and was left out."
+    elif split.is_multilabel:
+        if labels := split.unknown:
+            text = (
+                f"Ignored {split.count(labels):,} of the {split.counts.total():,} {name} labels, "
+                f"because the head has no row for them ({shown_labels(labels)}). The metrics leave "
+                f"them out too. {fix}"
+            )
+            yield Note(text, "warning", source=split.source, option=ADD_CLASSES)
+        return
     elif labels := split.unlabelled:
         yield f"Left out {rows_of(labels)} as unlabelled ({shown_labels(labels)})."
     if retired := split.mapped:
@@ -268,9 +292,6 @@ def _describe_left_out(split: SplitLabels, *, adds_classes: bool) -> Iterator[st
         text = f"Left out {rows_of(unknown)} {cause}."
         if split.name == "test" and split.rows:
             text = f"{rows_of(unknown)} count as errors {cause}."
-        fix = f"To add such classes to the head, set {ADD_CLASSES}."
-        if adds_classes:
-            fix = "Only labels of the training or validation data can be added."
         yield Note(f"{text} {fix}", "warning", source=split.source, option=ADD_CLASSES)
 
 

@@ -16,6 +16,7 @@ from alphanet_pl.checks.head_fit import accuracy_if_near_chance, balanced_accura
 from alphanet_pl.checks.label_offsets import LabelOffset, find_label_offset
 from alphanet_pl.core.classes import Classes, Label, as_it_looks, label_from_text
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.label_sets import LabelSets
 from alphanet_pl.core.samples import Features, Samples
 from alphanet_pl.system.errors import listed
 
@@ -55,6 +56,11 @@ class SplitLabels:
         return self.name == "train"
 
     @property
+    def is_multilabel(self) -> bool:
+        """Whether each sample has a set of labels."""
+        return self.shards[0].is_multilabel
+
+    @property
     def source(self) -> str:
         """The file or argument to name in messages."""
         return self.shards[0].source
@@ -90,19 +96,42 @@ class SplitLabels:
         return sum(self.counts[label] for label in labels)
 
     def encode(self, reading: Reading) -> Tensor:
-        """Return each sample's row of the head under this reading, or -1 if it has none."""
+        """Return the row of the head, or -1, for each label of each sample under this reading."""
         pieces = []
         for labels in self.shards:
             rows = [-1 if label is None else reading.get(label, -1) for label in labels.distinct]
             pieces.append(np.array(rows, np.int64)[labels.codes])
         return torch.from_numpy(np.concatenate(pieces))
 
+    @cached_property
+    def owners(self) -> Tensor:
+        """The sample that each entry of `encode` belongs to."""
+        starts = itertools.accumulate(map(len, self.shards), initial=0)
+        pieces = [each.rows_of_codes + at for each, at in zip(self.shards, starts, strict=False)]
+        return torch.from_numpy(np.concatenate(pieces))
+
     def samples(self, reading: Reading) -> Samples:
-        """Return the samples whose labels have a row of the head under this reading."""
+        """Return a single-label sample for each label that has a row under this reading."""
         assert self.features is not None
-        whole = Samples(self.features, self.encode(reading))
-        is_kept = whole.labels >= 0
-        return whole if is_kept.all() else whole.subset(is_kept.nonzero()[:, 0])
+        labels = self.encode(reading)
+        is_kept = labels >= 0
+        if is_kept.all() and not self.is_multilabel:
+            return Samples(self.features, labels)
+        return Samples(replace(self.features, selection=self.owners[is_kept]), labels[is_kept])
+
+    def label_sets(self) -> LabelSets:
+        """Return each sample's set of classes, without the labels that have none."""
+        labels, n_samples = self.encode(self.rows), sum(map(len, self.shards))
+        is_kept = labels >= 0
+        return LabelSets.from_pairs(
+            self.owners[is_kept], labels[is_kept], n_samples, len(self.classes)
+        )
+
+    def matched_samples(self) -> Samples:
+        """Return the samples as a bundle holds them. A multilabel split keeps all its rows."""
+        if self.is_multilabel and self.features is not None:
+            return Samples.multilabel(self.features, self.label_sets())
+        return self.samples(self.rows)
 
 
 @dataclass(frozen=True)
@@ -248,7 +277,8 @@ def _fits_better(split: SplitLabels, head: Head, other: _Alternative) -> bool:
 def find_offset(split: SplitLabels, head: Head) -> LabelOffset | None:
     """Look for an offset in labels that are numbers, which may run past the head's last class."""
     labels, numbers = list(split.classes.labels), _as_numbers(split.labels)
-    if not numbers or not all(isinstance(label, int) for label in labels):
+    # Neighbouring labels of a multilabel task often occur together, which would look the same.
+    if split.is_multilabel or not numbers or not all(isinstance(k, int) for k in labels):
         return None
     # Labels past the last class count only if they run on from it.
     known = set(numbers.values())

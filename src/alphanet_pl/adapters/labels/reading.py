@@ -4,6 +4,7 @@ A label that the head lists is always a class. So the rules for missing-label va
 other labels, and to data whose head is yet to be fitted.
 """
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -12,6 +13,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
 from alphanet_pl.core.classes import Label, as_it_looks, label_from_text
 from alphanet_pl.core.samples import Shard, without_single_axes
@@ -27,11 +29,14 @@ _MANY_CLASSES = 2000
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """A label for each sample: row i has `distinct[codes[i]]`, and a missing label is None.
+    """The samples' labels as the user wrote them: row i has `distinct[codes[i]]`.
 
-    `names` has what the data calls each label number, as `class_to_idx` or a `ClassLabel` says.
-    `n_columns` is the length of one-hot rows, whose labels are the indices of their ones.
-    `row_numbers` has each row's number in the user's file, if some rows were skipped.
+    Attributes:
+        distinct: the labels, with None for a missing one.
+        names: what the data calls each label number, as `class_to_idx` or a `ClassLabel` says.
+        n_columns: the width of a 0/1 matrix, whose labels are the indices of its columns.
+        row_numbers: each row's number in the user's file, if some rows were skipped.
+        offsets: for any number of labels a sample, row i has `codes[offsets[i] : offsets[i + 1]]`.
     """
 
     distinct: Sequence[Label | None]
@@ -40,9 +45,21 @@ class Labels:
     names: Mapping[int, str] | None = None
     n_columns: int | None = None
     row_numbers: Array | None = None
+    offsets: Array | None = None
 
     def __len__(self) -> int:
-        return len(self.codes)
+        return len(self.codes) if self.offsets is None else len(self.offsets) - 1
+
+    @property
+    def is_multilabel(self) -> bool:
+        """Whether each row has a set of labels."""
+        return self.offsets is not None
+
+    @property
+    def rows_of_codes(self) -> Array:
+        """The row that each entry of `codes` belongs to."""
+        rows = np.arange(len(self))
+        return rows if self.offsets is None else rows.repeat(np.diff(self.offsets))
 
     @cached_property
     def counts(self) -> Counter[Label | None]:
@@ -55,14 +72,22 @@ class Labels:
 
     def only(self, rows: Array | slice) -> "Labels":
         """Return the labels of these rows."""
-        numbers = np.arange(len(self)) if self.row_numbers is None else self.row_numbers
-        return replace(self, codes=self.codes[rows], row_numbers=numbers[rows])
+        numbers = (np.arange(len(self)) if self.row_numbers is None else self.row_numbers)[rows]
+        if self.offsets is None:
+            return replace(self, codes=self.codes[rows], row_numbers=numbers)
+        starts, sizes = self.offsets[:-1][rows], np.diff(self.offsets)[rows]
+        offsets = np.r_[0, sizes.cumsum()]
+        entries = np.arange(offsets[-1]) + (starts - offsets[:-1]).repeat(sizes)
+        return replace(self, codes=self.codes[entries], row_numbers=numbers, offsets=offsets)
+
+    def row_number(self, row: int) -> int:
+        """Return a row's number in the user's file."""
+        return _row_number(row, self.row_numbers)
 
     def first_row(self, label: Label) -> int:
         """Return the first row with this label, as the user's file numbers it."""
-        return _row_number(
-            int(np.argmax(self.codes == self.distinct.index(label))), self.row_numbers
-        )
+        entry = np.argmax(self.codes == self.distinct.index(label))
+        return self.row_number(int(self.rows_of_codes[entry]))
 
 
 def _row_number(row: int, row_numbers: Array | None) -> int:
@@ -76,16 +101,39 @@ def read_labels(
     *,
     row_numbers: Array | None = None,
 ) -> Labels:
-    """Read a label for each sample from an array, a tensor, a column, a list or one-hot rows.
+    """Read a label for each sample, a list of labels for each, or a dense or sparse 0/1 matrix.
 
-    `names` is what the data calls the label numbers 0, 1, 2…, if it says.
+    Text cells such as `a|b` stay whole until the task is known.
+
+    Args:
+        values: an array, a tensor, a list, or a column or table of pandas, Polars or Arrow.
+        source: the file or argument to name in messages.
+        names: what the data calls the label numbers 0, 1, 2…, if it says.
+        row_numbers: each row's number in the user's file, if some rows were skipped.
     """
     pairs = names.items() if isinstance(names, Mapping) else enumerate(names or ())
     by_number = {int(number): str(name) for number, name in pairs} or None
     headings = list(getattr(values, "column_names", None) or getattr(values, "columns", ()))
-    values = without_single_axes(as_label_array(values, source), 1)
-    if _is_one_hot(values):
-        return replace(_from_one_hot(values, source, by_number, headings), row_numbers=row_numbers)
+    if (entries := _sparse_entries(values)) is None:
+        values = without_single_axes(as_label_array(values, source, keep_lists=True), 1)
+        if values.ndim == 1 and values.dtype.hasobject and any(map(_is_list, values)):
+            lists = read_label_lists(values, source, by_number, row_numbers)
+            is_one_each = len(lists.codes) == len(lists) and lists.n_columns is None
+            if is_one_each and np.array_equal(lists.rows_of_codes, np.arange(len(lists))):
+                return replace(lists, offsets=None)
+            return as_single_labels(lists) if lists.n_columns else lists
+        entries = _dense_entries(values)
+    if entries is None:
+        return _read_flat(values, source, by_number, row_numbers)
+    return as_single_labels(
+        _with_headings(entries.as_labels(source, by_number, row_numbers), headings)
+    )
+
+
+def _read_flat(
+    values: Array, source: str, names: Mapping[int, str] | None, row_numbers: Array | None
+) -> Labels:
+    """Read one label for each sample."""
     missing = np.ma.getmaskarray(values) if values.dtype.names is None else np.False_
     values = np.ma.getdata(values)
     if values.ndim == 1 and len(values):
@@ -97,42 +145,152 @@ def read_labels(
             values[missing] = values[np.argmin(missing)]
         values = _of_one_type(values)
     distinct, codes = np.unique(plain_labels(values, source, row_numbers), return_inverse=True)
-    check_limit(source, "classes", len(distinct), MAX_CLASSES)
+    if distinct.dtype.kind != "U":
+        # Texts may yet be divided into labels, of which there are far fewer than combinations.
+        check_limit(source, "classes", len(distinct), MAX_CLASSES)
     codes[missing] = len(distinct)
     found = [*distinct.tolist(), *[None] * bool(missing.any())]
-    return Labels(found, codes, source, by_number, row_numbers=row_numbers)
+    return Labels(found, codes, source, names, row_numbers=row_numbers)
 
 
-def as_label_array(values: Any, source: str) -> Array:
-    """Convert a column of any library to an array that keeps its missing values."""
+def as_label_array(values: Any, source: str, *, keep_lists: bool = False) -> Array:
+    """Convert a column of any library to an array that keeps its missing values.
+
+    With `keep_lists`, cells that are lists stay cells, since their lengths may differ.
+    """
     # Arrow's arrays yield scalars of their own, and its tables yield columns.
     if hasattr(values, "to_pylist"):
         values = values.to_pandas() if hasattr(values, "schema") else values.to_pylist()
+    if keep_lists and isinstance(values, Iterable) and not hasattr(values, "shape"):
+        values = list(values)
+        # Cells with more axes, such as arrays of shape (1, 1), are stacked as usual.
+        lists = [cell for cell in values if _is_list(cell)]
+        if lists and not any(len(cell) and _is_list(next(iter(cell))) for cell in lists[:1]):
+            return np.fromiter(values, object, len(values))
     return label_array(values, source)
 
 
-def _is_one_hot(values: Array) -> bool:
-    if values.ndim != 2 or 0 in values.shape or values.dtype.kind not in "iubf":
-        return False
-    return bool(((values == 0) | (values == 1)).all() and (values.sum(axis=1) <= 1).all())
+def _is_list(cell: Any) -> bool:
+    return isinstance(cell, list | tuple | set | frozenset) or getattr(cell, "ndim", 0) > 0
 
 
-def _from_one_hot(
-    values: Array, source: str, names: Mapping[int, str] | None, headings: Sequence[Any]
+def read_label_lists(
+    cells: Sequence[Any] | Array,
+    source: str,
+    names: Mapping[int, str] | None,
+    row_numbers: Array | None,
 ) -> Labels:
-    """Read one-hot rows, of which a row of zeros is unlabelled.
+    """Read a list of labels for each row. Lists of one length that hold 0 and 1 are a matrix."""
+    if entries := _entries_of_rows(cells):
+        return entries.as_labels(source, names, row_numbers)
+    is_missing = find_missing(np.fromiter(cells, object, len(cells)))
+    lists = [
+        [] if missing else _items(cell) for cell, missing in zip(cells, is_missing, strict=True)
+    ]
+    offsets = np.cumsum([0, *map(len, lists)])
+    found = Labels([], np.zeros(0, np.int64), source, names, None, row_numbers, offsets)
+    if not offsets[-1]:
+        return found
+    rows = found.rows_of_codes
+    items = np.fromiter(itertools.chain.from_iterable(lists), object, offsets[-1])
+    flat = _read_flat(items, source, names, rows if row_numbers is None else row_numbers[rows])
+    is_label = ~np.array([could_mean_unlabelled(label) for label in flat.distinct])[flat.codes]
+    pairs = (rows * len(flat.distinct) + flat.codes)[is_label]
+    if len(np.unique(pairs)) < 0.8 * len(pairs):
+        raise InputError(
+            f"{source}: the rows' lists often repeat a value, so they are neither sets of labels "
+            "nor rows of a 0/1 matrix. Give one of those.",
+            source,
+        )
+    return replace(found, distinct=flat.distinct, codes=flat.codes)
 
-    A table's headings are the labels if they are numbers, and else the labels' names.
-    """
-    width = values.shape[1]
-    codes = np.where(values.any(axis=1), values.argmax(axis=1), width)
-    if headings and not any(isinstance(heading, str) for heading in headings):
-        numbers = read_label_list(headings, source)
-        if numbers != list(range(width)):
-            return Labels([*numbers, None], codes, source)
-    elif headings:
-        names = names or dict(enumerate(map(str, headings)))
-    return Labels([*range(width), None], codes, source, names, width)
+
+def _items(cell: Any) -> list[Any]:
+    if not _is_list(cell):
+        return [cell]
+    items = cell.tolist() if hasattr(cell, "tolist") else cell
+    return [item.item() if getattr(item, "ndim", None) == 0 else item for item in items]
+
+
+@dataclass(frozen=True)
+class _Entries:
+    """Where a 0/1 matrix has its ones, in the order of the rows."""
+
+    rows: Array
+    columns: Array
+    shape: tuple[int, ...]
+
+    def as_labels(
+        self, source: str, names: Mapping[int, str] | None, row_numbers: Array | None
+    ) -> Labels:
+        """Return each row's set of columns."""
+        n_rows, n_columns = self.shape
+        check_limit(source, "classes", n_columns, MAX_CLASSES)
+        offsets = np.searchsorted(self.rows, np.arange(n_rows + 1))
+        codes = self.columns.astype(np.int64)
+        return Labels([*range(n_columns)], codes, source, names, n_columns, row_numbers, offsets)
+
+
+def _sparse_entries(values: Any) -> _Entries | None:
+    """Find the ones of a sparse 0/1 matrix from SciPy, PyTorch or pandas, without a dense copy."""
+    shape = tuple(getattr(values, "shape", ()))
+    if len(shape) != 2 or min(shape) < 2:
+        return None
+    if isinstance(values, torch.Tensor) and values.layout != torch.strided:
+        matrix = values.detach().cpu().to_sparse_coo().coalesce()
+        (rows, columns), data = matrix.indices().numpy(), matrix.values().float().numpy()
+    elif hasattr(values, "tocsr") or (hasattr(values, "iloc") and hasattr(values, "sparse")):
+        matrix = (values if hasattr(values, "tocsr") else values.sparse.to_coo()).tocsr().tocoo()
+        rows, columns, data = matrix.row, matrix.col, matrix.data
+    else:
+        return None
+    is_one = data == 1
+    return _Entries(rows[is_one], columns[is_one], shape) if (is_one | (data == 0)).all() else None
+
+
+def _dense_entries(values: Array) -> _Entries | None:
+    """Find the ones of a 0/1 matrix, or return None if the array is something else."""
+    if values.ndim != 2 or 0 in values.shape or values.dtype.kind not in "iubfO":
+        return None
+    if values.dtype.hasobject and find_missing(values.ravel()).any():
+        return None
+    rows, columns = values.nonzero()
+    return _Entries(rows, columns, values.shape) if (values[rows, columns] == 1).all() else None
+
+
+def _entries_of_rows(cells: Sequence[Any] | Array) -> _Entries | None:
+    """Find the ones of a 0/1 matrix that comes as a list for each row, or None for a row."""
+    lengths = {len(cell) for cell in cells if _is_list(cell)}
+    if len(lengths) != 1 or min(lengths) < 2:
+        return None
+    found = []
+    for cell in cells:
+        row = np.asarray(cell.tolist() if isinstance(cell, torch.Tensor) else cell)
+        if not _is_list(cell) and find_missing(row.reshape(1)).all():
+            row = np.zeros(1)
+        elif row.ndim != 1 or row.dtype.kind not in "iubf" or (row[row != 0] != 1).any():
+            return None
+        found.append(np.flatnonzero(row))
+    rows = np.arange(len(cells)).repeat([*map(len, found)])
+    return _Entries(rows, np.concatenate(found), (len(cells), min(lengths)))
+
+
+def _with_headings(labels: Labels, headings: Sequence[Any]) -> Labels:
+    """Use a table's headings as the labels if they are numbers, and else as the labels' names."""
+    if any(isinstance(heading, str) for heading in headings):
+        return replace(labels, names=labels.names or dict(enumerate(map(str, headings))))
+    if headings and (numbers := read_label_list(headings, labels.source)) != labels.distinct:
+        return replace(labels, distinct=numbers, names=None, n_columns=None)
+    return labels
+
+
+def as_single_labels(labels: Labels) -> Labels:
+    """Give each row one label if none has more, and take a row without any as unlabelled."""
+    if labels.offsets is None or (sizes := np.diff(labels.offsets)).max() > 1:
+        return labels
+    codes = np.full(len(labels), len(labels.distinct))
+    codes[sizes > 0] = labels.codes
+    return replace(labels, distinct=[*labels.distinct, None], codes=codes, offsets=None)
 
 
 def refuse_ids_as_labels(classes: int, rows: int, source: str) -> None:
@@ -155,8 +313,8 @@ def plain_labels(labels: Array, source: str, row_numbers: Array | None = None) -
     labels = without_single_axes(labels, 1)
     if labels.ndim != 1 or len(labels) == 0:
         raise InputError(
-            f"{source}: the labels have shape {labels.shape}. Give one label a sample, or "
-            "one-hot rows. Several labels a sample, and soft labels, cannot be used.",
+            f"{source}: the labels have shape {labels.shape}. Give one label a sample, a list "
+            "of labels for each, or a matrix of zeros and ones. Soft labels cannot be used.",
             source,
         )
     if labels.dtype.hasobject:
@@ -191,7 +349,7 @@ def plain_labels(labels: Array, source: str, row_numbers: Array | None = None) -
     if len(wrong):
         raise InputError(
             f"{source}: the label in row {_row_number(wrong[0], row_numbers)} is "
-            f"{labels[wrong[0]]}. Use whole numbers.",
+            f"{labels[wrong[0]]}. Use whole numbers: soft labels cannot be used.",
             source,
         )
     return whole
@@ -317,11 +475,13 @@ def labels_seen(parts: Parts) -> list[Label]:
 
 def infer_classes(by_split: LabelsBySplit) -> list[Label]:
     """List the sorted labels of all splits, each in one spelling, without missing-label values."""
+    first = "train" if "train" in by_split else next(iter(by_split))
+    if all(each.is_multilabel and each.n_columns for each in by_split[first]):
+        return list(range(by_split[first][0].n_columns or 0))
     found = {
         split: [label for label in count_labels(shards) if label is not None]
         for split, shards in by_split.items()
     }
-    first = "train" if "train" in by_split else next(iter(by_split))
     if not found[first]:
         raise no_training_labels(by_split[first][0].source, [None])
     are_numbers = _are_numbers(found[first])
