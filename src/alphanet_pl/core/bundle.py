@@ -141,9 +141,7 @@ class Bundle:
                 f"{option} does not apply: {self.train.features.source} {state}. "
                 "Leave the setting out."
             )
-        ranks, sizes = self.test.stratified_ranks()
-        moved = ranks < (sizes * share).round().clamp(min=1).minimum(sizes - 1)
-        seen = self.test_in_training
+        moved, seen = _share_of_each_class(self.test, share), self.test_in_training
         moved = moved if seen is None else moved & ~seen
         if not moved.any():
             raise InputError(
@@ -157,7 +155,17 @@ class Bundle:
         divided = replace(
             self, val=val, test=test, stated_groups=stated or None, test_in_training=None
         )
+        if unknown := self.unknown_test:
+            # These lose the same share, so that their part of the test data stays the same.
+            kept = (~_share_of_each_class(unknown, share)).nonzero()[:, 0]
+            divided = replace(divided, unknown_test=unknown.subset(kept))
         return divided.with_notes(*divided.validation_notes())
+
+
+def _share_of_each_class(samples: Samples, share: float) -> Bool[Tensor, " samples"]:
+    """Mark a fixed share of each class: at least one sample, but never the last one."""
+    ranks, sizes = samples.stratified_ranks()
+    return ranks < (sizes * share).round().clamp(min=1).minimum(sizes - 1)
 
 
 def check_width(features: Features, head: Head | Features, head_source: str) -> None:
