@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
@@ -8,10 +6,12 @@ from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 
 from alphanet_pl import correct
-from alphanet_pl.core.samples import Features, Shard
+from alphanet_pl.core.samples import Features, Samples, Shard
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData
+from alphanet_pl.methods.linear.feature_statistics import column_units
 from alphanet_pl.methods.linear.sampled_softmax import SAMPLED_CLASSES, sample_negative_classes
 from alphanet_pl.methods.linear.solver import DesignMatrix, class_cap
+from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.methods.selection.tuning import predict_with_offsets
 from tests.toy import Toy
 
@@ -49,9 +49,17 @@ def test_dead_and_sparse_columns_are_not_mistaken_for_other_units():
     features = generator.normal(size=(400, 100)).astype(np.float32)
     features[:, 0] *= 1e-6
     features[5:, 1:20] = 0
-    problem = Toy(counts=(200, 200), width=100).problem()
-    train = replace(problem.train, features=Features([Shard(features, "x")]))
-    assert len(CrossFitData(replace(problem, train=train)).scaler.scale.unique()) == 1
+    labels = torch.zeros(400, dtype=torch.long)
+    assert column_units(Samples(Features([Shard(features, "x")]), labels)) is None
+
+
+def test_principal_components_are_not_standardised():
+    toy = Toy(width=40)
+    for features, _ in toy.parts.values():
+        features[:, 6:] = 0.02 * np.random.default_rng(0).normal(size=(len(features), 34))
+    problem = toy.problem()
+    assert column_units(problem.train) is not None
+    assert column_units(problem.train, fit_first_head(problem.train, 12, problem.resources)) is None
 
 
 @given(st.lists(st.integers(0, 50), min_size=1, max_size=12), st.integers(0, 300))

@@ -8,13 +8,18 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from alphanet_pl.core.folds import assign_folds
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.prior import LOG_FLOOR
 from alphanet_pl.core.samples import Samples, class_means
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.methods.built_in import CrtSettings
 from alphanet_pl.methods.interface import Fit, Problem, Resources
-from alphanet_pl.methods.linear.feature_statistics import EigenCovariance, FeatureScaler
+from alphanet_pl.methods.linear.feature_statistics import (
+    EigenCovariance,
+    FeatureScaler,
+    column_units,
+)
 from alphanet_pl.methods.linear.solver import (
     DesignMatrix,
     SoftmaxRegression,
@@ -40,10 +45,11 @@ def fit_crt(problem: Problem, settings: CrtSettings) -> Fit:
     """Fit a new head with class-balanced weights, and tune its penalty on validation data."""
     train, val, resources = problem.train, problem.val, problem.resources
     untunable, notes = why_not_tunable(problem), absent_class_notes(problem.counts > 0)
-    path = _regularisation_path(train, (problem.counts > 0).float(), problem.seed, resources)
+    shares, units = (problem.counts > 0).float(), column_units(train, problem.head)
+    path = _regularisation_path(train, shares, units, problem.seed, resources)
 
     def fitted(penalty: float, start: Head | None) -> Head:
-        version = (train.digest, problem.seed, start and start.digest)
+        version = (train.digest, problem.seed, units is None, start and start.digest)
         return resources.cache.shared(("crt", penalty), lambda: path(penalty, start), version)
 
     if settings.penalty is not None:
@@ -72,11 +78,27 @@ def fit_crt(problem: Problem, settings: CrtSettings) -> Fit:
 
 
 def fit_first_head(train: Samples, classes: int, resources: Resources) -> Head:
-    """Fit a plain, unbalanced head, for users who have features only."""
+    """Fit a plain, unbalanced head, for users who have features only.
+
+    Columns of very different sizes are standardised, unless held-out training samples show that
+    this does harm.
+    """
+
+    def fit(samples: Samples, units: Tensor | None) -> Head:
+        shares = samples.class_counts(classes) * classes / len(samples)
+        return _regularisation_path(samples, shares, units, 0, resources)(_FIRST_HEAD_PENALTY, None)
+
+    def held_out_hits(units: Tensor | None) -> int:
+        is_held = assign_folds(train) == 0
+        held, rest = (train.subset(rows.nonzero()[:, 0]) for rows in (is_held, ~is_held))
+        batches = fit(rest, units).score_batches(held, torch.device("cpu")) if len(rest) else ()
+        return sum(int((held.task.decide(s) == held.targets(rows)).sum()) for rows, s in batches)
 
     def compute() -> dict[str, Tensor]:
-        shares = train.labels.bincount(minlength=classes) * classes / len(train)
-        head = _regularisation_path(train, shares, 0, resources)(_FIRST_HEAD_PENALTY, None)
+        units = column_units(train)
+        if units is not None and held_out_hits(units) < held_out_hits(None):
+            units = None
+        head = fit(train, units)
         return {"weight": head.weight, "bias": head.bias}
 
     with threads_for(len(train), train.features.width, classes):
@@ -84,7 +106,11 @@ def fit_first_head(train: Samples, classes: int, resources: Resources) -> Head:
 
 
 def _regularisation_path(
-    train: Samples, shares: Float[Tensor, " classes"], seed: int, resources: Resources
+    train: Samples,
+    shares: Float[Tensor, " classes"],
+    units: Float[Tensor, " width"] | None,
+    seed: int,
+    resources: Resources,
 ) -> Callable[[float, Head | None], Head]:
     """Return a function that fits a head for a penalty, optionally from an earlier head.
 
@@ -95,7 +121,7 @@ def _regularisation_path(
     @cache
     def prepared() -> tuple[FeatureScaler, DesignMatrix, EigenCovariance]:
         means = class_means(train, classes, resources.cache)
-        scaler = FeatureScaler.fit(train, means)
+        scaler = FeatureScaler.fit(train, means, units)
         rows = min(_MAX_ROWS, int(_PASS_WORK / (classes * width)))
         cap = max(_MIN_CAP, class_cap(train.labels.bincount(), width, rows))
         design = DesignMatrix.build(

@@ -13,7 +13,11 @@ from alphanet_pl.core.head import Head
 from alphanet_pl.core.prior import LOG_FLOOR
 from alphanet_pl.core.samples import Features, Samples, Shard
 from alphanet_pl.methods.interface import Problem
-from alphanet_pl.methods.linear.feature_statistics import EigenCovariance, FeatureScaler
+from alphanet_pl.methods.linear.feature_statistics import (
+    EigenCovariance,
+    FeatureScaler,
+    column_units,
+)
 from alphanet_pl.methods.linear.solver import (
     DesignMatrix,
     SoftmaxRegression,
@@ -104,7 +108,8 @@ class CrossFitData:
     @cached_property
     def scaler(self) -> FeatureScaler:
         """The feature scaling that all heads are fitted under."""
-        return FeatureScaler.fit(self.problem.train, self.problem.means, clip=True)
+        train, head = self.problem.train, self.problem.head
+        return FeatureScaler.fit(train, self.problem.means, column_units(train, head), clip=True)
 
     @cached_property
     def covariance(self) -> EigenCovariance:

@@ -36,20 +36,24 @@ class FeatureScaler:
 
     @classmethod
     def fit(
-        cls, train: Samples, means: Float[Tensor, "classes width"], *, clip: bool = False
+        cls,
+        train: Samples,
+        means: Float[Tensor, "classes width"],
+        units: Float[Tensor, " width"] | None = None,
+        *,
+        clip: bool = False,
     ) -> "FeatureScaler":
-        """Centre on the mean of the class means, and standardise columns in different units.
+        """Centre on the mean of the class means, and divide the columns by any `units`.
 
-        Columns that share a scale keep their relative sizes, since in an embedding those carry
-        information. Among such columns, `clip` scales down the few that are much the largest.
+        Without units, the columns keep their relative sizes, which carry information in an
+        embedding. `clip` then scales down the few columns that are far larger than the rest.
         """
-        centre = means[train.labels.unique()].mean(dim=0).float()
-        rows = subsample_rows(len(train), max(256, _SCALER_VALUES // len(centre)))
-        sample = train.features.rows(rows)
+        centre = means[train.class_counts(len(means)) > 0].mean(dim=0).float()
+        sample = _some_rows(train)
         spreads = (sample - centre).double().square().mean(dim=0).sqrt()
         scale = torch.ones_like(spreads)
         varying = spreads[sample.amax(dim=0) > sample.amin(dim=0)]
-        if (units := _column_units(sample)) is not None:
+        if units is not None:
             scale = units
         elif clip and len(varying):
             scale = (spreads / (_LARGEST_SPREAD * varying.median())).clamp(min=1)
@@ -69,8 +73,13 @@ class FeatureScaler:
         return Head(weight, (head.bias - weight.double() @ self.centre.double()).float())
 
 
-def _column_units(sample: Float[Tensor, "n width"]) -> Float[Tensor, " width"] | None:
-    """Return the size of each column if the columns have different units, and otherwise None."""
+def column_units(train: Samples, head: Head | None = None) -> Float[Tensor, " width"] | None:
+    """Return the size of each column if the columns seem to have different units, or else None.
+
+    Principal components also differ in size, but should not be standardised. A fitted `head` tells
+    the two cases apart, since it gives a column in small units large weights.
+    """
+    sample = _some_rows(train)
     # Using the range keeps mostly-zero columns, such as rare words, from being blown up.
     ranges = sample.amax(dim=0).double() - sample.amin(dim=0)
     sizes = torch.maximum(sample.double().std(dim=0, correction=0), ranges / 10)
@@ -83,7 +92,20 @@ def _column_units(sample: Float[Tensor, "n width"]) -> Float[Tensor, " width"] |
     if len(dense):
         small = small.minimum(dense[len(dense) // 50])
     largest = sizes[varies].max()
-    return sizes.where(varies, largest) if largest > _UNIT_RATIO * small else None
+    if largest <= _UNIT_RATIO * small:
+        return None
+    if head is not None:
+        norms = head.weight.double().norm(dim=0)
+        x, y = (each[varies & (norms > 0)].log() for each in (sizes, norms))
+        slope = ((x - x.mean()) * y).sum() / (x - x.mean()).square().sum()
+        if not slope < -0.5:
+            return None
+    return sizes.where(varies, largest)
+
+
+def _some_rows(samples: Samples) -> Float[Tensor, "n width"]:
+    most = max(256, _SCALER_VALUES // samples.features.width)
+    return samples.features.rows(subsample_rows(len(samples), most))
 
 
 def within_class_covariance(
