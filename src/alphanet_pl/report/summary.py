@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from alphanet_pl.core.class_groups import GROUPS, SHOWN_GROUPS
+from alphanet_pl.evaluation.accuracy import ByGroup
 from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF
 from alphanet_pl.runs.folder import SPLIT_NAMES, get_change, get_metrics, reported_split
 
@@ -17,6 +18,10 @@ Metrics = dict[str, Any]
 # These CSS classes keep MathJax from reading a name between dollar signs as a formula.
 _NOTEBOOK_BLOCK = '<div class="tex2jax_ignore mathjax_ignore">{}</div>'
 _TEXT_COLUMNS = 2
+_SIDES = ("baseline", "result")
+# The entries of metrics.json that hold accuracy with the classes weighted as the user asked.
+_WEIGHTED = {"weighted": "accuracy under class_weight", "under_prior": "accuracy under class_prior"}
+_MAX_NAME = 40
 
 
 @dataclass(frozen=True)
@@ -91,8 +96,11 @@ def summarise(metrics: Metrics) -> Summary:
     title = metrics["method"] + (f" ({chosen})" if chosen else "") + (f" on {name}" if name else "")
     lines = [
         shift_line([metrics]),
+        _losses_line(metrics),
         *_budget_lines(metrics),
+        *map(_recall_line, metrics.get("min_recall", ())),
         validation_line(metrics),
+        _trained_on_validation_line(metrics),
         *(f"Warning: {warning}" for warning in metrics.get("warnings", ())),
         *(f"Note: {note}" for note in metrics["notes"]),
     ]
@@ -109,11 +117,21 @@ def summarise(metrics: Metrics) -> Summary:
     return Summary(_opening(metrics, split), title, header, _rows(metrics, split), remarks)
 
 
+def _compared(metrics: Metrics, split: str) -> Iterator[tuple[str, ByGroup, ByGroup]]:
+    """Yield each shown metric's name with its values before and after, the main one first."""
+    for key, name in _WEIGHTED.items():
+        if key in metrics:
+            before, after = (metrics[key][split][side]["top1"] for side in _SIDES)
+            yield name, before, after
+    for metric in shown_measures(metrics):
+        before, after = (get_metrics(metrics, side, split)[metric] for side in _SIDES)
+        yield METRIC_NAMES[metric], before, after
+
+
 def _opening(metrics: Metrics, split: str) -> list[str]:
     """Say how the objective changed for the rare classes, for the others, and overall."""
-    metric = shown_measures(metrics)[0]
-    name = "accuracy" if metric == "top1" else METRIC_NAMES[metric]
-    before, after = (get_metrics(metrics, side, split)[metric] for side in ("baseline", "result"))
+    name, before, after = next(_compared(metrics, split))
+    name = name.removeprefix("top-1 ")
 
     def change(group: str) -> str:
         old, new = percent(before[group]), percent(after[group])
@@ -236,6 +254,45 @@ def _support(metrics: Metrics, split: str | None) -> dict[str, Any]:
     return (metrics.get("support") or {}).get(split) or {}
 
 
+def _losses_line(metrics: Metrics) -> str | None:
+    """Name the classes whose recall fell most, and what they are now mistaken for."""
+    losses = [
+        f"{_short(each['name'])} ({each['baseline']:.0f} → {each['result']:.0f}%, now taken for "
+        f"{_short(each['confused_with']['name'])})"
+        for each in metrics.get("largest_losses", ())
+    ]
+    subject = "class" if len(losses) == 1 else "classes"
+    return f"Recall fell most for the {subject} {'; '.join(losses)}." if losses else None
+
+
+def _recall_line(entry: Metrics) -> str:
+    """Give the recall of a class that has a minimum, on each split, with its interval."""
+    found = [
+        f"{entry[split]['recall']:.1f}% on {entry[split]['samples']:,} {where} (95% interval "
+        f"{' to '.join(map(percent, entry[split]['interval']))})"
+        for split, where in (("val", "out-of-fold validation samples"), ("test", "test samples"))
+        if split in entry
+    ]
+    return (
+        f"For a minimum of {entry['target']:.10g}%, the recall of {_short(entry['name'])} is "
+        f"{', and '.join(found)}."
+    )
+
+
+def _trained_on_validation_line(metrics: Metrics) -> str | None:
+    """Say that the validation data is used up, if the method learned from it."""
+    if metrics.get("val_use") != "fitted" or metrics.get("val_seen"):
+        return None
+    return (
+        f"{metrics['method']} was trained on the validation rows too, so do not choose thresholds "
+        "on its scores for them. Use held_out_proba(), prediction_sets() or abstain()."
+    )
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= _MAX_NAME else f"{name[: _MAX_NAME - 1]}…"
+
+
 def _budget_lines(metrics: Metrics) -> Iterator[str]:
     """Say how much of each budget was used."""
     data = "held-out validation data" if _is_held_out(metrics) else "validation data"
@@ -258,14 +315,12 @@ def _budget_lines(metrics: Metrics) -> Iterator[str]:
 def _rows(metrics: Metrics, split: str) -> list[list[str]]:
     """Build the table's rows: three for each metric, and two for the amount of data."""
     rows = []
-    for metric in shown_measures(metrics):
-        before, after = (
-            [get_metrics(metrics, side, split)[metric][group] for group in SHOWN_GROUPS]
-            for side in ("baseline", "result")
-        )
-        changes = [get_change(metrics, split, metric, group) for group in SHOWN_GROUPS]
+    for name, *sides in _compared(metrics, split):
+        before, after = ([side[group] for group in SHOWN_GROUPS] for side in sides)
+        pairs = zip(before, after, strict=True)
+        changes = [None if old is None or new is None else new - old for old, new in pairs]
         rows += [
-            [METRIC_NAMES[metric], "baseline", *map(percent, before)],
+            [name, "baseline", *map(percent, before)],
             ["", "result", *map(percent, after)],
             ["", "change", *(percent(change, "+") for change in changes)],
         ]
