@@ -14,6 +14,7 @@ nav:
       - own-data.md
       - hugging-face.md
       - methods.md
+      - decisions.md
       - labelling.md
       - checkpoints.md
       - untidy-data.md

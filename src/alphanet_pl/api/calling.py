@@ -71,8 +71,8 @@ class Request:
     @classmethod
     def parse(cls, method: Method, settings: Mapping[str, Any], device: str, **stated: Any) -> Self:
         """Check a method with its `settings`, and the `stated` choices and data settings."""
-        optional = {"class_prior", "class_weight", "min_recall", *_DATA_ARGUMENTS[3:]}
-        stated = {k: v for k, v in stated.items() if v is not None or k not in optional}
+        settings = dict(settings)
+        stated["keep_scores"] = settings.pop("keep_scores", stated.get("keep_scores"))
         choices = {key: stated.pop(key) for key in Choices.model_fields if key in stated}
         return cls(
             method_settings(method, settings),

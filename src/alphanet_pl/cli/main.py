@@ -30,6 +30,7 @@ COMMANDS = {
     "convert": Command("bundles:convert", "save any supported input as a memory-mapped bundle"),
     "extract": Command("extract:main", "run a model over your data, and save that as a bundle"),
     "predict": Command("serving:predict", "write a corrected head's top classes for new features"),
+    "rule": Command("serving:rule", "make prediction sets or an abstention rule for a run"),
     "suggest": Command("serving:suggest", "choose the unlabelled rows most worth labelling"),
     "export": Command("serving:export", "write a corrected head into a copy of your checkpoint"),
     "dashboard": Command("reporting:dashboard", "create the W&B workspace for a sweep"),

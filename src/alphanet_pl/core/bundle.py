@@ -47,6 +47,7 @@ class Bundle:
         unknown_test: the test samples whose label the head lacks, which count as errors. Their
             labels are numbered from the number of classes upward.
         counts_are_estimated: `true_counts` were estimated from the head's own prior.
+        few_is_stated: the user named the rare classes with `few=`.
     """
 
     train: Samples
@@ -67,6 +68,7 @@ class Bundle:
     changes: ClassChanges | None = None
     unknown_test: Samples | None = None
     counts_are_estimated: bool = False
+    few_is_stated: bool = False
 
     @property
     def parts(self) -> dict[str, Samples]:

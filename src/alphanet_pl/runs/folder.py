@@ -32,6 +32,7 @@ PER_CLASS = "per_class.csv"
 CURVES = "curves.csv"
 HISTORY = "history.csv"
 RULES = "rules.json"
+RULES_FORMAT = 1
 CHECKPOINT = "checkpoint.ckpt"
 LOG = "run.log"
 ERROR = "error.txt"
@@ -128,6 +129,15 @@ class Run:
         # Copied, as every mapped file would hold a descriptor and a sweep has hundreds.
         arrays = open_container(self.folder / DETAILS).arrays
         return {name: np.array(array) for name, array in arrays.items()}
+
+    @property
+    def rules(self) -> list[dict[str, Any]]:
+        """The prediction-set and abstention rules that were saved with the run."""
+        path = self.folder / RULES
+        rules = read_versioned_json(path, RULES_FORMAT).get("rules") if path.exists() else []
+        if not isinstance(rules, list) or not all(isinstance(each, dict) for each in rules):
+            raise InputError(f"{path} is damaged: it has no list of rules. Restore or delete it.")
+        return rules
 
     def head(self) -> Head:
         """Read the corrected head."""

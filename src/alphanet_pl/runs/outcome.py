@@ -25,6 +25,7 @@ from alphanet_pl.methods.selection.out_of_fold import (
 )
 from alphanet_pl.runs.choices import Choices
 from alphanet_pl.runs.harm import warn_of_losses, warn_of_misleading_budget
+from alphanet_pl.runs.preferences import apply_preferences, read_preferences
 from alphanet_pl.system.errors import InputError, Note, Option, listed, of_kind
 
 EVALUATED_SPLITS = ("val", "test")
@@ -62,6 +63,8 @@ def build_problem(bundle: Bundle, choices: Choices, resources: Resources) -> Pro
             "A budget limits the loss of top-1 accuracy, which a multilabel problem does not have. "
             f"Leave it out. To favour the frequent labels, use {Option('objective', 'f1_micro')}."
         )
+    # A mistake in these should be reported before the method runs, and not after.
+    read_preferences(bundle, choices)
     # Balanced accuracy would hardly penalise rare tags on the many tokens or pixels without one.
     objective = choices.objective or ("f1_macro" if bundle.is_per_position else None)
     problem = problem_of(bundle, choices.seed, resources)
@@ -205,7 +208,7 @@ class Outcome:
             metrics["class_changes"] = bundle.changes.describe()
         if not len(bundle.train):
             metrics["counts"] = "estimated" if bundle.counts_are_estimated else "given"
-        if self.offsets is None:
+        if self.choices.class_prior is None and self.choices.class_weight is None:
             metrics["warnings"] += warn_of_losses(metrics, self.problem.budgets)
         metrics["warnings"] += warn_of_misleading_budget(metrics, self.problem.budgets)
         return metrics
@@ -257,7 +260,8 @@ def finish(
     method: MethodSettings | None = None,
 ) -> Outcome:
     """Turn a method's fit into the outcome that is evaluated and saved."""
-    return Outcome(bundle, problem, _as_stored(fit, bundle, problem), choices, method)
+    outcome = Outcome(bundle, problem, _as_stored(fit, bundle, problem), choices, method)
+    return apply_preferences(outcome)
 
 
 def _as_stored(fit: Fit, bundle: Bundle, problem: Problem) -> Fit:

@@ -25,6 +25,7 @@ from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.runs import folder as files
+from alphanet_pl.runs.decisions import decision_details, with_decision_metrics
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.outcome import Outcome
 from alphanet_pl.system.buffers import as_single
@@ -52,6 +53,7 @@ class RunRecord:
         manifest: the contents of classes.json.
         details: class counts, labels, predictions and coefficients, by name.
         tables: the rows of each CSV file, the header first.
+        rules: the numbers of each prediction-set or abstention rule that was made.
     """
 
     head: Head
@@ -60,9 +62,12 @@ class RunRecord:
     manifest: dict[str, Any]
     details: dict[str, Tensor] = field(default_factory=dict)
     tables: dict[str, Rows] = field(default_factory=dict)
+    rules: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
-    def from_outcome(cls, identity: dict[str, Any], outcome: Outcome) -> Self:
+    def from_outcome(
+        cls, identity: dict[str, Any], outcome: Outcome, keep_scores: bool | None = None
+    ) -> Self:
         """Evaluate an outcome. `identity` says what was run, and comes first in the metrics."""
         bundle, fit = outcome.bundle, outcome.fit
         metrics = identity | {
@@ -72,7 +77,7 @@ class RunRecord:
             "versions": dict(_versions()),
             "device": outcome.problem.resources.device.type,
             "terms": list(fit.terms),
-            **outcome.metrics(),
+            **with_decision_metrics(outcome.metrics(), outcome),
         }
         if bundle.task is MULTILABEL:
             metrics["format"] = files.LATEST_FORMAT
@@ -81,7 +86,8 @@ class RunRecord:
         if fit.history:
             epochs = (tuple(epoch.values()) for epoch in fit.history)
             tables[files.HISTORY] = [tuple(fit.history[0]), *epochs]
-        return cls(fit.head, metrics, fit.network, manifest, _details(outcome), tables)
+        details = _details(outcome) | decision_details(outcome, keep_scores)
+        return cls(fit.head, metrics, fit.network, manifest, details, tables)
 
     @classmethod
     def read(cls, run: Run) -> Self:
@@ -99,7 +105,7 @@ class RunRecord:
                 f"A file in {run.folder} is damaged ({error}). Restore the folder, or "
                 "run the job again."
             ) from error
-        return cls(run.head(), run.metrics, network or None, *rest)
+        return cls(run.head(), run.metrics, network or None, *rest, run.rules)
 
     def write(self, folder: Path) -> None:
         """Write all files or none. metrics.json comes last, because it marks a finished run."""
@@ -114,6 +120,8 @@ class RunRecord:
                 contents[name] = safetensors.torch.save(tensors)
         contents[files.CLASSES] = json_bytes(self.manifest)
         contents |= {name: text_bytes(csv_text(rows)) for name, rows in self.tables.items()}
+        if self.rules:
+            contents[files.RULES] = json_bytes({"format": files.RULES_FORMAT, "rules": self.rules})
         contents[files.METRICS] = json_bytes(metrics)
         try:
             for name, content in contents.items():
