@@ -62,10 +62,12 @@ def test_alphanet_is_searched_from_a_config_for_the_objective(cli, toy, write):
     assert all(each["k"] == 4 and each["epochs"] in (5, 6, 7) for each in settings)
 
 
-@pytest.mark.parametrize("seeds", ["seed=range(3)", "+hydra.sweeper.params={seed: '0,1,2'}"])
-def test_a_trial_is_the_mean_over_its_seeds(cli, toy, seeds):
+@pytest.mark.parametrize("seeds", ["seed=range(3)", "+seeds=three"])
+def test_a_trial_is_the_mean_over_its_seeds(cli, toy, write, seeds):
+    preset = "# @package _global_\nhydra: {sweeper: {params: {seed: '0,1,2'}}}"
+    write("conf/seeds/three.yaml", preset)
     search = ["rho=interval(0.5,2)", "epochs=1", "method.lr=0.1", "hydra.sweeper.n_trials=1"]
-    cli(*toy.save("data"), *OPTUNA, *search, seeds)
+    cli(*toy.save("data"), *OPTUNA, *search, seeds, "-cd", "conf")
     found = figures("balanced_accuracy", "overall")
     assert sorted(Run.open(folder).settings["seed"] for folder in found) == [0, 1, 2]
     told = yaml.safe_load(Path("search/optimization_results.yaml").read_text())
