@@ -17,16 +17,21 @@ from alphanet_pl.adapters.labels.reading import (
     could_mean_unlabelled,
     read_labels,
 )
+from alphanet_pl.adapters.labels.tasks import resolve_task
 from alphanet_pl.adapters.objects.arrays import as_pair, features_from
 from alphanet_pl.core.classes import Label, label_from_text
 from alphanet_pl.core.head import BiasHead, Head
 from alphanet_pl.core.samples import Features, Shard
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.limits import MAX_CLASSES, check_limit
 
 Kind = Literal["logits", "probabilities", "log_probabilities"]
-KINDS: tuple[Kind, ...] = get_args(Kind)
+STATED_KINDS: tuple[Kind, ...] = get_args(Kind)
+# The kind of a multilabel model's scores has this prefix: each column is then a sigmoid's.
+_PER_LABEL = "per_label_"
+KINDS = (*STATED_KINDS, *(_PER_LABEL + kind for kind in STATED_KINDS))
 
 # This replaces log(0). It is about the log of the smallest number in single precision.
 _FLOOR = -87.0
@@ -44,29 +49,37 @@ def given_scores(
     classes: Any,
     few: Any,
     groups: Any = None,
-) -> tuple[Given, Kind]:
+    task: str | None = None,
+) -> tuple[Given, str]:
     """Read `(scores, labels)` for "val" and perhaps "test". Also returns the scores' kind."""
     val = _scores(pairs["val"], "val", None)
-    found, columns = kind_of(val) if kind == "auto" else kind, val.shards[0].names
+    columns, stated = val.shards[0].names, stated_classes(classes)
+    by_split = {
+        split: [read_labels(as_pair(p, split, "scores")[1], split)] for split, p in pairs.items()
+    }
+    known = [*(columns or ()), *(stated.values if stated else ())]
+    resolved = resolve_task(by_split, task, known)
+    is_multilabel, val_labels = resolved.task is MULTILABEL, resolved.labels["val"][0]
+    plain_kind = kind_of(val, is_multilabel) if kind == "auto" else kind
+    found = _PER_LABEL * is_multilabel + plain_kind
     check_limit("the scores", "classes", val.width, MAX_CLASSES)
     head: Head = BiasHead(torch.zeros(val.width))
-    if val.width == 1:
+    if val.width == 1 and not is_multilabel:
         head = Head(torch.tensor([[0.0], [1.0]]), torch.zeros(2))
     amounts = read_counts(counts, head.classes)
     parts = {}
-    for part, pair in pairs.items():
-        logits = as_logits(val if part == "val" else _scores(pair, part, columns), found)
-        parts[part] = [LabelledShard(logits.shards[0], read_labels(pair[1], part))]
-    stated = stated_classes(classes)
+    for split, pair in pairs.items():
+        logits = as_logits(val if split == "val" else _scores(pair, split, columns), found)
+        parts[split] = [LabelledShard(logits.shards[0], by_split[split][0])]
     if stated and len(stated.values) != head.classes:
         raise InputError(
             f"classes lists {len(stated.values):,} labels, but the scores are of "
             f"{head.classes:,} classes. List the label of each column, in order."
         )
-    labels = _column_labels(pairs["val"][0], amounts, parts["val"][0].labels, head.classes)
-    notes = [f"The scores were read as {found.replace('_', '-')}."] if kind == "auto" else []
+    labels = _column_labels(pairs["val"][0], amounts, val_labels, head.classes)
+    notes = [f"The scores were read as {plain_kind.replace('_', '-')}."] if kind == "auto" else []
     is_guessed = labels is None and stated is None
-    if is_guessed and (labels := _sorted_labels(amounts, parts["val"][0].labels, head.classes)):
+    if is_guessed and (labels := _sorted_labels(amounts, val_labels, head.classes)):
         notes.append(
             f"The columns of the scores were taken to be the sorted labels, {labels[0]!r} to "
             f"{labels[-1]!r}, as in scikit-learn. If they are not, list them with {CLASSES}."
@@ -117,17 +130,18 @@ def as_columns(scores: Any) -> Any:
     return array[:, None] if array.ndim == 1 else array
 
 
-def kind_of(scores: Features) -> Kind:
+def kind_of(scores: Features, is_multilabel: bool = False) -> Kind:
     """Infer the kind of the scores, and refuse them if more than one kind is plausible."""
     least, most = _extremes(scores)
     in_unit_range = least >= 0 and most <= 1 + _ROUNDING
-    if in_unit_range and (scores.width == 1 or _add_up_to_one(scores)):
+    is_softmax = scores.width > 1 and not is_multilabel
+    if in_unit_range and (not is_softmax or _add_up_to_one(scores)):
         return "probabilities"
-    if scores.width > 1 and most <= _ROUNDING and _add_up_to_one(scores, are_logs=True):
+    if is_softmax and most <= _ROUNDING and _add_up_to_one(scores, are_logs=True):
         return "log_probabilities"
-    if least < 0 and (scores.width > 1 or most > 0):
+    if least < 0 and (is_softmax or most > 0):
         return "logits"
-    rows = " and their rows do not add up to 1" if scores.width > 1 else ""
+    rows = " and their rows do not add up to 1" if is_softmax else ""
     raise InputError(
         f"{scores.source}: the scores run from {least:.3g} to {most:.3g}{rows}, so their kind is "
         'not clear. State kind="logits", "log_probabilities" or "probabilities" (from 0 to 1: '
@@ -146,44 +160,48 @@ def as_logits(scores: Features, kind: str) -> Features:
 @dataclass(frozen=True, eq=False)
 class _Logits(Features):
     kind: str = "logits"
+    is_sigmoid: bool = False
 
     def rows(self, rows: Int[Tensor, " n"]) -> Float[Tensor, "n width"]:
-        return _logits(super().rows(rows), self.kind)
+        return _logits(super().rows(rows), self.kind, self.is_sigmoid)
 
 
 def stream_logits(scores: Features, kind: str) -> Features:
     """Check that scores are of this kind, and turn them into logits only as they are read."""
     least, most = _extremes(scores)
-    found = None
+    is_sigmoid = scores.width == 1 or kind.startswith(_PER_LABEL)
+    kind, found = kind.removeprefix(_PER_LABEL), None
     if kind == "probabilities" and not (least >= 0 and most <= 1 + _ROUNDING):
         found = f"run from {least:.3g} to {most:.3g}"
     elif kind == "log_probabilities" and most > _SUM_WITHIN:
         found = f"reach {most:.3g}"
-    elif kind == "logits" and least >= 0 and most <= 1 and _are_surely_probabilities(scores):
+    elif kind == "logits" and least >= 0 and most <= 1 and _are_probabilities(scores, is_sigmoid):
         found = "look like probabilities"
     if found:
         raise InputError(
             f"{scores.source}: the scores {found}, but this correction takes "
             f"{kind.replace('_', '-')}. Give those, or make the correction with another kind=."
         )
-    return _Logits(scores.shards, scores.selection, kind=kind)
+    return _Logits(scores.shards, scores.selection, kind=kind, is_sigmoid=is_sigmoid)
 
 
-def _logits(scores: Float[Tensor, "n width"], kind: str) -> Float[Tensor, "n width"]:
-    is_binary = scores.shape[1] == 1
-    if kind == "logits" and is_binary:
+def _logits(
+    scores: Float[Tensor, "n width"], kind: str, is_sigmoid: bool
+) -> Float[Tensor, "n width"]:
+    if kind == "logits" and is_sigmoid:
         return scores.nan_to_num(posinf=-_FLOOR, neginf=_FLOOR)
     if kind == "logits":
         return torch.where(scores.isneginf(), scores.amax(dim=1, keepdim=True) + _FLOOR, scores)
     logs = (scores.double().log() if kind == "probabilities" else scores.double()).clamp(max=0)
-    others = (-logs.expm1()).log().clamp(min=_FLOOR) if is_binary else 0
+    others = (-logs.expm1()).log().clamp(min=_FLOOR) if is_sigmoid else 0
     return (logs.nan_to_num(neginf=_FLOOR) - others).float()
 
 
-def _are_surely_probabilities(scores: Features) -> bool:
-    if scores.width > 1:
+def _are_probabilities(scores: Features, is_sigmoid: bool) -> bool:
+    """Return whether scores from 0 to 1 are too many, or add up too well, to be logits."""
+    if not is_sigmoid:
         return len(scores) * (scores.width - 1) >= _ENOUGH and _add_up_to_one(scores)
-    # A single column has no row sums to check, so require many distinct values between 0 and 1.
+    # Sigmoids have no row sums to check, so require many distinct values between 0 and 1.
     return len(torch.cat([*_chunks(scores)]).unique()) >= 2 * _ENOUGH
 
 
