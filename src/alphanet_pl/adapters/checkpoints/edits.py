@@ -14,6 +14,10 @@ from alphanet_pl.system.buffers import BFLOAT16, Array, as_single, from_tensor, 
 from alphanet_pl.system.errors import InputError
 
 OTHER_WAY = "Deploy the run's classifier.safetensors as an nn.Linear instead."
+ROUNDED = (
+    "The head is stored in half precision, so the correction was rounded to it. The run's metrics "
+    "are from before that, and a few close samples may differ."
+)
 WITHOUT_BIAS = (
     "method=alphanet without a budget changes no bias. Or give the model's last layer a bias, and "
     "load the run's classifier.safetensors into it."
@@ -33,10 +37,7 @@ class Edit:
         notes = [self.form.caveat] if self.form.caveat else []
         parts, dtype = self.form.parts_for(self.value), self.form.dtype
         if dtype.itemsize < 4 and any(not p.equal(p.to(dtype).float()) for p in parts):
-            notes.append(
-                "The head is stored in half precision, so the correction was rounded to it. The "
-                "run's figures are from before that, and a few close samples may differ."
-            )
+            notes.append(ROUNDED)
         return notes
 
     def apply(self, arrays: Mapping[str, Array]) -> None:
@@ -45,7 +46,7 @@ class Edit:
             array, changed = arrays[key], values != as_single(arrays[key])
             if changed.any():
                 if not array.flags.writeable or array.base is None:
-                    _refuse(self.layer, f"{key} is not stored as an array that can be rewritten")
+                    refuse(self.layer, f"{key} is not stored as an array that can be rewritten")
                 stored = values.bfloat16() if array.dtype == BFLOAT16 else values
                 with np.errstate(over="ignore"):
                     array[changed.numpy()] = from_tensor(stored[changed])
@@ -53,7 +54,7 @@ class Edit:
         tolerance = 0.03 if self.form.array.itemsize < 4 else 1e-4
         error = (written.read() - self.value).abs().max()
         if not error <= tolerance * self.value.abs().max():
-            _refuse(
+            refuse(
                 self.layer,
                 f"the new values overflow {self.form.keys[0]}, or it repeats its values",
             )
@@ -67,14 +68,14 @@ def plan_edits(
     `aliases` are other keys of the same layer, which may share its memory.
     """
     if layer.is_cosine:
-        _refuse(layer, "it is a cosine classifier, which normalises every row and has no bias")
+        refuse(layer, "it is a cosine classifier, which normalises every row and has no bias")
     if layer.shape[0] == 1 and wanted.classes == 2:
         # One row scores the second of two classes against the first.
         wanted = Head(wanted.weight.diff(dim=0), wanted.bias.diff())
         weight_rows, bias_rows = (rows.any(0, keepdim=True) for rows in (weight_rows, bias_rows))
     factors, edits = layer.factors(), []
     if not factors[weight_rows | bias_rows].all():
-        _refuse(layer, "one of its scales is zero")
+        refuse(layer, "one of its scales is zero")
     for form, values, rows in (
         (layer.weight, wanted.weight / factors[:, None], weight_rows[:, None]),
         (layer.bias, wanted.bias / factors, bias_rows),
@@ -82,26 +83,27 @@ def plan_edits(
         if not rows.any():
             continue
         if form is None or form.array.size != values.numel():
-            _refuse(
+            refuse(
                 layer,
                 "it has no bias for each class, and the correction changes biases",
                 WITHOUT_BIAS,
             )
         if not is_floating(form.array) or form.array.itemsize == 1:
-            _refuse(
+            refuse(
                 layer,
                 f"{form.keys[0]} is quantised, which would round the correction away",
                 "Export into the model as it was before quantisation, after a run on that model.",
             )
-        if tied := _tied_key(form, aliases):
-            _refuse(layer, f"{form.keys[0]} is tied to {tied}, which would change too")
+        if tied := find_tied_key(form, aliases):
+            refuse(layer, f"{form.keys[0]} is tied to {tied}, which would change too")
         current = form.read()
         value = values.where(rows, current.reshape(values.shape)).reshape(current.shape)
         edits.append(Edit(layer, form, value))
     return edits
 
 
-def _tied_key(form: Form, aliases: Collection[str]) -> str | None:
+def find_tied_key(form: Form, aliases: Collection[str]) -> str | None:
+    """Find another parameter that shares its memory with this one."""
     arrays = form.container.arrays
     for own in form.keys:
         for key, array in arrays.items():
@@ -118,5 +120,6 @@ def _overlap(first: Array, second: Array) -> bool:
         return True
 
 
-def _refuse(layer: Layer, problem: str, mend: str = "") -> NoReturn:
-    raise InputError(f"{layer} cannot hold the correction: {problem}. {mend or OTHER_WAY}")
+def refuse(layer: Layer, problem: str, fix: str = "") -> NoReturn:
+    """Raise the error for a layer that the correction cannot be written into."""
+    raise InputError(f"{layer} cannot hold the correction: {problem}. {fix or OTHER_WAY}")

@@ -3,44 +3,92 @@
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
+
+from torch import Tensor
 
 from alphanet_pl.adapters.checkpoints import pretrained
 from alphanet_pl.adapters.checkpoints.candidates import StoredHead, keep_preferred, list_heads
-from alphanet_pl.adapters.checkpoints.edits import OTHER_WAY, Edit, plan_edits
+from alphanet_pl.adapters.checkpoints.edits import OTHER_WAY, ROUNDED, Edit, plan_edits
 from alphanet_pl.adapters.checkpoints.loading import find_heads, list_ensemble_files
+from alphanet_pl.adapters.checkpoints.new_classes import (
+    NewClasses,
+    plan_tensors,
+    rewrite_config,
+    rewrite_weights,
+)
 from alphanet_pl.adapters.checkpoints.stored_layers import Layer
 from alphanet_pl.core.head import Head
 from alphanet_pl.formats.containers import edited_copy, open_container
+from alphanet_pl.system.buffers import as_single, is_floating
 from alphanet_pl.system.errors import InputError, listed
-from alphanet_pl.system.writing import replacing, write_bytes
+from alphanet_pl.system.writing import replacing, write_bytes, write_json
 
 _OTHER_WEIGHTS = (".h5", ".msgpack", ".onnx", ".gguf", ".tflite", ".ot", ".mlmodel")
+_ADAPTER_LABELS = "id2label.json"
+_WHERE_CLASSES_ARE = "The run's classes.json lists them in the order of the head's rows."
 
 
-def export_head(head: Head, baseline_digest: str, checkpoint: Path, out: Path) -> list[str]:
-    """Copy a checkpoint with `head` in place of the baseline, and return notes for the user."""
+def export_head(
+    head: Head, baseline_digest: str, checkpoint: Path, out: Path, new: NewClasses | None = None
+) -> list[str]:
+    """Copy a checkpoint with `head` in place of the baseline, and return notes for the user.
+
+    `new` describes the head's classes, if they are not the checkpoint's.
+    """
     _require_new(out)
     if checkpoint.is_dir():
-        return _export_folder(head, baseline_digest, checkpoint, out)
+        return _export_folder(head, baseline_digest, checkpoint, out, new)
     container = open_container(checkpoint)
-    edits, notes = _plan(head, baseline_digest, find_heads(container), checkpoint)
     members = list_ensemble_files(container)
-    copies = {path: _expert_destination(path, checkpoint, out) for path in members} or {
-        checkpoint: out
-    }
+    found = _Matches.find(find_heads(container), head, baseline_digest, checkpoint, new)
+    if new:
+        with replacing(out) as scratch:
+            notes = _resize(head, found, new, {checkpoint: scratch})
+        return [*notes, f"Build the model with {head.classes} classes. {_WHERE_CLASSES_ARE}"]
+    edits, notes = _plan_edits(head, found)
+    copies = {path: _expert_destination(path, checkpoint, out) for path in members}
     for destination in copies.values():
         _require_new(destination)
-    _write(edits, copies)
+    _write(edits, copies or {checkpoint: out})
     if members:
         write_bytes(out, checkpoint.read_bytes())
     return notes
 
 
-def _export_folder(head: Head, baseline_digest: str, folder: Path, out: Path) -> list[str]:
-    copies = map(pretrained.open_weights, pretrained.find_weight_files(folder))
-    heads = [stored for container in copies for stored in list_heads(container)]
-    edits, notes = _plan(head, baseline_digest, heads, folder)
+@dataclass(frozen=True)
+class _Matches:
+    """A checkpoint's linear layers: the copies of the head that was corrected, and the others."""
+
+    baseline: list[StoredHead]
+    others: list[StoredHead]
+
+    @classmethod
+    def find(
+        cls, heads: list[StoredHead], head: Head, digest: str, source: Path, new: NewClasses | None
+    ) -> Self:
+        """Find the layers whose values have the baseline's digest, and refuse if there is none."""
+        shape = len(new.target) if new else head.classes, head.width
+        shaped = [stored for stored in heads if stored.shape == shape]
+        baseline = [stored for stored in shaped if _digest(stored) == digest]
+        if not baseline:
+            others = f" Its {listed(shaped, 3)} has other values." if shaped else ""
+            raise InputError(
+                f"{source} does not hold the {shape[0]} × {shape[1]} head that this run "
+                f"corrected.{others} Give the checkpoint that the run's classifier came from."
+            )
+        return cls(baseline, [stored for stored in heads if stored not in baseline])
+
+
+def _export_folder(
+    head: Head, baseline_digest: str, folder: Path, out: Path, new: NewClasses | None
+) -> list[str]:
+    """Copy a folder that `save_pretrained` wrote, correcting each copy of its weights."""
+    weights = pretrained.find_weight_files(folder)
+    heads = [stored for path in weights for stored in list_heads(pretrained.open_weights(path))]
+    found = _Matches.find(heads, head, baseline_digest, folder, new)
     # A Trainer's output folder also holds the checkpoints on the way to the model.
     skipped = [
         p for p in folder.iterdir() if p.is_dir() and p.name.startswith(("checkpoint-", "."))
@@ -51,14 +99,20 @@ def _export_folder(head: Head, baseline_digest: str, folder: Path, out: Path) ->
         for path in (top.rglob("*") if top.is_dir() else [top])
         if path.is_file()
     ]
-    edited = {_file_of(edit, key) for edit in edits for key in edit.form.keys}
     with replacing(out.absolute()) as scratch:
+        scratch.mkdir()
+        if new:
+            shards = (shard for path in weights for shard in pretrained.list_shards(path))
+            notes = _resize(head, found, new, {path: scratch / path.name for path in shards})
+            notes += _write_config(folder, scratch, new)
+        else:
+            edits, notes = _plan_edits(head, found)
+            edited = {_file_of(edit.layer, key) for edit in edits for key in edit.form.keys}
+            _write(edits, {path: scratch / path.name for path in edited})
         for path in files:
-            destination = scratch / path.relative_to(folder)
-            destination.parent.mkdir(parents=True, exist_ok=True)
-            if path not in edited:
+            if not (destination := scratch / path.relative_to(folder)).exists():
+                destination.parent.mkdir(parents=True, exist_ok=True)
                 shutil.copyfile(path, destination)
-        _write(edits, {path: scratch / path.name for path in edited})
     if skipped:
         notes.append(f"Not copied: {listed(sorted(path.name for path in skipped))}.")
     if stale := [path.name for path in files if path.suffix in _OTHER_WEIGHTS]:
@@ -66,20 +120,57 @@ def _export_folder(head: Head, baseline_digest: str, folder: Path, out: Path) ->
     return notes
 
 
-def _plan(
-    head: Head, baseline_digest: str, heads: Sequence[StoredHead], source: Path
-) -> tuple[list[Edit], list[str]]:
-    shaped = [stored for stored in heads if stored.shape == (head.classes, head.width)]
-    alike = [stored for stored in shaped if _digest(stored) == baseline_digest]
-    if not alike:
-        others = f" Its {listed(shaped, 3)} has other values." if shaped else ""
-        raise InputError(
-            f"{source} does not hold the {head.classes} × {head.width} head that this run "
-            f"corrected.{others} Give the checkpoint that the run's classifier came from."
+def _resize(head: Head, found: _Matches, new: NewClasses, copies: dict[Path, Path]) -> list[str]:
+    """Rewrite those of the files in `copies` that hold a head, and check what was written."""
+    tensors, notes = plan_tensors(head, found.baseline, found.others, new)
+    layers = [stored.layers[0] for stored in found.baseline]
+    for path in {_file_of(layer, key) for layer in layers for key in tensors}:
+        if path in copies:
+            rewrite_weights(path, copies[path], tensors, new)
+            for key, array in open_container(copies[path]).arrays.items():
+                if key in tensors:
+                    notes += _check_written(f"{path}[{key}]", as_single(array), tensors[key])
+    arrays = layers[0].container.arrays
+    stale = [
+        key
+        for key, array in arrays.items()
+        if key not in tensors and is_floating(array) and array.shape[:1] == (len(new.target),)
+    ]
+    if stale:
+        notes.append(
+            f"Left as it was, with as many rows as the old classes: {listed(stale, 4)}. If that "
+            "is an optimiser's state or a loss's weights, it no longer fits the head."
         )
-    matching, baseline = keep_preferred(alike), alike[0].head()
+    return list(dict.fromkeys(notes))
+
+
+def _check_written(place: str, written: Tensor, wanted: Tensor) -> list[str]:
+    """Refuse values that the file's precision cannot hold, and note if they were rounded."""
+    if written.numel() != wanted.numel() or not written.isfinite().all():
+        raise InputError(f"{place} cannot hold the new values. {OTHER_WAY}")
+    return [] if written.flatten().equal(wanted.flatten()) else [ROUNDED]
+
+
+def _write_config(folder: Path, out: Path, new: NewClasses) -> list[str]:
+    """Record the new classes in the copy of a folder, and return notes on how to load it."""
+    if (config := folder / pretrained.CONFIG).is_file():
+        write_bytes(out / config.name, rewrite_config(pretrained.read_json_object(config), new))
+        return [f"{config.name} has the new classes."]
+    if not (folder / "adapter_config.json").is_file():
+        return [f"Build the model with {len(new.classes)} classes. {_WHERE_CLASSES_ARE}"]
+    # With a config.json, transformers would take the adapter's folder for a whole model.
+    write_json(out / _ADAPTER_LABELS, dict(enumerate(new.rename(new.original_labels))))
+    return [
+        f"An adapter does not record its classes, so they are in {_ADAPTER_LABELS}. Load the base "
+        "model with that id2label, and with ignore_mismatched_sizes=True if it has a head."
+    ]
+
+
+def _plan_edits(head: Head, found: _Matches) -> tuple[list[Edit], list[str]]:
+    """Plan the in-place edits that turn the baseline into `head`, with notes for the user."""
+    matching, baseline = keep_preferred(found.baseline), found.baseline[0].head()
     weight_rows, bias_rows = (head.weight != baseline.weight).any(dim=1), head.bias != baseline.bias
-    aliases = {key for stored in alike for layer in stored.layers for key in layer.keys}
+    aliases = {key for stored in found.baseline for layer in stored.layers for key in layer.keys}
     edits = []
     for stored in matching:
         for layer, wanted, rows in _share_among_layers(stored, head, baseline):
@@ -87,7 +178,7 @@ def _plan(
     count = int((weight_rows | bias_rows).sum())
     notes = [f"Wrote {count} changed classes into {stored.key}." for stored in matching]
     notes += [note for edit in edits for note in edit.notes()]
-    if others := listed(stored.key for stored in shaped if stored not in alike):
+    if others := listed(each.key for each in found.others if each.shape == matching[0].shape):
         notes.append(f"Left as it was: {others}, of the same shape but with other values.")
     return edits, list(dict.fromkeys(notes))
 
@@ -95,7 +186,7 @@ def _plan(
 def _share_among_layers(
     stored: StoredHead, head: Head, baseline: Head
 ) -> Iterator[tuple[Layer, Head, slice]]:
-    """What each layer is to read as, and which of the head's rows that covers."""
+    """Yield each layer with its new values, and the rows of the head that these cover."""
     if stored.is_one_vs_rest and len(stored.layers) > 1:
         for row, layer in enumerate(stored.layers):
             rows = slice(row, row + 1)
@@ -115,20 +206,19 @@ def _digest(stored: StoredHead) -> str | None:
     return None
 
 
-def _file_of(edit: Edit, key: str) -> Path:
-    container = edit.layer.container
-    return container.files.get(key, container.path)
+def _file_of(layer: Layer, key: str) -> Path:
+    return layer.container.files.get(key, layer.container.path)
 
 
 def _write(edits: Sequence[Edit], copies: dict[Path, Path]) -> None:
     with ExitStack() as stack:
         opened = {path: stack.enter_context(edited_copy(path, to)) for path, to in copies.items()}
         for edit in edits:
-            edit.apply({key: opened[_file_of(edit, key)].arrays[key] for key in edit.form.keys})
+            edit.apply({k: opened[_file_of(edit.layer, k)].arrays[k] for k in edit.form.keys})
 
 
 def _require_new(destination: Path) -> None:
-    if destination.exists():
+    if destination.exists() or destination.is_symlink():
         raise InputError(f"{destination} exists and is left as it is. Choose another --out.")
 
 

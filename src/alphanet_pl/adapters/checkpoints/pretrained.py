@@ -53,7 +53,7 @@ def list_shards(weights: Path) -> list[Path]:
     """List the files that an index names. Any other file is its own only shard."""
     if not weights.name.endswith(_INDEX):
         return [weights]
-    weight_map = _read_object(weights).get("weight_map")
+    weight_map = read_json_object(weights).get("weight_map")
     names = list(weight_map.values()) if isinstance(weight_map, dict) else []
     if not names or not all(isinstance(n, str) and Path(n).name == n for n in names):
         raise InputError(
@@ -87,9 +87,9 @@ def read_config(folder: Path) -> Config:
     if (folder / _WEIGHTS[0]).is_file():
         # A SetFit folder's config.json describes only the body.
         path = folder / SETFIT_CONFIG
-        labels = _read_object(path).get("labels") if path.is_file() else None
+        labels = read_json_object(path).get("labels") if path.is_file() else None
         return Config(None, [], list(map(str, labels)) if isinstance(labels, list) else None)
-    config = _read_object(path) if path.is_file() else {}
+    config = read_json_object(path) if path.is_file() else {}
     names, problem = _class_names(config, path), config.get("problem_type")
     if problem != "regression" and (len(names) if names else config.get("num_labels")) == 1:
         # One logit with a sigmoid tells two classes apart, and its name is not that of either.
@@ -116,7 +116,8 @@ def _class_names(config: dict[str, Any], path: Path) -> list[str] | None:
     raise InputError(f"{path}: id2label does not name the rows 0, 1, 2 and so on. Correct it.")
 
 
-def _read_object(path: Path) -> dict[str, Any]:
+def read_json_object(path: Path) -> dict[str, Any]:
+    """Read one of a folder's JSON files."""
     buffer = map_file(path)
     check_limit(path, "bytes", len(buffer), MAX_TEXT_BYTES)
     try:
