@@ -48,7 +48,9 @@ def test_skewed_data_shows_every_measure_and_what_the_objective_cost(cli):
 def test_a_result_under_the_baseline_says_so(cli, toy):
     harmful = [*toy.save("data"), "method=shift", "method.amount=30"]
     assert "Warning: Over all classes, balanced accuracy fell by" in cli(*harmful).out
-    assert cli("-m", *harmful, "seed=0,1").out.count("Warning for data+head") == 1
+    sweep = cli("-m", *harmful[:-1], "method.amount=30,40").out
+    assert sweep.count("balanced accuracy fell by") == 1
+    assert "Warning for data+head, shift: " in sweep
     assert "Warning" not in cli(*toy.save("data"), "method=shift").out
 
 

@@ -234,7 +234,9 @@ def test_the_page_works_alone_and_offline_in_a_browser(root, tmp_path):
 
         page.set_viewport_size({"width": 390, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") == 390
-        assert page.locator(".panels:visible").count() == page.locator("img:hidden").count() > 5
+        assert (
+            page.locator(".panels:visible").count() == 14 - page.locator("img:visible").count() > 5
+        )
         assert (
             page.locator("figure").first.bounding_box()["y"]
             < page.locator(".answer").bounding_box()["y"]

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from alphanet_pl.report.results_table import ResultsTable
     from alphanet_pl.report.selection import Selection
 
-_MAX_ROWS = 10
+_MAX_ROWS, _TABLE_WIDTH = 10, 120
 
 
 def show_run(run: Run) -> None:
@@ -34,9 +34,14 @@ def show_run(run: Run) -> None:
 
 def show_results(table: "ResultsTable") -> None:
     """Print the table of all methods on all data sets, and the outcome of the tests."""
-    header, *rows = table.cells()
-    show_table(header, rows)
-    say(f"\n{table.caption} {table.conclusion}\n")
+    from alphanet_pl.report.results_table import split_columns
+
+    cells = table.cells()
+    for block in split_columns(cells, _TABLE_WIDTH):
+        header, *rows = ([row[column] for column in block] for row in cells)
+        show_table(header, rows)
+        say()
+    say(f"{table.caption} {table.conclusion}\n")
 
 
 def _show_studies(studies: Sequence[Study]) -> None:
@@ -127,16 +132,21 @@ def show_search(search: Search, folder: Path) -> None:
     if best:
         rows = [t for rank, t in enumerate(ranked) if rank < _MAX_ROWS or t in best]
         _show_trials(search, rows)
+        seeds = len(best[0].folders)
+        means = f", as means over {seeds} seeds" if seeds > 1 else ""
         say(
-            "\nIn percent, best first. The best of many validation results is optimistic. Test "
-            "data was not used to choose.\n"
+            f"\nIn percent{means}, best first. The best of many validation results is "
+            "optimistic. Test data was not used to choose.\n"
         )
     for trial in best:
         title = "Best trial" if len(best) == 1 else "On the Pareto front: trial"
         say(f"{title} {trial.number}: {' '.join(trial.overrides)}\n  in {trial.folder}")
     if len(best) == 1 and best[0].folder is not None:
         say()
-        show_run(Run.open(best[0].folder))
+        if len(best[0].folders) > 1:
+            _show_studies(group_runs(map(Run.open, best[0].folders)))
+        else:
+            show_run(Run.open(best[0].folder))
     counts = Counter(trial.status.state for trial in search.trials)
     say(
         f"\nTrials: {counts['finished']} run, {counts['skipped']} finished before, "

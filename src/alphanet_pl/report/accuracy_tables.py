@@ -26,8 +26,6 @@ from alphanet_pl.runs.folder import SPLIT_NAMES
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import listed
 
-__all__ = ["look_up_published"]
-
 _OVER_SEEDS = "in percent, as mean ± standard deviation over seeds."
 
 

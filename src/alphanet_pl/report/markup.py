@@ -139,15 +139,13 @@ def escape_latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in text)
 
 
-def escape_pdflatex(text: str) -> str:
-    """Escape text for pdfLaTeX. A character that it has no font for becomes its code point."""
+def spell_for_pdflatex(text: str) -> str:
+    """Replace each character that pdfLaTeX has no font for with its code point."""
 
     def can_set(character: str) -> bool:
         letter, *accents = unicodedata.normalize("NFD", character)
-        is_latin = letter.isascii() and ord(character) < 0x180
-        return character in _LATEX or (is_latin and all(each in _ACCENTS for each in accents))
+        is_latin = letter.isascii() and ord(character) < 0x180 and set(accents) <= set(_ACCENTS)
+        return is_latin or character in _LATEX or character in "ßæÆøØłŁ"
 
     text = unicodedata.normalize("NFC", replace_control_characters(text))
-    return escape_latex(
-        "".join(c if can_set(c) or c in "ßæÆøØłŁ" else f"[U+{ord(c):04X}]" for c in text)
-    )
+    return "".join(c if can_set(c) else f"[U+{ord(c):04X}]" for c in text)

@@ -18,6 +18,8 @@ from alphanet_pl.system.errors import listed
 ALPHA = 0.05
 # With five data sets, a two-sided signed-rank test cannot give a p-value below 2 / 2⁵ = 0.0625.
 MIN_DATA_SETS = 6
+# Up to this many data sets, SciPy tries every assignment of signs.
+_MAX_ENUMERATED = 13
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +75,10 @@ class Ranks:
     @cached_property
     def pairs(self) -> pd.DataFrame:
         """The test of each pair of methods, with the better-ranked method first."""
-        from scipy.stats import wilcoxon
-
         rows = []
         for method, other in combinations(self.average.index if self.is_tested else (), 2):
             difference = (self.scores[method] - self.scores[other]).to_numpy()
-            p_value = wilcoxon(difference).pvalue if difference.any() else 1.0
+            p_value = _signed_rank_test(difference)
             rows.append((method, other, (difference > 0).sum(), (difference < 0).sum(), p_value))
         pairs = pd.DataFrame(rows, columns=["method", "other", "wins", "losses", "p"])
         pairs["p_holm"] = holm(pairs["p"].to_numpy(dtype=float))
@@ -151,6 +151,25 @@ class Ranks:
             f"By Wilcoxon signed-rank tests with Holm's correction, {best} differs significantly "
             f"(p < {ALPHA}) from {outcome}.",
         ]
+
+
+def _signed_rank_test(differences: Array) -> float:
+    """Return the two-sided p-value of `scipy.stats.wilcoxon`."""
+    from scipy import stats
+
+    if not differences.any():
+        return 1.0
+    if len(differences) > _MAX_ENUMERATED:
+        return float(stats.wilcoxon(differences).pvalue)
+    # If there are ties, `wilcoxon` runs this very test, but ranks each permutation again and takes
+    # seconds for one pair.
+    ranks = stats.rankdata(np.abs(differences)) - (differences == 0).sum()
+    signed = np.sign(differences) * ranks
+    return float(
+        stats.permutation_test(
+            (signed,), np.sum, permutation_type="samples", vectorized=True
+        ).pvalue
+    )
 
 
 def holm(p_values: Array) -> Array:

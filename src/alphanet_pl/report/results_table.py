@@ -1,7 +1,7 @@
 """The table of a paper: each method's selected setting on each data set, and its test result."""
 
 import math
-import textwrap
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,12 +13,13 @@ import pandas as pd
 from alphanet_pl.report.figures.comparison import plot_ranks
 from alphanet_pl.report.markup import (
     DASH,
+    escape_latex,
     escape_markdown,
-    escape_pdflatex,
     format_cell,
     frame_to_csv,
     latex_tabular,
     markdown_table,
+    spell_for_pdflatex,
     spread,
 )
 from alphanet_pl.report.messages import Message, selection_warnings
@@ -37,8 +38,8 @@ _LATEX_START = rf"""% {_NOTICE}
 """
 _LATEX_END = "\\csname alphanetend\\endcsname\n"
 # What fits on a page of LaTeX's article class in \small, in characters and in lines.
-_PAGE_WIDTH, _PAGE_HEIGHT = 74, 40
-_HEADING_WIDTH = 16
+_PAGE_WIDTH, _PAGE_HEIGHT = 70, 42
+_HEADING_WIDTH = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,14 +166,16 @@ class ResultsTable:
     ) -> list[list[str]]:
         """Format the table with a header, a row for each method and a column for each data set."""
         records = {(row["data"], row["method"]): row for row in self.frame.to_dict("records")}
-        best = (self.shown.sign * self.means).max(axis=1)
+        sign, decimals = self.shown.sign, self.shown.decimals
+        best = (sign * (sign * self.means).max(axis=1)).map(lambda mean: f"{mean:.{decimals}f}")
 
         def cell(data: str, method: str) -> str:
             if (row := records.get((data, method))) is None:
                 return escape(DASH)
-            text = format_cell(row["mean"], row["sd"], self.shown.decimals)
+            text = format_cell(row["mean"], row["sd"], decimals)
             text = escape(text + "†" * (row["basis"] == "nearest to defaults"))
-            return bold(text) if self.shown.sign * row["mean"] == best[data] else text
+            is_best = format_cell(row["mean"], decimals=decimals) == best[data]
+            return bold(text) if is_best else text
 
         rows = [[*map(escape, ["method", *self.means.index, "average rank"])]]
         for method in self.means.columns:
@@ -209,26 +212,20 @@ class ResultsTable:
     def latex(self) -> str:
         """Format the results as LaTeX. Columns that do not fit the page continue below."""
         plain = self.cells()
-        rows = self.cells(escape_pdflatex, lambda text: rf"\textbf{{{text}}}")
-        headings = [textwrap.wrap(name, _HEADING_WIDTH) or [""] for name in plain[0]]
+        rows = self.cells(_escape, lambda text: rf"\textbf{{{text}}}")
+        headings = [_wrap_heading(spell_for_pdflatex(name)) for name in plain[0]]
         rows[0] = [_stack_lines(lines) for lines in headings]
-        widths = [
-            2 + max(map(len, [*lines, *(row[column] for row in plain[1:])]))
-            for column, lines in enumerate(headings)
-        ]
+        plain[0] = [max(lines, key=len) for lines in headings]
         tabulars = [
-            latex_tabular(
-                [[row[0], *(row[column] for column in columns)] for row in rows],
-                [False, *[True] * len(columns)],
-            )
-            for columns in _split_columns(widths)
+            latex_tabular([[row[c] for c in block] for row in rows], [c > 0 for c in block])
+            for block in split_columns(plain, _PAGE_WIDTH)
         ]
         per_page = max(1, _PAGE_HEIGHT // (len(rows) + 1 + max(map(len, headings))))
-        caption = escape_pdflatex(f"{self.caption} {self.conclusion}")
+        caption = _escape(f"{self.caption} {self.conclusion}")
         floats = [
             "\\begin{table}[tbp]\n"
             + (
-                f"\\caption{{{escape_pdflatex(self.shown.heading)}, continued.}}\n"
+                f"\\caption{{{_escape(self.shown.heading)}, continued.}}\n"
                 if start
                 else f"\\caption{{{caption}}}\n\\label{{tab:{self.shown}}}\n"
             )
@@ -288,16 +285,34 @@ def _describe_selected(study: Study, selection: Selection) -> str:
     return study.describe_setting(selection.setting) or "defaults"
 
 
+def _escape(text: str) -> str:
+    return escape_latex(spell_for_pdflatex(text))
+
+
+def _wrap_heading(name: str) -> list[str]:
+    """Break a data set's name into short lines, if possible after a space or a separator."""
+    lines = [""]
+    for word in re.findall(rf"[^ _+/-]{{1,{2 * _HEADING_WIDTH}}}[ _+/-]?|.", name):
+        if lines[-1] and len(f"{lines[-1]}{word}".rstrip()) > _HEADING_WIDTH:
+            lines.append("")
+        lines[-1] += word
+    return [line.strip() for line in lines]
+
+
 def _stack_lines(lines: Sequence[str]) -> str:
-    text = r"\\".join(map(escape_pdflatex, lines))
+    text = r"\\".join(map(_escape, lines))
     return rf"\shortstack[r]{{{text}}}" if len(lines) > 1 else text
 
 
-def _split_columns(widths: Sequence[int]) -> list[list[int]]:
-    """Divide the columns after the first into blocks that each fit on the page beside it."""
-    blocks: list[list[int]] = [[]]
+def split_columns(rows: Sequence[Sequence[str]], width: int) -> list[list[int]]:
+    """Divide a table's columns into blocks of at most `width` characters.
+
+    Returns the column indices of each block. Every block starts with the first column.
+    """
+    widths = [2 + max(map(len, column)) for column in zip(*rows, strict=True)]
+    blocks = [[0]]
     for column in range(1, len(widths)):
-        if blocks[-1] and sum(widths[c] for c in (0, *blocks[-1], column)) > _PAGE_WIDTH:
-            blocks.append([])
+        if len(blocks[-1]) > 1 and sum(widths[c] for c in (*blocks[-1], column)) > width:
+            blocks.append([0])
         blocks[-1].append(column)
     return blocks
