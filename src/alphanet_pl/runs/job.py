@@ -19,7 +19,8 @@ from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.folder import Run
-from alphanet_pl.runs.job_settings import Job
+from alphanet_pl.runs.job_settings import Job, warn_once
+from alphanet_pl.runs.provenance import describe_code
 from alphanet_pl.runs.record import RunRecord
 from alphanet_pl.runs.tracking.job_loggers import JobLoggers
 from alphanet_pl.runs.trainer_settings import build_callback
@@ -107,7 +108,7 @@ class JobFolder:
     """A job's run folder while the job holds its lock.
 
     Attributes:
-        identity: the contents of job.json, which say what is run and on which data.
+        identity: the contents of job.json, which say what is run, by which code, on which data.
         was_finished: whether the folder already held this job's result.
     """
 
@@ -175,11 +176,13 @@ def record_failure(job: Job, error: Exception) -> None:
 
 
 def _identity(job: Job, fingerprint: str | None) -> dict[str, Any]:
+    description = job.description
     return {
         "format": files.FORMAT,
-        **job.description,
+        **description,
         "data": job.data_description,
         "fingerprint": fingerprint,
+        "code": describe_code(description["settings"]),
     }
 
 
@@ -191,18 +194,31 @@ def _differences(earlier: dict[str, Any], identity: dict[str, Any]) -> list[str]
     found = [
         f"{k}={settings.get(k)}" for k, v in identity["settings"].items() if settings.get(k) != v
     ]
+    # Runs from before code was recorded have no hashes, and are taken to be unchanged.
+    hashes = earlier.get("code", {}).get("targets", {})
+    found += [
+        f"other code for {target}"
+        for target, digest in identity["code"]["targets"].items()
+        if hashes.get(target, digest) != digest
+    ]
     return found + (["other data"] if earlier.get("fingerprint") != identity["fingerprint"] else [])
 
 
 def _require_same(job: Job, finished: dict[str, Any], bundle: Bundle) -> None:
-    """Refuse to take a finished run for this job's unless its settings and data are the same."""
+    """Refuse to take a finished run for this job's unless settings, code and data are the same."""
     # A head that we fitted is not the user's input, and other versions fit it slightly differently.
     is_ours = job.data.classifier == FIT_A_HEAD
     head = str(finished.get("baseline_fingerprint")) if is_ours else bundle.head.digest
-    if differences := _differences(finished, _identity(job, bundle.fingerprint_with(head))):
+    identity = _identity(job, bundle.fingerprint_with(head))
+    if differences := _differences(finished, identity):
         raise InputError(
             f"{job.folder} holds a finished run with {listed(differences)}, and is left as it is. "
             "Choose another output folder, or delete that one."
+        )
+    if "code" not in finished and (targets := identity["code"]["targets"]):
+        warn_once(
+            f"Finished runs from an earlier release are reused. They do not record the code of "
+            f"{listed(targets)}, so use another output folder if that has changed."
         )
 
 

@@ -17,7 +17,7 @@ from alphanet_pl.runs.trainer_settings import NO_DDP, TrainerSettings, split_cal
 from alphanet_pl.system.errors import listed
 from alphanet_pl.system.settings import Settings, Target, factory
 
-__all__ = ["NO_DDP", "Job", "PathSettings"]
+__all__ = ["NO_DDP", "Job", "PathSettings", "warn_once"]
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +83,7 @@ def _with_training_options(
     if not isinstance(method, AlphaNetSettings):
         unused = [*(f"trainer.{k}" for k in options), *(f"callbacks.{k}" for k in callbacks)]
         if unused:
-            _warn_once(f"{listed(unused)} has no effect on method={method.name}.")
+            warn_once(f"{listed(unused)} has no effect on method={method.name}.")
         return method
     # Importing each part now shows a misspelt name before any work.
     for key, config in method.targets():
@@ -96,5 +96,6 @@ def _with_training_options(
 
 
 @cache
-def _warn_once(message: str) -> None:
+def warn_once(message: str) -> None:
+    """Log a warning that would otherwise be repeated for each job of a sweep."""
     log.warning(message)
