@@ -52,7 +52,7 @@ def fit_alphanet(problem: Problem, settings: AlphaNetSettings) -> Fit:
     with alphanet.seed_own_code(problem, settings):
         datamodule = alphanet.build_datamodule(problem, settings)
         model = alphanet.build_model(datamodule, settings, problem.objective)
-        best = BestEpoch(settings, problem.resources.on_history)
+        best = BestEpoch(settings, problem.resources.on_history, keeps_trials=settings.is_plain)
         callbacks = [best, *alphanet.build_callbacks(problem, settings)]
         with alphanet.build_trainer(problem, settings, callbacks) as trainer:
             checkpoint = find_resumable(problem.resources.checkpoint)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from alphanet_pl import train as train_module
+from alphanet_pl.runs.folder import Run
 from alphanet_pl.sweeps.plan import make_plan
 from alphanet_pl.train import train
 from tests.toy import Payload, Toy, classifier_bytes, classifiers
@@ -64,6 +65,9 @@ def test_resuming_in_a_moved_folder_gives_the_same_bits_and_best_epoch(cli, toy,
     assert f"Resuming after epoch {stops[-1]}." in Path("moved/run.log").read_text()
     assert classifier_bytes("moved") == classifier_bytes(whole)
     assert Path("moved/history.csv").read_text() == (whole / "history.csv").read_text()
+    assert "val.held_out" in Run.open(Path("moved")).details
+    details = "details.safetensors"
+    assert Path("moved", details).read_bytes() == (whole / details).read_bytes()
 
 
 @pytest.mark.parametrize("case", ["other settings", "other data", "truncated", "flipped", "code"])

@@ -31,18 +31,24 @@ class BestEpoch(Callback):
         epoch: the best epoch, counted from 1, or 0 if no eligible epoch has been validated.
         weights: the module's state in that epoch.
         metrics: that epoch's validation metrics, by logged key.
-        predictions: the validation predictions of every eligible epoch, batch by batch.
+        trials: each eligible epoch's `alphas` and validation `predictions`, from which an epoch
+            can be chosen again without some of the samples. It is None if they are not kept.
     """
 
+    _STATE = ("history", "epoch", "weights", "metrics", "trials")
+
     def __init__(
-        self, settings: Hyperparameters, on_history: Callable[[Sequence[Mapping[str, Any]]], None]
+        self,
+        settings: Hyperparameters,
+        on_history: Callable[[Sequence[Mapping[str, Any]]], None],
+        keeps_trials: bool,
     ) -> None:
         self._settings, self._on_history = settings, on_history
         self.history: list[dict[str, Any]] = []
         self.epoch = 0
         self.weights: dict[str, Tensor] = {}
         self.metrics: dict[str, float] = {OBJECTIVE: -math.inf}
-        self.predictions: list[Tensor] | None = []
+        self.trials: list[dict[str, Any]] | None = [] if keeps_trials else None
         self._latest_weights: dict[str, Tensor] = {}
         self._latest_metrics: dict[str, float] = {}
 
@@ -59,18 +65,20 @@ class BestEpoch(Callback):
         pl_module.epoch_metrics.is_logged = bool(others or trainer.loggers)
 
     def on_validation_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, *_: Any
+        self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int, *_: Any
     ) -> None:
         first = min(self._settings.min_epochs, self._settings.epochs)
         # This cannot wait for the metrics: weight averaging has swapped its weights out by then.
         if batch_idx == 0 and not trainer.sanity_checking and trainer.current_epoch + 1 >= first:
             self._latest_weights = {k: v.clone() for k, v in pl_module.state_dict().items()}
+            if self.trials is not None:
+                self.trials.append({"alphas": pl_module.evaluated_alphas, "predictions": []})
 
     def on_validation_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any, **__: Any
     ) -> None:
-        if self._latest_weights and self.predictions is not None:
-            self.predictions.append(outputs)
+        if self._latest_weights and self.trials:
+            self.trials[-1]["predictions"].append(outputs.int().cpu())
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.sanity_checking:
@@ -97,12 +105,10 @@ class BestEpoch(Callback):
         self._on_history(self.history)
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("history", "epoch", "weights", "metrics")}
+        return {name: getattr(self, name) for name in self._STATE}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.history, self.epoch = state_dict["history"], state_dict["epoch"]
-        self.weights, self.metrics = state_dict["weights"], state_dict["metrics"]
-        self.predictions = None
+        vars(self).update({name: state_dict[name] for name in self._STATE})
 
 
 class SeededEpochs(Callback):

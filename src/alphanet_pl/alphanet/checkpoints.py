@@ -146,8 +146,8 @@ def _from_format_1(checkpoint: dict[str, Any]) -> None:
 
 
 def _from_format_2(checkpoint: dict[str, Any]) -> None:
-    """Migrate format 2, where only the network could be replaced and one best metric was kept."""
+    """Migrate format 2, which named only an own network, and kept less of the best epoch."""
     outputs = checkpoint[KEY].pop("outputs")
     checkpoint[KEY] |= {"format": 3, "own_parts": {} if outputs is None else {"network": outputs}}
     if best := checkpoint.get("callbacks", {}).get(_BEST_EPOCH):
-        best["metrics"] = {OBJECTIVE: best.pop("figure")}
+        best |= {"metrics": {OBJECTIVE: best.pop("figure")}, "trials": None}

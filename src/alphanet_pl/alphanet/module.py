@@ -199,11 +199,11 @@ class AlphaNet(LightningModule):
 
     def on_validation_epoch_start(self) -> None:
         # There is no autocast outside the steps, so these are the coefficients of `linear()`.
-        self._alphas = self.coefficients()
+        self.evaluated_alphas = self.coefficients()
         self.epoch_metrics.reset()
 
     def validation_step(self, batch: Any, batch_idx: int) -> Tensor:
-        corrected = self._correct(batch, self._alphas)
+        corrected = self._correct(batch, self.evaluated_alphas)
         predictions = corrected.predictions()
         self.epoch_metrics.update(predictions, corrected.labels, lambda: corrected.logits)
         return predictions

@@ -158,12 +158,14 @@ def collect_fit(
     chosen: dict[str, float] = {"epoch": best.epoch or len(best.history)}
     # An epoch that was not validated lacks the columns of the user's metrics.
     columns = dict.fromkeys(column for row in best.history for column in row)
+    if best.trials:
+        predictions = [torch.cat(trial["predictions"]) for trial in best.trials]
+        fit = replace(fit, trials=torch.stack(predictions).long())
     return replace(
         fit,
         chosen=chosen | ({"k": k} if k != settings.k else {}),
         notes=[*fit.notes, *_training_notes(problem, settings, best, k)],
         history=[columns | row for row in best.history],
-        trials=_epoch_predictions(problem, settings, best),
     )
 
 
@@ -224,19 +226,6 @@ def _fit_of(model: AlphaNet) -> Fit:
             for name, value in model.network.state_dict().items()
         },
     )
-
-
-def _epoch_predictions(
-    problem: Problem, settings: AlphaNetSettings, best: BestEpoch
-) -> Tensor | None:
-    """Return each eligible epoch's validation predictions.
-
-    Return None if a subclass, a callback or the Trainer may also have used the validation data.
-    """
-    is_plain = not (settings.module or settings.callbacks or settings.trainer)
-    if problem.val is None or not (is_plain and best.predictions):
-        return None
-    return torch.cat(best.predictions).view(-1, len(problem.val)).cpu()
 
 
 def _training_notes(

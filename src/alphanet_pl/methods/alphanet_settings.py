@@ -72,6 +72,11 @@ class AlphaNetSettings(Hyperparameters, MethodSettings):
     callbacks: dict[str, Target] | None = None
     trainer: dict[str, Any] | None = None
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether validation data only picks the epoch, as no subclass or callback can use it."""
+        return not (self.module or self.callbacks or self.trainer)
+
     def targets(self) -> Iterator[tuple[str, Target]]:
         """Yield the config key and the config of each part that is named by a `_target_`."""
         for name in ("network", "module", "neighbours", "constraint", "sampler"):
