@@ -32,11 +32,11 @@ class Task(ABC):
 
     @abstractmethod
     def targets(self, samples: "Samples", rows: Int[Tensor, " n"]) -> Tensor:
-        """Return the labels of some rows, in the form that `loss` takes."""
+        """Return the labels of some rows, in the form that `sample_losses` takes."""
 
     @abstractmethod
-    def loss(self, logits: Float[Tensor, "n classes"], targets: Tensor) -> Float[Tensor, ""]:
-        """Compute the loss of a batch, as a mean over its samples."""
+    def sample_losses(self, logits: Float[Tensor, "n classes"], targets: Tensor) -> Tensor:
+        """Compute each sample's loss."""
 
     @abstractmethod
     def probabilities(self, logits: Float[Tensor, "n classes"]) -> Float[Tensor, "n classes"]:
@@ -62,8 +62,8 @@ class SingleLabel(Task):
     def targets(self, samples: "Samples", rows: Int[Tensor, " n"]) -> Tensor:
         return samples.labels[rows]
 
-    def loss(self, logits: Float[Tensor, "n classes"], targets: Tensor) -> Float[Tensor, ""]:
-        return functional.cross_entropy(logits, targets)
+    def sample_losses(self, logits: Float[Tensor, "n classes"], targets: Tensor) -> Tensor:
+        return functional.cross_entropy(logits, targets, reduction="none")
 
     def probabilities(self, logits: Float[Tensor, "n classes"]) -> Float[Tensor, "n classes"]:
         return logits.softmax(dim=1)
@@ -87,11 +87,11 @@ class Multilabel(Task):
     def targets(self, samples: "Samples", rows: Int[Tensor, " n"]) -> Tensor:
         return samples.sets.dense(rows)
 
-    def loss(self, logits: Float[Tensor, "n classes"], targets: Tensor) -> Float[Tensor, ""]:
-        total = functional.binary_cross_entropy_with_logits(
-            logits, targets.to(logits), reduction="sum"
+    def sample_losses(self, logits: Float[Tensor, "n classes"], targets: Tensor) -> Tensor:
+        losses = functional.binary_cross_entropy_with_logits(
+            logits, targets.to(logits), reduction="none"
         )
-        return total / len(logits)
+        return losses.sum(dim=1)
 
     def probabilities(self, logits: Float[Tensor, "n classes"]) -> Float[Tensor, "n classes"]:
         return logits.sigmoid()

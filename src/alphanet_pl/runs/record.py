@@ -28,6 +28,7 @@ from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.decisions import decision_details, with_decision_metrics
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.outcome import Outcome
+from alphanet_pl.runs.provenance import describe_code
 from alphanet_pl.system.buffers import as_single
 from alphanet_pl.system.cache import digest_of
 from alphanet_pl.system.errors import InputError
@@ -74,6 +75,7 @@ class RunRecord:
             "baseline_fingerprint": (
                 bundle.changes.original if bundle.changes else bundle.head
             ).digest,
+            "code": describe_code(identity.get("settings", {})),
             "versions": dict(_versions()),
             "device": outcome.problem.resources.device.type,
             "terms": list(fit.terms),
