@@ -1,10 +1,10 @@
 """`extract`, and the pass over a live model that it shares with `correct_model`."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
@@ -12,19 +12,23 @@ from torch import nn
 
 from alphanet_pl.adapters.files.bundle_folder import write_bundle
 from alphanet_pl.adapters.given import Given, GivenHead, stated_classes
-from alphanet_pl.adapters.labels.class_order import ClassOrder, resolve_classes
-from alphanet_pl.adapters.labels.descriptions import description_texts, suggest_descriptions
-from alphanet_pl.adapters.labels.reading import LabelledShard, read_groups, read_labels
+from alphanet_pl.adapters.labels.descriptions import (
+    description_texts,
+    read_description_features,
+    suggest_descriptions,
+)
+from alphanet_pl.adapters.labels.groups import read_groups
+from alphanet_pl.adapters.labels.reading import LabelledShard, read_labels
 from alphanet_pl.adapters.models.calls import Unpack
 from alphanet_pl.adapters.models.libraries import ModelAndData, open_model
-from alphanet_pl.adapters.models.loaders import open_parts
-from alphanet_pl.adapters.models.model_reader import ModelReader, PartFeatures
+from alphanet_pl.adapters.models.loaders import open_splits
+from alphanet_pl.adapters.models.model_reader import ModelReader, SplitFeatures
 from alphanet_pl.adapters.models.saving import plan_storage
-from alphanet_pl.adapters.objects.extracted import Pair, extracted_head, extracted_part
+from alphanet_pl.adapters.objects.extracted import Pair, as_extracted
 from alphanet_pl.api.calling import Labels, Request, as_library
 from alphanet_pl.core.bundle import Bundle
 from alphanet_pl.core.classes import Classes
-from alphanet_pl.core.samples import Shard
+from alphanet_pl.core.samples import Samples, Shard
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, explained_by, of_kind
 from alphanet_pl.system.global_state import seeded
@@ -72,12 +76,12 @@ def extract(
 
     Returns:
         `(head, train, val, test)`, for `correct`, `compare` and `CachedFeatures`. The head is a new
-        `nn.Linear` that also carries the classes' names and descriptions. A part is a pair of
+        `nn.Linear` that also carries the classes' names and descriptions. A split is a pair of
         arrays, `(features, labels)`, or None. Its labels are the head's own, whatever numbers the
         data used. Its rows are in the data's order, less any that are unlabelled or left out.
 
     Raises:
-        InputError: with what is wrong and how to mend it.
+        InputError: with what is wrong and how to fix it.
 
     Example:
         >>> import torch
@@ -92,37 +96,21 @@ def extract(
         >>> alphanet_pl.correct(head, train, method="ncm").classes
         [0, 1]
     """
+    arguments = locals()
     with as_library():
         request = Request.parse("stack", {}, "cpu", seed=seed)
         folder = None if out is None else Path(out).expanduser()
         if folder and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InputError(f"{folder} exists and is left as it is. Choose a new folder as out=.")
-        options = ReadingOptions.parse(
-            {
-                "loader_batch_size": loader_batch_size,
-                "memory_gb": memory_gb,
-                "progress": progress,
-                "seed": request.choices.seed,
-                "processor": processor,
-                "collate_fn": collate_fn,
-                "unpack": unpack,
-                "head": head,
-                "classes": classes,
-                "groups": groups,
-                "descriptions": descriptions,
-            }
-        )
-        live = read_model(model, (train, val, test), options)
-        bundle = live.bundle(request)
+        live = read_model(model, (train, val, test), ReadingOptions.among(arguments), request)
         if folder:
-            write_bundle(bundle, folder)
-        warnings = of_kind(bundle.notes, "warning")
+            write_bundle(live.bundle, folder)
+        warnings = of_kind(live.bundle.notes, "warning")
         warn_caller(*warnings)
-        parts = [bundle.train, bundle.val, bundle.test]
-        pairs: list[Any] = [part and extracted_part(part, bundle.classes) for part in parts]
         hints = [f"{hint} It is an argument of extract." for hint in live.hints]
-        notes = [*live.given.notes, *warnings, *hints]
-        return Extraction(extracted_head(bundle, notes), *pairs)
+        data_notes = [*live.reader.data_notes, *(w for w in warnings if w not in live.notes)]
+        head_notes = [note for note in live.notes if note not in data_notes]
+        return Extraction(*as_extracted(live.bundle, [*head_notes, *hints], data_notes))
 
 
 class ReadingOptions(Settings):
@@ -139,39 +127,43 @@ class ReadingOptions(Settings):
     classes: Any
     groups: Any
     descriptions: Any
+    few: Any = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick these options from a function's arguments, and check them."""
+        return cls.parse({key: arguments[key] for key in cls.model_fields if key in arguments})
 
 
 @dataclass(frozen=True)
 class LiveModel:
-    """A model after its pass over the data, and what that gave.
+    """A model that has been run over its data.
 
-    `hints` are notes on arguments that the user might try.
+    Attributes:
+        notes: how the model and its data were read. The bundle has these too.
+        hints: notes on arguments that the user might try.
     """
 
     opened: ModelAndData
     reader: ModelReader
-    given: Given
+    bundle: Bundle
+    notes: list[str]
     hints: list[str]
-
-    def bundle(self, request: Request, few: Labels | None = None) -> Bundle:
-        """Assemble it, with what the model's layer can hold of a new head."""
-        bundle = request.bundle(replace(self.given, few=few))
-        storage, notes = plan_storage(self.reader.model, self.reader.found, bundle.train.features)
-        return replace(bundle, storage=storage).with_notes(*notes)
 
 
 def read_model(
     model: Any,
-    parts: tuple[Any, Any, Any],
+    splits: tuple[Any, Any, Any],
     options: ReadingOptions,
+    request: Request,
     *,
     copy: bool = False,
     will_correct: bool = False,
 ) -> LiveModel:
-    """The adapter for live models: run one over its parts, and over the classes' descriptions."""
+    """Run a model over its splits and its classes' descriptions, and assemble a bundle."""
     classes = stated_classes(options.classes)
     with seeded(options.seed):
-        opened = open_model(model, parts, in_place=not copy)
+        opened = open_model(model, splits, in_place=not copy)
         reader = ModelReader(
             opened.network,
             copy=copy,
@@ -187,38 +179,52 @@ def read_model(
             keeps_columns=opened.keeps_columns,
             datamodule=opened.datamodule,
         )
-        sources = open_parts(opened.parts, reader.collator)
+        sources = open_splits(opened.splits, reader.collator)
     read = {}
-    # The small parts come first, so that a fault in one shows early.
-    for part in reversed(sources):
+    # The small splits come first, so that a fault in one shows early.
+    for split in reversed(sources):
         _require_describable(options.descriptions, reader)
-        read[part] = reader.read(sources[part], part)
+        read[split] = reader.read(sources[split], split)
     _require_describable(options.descriptions, reader)
-    guesses = of_kind(reader.notes, "guess")
+    notes, guesses = [*opened.notes, *reader.notes], of_kind(reader.notes, "guess")
     with explained_by(guesses):
         given = Given(
-            {part: [_shard(read[part], part)] for part in sources},
+            {split: [_shard(read[split], split)] for split in sources},
             GivenHead(reader.head, "the head", opened.labels, opened.names or reader.class_names),
             classes,
+            few=options.few,
             groups=_position_groups(options.groups, read)
             if reader.is_per_position
             else options.groups,
             is_per_position=reader.is_per_position,
-            notes=[*opened.notes, *reader.notes],
+            notes=notes,
             guesses=guesses,
         )
-        order = resolve_classes(given)
-    if reader.is_per_position:
-        return LiveModel(opened, reader, replace(given, counts=_true_counts(order, read)), [])
-    texts, notes = description_texts(options.descriptions, order.classes)
-    if texts:
-        vectors = reader.features_of([*texts.values()], "descriptions")
-        labels = (order.classes.labels[row] for row in texts)
-        features = dict(zip(labels, vectors, strict=True))
-        given = replace(given, description_features=features, description_source="descriptions")
-    could_describe = options.descriptions is None and reader.is_text_model
-    hints = [*suggest_descriptions(order.classes)] if could_describe else []
-    return LiveModel(opened, reader, replace(given, notes=[*given.notes, *notes]), [*hints])
+    bundle = request.bundle(given)
+    descriptions, description_notes = _describe_classes(options.descriptions, bundle, reader)
+    storage, storage_notes = plan_storage(reader.model, reader.found, bundle.train.features)
+    bundle = replace(bundle, descriptions=descriptions, storage=storage)
+    bundle = bundle.with_notes(*description_notes, *storage_notes)
+    could_describe = reader.is_text_model and not reader.is_per_position
+    hints = (
+        suggest_descriptions(bundle.classes)
+        if could_describe and options.descriptions is None
+        else ()
+    )
+    return LiveModel(opened, reader, bundle, [*notes, *description_notes, *storage_notes], [*hints])
+
+
+def _describe_classes(
+    descriptions: Any, bundle: Bundle, reader: ModelReader
+) -> tuple[Samples | None, Sequence[str]]:
+    """Run each class's description through the model, and return the features with any notes."""
+    texts, notes = description_texts(descriptions, bundle.classes)
+    if not texts:
+        return None, notes
+    vectors = reader.features_of([*texts.values()], "descriptions")
+    by_label = dict(zip((bundle.classes.labels[row] for row in texts), vectors, strict=True))
+    n_features = bundle.head.width
+    return read_description_features(by_label, bundle.classes, n_features, "descriptions"), notes
 
 
 def _require_describable(descriptions: Any, reader: ModelReader) -> None:
@@ -235,29 +241,20 @@ def _require_describable(descriptions: Any, reader: ModelReader) -> None:
         )
 
 
-def _shard(read: PartFeatures, part: str) -> LabelledShard:
-    return LabelledShard(Shard(read.features, part), read_labels(read.labels, part, read.names))
+def _shard(read: SplitFeatures, split: str) -> LabelledShard:
+    labels = read_labels(read.labels, split, read.names)
+    weights = read.weights if split == "train" else None
+    return LabelledShard(Shard(read.features, split), labels, weights=weights)
 
 
-def _position_groups(groups: Any, read: Mapping[str, PartFeatures]) -> dict[str, Array]:
-    """Each position's group: its sentence or image with any copies, or what the user says."""
+def _position_groups(groups: Any, read: Mapping[str, SplitFeatures]) -> dict[str, Array]:
+    """Group positions by their sentence or image and its copies, or as the user states."""
     if groups is not None and not isinstance(groups, Mapping):
         groups = {"val" if "val" in read else next(iter(read)): groups}
-    stated = {part: read_groups(ids, "groups") for part, ids in (groups or {}).items()}
-    ids = {part: each.input_hashes for part, each in read.items()}
-    for part, own in stated.items():
-        if len(own) != len(ids.get(part, ())):
-            raise InputError(f"groups needs one id for each sentence or image of {part!r}.")
-        ids[part] = np.searchsorted(np.unique(np.concatenate([*stated.values()])), own)
-    return {part: ids[part][each.groups] for part, each in read.items()}
-
-
-def _true_counts(order: ClassOrder, read: Mapping[str, PartFeatures]) -> Array:
-    """The number of training positions of each row of the head, kept or not."""
-    labels, counts = order.parts["train"][0].labels, np.zeros(len(order.classes), np.int64)
-    for label, count in zip(
-        labels.distinct, np.bincount(labels.codes, read["train"].weights), strict=False
-    ):
-        if label is not None and (row := order.classes.row_of(label)) is not None:
-            counts[row] += round(count)
-    return counts
+    stated = {split: read_groups(ids, "groups") for split, ids in (groups or {}).items()}
+    ids = {split: each.input_hashes for split, each in read.items()}
+    for split, own in stated.items():
+        if len(own) != len(ids.get(split, ())):
+            raise InputError(f"groups needs one id for each sentence or image of {split!r}.")
+        ids[split] = np.searchsorted(np.unique(np.concatenate([*stated.values()])), own)
+    return {split: ids[split][each.groups] for split, each in read.items()}

@@ -46,14 +46,14 @@ def correct_model(
 ) -> tuple[Any, Correction]:
     """Correct the rare classes of a trained PyTorch classifier, by replacing its last layer.
 
-    The model runs once over each part, on its own device. If the labels are one a token or pixel,
+    The model runs once over each split, on its own device. If the labels are one a token or pixel,
     each labelled position is a sample. The arguments that are not listed are those of `correct`.
 
     Args:
         model: a module whose scores come from an `nn.Linear` or a 1×1 convolution; or a
             transformers Trainer or pipeline, a SetFit model or a fastai Learner.
         train: a DataLoader, a Dataset, a DataFrame or an `(inputs, labels)` pair; or a DatasetDict
-            or a LightningDataModule, for all three parts. A Trainer brings its own. Each sample is
+            or a LightningDataModule, for all three splits. A Trainer brings its own. Each sample is
             read once, whatever the loader's sampler.
         val: the same, of samples that the model was not trained on.
         test: the same, for measuring only.
@@ -69,14 +69,14 @@ def correct_model(
         collate_fn: from a Dataset's samples to a batch, if they need more than padding.
         loader_batch_size: for anything but a DataLoader.
         memory_gb: features beyond this go to a temporary file.
-        progress: whether a part that takes over two seconds shows a bar.
+        progress: whether a split that takes over two seconds shows a bar.
 
     Returns:
         The corrected model, in eval mode, and the `Correction` of its head. For a Trainer or a
         Learner that is its model; a pipeline or a SetFit model comes back as one.
 
     Raises:
-        InputError: with what is wrong and how to mend it. The model is then as it was.
+        InputError: with what is wrong and how to fix it. The model is then as it was.
 
     Example:
         >>> import torch
@@ -90,37 +90,12 @@ def correct_model(
         >>> new_model(inputs[-1]).argmax()
         tensor(1)
     """
+    arguments = locals()
     with as_library():
-        request = Request.parse(
-            method,
-            settings,
-            device,
-            objective=objective,
-            budget=budget,
-            base_budget=base_budget,
-            seed=seed,
-            few_below=few_below,
-            many_above=many_above,
-            val_from_test=val_from_test,
-        )
-        options = ReadingOptions.parse(
-            {
-                "loader_batch_size": loader_batch_size,
-                "memory_gb": memory_gb,
-                "progress": progress,
-                "seed": request.choices.seed,
-                "processor": processor,
-                "collate_fn": collate_fn,
-                "unpack": unpack,
-                "head": head,
-                "classes": classes,
-                "groups": groups,
-                "descriptions": descriptions,
-            }
-        )
-        live = read_model(model, (train, val, test), options, copy=copy, will_correct=True)
+        request, options = Request.from_arguments(arguments), ReadingOptions.among(arguments)
+        live = read_model(model, (train, val, test), options, request, copy=copy, will_correct=True)
         reader = live.reader
-        outcome = request.outcome(live.bundle(request, few).with_notes(*live.hints))
+        outcome = request.outcome(live.bundle.with_notes(*live.hints))
         inputs = Inputs(type(reader.model).__name__, extract_pool=partial(_pool_features, reader))
         correction = build_correction(outcome, request.method, request.choices, inputs)
         stored = Head(correction.weight, correction.bias)

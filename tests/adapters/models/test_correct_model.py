@@ -369,7 +369,7 @@ REFUSALS = [
     (Net(), {"train": [(X[:2], 0), (X[:3], 1)]}, "collate_fn"),
     (Net(), {"train": (X, Y + 1000)}, "out of range.*The head is the layer 'fc'"),
     (Net(), {"test": (X[:, :3], Y)}, "failed when given a batch as one argument"),
-    (Net(), SHARED, "Give each part a Subset"),
+    (Net(), SHARED, "Give each split a Subset"),
 ]
 
 

@@ -2,6 +2,7 @@
 
 import pickle
 import threading
+import warnings
 
 import lightning
 import numpy as np
@@ -40,6 +41,24 @@ def test_what_extract_returns_goes_into_correct_with_its_names(expected, tmp_pat
     fixed.save(tmp_path / "run")
     assert "kind 11" in (tmp_path / "run/per_class.csv").read_text()
     assert len(alphanet_pl.CachedFeatures(*extracted).classes) == 12
+
+
+def test_groups_and_warnings_follow_the_samples_and_not_the_head():
+    (x, y), (val_x, val_y) = SPLITS["train"], SPLITS["val"]
+    leaky = torch.cat([val_x, x[::40]]), torch.cat([val_y, y[::40]])
+    with pytest.warns(alphanet_pl.CorrectionWarning) as caught:
+        extracted = extract(Net(), (x, y), leaky, groups=np.arange(len(leaky[1])) // 2)
+    head, train, (features, labels), _ = pickle.loads(pickle.dumps(extracted))
+    assert type(labels.max()) is np.int64
+
+    def read(val):
+        seen = []
+        with warnings.catch_warnings(action="ignore"):
+            fixed = correct(head, train, val, method=lambda p: seen.append(p.val.groups) or p.head)
+        return seen[0] is not None, str(caught[0].message) in fixed.metrics["warnings"]
+
+    assert read((features, labels)) == (True, True)
+    assert read((features[::-1], labels[::-1])) == (False, False)
 
 
 def test_out_writes_a_bundle_for_the_command_line(cli, expected, tmp_path):

@@ -21,17 +21,17 @@ _UNPACK = "unpack=lambda batch: (inputs, labels)"
 
 
 def label_key(batch: Mapping[str, Any]) -> str | None:
-    """The key under which a sample or a batch has its labels, if it has a usual one."""
+    """Return the key of the labels in a sample or a batch, if it is one of the usual names."""
     return next((key for key in LABEL_KEYS if key in batch), None)
 
 
 class _ForwardError(Exception):
-    """The user's model raised the error that is this one's cause."""
+    """Raised when the user's model fails. The model's own error is its cause."""
 
 
 @dataclass(frozen=True)
 class Call:
-    """One way to hand a batch to the model. `note` is for a way that could be silently wrong."""
+    """One way to pass a batch to the model. `note` is shown if this way is used."""
 
     description: str
     args: tuple[Any, ...] = ()
@@ -40,9 +40,9 @@ class Call:
 
     def __call__(self, model: nn.Module) -> Any:
         """Run the model on copies, as it may change its inputs in place."""
-        place = input_placement(model)
+        placement = input_placement(model)
         try:
-            return model(*_moved(self.args, *place), **_moved(self.kwargs, *place))
+            return model(*_moved(self.args, *placement), **_moved(self.kwargs, *placement))
         except Exception as error:
             if is_out_of_memory(error):
                 raise
@@ -50,7 +50,7 @@ class Call:
 
 
 class BatchCaller:
-    """Tries the usual ways to call a model on a part's first batch, and keeps one that works.
+    """Tries the usual ways to call a model on a split's first batch, and keeps one that works.
 
     Args:
         model: without wrappers.
@@ -68,17 +68,17 @@ class BatchCaller:
         self._required = [p.name for p in named if p.default is p.empty]
         self._takes_any_name = any(p.kind is p.VAR_KEYWORD for p in parameters)
 
-    def split(
-        self, batch: Any, part: str, has_labels: bool, is_pair: bool
+    def prepare(
+        self, batch: Any, split: str, has_labels: bool, is_pair: bool
     ) -> tuple[list[Call], Array]:
-        """The ways to call the model on a batch, and its labels: zeros, if it need have none."""
+        """Return the possible calls for a batch, and its labels (zeros without `has_labels`)."""
         batch = batch if self._unpack else self._through_lightning_hooks(batch)
         if self._unpack and not is_pair:
             inputs, labels = self._unpack(batch)
         elif has_labels or (
             isinstance(batch, tuple | list) and len(batch) > 1 and not isinstance(batch[0], str)
         ):
-            inputs, labels = self._inputs_and_labels(batch, part)
+            inputs, labels = self._inputs_and_labels(batch, split)
         else:
             inputs, labels = (
                 batch[0] if isinstance(batch, tuple | list) and len(batch) == 1 else batch,
@@ -88,11 +88,11 @@ class BatchCaller:
             labels = np.zeros(_length(inputs))
         elif isinstance(labels, Tensor) and labels.is_floating_point():
             labels = labels.cpu().double()
-        return [*self._calls(inputs, batch)], np.atleast_1d(as_array(labels, part))
+        return [*self._calls(inputs, batch)], np.atleast_1d(as_array(labels, split))
 
-    def run(self, calls: list[Call], part: str, attempt: Callable[[Call], Result]) -> Result:
-        """The result of `attempt` on the first call that the model accepts."""
-        calls = [each for each in calls if each.description == self._ways.get(part)] or calls
+    def run(self, calls: list[Call], split: str, attempt: Callable[[Call], Result]) -> Result:
+        """Return the result of `attempt` for the first call that the model accepts."""
+        calls = [each for each in calls if each.description == self._ways.get(split)] or calls
         errors = []
         for call in calls:
             try:
@@ -100,7 +100,7 @@ class BatchCaller:
             except _ForwardError as error:
                 errors.append(error.__cause__)
             else:
-                self._ways[part] = call.description
+                self._ways[split] = call.description
                 self._note(call.note)
                 return result
         if isinstance(errors[0], NotImplementedError) and "forward" in str(errors[0]):
@@ -109,7 +109,7 @@ class BatchCaller:
                 "scores, or give the network inside it."
             ) from errors[0]
         raise InputError(
-            f"{part}: the model failed when given a batch {calls[0].description} "
+            f"{split}: the model failed when given a batch {calls[0].description} "
             f"({type(errors[0]).__name__}: {str(errors[0])[:300]}). If that is not how it takes "
             f"one, or a training step prepares it, say how with {_UNPACK}."
         ) from errors[0]
@@ -119,7 +119,7 @@ class BatchCaller:
             self.notes.append(note)
 
     def _through_lightning_hooks(self, batch: Any) -> Any:
-        """A module or its data module may prepare batches there, as by normalising them."""
+        """Apply Lightning's batch transfer hooks, which may for example normalise the inputs."""
         for name in ("on_before_batch_transfer", "on_after_batch_transfer"):
             hooks = (getattr(owner, name, None) for owner in (self._datamodule, self._model))
             own = (
@@ -136,25 +136,26 @@ class BatchCaller:
                     ) from error
         return batch
 
-    def _inputs_and_labels(self, batch: Any, part: str) -> tuple[Any, Any]:
+    def _inputs_and_labels(self, batch: Any, split: str) -> tuple[Any, Any]:
         if isinstance(batch, Mapping):
             if (key := label_key(batch)) is None:
                 raise InputError(
-                    f"{part}: a batch has {listed(batch)}, and no labels under a usual name "
+                    f"{split}: a batch has {listed(batch)}, and no labels under a usual name "
                     f"({listed(LABEL_KEYS)}). Rename them, or pass {_UNPACK}."
                 )
             return batch, batch[key]
         if not isinstance(batch, tuple | list) or len(batch) < 2:
-            raise InputError(f"{part}: a batch is not (inputs, labels) or a dict. Pass {_UNPACK}.")
+            raise InputError(f"{split}: a batch is not (inputs, labels) or a dict. Pass {_UNPACK}.")
         if len(batch) == 2:
             return batch[0], batch[1]
         start = min(max(1, len(self._required)), len(batch) - 1)
-        places = [place for place in range(start, len(batch)) if _could_be_labels(batch[place])]
-        place = places[0] if places else len(batch) - 1
-        self._note(
-            Note(f"Item {place} of each batch, counted from 0, was taken as the labels.", "guess")
+        index = next(
+            (i for i in range(start, len(batch)) if _could_be_labels(batch[i])), len(batch) - 1
         )
-        return batch[0] if place == 1 else tuple(batch[:place]), batch[place]
+        self._note(
+            Note(f"Item {index} of each batch, counted from 0, was taken as the labels.", "guess")
+        )
+        return batch[0] if index == 1 else tuple(batch[:index]), batch[index]
 
     def _calls(self, inputs: Any, batch: Any) -> Iterator[Call]:
         if isinstance(inputs, Mapping):
@@ -178,14 +179,14 @@ class BatchCaller:
             yield Call("whole", (batch,))
 
 
-def one_label_each(labels: Array, part: str) -> Array:
-    """A batch's labels as one a sample. They may come as a column or as one-hot rows."""
+def one_label_each(labels: Array, split: str) -> Array:
+    """Return a batch's labels as a flat array. They may be a column or one-hot rows."""
     if labels.size == len(labels):
         return labels.reshape(-1).copy()
     if labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all():
         return labels.argmax(axis=1)
     raise InputError(
-        f"{part}: a batch's labels have shape {labels.shape}, which is not one label for each "
+        f"{split}: a batch's labels have shape {labels.shape}, which is not one label for each "
         "sample, token or pixel that the model scores. Several labels a sample and mixed samples "
         f"(mixup) do not work. If those are not the labels, pass {_UNPACK}."
     )
@@ -198,7 +199,7 @@ def _could_be_labels(values: Any) -> bool:
 
 
 def _length(inputs: Any) -> int:
-    """The number of samples in a batch's inputs."""
+    """Count the samples in a batch's inputs."""
     if isinstance(inputs, Mapping):
         return _length(next(iter(inputs.values())))
     is_nested = isinstance(inputs, tuple | list) and not isinstance(inputs[0], str)
@@ -206,6 +207,7 @@ def _length(inputs: Any) -> int:
 
 
 def _moved(value: Any, device: torch.device | None, dtype: torch.dtype | None) -> Any:
+    """Copy the tensors in a batch to a device, and convert floating-point ones to `dtype`."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
         value = torch.from_numpy(value.copy())
     if isinstance(value, Tensor):

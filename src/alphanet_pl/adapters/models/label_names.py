@@ -1,4 +1,4 @@
-"""What a model calls its classes, and what a data set calls its labels, through any wrappers."""
+"""The class names of a model, and those of a data set inside any wrappers."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,11 +14,11 @@ from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
 Names = dict[int, str]
-_DEEPEST_WRAPPER = 8
+_MAX_WRAPPER_DEPTH = 8
 
 
 def model_class_names(model: nn.Module, classes: int) -> list[str] | None:
-    """The name of each row of the head, unless the model has none or only placeholders."""
+    """Return the name of each row of the head, or None if the model has only placeholders."""
     table = getattr(getattr(model, "config", None), "id2label", None)
     if isinstance(table, Mapping):
         table = {str(row): str(name) for row, name in table.items()}
@@ -33,27 +33,32 @@ def model_class_names(model: nn.Module, classes: int) -> list[str] | None:
 
 @dataclass(frozen=True)
 class _Numbering:
-    """A data set's names for its labels. Where joined data sets differ, `by_row` says whose."""
+    """A data set's names for its label numbers.
+
+    Attributes:
+        tables: the names. There are several tables if data sets that differ were concatenated.
+        by_row: in that case, the index of each sample's table.
+        own_labels: the labels of the data set that has the names, if it lists them.
+    """
 
     tables: list[Names | None]
     by_row: Array | None = None
-    # The labels of the data set that has the names, where they can be had without reading it.
     own_labels: Sequence[Any] | None = None
 
 
 def name_labels(
-    dataset: Any, rows: Sequence[Any] | None, labels: Array, part: str, groups: Array | None = None
+    dataset: Any, rows: Sequence[Any] | None, labels: Array, split: str, groups: Array | None = None
 ) -> tuple[Array, Names | None]:
-    """A part's labels, and what it calls each of them, if it says so.
+    """Return a split's labels and their names, if its data set has any.
 
     Args:
-        dataset: what held the samples.
-        rows: those of the data set that were read, in order; None for all.
-        labels: as they were read.
-        part: for messages.
-        groups: for labels of tokens or pixels, the place of each one's input among those read.
+        dataset: the data set that the samples came from.
+        rows: the indices that were read, in order; None for all.
+        labels: the labels as they were read.
+        split: the split's name, for messages.
+        groups: for labels of tokens or pixels, the index of each one's input among those read.
     """
-    numbering = _numbering(dataset, part, _DEEPEST_WRAPPER)
+    numbering = _numbering(dataset, split, _MAX_WRAPPER_DEPTH)
     if numbering is None or labels.dtype.kind not in "iuf":
         return labels, None
     if numbering.by_row is None:
@@ -63,7 +68,7 @@ def name_labels(
     by_row = numbering.by_row if rows is None else numbering.by_row[np.asarray(rows)]
     by_row = by_row if groups is None else by_row[groups]
     if len(by_row) != len(labels) or None in numbering.tables:
-        raise _numbered_differently(part)
+        raise _numbered_differently(split)
     numbers: dict[str, int] = {}
     renumbered = labels.astype(np.int64)
     for index, table in enumerate(numbering.tables):
@@ -75,7 +80,7 @@ def name_labels(
 
 
 def _was_relabelled(labels: Array, numbering: _Numbering) -> bool:
-    """A wrapper that maps the labels, as to coarser ones, leaves the names inside it behind."""
+    """Return whether a wrapper changed the labels, so that the inner names no longer apply."""
     found, counts = np.unique(labels[labels >= 0], return_counts=True)
     if not {*found.tolist()} <= {*(numbering.tables[0] or ())}:
         return True
@@ -89,11 +94,11 @@ def _was_relabelled(labels: Array, numbering: _Numbering) -> bool:
     )
 
 
-def _numbering(dataset: Any, part: str, depth: int) -> _Numbering | None:
+def _numbering(dataset: Any, split: str, depth: int) -> _Numbering | None:
     if depth == 0 or getattr(dataset, "__dict__", {}).get("target_transform") is not None:
         return None
     if isinstance(dataset, data.Subset):
-        inner = _numbering(dataset.dataset, part, depth - 1)
+        inner = _numbering(dataset.dataset, split, depth - 1)
         if inner is None:
             return None
         rows = np.asarray(dataset.indices, np.int64)
@@ -101,21 +106,21 @@ def _numbering(dataset: Any, part: str, depth: int) -> _Numbering | None:
         own = None if inner.own_labels is None else np.asarray(inner.own_labels)[rows].tolist()
         return _Numbering(inner.tables, by_row, own)
     if isinstance(dataset, data.ConcatDataset):
-        return _joined(dataset, [_numbering(each, part, depth - 1) for each in dataset.datasets])
+        return _joined(dataset, [_numbering(each, split, depth - 1) for each in dataset.datasets])
     if names := _own_names(dataset):
         return _Numbering([names])
     found = [
         (each, numbering)
         for each in _wrapped(dataset)
-        if (numbering := _numbering(each, part, depth - 1))
+        if (numbering := _numbering(each, split, depth - 1))
     ]
     if not found:
         return None
     inner, first = found[0]
     if any(other.tables != first.tables for _, other in found):
-        raise _numbered_differently(part)
+        raise _numbered_differently(split)
     if first.by_row is not None:
-        raise _numbered_differently(part)
+        raise _numbered_differently(split)
     own = first.own_labels or _own_labels(inner) if len(found) == 1 else None
     return _Numbering(first.tables, first.by_row, own)
 
@@ -136,7 +141,7 @@ def _joined(
 
 
 def _own_names(dataset: Any) -> Names | None:
-    """From class_to_idx or the like, the ClassLabel of `datasets`, or fastai's vocab."""
+    """Read names from `class_to_idx` or the like, a `ClassLabel`, or fastai's vocab."""
     library = type(dataset).__module__.partition(".")[0]
     if library == "fastai":
         vocab = getattr(dataset, "vocab", None)
@@ -177,7 +182,7 @@ def _own_labels(dataset: Any) -> Sequence[Any] | None:
 
 
 def _wrapped(wrapper: Any) -> Iterator[Any]:
-    """The data sets and loaders that an object of the user's own holds."""
+    """Yield the data sets and loaders that a user's own wrapper holds."""
     for value in getattr(wrapper, "__dict__", {}).values():
         for each in value[:64] if isinstance(value, list | tuple) else [value]:
             is_indexed = hasattr(each, "__getitem__") and hasattr(each, "__len__")
@@ -189,9 +194,9 @@ def _wrapped(wrapper: Any) -> Iterator[Any]:
                 yield each
 
 
-def _numbered_differently(part: str) -> InputError:
+def _numbered_differently(split: str) -> InputError:
     return InputError(
-        f"{part} joins data sets that number their classes differently, and it is not known which "
+        f"{split} joins data sets that number their classes differently, and it is not known which "
         "sample is from which. Give them all the same class_to_idx or ClassLabel, or join them "
         "with a plain ConcatDataset."
     )

@@ -24,7 +24,7 @@ _CONVOLUTIONS: dict[int, type[Convolution]] = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn
 
 
 def runnable_model(model: Any) -> nn.Module:
-    """The model, if its layers can be watched, without any DistributedDataParallel around it."""
+    """Refuse a model that cannot take hooks, and remove any DistributedDataParallel wrapper."""
     if not isinstance(model, nn.Module):
         raise InputError(
             f"The model is a {type(model).__name__}, not an nn.Module. For a scikit-learn model "
@@ -43,7 +43,7 @@ def runnable_model(model: Any) -> nn.Module:
 
 
 def copy_model(model: nn.Module) -> nn.Module:
-    """A deep copy on the same devices, in eval mode."""
+    """Return a deep copy on the same devices, in eval mode."""
     # Pruning and weight_norm keep a computed weight, which PyTorch refuses to copy.
     attributes = (value for module in model.modules() for value in vars(module).values())
     computed = (each for each in attributes if isinstance(each, Tensor) and not each.is_leaf)
@@ -67,7 +67,7 @@ def copy_model(model: nn.Module) -> nn.Module:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Whether an allocation failed. On the CPU and on MPS, PyTorch has no type for that."""
+    """Return whether an allocation failed. On the CPU and MPS, only the message shows that."""
     signs = ("out of memory", "can't allocate memory", "not enough memory")
     is_typed = isinstance(error, MemoryError | torch.OutOfMemoryError)
     return is_typed or (isinstance(error, RuntimeError) and any(s in str(error) for s in signs))
@@ -93,7 +93,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 
 def _remove_mixed_precision(model: nn.Module, undo: ExitStack) -> None:
-    """accelerate leaves its autocast on a model that it trained. A saved model has none."""
+    """Remove the autocast that accelerate leaves on a model, since a saved model has none."""
     for module in model.modules():
         if original := vars(module).get("_original_forward"):
             undo.callback(vars(module).update, forward=module.forward, _original_forward=original)
@@ -101,7 +101,7 @@ def _remove_mixed_precision(model: nn.Module, undo: ExitStack) -> None:
 
 
 def unwrap(model: nn.Module) -> nn.Module:
-    """The module inside DataParallel and torch.compile."""
+    """Return the module inside DataParallel and torch.compile."""
     if isinstance(model, nn.DataParallel):
         return unwrap(model.module)
     compiled = dict(model.named_children()).get("_orig_mod")
@@ -109,7 +109,7 @@ def unwrap(model: nn.Module) -> nn.Module:
 
 
 def input_placement(model: nn.Module) -> tuple[torch.device, torch.dtype]:
-    """The device and type of the model's first weights, which as a rule see a sample first."""
+    """Return the device and type of the model's first weights, which inputs should match."""
     for each in chain(model.parameters(), model.buffers()):
         if each.is_floating_point():
             return each.device, each.dtype
@@ -117,7 +117,7 @@ def input_placement(model: nn.Module) -> tuple[torch.device, torch.dtype]:
 
 
 def is_linear(module: nn.Module) -> bool:
-    """Whether a module is an nn.Linear, or a convolution that maps each position alone."""
+    """Return whether a module is an nn.Linear or a 1×1 convolution."""
     if isinstance(module, Convolution):
         is_unpadded = isinstance(module.padding, str) or not any(module.padding)
         return {*module.kernel_size, *module.stride, module.groups} == {1} and is_unpadded
@@ -125,32 +125,32 @@ def is_linear(module: nn.Module) -> bool:
 
 
 def is_tied(model: nn.Module, layer: Layer) -> bool:
-    """Whether another of the model's layers has this layer's weight."""
+    """Return whether another layer of the model shares this layer's weight."""
     others = (module for module in model.modules() if module is not layer)
     return any(p is layer.weight for module in others for p in module.parameters(recurse=False))
 
 
 def is_parametrised(layer: Layer) -> bool:
-    """Whether the layer computes its weight or bias, as pruning and weight_norm make it."""
+    """Return whether the weight or bias is computed, as under pruning or weight_norm."""
     own = dict(layer.named_parameters(recurse=False))
     return "weight" not in own or (layer.bias is not None and "bias" not in own)
 
 
 def read_layer(layer: Layer, name: str) -> Head:
-    """The layer's weight and bias. Read them after a pass, which computes a pruned weight."""
+    """Copy a layer's weight and bias. A pruned weight is up to date only after a forward pass."""
     bias = None if layer.bias is None else from_tensor(layer.bias.float())
     head = Head.from_arrays(from_tensor(layer.weight.flatten(1).float()), bias, name or "the model")
     return Head(head.weight.clone(), head.bias.clone())
 
 
 def as_layer_rows(head: Head, layer: Layer) -> Head:
-    """The head with as many rows as the layer. One row scores the second of two classes."""
+    """Reduce a two-class head to one row if the layer has a single logit."""
     is_same = head.classes == len(layer.weight)
     return head if is_same else Head(head.weight.diff(dim=0), head.bias.diff())
 
 
 def write_layer(model: nn.Module, layer: Layer, head: Head, undo: ExitStack) -> Layer:
-    """Put a head into a layer, or into a plain one that takes its place, and return that layer.
+    """Write a head into a layer, or into a plain replacement for it, and return that layer.
 
     Closing `undo` reverses the change. A layer without a bias gets one only if the head needs it.
     """
@@ -191,7 +191,7 @@ def replace_module(model: nn.Module, old: nn.Module, new: nn.Module, undo: ExitS
 
 
 def _plain_layer(weight: Tensor) -> Layer:
-    rows, width, meta = *weight.shape[:2], torch.device("meta")
+    rows, n_features, meta = *weight.shape[:2], torch.device("meta")
     if weight.ndim == 2:
-        return nn.Linear(width, rows, bias=False, device=meta).eval()
-    return _CONVOLUTIONS[weight.ndim - 2](width, rows, 1, bias=False, device=meta).eval()
+        return nn.Linear(n_features, rows, bias=False, device=meta).eval()
+    return _CONVOLUTIONS[weight.ndim - 2](n_features, rows, 1, bias=False, device=meta).eval()

@@ -1,6 +1,6 @@
 """Other libraries' objects that hold a model or its data: Trainers, pipelines, data modules.
 
-None of these libraries is imported. An object is known by its class's name and its attributes.
+None of these libraries is imported. Objects are recognised by the names of their classes.
 """
 
 import copy
@@ -26,17 +26,17 @@ _SPLIT_NAMES = {
 
 @dataclass
 class ModelAndData:
-    """A network and its parts, out of whatever the user held them in.
+    """A network and its splits, taken out of the objects that the user passed.
 
     Attributes:
-        keeps_columns: a Trainer's choice, where there is one.
-        labels: those of the head's rows, where the network does not know them.
-        names: the same, for the classes' names.
-        rewrap: from the corrected network to the kind of object that the user gave.
+        keeps_columns: whether a Trainer keeps the columns that the model does not take.
+        labels: the label of each row of the head, if the holder knows them.
+        names: the name of each row of the head, if the holder knows them.
+        rewrap: turns the corrected network into the kind of object that the user passed.
     """
 
     network: Any
-    parts: dict[str, Any] = field(default_factory=dict)
+    splits: dict[str, Any] = field(default_factory=dict)
     processor: Any = None
     collate_fn: Callable[[list[Any]], Any] | None = None
     keeps_columns: bool | None = None
@@ -47,29 +47,31 @@ class ModelAndData:
     rewrap: Callable[[nn.Module], Any] = lambda network: network
 
 
-def open_model(model: Any, parts: Sequence[Any], in_place: bool) -> ModelAndData:
-    """Take apart the first four arguments of `correct_model`. A part that is given prevails."""
+def open_model(model: Any, splits: Sequence[Any], in_place: bool) -> ModelAndData:
+    """Unpack the first four arguments of `correct_model`. Explicit splits take precedence."""
     opened = _open_holder(model, in_place)
-    train, *others = parts
-    stated = {part: each for part, each in zip(SPLITS[1:], others, strict=True) if each is not None}
-    if train is None and "train" not in opened.parts and _is_a(model, "LightningModule"):
+    train, *others = splits
+    stated = {
+        split: each for split, each in zip(SPLITS[1:], others, strict=True) if each is not None
+    }
+    if train is None and "train" not in opened.splits and _is_a(model, "LightningModule"):
         train = model
     if _is_a(train, "LightningDataModule") or (train is model and train is not None):
-        opened.parts |= _loaders_of(train, [p for p in SPLITS if p not in stated], opened.notes)
+        opened.splits |= _loaders_of(train, [p for p in SPLITS if p not in stated], opened.notes)
         opened.datamodule = train
     elif _is_a(train, "DataLoaders", "fastai"):
-        opened.parts |= dict(zip(SPLITS, train.loaders, strict=False))
+        opened.splits |= dict(zip(SPLITS, train.loaders, strict=False))
     elif isinstance(train, Mapping):
-        opened.parts |= _splits_of(train, opened.notes)
+        opened.splits |= _splits_of(train, opened.notes)
     elif train is not None:
-        opened.parts["train"] = train
-    opened.parts |= stated
-    if "train" not in opened.parts:
+        opened.splits["train"] = train
+    opened.splits |= stated
+    if "train" not in opened.splits:
         raise InputError(
             "There is no training data. Give a DataLoader, a Dataset or an (inputs, labels) pair "
             "as the second argument."
         )
-    opened.parts = {part: opened.parts[part] for part in SPLITS if part in opened.parts}
+    opened.splits = {split: opened.splits[split] for split in SPLITS if split in opened.splits}
     return opened
 
 
@@ -112,7 +114,7 @@ def _open_trainer(trainer: Any) -> ModelAndData:
         opened.notes.append(f"Of the Trainer's evaluation sets, {name!r} is the validation data.")
         val = val[name]
     held = {"train": trainer.train_dataset, "val": val}
-    opened.parts = {part: each for part, each in held.items() if each is not None}
+    opened.splits = {split: each for split, each in held.items() if each is not None}
     return opened
 
 
@@ -139,7 +141,7 @@ class SetFitNetwork(nn.Module):
         self.model_head.load_state_dict({"weight": weight, "bias": bias}, assign=True)
 
     def forward(self, text: Sequence[str]) -> Tensor:
-        """The head's scores."""
+        """Embed the texts and score them."""
         embeddings = torch.as_tensor(self.encode(list(text)))
         return self.model_head(embeddings.to(self.model_head.weight))
 
@@ -187,28 +189,28 @@ def _open_setfit(model: Any, in_place: bool) -> ModelAndData:
 
 
 def _splits_of(splits: Mapping[Any, Any], notes: list[str]) -> dict[str, Any]:
-    """The parts of a DatasetDict, or of any dict of data sets or loaders."""
+    """Pick the splits from a DatasetDict, or from any dict of data sets or loaders."""
     keys = {
-        part: key
-        for part, names in _SPLIT_NAMES.items()
+        split: key
+        for split, names in _SPLIT_NAMES.items()
         if (key := next((k for n in names for k in splits if str(k).lower() == n), None))
     }
     if "train" not in keys:
         raise InputError(
-            f"The data is a dict of {listed(splits)}, and has no 'train'. Give the parts one by "
+            f"The data is a dict of {listed(splits)}, and has no 'train'. Give the splits one by "
             "one, each a DataLoader, a Dataset or an (inputs, labels) pair."
         )
     if unused := [repr(str(key)) for key in splits if key not in keys.values()]:
         notes.append(f"These splits were not used: {listed(unused)}. Pass one as val= or test=.")
-    return {part: splits[key] for part, key in keys.items()}
+    return {split: splits[key] for split, key in keys.items()}
 
 
-def _loaders_of(owner: Any, parts: Sequence[str], notes: list[str]) -> dict[str, Any]:
-    """The loaders that a LightningDataModule, or a LightningModule, defines."""
+def _loaders_of(owner: Any, splits: Sequence[str], notes: list[str]) -> dict[str, Any]:
+    """Collect the loaders that a LightningDataModule or a LightningModule defines."""
     owner, loaders = copy.copy(owner), {}
     stages: set[str] = set()
-    for part in parts:
-        method = getattr(owner, f"{part}_dataloader")
+    for split in splits:
+        method = getattr(owner, f"{split}_dataloader")
         if method.__module__.startswith(
             ("lightning.pytorch.core.hooks", "pytorch_lightning.core.h")
         ):
@@ -219,7 +221,7 @@ def _loaders_of(owner: Any, parts: Sequence[str], notes: list[str]) -> dict[str,
             is_ready = getattr(loader, "dataset", loader) is not None
         except (AttributeError, TypeError, KeyError):
             is_ready = False
-        stage = "test" if part == "test" else "fit"
+        stage = "test" if split == "test" else "fit"
         if not is_ready and stage not in stages:
             if not stages:
                 owner.prepare_data()
@@ -235,9 +237,9 @@ def _loaders_of(owner: Any, parts: Sequence[str], notes: list[str]) -> dict[str,
         if isinstance(several, list | tuple) and all(hasattr(each, "dataset") for each in several):
             if len(several) > 1:
                 raise InputError(
-                    f"{part}_dataloader gives {len(several)} loaders. Pass one as {part}=."
+                    f"{split}_dataloader gives {len(several)} loaders. Pass one as {split}=."
                 )
             loader = several[0] if several else None
         if loader is not None:
-            loaders[part] = loader
+            loaders[split] = loader
     return loaders

@@ -1,4 +1,4 @@
-"""A part's samples, in any of the forms that users hold them, as batches with each sample once."""
+"""Turning a split, in any of the forms that users have, into batches that hold each sample once."""
 
 import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
@@ -24,7 +24,7 @@ _WHOLE = (data.SequentialSampler, data.RandomSampler, data.DistributedSampler)
 
 @dataclass(frozen=True)
 class Source:
-    """The batches of one part.
+    """The batches of one split.
 
     Attributes:
         batches: each a batch, or `SortedBatches`.
@@ -43,70 +43,70 @@ class Source:
     is_pair: bool = False
 
 
-def open_parts(parts: Mapping[str, Any], collator: Collator) -> dict[str, Source]:
-    """The source of each part. Nothing but a first sample is read yet."""
+def open_splits(splits: Mapping[str, Any], collator: Collator) -> dict[str, Source]:
+    """Open each split. Only its first sample is read."""
     sources = {}
-    for part, given in parts.items():
-        others = (getattr(each, "dataset", each) for key, each in parts.items() if key != part)
+    for split, given in splits.items():
+        others = (getattr(each, "dataset", each) for key, each in splits.items() if key != split)
         is_shared = any(each is getattr(given, "dataset", given) for each in others)
-        sources[part] = _open(given, part, collator, is_shared)
+        sources[split] = _open(given, split, collator, is_shared)
     return sources
 
 
-def open_unlabelled(given: Any, part: str, collator: Collator) -> Source:
-    """The source of samples that need no labels, such as a list of texts or a tensor of images."""
+def open_unlabelled(given: Any, split: str, collator: Collator) -> Source:
+    """Open samples that need no labels, such as a list of texts or a tensor of images."""
     if hasattr(given, "iloc") and given.ndim == 2:
-        return _open(given, part, collator)
+        return _open(given, split, collator)
     if isinstance(given, Mapping | Tensor | np.ndarray) or _is_column(given):
         size = len(next(iter(given.values())) if isinstance(given, Mapping) else given)
-        return replace(_open((given, np.zeros(size)), part, collator), is_pair=True)
+        return replace(_open((given, np.zeros(size)), split, collator), is_pair=True)
     if isinstance(given, list) and given and not _holds_batches(given):
         return _open_dataset(given, collator)
-    return _open(given, part, collator)
+    return _open(given, split, collator)
 
 
-def _open(given: Any, part: str, collator: Collator, is_shared: bool = False) -> Source:
+def _open(given: Any, split: str, collator: Collator, is_shared: bool = False) -> Source:
     # accelerate's loaders wrap a plain one.
     given = getattr(given, "__dict__", {}).get("base_dataloader", given)
     if _is_plain_loader(given):
-        return _in_order(given, part, collator, is_shared)
+        return _in_order(given, split, collator, is_shared)
     if type(given).__module__.startswith("fastai.") and hasattr(given, "fake_l"):
         return Source(given.new(shuffle=False, drop_last=False), given.n, dataset=given)
     if hasattr(given, "iloc") and given.ndim == 2:
         return _open_dataset(given.to_dict("records"), collator)
     if _is_pair(given):
         inputs, labels = given
-        _require_same_length(inputs, labels, part)
+        _require_same_length(inputs, labels, split)
         if _are_model_inputs(inputs, collator):
             return Source(_sliced(inputs, labels, collator.batch_size), len(labels), dataset=labels)
         return replace(_open_dataset(_Pairs(inputs, labels), collator), dataset=labels)
     if _is_dataset(given):
         return _open_dataset(given, collator)
     if isinstance(given, Iterable) and not isinstance(given, str | Mapping | Tensor):
-        return _open_iterable(given, part, is_shared)
+        return _open_iterable(given, split, is_shared)
     raise InputError(
-        f"{part} is a {type(given).__name__}. Give a DataLoader, a Dataset or an "
+        f"{split} is a {type(given).__name__}. Give a DataLoader, a Dataset or an "
         "(inputs, labels) pair."
     )
 
 
-def _open_iterable(given: Any, part: str, is_shared: bool) -> Source:
-    """Any other batches. A wrapper of one DataLoader, as for moving them to a GPU, gets ours."""
+def _open_iterable(given: Any, split: str, is_shared: bool) -> Source:
+    """Open any other iterable of batches. A DataLoader inside a wrapper is put in order."""
     held = getattr(given, "__dict__", {})
     names = [name for name, each in held.items() if _is_plain_loader(each)]
     if len(names) == 1 and not any(isinstance(each, Iterator) for each in (given, *held.values())):
-        inner, wrapper = _in_order(held[names[0]], part, None, is_shared), copy.copy(given)
+        inner, wrapper = _in_order(held[names[0]], split, None, is_shared), copy.copy(given)
         vars(wrapper)[names[0]] = inner.batches
         return replace(inner, batches=wrapper, dataset=given, rows=None)
     loaders = (each for each in (given, *held.values()) if isinstance(each, data.DataLoader))
     if any(isinstance(each.sampler, data.WeightedRandomSampler) for each in loaders):
         text = (
-            f"{part} is drawn by a WeightedRandomSampler that cannot be bypassed, so its classes' "
-            "counts and figures are not the data's. Give the Dataset instead."
+            f"{split} is drawn by a WeightedRandomSampler that cannot be bypassed, so its classes' "
+            "counts and metrics are not the data's. Give the Dataset instead."
         )
         return Source(given, note=Note(text, "warning"), dataset=given)
     note = "The training batches were counted as they came, so resampling would show."
-    return Source(given, note=note if part == "train" else None, dataset=given)
+    return Source(given, note=note if split == "train" else None, dataset=given)
 
 
 def _is_plain_loader(given: Any) -> bool:
@@ -121,9 +121,9 @@ def _open_dataset(dataset: Any, collator: Collator) -> Source:
 
 
 def _in_order(
-    loader: data.DataLoader[Any], part: str, collator: Collator | None, is_shared: bool
+    loader: data.DataLoader[Any], split: str, collator: Collator | None, is_shared: bool
 ) -> Source:
-    """A loader like the user's that gives each of its samples once, in the data set's order."""
+    """Rebuild a loader so that it gives each of its samples once, in the data set's order."""
     options = {name: getattr(loader, name) for name in (*_WORKER_OPTIONS, "collate_fn")}
     dataset, batcher = _unsharded(loader.dataset, "dataset"), _unsharded(loader.batch_sampler)
     if isinstance(dataset, data.IterableDataset):
@@ -154,26 +154,26 @@ def _in_order(
             rows = sorted({*map(_index, sampler.indices)})
         elif is_resampled and is_shared:
             raise InputError(
-                f"{part}: its {name} resamples a data set that another part uses too, so its own "
-                "samples are not known. Give each part a Subset."
+                f"{split}: its {name} resamples a data set that another split uses too, so its own "
+                "samples are not known. Give each split a Subset."
             )
         elif is_resampled:
             rows = everything
     note = None
     if is_resampled:
         note = (
-            f"The {name} of {part} would distort the classes' counts, so each of its "
+            f"The {name} of {split} would distort the classes' counts, so each of its "
             f"{len(rows):,} samples was read once instead."
         )
     elif len(rows) < len(everything) and not is_shared:
-        note = f"The {name} of {part} gives {len(rows):,} of its {len(everything):,} samples."
+        note = f"The {name} of {split} gives {len(rows):,} of its {len(everything):,} samples."
     options["collate_fn"] = _collate_fn(loader, collator, size)
     batches = data.DataLoader(dataset, size, sampler=rows, **options)
     return Source(batches, len(rows), note, dataset, rows)
 
 
 def _unsharded(value: Any, inner: str = "batch_sampler") -> Any:
-    """What accelerate divided among its processes."""
+    """Return the data set or sampler that accelerate divided among its processes."""
     is_shard = type(value).__module__.startswith("accelerate.") and hasattr(value, inner)
     return _unsharded(getattr(value, inner), inner) if is_shard else value
 
@@ -193,7 +193,7 @@ def _collate_fn(loader: data.DataLoader[Any], collator: Collator | None, size: i
 
 
 def _copy(sampler: Any, dataset: Any) -> Any:
-    """Drawing from the user's own sampler would advance its generator."""
+    """Copy a sampler, since drawing from the user's own would advance its generator."""
     try:
         return copy.deepcopy(sampler, {id(dataset): dataset})
     except TypeError:
@@ -205,7 +205,7 @@ def _index(value: Any) -> Any:
 
 
 def _is_pair(given: Any) -> bool:
-    """Whether this is (inputs, labels), and not two samples or two batches."""
+    """Return whether this is (inputs, labels), and not two samples or two batches."""
     if not isinstance(given, tuple | list) or len(given) != 2:
         return False
     inputs, labels = given
@@ -220,7 +220,7 @@ def _is_pair(given: Any) -> bool:
 
 
 def _is_column(values: Any) -> bool:
-    """Whether these are raw inputs, in a list, a pandas Series or a column of a data set."""
+    """Return whether these are raw inputs in a list, a pandas Series or a data set's column."""
     if hasattr(values, "iloc") or type(values).__name__ in ("Column", "Series"):
         return True
     if not isinstance(values, list | tuple) or not values:
@@ -232,7 +232,7 @@ def _is_column(values: Any) -> bool:
 
 
 def _are_model_inputs(inputs: Any, collator: Collator) -> bool:
-    """Whether slices of these can go to the model as they are."""
+    """Return whether slices of these inputs can go to the model unchanged."""
     if isinstance(inputs, Mapping):
         return all(isinstance(each, Tensor | np.ndarray) for each in inputs.values()) or (
             "input_ids" not in inputs
@@ -242,11 +242,11 @@ def _are_model_inputs(inputs: Any, collator: Collator) -> bool:
     return not len(inputs) or not collator.is_raw((inputs[0],))
 
 
-def _require_same_length(inputs: Any, labels: Any, part: str) -> None:
+def _require_same_length(inputs: Any, labels: Any, split: str) -> None:
     for name, values in (inputs if isinstance(inputs, Mapping) else {"inputs": inputs}).items():
         if len(values) != len(labels):
             raise InputError(
-                f"{part} has {len(labels):,} labels for {len(values):,} {name}. "
+                f"{split} has {len(labels):,} labels for {len(values):,} {name}. "
                 "Give one label a sample."
             )
 
@@ -278,14 +278,14 @@ class _Pairs(data.Dataset[Any]):
 
 
 def _holds_batches(given: list[Any]) -> bool:
-    """Whether a list is of labelled batches. Without labels, its items are taken for samples."""
+    """Return whether a list holds labelled batches. Unlabelled items count as samples."""
     first = given[0]
     has_labels = label_key(first) if isinstance(first, Mapping) else isinstance(first, tuple | list)
     return bool(has_labels) and not _is_dataset(given)
 
 
 def _is_dataset(given: Any) -> bool:
-    """Whether this holds samples. A list may hold batches instead, which have several labels."""
+    """Return whether this holds single samples rather than batches."""
     if isinstance(given, list | tuple):
         first = given[0] if given else None
         if isinstance(first, Mapping):

@@ -1,4 +1,4 @@
-"""Reading a live model's features part by part, and giving the model its corrected head."""
+"""Reading a live model's features split by split, and giving the model its corrected head."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -21,13 +21,20 @@ from alphanet_pl.adapters.models.collation import (
     collator_for,
     is_tokenizer,
 )
-from alphanet_pl.adapters.models.features import FeatureBuffer, extract_features
-from alphanet_pl.adapters.models.finding import HeadLayer, find_head, layers_named
+from alphanet_pl.adapters.models.features import FeatureBuffer
 from alphanet_pl.adapters.models.label_names import Names, model_class_names, name_labels
 from alphanet_pl.adapters.models.layers import OTHER_WAYS, Layer
 from alphanet_pl.adapters.models.loaders import Source, open_unlabelled
 from alphanet_pl.adapters.models.positions import PositionSampler, PositionTrace
-from alphanet_pl.adapters.models.tracing import LayerTrace, has_shape, trace_layer, trace_model
+from alphanet_pl.adapters.models.tracing import (
+    HeadLayer,
+    LayerTrace,
+    find_head,
+    has_shape,
+    layers_named,
+    trace_layer,
+    trace_model,
+)
 from alphanet_pl.core.head import Head
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Note, of_kind
@@ -40,13 +47,13 @@ _PROBED_POSITIONS = 512
 
 
 @dataclass(frozen=True)
-class PartFeatures:
-    """What was read of one part.
+class SplitFeatures:
+    """What was read of one split.
 
     Attributes:
-        names: what the part calls its label numbers, if it says.
-        groups: for tokens or pixels, the place of each row's sentence or image in the part.
-        weights: for tokens or pixels, how many of the part's positions each row stands for.
+        names: what the split calls its label numbers, if it says.
+        groups: for tokens or pixels, the place of each row's sentence or image in the split.
+        weights: for tokens or pixels, how many of the split's positions each row stands for.
         input_hashes: for tokens or pixels, a hash of each sentence or image.
     """
 
@@ -104,6 +111,7 @@ class ModelReader:
         self._stated, self._will_correct = head, will_correct
         self._memory_bytes, self._seed, self._progress = memory_bytes, seed, progress
         self._notes: list[str] = []
+        self.data_notes: list[str] = []
         self._merge: saving.HeadMerge | None = None
         self._undo = ExitStack()
         # How to run the first batch again, and its features.
@@ -129,11 +137,11 @@ class ModelReader:
     @property
     def notes(self) -> list[str]:
         """What was found, guessed or left out so far."""
-        return list(dict.fromkeys([*self._notes, *self._caller.notes]))
+        return list(dict.fromkeys([*self._notes, *self.data_notes, *self._caller.notes]))
 
-    def read(self, source: Source, part: str, has_labels: bool = True) -> PartFeatures:
-        """Read a part's features and labels, in the order of its samples."""
-        self._notes += [source.note] if source.note else []
+    def read(self, source: Source, split: str, has_labels: bool = True) -> SplitFeatures:
+        """Read a split's features and labels, in the order of its samples."""
+        self._note_on(split, source.note)
         labels: list[Array] = []
         order: list[int] = []
         hashes: list[int] = []
@@ -142,16 +150,16 @@ class ModelReader:
         def traces() -> Iterator[LayerTrace]:
             nonlocal sampler
             for batch in _flattened(source, order):
-                calls, given = self._caller.split(batch, part, has_labels, source.is_pair)
-                trace = self._trace(calls, given, part)
+                calls, given = self._caller.prepare(batch, split, has_labels, source.is_pair)
+                trace = self._trace(calls, given, split)
                 bar.update(len(given))
                 if not self.is_per_position:
-                    labels.append(one_label_each(given, part))
+                    labels.append(one_label_each(given, split))
                     yield trace
                     continue
-                given = positions.position_labels(given, part)
-                sampler = sampler or PositionSampler(part, self.head.classes, self._seed, void)
-                hashes.extend(positions.hash_inputs(calls[0], len(given), f"{part} {len(hashes)}"))
+                given = positions.position_labels(given, split)
+                sampler = sampler or PositionSampler(split, self.head.classes, self._seed, void)
+                hashes.extend(positions.hash_inputs(calls[0], len(given), f"{split} {len(hashes)}"))
                 chosen = sampler.choose(given)
                 for start in range(0, len(chosen), _POSITIONS_AT_ONCE):
                     piece = chosen[start : start + _POSITIONS_AT_ONCE]
@@ -159,7 +167,7 @@ class ModelReader:
 
         void = getattr(self.collator.config, "semantic_loss_ignore_index", None)
         bar = tqdm(
-            desc=part,
+            desc=split,
             total=source.size,
             unit=" samples",
             leave=False,
@@ -167,27 +175,28 @@ class ModelReader:
             disable=not self._progress,
         )
         with self._running(), bar, FeatureBuffer(self._memory_bytes) as store:
-            extract_features(lambda _: traces(), partial(self._features, part=part), store)
+            for trace in traces():
+                store.append(self._features(trace, split))
             if not store.rows:
                 problem = "has no labelled token or pixel" if sampler else "gave no batch"
-                raise InputError(f"{part} {problem}. Give data that has samples left.")
+                raise InputError(f"{split} {problem}. Give data that has samples left.")
             self._memory_bytes -= store.bytes_in_memory if has_labels else 0
             features, editable = store.array(), store.array(writable=True)
         if sampler is None:
             found = _restore_order(order, editable, np.concatenate(labels))
-            return PartFeatures(features, *name_labels(source.dataset, source.rows, found, part))
+            return SplitFeatures(features, *name_labels(source.dataset, source.rows, found, split))
         rows, found, groups, weights = sampler.finish()
         groups = np.asarray(order)[groups] if order else groups
         by_input = np.array(hashes)[np.argsort(order) if order else slice(None)]
-        self._notes += filter(None, [sampler.note(len(rows))])
-        named = name_labels(source.dataset, source.rows, found, part, groups)
+        self._note_on(split, sampler.note(len(rows)))
+        named = name_labels(source.dataset, source.rows, found, split, groups)
         _move_to_front(editable, rows)
-        return PartFeatures(features[: len(rows)], *named, groups, weights, by_input)
+        return SplitFeatures(features[: len(rows)], *named, groups, weights, by_input)
 
-    def features_of(self, inputs: Any, part: str = "inputs") -> Float[Tensor, "samples width"]:
+    def features_of(self, inputs: Any, split: str = "inputs") -> Float[Tensor, "samples features"]:
         """The features of samples that need no labels, such as a list of texts or of images."""
-        source = replace(open_unlabelled(inputs, part, self.collator), note=None)
-        return torch.tensor(self.read(source, part, has_labels=False).features)
+        source = replace(open_unlabelled(inputs, split, self.collator), note=None)
+        return torch.tensor(self.read(source, split, has_labels=False).features)
 
     def pool_features(self, pool: Any) -> Array | None:
         """The same for a pool of any size, or None if it holds features already."""
@@ -213,6 +222,10 @@ class ModelReader:
         self.found = replace(self.found, layer=layer, head=layers.read_layer(layer, "the head"))
         return self._whole.eval()
 
+    def _note_on(self, split: str, note: str | None) -> None:
+        if note:
+            self.data_notes.append(Note(note, getattr(note, "kind", "note"), source=split))
+
     @contextmanager
     def _running(self, merges: bool = True) -> Iterator[None]:
         """A data set's random transforms use the global generators, hence the seed."""
@@ -221,30 +234,30 @@ class ModelReader:
                 self._merge.apply(self.model, self._undo)
             yield
 
-    def _trace(self, calls: list[Call], labels: Array, part: str) -> LayerTrace:
+    def _trace(self, calls: list[Call], labels: Array, split: str) -> LayerTrace:
         if self._probe is None:
-            return self._caller.run(calls, part, partial(self._start, labels=labels, part=part))
+            return self._caller.run(calls, split, partial(self._start, labels=labels, split=split))
         samples = None if self.is_per_position else len(labels)
         watch = partial(trace_layer, self.model, self.found.layer, samples=samples)
-        return self._caller.run(calls, part, watch)
+        return self._caller.run(calls, split, watch)
 
-    def _features(self, trace: LayerTrace, part: str) -> Tensor:
+    def _features(self, trace: LayerTrace, split: str) -> Tensor:
         features = trace.features(self.found.head)
         if features is None:
-            raise self.found.mismatch_error(trace, part)
+            raise self.found.mismatch_error(trace, split)
         return features
 
-    def _start(self, call: Call, labels: Array, part: str) -> LayerTrace:
+    def _start(self, call: Call, labels: Array, split: str) -> LayerTrace:
         """Find the head on the first batch, and say now what would otherwise fail at the end."""
         seen = trace_model(self.model, call)
         self.is_per_position = positions.labels_positions(labels, seen.outputs)
         if self.is_per_position:
             saving.require_no_language_model(self.model)
-            grid = positions.position_labels(labels, part).shape
+            grid = positions.position_labels(labels, split).shape
             count = int(np.prod(grid))
             probed = np.random.default_rng(0).choice(count, min(count, _PROBED_POSITIONS), False)
         else:
-            one_label_each(labels, part)
+            one_label_each(labels, split)
 
         def trace_of(layer: Layer) -> LayerTrace:
             if not self.is_per_position:
@@ -262,12 +275,12 @@ class ModelReader:
                 merge.apply(self.model, undo)
                 seen = trace_model(self.model, call)
             self.found, trace = find_head(
-                self.model, seen, self._stated, part, trace_of, could_score
+                self.model, seen, self._stated, split, trace_of, could_score
             )
             if merge is not None and self.found.layer is merge.merged:
                 self._merge = merge
                 self._undo.enter_context(undo.pop_all())
-        features, head = self._features(trace, part), self.found.head
+        features, head = self._features(trace, split), self.found.head
         saving.require_softmax(trace.activation(features, head), head.classes)
         self._probe = trace_of, features
         self._takes_tables = any(
@@ -277,7 +290,7 @@ class ModelReader:
         if self._will_correct:
             with ExitStack() as undo:
                 self._install(Head(-head.weight, -head.bias), undo)
-            warn_caller(*of_kind(self._notes, "warning"))
+            warn_caller(*of_kind(self.notes, "warning"))
         return trace
 
     def _install(self, head: Head, undo: ExitStack) -> Layer:
@@ -299,7 +312,7 @@ class ModelReader:
         if self.found.name:
             yield Note(f"The head is the layer {self.found.name!r}.", "guess")
         if isinstance(trace, PositionTrace):
-            yield "Each labelled token or pixel counts as a sample, in the counts and the figures."
+            yield "Each labelled token or pixel counts as a sample, in the counts and the metrics."
             if trace.is_resized:
                 yield "The scores were resized to the masks bilinearly, with align_corners=False."
         yield from saving.cautions(self.model, self.found, self._will_correct)

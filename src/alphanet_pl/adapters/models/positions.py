@@ -1,4 +1,4 @@
-"""A label for each token or pixel: each labelled position is a sample."""
+"""Models that label each token or pixel. Each labelled position is treated as a sample."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -17,8 +17,8 @@ from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
-# Training rows are capped for each class. The other parts are thinned evenly, which keeps the
-# classes' shares, and therefore the meaning of every figure.
+# Training rows are capped for each class. The other splits are thinned evenly, which keeps the
+# classes' shares, and therefore the meaning of every metric.
 MAX_ROWS_A_CLASS = 5_000
 MAX_ROWS = {"val": 200_000, "test": 2_000_000}
 # Masks mark pixels without a label so, unless the head has that many classes.
@@ -28,7 +28,7 @@ _RESIZINGS = ("linear", "linear with aligned corners", "nearest")
 
 
 def labels_positions(labels: Array, outputs: Sequence[Tensor]) -> bool:
-    """Whether a batch's labels are one a token or pixel, judging by the model's outputs."""
+    """Return whether a batch has a label for each token or pixel, judging by the outputs."""
     if labels.size == len(labels):
         return False
     if labels.ndim == 2 and any(has_shape(each, *labels.shape) for each in outputs):
@@ -39,12 +39,12 @@ def labels_positions(labels: Array, outputs: Sequence[Tensor]) -> bool:
     return any(each.ndim > 2 or len(each) == labels.size for each in outputs if each.ndim > 1)
 
 
-def position_labels(labels: Array, part: str) -> Array:
-    """A batch's tags or masks as whole numbers, without a mask's channel axis."""
+def position_labels(labels: Array, split: str) -> Array:
+    """Return a batch's tags or masks as integers, without a mask's channel axis."""
     labels = labels[:, 0] if labels.ndim > 3 and labels.shape[1] == 1 else labels
     if labels.dtype.kind not in "iubf" or (labels.dtype.kind == "f" and (labels % 1 != 0).any()):
         raise InputError(
-            f"{part}: the labels of tokens or pixels must be whole numbers, with -100 where there "
+            f"{split}: the labels of tokens or pixels must be whole numbers, with -100 where there "
             "is none. If a mask was scaled or smoothed like an image, leave that out."
         )
     return labels.astype(np.int64)
@@ -59,7 +59,7 @@ class PositionTrace(LayerTrace):
 
     @classmethod
     def at(cls, trace: LayerTrace, grid: tuple[int, ...], positions: Array) -> "PositionTrace":
-        """`positions` are indices into the flattened labels."""
+        """Restrict a trace to `positions`, which are indices into the flattened labels."""
         seen: dict[str, Any] = {each.name: getattr(trace, each.name) for each in fields(LayerTrace)}
         seen["samples"] = len(positions)
         return cls(**seen, grid=grid, positions=torch.from_numpy(positions))
@@ -71,12 +71,12 @@ class PositionTrace(LayerTrace):
         return not any(view.shape[:-1] == self.grid for view in views)
 
     def scores(self, classes: int) -> list[Float[Tensor, "samples classes"]]:
-        """The model's outputs at the positions."""
+        """List the model's outputs at the positions."""
         views = (view for each in self.outputs for view in self._views(each))
         return [self._sampled(view, _RESIZINGS[0]) for view in views if view.shape[-1] == classes]
 
-    def candidate_features(self) -> Iterator[Float[Tensor, "samples width"]]:
-        """The layer's inputs at the positions. Resizing them commutes with a linear head."""
+    def candidate_features(self) -> Iterator[Float[Tensor, "samples features"]]:
+        """Yield the layer's inputs at the positions. Resizing commutes with a linear head."""
         for given in self.inputs[-1:]:
             for view in self._views(given):
                 if view.shape[-1] == given.shape[-1]:
@@ -84,7 +84,7 @@ class PositionTrace(LayerTrace):
                     yield from (self._sampled(view, resizing) for resizing in resizings)
 
     def _views(self, values: Tensor) -> Iterator[Tensor]:
-        """The ways to see a tensor as samples × positions × channels."""
+        """Yield each way to read a tensor as samples × positions × channels."""
         if values.ndim == 2 and len(values) == np.prod(self.grid):
             yield values.reshape(*self.grid, -1)
         elif values.shape == self.grid:
@@ -97,11 +97,11 @@ class PositionTrace(LayerTrace):
                     yield view
 
     def _sampled(self, view: Tensor, resizing: str) -> Float[Tensor, "samples channels"]:
-        """What resizing `view` to the grid would give at the positions, computed only there."""
-        sample, *places = (
+        """Resize `view` to the grid, computing the result only at the positions."""
+        sample, *coordinates = (
             torch.from_numpy(each) for each in np.unravel_index(self.positions.numpy(), self.grid)
         )
-        sizes = zip(places, view.shape[1:-1], self.grid[1:], strict=True)
+        sizes = zip(coordinates, view.shape[1:-1], self.grid[1:], strict=True)
         total = torch.zeros(len(sample), view.shape[-1], device=view.device)
         for corner in product(*(_neighbours(*each, resizing) for each in sizes)):
             indices, weights = zip(*corner, strict=True)
@@ -111,23 +111,23 @@ class PositionTrace(LayerTrace):
 
 
 def _neighbours(
-    places: Tensor, size: int, wanted: int, resizing: str
+    coordinates: Tensor, size: int, wanted: int, resizing: str
 ) -> list[tuple[Tensor, Tensor]]:
-    """Along one axis, the indices and weights that `functional.interpolate` uses for `places`."""
+    """Return the indices and weights that `functional.interpolate` uses along one axis."""
     if size == wanted or resizing == "nearest":
-        return [(places * size // wanted, torch.ones(len(places), dtype=torch.float64))]
+        return [(coordinates * size // wanted, torch.ones(len(coordinates), dtype=torch.float64))]
     if resizing == "linear":
-        exact = ((places.double() + 0.5) * size / wanted - 0.5).clamp(min=0)
+        exact = ((coordinates.double() + 0.5) * size / wanted - 0.5).clamp(min=0)
     else:
-        exact = places.double() * (size - 1) / max(1, wanted - 1)
+        exact = coordinates.double() * (size - 1) / max(1, wanted - 1)
     before = exact.long()
     return [(before, 1 - (exact - before)), ((before + 1).clamp(max=size - 1), exact - before)]
 
 
-def hash_inputs(call: Call, samples: int, place: str) -> list[int]:
-    """A number for each sentence or image of a batch, which only its copies share.
+def hash_inputs(call: Call, samples: int, batch_name: str) -> list[int]:
+    """Hash each sentence or image of a batch, ignoring padding, so that copies can be found.
 
-    Inputs that cannot be told apart by sample get numbers from `place`, which names the batch.
+    If the inputs cannot be divided by sample, each gets a distinct hash based on `batch_name`.
     """
     given = [*call.args, *call.kwargs.values()]
     mask = call.kwargs.get("attention_mask")
@@ -135,7 +135,7 @@ def hash_inputs(call: Call, samples: int, place: str) -> list[int]:
         given, mask = [*given[0].values()], given[0].get("attention_mask")
     arrays = [as_array(each, "inputs") for each in given if isinstance(each, Tensor | np.ndarray)]
     if not arrays or any(each.shape[:1] != (samples,) for each in arrays):
-        return [xxhash.xxh3_64_intdigest(place.encode(), row) >> 2 for row in range(samples)]
+        return [xxhash.xxh3_64_intdigest(batch_name.encode(), row) >> 2 for row in range(samples)]
     is_real = None if mask is None else as_array(mask, "inputs").astype(bool)
     hashes = [xxhash.xxh3_64() for _ in range(samples)]
     for array, (row, digest) in product(arrays, enumerate(hashes)):
@@ -149,27 +149,27 @@ def hash_inputs(call: Call, samples: int, place: str) -> list[int]:
 
 
 class PositionSampler:
-    """Keeps a bounded, uniformly random share of a part's positions as they stream by.
+    """Keeps a bounded, uniformly random share of a split's positions as batches arrive.
 
-    Each position draws a number, and stays while that is under the share that the counts so far
-    allow. The share only falls, so what was kept too early is dropped at the end.
+    Each position draws a random number, and is kept if that is below the share that the counts so
+    far allow. The share only falls, so `finish` drops the positions that were kept too early.
     """
 
-    def __init__(self, part: str, classes: int, seed: int, ignored: int | None = None) -> None:
-        self._part, self._generator = part, np.random.default_rng(seed)
+    def __init__(self, split: str, classes: int, seed: int, ignored: int | None = None) -> None:
+        self._split, self._generator = split, np.random.default_rng(seed)
         self._ignored = _VOID if ignored is None and classes <= _VOID else ignored
         self._kept: list[tuple[Array, Array, Array]] = []
         self._inputs = 0
         self.counts = np.zeros(classes, np.int64)
 
     def choose(self, labels: Array) -> Array:
-        """Count a batch's labels, and give the flat indices of the positions to keep."""
+        """Count a batch's labels, and return the flat indices of the positions to keep."""
         flat = labels.reshape(-1)
         positions = np.flatnonzero((flat >= 0) & (flat != self._ignored))
         found = flat[positions]
         if found.max(initial=0) >= len(self.counts):
             raise InputError(
-                f"{self._part}: a token or pixel has the label {found.max()}, but the head has "
+                f"{self._split}: a token or pixel has the label {found.max()}, but the head has "
                 f"{len(self.counts)} classes. Give -100 to positions without a label."
             )
         self.counts += np.bincount(found, minlength=len(self.counts))
@@ -181,10 +181,9 @@ class PositionSampler:
         return positions[kept]
 
     def finish(self) -> tuple[Array, Array, Array, Array]:
-        """Of all that was chosen, the rows that stay.
+        """Return the rows that stay, their labels, their inputs' indices and their weights.
 
-        With them come their labels, the places of their sentences or images, and the number of
-        positions that each stands for.
+        A row's weight is the number of positions that it stands for.
         """
         labels, groups, draws = map(np.concatenate, zip(*self._kept, strict=True))
         rows = np.flatnonzero(draws < self._shares()[labels])
@@ -192,21 +191,21 @@ class PositionSampler:
         return rows, labels[rows], groups[rows], (self.counts / kept.clip(min=1))[labels[rows]]
 
     def note(self, kept: int) -> str | None:
-        """What was left out, if anything."""
+        """Say how many positions were left out, if any were."""
         total = int(self.counts.sum())
         if kept == total:
             return None
-        if self._part not in MAX_ROWS:
+        if self._split not in MAX_ROWS:
             return (
                 f"Of {total:,} labelled training positions, {kept:,} were used: about "
                 f"{MAX_ROWS_A_CLASS:,} at most of each class. The classes' counts are those of all."
             )
         return (
-            f"The {self._part} figures are estimates from {kept:,} of its {total:,} labelled "
+            f"The {self._split} metrics are estimates from {kept:,} of its {total:,} labelled "
             "positions, drawn at random whatever their class."
         )
 
     def _shares(self) -> Array:
-        if self._part not in MAX_ROWS:
+        if self._split not in MAX_ROWS:
             return MAX_ROWS_A_CLASS / self.counts.clip(min=1)
-        return np.full(len(self.counts), MAX_ROWS[self._part] / max(1, self.counts.sum()))
+        return np.full(len(self.counts), MAX_ROWS[self._split] / max(1, self.counts.sum()))

@@ -1,7 +1,7 @@
-"""What must hold for the saved and reloaded model to be the one that was measured.
+"""Making sure that the saved and reloaded model is the one that was measured.
 
-A model that is read through a sigmoid for each class would not be. Nor would a PEFT adapter,
-which saves only its own weights and its `modules_to_save`, unless the head is made one of those.
+A layer may be unable to hold a bias, and a PEFT adapter saves only its own weights and its
+`modules_to_save`.
 """
 
 import copy
@@ -14,7 +14,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from alphanet_pl.adapters.models.finding import HeadLayer
 from alphanet_pl.adapters.models.layers import (
     Layer,
     is_linear,
@@ -22,7 +21,7 @@ from alphanet_pl.adapters.models.layers import (
     is_tied,
     replace_module,
 )
-from alphanet_pl.adapters.models.tracing import ModelTrace
+from alphanet_pl.adapters.models.tracing import HeadLayer, ModelTrace
 from alphanet_pl.core.samples import Features
 from alphanet_pl.core.storage import HeadStorage, find_constant_direction
 from alphanet_pl.system.errors import InputError, Note
@@ -65,7 +64,7 @@ def require_no_language_model(model: Any) -> None:
 
 
 def cautions(model: nn.Module, found: HeadLayer, will_correct: bool) -> Iterator[str]:
-    """Notes and warnings on how the corrected model may be saved or read."""
+    """Yield warnings about how the corrected model will be saved or used."""
     has_bce = any(isinstance(each, nn.BCEWithLogitsLoss) for each in model.modules())
     if has_bce and found.head.classes > 1:
         text = f"The model holds a BCEWithLogitsLoss. {_FOR_SOFTMAX} Use only its top class."
@@ -89,7 +88,7 @@ def cautions(model: nn.Module, found: HeadLayer, will_correct: bool) -> Iterator
 def plan_storage(
     model: nn.Module, found: HeadLayer, train: Features
 ) -> tuple[HeadStorage, list[str]]:
-    """What the head's layer can hold of a correction, and a warning if that is not all of it."""
+    """Describe the limits of the head's layer, and warn if it cannot hold a whole correction."""
     layer, is_single = found.layer, found.head.classes == 1
     storage = HeadStorage.for_layer(layer.weight.dtype, layer.bias is not None, train, is_single)
     for constant, error in () if storage.has_bias else _layer_norm_constants(model, train):
@@ -101,16 +100,16 @@ def plan_storage(
     if not hasattr(model, "save_pretrained"):
         text += "The corrected head has a bias, so build the layer with one before you load it."
         return storage, [Note(text, "warning")]
-    # from_pretrained would drop a new bias, so the little that the weight can hold is all there is.
+    # from_pretrained would drop a new bias, so only what the weight can hold is kept.
     constant, error = find_constant_direction(train, layer.weight.dtype)
     text += (
-        "The figures are those of the head without one, which is all that from_pretrained loads."
+        "The metrics are those of the head without one, which is all that from_pretrained loads."
     )
     return replace(storage, constant=constant, error=error), [Note(text, "warning")]
 
 
 def _layer_norm_constants(model: nn.Module, train: Features) -> Iterator[tuple[Tensor, float]]:
-    """For each LayerNorm, the u that has x · u = 1 for all its outputs, and its error on `train`.
+    """Yield each LayerNorm's vector u with output · u = 1, and its error on `train`.
 
     A regression finds the same u, but only from more samples than there are features.
     """
@@ -131,7 +130,7 @@ class HeadMerge:
 
     @classmethod
     def needed_for(cls, model: nn.Module, seen: ModelTrace) -> "HeadMerge | None":
-        """The merge, if the last linear layer that ran belongs to an adapted one."""
+        """Return the merge if the last linear layer that ran has an adapter on it."""
         last = next((each for each in reversed(seen.modules) if is_linear(each)), None)
         adapted = next((a for a in _adapted(model) if any(m is last for m in a.modules())), None)
         if adapted is None:

@@ -1,6 +1,6 @@
-"""Watching a forward pass: which modules ran, and what went into and out of one layer."""
+"""Tracing a forward pass, to find the layer that gives a model's scores and to read its inputs."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -8,18 +8,22 @@ from typing import Any
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
+from torch.nn import functional
 
-from alphanet_pl.adapters.models.agreement import output_activation
 from alphanet_pl.adapters.models.calls import Call
-from alphanet_pl.adapters.models.layers import Layer, is_linear
+from alphanet_pl.adapters.models.layers import OTHER_WAYS, Layer, is_linear, read_layer
+from alphanet_pl.adapters.models.linear_layers import output_activation
 from alphanet_pl.core.head import Head
+from alphanet_pl.system.errors import InputError, listed
 
 # Where transformers, and torchvision's segmentation models, put their scores.
 _SCORE_KEYS = ("logits", "out")
+_MAX_CANDIDATES = 8
+_WRAPPERS = ("module", "_orig_mod")
 
 
 def output_tensors(result: Any) -> list[Tensor]:
-    """The tensors in what a model returns that could be its scores."""
+    """List the tensors in a model's result that could be its scores."""
     if isinstance(result, Tensor):
         return [result] if result.is_floating_point() else []
     if isinstance(result, Mapping):
@@ -35,15 +39,14 @@ def output_tensors(result: Any) -> list[Tensor]:
 
 @dataclass(frozen=True)
 class ModelTrace:
-    """One forward pass: the modules in the order in which they finished, and the outputs."""
+    """The modules of one forward pass in the order in which they finished, and its outputs."""
 
-    call: Call
     modules: list[nn.Module]
     outputs: list[Tensor]
 
 
 def trace_model(model: nn.Module, call: Call) -> ModelTrace:
-    """Run the model, and watch its linear layers and the modules that have no children."""
+    """Run the model, and record its linear layers and leaf modules."""
     order: dict[nn.Module, None] = {}
 
     def record(module: nn.Module, *_: Any) -> None:
@@ -55,7 +58,7 @@ def trace_model(model: nn.Module, call: Call) -> ModelTrace:
             if is_watched and not isinstance(module, torch.jit.ScriptModule):
                 stack.enter_context(module.register_forward_hook(record))
         outputs = output_tensors(call(model))
-    return ModelTrace(call, list(order), outputs)
+    return ModelTrace(list(order), outputs)
 
 
 @dataclass(frozen=True)
@@ -84,12 +87,12 @@ class LayerTrace:
         return max(types, key=lambda each: torch.finfo(each).eps)
 
     def scores(self, classes: int) -> list[Float[Tensor, "samples classes"]]:
-        """The model's outputs that have this many numbers for each sample."""
+        """List the model's outputs that have the shape samples × classes."""
         fitting = (each for each in self.outputs if has_shape(each, self.samples, classes))
         return [each.reshape(self.samples, classes).float() for each in fitting]
 
-    def candidate_features(self) -> Iterator[Float[Tensor, "samples width"]]:
-        """Ways to pool a row for each sample: over all the layer's runs, or over the last."""
+    def candidate_features(self) -> Iterator[Float[Tensor, "samples features"]]:
+        """Yield the layer's inputs pooled to a row a sample, over all its calls or the last."""
         for start in dict.fromkeys([0, len(self.inputs) - 1] if self.inputs else []):
             # Sequence models may put the samples on the second axis.
             for axis in (0, 1):
@@ -101,12 +104,12 @@ class LayerTrace:
                     weighted = weights / weights.sum(dim=1, keepdim=True) * features
                     yield weighted.masked_fill_(weights == 0, 0).sum(dim=1)
 
-    def features(self, head: Head) -> Float[Tensor, "samples width"] | None:
-        """The features from which `head` gives the model's outputs, if there are any."""
+    def features(self, head: Head) -> Float[Tensor, "samples features"] | None:
+        """Return the features from which `head` gives the model's outputs, or None."""
         return next((x for x in self.candidate_features() if self.activation(x, head)), None)
 
-    def activation(self, features: Float[Tensor, "samples width"], head: Head) -> str | None:
-        """What turns the head's scores of these features into the model's outputs, if anything."""
+    def activation(self, features: Float[Tensor, "samples features"], head: Head) -> str | None:
+        """Name the function that turns the head's scores into the model's outputs, if any."""
         outputs = self.scores(head.classes)
         found = (output_activation(head, features, each, self.dtype) for each in outputs)
         return next(filter(None, found), None)
@@ -120,7 +123,7 @@ class LayerTrace:
 
 
 def trace_layer(model: nn.Module, layer: Layer, call: Call, samples: int | None) -> LayerTrace:
-    """Run the model and watch one layer. Without `samples`, no pooling is looked for."""
+    """Run the model and record one layer. If `samples` is None, pooling is not looked for."""
     inputs: list[Tensor] = []
     layer_outputs: list[Tensor] = []
     tracers: list[Tensor] = []
@@ -135,7 +138,8 @@ def trace_layer(model: nn.Module, layer: Layer, call: Call, samples: int | None)
         )
         if samples is None or not isinstance(output, Tensor) or output.numel() <= samples * classes:
             return output
-        # Gradients show the pooling. They are on only after the layer, until `no_grad` below ends.
+        # The gradient of the outputs shows how positions are pooled. It is enabled only from here
+        # to the end of this forward pass.
         torch.set_grad_enabled(True)
         tracers.append(torch.zeros_like(output, requires_grad=True))
         return output.detach() + tracers[-1]
@@ -152,18 +156,159 @@ def trace_layer(model: nn.Module, layer: Layer, call: Call, samples: int | None)
 
 
 def has_shape(output: Tensor, samples: int, classes: int) -> bool:
-    """Whether a tensor is samples × classes, apart from axes of length one."""
+    """Return whether a tensor is samples × classes, apart from axes of length one."""
     return [n for n in output.shape if n > 1] == [n for n in (samples, classes) if n > 1]
 
 
 def _plain(values: Tensor) -> Tensor:
-    """fastai's and torchvision's subclasses would spread to all that is computed from them."""
+    """Convert a subclass, such as fastai's, to a plain tensor, so that it does not spread."""
     values = values.detach()
     return values if type(values) is Tensor else values.as_subclass(Tensor)
 
 
 def _gradients(output: Tensor, tracers: list[Tensor]) -> list[Tensor]:
-    """Gradients of a sum with unequal factors, as a softmax's plain sum is constant."""
+    """Differentiate a randomly weighted sum of the outputs. A softmax's plain sum is constant."""
     factors = torch.rand(output.shape, generator=torch.Generator().manual_seed(0)) + 0.5
     found = torch.autograd.grad(output, tracers, factors.to(output), materialize_grads=True)
     return [_plain(each).float() for each in found]
+
+
+@dataclass(frozen=True)
+class HeadLayer:
+    """The layer that is taken as a model's head.
+
+    Attributes:
+        name: its name in the model; empty if it is the model.
+        layer: the module.
+        head: its weight and bias, with one row if the layer has one.
+        later: the modules that ran after it, for messages.
+        is_stated: whether the user named it.
+    """
+
+    name: str
+    layer: Layer
+    head: Head
+    later: list[str]
+    is_stated: bool
+
+    @property
+    def title(self) -> str:
+        """The layer as messages name it."""
+        name = repr(self.name) if self.name else "the model itself"
+        return f"head={name}" if self.is_stated else f"{name}, which was taken as the head"
+
+    def mismatch_error(self, trace: LayerTrace, split: str) -> InputError:
+        """Build the error for a batch on which this layer does not give the model's outputs."""
+        fix = "" if self.is_stated else "If another layer is the head, name it with head=NAME. "
+        return InputError(
+            f"{split}: the model's outputs are not features × weight + bias of {self.title}: "
+            f"{_describe_mismatch(self, trace)}. {fix}{OTHER_WAYS}"
+        )
+
+
+def layers_named(model: nn.Module, name: str) -> list[nn.Module]:
+    """List the linear layers at or below `name`, in which wrappers' prefixes are optional."""
+    modules = dict(model.named_modules(remove_duplicate=False))
+    words = str(name).split(".")
+    while ".".join(words) not in modules and words[0] in _WRAPPERS and len(words) > 1:
+        words = words[1:]
+    module = modules.get(".".join(words), modules.get(f"base_model.model.{name}"))
+    layers = [] if module is None else [each for each in module.modules() if is_linear(each)]
+    if not layers:
+        problem = "is not in the model" if module is None else f"is a {type(module).__name__}"
+        names = [key for key, each in modules.items() if is_linear(each)][-5:]
+        raise InputError(
+            f"head={name!r} {problem}. Name a linear layer or a 1×1 convolution; the model's last "
+            f"are: {listed(names) or 'none'}."
+        )
+    return layers
+
+
+def find_head(
+    model: nn.Module,
+    seen: ModelTrace,
+    stated: str | None,
+    split: str,
+    trace_of: Callable[[Layer], LayerTrace],
+    could_score: Callable[[Tensor, int], bool],
+) -> tuple[HeadLayer, LayerTrace]:
+    """Find the linear layer that gives the model's outputs on a batch, and return its trace too.
+
+    Args:
+        model: without wrappers.
+        seen: a pass over the batch.
+        stated: the user's name for the head, if any.
+        split: where the batch is from.
+        trace_of: runs the batch again, and watches a layer.
+        could_score: whether an output has the shape of the scores of this many classes.
+    """
+    names = {module: name for name, module in model.named_modules()}
+    allowed = names if stated is None else layers_named(model, stated)
+    layers: list[Any] = [each for each in seen.modules if is_linear(each) and each in allowed]
+    if not layers:
+        which = "of the model" if stated is None else "named by head="
+        raise InputError(
+            f"No nn.Linear or 1×1 convolution {which} ran in its forward pass in eval mode. A "
+            f"cosine or quantised head, or one that uses its weight directly, cannot be corrected "
+            f"in place. {OTHER_WAYS}"
+        )
+
+    def as_head(layer: Any) -> HeadLayer:
+        after = seen.modules[seen.modules.index(layer) + 1 :]
+        later = [f"{names[m]} ({type(m).__name__})" for m in after if not any(m.children())]
+        head = read_layer(layer, names[layer])
+        return HeadLayer(names[layer], layer, head, later, stated is not None)
+
+    fitting = [m for m in layers if any(could_score(x, len(m.weight)) for x in seen.outputs)]
+    fitting = fitting[-_MAX_CANDIDATES:]
+    traces = {layer: trace_of(layer) for layer in fitting or layers[-1:]}
+    matching = [m for m in fitting if traces[m].features(as_head(m).head) is not None]
+    # A model may also return its features, which an earlier linear layer gave.
+    fed = [each for layer in matching for each in traces[layer].inputs]
+    heads = [m for m in matching if not any(_same(traces[m].layer_outputs[-1], x) for x in fed)]
+    if len(heads) > 1:
+        raise InputError(
+            f"The model returns the outputs of {listed(repr(names[m]) for m in heads)}. "
+            "Name the one that scores these labels with head=NAME."
+        )
+    if not matching:
+        last = [*traces][-1]
+        raise as_head(last).mismatch_error(traces[last], split)
+    layer = (heads or matching)[-1]
+    return as_head(layer), traces[layer]
+
+
+def _same(first: Tensor, second: Tensor) -> bool:
+    return first.shape == second.shape and torch.equal(first, second.to(first.device))
+
+
+def _describe_mismatch(found: HeadLayer, trace: LayerTrace) -> str:
+    """Say how the model's outputs differ from the layer's scores."""
+    if not trace.inputs or not trace.layer_outputs:
+        return "it did not run on one of the batches"
+    given, own = trace.inputs[-1].float(), trace.layer_outputs[-1].float()
+    head = found.head.to(given.device)
+    if not all(each.isfinite().all() for each in (given, own)):
+        return "a batch gave values that are not finite, so check its samples"
+    given_rows, own_rows = (torch.atleast_2d(each).flatten(0, -2) for each in (given, own))
+    if output_activation(head, given_rows, own_rows, trace.dtype) != "identity":
+        return f"this {type(found.layer).__name__}, or a hook on it, computes something else"
+    outputs, features = trace.scores(head.classes), next(trace.candidate_features(), None)
+    if not outputs or features is None:
+        shapes = listed(tuple(each.shape) for each in trace.outputs) or "no tensor of scores"
+        return (
+            f"it gives {tuple(own.shape)} and the model returns {shapes}, where each label "
+            f"needs {head.classes} scores"
+        )
+    scores = functional.linear(features, head.weight, head.bias)
+    output = outputs[0].to(scores)
+    factor = (scores * output).sum() / scores.square().sum()
+    gap = float((output - scores).abs().max())
+    if (output - factor * scores).abs().max() < gap / 100:
+        return f"the model multiplies its scores by {float(factor):.4g}"
+    if len(scores) > 1 and (output - scores).std(dim=0).max() < gap / 100:
+        return "the model adds a number of its own to each class's score"
+    cause = (
+        f"{listed(found.later, 4)} ran after it" if found.later else "forward changes its scores"
+    )
+    return f"{cause}, and they differ by up to {gap:.3g}"

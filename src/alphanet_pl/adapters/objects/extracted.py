@@ -1,6 +1,10 @@
-"""What `extract` returns: pairs of arrays, and a plain layer that remembers what else is known."""
+"""What `extract` returns: a plain layer and pairs of arrays, and the facts that they carry.
 
-from collections.abc import Sequence
+Facts about the classes are attached to the layer, and facts about a split to its array of labels.
+Other samples that are passed with the layer therefore inherit nothing from the extracted ones.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,21 +13,75 @@ import torch
 from torch import Tensor, nn
 
 from alphanet_pl.adapters.given import ClassList, Given
-from alphanet_pl.core.bundle import Bundle
+from alphanet_pl.core.bundle import SPLITS, Bundle
 from alphanet_pl.core.classes import Classes, Label
-from alphanet_pl.core.samples import Features, Samples
+from alphanet_pl.core.samples import Samples
 from alphanet_pl.core.storage import HeadStorage
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
 Pair = tuple[Array, Array]
-# The attribute of a layer that holds its `_Facts`.
+# The attribute of a layer that holds its `HeadFacts`.
 _FACTS = "alphanet_pl"
 
 
 @dataclass(frozen=True)
+class HeadFacts:
+    """What is known about an extracted head. Pickles name this class and its fields.
+
+    Attributes:
+        needs_counts: the training rows were capped, so they do not show the classes' sizes.
+    """
+
+    labels: Sequence[Label]
+    names: Sequence[str]
+    notes: Sequence[str]
+    descriptions: dict[Label, Array] | None
+    storage: HeadStorage
+    is_per_position: bool
+    needs_counts: bool
+    format: int = 2
+
+
+@dataclass(frozen=True)
+class SplitFacts:
+    """What is known about an extracted split. Pickles name this class and its fields.
+
+    Attributes:
+        counts: the classes' true sizes, if the split holds only some of the training samples.
+    """
+
+    notes: Sequence[str] = ()
+    groups: Tensor | None = None
+    counts: Tensor | None = None
+    format: int = 2
+
+
+class ExtractedLabels(np.ndarray[Any, Any]):
+    """An array of labels with facts about its samples. Arrays derived from it have none."""
+
+    facts = SplitFacts()
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return attach_facts, (np.asarray(self), self.facts)
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return attach_facts(np.array(self), self.facts)
+
+
+def attach_facts(labels: Array, facts: SplitFacts) -> Array:
+    """Return a view of the labels that carries the facts. Pickles name this function."""
+    view = labels.view(ExtractedLabels)
+    view.facts = facts
+    return view
+
+
+@dataclass(frozen=True)
 class _Facts:
-    """What a bundle knows beyond its head and its samples. `rows` has the size of each part."""
+    """Format 1, which kept all facts on the layer. `rows` has the size of each split."""
 
     labels: Sequence[Label]
     names: Sequence[str]
@@ -35,61 +93,102 @@ class _Facts:
     storage: HeadStorage
     is_per_position: bool
 
+    def migrate(self, given: Given) -> tuple[HeadFacts, dict[str, SplitFacts]]:
+        """Convert to the present format. Only its size can identify a split in this one."""
+        head = HeadFacts(
+            self.labels,
+            self.names,
+            self.notes,
+            self.descriptions,
+            self.storage,
+            self.is_per_position,
+            needs_counts=self.counts is not None,
+        )
+        return head, {
+            split: SplitFacts((), self.groups.get(split), self.counts)
+            for split, shards in given.parts.items()
+            if len(shards[0].labels) == self.rows.get(split)
+        }
 
-def extracted_head(bundle: Bundle, notes: Sequence[str]) -> nn.Linear:
-    """The bundle's head as a new layer, which carries what `restore_facts` needs."""
+
+def as_extracted(
+    bundle: Bundle, head_notes: Sequence[str], data_notes: Sequence[str]
+) -> tuple[nn.Linear, Any, Any, Any]:
+    """Return a bundle's head as a new layer, and each split as a pair of arrays or None."""
     layer = nn.Linear(bundle.head.width, bundle.head.classes, device="meta")
     layer.load_state_dict({"weight": bundle.head.weight, "bias": bundle.head.bias}, assign=True)
     descriptions = None
     if bundle.descriptions is not None:
-        vectors, labels = extracted_part(bundle.descriptions, bundle.classes)
+        vectors, labels = _as_pair(bundle.descriptions, bundle.classes)
         descriptions = dict(zip(labels.tolist(), vectors, strict=True))
-    facts = _Facts(
+    head_facts = HeadFacts(
         list(bundle.classes.labels),
         list(bundle.classes.names),
-        list(notes),
-        {part: len(samples) for part, samples in bundle.parts.items()},
-        bundle.true_counts,
-        dict(bundle.stated_groups or {}),
+        list(head_notes),
         descriptions,
         bundle.storage,
         bundle.is_per_position,
+        needs_counts=bundle.true_counts is not None,
     )
-    setattr(layer, _FACTS, facts)
-    return layer
+    setattr(layer, _FACTS, head_facts)
+    pairs = {}
+    for split, samples in bundle.parts.items():
+        features, labels = _as_pair(samples, bundle.classes)
+        groups = (bundle.stated_groups or {}).get(split)
+        counts = bundle.true_counts if split == "train" else None
+        notes = [note for note in data_notes if _split_of(note, bundle) == split]
+        if notes or groups is not None or counts is not None:
+            labels = attach_facts(labels, SplitFacts(notes, groups, counts))
+        pairs[split] = features, labels
+    return layer, pairs.get("train"), pairs.get("val"), pairs.get("test")
 
 
-def extracted_part(samples: Samples, classes: Classes) -> Pair:
-    """A part as arrays. The features are copied only if rows were left out."""
-    return _as_array(samples.features), np.asarray(classes.labels)[samples.labels.numpy()]
+def _split_of(note: str, bundle: Bundle) -> str:
+    """Return the split that a note is about. One that names none goes with the last split."""
+    source = getattr(note, "source", None)
+    return source if source in bundle.parts else [*bundle.parts][-1]
 
 
-def _as_array(features: Features) -> Array:
+def _as_pair(samples: Samples, classes: Classes) -> Pair:
+    """Return samples as arrays. The features are copied only if rows were left out."""
+    features, labels = samples.features, np.asarray(classes.labels)[samples.labels.numpy()]
     if features.selection is None:
-        return features.shards[0].array
-    return features.rows(torch.arange(len(features))).numpy()
+        return features.shards[0].array, labels
+    return features.rows(torch.arange(len(features))).numpy(), labels
 
 
 def restore_storage(bundle: Bundle, head: Any) -> Bundle:
-    """For a head from `extract`, the bundle with the limits of the model's own layer."""
+    """Give the bundle the limits of the model's own layer, if the head is from `extract`."""
     facts = getattr(head, _FACTS, None)
-    return replace(bundle, storage=facts.storage) if isinstance(facts, _Facts) else bundle
+    return replace(bundle, storage=facts.storage) if facts else bundle
 
 
-def restore_facts(given: Given, head: Any) -> Given:
-    """Add what a head from `extract` knows to what was read of it. The user's arguments prevail."""
-    facts = getattr(head, _FACTS, None)
-    if given.head is None or not isinstance(facts, _Facts):
-        return given
-    same = {
-        part for part, each in given.parts.items() if len(each[0].labels) == facts.rows.get(part)
+def restore_facts(given: Given, head: Any, pairs: Sequence[Any] = ()) -> Given:
+    """Add the facts that a head and the splits' labels carry from `extract`, if they do.
+
+    The user's own arguments take precedence.
+    """
+    by_split: Mapping[str, SplitFacts] = {
+        split: pair[1].facts
+        for split, pair in zip(SPLITS, pairs, strict=False)
+        if pair is not None and isinstance(pair[1], ExtractedLabels)
     }
-    if facts.counts is not None and "train" not in same:
+    facts = getattr(head, _FACTS, None)
+    if isinstance(facts, _Facts):
+        facts, by_split = facts.migrate(given)
+    groups = {split: each.groups for split, each in by_split.items() if each.groups is not None}
+    if groups and given.groups is None:
+        given = replace(given, groups=groups)
+    notes = [note for each in by_split.values() for note in each.notes]
+    given = replace(given, notes=[*notes, *given.notes])
+    if given.head is None or not isinstance(facts, HeadFacts):
+        return given
+    counts = by_split.get("train", SplitFacts()).counts
+    if facts.needs_counts and counts is None and given.counts is None and "train" in given.parts:
         raise InputError(
-            "This head's training rows were capped for each class, and it holds their true counts. "
-            "Pass the training part as `extract` returned it."
+            "The training rows of this head were capped for each class, and their labels carry "
+            "the true counts. Pass the training split as `extract` returned it, or pass counts=."
         )
-    groups = {part: ids for part, ids in facts.groups.items() if part in same}
     descriptions = given.description_features
     if descriptions is None and facts.descriptions is not None:
         labels = given.classes.values if given.classes else facts.labels
@@ -99,8 +198,7 @@ def restore_facts(given: Given, head: Any) -> Given:
         given,
         head=replace(given.head, labels=facts.labels),
         names=None if given.classes else ClassList(facts.names, given.head.source),
-        counts=None if facts.counts is None else facts.counts.numpy(),
-        groups=(groups or None) if given.groups is None else given.groups,
+        counts=counts.numpy() if given.counts is None and counts is not None else given.counts,
         description_features=descriptions,
         is_per_position=facts.is_per_position,
         notes=[*facts.notes, *given.notes],
