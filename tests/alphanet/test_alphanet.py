@@ -195,6 +195,10 @@ def test_the_kept_epoch_is_best_on_the_objective_and_measures_as_the_saved_head(
     assert saved.accuracy[measure]["overall"] == pytest.approx(max(figures))
     assert len(fit.trials) == 10
     assert torch.equal(fit.trials[fit.chosen["epoch"] - 1], saved.predictions)
+    assert torch.equal(fit.trial_head(fit.chosen["epoch"] - 1).weight, fit.head.weight)
+    for index in (0, 9):
+        earlier = problem.evaluate(fit.trial_head(index), problem.val)
+        assert torch.equal(earlier.predictions, fit.trials[index])
     firsts = {
         max(fit.history, key=lambda row: row[c])["epoch"]
         for c in ("val_overall", "val_balanced_accuracy")

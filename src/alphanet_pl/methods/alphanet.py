@@ -159,8 +159,13 @@ def collect_fit(
     # An epoch that was not validated lacks the columns of the user's metrics.
     columns = dict.fromkeys(column for row in best.history for column in row)
     if best.trials:
-        predictions = [torch.cat(trial["predictions"]) for trial in best.trials]
-        fit = replace(fit, trials=torch.stack(predictions).long())
+        predictions = torch.stack([torch.cat(trial["predictions"]) for trial in best.trials])
+        alphas = [trial["alphas"] for trial in best.trials]
+        fit = replace(
+            fit,
+            trials=predictions.long(),
+            trial_head=lambda index: model.corrected_head(alphas[index]),
+        )
     return replace(
         fit,
         chosen=chosen | ({"k": k} if k != settings.k else {}),
