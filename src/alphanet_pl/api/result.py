@@ -1,7 +1,7 @@
 """`Correction`: the public face of a run's record, which every public function returns."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.files.bundle_folder import manifest_of
 from alphanet_pl.adapters.objects.arrays import features_from
 from alphanet_pl.adapters.objects.estimators import apply_steps
@@ -20,18 +21,23 @@ from alphanet_pl.adapters.objects.pools import Pool
 from alphanet_pl.adapters.objects.projection import is_sparse, sparse_products
 from alphanet_pl.adapters.scores import KINDS, as_columns, as_logits, stream_logits
 from alphanet_pl.api.calling import Inputs, Labelled, Labels, as_library, read_objects
+from alphanet_pl.api.rules import AbstentionRule, SetRule
 from alphanet_pl.core.bundle import check_width
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.head import BiasHead, Head
-from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE, Thresholds
+from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
+from alphanet_pl.decisions.evidence import Average, Evidence
+from alphanet_pl.decisions.rules import Abstention, PredictionSets, Rule, add_rule
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.alphanet_settings import AlphaNetSettings
+from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.report.summary import headline, summarise
 from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.choices import Choices, describe
+from alphanet_pl.runs.decisions import decision_details, require_evidence
 from alphanet_pl.runs.outcome import Outcome, apply_trained
 from alphanet_pl.runs.record import RunRecord, parse_files
 from alphanet_pl.runs.suggestion import require_counts, suggest_rows, tabulate_likeliest
@@ -44,7 +50,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Format 1 has no format number and no tables. Format 2 held the run's other files as bytes.
-# Format 4 has no weight if the head only adds biases.
+# Format 4 has the rules that were made, and no weight if the head only adds biases.
 PICKLE_FORMAT = 4
 
 _KEYS_OF_A_RUN = {"method", "settings", "chosen", "notes", "baseline", "result", "tradeoff"}
@@ -77,6 +83,9 @@ class Correction:
         >>> fixed.classes, fixed.weight.shape, fixed.metrics["method"]
         (['cat', 'dog', 'lynx'], torch.Size([3, 3]), 'stack')
     """
+
+    # For a method that must be fitted again to get out-of-fold scores, this does so on first use.
+    _collect_scores: Callable[[], dict[str, Tensor]] | None = None
 
     def __init__(
         self, weight: Tensor, bias: Tensor, classes: list[int | str], metrics: dict[str, Any]
@@ -149,8 +158,7 @@ class Correction:
             ['cat', 'lynx']
         """
         with default_modes():
-            rows = torch.cat([scores.argmax(dim=1) for scores in self._scores(features)])
-            return np.asarray(self.classes)[rows.numpy()]
+            return self._as_labels(torch.cat([s.argmax(dim=1) for s in self._scores(features)]))
 
     def predict_proba(self, features: Any) -> NDArray[np.float64]:
         """Predict each class's probability, as the softmax of the scores.
@@ -170,6 +178,99 @@ class Correction:
         """
         with default_modes():
             return torch.cat([s.double().softmax(dim=1) for s in self._scores(features)]).numpy()
+
+    def held_out_proba(self) -> tuple[NDArray[np.float64], NDArray[Any]]:
+        """Return `predict_proba` of the validation samples, from heads that had not seen them.
+
+        Most methods are trained or tuned on the validation data, so `predict_proba` is too sure of
+        those samples. Use this instead to choose a threshold or to look for wrong labels. Beyond
+        a million values, each sample keeps its own class and its likeliest ones, 64 or more in
+        all, and the other classes share the rest equally.
+
+        Returns:
+            The probabilities, as samples × classes in the order of `classes`, and each sample's
+            label. `held_out_rows` says which samples these are.
+
+        Example:
+            >>> import numpy as np
+            >>> import alphanet_pl
+            >>> labels = np.repeat([0, 1, 2], [100, 40, 10])
+            >>> noise = np.random.default_rng(0).normal(size=(2, 150, 3))
+            >>> train, val = 3 * np.eye(3)[labels] + noise
+            >>> fixed = alphanet_pl.correct(None, (train, labels), (val, labels), method="stack")
+            >>> probabilities, val_labels = fixed.held_out_proba()
+            >>> probabilities.shape, val_labels.shape
+            ((150, 3), (150,))
+        """
+        with as_library():
+            probabilities = self._evidence().held_out_probabilities()
+            return probabilities, self._as_labels(self._record.details["val.labels"])
+
+    @property
+    def held_out_rows(self) -> NDArray[np.int64]:
+        """The index of each sample of `held_out_proba` in the validation data that was given.
+
+        Validation rows can be left out, for example if they are copies of training rows.
+        """
+        with as_library():
+            return self._evidence().validation_rows
+
+    def prediction_sets(self, coverage: float = 0.9, average: Average = "macro") -> SetRule:
+        """Make a rule that gives each sample a short list, which usually holds its true class.
+
+        The threshold comes from out-of-fold validation scores, and `save` stores the rule.
+
+        Args:
+            coverage: how often the list should hold the true class.
+            average: "macro" aims at the mean of the classes' coverage, and so covers rare classes
+                too. "micro" aims at the share of samples, with shorter lists.
+
+        Returns:
+            A rule whose `predict(features)` returns a boolean array of samples × classes.
+            Printing it shows its coverage and set size, on test data if there is any.
+
+        Example:
+            >>> import numpy as np
+            >>> import alphanet_pl
+            >>> labels = np.repeat([0, 1, 2], [100, 40, 10])
+            >>> noise = np.random.default_rng(0).normal(size=(2, 150, 3))
+            >>> train, val = 3 * np.eye(3)[labels] + noise
+            >>> fixed = alphanet_pl.correct(None, (train, labels), (val, labels), method="stack")
+            >>> fixed.prediction_sets(coverage=0.9).predict([[0.0, 0.0, 4.0]]).tolist()
+            [[False, False, True]]
+        """
+        with as_library():
+            self._keep(rule := PredictionSets.choose(self._evidence(), coverage, average))
+            return SetRule(self, rule)
+
+    def abstain(self, precision: float = 0.9, confidence: float = 0.9) -> AbstentionRule:
+        """Make a rule that accepts the surest answers, and leaves the others for a person.
+
+        The threshold comes from out-of-fold validation scores, and `save` stores the rule. If they
+        cannot support the target, the rule accepts nothing, and a warning says why.
+
+        Args:
+            precision: the share of the accepted answers that should be right.
+            confidence: the probability, over draws of the validation data, of reaching it.
+
+        Returns:
+            A rule whose `predict(features)` returns `(labels, accepted)`. Printing it shows the
+            accepted share and its precision, on test data if there is any.
+
+        Example:
+            >>> import numpy as np
+            >>> import alphanet_pl
+            >>> labels = np.repeat([0, 1, 2], [100, 40, 10])
+            >>> noise = np.random.default_rng(0).normal(size=(2, 150, 3))
+            >>> train, val = 2 * np.eye(3)[labels] + noise
+            >>> fixed = alphanet_pl.correct(None, (train, labels), (val, labels), method="stack")
+            >>> answers, accepted = fixed.abstain(precision=0.9).predict([[4, 0, 0], [0, 1, 2]])
+            >>> accepted.tolist()
+            [True, False]
+        """
+        with as_library():
+            self._keep(rule := Abstention.choose(self._evidence(), precision, confidence))
+            return AbstentionRule(self, rule)
 
     @overload
     def suggest(
@@ -253,7 +354,10 @@ class Correction:
             )
         if path.exists() and (not path.is_dir() or any(path.iterdir())):
             raise InputError(f"{path} exists and is left as it is. Choose a new or empty folder.")
-        with default_modes():
+        with as_library():
+            # Fitting AlphaNet or a user's method again could take long, or have side effects.
+            if self._collect_scores and self.metrics["method"] in METHODS.keys() - {"alphanet"}:
+                self._evidence()
             record = self._record if self._record.manifest else self._head_only_record()
             # An empty folder may be a working folder or a mount point, so it is not replaced.
             if path.exists():
@@ -307,11 +411,9 @@ class Correction:
 
             stated = {"objective": objective, "budget": budget, "base_budget": base_budget}
             choices = Choices.parse({"seed": self.metrics["settings"]["seed"], **stated})
-            thresholds = Thresholds.parse({"few_below": few_below, "many_above": many_above})
+            data = DataSettings.parse({"few_below": few_below, "many_above": many_above})
             resources, parts = Resources(), (train, val, test)
-            bundle, inputs = read_objects(
-                head, parts, classes, few, thresholds, resources, project=False
-            )
+            bundle, inputs = read_objects(head, parts, classes, few, data, resources, project=False)
             apply = partial(apply_network, settings=settings, weights=self._record.network or {})
             outcome = apply_trained(bundle, apply, choices, resources)
             return build_correction(outcome, settings, choices, inputs)
@@ -329,6 +431,22 @@ class Correction:
     def _is_from_a_run(self) -> bool:
         """Whether the metrics are a run's. A user who builds a Correction may pass anything."""
         return isinstance(self.metrics, Mapping) and self.metrics.keys() >= _KEYS_OF_A_RUN
+
+    def _evidence(self) -> Evidence:
+        """Return the scores that rules are made from, or refuse if there are none."""
+        if self._collect_scores is not None:
+            self._record.details.update(self._collect_scores())
+            self._collect_scores = None
+        return require_evidence(self._record.details, self.metrics)
+
+    def _keep(self, rule: Rule) -> None:
+        """Issue a new rule's warnings, and add it to the record."""
+        warn_caller(*rule.warnings)
+        self._record = replace(self._record, rules=add_rule(self._record.rules, rule))
+
+    def _as_labels(self, rows: Tensor) -> NDArray[Any]:
+        """Turn rows of the head into the user's labels."""
+        return np.asarray(self.classes)[rows.numpy()]
 
     def _head_only_record(self) -> RunRecord:
         """Complete the record of a format 1 pickle, which holds only the head and the metrics."""
@@ -397,6 +515,7 @@ class Correction:
             "_manifest": record.manifest,
             "_details": record.details,
             "_tables": record.tables,
+            "_rules": record.rules,
             "_input_kind": self._inputs.kind,
             "_steps": self._inputs.steps,
         }
@@ -415,9 +534,8 @@ class Correction:
             )
         weight, bias = state["weight"], state["bias"]
         head = BiasHead(bias, *state["_columns"]) if weight is None else _as_head(weight, bias)
-        self._record = RunRecord(
-            head, state["metrics"], state.get("_network"), manifest, details, tables
-        )
+        network, rules = state.get("_network"), state.get("_rules", [])
+        self._record = RunRecord(head, state["metrics"], network, manifest, details, tables, rules)
         self._classes = state["classes"]
         self._inputs = Inputs(kind=state.get("_input_kind"), steps=state.get("_steps", ()))
 
@@ -457,11 +575,14 @@ def build_correction(
         **({"inputs": inputs.kind} if inputs.kind else {}),
         **({"head_dtype": dtype} if dtype in _HALF_TYPES else {}),
     }
-    record = RunRecord.from_outcome(identity, outcome)
+    record = RunRecord.from_outcome(identity, outcome, keep_scores=not outcome.needs_refits)
     if inputs.projection is not None:
         metrics = record.metrics | {"baseline_fingerprint": inputs.projection.head.digest}
         head = inputs.projection.lifted(record.head, bundle.head)
         record = replace(record, head=head, metrics=metrics, network=None)
     if warn:
         warn_caller(*record.metrics["warnings"])
-    return wrap_record(record, inputs)
+    correction = wrap_record(record, inputs)
+    if outcome.needs_refits and choices.keep_scores is None:
+        correction._collect_scores = partial(decision_details, outcome, keep_scores=True)
+    return correction

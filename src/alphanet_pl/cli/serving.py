@@ -1,5 +1,6 @@
-"""The commands that put a finished run to use: `predict`, `suggest` and `export`."""
+"""The commands that put a finished run to use: `predict`, `rule`, `suggest` and `export`."""
 
+import argparse
 import hashlib
 import os
 import sys
@@ -7,18 +8,29 @@ from collections.abc import Iterable
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from alphanet_pl.cli.arguments import Parser, path, positive
 from alphanet_pl.cli.terminal import complain, say
-from alphanet_pl.system.errors import InputError
-from alphanet_pl.system.writing import csv_text, replacing, write_text
+from alphanet_pl.system.errors import InputError, flag_wording
+from alphanet_pl.system.writing import csv_text, replacing, write_json, write_text
+
+if TYPE_CHECKING:
+    from alphanet_pl.decisions.rules import Rule
+    from alphanet_pl.runs.folder import Run
 
 _PREDICTION_HEADER = "row,rank,label,name,probability"
 _ABOUT_PREDICT = f"""The CSV has the columns {_PREDICTION_HEADER}.
 Probabilities are the softmax of the saved scores. They are calibrated only if the run had
 method=stack, objective=accuracy and validation data. Other objectives overstate rare classes on
 purpose. A table's columns are matched by name to those that the run was trained on.
---out replaces only an earlier prediction file that has not been edited."""
+--out replaces only an earlier prediction file that has not been edited.
+
+With --coverage, a sample gets a line for each class of its prediction set, or one blank line if
+the set is empty. With --precision it gets one line, with a further column, accepted. In both cases
+the probabilities are calibrated for the validation data, whatever the objective."""
+_ABOUT_RULE = """It prints what the rule achieves, and adds its numbers to RUN/rules.json, so that
+it can be served without this package. predict takes the same options, and applies the rule."""
 _ABOUT_SUGGEST = """The CSV has a line for each chosen row, the most useful first: its index
 in the pool, from 0, and the label, name and probability of its likeliest classes.
 Label those rows, add them to the training data, and run again."""
@@ -28,6 +40,7 @@ def predict(arguments: list[str]) -> None:
     """Write each new sample's top classes as CSV."""
     parser = Parser("predict", _ABOUT_PREDICT)
     _add_run_and_samples(parser, "FEATURES", top_k=5)
+    _add_rule_options(parser, required=False)
     options = parser.parse_args(arguments)
     if options.out and options.out.exists() and not _is_unedited_prediction(options.out):
         raise InputError(
@@ -36,18 +49,75 @@ def predict(arguments: list[str]) -> None:
         )
 
     from alphanet_pl.runs.folder import Run
-    from alphanet_pl.runs.prediction import predict_top_classes, read_new_samples
+    from alphanet_pl.runs.prediction import predict_lines, read_new_samples
 
     run = Run.open(options.run)
-    head = run.head()
+    head, chosen = run.head(), _choose_rule(run, options)
     features = read_new_samples(run, head, options.features, options.features_key)
-    pieces = predict_top_classes(head, run.manifest.classes, features, options.top_k)
-    _write(chain([f"{_PREDICTION_HEADER}\n"], map(csv_text, pieces)), options.out)
+    batches = predict_lines(head, run.manifest.classes, features, options.top_k, chosen)
+    header = _PREDICTION_HEADER + ",accepted" * (options.precision is not None)
+    _write(chain([f"{header}\n"], map(csv_text, batches)), options.out)
+    for warning in chosen.warnings if chosen else ():
+        complain(f"Warning: {warning}")
     if options.out:
         # Without a writable cache, the header alone tells whether the file may be replaced.
         with suppress(OSError):
             write_text(_checksum_path(options.out), _checksum(options.out))
         say(f"Wrote predictions for {len(features):,} samples to {options.out}")
+
+
+def rule(arguments: list[str]) -> None:
+    """Make a prediction-set or abstention rule, print what it achieves, and store it in the run."""
+    parser = Parser("rule", _ABOUT_RULE)
+    parser.add_argument("run", type=path, metavar="RUN", help="a finished run's folder")
+    _add_rule_options(parser, required=True)
+    options = parser.parse_args(arguments)
+
+    from alphanet_pl.decisions.rules import add_rule
+    from alphanet_pl.report.rules import summarise_rule
+    from alphanet_pl.runs.folder import RULES, RULES_FORMAT, Run
+
+    run = Run.open(options.run)
+    chosen = _choose_rule(run, options)
+    assert chosen is not None
+    say(summarise_rule(chosen).as_text())
+    write_json(run.folder / RULES, {"format": RULES_FORMAT, "rules": add_rule(run.rules, chosen)})
+    say(f"File: {run.folder / RULES}")
+
+
+def _add_rule_options(parser: Parser, *, required: bool) -> None:
+    kinds = parser.add_mutually_exclusive_group(required=required)
+    for group, flag, meaning in (
+        (kinds, "--coverage", "make prediction sets that hold the true class this often, as 0.9"),
+        (kinds, "--precision", "accept only answers that are right this often, as 0.9"),
+        (parser, "--confidence", "the probability of reaching --precision (default: 0.9)"),
+    ):
+        group.add_argument(flag, type=float, metavar="P", help=meaning)
+    parser.add_argument(
+        "--average",
+        choices=("macro", "micro"),
+        help="whether --coverage is a mean over classes (macro, the default) or over samples",
+    )
+
+
+def _choose_rule(run: "Run", options: argparse.Namespace) -> "Rule | None":
+    """Make the rule that the options ask for, if any."""
+    from alphanet_pl.decisions.rules import Abstention, PredictionSets
+    from alphanet_pl.runs.decisions import require_evidence
+    from alphanet_pl.runs.folder import DETAILS
+
+    pairs = {"average": "coverage", "confidence": "precision"}
+    for option, target in pairs.items():
+        if getattr(options, option) is not None and getattr(options, target) is None:
+            raise InputError(f"--{option} only applies with --{target}. Add that, or leave it out.")
+    if options.coverage is None and options.precision is None:
+        return None
+    evidence = require_evidence(run.details if (run.folder / DETAILS).exists() else {}, run.metrics)
+    with flag_wording({key: f"--{key}" for key in (*pairs, *pairs.values())}):
+        if options.coverage is not None:
+            return PredictionSets.choose(evidence, options.coverage, options.average or "macro")
+        confidence = 0.9 if options.confidence is None else options.confidence
+        return Abstention.choose(evidence, options.precision, confidence)
 
 
 def suggest(arguments: list[str]) -> None:
@@ -112,12 +182,10 @@ def _is_unedited_prediction(out: Path) -> bool:
     """
     with out.open("rb") as file:
         header = file.readline(200)
-    if header != f"{_PREDICTION_HEADER}\n".encode():
-        return not header
     try:
-        return _checksum_path(out).read_text() == _checksum(out)
+        return not header or _checksum_path(out).read_text() == _checksum(out)
     except OSError:
-        return True
+        return header == f"{_PREDICTION_HEADER}\n".encode()
 
 
 def _checksum_path(out: Path) -> Path:

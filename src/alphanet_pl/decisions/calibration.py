@@ -17,8 +17,8 @@ from alphanet_pl.core.samples import Samples
 
 # Log-probabilities stop here, because arithmetic on denormal numbers is slow.
 LOG_FLOOR = -60.0
-# Three parameters need no more validation samples than this.
-_MAX_ROWS = 1000
+# Three parameters need only this many validation samples, or more if there are few classes.
+_ENOUGH_ROWS, _CHEAP_SCORES = 1000, 2**17
 # In units of the typical gap between the two best scores. Only a class that the head never
 # predicts lies this far behind.
 _FAR_BEHIND = -200.0
@@ -58,7 +58,8 @@ class Calibration:
         _, skew = _fit_softmax(zeros[None], val.labels, terms, zeros)
         log_prevalence = (terms @ skew).log_softmax(dim=0)
 
-        rows = torch.randperm(len(val), generator=torch.Generator().manual_seed(0))[:_MAX_ROWS]
+        rows = torch.randperm(len(val), generator=torch.Generator().manual_seed(0))
+        rows = rows[: max(_ENOUGH_ROWS, _CHEAP_SCORES // len(counts))]
         some = CrossFit(heads.heads, heads.fold[rows])
         order, pieces = zip(*some.score_batches(val.subset(rows), zeros.device), strict=True)
         scores, labels = torch.cat(pieces).sub_(added), val.labels[rows][torch.cat(order)]

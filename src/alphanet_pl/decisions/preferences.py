@@ -130,7 +130,7 @@ def raise_to_recalls(
         0, named, (raises > before)[:-1]
     )
     why = (
-        "these classes compete for the same validation samples, so that raising one lowers another"
+        "some of them compete for the same validation samples, so raising one lowers another"
         if rising.sum() > 1
         else "the head rules this class out on too many of its validation samples"
     )

@@ -1,10 +1,12 @@
 """Applying a finished run to new samples in a file."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from alphanet_pl.adapters.feature_names import in_order
 from alphanet_pl.adapters.files.feature_files import read_unlabelled, shard_of
@@ -15,6 +17,7 @@ from alphanet_pl.core.bundle import check_width
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Features
+from alphanet_pl.decisions.rules import Abstention, Rule
 from alphanet_pl.runs.folder import CLASSIFIER, METRICS, Run
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, explained_by
@@ -58,18 +61,37 @@ def file_rows(features: Features) -> Array:
     return np.arange(len(features)) if numbers is None else numbers
 
 
-def predict_top_classes(
-    head: Head, classes: Classes, features: Features, top_k: int
-) -> Iterator[Iterator[tuple[object, ...]]]:
-    """Yield rows of (sample, rank, label, name, probability), one batch of samples at a time."""
-    rows = file_rows(features)
+def predict_lines(
+    head: Head, classes: Classes, features: Features, top_k: int, rule: Rule | None = None
+) -> Iterator[Iterable[tuple[object, ...]]]:
+    """Yield lines of (row, rank, label, name, probability), one batch of samples at a time.
+
+    A sample gets its `top_k` classes, or else what the rule gives. Under abstention that is one
+    line, which ends with whether the answer is accepted.
+    """
+    rows, blank = file_rows(features), (None, None, None, None)
     for span, chunk in features.chunks(head.classes):
-        scores = head.scores(chunk)
-        best = scores.topk(min(top_k, head.classes)).indices
-        probabilities = scores.double().softmax(dim=1).gather(1, best).round(decimals=6)
-        samples = zip(rows[span].tolist(), best.tolist(), probabilities.tolist(), strict=True)
-        yield (
-            (row, rank, classes.labels[index], classes.names[index], probability)
-            for row, *sample in samples
-            for rank, (index, probability) in enumerate(zip(*sample, strict=True), 1)
-        )
+        lines: list[tuple[object, ...]] = []
+        for row, answers in zip(
+            rows[span].tolist(), _answers(head.scores(chunk), top_k, rule), strict=True
+        ):
+            lines += [
+                (row, rank, classes.labels[index], classes.names[index], round(chance, 6), *more)
+                for rank, (index, chance, *more) in enumerate(answers, 1)
+            ] or [(row, *blank)]
+        yield lines
+
+
+def _answers(scores: Tensor, top_k: int, rule: Rule | None) -> Iterable[Iterable[Sequence[Any]]]:
+    """List each sample's (class, probability) pairs, the likeliest first."""
+    if isinstance(rule, Abstention):
+        best, accepted, chances = (each.tolist() for each in rule.apply(scores))
+        return ([answer] for answer in zip(best, chances, accepted, strict=True))
+    if rule is None:
+        probabilities, sizes = scores.double().softmax(dim=1), [top_k] * len(scores)
+    else:
+        is_listed, probabilities = rule.apply(scores)
+        scores, sizes = probabilities.where(is_listed, -1), is_listed.sum(dim=1).tolist()
+    ranked = scores.topk(min(max(sizes), scores.shape[1])).indices
+    samples = zip(ranked.tolist(), probabilities.gather(1, ranked).tolist(), sizes, strict=True)
+    return (zip(indices[:size], chances, strict=False) for indices, chances, size in samples)
