@@ -11,10 +11,11 @@ from torch import Tensor
 from alphanet_pl.alphanet.hyperparameters import (
     LOSS,
     OBJECTIVE,
-    VALIDATION_COLUMNS,
     Hyperparameters,
     column_of_key,
+    validation_columns,
 )
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.system.errors import InputError, Option
 from alphanet_pl.system.global_state import seed_globally
 from alphanet_pl.system.trainer import BetweenEpochs
@@ -63,6 +64,8 @@ class BestEpoch(Callback):
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         others = [each for each in callbacks if not isinstance(each, BestEpoch | BetweenEpochs)]
         pl_module.epoch_metrics.is_logged = bool(others or trainer.loggers)
+        if pl_module.frozen.task is MULTILABEL:
+            self.trials = None  # Each epoch's predictions would be samples × labels.
 
     def on_validation_batch_start(
         self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int, *_: Any
@@ -89,7 +92,7 @@ class BestEpoch(Callback):
             self.epoch, self.weights = trainer.current_epoch + 1, self._latest_weights
             self.metrics = self._latest_metrics
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         epoch, logged = trainer.current_epoch + 1, trainer.callback_metrics.get(LOSS)
         loss = None if logged is None else float(logged)
         if loss is not None and not math.isfinite(loss):
@@ -98,7 +101,8 @@ class BestEpoch(Callback):
                 f"{self._settings.lr:g} or score_scale={self._settings.score_scale:g}."
             )
         row: dict[str, Any] = {"epoch": epoch, "loss": loss}
-        row |= dict.fromkeys(VALIDATION_COLUMNS if trainer.enable_validation else ())
+        if trainer.enable_validation:
+            row |= dict.fromkeys(validation_columns(pl_module.frozen.task))
         row |= {column_of_key(k): v for k, v in self._latest_metrics.items() if k != OBJECTIVE}
         self.history.append(row)
         self._latest_metrics = {}

@@ -18,7 +18,8 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from alphanet_pl.alphanet.frozen_head import FrozenHead
-from alphanet_pl.alphanet.hyperparameters import OBJECTIVE, VALIDATION_COLUMNS
+from alphanet_pl.alphanet.hyperparameters import OBJECTIVE, validation_columns
+from alphanet_pl.core.task import SINGLE_LABEL
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.trainer import AtomicCheckpointIO
 
@@ -129,7 +130,8 @@ def _from_format_1(checkpoint: dict[str, Any]) -> None:
     old = checkpoint[KEY]
     history, best = old["history"], old["best_epoch"]
     if "val_overall" in history[0]:
-        history = [row | {name: row.get(name) for name in VALIDATION_COLUMNS} for row in history]
+        columns = validation_columns(SINGLE_LABEL)
+        history = [row | {name: row.get(name) for name in columns} for row in history]
     checkpoint["callbacks"][_BEST_EPOCH] = {
         "history": history,
         "epoch": best,

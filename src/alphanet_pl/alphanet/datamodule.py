@@ -8,10 +8,11 @@ that the paper's Section 3 takes from the training set:
     each epoch's samples, for the loss on Eq. 4           `draw_epoch`
 
 The frozen scores w·x never change either, so the loaders serve those in place of x (see fast.py).
+For a multilabel task they serve ordinary batches of features and 0/1 labels.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -28,7 +29,8 @@ from alphanet_pl.alphanet.hyperparameters import DEFAULT_K, Hyperparameters
 from alphanet_pl.alphanet.sampler import rho_sampler
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.head import Head
-from alphanet_pl.core.samples import Samples, class_means
+from alphanet_pl.core.samples import CHUNK_VALUES, Samples, class_means
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.system.cache import Cache, digest_of
 from alphanet_pl.system.errors import InputError, Option
 from alphanet_pl.system.global_state import seeded
@@ -59,7 +61,7 @@ class FeatureDataModule(LightningDataModule):
         score_bytes: int,
     ) -> None:
         super().__init__()
-        self.head, self.class_groups, self.seed = head, class_groups, seed
+        self.head, self.class_groups, self.task, self.seed = head, class_groups, train.task, seed
         self.train_samples, self.val_samples, self.test_samples = train, val, test
         self.rho, self.batch_size = settings.rho, settings.batch_size
         self.score_scale, self.sampler = settings.score_scale, sampler
@@ -131,6 +133,8 @@ class FeatureDataModule(LightningDataModule):
     def train_dataloader(self) -> "EpochLoader":
         """Return batches that are drawn afresh in every epoch."""
         train, scale = self.train_samples, self.score_scale
+        if self.task is MULTILABEL:
+            return EpochLoader(self, partial(FeatureBatches, train))
         arguments = (train, self.head, self.rare, scale, self._device, self._score_bytes)
         scores = self._cache.shared(
             "train_scores",
@@ -160,6 +164,9 @@ class FeatureDataModule(LightningDataModule):
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def _evaluation_loader(self, split: str, samples: Samples, max_bytes: int) -> Any:
+        if self.task is MULTILABEL:
+            size = max(1, CHUNK_VALUES // max(self.head.classes, self.head.width))
+            return FeatureBatches(samples, torch.arange(len(samples)), size)
         arguments = (samples, self.head, self.rare, self._device, max_bytes)
         return self._cache.shared(
             f"{split}_scores",
@@ -191,7 +198,7 @@ class EpochLoader:
     """
 
     def __init__(
-        self, data: FeatureDataModule, make_batches: Callable[[Tensor, int], Iterator[Any]]
+        self, data: FeatureDataModule, make_batches: Callable[[Tensor, int], Iterable[Any]]
     ) -> None:
         self._data, self.make_batches = data, make_batches
         self._drawn: dict[int, Tensor] = {}
@@ -209,6 +216,20 @@ class EpochLoader:
         if epoch not in self._drawn:
             self._drawn = {epoch: self._data.draw_epoch(epoch)}
         return self._drawn[epoch]
+
+
+class FeatureBatches:
+    """Some rows of a split, as ordinary batches of `(features, labels)`."""
+
+    def __init__(self, samples: Samples, rows: Int[Tensor, " rows"], size: int) -> None:
+        self._samples, self._batches = samples, rows.split(size)
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for rows in self._batches:
+            yield self._samples.features.rows(rows), self._samples.targets(rows)
 
 
 def _as_indices(

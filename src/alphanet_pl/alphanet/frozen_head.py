@@ -11,6 +11,7 @@ from alphanet_pl.alphanet.datamodule import FeatureDataModule
 from alphanet_pl.alphanet.hyperparameters import Hyperparameters
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.task import MULTILABEL, SINGLE_LABEL, TASKS, Task
 from alphanet_pl.system.cache import digest_of
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.products import without_autocast
@@ -37,6 +38,7 @@ class FrozenHead(Constants):
         rare: Int[Tensor, " rare"],
         neighbours: Int[Tensor, "rare k"],
         score_scale: float,
+        task: Task,
         has_own_neighbours: bool,
     ) -> None:
         super().__init__(
@@ -47,7 +49,7 @@ class FrozenHead(Constants):
             neighbours=neighbours,
         )
         self.original, self.class_groups, self.score_scale = head, class_groups, score_scale
-        self.has_own_neighbours = has_own_neighbours
+        self.task, self.has_own_neighbours = task, has_own_neighbours
         # Each rare class, followed by its neighbours.
         self.members = torch.cat([rare[:, None], neighbours], dim=1)
 
@@ -62,8 +64,15 @@ class FrozenHead(Constants):
                 "base_means, k), or choose one of the paper's rules with metric=."
             )
         neighbours = data.find_neighbours(settings.k, settings.metric if rule is None else rule)
-        is_own = rule is not None
-        return cls(data.head, data.class_groups, data.rare, neighbours, data.score_scale, is_own)
+        return cls(
+            data.head,
+            data.class_groups,
+            data.rare,
+            neighbours,
+            data.score_scale,
+            data.task,
+            has_own_neighbours=rule is not None,
+        )
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "FrozenHead":
@@ -74,6 +83,7 @@ class FrozenHead(Constants):
             stored["rare"].cpu(),
             stored["neighbours"].cpu(),
             stored["score_scale"],
+            TASKS[stored.get("task", SINGLE_LABEL.name)],
             stored.get("has_own_neighbours", False),
         )
 
@@ -86,6 +96,7 @@ class FrozenHead(Constants):
             "rare": self.rare.cpu(),
             "neighbours": self.neighbours.cpu(),
             "score_scale": self.score_scale,
+            "task": self.task.name,
             "has_own_neighbours": self.has_own_neighbours,
         }
 
@@ -139,18 +150,23 @@ class FrozenHead(Constants):
 
     def unpack(self, batch: Any) -> tuple[Tensor, Tensor]:
         """Return the features and labels of a DataLoader's batch, after checking their shapes."""
+        head, is_multilabel = self.original, self.task is MULTILABEL
         is_pair = isinstance(batch, Sequence) and len(batch) == 2
         if is_pair and all(isinstance(each, Tensor) for each in batch):
             features, labels = batch
-            fits = features.shape[1:] == (self.original.width,)
-            if fits and labels.shape == (len(features),) and not labels.is_floating_point():
+            if is_multilabel:
+                labels_fit = labels.shape == (len(features), head.classes)
+            else:
+                labels_fit = labels.shape == (len(features),) and not labels.is_floating_point()
+            if labels_fit and features.shape[1:] == (head.width,):
                 return features, labels.long()
             found = f"has shapes {tuple(features.shape)} and {tuple(labels.shape)} ({labels.dtype})"
         else:
             found = f"is a {type(batch).__name__} that is not a pair of tensors"
+        wanted = "a 0/1 row of labels" if is_multilabel else "an integer row index of the head"
         raise InputError(
-            f"A batch {found}. Give (features, labels): samples × {self.original.width} features, "
-            "and each sample's class as an integer row index of the head."
+            f"A batch {found}. Give (features, labels): samples × {head.width} features, and for "
+            f"each sample {wanted}."
         )
 
     def require_same_head(self, data: FeatureDataModule) -> None:
@@ -159,7 +175,7 @@ class FrozenHead(Constants):
             data.head.digest != self.original.digest
             or list(data.class_groups.groups) != list(self.class_groups.groups)
             or not torch.equal(data.rare, self.members[:, 0])
-            or data.score_scale != self.score_scale
+            or (data.score_scale, data.task.name) != (self.score_scale, self.task.name)
         ):
             raise InputError(
                 "This AlphaNet was made for another head, other rare classes or another "

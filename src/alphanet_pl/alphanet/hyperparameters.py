@@ -1,11 +1,13 @@
 """AlphaNet's settings and the keys that it logs. Reading them does not import Lightning."""
 
 from collections.abc import Mapping
+from itertools import product
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from alphanet_pl.core.class_groups import REPORTED_GROUPS
+from alphanet_pl.core.task import MULTILABEL, SINGLE_LABEL, Task
 from alphanet_pl.evaluation.accuracy import CLASS_MEANS
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.settings import Settings, unknown_key
@@ -61,6 +63,12 @@ LOGGED = (
     *(("top1", group) for group in REPORTED_GROUPS),
     *((metric, group) for metric in CLASS_MEANS for group in ("overall", "few")),
 )
+LOGGED_BY_TASK = {
+    SINGLE_LABEL.name: LOGGED,
+    MULTILABEL.name: tuple(
+        product(("f1_macro", "f1_micro", "precision_macro"), ("overall", "few"))
+    ),
+}
 
 
 def logged_key(split: str, metric: str, group: str) -> str:
@@ -87,4 +95,6 @@ def is_in_history(key: str) -> bool:
     return key == LOSS or key.startswith("val/")
 
 
-VALIDATION_COLUMNS = tuple(column_of_key(logged_key("val", *each)) for each in LOGGED)
+def validation_columns(task: Task) -> list[str]:
+    """Return the columns that history.csv has for the built-in validation metrics."""
+    return [column_of_key(logged_key("val", *each)) for each in LOGGED_BY_TASK[task.name]]

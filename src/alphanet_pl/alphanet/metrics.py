@@ -4,14 +4,15 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor, nn
 from torchmetrics import Metric
 
-from alphanet_pl.alphanet.hyperparameters import LOGGED, OBJECTIVE, logged_key
+from alphanet_pl.alphanet.hyperparameters import LOGGED_BY_TASK, OBJECTIVE, logged_key
 from alphanet_pl.core.class_groups import ClassGroups
-from alphanet_pl.core.task import SINGLE_LABEL
+from alphanet_pl.core.task import MULTILABEL, Task
 from alphanet_pl.evaluation.accuracy import ClassCounts
+from alphanet_pl.evaluation.multilabel import f1_score
 from alphanet_pl.evaluation.objectives import METRIC_OF
 from alphanet_pl.system.errors import InputError, listed
 
@@ -56,7 +57,13 @@ class ClassCounter(Metric):
         for name in ("right", "seen", "predicted"):
             self.add_state(name, torch.zeros(n_classes, dtype=torch.int32), dist_reduce_fx="sum")
 
-    def update(self, predictions: Int[Tensor, " n"], labels: Int[Tensor, " n"]) -> None:
+    def update(self, predictions: Tensor, labels: Tensor) -> None:
+        """Count a batch of class indices or, for a multilabel task, of 0/1 rows."""
+        if labels.ndim == 2:
+            self.right += (predictions & labels.bool()).sum(dim=0, dtype=torch.int32)
+            self.seen += labels.sum(dim=0, dtype=torch.int32)
+            self.predicted += predictions.sum(dim=0, dtype=torch.int32)
+            return
         ones = torch.ones_like(labels, dtype=torch.int32)
         self.right.index_add_(0, labels, (predictions == labels).int())
         self.seen.index_add_(0, labels, ones)
@@ -75,12 +82,13 @@ class EpochMetrics(nn.Module):
             training steps, so a job turns it off if no logger or callback would read them.
     """
 
-    def __init__(self, class_groups: ClassGroups, objective: str, own: Any) -> None:
+    def __init__(self, task: Task, class_groups: ClassGroups, objective: str, own: Any) -> None:
         super().__init__()
-        if objective not in SINGLE_LABEL.objectives:
-            choices = listed(SINGLE_LABEL.objectives)
-            raise InputError(f"There is no objective={objective}. Use {choices}.")
-        own = _checked({} if own is None else own)
+        if objective not in task.objectives:
+            choices = listed(task.objectives)
+            raise InputError(f"A {task.name} task has no objective={objective}. Use {choices}.")
+        own = _checked({} if own is None else own, task)
+        self._task = task
         self._class_groups, self._objective, self._names = class_groups, objective, list(own)
         self.counter, self.own = ClassCounter(len(class_groups.groups)), nn.ModuleList(own.values())
         self.values: dict[str, float] = {}
@@ -104,30 +112,35 @@ class EpochMetrics(nn.Module):
 
     def log(self, split: str, log: Callable[..., None]) -> None:
         """Compute `values` under keys that start with `split`, and pass each of them to `log`."""
-        found = ClassCounts(*self.counter.compute().cpu()).measures(self._class_groups)
+        counts, groups = ClassCounts(*self.counter.compute().cpu()), self._class_groups
+        found = counts.measures(groups)
+        if self._task is MULTILABEL:
+            found["f1_micro"] = {
+                g: f1_score(counts, "f1_micro", m) for g, m in groups.masks.items()
+            }
         self.values = {
             logged_key(split, metric, group): value
-            for metric, group in LOGGED
+            for metric, group in LOGGED_BY_TASK[self._task.name]
             if (value := found[metric][group]) is not None
         }
         for name, own in zip(self._names, self.own, strict=True):
             self.values |= _as_numbers(f"{split}/{name}", own.compute())  # type: ignore[operator]
         if split == "val":
             objective = logged_key(split, METRIC_OF[self._objective], "overall")
-            self.values[OBJECTIVE] = self.values[objective]
+            self.values[OBJECTIVE] = self.values.get(objective, 0.0)
         for key, value in self.values.items() if self.is_logged else ():
             # In double precision, two epochs tie only if they are really equal.
             exact = torch.tensor(value, dtype=torch.float64, device="cpu")
             log(key, exact, prog_bar=key == OBJECTIVE)
 
 
-def _checked(metrics: Any) -> dict[str, Metric]:
+def _checked(metrics: Any, task: Task) -> dict[str, Metric]:
     """Check a user's metrics, given as a dict or a MetricCollection."""
     if not hasattr(metrics, "items"):
         raise InputError(
             f'metrics is a {type(metrics).__name__}. Give a dict by name, as in {{"ece": metric}}.'
         )
-    taken = {OBJECTIVE, *(logged_key("val", *each) for each in LOGGED)}
+    taken = {OBJECTIVE, *(logged_key("val", *each) for each in LOGGED_BY_TASK[task.name])}
     for name, metric in metrics.items():
         if f"val/{name}" in taken:
             raise InputError(f"val/{name} is logged already. Give your metric another name.")

@@ -8,6 +8,7 @@ v_1 … v_k of its k nearest base classes, and learns how much of each to add:
     s(c, x) = ŵ_c·x + b_c if c is rare, else w_c·x + b_c    Eq. 4   `forward`
 
 Only the network is trained, by the cross-entropy of s. Base classes and biases never change.
+Where a sample can have several labels, the loss is each label's binary cross-entropy instead.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -19,7 +20,6 @@ import torch
 from jaxtyping import Float, Int
 from lightning import LightningModule
 from torch import Tensor, nn
-from torch.nn import functional
 
 from alphanet_pl.alphanet import checkpoints
 from alphanet_pl.alphanet.datamodule import FeatureDataModule
@@ -35,6 +35,7 @@ from alphanet_pl.alphanet.network import (
 )
 from alphanet_pl.alphanet.network_input import Rows, cheapest_rows
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.task import SINGLE_LABEL
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.products import weighted_sums
 
@@ -45,7 +46,8 @@ class CorrectedBatch:
 
     Attributes:
         alphas: the coefficients that it was scored with.
-        labels: each sample's class, as a row index of the head.
+        labels: each sample's class, as a row index of the head. For a multilabel task it is a
+            0/1 matrix of samples × labels.
     """
 
     alphas: Float[Tensor, "rare k"]
@@ -62,16 +64,16 @@ class CorrectedBatch:
         return frozen.score_scale * frozen.merge(self._frozen_scores, self._rare_scores)
 
     def cross_entropy(self) -> Float[Tensor, " batch"]:
-        """Compute each sample's cross-entropy."""
+        """Compute each sample's cross-entropy, or the sum of its labels' binary ones."""
         if isinstance(self._cached, TrainingBatch):
             return self._cached.cross_entropy(self._rare_scores, self._frozen.score_scale)
-        return functional.cross_entropy(self.logits, self.labels, reduction="none")
+        return self._frozen.task.sample_losses(self.logits, self.labels)
 
     def predictions(self) -> Tensor:
-        """Return each sample's predicted class."""
+        """Return each sample's predicted class, or its 0/1 row of predicted labels."""
         if isinstance(self._cached, EvaluationBatch):
             return self._cached.predictions(self._rare_scores, self._frozen.rare)
-        return self.logits.argmax(dim=1)
+        return self._frozen.task.decide(self.logits)
 
 
 class AlphaNet(LightningModule):
@@ -85,7 +87,8 @@ class AlphaNet(LightningModule):
         data: a `CachedFeatures`. It supplies the head, the rare classes and the class means.
         k: the number of neighbours.
         network: any module from rare × (k+1)·n_features to rare × k. The default is the paper's.
-        objective: what is logged as `val/objective`: accuracy, balanced_accuracy or f1_macro.
+        objective: what is logged as `val/objective`: accuracy (the default), balanced_accuracy or
+            f1_macro. For a multilabel task it is f1_macro (the default) or f1_micro.
         neighbours: a function `(rare_means, base_means, k)` that returns rare × k indices into
             the base classes. The default is the nearest by `metric`.
         constraint: a function from the network's outputs to α. The default scales each row to
@@ -111,7 +114,7 @@ class AlphaNet(LightningModule):
         data: Any,
         k: int = DEFAULT_K,
         network: nn.Module | None = None,
-        objective: str = "accuracy",
+        objective: str | None = None,
         *,
         neighbours: Callable[..., Any] | None = None,
         constraint: Callable[..., Any] | None = None,
@@ -143,8 +146,10 @@ class AlphaNet(LightningModule):
             with evaluation_mode(self, self.device):
                 check_network(self.network, self.constraint, self.rows.values, k)
 
+        task = self.frozen.task
+        self.objective = objective or ("accuracy" if task is SINGLE_LABEL else task.objectives[0])
         self.mean_loss = MeanLoss()
-        self.epoch_metrics = EpochMetrics(self.frozen.class_groups, objective, metrics)
+        self.epoch_metrics = EpochMetrics(task, self.frozen.class_groups, self.objective, metrics)
 
     # The model
 

@@ -25,10 +25,13 @@ def rho_sampler(
 
     Base samples are drawn with replacement, and every base class is equally likely. A small ρ
     favours the rare classes, and a large one protects the base classes.
+
+    For a multilabel task, a rare sample is one with any rare label. `labels` then holds each
+    sample's rarest label, and the samples without any count as one more class.
     """
     rare_rows, base_rows = is_rare.nonzero()[:, 0], (~is_rare).nonzero()[:, 0]
     # In binary floating point, 0.29 × 100 is just under 29.
-    n_base = math.floor(Fraction(str(rho)) * len(rare_rows))
+    n_base = math.floor(Fraction(str(rho)) * len(rare_rows)) if len(base_rows) else 0
     draw = BalancedDraw(labels[base_rows], torch.arange(int(labels.max()) + 1))
     rows = torch.cat([rare_rows, base_rows[draw(n_base, generator)]])
     return rows[torch.from_numpy(generator.permutation(len(rows)))]

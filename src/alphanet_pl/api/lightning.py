@@ -21,7 +21,7 @@ __all__ = ["AlphaNet", "CachedFeatures"]
 class CachedFeatures(FeatureDataModule):
     """A head and its features, as a LightningDataModule for `AlphaNet`.
 
-    `head`, `train`, `val`, `test`, `classes`, `few`, `few_below`, `many_above` and
+    `head`, `train`, `val`, `test`, `classes`, `few`, `few_below`, `many_above`, `task` and
     `description_features` are those of `correct`.
 
     Args:
@@ -66,6 +66,7 @@ class CachedFeatures(FeatureDataModule):
         few: Iterable[int | str] | None = None,
         few_below: int = FEW_BELOW,
         many_above: int = MANY_ABOVE,
+        task: str | None = None,
         score_memory_gb: float = 2.0,
         description_features: Any = None,
     ) -> None:
@@ -79,7 +80,7 @@ class CachedFeatures(FeatureDataModule):
         with as_library():
             settings, choices = Hyperparameters.parse(stated), Choices.parse({"seed": given_seed})
             data = DataSettings.parse(
-                {"features": "", "few_below": few_below, "many_above": many_above}
+                {"features": "", "few_below": few_below, "many_above": many_above, "task": task}
             )
             resources = Resources(score_bytes=max(0, int(score_memory_gb * 2**30)))
             bundle, _ = read_objects(

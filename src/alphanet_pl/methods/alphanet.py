@@ -1,6 +1,5 @@
 """AlphaNet as a method: the steps of `train.fit_alphanet`, and applying a trained network."""
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
@@ -15,11 +14,12 @@ from torchmetrics import Metric
 
 from alphanet_pl.alphanet.callbacks import BestEpoch, SeededEpochs
 from alphanet_pl.alphanet.datamodule import FeatureDataModule
-from alphanet_pl.alphanet.hyperparameters import LOGGED, MODULE_KEYS, column_of_key, logged_key
+from alphanet_pl.alphanet.hyperparameters import MODULE_KEYS, column_of_key, logged_key
 from alphanet_pl.alphanet.module import AlphaNet
 from alphanet_pl.alphanet.network import evaluation_mode
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Samples
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.evaluation.objectives import METRIC_OF
 from alphanet_pl.methods.alphanet_settings import AlphaNetSettings
 from alphanet_pl.methods.interface import Fit, Problem
@@ -78,7 +78,8 @@ def build_model(
     if config := settings.constraint:
         arguments["constraint"] = build_function(config, "method.constraint")
     if settings.metrics:
-        task = {"task": "multiclass", "num_classes": data.head.classes}
+        size = "num_labels" if data.task is MULTILABEL else "num_classes"
+        task = {"task": data.task.name, size: data.head.classes}
         arguments["metrics"] = {
             name: build(config, f"method.metrics.{name}", Metric, **task)
             for name, config in settings.metrics.items()
@@ -169,7 +170,7 @@ def collect_fit(
     return replace(
         fit,
         chosen=chosen | ({"k": k} if k != settings.k else {}),
-        notes=[*fit.notes, *_training_notes(problem, settings, best, k)],
+        notes=[*fit.notes, *_training_notes(model, best, problem, settings)],
         history=[columns | row for row in best.history],
     )
 
@@ -177,35 +178,43 @@ def collect_fit(
 def check_saved_head(
     head: Head, best: BestEpoch, problem: Problem, settings: AlphaNetSettings
 ) -> None:
-    """Fail unless the head gives the validation metrics of the epoch that it was taken from."""
+    """Fail unless the head gives the validation accuracy of the epoch that it was taken from."""
     saw_all_of_val = not {"limit_val_batches", "fast_dev_run"} & {*(settings.trainer or {})}
     if problem.val is None or not saw_all_of_val:
         return
-    accuracy = problem.evaluate(head, problem.val).accuracy
-    saved = {logged_key("val", metric, group): accuracy[metric][group] for metric, group in LOGGED}
-    pairs = {key: (best.metrics[key], saved[key] or 0.0) for key in saved if key in best.metrics}
-    differing = [key for key in pairs if not math.isclose(*pairs[key], abs_tol=1e-4)]
-    if not differing:
-        return
-    key = "val/overall" if "val/overall" in differing else differing[0]
-    tolerance = 100 * _count_near_ties(head, problem.val) / len(problem.val)
-    trained, found = pairs.get("val/overall", pairs[key])
-    if not tolerance or abs(trained - found) > tolerance + 1e-4:
-        raise InputError(
-            f"The corrected head is not the model that was trained: {key} was {pairs[key][0]:.2f} "
-            f"in epoch {best.epoch}, and is {pairs[key][1]:.2f} for the head. Make every change to "
-            "the scores in `rare_scores` or `coefficients`, and keep any state that they depend "
-            "on in parameters or buffers."
-        )
+    for key, (value, n_labels) in _validation_metrics(head, problem, problem.val).items():
+        gap = abs(best.metrics.get(key, value) - value)
+        # One changed prediction moves an accuracy by 100 / n points, and an F1 by up to twice that.
+        if gap > 1e-4 and gap > 200 * _count_near_ties(head, problem.val) / n_labels:
+            raise InputError(
+                f"The corrected head is not the model that was trained: {key} was "
+                f"{best.metrics[key]:.2f} in epoch {best.epoch}, and is {value:.2f} for the head. "
+                "Make every change to the scores in `rare_scores` or `coefficients`, and keep any "
+                "state that they depend on in parameters or buffers."
+            )
+
+
+def _validation_metrics(head: Head, problem: Problem, val: Samples) -> dict[str, tuple[float, int]]:
+    """Return a head's accuracies or micro-F1 by logged key, each with its number of true labels."""
+    counts = val.class_counts(head.classes)
+    if val.task is MULTILABEL:
+        micro = problem.evaluate_multilabel(head, val).objective_value("f1_micro")
+        return {logged_key("val", "f1_micro", "overall"): (micro, max(1, int(counts.sum())))}
+    top1, masks = problem.evaluate(head, val).accuracy["top1"], problem.splits.masks
+    return {
+        logged_key("val", "top1", group): (value, int(counts[masks[group]].sum()))
+        for group in ("overall", "few")
+        if (value := top1[group]) is not None
+    }
 
 
 def _count_near_ties(head: Head, samples: Samples) -> int:
-    """Count the samples whose prediction rounding could change."""
+    """Count the predictions that rounding could change."""
     count = 0
     for _, features in samples.features.chunks(head.classes):
         scores = head.scores(features)
-        first, second = scores.topk(2).values.T
-        count += int((first - second <= _ROUNDING * scores.abs().amax(dim=1)).sum())
+        margins = scores if samples.task is MULTILABEL else scores.topk(2).values.diff()
+        count += int((margins.abs() <= _ROUNDING * scores.abs().amax(dim=1, keepdim=True)).sum())
     return count
 
 
@@ -234,8 +243,9 @@ def _fit_of(model: AlphaNet) -> Fit:
 
 
 def _training_notes(
-    problem: Problem, settings: AlphaNetSettings, best: BestEpoch, k: int
+    model: AlphaNet, best: BestEpoch, problem: Problem, settings: AlphaNetSettings
 ) -> Iterator[str]:
+    k = model.neighbours.shape[1]
     if k == 1 and not settings.constraint:
         yield (
             "With k=1 each coefficient is +1 or -1 and has no gradient, so the result is decided "
@@ -252,14 +262,13 @@ def _training_notes(
         yield f"Training was stopped before all {settings.epochs} epochs had run."
     elif best.epoch == settings.epochs > settings.min_epochs:
         yield edge_note("the epoch", best.epoch, Option("epochs"))
-    elif best.epoch == settings.min_epochs < settings.epochs and _was_better_before(problem, best):
+    elif best.epoch == settings.min_epochs < settings.epochs and _was_better_before(model, best):
         yield edge_note("the epoch", best.epoch, Option("method.min_epochs"))
 
 
-def _was_better_before(problem: Problem, best: BestEpoch) -> bool:
+def _was_better_before(model: AlphaNet, best: BestEpoch) -> bool:
     """Return whether an epoch before `min_epochs` did better than the one that was kept."""
-    metric = METRIC_OF[problem.objective or AlphaNetSettings.traits.default_objective]
-    column = column_of_key(logged_key("val", metric, "overall"))
+    column = column_of_key(logged_key("val", METRIC_OF[model.objective], "overall"))
     values = [row.get(column) or 0.0 for row in best.history[: best.epoch]]
     return max(values) > values[-1]
 

@@ -61,7 +61,12 @@ class AlphaNetSettings(Hyperparameters, MethodSettings):
 
     name = "alphanet"
     function = "alphanet_pl.train:fit_alphanet"
-    traits = Traits(validation_use="tuned", complexity=100, default_objective="accuracy")
+    traits = Traits(
+        validation_use="tuned",
+        complexity=100,
+        default_objective="accuracy",
+        supports_multilabel=True,
+    )
     # These are also read back from run folders, so checking them must not import what they name.
     network: Target | None = None
     module: Target | None = None
