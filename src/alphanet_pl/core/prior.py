@@ -14,6 +14,8 @@ LOG_FLOOR = -30.0
 # The pseudo-count of a class with an equal share. With the default thresholds, a class is then
 # rare if the head gives it under half of that share.
 _EQUAL_SHARE_COUNT = 40
+# Softer probabilities depend less on which classes a small sample happens to contain.
+_SOFTENING = 0.7
 _MAX_SCORES = 2**22
 # The spread of a calibrated head's scores is usually between 1 and 3.
 _USUAL_SPREAD = 2.0
@@ -30,12 +32,20 @@ def estimate_counts(head: Head, samples: Samples) -> Int[Tensor, " classes"]:
     Returns:
         Pseudo-counts of at least one, which do not depend on the scale of a softmax head.
     """
-    factor = 1.0 if samples.task is MULTILABEL else estimate_score_scale(head, samples)
-    total = torch.zeros(head.classes, dtype=torch.float64)
+    scale = 1.0 if samples.task is MULTILABEL else _SOFTENING * estimate_score_scale(head, samples)
+    logs = log_mean_probabilities(head, samples, scale)
+    return (_EQUAL_SHARE_COUNT * logs.exp()).round().clamp(min=1).long()
+
+
+def log_mean_probabilities(head: Head, samples: Samples, scale: float) -> Float[Tensor, " classes"]:
+    """Compute the log of each class's mean probability, relative to an equal share.
+
+    The head's scores are multiplied by `scale` first. Very small shares are noise, and are clamped.
+    """
+    total = torch.full((head.classes,), 1e-30, dtype=torch.float64)
     for _, scores in head.score_batches(samples, torch.device("cpu")):
-        total += samples.task.probabilities(factor * scores).sum(dim=0)
-    relative = total / total.mean().clamp(min=1e-300)
-    return (_EQUAL_SHARE_COUNT * relative).round().clamp(min=1).long()
+        total += samples.task.probabilities(scale * scores).sum(dim=0)
+    return (total / total.mean()).clamp(min=0.5 / _EQUAL_SHARE_COUNT).log().float()
 
 
 def score_spread(head: Head, samples: Samples) -> float:
@@ -54,7 +64,10 @@ def estimate_score_scale(head: Head, samples: Samples) -> float:
     """Find the factor that calibrates a head's scores, whatever their scale.
 
     A wrong prior would be hidden by flattening the scores, so the factor has a lower limit.
+    Multilabel scores are taken to be logits already.
     """
+    if samples.task is MULTILABEL:
+        return 1.0
     scores, labels = _some_scores(head, samples)
     unit = _USUAL_SPREAD / _spread(scores)
     gaps = unit * (scores - scores.gather(1, labels[:, None]))

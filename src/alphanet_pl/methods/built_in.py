@@ -17,7 +17,13 @@ class StackSettings(MethodSettings):
 
     name = "stack"
     function = "alphanet_pl.methods.stack.stacking:fit_stack"
-    traits = replace(_USUAL, complexity=90, uses_descriptions=True, needs_dense_features=True)
+    traits = replace(
+        _USUAL,
+        complexity=90,
+        needs_training_data=False,
+        uses_descriptions=True,
+        needs_dense_features=True,
+    )
     penalty: float = Field(2.0, gt=0)
     refit_samples: int | None = Field(None, ge=0)
 

@@ -12,13 +12,15 @@ from torch import Tensor
 from alphanet_pl.core.folds import CrossFit
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.task import MULTILABEL
-from alphanet_pl.methods.built_in import METHODS
+from alphanet_pl.methods.built_in import METHODS, RefitSettings, StackSettings
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.method import MethodSettings, Traits
+from alphanet_pl.methods.new_classes import with_new_rows
 from alphanet_pl.methods.registry import method_function
 from alphanet_pl.methods.selection.budget import require_validation, within_budget
 from alphanet_pl.methods.user_methods import UserMethodSettings, locate
-from alphanet_pl.system.errors import InputError, Option
+from alphanet_pl.system.cache import digest_of
+from alphanet_pl.system.errors import InputError, Note, Option
 from alphanet_pl.system.global_state import seeded
 
 
@@ -46,14 +48,30 @@ def fit_method(problem: Problem, settings: MethodSettings) -> Fit:
             f"{' or '.join(map(str, users))}."
         )
         fit = replace(fit, notes=[*fit.notes, note])
+    n_lost = int((problem.is_new & (problem.row_counts == 0)).sum())
+    if n_lost and not isinstance(settings, StackSettings | RefitSettings):
+        note = (
+            f"{settings.name} fits new classes from training samples, and never predicts the "
+            f"{n_lost:,} that have none. {Option('method', 'stack')} uses validation samples too."
+        )
+        fit = replace(fit, notes=[*fit.notes, Note(note, "warning")])
     return budgeted(problem, fit)
 
 
 def prepare(problem: Problem, settings: MethodSettings) -> Problem:
-    """Refuse a method that does not apply, and return the problem that the method should get."""
+    """Refuse a method that does not apply, and give any added classes rows to start from."""
     if reason := why_not_applicable(problem, settings):
         raise InputError(reason)
-    return problem
+    if not problem.is_new.any():
+        return problem
+    if not len(problem.train):
+        raise InputError(
+            "New classes are fitted from training samples of the old and the new classes, and "
+            f"there are none. Pass some as train, or leave out {Option('data.new_classes', 'add')}."
+        )
+    version = problem.train.digest, problem.head.digest, digest_of(problem.counts, problem.is_new)
+    head = problem.resources.cache.shared("new_rows", lambda: with_new_rows(problem), version)
+    return replace(problem, head=head)
 
 
 def why_not_applicable(problem: Problem, settings: MethodSettings) -> str | None:

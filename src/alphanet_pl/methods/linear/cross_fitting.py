@@ -11,7 +11,7 @@ from torch import Tensor
 from alphanet_pl.core.folds import FOLDS, CrossFit, assign_folds
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.prior import LOG_FLOOR
-from alphanet_pl.core.samples import Features, Samples, Shard
+from alphanet_pl.core.samples import Features, Samples, Shard, class_means
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.methods.linear.feature_statistics import (
     EigenCovariance,
@@ -99,6 +99,11 @@ class CrossFitData:
         train, val = self.problem.train, self.problem.val
         return train if val is None else _concatenate(train, val)
 
+    @property
+    def reference(self) -> Samples:
+        """The samples that scales are measured on: the training samples, if there are any."""
+        return self.problem.train or self.samples
+
     @cached_property
     def fold(self) -> Int[Tensor, " val"]:
         """Each validation sample's fold."""
@@ -108,8 +113,9 @@ class CrossFitData:
     @cached_property
     def scaler(self) -> FeatureScaler:
         """The feature scaling that all heads are fitted under."""
-        train, head = self.problem.train, self.problem.head
-        return FeatureScaler.fit(train, self.problem.means, column_units(train, head), clip=True)
+        samples, head = self.reference, self.problem.head
+        means = class_means(samples, head.classes, self.problem.resources.cache)
+        return FeatureScaler.fit(samples, means, column_units(samples, head), clip=True)
 
     @cached_property
     def covariance(self) -> EigenCovariance:

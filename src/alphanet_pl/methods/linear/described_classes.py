@@ -27,6 +27,7 @@ from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, FoldTrainingSet, PseudoSamples
 from alphanet_pl.methods.linear.terms import discriminant_rows
 from alphanet_pl.methods.selection.grid_search import Choice, Grid, search_grid
+from alphanet_pl.methods.selection.held_out_loss import HeldOutResult, class_balanced, measure_fit
 from alphanet_pl.system.products import inner_products
 
 _WEIGHTS = Grid("a description's weight", [1.0], (0.5, 0.25, 0.1, 0.0), (2, 4, 8, 16), minimum=0)
@@ -36,24 +37,6 @@ _MIN_TO_SCREEN = 5
 _MAX_UNRELATED = 0.7
 _COMPARED_CLASSES = 1000
 _HELD_OUT_SCORES = 2**20
-
-
-@dataclass(frozen=True, eq=False)
-class _HeldOutResult:
-    """Held-out results: each sample's log-loss, its weight in the mean, and the objective."""
-
-    losses: Float[Tensor, " n"]
-    shares: Float[Tensor, " n"]
-    objective: float
-
-    @property
-    def loss(self) -> float:
-        return float(self.losses @ self.shares)
-
-    def is_worse_than(self, other: "_HeldOutResult") -> bool:
-        """Return True if the log-loss exceeds the other's by more than one standard error."""
-        rise = self.loss - other.loss
-        return rise > float(((self.losses - other.losses - rise) * self.shares).norm())
 
 
 def fit_with_descriptions(
@@ -84,7 +67,7 @@ def fit_with_descriptions(
         found = fit(replace(data, pseudo=replace(pseudo, weights=weight * pseudo.weights)))
         if is_tunable:
             plain = fit(data)
-            before, after = (_measure_fit(problem, each, has_samples) for each in (plain, found))
+            before, after = (measure_fit(problem, each, has_samples) for each in (plain, found))
             judge = "held-out validation samples"
         else:
             before, after = probe.measure(0.0), probe.measure(weight)
@@ -204,22 +187,22 @@ class _MeanClassifier:
     data: CrossFitData
     pseudo: PseudoSamples
     sets: list[_HeldOutSet]
-    _measured: dict[float, _HeldOutResult] = field(default_factory=dict)
+    _measured: dict[float, HeldOutResult] = field(default_factory=dict)
 
     @cached_property
     def choice(self) -> Choice:
         """The weight with the least held-out log-loss."""
         return search_grid(_WEIGHTS, lambda weights: [-self.measure(each).loss for each in weights])
 
-    def measure(self, weight: float) -> _HeldOutResult:
+    def measure(self, weight: float) -> HeldOutResult:
         """Measure the objective and the class-balanced log-loss at the best temperature."""
         if weight not in self._measured:
             self._measured[weight] = self._compute(weight)
         return self._measured[weight]
 
-    def _compute(self, weight: float) -> _HeldOutResult:
+    def _compute(self, weight: float) -> HeldOutResult:
         if not self.sets:
-            return _HeldOutResult(torch.empty(0), torch.empty(0), 0.0)
+            return HeldOutResult(torch.empty(0), torch.empty(0), 0.0)
         pseudo, batches = replace(self.pseudo, weights=weight * self.pseudo.weights), []
         for held in self.sets:
             means = replace(held.training, pseudo=pseudo).means
@@ -228,42 +211,13 @@ class _MeanClassifier:
             scores *= 3 / (float(scores[:, ~absent].std()) or 1.0)
             batches.append(scores.masked_fill_(absent, -1e4))
         scores, labels = torch.cat(batches), torch.cat([held.labels for held in self.sets])
-        shares = _class_balanced(labels)
+        shares = class_balanced(labels)
         factor = minimise_log_loss(scores - scores.gather(1, labels[:, None]), shares * len(labels))
         losses = functional.cross_entropy(factor * scores, labels, reduction="none")
         objective = self.data.problem.tuning_objective
-        return _HeldOutResult(
+        return HeldOutResult(
             losses, shares, objective_value(scores.argmax(dim=1), labels, objective)
         )
-
-
-def _measure_fit(
-    problem: Problem, fit: Fit, has_samples: Bool[Tensor, " classes"]
-) -> _HeldOutResult:
-    """Measure a fit's out-of-fold log-loss and objective.
-
-    For a fair comparison with a fit that has no descriptions, the softmax covers only classes that
-    have samples, and the loss only samples of classes in the training data.
-    """
-    val, objective = problem.val, problem.tuning_objective
-    assert val is not None
-    assert fit.held_out is not None
-    losses, predictions = torch.empty(len(val)), torch.empty_like(val.labels)
-    for rows, batch in fit.held_out.score_batches(val, problem.resources.device):
-        scores = batch.cpu()
-        predictions[rows] = scores.argmax(dim=1)
-        scores.masked_fill_(~has_samples, -torch.inf)
-        losses[rows] = functional.cross_entropy(scores, val.labels[rows], reduction="none")
-    known = problem.counts[val.labels] > 0
-    strata = val.labels[known] * (objective == "balanced_accuracy")
-    value = objective_value(predictions, val.labels, objective)
-    return _HeldOutResult(losses[known], _class_balanced(strata), value)
-
-
-def _class_balanced(labels: Int[Tensor, " n"]) -> Float[Tensor, " n"]:
-    """Return sample weights that sum to one and give every class the same total."""
-    shares = 1 / labels.bincount()[labels]
-    return shares / shares.sum()
 
 
 _UNTESTED = "Each description counts as one sample. Nothing could be held out to test that on."
@@ -273,8 +227,8 @@ def _gain_note(
     problem: Problem,
     weight: float,
     judge: str,
-    before: _HeldOutResult,
-    after: _HeldOutResult,
+    before: HeldOutResult,
+    after: HeldOutResult,
 ) -> str:
     measure = METRIC_NAMES[METRIC_OF[problem.tuning_objective]]
     return (

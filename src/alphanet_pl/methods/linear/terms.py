@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.prior import LOG_FLOOR
+from alphanet_pl.core.task import MULTILABEL, SINGLE_LABEL, Task
 from alphanet_pl.methods.linear.feature_statistics import EigenCovariance
 from alphanet_pl.system.products import inner_products
 
@@ -78,10 +79,14 @@ def without_bias(rows: Float[Tensor, "classes width"]) -> Head:
     return Head(rows, torch.zeros(len(rows)))
 
 
-def suppress_classes(head: Head, absent: Bool[Tensor, " classes"]) -> Head:
-    """Return a head in which the `absent` classes score far below all the others."""
+def suppress_classes(
+    head: Head, absent: Bool[Tensor, " classes"], task: Task = SINGLE_LABEL
+) -> Head:
+    """Return a head in which the `absent` classes score too low to be predicted."""
     if not absent.any():
         return head
+    if task is MULTILABEL:
+        return Head(head.weight * ~absent[:, None], head.bias.masked_fill(absent, LOG_FLOOR))
     return Head(
         torch.where(absent[:, None], head.weight[~absent].mean(dim=0), head.weight),
         torch.where(absent, head.bias[~absent].mean() + LOG_FLOOR, head.bias),

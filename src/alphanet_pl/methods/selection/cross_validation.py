@@ -1,4 +1,4 @@
-"""Cross-validation of a whole method, on samples that it was neither fitted nor tuned on."""
+"""Folds of the training data, for comparing methods when there is no validation data."""
 
 from dataclasses import replace
 
@@ -6,39 +6,13 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from alphanet_pl.core.folds import CrossFit, assign_folds
+from alphanet_pl.core.folds import assign_folds
 from alphanet_pl.core.samples import Samples, ranks_in_class
-from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.interface import Budgets, Problem
 from alphanet_pl.methods.logistic import fit_first_head
-from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.system.errors import InputError
 
 _TRAINING_FOLDS = 5
 _ENOUGH_HELD_OUT = 2000
-
-
-def _rests(fold: Int[Tensor, " samples"]) -> list[Int[Tensor, " rest"]]:
-    """Return, for each fold, the indices of the samples outside it."""
-    return [(fold != index).nonzero()[:, 0] for index in range(int(fold.max()) + 1)]
-
-
-def refitted_predictions(problem: Problem, settings: MethodSettings) -> Int[Tensor, " val"]:
-    """Predict each validation sample by a fit that was made without its fold."""
-    val = problem.val
-    assert val is not None
-    fold = assign_folds(val)
-    heads = []
-    for rest in _rests(fold):
-        fewer = replace(problem, val=val.subset(rest) if len(rest) else None)
-        try:
-            heads.append(fit_method(fewer, settings).head)
-        except InputError:
-            if not problem.budgets:
-                raise
-            # A budget that can be met on all validation data may be impossible on a subset.
-            heads.append(fit_method(replace(fewer, budgets=Budgets()), settings).head)
-    return problem.evaluate(CrossFit(heads, fold), val).predictions
 
 
 def training_folds(problem: Problem) -> list[tuple[Problem, Samples]]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from alphanet_pl.core.head import Head
-from alphanet_pl.core.prior import subsample_rows
+from alphanet_pl.core.prior import estimate_score_scale, log_mean_probabilities, subsample_rows
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, FoldTrainingSet, refit_head
 from alphanet_pl.methods.linear.terms import Term, discriminant_rows
 from alphanet_pl.system.products import inner_products
@@ -19,6 +19,9 @@ CONSTANT, OWN_ROW, OWN_BIAS = "constant", "own row", "own bias"
 NEIGHBOURS, REFIT, TRAINING_REFIT = "neighbours' rows", "refit", "refit on training data"
 SHRINKAGES = {"sharp discriminant": 0.1, "smooth discriminant": 0.8}
 TERMS = (CONSTANT, OWN_ROW, OWN_BIAS, NEIGHBOURS, *SHRINKAGES, REFIT, TRAINING_REFIT)
+# Without training data, the input head's rows stand in for the class means.
+OWN_PRIOR, UNIT_ROW, UPDATED_ROW = "own prior", "unit row", "unit row plus samples"
+TERMS_WITHOUT_TRAINING = (CONSTANT, OWN_ROW, OWN_BIAS, OWN_PRIOR, UNIT_ROW, UPDATED_ROW)
 REFIT_PENALTY, REFIT_ANCHOR_LENGTH = 0.2, 8.0
 _NEIGHBOURS = 5
 _SCALE_ROWS = 512
@@ -51,6 +54,12 @@ class BaseModels:
             first = self._training_refit
             head = first if training is self.data.train_only else self._refit(training, first)
             found[REFIT] = Term(head.weight, head.bias)
+        if (added := present & self.data.problem.is_new).any():
+            own = self._fill_in(self._scaled_head, training, added)
+            found |= {OWN_ROW: Term(own.weight), OWN_BIAS: Term(biases=own.bias)}
+        if UPDATED_ROW in self.names:
+            present = torch.ones_like(present)
+            found |= self._from_input_rows(training)
         terms = {
             name: found[name] if name == CONSTANT else found[name].centred(present)
             for name in self.names
@@ -66,21 +75,38 @@ class BaseModels:
         """Measure the root mean square of a term's scores for those classes."""
         return float(term.scores(self._some_features)[:, among].double().square().mean().sqrt())
 
+    def _from_input_rows(self, training: FoldTrainingSet) -> dict[str, Term]:
+        """Build the terms that treat each row of the input head as one sample of its class."""
+        weight = self._scaled_head.weight
+        rows = functional.normalize(weight - weight.mean(dim=0))
+        updated = functional.normalize(rows + training.means * training.weights[:, None])
+        prior = log_mean_probabilities(self.data.problem.head, training.samples, self.input_scale)
+        return {OWN_PRIOR: Term(biases=prior), UNIT_ROW: Term(rows), UPDATED_ROW: Term(updated)}
+
+    @cached_property
+    def input_scale(self) -> float:
+        """The factor that calibrates the input head, if there are only validation samples."""
+        return estimate_score_scale(self.data.problem.head, self.data.reference)
+
     @cached_property
     def _scaled_head(self) -> Head:
-        """The input head for scaled features, with rows for classes that only have a description.
+        """The input head for scaled features, with rows for classes that only have descriptions."""
+        head = self.data.scaler.transform_head(self.data.problem.head)
+        return self._fill_in(head, self.data.train_only, self.data.train_only.present)
+
+    def _fill_in(
+        self, head: Head, training: FoldTrainingSet, among: Bool[Tensor, " classes"]
+    ) -> Head:
+        """Replace the rows of the classes in `among` that have no training samples.
 
         The input head would never predict such a class. It gets its discriminant row, matched in
         scale and offset to the rarest trained classes.
         """
-        head, training = (
-            self.data.scaler.transform_head(self.data.problem.head),
-            self.data.train_only,
-        )
-        trained = training.counts > 0
-        if not (new := training.present & ~trained).any():
+        counts = self.data.train_only.counts
+        trained = counts > 0
+        if not (new := among & ~trained).any():
             return head
-        rarest = trained & (training.counts <= training.counts[trained].float().quantile(0.25))
+        rarest = trained & (counts <= counts[trained].float().quantile(0.25))
         rows = discriminant_rows(training.means, self.data.covariance, 0.5)
         own, fitted = (Term(each).centred(trained) for each in (head.weight, rows))
         gain = self.score_scale(own, rarest) / max(self.score_scale(fitted, rarest), 1e-12)
@@ -90,7 +116,7 @@ class BaseModels:
 
     @cached_property
     def _some_features(self) -> Float[Tensor, "rows width"]:
-        train = self.data.problem.train
+        train = self.data.reference
         rows = subsample_rows(len(train), _SCALE_ROWS)
         return self.data.scaler.transform(train.features.rows(rows))
 

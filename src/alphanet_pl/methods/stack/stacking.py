@@ -1,6 +1,6 @@
 """Stack from start to end: fit the terms, fit their coefficients, and set the class prior."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -14,6 +14,8 @@ from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, default_refit_cap
 from alphanet_pl.methods.linear.described_classes import fit_with_descriptions
 from alphanet_pl.methods.linear.terms import Term
+from alphanet_pl.methods.logistic import fit_first_head
+from alphanet_pl.methods.selection.held_out_loss import measure_fit
 from alphanet_pl.methods.selection.prior import (
     centred_log_counts,
     estimate_skew,
@@ -28,10 +30,12 @@ from alphanet_pl.methods.stack.base_models import (
     REFIT,
     SHRINKAGES,
     TERMS,
+    TERMS_WITHOUT_TRAINING,
     TRAINING_REFIT,
     BaseModels,
     FittedTerms,
 )
+from alphanet_pl.methods.stack.frequencies import estimate_frequencies
 from alphanet_pl.methods.stack.meta_learner import MetaLearner, OutOfFoldScores, class_weights
 from alphanet_pl.system.errors import Option
 
@@ -41,20 +45,56 @@ _OWN_SHARE, _OWN_SHARE_WITH_DESCRIPTIONS = 1 / 3, 0.15
 _FEW_VALIDATION_SAMPLES = 1000
 _MIN_VALIDATION_SAMPLES = 30
 _MIN_REFIT_CAP = 4
+_MIN_RARITY_SPREAD = 0.5
 _MAX_ROWS, _MAX_SCORES = 6000, 2**23
 
 
 def fit_stack(problem: Problem, settings: StackSettings, without: Collection[str] = ()) -> Fit:
     """Fit stack. `without` names terms to leave out, for ablations."""
     untunable = why_not_tunable(problem, _MIN_VALIDATION_SAMPLES)
-    return fit_with_descriptions(
-        problem, lambda data: _fit(data, settings, without, untunable), is_tunable=not untunable
+    if not len(problem.train):
+        return _fit_without_training(problem, settings, untunable)
+
+    def fit_on(head: Head) -> Fit:
+        return fit_with_descriptions(
+            replace(problem, head=head),
+            lambda data: _fit(data, settings, without, untunable),
+            is_tunable=not untunable,
+        )
+
+    if untunable or not problem.is_new.any():
+        return fit_on(problem.head)
+    return _with_or_without_input_head(problem, fit_on)
+
+
+def _with_or_without_input_head(problem: Problem, fit_on: Callable[[Head], Fit]) -> Fit:
+    """Fit stack for a head with added classes, and use that head only if it clearly helps.
+
+    Its new rows are stand-ins, whose scale the validation data can seldom check. A head that is
+    fitted on the features treats old and new classes alike, and is usually just as good.
+    """
+    assert problem.val is not None
+    n_classes = problem.head.classes
+    has_samples = problem.row_counts + problem.val.class_counts(n_classes) > 0
+    kept = fit_on(problem.head)
+    if not has_samples.all():
+        # Only the input head knows the classes that have no samples here.
+        return kept
+    fresh = fit_on(fit_first_head(problem.train, n_classes, problem.resources))
+    with_head, without_head = (measure_fit(problem, fit, has_samples) for fit in (kept, fresh))
+    if without_head.is_worse_than(with_head, errors=2):
+        return kept
+    note = (
+        "Stack started from a new logistic head, which treats old and new classes alike. Starting "
+        "from your head was not clearly better on out-of-fold validation scores."
     )
+    return replace(fresh, notes=[*fresh.notes, note])
 
 
 def _fit(
     data: CrossFitData, settings: StackSettings, without: Collection[str], untunable: str | None
 ) -> Fit:
+    """Choose the terms that the data allows, and stack them."""
     problem, notes = data.problem, []
     cap = default_refit_cap(data) if settings.refit_samples is None else settings.refit_samples
     if settings.refit_samples is None and cap < min(_MIN_REFIT_CAP, int(problem.counts.max())):
@@ -66,21 +106,41 @@ def _fit(
     unused = {*without, *(() if cap else (REFIT, TRAINING_REFIT))}
     if untunable:
         unused |= {NEIGHBOURS, TRAINING_REFIT, *(SHRINKAGES if cap else ())}
-        notes.append(
-            f"{untunable}, so stack used its default mix, and its probabilities were not "
-            "calibrated."
-        )
     models = BaseModels(data, [name for name in TERMS if name not in unused], cap)
+    fit = stack_terms(models, settings.penalty, untunable)
+    return replace(fit, notes=[*notes, *_untuned_notes(untunable), *fit.notes])
+
+
+def _fit_without_training(problem: Problem, settings: StackSettings, untunable: str | None) -> Fit:
+    """Stack terms that need only the input head and the validation samples."""
+    assert problem.val is not None
+    if problem.counts_are_estimated:
+        problem = replace(problem, true_counts=estimate_frequencies(problem.head, problem.val))
+    models = BaseModels(CrossFitData(problem), TERMS_WITHOUT_TRAINING, cap=0)
+    fit, notes = stack_terms(models, settings.penalty, untunable), _untuned_notes(untunable)
+    if problem.descriptions is not None:
+        notes.append("The class descriptions were not used: that needs training samples.")
+    return replace(fit, notes=[*notes, *fit.notes])
+
+
+def _untuned_notes(untunable: str | None) -> list[str]:
+    text = "so stack used its default mix, and its probabilities were not calibrated."
+    return [f"{untunable}, {text}"] if untunable else []
+
+
+def stack_terms(models: BaseModels, penalty: float, untunable: str | None) -> Fit:
+    """Cross-fit the terms, learn their weights, and tune the sum for the objective."""
+    data, problem = models.data, models.data.problem
     *folds, full = fitted = [models.fit(training) for training in data.training_sets()]
     scales = torch.tensor([models.score_scale(term, full.present) for term in full.terms.values()])
     rarity = -centred_log_counts(problem)
-    rarity /= max(float(rarity.std()), 0.5)
+    rarity /= max(float(rarity.std()), _MIN_RARITY_SPREAD)
     defaults = _default_coefficients(models, full, scales, rarity)
 
     # A term that does not vary, such as the bias of a head without one, has no coefficient.
     scales = scales.where(scales > 1e-12, torch.inf)
     batches = [] if untunable else list(_out_of_fold_scores(data, folds, scales))
-    coefficients = MetaLearner(batches, rarity, defaults, settings.penalty).fit(len(folds))
+    coefficients = MetaLearner(batches, rarity, defaults, penalty).fit(len(folds))
     weights = [class_weights(each, rarity) for each in coefficients]
     if batches and data.pseudo is not None:
         default_weights = class_weights(defaults, rarity)
@@ -94,7 +154,7 @@ def _fit(
     ]
     fit = tune_prior_and_temperature(problem, *data.unscale(heads), is_tuned=not untunable)
     shown = weights[-1].T[problem.splits.few].contiguous()
-    return replace(fit, notes=[*notes, *fit.notes], coefficients=shown, terms=list(models.names))
+    return replace(fit, coefficients=shown, terms=list(models.names))
 
 
 def _default_coefficients(
@@ -109,6 +169,8 @@ def _default_coefficients(
     is rescaled to match, and its extra bias toward frequent classes is removed.
     """
     present, scale = fitted.present, dict(zip(models.names, scales.tolist(), strict=True))
+    if not len(models.data.problem.train):
+        return _logit_adjustment(models, scale)
     if REFIT in scale:
         new = {REFIT: 1.0}
     else:
@@ -131,6 +193,14 @@ def _default_coefficients(
         )
         defaults[index, 1] = share * frequency_slope * (name == CONSTANT)
     return defaults
+
+
+def _logit_adjustment(models: BaseModels, scale: Mapping[str, float]) -> Float[Tensor, "terms 2"]:
+    """Return the coefficients that calibrate the input head and subtract the log counts."""
+    slope = max(float(centred_log_counts(models.data.problem).std()), _MIN_RARITY_SPREAD)
+    rows = {name: [models.input_scale * scale[name], 0.0] for name in (OWN_ROW, OWN_BIAS)}
+    rows[CONSTANT] = [0.0, slope]
+    return torch.tensor([rows.get(name, [0.0, 0.0]) for name in scale])
 
 
 def _shrink_toward(
