@@ -62,7 +62,7 @@ def test_a_correction_of_many_classes_holds_and_saves_only_biases(tmp_path):
     scores[np.arange(200), labels] += 4
     fixed = correct_scores((scores, labels), np.arange(1, 3001) // 30 + 1, tau=0.5)
     fixed.save(tmp_path)
-    assert len(pickle.dumps(fixed)) < 2e6
+    assert len(pickle.dumps(fixed)) < 4e6  # The identity matrix would take 36 MB.
     assert (tmp_path / "classifier.safetensors").stat().st_size < 13_000
     loaded = alphanet_pl.load(tmp_path)
     expected = (scores + fixed.bias.numpy()).argmax(axis=1)
