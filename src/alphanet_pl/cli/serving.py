@@ -31,6 +31,8 @@ the set is empty. With --precision it gets one line, with a further column, acce
 the probabilities are calibrated for the validation data, whatever the objective."""
 _ABOUT_RULE = """It prints what the rule achieves, and adds its numbers to RUN/rules.json, so that
 it can be served without this package. predict takes the same options, and applies the rule."""
+_ABOUT_EXPORT = """Only the head changes, with the classes that the file records.
+Everything else is copied as it is."""
 _ABOUT_SUGGEST = """The CSV has a line for each chosen row, the most useful first: its index
 in the pool, from 0, and the label, name and probability of its likeliest classes.
 Label those rows, add them to the training data, and run again."""
@@ -210,7 +212,7 @@ def _write(pieces: Iterable[str], out: Path | None) -> None:
 
 def export(arguments: list[str]) -> None:
     """Write a run's head into a copy of the checkpoint that it came from."""
-    parser = Parser("export", "Only the head's numbers change; everything else is copied as it is.")
+    parser = Parser("export", _ABOUT_EXPORT)
     parser.add_argument("run", type=path, metavar="RUN", help="a finished run's folder")
     parser.add_argument(
         "checkpoint",
@@ -224,6 +226,7 @@ def export(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
 
     from alphanet_pl.adapters.checkpoints.export import export_head
+    from alphanet_pl.adapters.checkpoints.new_classes import NewClasses
     from alphanet_pl.adapters.scores import KINDS
     from alphanet_pl.runs.folder import Run
 
@@ -238,8 +241,10 @@ def export(arguments: list[str]) -> None:
             f"{options.run} was saved from an older Correction, which does not record the head "
             "that it corrected. Call correct again, and save that."
         )
-    for note in export_head(
-        run.head(), run.metrics["baseline_fingerprint"], options.checkpoint, options.out
-    ):
+    new = None
+    if changes := run.metrics.get("class_changes"):
+        new = NewClasses(run.manifest.classes, changes["original_classes"], changes["target"])
+    original = run.metrics["baseline_fingerprint"]
+    for note in export_head(run.head(), original, options.checkpoint, options.out, new):
         say(note)
     say(f"Checkpoint: {options.out}")

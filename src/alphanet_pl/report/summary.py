@@ -95,6 +95,7 @@ def summarise(metrics: Metrics) -> Summary:
     name = metrics.get("data", {}).get("name")
     title = metrics["method"] + (f" ({chosen})" if chosen else "") + (f" on {name}" if name else "")
     lines = [
+        *_changed_class_lines(metrics),
         shift_line([metrics]),
         _losses_line(metrics),
         *_budget_lines(metrics),
@@ -208,8 +209,9 @@ def shift_line(runs: Sequence[Metrics]) -> str | None:
         return None
     ours = np.mean([get_metrics(run, "result", split)["top1"]["few"] or 0.0 for run in runs])
     return (
-        f"Rare classes' accuracy is {ours:.1f}% with {runs[0]['method']}. Adding one constant to "
-        f"their scores instead gives {np.mean(reached):.1f}%, at the same cost to the others."
+        f"Top-1 accuracy on the rare classes is {ours:.1f}% with {runs[0]['method']}. Adding one "
+        f"constant to their scores instead gives {np.mean(reached):.1f}%, at the same cost to the "
+        "others."
     )
 
 
@@ -252,6 +254,28 @@ def _is_held_out(metrics: Metrics) -> bool:
 def _support(metrics: Metrics, split: str | None) -> dict[str, Any]:
     """Return a split's numbers of samples and classes, which the oldest runs do not record."""
     return (metrics.get("support") or {}).get(split) or {}
+
+
+def _changed_class_lines(metrics: Metrics) -> Iterator[str]:
+    """Say what the table compares, if the classes changed or there was no training data."""
+    if "class_changes" in metrics:
+        yield (
+            "The classes have changed, so the baseline is your present model with its predictions "
+            "mapped to the new classes."
+        )
+    added = metrics.get("added_classes")
+    if added and added["recall"] is not None:
+        subject = "added class has a" if added["count"] == 1 else "added classes have a mean"
+        before, after = (percent(added["others"][side]) for side in _SIDES)
+        yield (
+            f"The {subject} recall of {added['recall']:.1f}%. That of the others went from "
+            f"{before}% to {after}%."
+        )
+    if metrics.get("counts") == "estimated":
+        yield (
+            "There is no training data, so the classes were grouped by how often the head "
+            "expects them. If you know their training counts, give them as counts."
+        )
 
 
 def _losses_line(metrics: Metrics) -> str | None:

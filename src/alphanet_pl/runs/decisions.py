@@ -16,7 +16,7 @@ from alphanet_pl.evaluation.accuracy import ByGroup
 from alphanet_pl.evaluation.intervals import LEVEL
 from alphanet_pl.runs.folder import SPLIT_NAMES
 from alphanet_pl.runs.outcome import Outcome
-from alphanet_pl.runs.preferences import read_preferences
+from alphanet_pl.runs.preferences import read_preferences, recall_by_class
 from alphanet_pl.system.errors import InputError, Option
 
 # Unless asked, a command-line job keeps its scores if that takes no more multiplications than
@@ -79,6 +79,8 @@ def with_decision_metrics(metrics: dict[str, Any], outcome: Outcome) -> dict[str
     added: dict[str, Any] = {"notes": [*metrics["notes"], *_note_unused_few(outcome)]}
     if outcome.shown and outcome.bundle.task is not MULTILABEL:
         added["largest_losses"] = _largest_losses(outcome)
+    if outcome.shown and outcome.problem.is_new.any():
+        added["added_classes"] = _added_classes(outcome)
     if preferences.prior is not None:
         added["under_prior"] = _weighted_metrics(outcome, preferences.prior)
     if preferences.weight is not None:
@@ -130,6 +132,18 @@ def _largest_losses(outcome: Outcome) -> list[dict[str, Any]]:
     return losses
 
 
+def _added_classes(outcome: Outcome) -> dict[str, Any]:
+    """Measure the mean recall of the classes that were added, and of the others, on one split."""
+    sides, is_new = [*outcome.shown.values()][-1], outcome.problem.is_new
+
+    def mean(side: str, mask: Tensor) -> float | None:
+        value = recall_by_class(sides[side])[mask].nanmean()
+        return None if value.isnan() else float(value)
+
+    others = {side: mean(side, ~is_new) for side in sides}
+    return {"count": int(is_new.sum()), "recall": mean("result", is_new), "others": others}
+
+
 def _weighted_metrics(
     outcome: Outcome, prior: Tensor | None, costs: Tensor | None = None
 ) -> dict[str, Any]:
@@ -172,7 +186,6 @@ def _recalls(outcome: Outcome, preferences: Preferences) -> Iterator[dict[str, A
     counts = {
         split: bundle.parts[split].class_counts(len(bundle.classes)) for split in outcome.shown
     }
-    name = "recall" if bundle.task is MULTILABEL else "top1"
     for row, target in preferences.min_recall.items():
         entry: dict[str, Any] = {
             "label": bundle.classes.labels[row],
@@ -181,7 +194,7 @@ def _recalls(outcome: Outcome, preferences: Preferences) -> Iterator[dict[str, A
         }
         for split, sides in outcome.shown.items():
             if n_samples := int(counts[split][row]):
-                recall = float(sides["result"].by_class[name][row])
+                recall = float(recall_by_class(sides["result"])[row])
                 n_right = round(recall * n_samples / 100)
                 low, missed = lower_bound(
                     np.array([n_right, n_samples - n_right]), n_samples, level

@@ -11,6 +11,7 @@ from alphanet_pl.core.head import Head
 from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.decisions.calibration import Calibration
 from alphanet_pl.decisions.preferences import Preferences, n_needed, raise_to_recalls
+from alphanet_pl.evaluation.evaluate import Evaluation
 from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF
 from alphanet_pl.methods.interface import Fit
 from alphanet_pl.methods.selection.budget import BudgetLimits, within_budget
@@ -81,6 +82,12 @@ def apply_preferences(outcome: "Outcome") -> "Outcome":
     return replace(outcome, fit=fit, offsets=offsets)
 
 
+def recall_by_class(evaluation: Evaluation) -> Tensor:
+    """Return each class's recall in percent, which a single-label evaluation calls top-1."""
+    by_class = evaluation.by_class
+    return by_class["top1" if "top1" in by_class else "recall"]
+
+
 def _assumed_calibration(outcome: "Outcome") -> Calibration:
     """Take scores, less the method's own class prior, for log-probabilities under equal priors."""
     logs = outcome.bundle.counts.clamp(min=1).float().log()
@@ -123,7 +130,7 @@ def _with_recalls(
         raises = raise_to_recalls(fit.held_out, val, targets, bundle.classes, scale, slack)
         fit, total = _shifted(fit, raises, bundle), total + raises
         after = outcome.evaluate(fit.held_out or fit.head, "val")
-        n_right = (after.by_class["top1"] * counts / 100).round()
+        n_right = (recall_by_class(after) * counts / 100).round()
         if problem.budgets and BudgetLimits.measure(problem).shortfall(after.predictions):
             fit = _within_budgets(outcome, fit)
         elif all(n_right[c] >= n_needed(recall, int(counts[c])) for c, recall in targets.items()):
