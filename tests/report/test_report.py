@@ -11,8 +11,10 @@ import pandas as pd
 import pytest
 import torch
 
+import alphanet_pl
 from alphanet_pl.cli.main import main
-from alphanet_pl.report.figures.per_class import plot_classes
+from alphanet_pl.report.figures.decisions import plot_decisions
+from alphanet_pl.report.figures.per_class import plot_extremes
 from alphanet_pl.report.figures.style import use_style
 from alphanet_pl.report.markup import Table
 from alphanet_pl.report.predictions import OUTCOMES, Predictions
@@ -161,8 +163,40 @@ def test_explain_gives_the_saved_combination_and_who_paid(root, cli):
     out = cli("explain", root / "runs", "4", "--focus", "rho=2", "--focus", "metric=euclidean").out
     assert f"Base samples lost to it: {round(lost, 1):g}" in out
     assert f"{100 * (after[:, LABELS == 4] == 4).mean():.1f} ±" in out
-    assert "not a rare class" in cli.refusal("explain", folder, "a")
     assert "not the label or name" in cli.refusal("explain", folder, "zebra")
+
+
+def test_explain_shows_what_a_frequent_class_is_now_confused_with(cli):
+    Path("names").write_text("\n".join(NAMES))
+    folder = "run"
+    cli.run(folder, *TOY.save("data"), "data.names=names", "method=shift", "method.amount=8")
+    before = baseline_predictions()
+    after = saved_linear(folder)(torch.from_numpy(FEATURES)).argmax(dim=1).numpy()
+    recall = [np.bincount(LABELS, each == LABELS) / 0.15 for each in (before, after)]
+    worst = int(np.where(IS_FEW, 0, recall[1] - recall[0]).argmin())
+    out = cli("explain", folder, worst).out
+    assert f"{recall[0][worst]:.1f}% before, {recall[1][worst]:.1f}% after" in out
+    errors = np.bincount(after[(worst == LABELS) & (after != worst)])
+    assert f"Confused with, now:    {NAMES[errors.argmax()]} ({errors.max()})" in out
+    lost = ((worst == LABELS) & (before == worst) & (after != worst)).sum()
+    assert f"right and are now wrong: {lost}, to " in out
+    losers = cli("explain", folder).out.partition("lost most")[2].splitlines()
+    assert losers[4].startswith(f"{NAMES[worst]} ")
+
+
+def test_the_coverage_plot_shows_what_the_rules_achieve(root):
+    (study,), _ = collect_studies(root / "runs")
+    setting = study.settings[0]
+    with use_style():
+        axes = plot_decisions(study, setting)[0].draw().axes[0]
+    fixed = alphanet_pl.load(setting.runs[0].folder)
+    ranges = [[int(n) for n in tick.get_text().split("–")] for tick in axes.get_xticklabels()]
+    sizes = np.array(COUNTS)[LABELS]
+    for line, average in zip(axes.lines, ("macro", "micro"), strict=False):
+        sets = np.asarray(fixed.prediction_sets(0.9, average=average).predict(FEATURES))
+        covered = sets[np.arange(len(LABELS)), LABELS]
+        expected = [100 * covered[(r[0] <= sizes) & (sizes <= r[-1])].mean() for r in ranges]
+        np.testing.assert_allclose(line.get_ydata(), expected)
 
 
 def test_names_stay_text_in_terminal_tables_and_figures(root, cli):
@@ -184,7 +218,7 @@ def test_names_stay_text_in_terminal_tables_and_figures(root, cli):
     with use_style():
         labels = [
             label
-            for axes in plot_classes(Predictions(study, study.settings[0]))[2].draw().axes
+            for axes in plot_extremes(Predictions(study, study.settings[0])).draw().axes
             for label in axes.get_yticklabels()
         ]
     assert {label.get_text() for label in labels} & set(rare)
@@ -193,8 +227,8 @@ def test_names_stay_text_in_terminal_tables_and_figures(root, cli):
 
 def test_every_figure_is_there_as_png_and_pdf(root):
     names = (
-        "bins class_changes curves distance extremes flow_feature flow_group headline k mixes "
-        "random reliability rho training"
+        "bins class_changes coverage curves distance extremes flow_feature flow_group headline k "
+        "mixes precision random reliability rho training"
     )
     expected = {f"{name}.{kind}" for name in names.split() for kind in ("png", "pdf")}
     assert {path.name for path in (root / "out/figures").iterdir()} == expected
@@ -214,7 +248,7 @@ def test_the_page_works_alone_and_offline_in_a_browser(root, tmp_path):
         page.on("request", lambda request: requests.append(request.url))
         page.goto((tmp_path / "index.html").as_uri())
         assert (
-            page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 14
+            page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 16
         )
         assert "k=9 is above" in page.inner_text(".notice")
         assert page.locator("b").count() == 0
@@ -235,7 +269,7 @@ def test_the_page_works_alone_and_offline_in_a_browser(root, tmp_path):
         page.set_viewport_size({"width": 390, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") == 390
         assert (
-            page.locator(".panels:visible").count() == 14 - page.locator("img:visible").count() > 5
+            page.locator(".panels:visible").count() == 16 - page.locator("img:visible").count() > 5
         )
         assert (
             page.locator("figure").first.bounding_box()["y"]

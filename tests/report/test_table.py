@@ -94,6 +94,24 @@ def test_any_metric_selects_or_is_shown(cli, options, selected, mean):
     assert best == ("baseline" if "ece" in options or "accuracy" in options else "mine")
 
 
+def test_a_class_prior_that_all_runs_share_sets_the_metric(cli):
+    for size, plain, weighted in ((1, 60, 30), (2, 50, 40)):
+        sides = {side: {"top1": {"overall": weighted}} for side in ("baseline", "result")}
+        settings = {"size": size, "class_prior": [0.01] * 100}
+        write_run(
+            "a",
+            "mine",
+            plain,
+            plain,
+            settings=settings,
+            under_prior=dict.fromkeys(("val", "test"), sides),
+        )
+    row = table(cli)[0].loc["a", "mine"]
+    assert (row.metric, row["mean"], len(row.selected) < 60) == ("under_prior", 40, True)
+    write_run("a", "other", 50, 50)
+    assert table(cli)[0].loc["a", "mine"]["mean"] == 60
+
+
 def test_changing_only_test_labels_changes_no_selection(cli, toy):
     selections = []
     for name in ("true", "wrong"):

@@ -1,5 +1,6 @@
 """The commands that show finished runs: `table`, `report`, `explain` and `dashboard`."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from alphanet_pl.cli.arguments import Parser, path
@@ -7,11 +8,9 @@ from alphanet_pl.cli.terminal import complain, progress, say, show_table
 from alphanet_pl.system.errors import InputError, listed
 
 if TYPE_CHECKING:
+    from alphanet_pl.report.explanations import Explanations
+    from alphanet_pl.report.markup import Table
     from alphanet_pl.report.metric import Metric
-    from alphanet_pl.report.predictions import Explanation
-    from alphanet_pl.system.buffers import Array
-
-_OVERVIEW = ["class", "before", "after", "after_sd", "change", "base_samples_lost", "combination"]
 
 
 _METRIC_HELP = """metrics:
@@ -113,69 +112,108 @@ def report(arguments: list[str]) -> None:
 
 
 def explain(arguments: list[str]) -> None:
-    """Print what a run did for one rare class, or for each."""
+    """Print what a correction did to one class, or an overview of all classes."""
     parser = Parser("explain")
     parser.add_argument(
         "run", type=path, metavar="RUN", help="a run, or a sweep to average over its seeds"
     )
     parser.add_argument(
-        "name", nargs="?", metavar="CLASS", help="a rare class's name or label (default: all)"
+        "name", nargs="?", metavar="CLASS", help="any class's name or label (default: an overview)"
     )
     parser.add_focus()
     options = parser.parse_intermixed_args(arguments)
 
-    from dataclasses import replace
-
-    from alphanet_pl.report.predictions import Predictions, build_explanation_table, explain_classes
+    from alphanet_pl.report.explanations import Explanations
+    from alphanet_pl.report.predictions import Predictions
     from alphanet_pl.report.selection import default_metric, select
     from alphanet_pl.report.study import collect_studies, filter_studies
+    from alphanet_pl.report.summary import validation_line
+    from alphanet_pl.runs.folder import SPLIT_NAMES
 
-    for study in filter_studies(collect_studies(options.run)[0], dict(options.focus)):
-        if not study.is_evaluated:
-            raise InputError(
-                f"{options.run} had no test or validation data to explain. Run it with some."
-            )
-        setting = select(study.matching(dict(options.focus)), default_metric(study)).setting
-        found = explain_classes(Predictions(study, setting))
-        row = None if options.name is None else study.classes.find(options.name, str(options.run))
-        if row is not None and not study.is_few[row]:
-            rare = listed(each.name for each in found)
-            raise InputError(
-                f"{options.name} is not a rare class in {options.run}. Name a rare one: {rare}."
-            )
-        seeds = f"mean of {len(setting.runs)} seeds" if len(setting.runs) > 1 else "one seed"
-        say(f"{study.name_setting(setting)} on {study.name}, {seeds}\n")
-        if row is None:
-            table = build_explanation_table(found, terms=3)
-            table = replace(table, frame=table.frame[_OVERVIEW])
-            show_table(table.header, table.cells(), table.is_numeric)
-            say("\nName a class to see what it was confused with, and whose samples it took.")
+    focus, name = dict(options.focus), options.name
+    studies = [s for s in filter_studies(collect_studies(options.run)[0], focus) if s.is_evaluated]
+    if not studies:
+        raise InputError(f"{options.run} had no test or validation data. Run it with some.")
+    if name is not None:
+        studies = [s for s in studies if s.classes.row_of(name) is not None] or studies[:1]
+    for study in studies:
+        index = None if name is None else study.classes.find(name, str(options.run))
+        setting = select(study.matching(focus), default_metric(study)).setting
+        seeds = f", as means over {len(setting.runs)} seeds" if len(setting.runs) > 1 else ""
+        split = SPLIT_NAMES[study.split]
+        say(f"{study.name_setting(setting)} on {study.name}: {split} results{seeds}")
+        caution = validation_line(setting.runs[0].metrics)
+        say(f"{caution}\n" if caution else "")
+        explanations = Explanations(Predictions(study, setting))
+        if index is None:
+            _show_overview(explanations)
         else:
-            _show_class(next(each for each in found if each.row == row))
+            _show_class(explanations, index)
 
 
-def _show_class(found: "Explanation") -> None:
-    from alphanet_pl.report.predictions import format_counts
+def _show_overview(explanations: "Explanations") -> None:
+    """Print every rare class, and the base classes that lost most."""
+    study, quantity = explanations.predictions.study, explanations.predictions.quantity
 
-    def spread(values: "Array", form: str) -> str:
-        deviation = f" ± {values.std(ddof=1):{form.lstrip('+')}}" if len(values) > 1 else ""
-        return f"{values.mean():{form}}{deviation}"
+    def show(title: str, table: "Table", last: list[str], rows: slice) -> None:
+        columns = ["class", "before", "after", "after_sd", "change", *last]
+        part = replace(table, frame=table.frame.filter(columns).iloc[rows])
+        say(f"{title} ({quantity} in percent)\n")
+        show_table(part.header, part.cells(), part.is_numeric)
+        say()
 
-    say(f"{found.name}: {found.train_samples} training samples, measured on {found.samples}")
-    if found.samples:
-        say(f"Accuracy: {found.before:.1f}% before, {spread(found.after, '.1f')}% after\n")
-    if found.combination:
-        rows = [[name, spread(values, "+.3f")] for name, values in found.combination[:20]]
-        show_table(["added to its row", "coefficient"], rows)
-    else:
-        say("This method does not build a class's weights from other classes or terms.")
-    say(f"\nConfused with, before: {format_counts(found.confused_before, 5) or 'nothing'}")
-    say(f"Confused with, after:  {format_counts(found.confused_after, 5) or 'nothing'}")
-    lost = round(sum(count for _, count in found.taken_from), 1)
-    say(
-        f"Base samples lost to it: {lost:g}"
-        + (f", from {format_counts(found.taken_from, 8)}" if found.taken_from else "")
-    )
+    if study.is_few.any():
+        rare = explanations.build_rare_table(n_terms=3)
+        show(f"The rare {study.nouns}", rare, ["base_samples_lost", "combination"], slice(None))
+    if n_lost := int((explanations.predictions.change[~study.is_few] < 0).sum()):
+        title, base = f"The other {study.nouns} that lost most", explanations.build_base_table()
+        show(title, base, ["confused_after"], slice(min(n_lost, 10)))
+    say(f"Name any {study.noun} to see its details.")
+
+
+def _show_class(explanations: "Explanations", index: int) -> None:
+    from alphanet_pl.report.explanations import count_samples, format_counts
+    from alphanet_pl.report.markup import format_cell, spread
+
+    predictions, counts = explanations.predictions, explanations.n_training_samples
+    study, n_samples = predictions.study, explanations.n_samples[index]
+    trained = "" if counts is None else f"{counts[index]:,} training samples, "
+    name, group = study.classes.names[index], study.groups[index]
+    say(f"{name} ({group}-shot): {trained}measured on {n_samples:,} samples")
+    metrics = {"Accuracy": "recall"}
+    if study.is_multilabel:
+        metrics = {"F1": "F1", "Precision": "precision", "Recall": "recall"}
+    for title, metric in metrics.items() if n_samples else ():
+        before, after = (values[..., index] for values in predictions.measure(metric))
+        say(f"{title}: {before:.1f}% before, {format_cell(after.mean(), spread(after))}% after")
+    if "thresholds" in predictions.details[0]:
+        threshold = predictions.details[0]["thresholds"][index]
+        say(f"It is predicted when its calibrated probability exceeds {threshold:.3f}.")
+    if terms := explanations.coefficients(index):
+        say()
+        rows = [[term, format_cell(v.mean(), spread(v), 3, "+")] for term, v in terms]
+        are_neighbours = "neighbours" in predictions.details[0]
+        heading = "neighbour added to its weights" if are_neighbours else "term"
+        show_table([heading, "coefficient"], rows[:20])
+
+    def confusions(kind: str) -> str:
+        return format_counts(explanations.confusions(kind, index), 5) or "nothing"
+
+    verb = "Predicted in its place" if study.is_multilabel else "Confused with"
+    say(f"\n{verb}, before: {confusions('before')}\n{verb}, now:    {confusions('after')}")
+    if not study.is_multilabel:
+        is_rare = bool(study.is_few[index])
+        taken = explanations.confusions("taken", index, base_only=is_rare)
+        for title, word, found in (
+            (
+                "Its samples that were right and are now wrong",
+                "to",
+                explanations.confusions("lost", index),
+            ),
+            (f"{'Base' if is_rare else 'Other'} samples lost to it", "from", taken),
+        ):
+            classes = f", {word} {format_counts(found, 8)}" if found else ""
+            say(f"{title}: {round(count_samples(found), 1):g}{classes}")
 
 
 def dashboard(arguments: list[str]) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 from alphanet_pl.core.class_groups import SHOWN_GROUPS
 from alphanet_pl.evaluation.class_mixes import MIXES
 from alphanet_pl.report.markup import DASH, Table, mean_and_sd
-from alphanet_pl.report.metric import Metric
+from alphanet_pl.report.metric import WEIGHTED, Metric
 from alphanet_pl.report.published import look_up_published
 from alphanet_pl.report.selection import Selection, validation_result
 from alphanet_pl.report.study import (
@@ -19,7 +19,7 @@ from alphanet_pl.report.study import (
     Study,
     describe_shared_overrides,
     find_varying_keys,
-    format_value,
+    format_briefly,
 )
 from alphanet_pl.report.summary import shown_measures, support_line
 from alphanet_pl.runs.folder import SPLIT_NAMES
@@ -31,7 +31,8 @@ _OVER_SEEDS = "in percent, as mean ± standard deviation over seeds."
 
 def list_metrics(study: Study) -> list[Metric]:
     """List the main metrics that a data set has, with the objective first."""
-    return [Metric(name) for name in shown_measures(study.first.metrics)]
+    weighted = [Metric(name) for name in WEIGHTED if study.has(Metric(name))]
+    return weighted + [Metric(name) for name in shown_measures(study.first.metrics)]
 
 
 def build_selection_table(
@@ -181,7 +182,7 @@ def _build_table(
     rows = [
         {"method": setting.method}
         | {
-            k: "" if setting.values.get(k) is None else format_value(setting.values[k])
+            k: "" if setting.values.get(k) is None else format_briefly(setting.values[k])
             for k in keys
         }
         | {"seeds": "" if setting.method == BASELINE else str(len(setting.runs))}
@@ -265,12 +266,11 @@ def describe_change(study: Study, setting: Setting, metric: Metric) -> str:
         f"{f'stayed at {new}' if old == new else change}."
     )
     clauses = []
-    noun = "labels" if study.is_multilabel else "classes"
     for word, group in (("rare", "few"), ("medium", "medium"), ("frequent", "many")):
         before, after = _before_and_after(study, setting, Metric(metric.name, group))
         if metric.has_groups and not math.isnan(after):
             verb = "gained" if after >= before else "lost"
-            clauses.append(f"{word} {noun} {verb} {abs(after - before):.1f}")
+            clauses.append(f"{word} {study.nouns} {verb} {abs(after - before):.1f}")
     return f"{sentence} In percentage points, {', '.join(clauses)}." if clauses else sentence
 
 

@@ -98,7 +98,7 @@ def spread(values: Array) -> float:
     return float(values.std(ddof=1)) if values.max() > values.min() else math.nan
 
 
-def format_cell(value: object, sd: float = math.nan, decimals: int = 1) -> str:
+def format_cell(value: object, sd: float = math.nan, decimals: int = 1, sign: str = "") -> str:
     """Format a value, with its standard deviation unless that is missing or rounds to zero."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return DASH
@@ -106,7 +106,7 @@ def format_cell(value: object, sd: float = math.nan, decimals: int = 1) -> str:
         return replace_control_characters(str(value))
     sd_decimals = max(2, decimals)
     has_sd = round(sd, sd_decimals) > 0
-    return f"{value:.{decimals}f}" + (f" ± {sd:.{sd_decimals}f}" if has_sd else "")
+    return f"{value:{sign}.{decimals}f}" + (f" ± {sd:.{sd_decimals}f}" if has_sd else "")
 
 
 def frame_to_csv(frame: pd.DataFrame) -> str:

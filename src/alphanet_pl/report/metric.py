@@ -11,7 +11,9 @@ from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF
 from alphanet_pl.runs.folder import Run, get_metrics
 from alphanet_pl.system.errors import InputError, listed
 
-_WITH_GROUPS = METRIC_NAMES | {"top5": "top-5 accuracy"}
+# Accuracy with the classes weighted as the user asked. The first includes the second's weights.
+WEIGHTED = {"weighted": "accuracy under class_weight", "under_prior": "accuracy under class_prior"}
+_WITH_GROUPS = METRIC_NAMES | {"top5": "top-5 accuracy"} | WEIGHTED
 _WITHOUT_GROUPS = {
     "ece": "expected calibration error",
     "nll": "negative log-likelihood",
@@ -94,6 +96,8 @@ class Metric:
         keys: tuple[str, ...] = (self.name, self.group) if self.has_groups else (self.name,)
         if self.name in MIXES:
             keys = ("mixes", self.name)
+        elif self.name in WEIGHTED:
+            value, keys = run.metrics, (self.name, split, side, "top1", self.group)
         elif self.name == "rare_score":
             value, keys = run.metrics["tradeoff"], (split, self.name, side)
         for key in keys:

@@ -1,12 +1,11 @@
 """One setting's predictions beside the baseline's, sample by sample and class by class."""
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from alphanet_pl.report.markup import Table
 from alphanet_pl.report.study import Setting, Study
@@ -14,12 +13,43 @@ from alphanet_pl.system.buffers import Array
 
 OUTCOMES = ("right", "wrong, a neighbour", "wrong, other")
 SCOPES = ("rare", "base", "all")
-ClassCounts = Sequence[tuple[str, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    """True and predicted classes as sparse 0/1 matrices of samples × classes.
+
+    The same counts then serve single-label and multilabel data.
+    """
+
+    truth: csr_array
+    predicted: csr_array
+
+    @cached_property
+    def hits(self) -> csr_array:
+        """The true classes that were predicted."""
+        return self.truth * self.predicted
+
+    def measure(self, metric: str) -> Array:
+        """Compute each class's recall, precision or F1 in percent, or NaN without samples."""
+        true, predicted = self.truth.sum(axis=0), self.predicted.sum(axis=0)
+        total = {"recall": true, "precision": predicted, "F1": (true + predicted) / 2}[metric]
+        return np.where(true > 0, 100 * self.hits.sum(axis=0) / np.maximum(total, 0.5), np.nan)
+
+    def count_confusions(self, among: csr_array | None = None) -> csr_array:
+        """Count how often each true class (row) was missed while another (column) was predicted.
+
+        `among` restricts the count to some of the true classes of some samples.
+        """
+        missed = self.truth - self.hits
+        return csr_array(
+            (missed if among is None else missed * among).T @ (self.predicted - self.hits)
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """The classes that the baseline and a setting's runs predicted for the measured samples."""
+    """What the baseline and each run of a setting predicted on the reported split."""
 
     study: Study
     setting: Setting
@@ -29,52 +59,74 @@ class Predictions:
         """Each run's stored arrays."""
         return [run.details for run in self.setting.runs]
 
-    @property
-    def labels(self) -> Array:
-        """Each sample's true class."""
-        return self.details[0][f"{self.study.split}.labels"]
-
-    @property
-    def before(self) -> Array:
-        """The baseline's prediction for each sample."""
-        return self.details[0][f"{self.study.split}.baseline"]
+    def _stored(self, key: str) -> list[Array]:
+        return [details[f"{self.study.split}.{key}"] for details in self.details]
 
     @cached_property
-    def after(self) -> Array:
-        """The corrected predictions, as seeds × samples."""
-        return np.stack([each[f"{self.study.split}.result"] for each in self.details])
+    def _answers(self) -> list[Answers]:
+        stored = [self._stored("labels")[0], self._stored("baseline")[0], *self._stored("result")]
+        # Multilabel runs store pairs of a sample and a label, and other runs a class per sample.
+        pairs = [each if each.ndim == 2 else (np.arange(len(each)), each) for each in stored]
+        shape = 1 + max(int(rows.max(initial=0)) for rows, _ in pairs), len(self.study.classes)
+        truth, *predicted = (csr_array((np.ones(len(r)), (r, c)), shape) for r, c in pairs)
+        return [Answers(truth, each) for each in predicted]
 
-    def measure_classes(self, predictions: Array) -> Array:
-        """Compute each class's accuracy in percent, for each row; NaN if it has no samples."""
-        classes = len(self.study.classes)
-        seen = np.bincount(self.labels, minlength=classes)
-        right = [
-            np.bincount(self.labels, row == self.labels, classes)
-            for row in np.atleast_2d(predictions)
-        ]
-        return 100 * np.array(right) / np.where(seen > 0, seen, np.nan)
+    @property
+    def before(self) -> Answers:
+        """The baseline's answers."""
+        return self._answers[0]
+
+    @property
+    def after(self) -> list[Answers]:
+        """The corrected head's answers, for each seed."""
+        return self._answers[1:]
+
+    @property
+    def quantity(self) -> str:
+        """What `scores` measures for a class."""
+        return "F1" if self.study.is_multilabel else "accuracy"
+
+    def measure(self, metric: str) -> tuple[Array, Array]:
+        """Return a metric for each class before, and after as seeds × classes."""
+        return self.before.measure(metric), np.stack([each.measure(metric) for each in self.after])
+
+    @cached_property
+    def scores(self) -> tuple[Array, Array]:
+        """Each class's accuracy (F1 for multilabel data) before, and after as seeds × classes."""
+        return self.measure("F1" if self.study.is_multilabel else "recall")
 
     @cached_property
     def change(self) -> Array:
-        """Each class's change in accuracy, in points, as a mean over seeds."""
-        return self.measure_classes(self.after).mean(axis=0) - self.measure_classes(self.before)[0]
+        """Each class's change in `scores`, in points, as a mean over seeds."""
+        before, after = self.scores
+        return after.mean(axis=0) - before
+
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether errors can be split by nearness, which needs training data and a single label."""
+        return not self.study.is_multilabel and (self.details[0]["nearest_across"] >= 0).any()
 
     def count_flows(self, scope: str, near: Array | None = None) -> Array:
-        """Count samples over all seeds, as [is it rare, its outcome before, its outcome after].
+        """Count the samples of all seeds, indexed by [is rare, outcome before, outcome after].
 
-        Without `near`, a rare class's neighbours are its five nearest base classes and the other
-        way round; for the scope "all", they are the five nearest of all classes.
+        Without `near`, a rare class's neighbours are its five nearest base classes, and a base
+        class's its five nearest rare ones. For the scope "all" they are the five nearest of all.
         """
-        nearest = self.details[0]["nearest" if scope == "all" else "nearest_across"][self.labels]
+        labels = self._stored("labels")[0]
+        nearest = self.details[0]["nearest" if scope == "all" else "nearest_across"][labels]
 
-        def bins(predictions: Array) -> Array:
+        def outcomes(predictions: Array) -> Array:
             if near is None:
                 is_near = (nearest == predictions[..., None]).any(axis=-1)
             else:
-                is_near = near[self.labels, predictions]
-            return np.where(predictions == self.labels, 0, np.where(is_near, 1, 2))
+                is_near = near[labels, predictions]
+            return np.where(predictions == labels, 0, np.where(is_near, 1, 2))
 
-        codes = 9 * self.study.is_few[self.labels] + 3 * bins(self.before) + bins(self.after)
+        before, after = (
+            outcomes(self._stored("baseline")[0]),
+            outcomes(np.stack(self._stored("result"))),
+        )
+        codes = 9 * self.study.is_few[labels] + 3 * before + after
         counts = np.bincount(codes.ravel(), minlength=18).reshape(2, 3, 3)
         return counts * np.array([scope != "rare", scope != "base"])[:, None, None]
 
@@ -82,136 +134,17 @@ class Predictions:
 def build_flow_table(predictions: Predictions, kinds: dict[str, Array | None]) -> Table:
     """Build the table of the counts that the flow figures show."""
     rows = [
-        {
-            "neighbours": kind,
-            "classes": scope,
-            "before": before,
-            **dict(zip(OUTCOMES, row.tolist(), strict=True)),
-        }
+        {"neighbours": kind, "classes": scope, "before": before}
+        | dict(zip(OUTCOMES, counts.tolist(), strict=True))
         for kind, near in kinds.items()
         for scope in SCOPES
-        for before, row in zip(
+        for before, counts in zip(
             OUTCOMES, predictions.count_flows(scope, near).sum(axis=0), strict=True
         )
     ]
     caption = (
         "Samples by their outcome before (rows) and after (columns) the correction, summed over "
-        f"{len(predictions.after)} seeds."
+        "all seeds."
     )
-    return Table(
-        "prediction_bins", "How predictions moved, in numbers", caption, pd.DataFrame(rows)
-    )
-
-
-@dataclass(frozen=True)
-class Explanation:
-    """What a correction did to one rare class.
-
-    `taken_from` counts the samples of each base class that were right and are now predicted as this
-    class. Counts of samples are means over seeds, largest first.
-    """
-
-    row: int
-    name: str
-    train_samples: int
-    samples: int
-    before: float
-    after: Array
-    combination: Sequence[tuple[str, Array]]
-    confused_before: ClassCounts
-    confused_after: ClassCounts
-    taken_from: ClassCounts
-
-
-def explain_classes(predictions: Predictions) -> list[Explanation]:
-    """Explain each rare class: its accuracy, its coefficients and its confusions."""
-    study, labels = predictions.study, predictions.labels
-    names, seeds = study.classes.names, len(predictions.after)
-    before, after = predictions.before[None], predictions.after
-    truth = np.broadcast_to(labels, after.shape)
-    is_few = study.is_few[labels]
-
-    def tally(
-        owners: Array, others: Array, chosen: Array, runs: int
-    ) -> dict[int, list[tuple[str, float]]]:
-        pairs = Counter(zip(owners[chosen].tolist(), others[chosen].tolist(), strict=True))
-        found = defaultdict(list)
-        for (owner, other), count in sorted(pairs.items(), key=lambda item: (-item[1], item[0])):
-            found[owner].append((names[other], count / runs))
-        return found
-
-    confused_before = tally(truth[:1], before, is_few & (before != labels), 1)
-    confused_after = tally(truth, after, is_few & (after != labels), seeds)
-    taken_from = tally(after, truth, ~is_few & (before == labels) & study.is_few[after], seeds)
-    accuracy_before, accuracy_after = (
-        predictions.measure_classes(before)[0],
-        predictions.measure_classes(after),
-    )
-    seen = np.bincount(labels, minlength=len(names))
-    return [
-        Explanation(
-            row=row,
-            name=names[row],
-            train_samples=int(predictions.details[0]["counts"][row]),
-            samples=int(seen[row]),
-            before=float(accuracy_before[row]),
-            after=accuracy_after[:, row],
-            combination=_combination(predictions, place),
-            confused_before=confused_before[row],
-            confused_after=confused_after[row],
-            taken_from=taken_from[row],
-        )
-        for place, row in enumerate(np.flatnonzero(study.is_few).tolist())
-    ]
-
-
-def _combination(predictions: Predictions, place: int) -> list[tuple[str, Array]]:
-    """Each term's coefficient in every seed; 0 where a random neighbour was not drawn."""
-    by_term: dict[int, Array] = defaultdict(lambda: np.zeros(len(predictions.details)))
-    for seed, details in enumerate(predictions.details):
-        for column, value in enumerate(
-            details["coefficients"][place] if "coefficients" in details else ()
-        ):
-            by_term[
-                int(details["neighbours"][place, column]) if "neighbours" in details else column
-            ][seed] = value
-    names = predictions.setting.runs[0].metrics["terms"] or predictions.study.classes.names
-    return [
-        (names[term], by_term[term])
-        for term in sorted(by_term, key=lambda t: -abs(by_term[t].mean()))
-    ]
-
-
-def format_counts(counts: ClassCounts, most: int) -> str:
-    """Format the first classes of a list with their counts, as in `tiger (3), lion (1.5)`."""
-    return ", ".join(f"{name} ({round(count, 1):g})" for name, count in counts[:most])
-
-
-def build_explanation_table(found: Sequence[Explanation], terms: int = 5) -> Table:
-    """Build the table of rare classes, with each one's `terms` largest coefficients."""
-    rows = [
-        {
-            "class": each.name,
-            "training_samples": each.train_samples,
-            "before": each.before,
-            "after": each.after.mean(),
-            "after_sd": each.after.std(ddof=1) if len(each.after) > 1 else np.nan,
-            "change": each.after.mean() - each.before,
-            "combination": ", ".join(f"{n} ({v.mean():+.2f})" for n, v in each.combination[:terms]),
-            "confused_before": format_counts(each.confused_before, 3),
-            "confused_after": format_counts(each.confused_after, 3),
-            "base_samples_lost": float(sum(count for _, count in each.taken_from)),
-            "paid_by": format_counts(each.taken_from, 3),
-        }
-        for each in found
-    ]
-    has_terms = any(each.combination for each in found)
-    caption = (
-        "Accuracy is in percent, and all figures are means over seeds. The confusions are the "
-        "classes that this class's samples were taken for, with their counts. A base sample is "
-        "lost if it was right before and is now taken for this class; the last column gives those "
-        "samples' true classes."
-    )
-    if has_terms:
-        caption += " The combination lists what was added to the class's weights, by coefficient."
-    return Table("rare_classes", "Each rare class", caption, pd.DataFrame(rows))
+    title = "How predictions moved, in numbers"
+    return Table("prediction_bins", title, caption, pd.DataFrame(rows))

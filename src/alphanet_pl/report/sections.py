@@ -21,6 +21,7 @@ from alphanet_pl.report.accuracy_tables import (
     describe_change,
     list_metrics,
 )
+from alphanet_pl.report.explanations import Explanations
 from alphanet_pl.report.figures.comparison import plot_gains, plot_headline, plot_ranks
 from alphanet_pl.report.figures.curves import (
     plot_mixes,
@@ -28,7 +29,14 @@ from alphanet_pl.report.figures.curves import (
     plot_tradeoff,
     plot_training,
 )
-from alphanet_pl.report.figures.per_class import plot_classes, plot_flows, plot_outcomes
+from alphanet_pl.report.figures.decisions import plot_decisions
+from alphanet_pl.report.figures.per_class import (
+    plot_changes,
+    plot_distances,
+    plot_extremes,
+    plot_flows,
+    plot_outcomes,
+)
 from alphanet_pl.report.figures.style import MissingPlot, Plot
 from alphanet_pl.report.figures.sweeps import plot_sweeps
 from alphanet_pl.report.markup import Table
@@ -36,9 +44,7 @@ from alphanet_pl.report.messages import format_messages, run_messages, selection
 from alphanet_pl.report.metric import Metric
 from alphanet_pl.report.predictions import (
     Predictions,
-    build_explanation_table,
     build_flow_table,
-    explain_classes,
 )
 from alphanet_pl.report.recommendation import Verdict
 from alphanet_pl.report.results_table import ResultsTable
@@ -50,7 +56,7 @@ from alphanet_pl.report.selection import (
     validation_result,
 )
 from alphanet_pl.report.study import ALPHANET, BASELINE, Setting, Study
-from alphanet_pl.report.summary import shift_line, validation_line
+from alphanet_pl.report.summary import shift_line, summarise, validation_line
 from alphanet_pl.runs.folder import METRICS, Run
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
@@ -151,7 +157,7 @@ class Chapter:
         """The numbers of classes and runs, and the terms that the chapter uses."""
         study = self.study
         sizes = ", ".join(f"{(study.groups == group).sum():,} {group}-shot" for group in GROUPS)
-        noun, runs = "labels" if study.is_multilabel else "classes", len(study.runs)
+        noun, runs = study.nouns, len(study.runs)
         return (
             f"{len(study.groups):,} {noun} ({sizes}); {runs} run{'s' * (runs > 1)}. The few-shot "
             f"{noun} are also called rare, and all others base {noun}. The baseline is the "
@@ -178,7 +184,7 @@ class Chapter:
             *notices,
             self.description,
             build_headline_table(study, focus),
-            shift_line([run.metrics for run in focus.runs]),
+            *self._remark_on_focus(),
         ]
         paper = next((setting for setting in self.shown[1:] if setting.method == ALPHANET), None)
         if paper:
@@ -189,7 +195,7 @@ class Chapter:
         return [item for item in (*items, *advice) if item]
 
     def _explain_focus(self) -> Iterator[str]:
-        """Say how the setting in focus was chosen, and how far its result can be trusted."""
+        """Say how the setting in focus was chosen."""
         study, metric = self.study, self.metric
         candidates = study.matching(self.options.focus)
         results = [validation_result(setting, metric) for setting in candidates]
@@ -214,8 +220,13 @@ class Chapter:
                 f"On validation data the baseline is better: {metric.format(baseline)} against "
                 f"{metric.format(own)}."
             )
-        if caution := validation_line(self.focus.runs[0].metrics):
-            yield caution
+
+    def _remark_on_focus(self) -> Sequence[str | None]:
+        """Return the remarks of a run's printout, or those that hold for a mean over seeds."""
+        runs = [run.metrics for run in self.focus.runs]
+        if len(runs) == 1:
+            return summarise(runs[0] | {"warnings": [], "notes": []}).lines
+        return [shift_line(runs), validation_line(runs[0])]
 
     def build_details(self) -> dict[str, list[Item]]:
         """Build the sections that follow the opening, by heading. Empty ones are left out."""
@@ -228,7 +239,8 @@ class Chapter:
             sweeps = plot_sweeps(study, str(self.root))
             sections = {
                 "Trade-offs and calibration": self._build_curves(),
-                "Classes and errors": self._build_closer_look(related),
+                "Short lists and abstention": plot_decisions(study, focus),
+                f"{study.nouns.capitalize()} and errors": list(self._build_closer_look(related)),
                 "Sweeps": [item for item in sweeps if isinstance(item, Plot)],
                 "Training": [training],
                 "Every setting and metric": self._build_tables(related),
@@ -265,25 +277,28 @@ class Chapter:
             tables += build_related_class_tables(study, kind, near)
         return tables
 
-    def _build_closer_look(self, related: Mapping[str, Array]) -> list[Item]:
+    def _build_closer_look(self, related: Mapping[str, Array]) -> Iterator[Item]:
         study, focus = self.study, self.focus
-        if study.is_few.all() or not study.is_few.any():
-            return []
         predictions = Predictions(study, focus)
-        kinds: dict[str, Array | None] = {"feature": None, **related}
-        seeds = f"{len(focus.runs)} seeds" if len(focus.runs) > 1 else "one seed"
-        distance, changes, extremes = plot_classes(predictions)
-        return [
-            f"This section is about {study.name_setting(focus)}, with {seeds}. Choose another "
-            "setting with --focus KEY=VALUE.",
-            changes,
-            plot_outcomes(predictions),
-            extremes,
-            *(plot_flows(predictions, kind, near) for kind, near in kinds.items()),
-            build_flow_table(predictions, kinds),
-            distance,
-            build_explanation_table(explain_classes(predictions)),
-        ]
+        explanations = Explanations(predictions)
+        if len(study.settings) > 1:
+            yield (
+                f"This section is about {study.name_setting(focus)}. Choose another setting with "
+                "--focus KEY=VALUE."
+            )
+        yield plot_changes(predictions)
+        kinds: dict[str, Array | None] = dict(related)
+        if predictions.has_neighbours:
+            kinds = {"feature": None, **related}
+            yield from (plot_outcomes(predictions), plot_distances(predictions))
+        yield plot_extremes(predictions)
+        if kinds:
+            yield from (plot_flows(predictions, kind, near) for kind, near in kinds.items())
+            yield build_flow_table(predictions, kinds)
+        if study.is_few.any():
+            yield explanations.build_rare_table()
+        if not study.is_few.all():
+            yield explanations.build_base_table()
 
     def _read_related_classes(self) -> tuple[dict[str, Array], list[MissingPlot]]:
         """Read which classes are related, by WordNet or by groups, or say how to provide that."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, METRIC_OF
 from alphanet_pl.methods.built_in import METHODS
-from alphanet_pl.report.metric import Metric
+from alphanet_pl.report.metric import WEIGHTED, Metric
 from alphanet_pl.report.study import BASELINE, Setting, Study
 from alphanet_pl.runs.folder import Run, main_metric
 
@@ -46,6 +46,8 @@ def default_metric(study: Study) -> Metric:
     """Return the metric to select by: the objective that all runs were given, or the default."""
     stated = {setting.values.get("objective") for setting in study.settings}
     objective = stated.pop() if len(stated) == 1 else None
+    if weighted := [name for name in WEIGHTED if study.has(Metric(name))]:
+        return Metric(weighted[0])
     # Tagging and multilabel data have macro-F1 as their default objective.
     uses_f1 = study.is_multilabel or all(
         run.metrics.get("objective") == "f1_macro" for run in study.runs

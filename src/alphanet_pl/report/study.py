@@ -2,6 +2,7 @@
 
 import json
 import re
+import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,13 +15,15 @@ import numpy as np
 
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.methods.built_in import METHODS
-from alphanet_pl.report.metric import Metric
+from alphanet_pl.report.metric import WEIGHTED, Metric
 from alphanet_pl.runs.folder import METRICS, Run, is_multilabel, run_folders, unfinished_reason
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
 BASELINE, ALPHANET = "baseline", "alphanet"
-_SHARED_OPTIONS = ("budget", "base_budget", "objective")
+_MAX_VALUE_LENGTH = 60
+_WEIGHT_OPTIONS = ("class_prior", "class_weight")
+_SHARED_OPTIONS = ("budget", "base_budget", "objective", *_WEIGHT_OPTIONS, "min_recall")
 _LEADING_KEYS = ("method", "metric", "rho", "k", *_SHARED_OPTIONS)
 
 
@@ -59,11 +62,7 @@ class Setting:
     def describe(self, keys: Iterable[str]) -> str:
         """Format the values of some keys as overrides, such as "rho=0.5 k=3"."""
         shown = (k for k in keys if k != "method" and self.values.get(k) is not None)
-        return " ".join(f"{key}={format_value(self.values[key])}" for key in shown)
-
-    def label(self, keys: Iterable[str]) -> str:
-        """Name the setting by its method and the values of some keys."""
-        return f"{self.method} {self.describe(keys)}".strip()
+        return " ".join(f"{key}={format_briefly(self.values[key])}" for key in shown)
 
     @cached_property
     def overridden_keys(self) -> list[str]:
@@ -118,6 +117,16 @@ class Study:
         return is_multilabel(self.first.metrics)
 
     @property
+    def noun(self) -> str:
+        """The word for one of the head's outputs in this task."""
+        return "label" if self.is_multilabel else "class"
+
+    @property
+    def nouns(self) -> str:
+        """The plural of `noun`."""
+        return "labels" if self.is_multilabel else "classes"
+
+    @property
     def classes(self) -> Classes:
         """The classes, in the order of the head's rows."""
         return self.first.manifest.classes
@@ -134,6 +143,9 @@ class Study:
 
     def has(self, metric: Metric) -> bool:
         """Return whether the reported split has a value for a metric."""
+        # Runs with different class weights do not measure the same thing.
+        if metric.name in WEIGHTED and {*_WEIGHT_OPTIONS} & {*find_varying_keys(self.settings)}:
+            return False
         return not np.isnan(metric.read(self.first, self.split))
 
     def name_setting(self, setting: Setting) -> str:
@@ -267,7 +279,7 @@ def _name_data_set(study: Study, studies: Sequence[Study]) -> str:
 def _shorten(value: Any, others: Sequence[Any]) -> str:
     """Format a value. From a path, drop the leading folders that all the others share."""
     if not all(isinstance(each, str) for each in others):
-        return format_value(value)
+        return format_briefly(value)
     columns = zip(*(each.split("/")[:-1] for each in others), strict=False)
     shared = sum(1 for _ in takewhile(lambda names: len(set(names)) == 1, columns))
     return "/".join(value.split("/")[shared:])
@@ -293,7 +305,7 @@ def describe_shared_overrides(settings: Sequence[Setting]) -> str:
     """Return a sentence for a caption that lists the overrides common to all settings, if any."""
     first = settings[0]
     shared = [
-        f"{key}={format_value(first.values[key])}"
+        f"{key}={format_briefly(first.values[key])}"
         for key in first.overridden_keys
         if all(setting.values.get(key) == first.values[key] for setting in settings)
     ]
@@ -302,12 +314,22 @@ def describe_shared_overrides(settings: Sequence[Setting]) -> str:
 
 def format_value(value: Any) -> str:
     """Format a setting's value roughly as it is typed in an override."""
+    if isinstance(value, dict) and "_target_" not in value:
+        return f"{{{','.join(f'{k}:{format_value(v)}' for k, v in value.items())}}}"
     if isinstance(value, dict):
         rest = ",".join(f"{k}={format_value(v)}" for k, v in value.items() if k != "_target_")
-        return f"{str(value.get('_target_', '')).rpartition('.')[2]}({rest})"
+        return f"{str(value['_target_']).rpartition('.')[2]}({rest})"
     if isinstance(value, float):
         return f"{value:.10g}"
     return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+
+
+def format_briefly(value: Any) -> str:
+    """Format a value. A long one, such as a class prior, ends in a checksum of the whole."""
+    text = format_value(value)
+    if len(text) <= _MAX_VALUE_LENGTH:
+        return text
+    return f"{text[:20]}...#{zlib.crc32(text.encode(errors='replace')):08x}"
 
 
 def method_order(method: str) -> tuple[int, str]:

@@ -30,38 +30,44 @@ _OUTCOME_COLOURS = (BLUE, ORANGE, GREY)
 _GAP, _BAR = 6.0, 0.14
 
 
-def plot_classes(predictions: Predictions) -> list[Plot]:
-    """Plot each class's change in accuracy: against distance, sorted, and the largest by name."""
-    return [
-        Plot(
-            "distance",
-            "Accuracy against distance to neighbours",
-            "Each point is a class. A rare class's neighbours are the five base classes whose mean "
-            "features are nearest to its own, by Euclidean distance; a base class's are the five "
-            "nearest rare classes. Lines are least-squares fits with 95% intervals, and r is "
-            "Pearson's correlation.",
-            partial(_draw_against_distance, predictions),
-        ),
-        Plot(
-            "class_changes",
-            "Change for each class",
-            "Within each class group, the classes are sorted by their change in accuracy, averaged "
-            "over seeds. Black lines are the groups' means.",
-            partial(_draw_sorted_changes, predictions),
-        ),
-        Plot(
-            "extremes",
-            "Largest gains and losses",
-            "Each class is measured on only a few samples, so these changes are noisy.",
-            partial(_draw_extremes, predictions),
-        ),
-    ]
+def plot_changes(predictions: Predictions) -> Plot:
+    """Plot the change of every class, sorted within each class group."""
+    study = predictions.study
+    caption = (
+        f"Within each group, the {study.nouns} are sorted by their change in "
+        f"{predictions.quantity}, averaged over seeds. Black lines are the groups' means."
+    )
+    draw = partial(_draw_sorted_changes, predictions)
+    return Plot("class_changes", f"Change for each {study.noun}", caption, draw)
+
+
+def plot_extremes(predictions: Predictions) -> Plot:
+    """Plot the classes that gained and lost most, by name."""
+    caption = (
+        f"Change in {predictions.quantity}. A single {predictions.study.noun} may be measured on "
+        "only a few samples, so these changes are noisy."
+    )
+    return Plot(
+        "extremes", "Largest gains and losses", caption, partial(_draw_extremes, predictions)
+    )
+
+
+def plot_distances(predictions: Predictions) -> Plot:
+    """Plot each class's accuracy and its change against the distance to its neighbours."""
+    caption = (
+        "Each point is a class. A rare class's neighbours are the five base classes whose mean "
+        "features are nearest to its own, by Euclidean distance; a base class's are the five "
+        "nearest rare classes. Lines are least-squares fits with 95% intervals, and r is Pearson's "
+        "correlation."
+    )
+    draw = partial(_draw_against_distance, predictions)
+    return Plot("distance", "Accuracy against distance to neighbours", caption, draw)
 
 
 def _draw_against_distance(predictions: Predictions) -> Figure:
     figure, panels = make_figure(3)
     distance = predictions.details[0]["distance_across"].astype(float)
-    is_few, before = predictions.study.is_few, predictions.measure_classes(predictions.before)[0]
+    is_few, before = predictions.study.is_few, predictions.scores[0]
     contents = (
         ("Rare classes, baseline", "Accuracy (%)", before, is_few, VERMILION),
         ("Rare classes, change", "Change (points)", predictions.change, is_few, VERMILION),
@@ -98,7 +104,8 @@ def _draw_sorted_changes(predictions: Predictions) -> Figure:
         axes.stairs(values, edges, fill=True, color=colour, linewidth=0, label=label)
         axes.plot(edges[[0, -1]], [values.mean()] * 2, color=INK, linewidth=1.2)
         start += len(values)
-    axes.set(xlabel=f"{start:,} classes", ylabel="Change in accuracy (points)", xticks=[])
+    ylabel = f"Change in {predictions.quantity} (points)"
+    axes.set(xlabel=f"{start:,} {predictions.study.nouns}", ylabel=ylabel, xticks=[])
     add_legend(figure)
     return figure
 
