@@ -14,6 +14,7 @@ from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.folds import CrossFit, assign_folds
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Features, Samples, Shard
+from alphanet_pl.decisions.calibration import Calibration
 from alphanet_pl.decisions.evidence import Evidence
 from alphanet_pl.decisions.rules import Abstention, PredictionSets, lower_bound
 
@@ -48,8 +49,11 @@ def simulate(seed, shares):
     groups = ClassGroups(["few" if count < 20 else "medium" for count in COUNTS])
     bundle = Bundle(train, val, test, head, Classes.of(range(N_CLASSES), "classes"), groups)
     out_of_fold = CrossFit([fit(torch.where(fold != k)[0]) for k in range(3)], fold)
+    by_class = bundle.counts, groups.masks["few"]
     return [
-        Evidence.collect(bundle, head, heads, None, torch.device("cpu"))
+        Evidence.collect(
+            bundle, head, heads, Calibration.fit(heads, val, *by_class), torch.device("cpu")
+        )
         for heads in (out_of_fold, CrossFit.single(head, len(val)))
     ]
 

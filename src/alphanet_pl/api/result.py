@@ -26,6 +26,7 @@ from alphanet_pl.core.bundle import check_width
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.head import BiasHead, Head
+from alphanet_pl.core.task import MULTILABEL, SINGLE_LABEL, Task
 from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.decisions.evidence import Average, Evidence
 from alphanet_pl.decisions.rules import Abstention, PredictionSets, Rule, add_rule
@@ -39,6 +40,7 @@ from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.choices import Choices, describe
 from alphanet_pl.runs.decisions import decision_details, require_evidence
 from alphanet_pl.runs.outcome import Outcome, apply_trained
+from alphanet_pl.runs.prediction import read_probabilities
 from alphanet_pl.runs.record import RunRecord, parse_files
 from alphanet_pl.runs.suggestion import require_counts, suggest_rows, tabulate_likeliest
 from alphanet_pl.system.errors import InputError
@@ -116,6 +118,18 @@ class Correction:
         """The metrics, settings, warnings and notes, laid out as in a run's metrics.json."""
         return self._record.metrics
 
+    @property
+    def thresholds(self) -> NDArray[np.float64] | None:
+        """For a multilabel problem, the probability above which each label is predicted.
+
+        They are already folded into the biases: a label's score is positive exactly where its
+        `predict_proba` exceeds its threshold. With one label a sample, this is None.
+        """
+        if self._task is not MULTILABEL:
+            return None
+        with default_modes():
+            return self._probabilities()(torch.zeros(1, len(self.classes)))[0].numpy()
+
     def linear(self) -> nn.Linear:
         """Build a layer with the corrected weight and bias, to replace the model's last layer.
 
@@ -148,7 +162,8 @@ class Correction:
                 and one from `correct_scores` takes scores.
 
         Returns:
-            One of `classes` for each sample.
+            One of `classes` for each sample. For a multilabel problem, a 0/1 matrix of samples ×
+            labels, with the columns in the order of `classes`.
 
         Example:
             >>> import torch
@@ -158,10 +173,13 @@ class Correction:
             ['cat', 'lynx']
         """
         with default_modes():
-            return self._as_labels(torch.cat([s.argmax(dim=1) for s in self._scores(features)]))
+            return self._as_labels(torch.cat([*map(self._task.decide, self._scores(features))]))
 
     def predict_proba(self, features: Any) -> NDArray[np.float64]:
         """Predict each class's probability, as the softmax of the scores.
+
+        For a multilabel problem it is each label's calibrated probability, which is the sigmoid of
+        its score plus the logit of its threshold.
 
         Args:
             features: as for `predict`.
@@ -177,7 +195,7 @@ class Correction:
             array([[0.88, 0.12]])
         """
         with default_modes():
-            return torch.cat([s.double().softmax(dim=1) for s in self._scores(features)]).numpy()
+            return torch.cat([*map(self._probabilities(), self._scores(features))]).numpy()
 
     def held_out_proba(self) -> tuple[NDArray[np.float64], NDArray[Any]]:
         """Return `predict_proba` of the validation samples, from heads that had not seen them.
@@ -189,7 +207,7 @@ class Correction:
 
         Returns:
             The probabilities, as samples × classes in the order of `classes`, and each sample's
-            label. `held_out_rows` says which samples these are.
+            label, or a 0/1 matrix if multilabel. `held_out_rows` says which samples these are.
 
         Example:
             >>> import numpy as np
@@ -204,7 +222,11 @@ class Correction:
         """
         with as_library():
             probabilities = self._evidence().held_out_probabilities()
-            return probabilities, self._as_labels(self._record.details["val.labels"])
+            labels = self._record.details["val.labels"]
+            if self._task is MULTILABEL:
+                pairs, labels = labels, torch.zeros(probabilities.shape, dtype=torch.bool)
+                labels[pairs[0], pairs[1]] = True
+            return probabilities, self._as_labels(labels)
 
     @property
     def held_out_rows(self) -> NDArray[np.int64]:
@@ -247,7 +269,8 @@ class Correction:
         """Make a rule that accepts the surest answers, and leaves the others for a person.
 
         The threshold comes from out-of-fold validation scores, and `save` stores the rule. If they
-        cannot support the target, the rule accepts nothing, and a warning says why.
+        cannot support the target, the rule accepts nothing, and a warning says why. For a
+        multilabel problem, each predicted label is an answer of its own.
 
         Args:
             precision: the share of the accepted answers that should be right.
@@ -315,7 +338,7 @@ class Correction:
             if not isinstance(value, Integral) or isinstance(value, bool) or value < 1:
                 raise InputError(f"{name} is {value!r}. Give a whole number of 1 or more.")
         with as_library():
-            counts, head = require_counts(self._record.details), self._record.head
+            counts, head = require_counts(self._record.details, self.metrics), self._record.head
             samples = self._pool(pool, head)
             rows, warnings = suggest_rows(samples, head, counts, self.metrics, int(count))
             warn_caller(*warnings)
@@ -444,9 +467,20 @@ class Correction:
         warn_caller(*rule.warnings)
         self._record = replace(self._record, rules=add_rule(self._record.rules, rule))
 
-    def _as_labels(self, rows: Tensor) -> NDArray[Any]:
-        """Turn rows of the head into the user's labels."""
-        return np.asarray(self.classes)[rows.numpy()]
+    @property
+    def _task(self) -> Task:
+        is_multilabel = self._is_from_a_run and files.is_multilabel(self.metrics)
+        return MULTILABEL if is_multilabel else SINGLE_LABEL
+
+    def _probabilities(self) -> Callable[[Tensor], Tensor]:
+        """Return the function that turns scores into what `predict_proba` returns."""
+        return read_probabilities(self._task, self._record.details, self._record.head.classes)
+
+    def _as_labels(self, answers: Tensor) -> NDArray[Any]:
+        """Turn rows of the head into the user's labels, or a multilabel mask into 0s and 1s."""
+        if self._task is MULTILABEL:
+            return answers.int().numpy()
+        return np.asarray(self.classes)[answers.numpy()]
 
     def _head_only_record(self) -> RunRecord:
         """Complete the record of a format 1 pickle, which holds only the head and the metrics."""

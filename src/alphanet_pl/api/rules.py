@@ -77,7 +77,10 @@ class AbstentionRule(_Rule[Abstention]):
     """Says which answers are safe to accept. Printing it shows their share and their precision."""
 
     def predict(self, features: Any) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-        """Return what `Correction.predict` does for these features, and which answers to accept."""
+        """Return what `Correction.predict` does for these features, and which answers to accept.
+
+        For a multilabel problem, `accepted` is samples × labels, and marks predicted labels only.
+        """
         with as_library():
             batches = (self._rule.apply(s)[:2] for s in self._correction._scores(features))
             answers, accepted = map(torch.cat, zip(*batches, strict=True))

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from alphanet_pl.runs.folder import Run
 
 _PREDICTION_HEADER = "row,rank,label,name,probability"
+_TOP_K = 5
 _ABOUT_PREDICT = f"""The CSV has the columns {_PREDICTION_HEADER}.
 Probabilities are the softmax of the saved scores. They are calibrated only if the run had
 method=stack, objective=accuracy and validation data. Other objectives overstate rare classes on
@@ -28,7 +29,9 @@ purpose. A table's columns are matched by name to those that the run was trained
 
 With --coverage, a sample gets a line for each class of its prediction set, or one blank line if
 the set is empty. With --precision it gets one line, with a further column, accepted. In both cases
-the probabilities are calibrated for the validation data, whatever the objective."""
+the probabilities are calibrated for the validation data, whatever the objective.
+
+For a multilabel run, a sample gets a line for each predicted label, or one blank line."""
 _ABOUT_RULE = """It prints what the rule achieves, and adds its numbers to RUN/rules.json, so that
 it can be served without this package. predict takes the same options, and applies the rule."""
 _ABOUT_EXPORT = """Only the head changes, with the classes that the file records.
@@ -41,7 +44,8 @@ Label those rows, add them to the training data, and run again."""
 def predict(arguments: list[str]) -> None:
     """Write each new sample's top classes as CSV."""
     parser = Parser("predict", _ABOUT_PREDICT)
-    _add_run_and_samples(parser, "FEATURES", top_k=5)
+    _add_run_and_samples(parser, "FEATURES", _TOP_K)
+    parser.set_defaults(top_k=None)
     _add_rule_options(parser, required=False)
     options = parser.parse_args(arguments)
     if options.out and options.out.exists() and not _is_unedited_prediction(options.out):
@@ -50,13 +54,18 @@ def predict(arguments: list[str]) -> None:
             "is. Choose another --out, or delete it."
         )
 
-    from alphanet_pl.runs.folder import Run
+    from alphanet_pl.runs.folder import Run, is_multilabel
     from alphanet_pl.runs.prediction import predict_lines, read_new_samples
 
     run = Run.open(options.run)
     head, chosen = run.head(), _choose_rule(run, options)
+    if options.top_k and (chosen or is_multilabel(run.metrics)):
+        source = "the rule" if chosen else "a multilabel head"
+        raise InputError(
+            f"--top-k does not apply, as {source} decides what is listed. Leave it out."
+        )
     features = read_new_samples(run, head, options.features, options.features_key)
-    batches = predict_lines(head, run.manifest.classes, features, options.top_k, chosen)
+    batches = predict_lines(run, head, features, options.top_k or _TOP_K, chosen)
     header = _PREDICTION_HEADER + ",accepted" * (options.precision is not None)
     _write(chain([f"{header}\n"], map(csv_text, batches)), options.out)
     for warning in chosen.warnings if chosen else ():
@@ -140,10 +149,8 @@ def suggest(arguments: list[str]) -> None:
     from alphanet_pl.runs.suggestion import require_counts, suggest_rows, tabulate_likeliest
 
     run = Run.open(options.run)
-    head, counts = (
-        run.head(),
-        require_counts(run.details if (run.folder / DETAILS).exists() else {}),
-    )
+    details = run.details if (run.folder / DETAILS).exists() else {}
+    head, counts = run.head(), require_counts(details, run.metrics)
     features = read_new_samples(run, head, options.features, options.features_key)
     pool = Pool.from_features(features, head)
     rows, warnings = suggest_rows(pool, head, counts, run.metrics, options.count)

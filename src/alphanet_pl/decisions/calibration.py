@@ -14,6 +14,7 @@ from torch import Tensor
 
 from alphanet_pl.core.folds import CrossFit
 from alphanet_pl.core.samples import Samples
+from alphanet_pl.core.task import MULTILABEL, SINGLE_LABEL, Task
 
 # Log-probabilities stop here, because arithmetic on denormal numbers is slow.
 LOG_FLOOR = -60.0
@@ -29,6 +30,8 @@ _SCALE_PENALTY = 0.1
 class Calibration:
     """The map from a head's scores to probabilities: `softmax(scale * scores + offsets)`.
 
+    For a multilabel problem, a sigmoid takes the place of the softmax.
+
     Attributes:
         prevalence: each class's estimated share of the validation data.
     """
@@ -36,6 +39,13 @@ class Calibration:
     scale: float
     offsets: Float[Tensor, " classes"]
     prevalence: Float[Tensor, " classes"]
+    task: Task = SINGLE_LABEL
+
+    @classmethod
+    def from_thresholds(cls, thresholds: Tensor | None, n_labels: int) -> "Calibration":
+        """Undo the thresholds that a multilabel method folded into its biases, if it did so."""
+        offsets = torch.zeros(n_labels) if thresholds is None else thresholds.double().logit(1e-30)
+        return cls(1.0, offsets.float(), torch.ones(n_labels), MULTILABEL)
 
     @classmethod
     def fit(
@@ -75,7 +85,8 @@ class Calibration:
 
     def probabilities(self, scores: Float[Tensor, "n classes"]) -> Float[Tensor, "n classes"]:
         """Turn scores into calibrated probabilities."""
-        return softmax_(torch.add(self.offsets, scores, alpha=self.scale))
+        logits = torch.add(self.offsets, scores, alpha=self.scale)
+        return logits.sigmoid_() if self.task is MULTILABEL else softmax_(logits)
 
 
 def softmax_(logits: Float[Tensor, "n classes"]) -> Float[Tensor, "n classes"]:

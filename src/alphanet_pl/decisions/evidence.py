@@ -18,6 +18,7 @@ from alphanet_pl.core.class_groups import GROUPS
 from alphanet_pl.core.folds import CrossFit
 from alphanet_pl.core.head import Head, Scorer
 from alphanet_pl.core.samples import Samples
+from alphanet_pl.core.task import MULTILABEL, SINGLE_LABEL
 from alphanet_pl.decisions.calibration import Calibration, softmax_
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
@@ -66,50 +67,45 @@ class Evidence:
         bundle: Bundle,
         head: Head,
         out_of_fold: CrossFit,
-        added: Float[Tensor, " classes"] | None,
+        calibration: Calibration,
         device: torch.device,
     ) -> "Evidence":
-        """Score the validation and the test samples once each, in batches.
-
-        `added` is the part of the biases that the user's preferences put there.
-        """
-        val, test = bundle.val, bundle.test
+        """Score the validation and the test samples once each, in batches."""
+        val, test, is_multilabel = bundle.val, bundle.test, bundle.task is MULTILABEL
         assert val is not None
-        calibration = Calibration.fit(
-            out_of_fold, val, bundle.counts, bundle.splits.masks["few"], added
-        )
         groups = torch.tensor([GROUPS.index(group) for group in bundle.splits.groups])
         sizes, kept = _SetSizes(calibration, groups), _KeptProbabilities(val, head.classes)
         tensors = {
             "format": torch.tensor(FORMAT),
+            "is_multilabel": torch.tensor(int(is_multilabel)),
             "groups": groups,
             "scale": torch.tensor(calibration.scale, dtype=torch.float64),
             "offsets": calibration.offsets,
             "prevalence": calibration.prevalence,
         }
-        parts: dict[str, tuple[Scorer, list[Samples | None]]] = {"val": (out_of_fold, [val])}
+        splits: dict[str, tuple[Scorer, list[Samples | None]]] = {"val": (out_of_fold, [val])}
         if test is not None:
-            parts["test"] = head, [test, bundle.unknown_test]
-        for split, (scorer, pieces) in parts.items():
+            splits["test"] = head, [test, bundle.unknown_test]
+        summarise = _summarise_tags if is_multilabel else _summarise_samples
+        for split, (scorer, pieces) in splits.items():
             batches = []
             for samples in filter(None, pieces):
                 for rows, placed in scorer.score_batches(samples, device):
-                    scores, labels = placed.cpu(), samples.labels[rows]
-                    labels = labels.where(labels < head.classes, NO_CLASS)
+                    scores, targets = placed.cpu(), samples.targets(rows)
                     probabilities = calibration.probabilities(scores)
-                    predictions = torch.from_numpy(scores.numpy().argmax(axis=1))
-                    picked = probabilities.gather(1, torch.stack([predictions, labels.relu()], 1))
-                    batches.append((labels, predictions, *picked.T))
-                    if split == "test" or test is None:
-                        sizes.add(probabilities, labels)
+                    batches.append(summarise(scores, probabilities, targets))
+                    if not is_multilabel and (split == "test" or test is None):
+                        sizes.add(probabilities, batches[-1]["labels"])
                     if split == "val":
-                        kept.add(rows, softmax_(scores), labels[:, None])
-            names = (f"{split}.{name}" for name in (*Answers._fields, "label_probability"))
-            tensors |= zip(names, map(torch.cat, zip(*batches, strict=True)), strict=True)
-        thresholds = torch.cat(
-            [torch.from_numpy(cls(tensors).conformity("val", a)) for a in AVERAGES]
-        )
-        return cls(tensors | kept.tensors() | sizes.at(thresholds))
+                        # These are the probabilities that `predict_proba` gives.
+                        kept.add(rows, probabilities if is_multilabel else softmax_(scores))
+            tensors |= {
+                f"{split}.{k}": torch.cat([each[k] for each in batches]) for k in batches[0]
+            }
+        if not is_multilabel:
+            own_scores = np.concatenate([cls(tensors).conformity("val", a) for a in AVERAGES])
+            tensors |= sizes.at(torch.from_numpy(own_scores))
+        return cls(tensors | kept.tensors())
 
     def as_details(self) -> dict[str, Tensor]:
         """Return the entries that a run stores in details.safetensors."""
@@ -124,6 +120,11 @@ class Evidence:
         return "test" if "test.labels" in self.tensors else "val"
 
     @property
+    def is_multilabel(self) -> bool:
+        """Whether samples have any number of labels. There are no prediction sets then."""
+        return bool(self.tensors.get("is_multilabel"))
+
+    @property
     def groups(self) -> Array:
         """Each class's group, as an index into `GROUPS`."""
         return self.tensors["groups"].numpy()
@@ -131,8 +132,8 @@ class Evidence:
     @cached_property
     def calibration(self) -> Calibration:
         """The map from the head's scores to calibrated probabilities."""
-        found = self.tensors
-        return Calibration(float(found["scale"]), found["offsets"], found["prevalence"])
+        found, task = self.tensors, MULTILABEL if self.is_multilabel else SINGLE_LABEL
+        return Calibration(float(found["scale"]), found["offsets"], found["prevalence"], task)
 
     def answers(self, split: str) -> Answers:
         """Return the head's answers on a split, with their calibrated probabilities."""
@@ -177,6 +178,25 @@ def divisors(calibration: Calibration, average: Average) -> Float[Tensor, " clas
     return prevalence / prevalence.min() if average == "macro" else torch.ones_like(prevalence)
 
 
+def _summarise_samples(scores: Tensor, probabilities: Tensor, labels: Tensor) -> dict[str, Tensor]:
+    """Keep each sample's answer, and the probabilities of that answer and of its label."""
+    labels = labels.where(labels < scores.shape[1], NO_CLASS)
+    predictions = torch.from_numpy(scores.numpy().argmax(axis=1))
+    return {
+        "labels": labels,
+        "predictions": predictions,
+        "confidence": probabilities.gather(1, predictions[:, None])[:, 0],
+        "label_probability": probabilities.gather(1, labels.relu()[:, None])[:, 0],
+    }
+
+
+def _summarise_tags(scores: Tensor, probabilities: Tensor, truth: Tensor) -> dict[str, Tensor]:
+    """Keep each tag that a multilabel head predicts, with its probability."""
+    rows, tags = MULTILABEL.decide(scores).nonzero().T
+    labels = tags.where(truth[rows, tags], NO_CLASS)
+    return {"labels": labels, "predictions": tags, "confidence": probabilities[rows, tags]}
+
+
 def _bins(values: Float[Tensor, "*shape"]) -> Int[Tensor, "*shape"]:
     """Number values from 0 to 1 by their leading bits, which sort as the values do."""
     return values.view(torch.int32) >> _DROPPED_BITS
@@ -217,10 +237,16 @@ class _KeptProbabilities:
         self._classes = torch.empty(len(val), width if self._n_dropped else 0, dtype=torch.int32)
         self._rest = torch.zeros(len(val))
 
-    def add(self, rows: Tensor, probabilities: Tensor, labels: Int[Tensor, "n 1"]) -> None:
+    def add(self, rows: Tensor, probabilities: Tensor) -> None:
         """Keep a batch. Of the classes that are dropped, only the mean probability is kept."""
         if self._n_dropped:
-            classes = probabilities.scatter(1, labels, 2.0).topk(self._values.shape[1]).indices
+            own = self._val.targets(rows)
+            labels_first = (
+                probabilities + 2 * own
+                if own.ndim == 2
+                else probabilities.scatter(1, own[:, None], 2.0)
+            )
+            classes = labels_first.topk(self._values.shape[1]).indices
             self._classes[rows] = classes.int()
             self._rest[rows] = probabilities.scatter(1, classes, 0.0).sum(dim=1) / self._n_dropped
             probabilities = probabilities.gather(1, classes)

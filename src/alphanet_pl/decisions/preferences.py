@@ -13,6 +13,7 @@ from torch import Tensor
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.folds import CrossFit
 from alphanet_pl.core.samples import Samples
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.decisions.calibration import Calibration
 from alphanet_pl.system.errors import InputError, Option, listed
 
@@ -100,6 +101,8 @@ def raise_to_recalls(
         scale: the calibrated log-odds that one unit of score is worth.
         slack: by how much, in log-odds, a class must win a sample that it needs.
     """
+    if val.task is MULTILABEL:
+        return _raise_tags(heads, val, targets, slack / scale)
     named = torch.tensor(list(targets))
     rows = torch.isin(val.labels, named).nonzero()[:, 0]
     some, batches = val.subset(rows), []
@@ -138,6 +141,20 @@ def raise_to_recalls(
         f"min_recall cannot be met for {classes.shown(rising)}: {why}. Ask for a lower recall.",
         option=Option("min_recall"),
     )
+
+
+def _raise_tags(
+    heads: CrossFit, val: Samples, targets: Mapping[int, float], slack: float
+) -> Float[Tensor, " classes"]:
+    """Find each label's raise on its own, as the labels of a multilabel head do not compete."""
+    sets, raises = val.sets, torch.zeros(val.sets.n_labels)
+    for label, recall in targets.items():
+        rows = sets.rows[sets.labels == label]
+        own = CrossFit(heads.heads, heads.fold[rows]).only(torch.tensor([label]))
+        scores = torch.cat([s[:, 0] for _, s in own.score_batches(val.subset(rows), rows.device)])
+        if count := n_needed(recall, len(rows)):
+            raises[label] = ((-scores).kthvalue(count).values + slack).relu()
+    return raises
 
 
 def n_needed(recall: float, n_samples: int) -> int:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from alphanet_pl.core.class_groups import GROUPS
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.decisions.calibration import Calibration
 from alphanet_pl.decisions.evidence import AVERAGES, NO_CLASS, Average, Evidence, divisors
 from alphanet_pl.evaluation.accuracy import ByGroup
@@ -43,6 +44,11 @@ class PredictionSets:
     @classmethod
     def choose(cls, evidence: Evidence, coverage: float, average: Average) -> "PredictionSets":
         """Choose the threshold by split conformal prediction on the out-of-fold scores."""
+        if evidence.is_multilabel:
+            raise InputError(
+                "A prediction set is a list that holds a sample's one true class, and this problem "
+                "is multilabel. To miss fewer of a label's samples, use min_recall."
+            )
         coverage = _require_share("coverage", coverage)
         if not isinstance(average, str) or average not in AVERAGES:
             raise InputError(
@@ -88,6 +94,8 @@ class PredictionSets:
 @dataclass(frozen=True, eq=False)
 class Abstention:
     """Accepts the head's answer if its calibrated probability reaches a threshold.
+
+    For a multilabel problem, each predicted tag is an answer of its own.
 
     Attributes:
         threshold: None if nothing is accepted.
@@ -150,9 +158,12 @@ class Abstention:
 
     def apply(self, scores: Float[Tensor, "n classes"]) -> tuple[Tensor, Tensor, Tensor]:
         """Return the head's answers, whether each is accepted, and its calibrated probability."""
-        answers = scores.argmax(dim=1)
-        probabilities = self.calibration.probabilities(scores).gather(1, answers[:, None])[:, 0]
-        return answers, probabilities >= _or_unreachable(self.threshold), probabilities
+        answers, threshold = self.calibration.task.decide(scores), _or_unreachable(self.threshold)
+        probabilities = self.calibration.probabilities(scores)
+        if self.calibration.task is MULTILABEL:
+            return answers, answers & (probabilities >= threshold), probabilities
+        probabilities = probabilities.gather(1, answers[:, None])[:, 0]
+        return answers, probabilities >= threshold, probabilities
 
     def as_dict(self) -> dict[str, Any]:
         """Return all that is needed to serve the rule, as plain values."""
@@ -252,7 +263,10 @@ def _measure_abstention(evidence: Evidence, threshold: float | None) -> dict[str
     is_right = (labels == predictions)[is_accepted]
     return {
         "split": evidence.split,
-        "accepted": _means(100.0 * is_accepted, _groups_of(evidence, labels)),
+        "accepted": _means(
+            100.0 * is_accepted,
+            _groups_of(evidence, predictions if evidence.is_multilabel else labels),
+        ),
         "precision": _means(100.0 * is_right, evidence.groups[predictions[is_accepted]]),
     }
 
@@ -275,6 +289,7 @@ def _means(values: Array, groups: Array) -> ByGroup:
 def _as_dict(rule: Rule) -> dict[str, Any]:
     return {
         "rule": rule.kind,
+        "task": rule.calibration.task.name,
         "settings": rule.settings,
         "metrics": rule.metrics,
         "threshold": rule.threshold,

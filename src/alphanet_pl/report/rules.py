@@ -1,6 +1,7 @@
 """The printout of a prediction-set or abstention rule."""
 
 from alphanet_pl.core.class_groups import SHOWN_GROUPS
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.decisions.rules import Abstention, PredictionSets, Rule
 from alphanet_pl.report.summary import Summary, percent
 
@@ -12,6 +13,7 @@ _ROWS = {
     "accepted": ("accepted, %", "of samples"),
     "precision": ("precision, %", "of accepted answers"),
 }
+_TAG_ROWS = {"accepted": ("accepted, %", "of predicted labels")}
 
 
 def summarise_rule(rule: Rule) -> Summary:
@@ -20,9 +22,10 @@ def summarise_rule(rule: Rule) -> Summary:
     opening, title, caveat = (
         _describe_sets(rule) if isinstance(rule, PredictionSets) else _describe_abstention(rule)
     )
+    names_of = _ROWS | (_TAG_ROWS if rule.calibration.task is MULTILABEL else {})
     rows = [
         [*names, *(percent(rule.metrics[key][group]) for group in SHOWN_GROUPS)]
-        for key, names in _ROWS.items()
+        for key, names in names_of.items()
         if key in rule.metrics
     ]
     lines = [*(f"Warning: {warning}" for warning in rule.warnings)] or [caveat]

@@ -10,8 +10,15 @@ import numpy as np
 
 from alphanet_pl.core.class_groups import GROUPS, SHOWN_GROUPS
 from alphanet_pl.evaluation.accuracy import ByGroup
+from alphanet_pl.evaluation.multilabel import MULTILABEL_METRICS
 from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF
-from alphanet_pl.runs.folder import SPLIT_NAMES, get_change, get_metrics, reported_split
+from alphanet_pl.runs.folder import (
+    SPLIT_NAMES,
+    get_change,
+    get_metrics,
+    is_multilabel,
+    reported_split,
+)
 
 Metrics = dict[str, Any]
 
@@ -22,6 +29,10 @@ _SIDES = ("baseline", "result")
 # The entries of metrics.json that hold accuracy with the classes weighted as the user asked.
 _WEIGHTED = {"weighted": "accuracy under class_weight", "under_prior": "accuracy under class_prior"}
 _MAX_NAME = 40
+_MULTILABEL_SERVING = (
+    "These are the results of predicting each label whose sigmoid is over 0.5, as the tuned "
+    "thresholds are folded into the biases."
+)
 
 
 @dataclass(frozen=True)
@@ -96,6 +107,7 @@ def summarise(metrics: Metrics) -> Summary:
     title = metrics["method"] + (f" ({chosen})" if chosen else "") + (f" on {name}" if name else "")
     lines = [
         *_changed_class_lines(metrics),
+        _MULTILABEL_SERVING if is_multilabel(metrics) else None,
         shift_line([metrics]),
         _losses_line(metrics),
         *_budget_lines(metrics),
@@ -105,10 +117,8 @@ def summarise(metrics: Metrics) -> Summary:
         *(f"Warning: {warning}" for warning in metrics.get("warnings", ())),
         *(f"Note: {note}" for note in metrics["notes"]),
     ]
-    header, remarks = (
-        ["training samples", "per class:", *SHOWN_GROUPS],
-        [line for line in lines if line],
-    )
+    unit = "per label:" if is_multilabel(metrics) else "per class:"
+    header, remarks = ["training samples", unit, *SHOWN_GROUPS], [line for line in lines if line]
     split = reported_split(metrics)
     if split is None:
         title += ". There is no test or validation data, so nothing was measured."
@@ -140,12 +150,12 @@ def _opening(metrics: Metrics, split: str) -> list[str]:
             return f"stayed at {new}%"
         return f"{'fell' if float(new) < float(old) else 'rose'} from {old}% to {new}%"
 
-    method = metrics["method"]
+    method, classes = metrics["method"], _classes(metrics)
     if None in (before["few"], before.get("base")):
         return [f"With {method}, {name} {change('overall')}."]
     return [
-        f"With {method}, {name} on the rare classes {change('few')}.",
-        f"On the other classes it {change('base')}, and overall it {change('overall')}.",
+        f"With {method}, {name} on the rare {classes} {change('few')}.",
+        f"On the other {classes} it {change('base')}, and overall it {change('overall')}.",
     ]
 
 
@@ -189,7 +199,8 @@ def shown_measures(metrics: Metrics, objective: str | None = None) -> list[str]:
     Balanced accuracy is left out on balanced data, where it equals top-1 accuracy.
     """
     split = reported_split(metrics) or "test"
-    names = [name for name in METRIC_NAMES if name in metrics["result"][split]]
+    known = MULTILABEL_METRICS if is_multilabel(metrics) else METRIC_NAMES
+    names = [name for name in known if name in metrics["result"][split]]
     if _support(metrics, split).get("is_balanced"):
         names = [name for name in names if name != "balanced_accuracy"]
     first = METRIC_OF.get(objective or metrics.get("objective", ""))
@@ -251,6 +262,11 @@ def _is_held_out(metrics: Metrics) -> bool:
     return bool(metrics.get("held_out")) and not metrics.get("val_seen")
 
 
+def _classes(metrics: Metrics) -> str:
+    """Return the task's word for the rows of its head."""
+    return "labels" if is_multilabel(metrics) else "classes"
+
+
 def _support(metrics: Metrics, split: str | None) -> dict[str, Any]:
     """Return a split's numbers of samples and classes, which the oldest runs do not record."""
     return (metrics.get("support") or {}).get(split) or {}
@@ -307,9 +323,10 @@ def _trained_on_validation_line(metrics: Metrics) -> str | None:
     """Say that the validation data is used up, if the method learned from it."""
     if metrics.get("val_use") != "fitted" or metrics.get("val_seen"):
         return None
+    rules = "" if is_multilabel(metrics) else ", prediction_sets()"
     return (
         f"{metrics['method']} was trained on the validation rows too, so do not choose thresholds "
-        "on its scores for them. Use held_out_proba(), prediction_sets() or abstain()."
+        f"on its scores for them. Use held_out_proba(){rules} or abstain()."
     )
 
 
@@ -337,8 +354,9 @@ def _budget_lines(metrics: Metrics) -> Iterator[str]:
 
 
 def _rows(metrics: Metrics, split: str) -> list[list[str]]:
-    """Build the table's rows: three for each metric, and two for the amount of data."""
+    """Build the table's rows: each metric before and after, and then the amount of data."""
     rows = []
+    intervals = {METRIC_NAMES[k]: v for k, v in metrics.get("intervals", {}).get(split, {}).items()}
     for name, *sides in _compared(metrics, split):
         before, after = ([side[group] for group in SHOWN_GROUPS] for side in sides)
         pairs = zip(before, after, strict=True)
@@ -348,7 +366,14 @@ def _rows(metrics: Metrics, split: str) -> list[list[str]]:
             ["", "result", *map(percent, after)],
             ["", "change", *(percent(change, "+") for change in changes)],
         ]
+        if name in intervals:
+            ends = (intervals[name][group] or [None] for group in SHOWN_GROUPS)
+            spans = (" to ".join(percent(end, "+") for end in each) for each in ends)
+            rows.append(["", "95% interval", *spans])
     if support := _support(metrics, split):
-        for title, unit in (("measured on", "samples"), ("", "classes")):
-            rows.append([title, unit, *(f"{support[unit][group]:,}" for group in SHOWN_GROUPS)])
+        for title, word, unit in (
+            ("measured on", "samples", "samples"),
+            ("", _classes(metrics), "classes"),
+        ):
+            rows.append([title, word, *(f"{support[unit][group]:,}" for group in SHOWN_GROUPS)])
     return rows

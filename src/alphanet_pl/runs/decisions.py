@@ -16,7 +16,7 @@ from alphanet_pl.evaluation.accuracy import ByGroup
 from alphanet_pl.evaluation.intervals import LEVEL
 from alphanet_pl.runs.folder import SPLIT_NAMES
 from alphanet_pl.runs.outcome import Outcome
-from alphanet_pl.runs.preferences import read_preferences, recall_by_class
+from alphanet_pl.runs.preferences import calibrate, read_preferences, recall_by_class
 from alphanet_pl.system.errors import InputError, Option
 
 # Unless asked, a command-line job keeps its scores if that takes no more multiplications than
@@ -38,7 +38,7 @@ def decision_details(outcome: Outcome, keep_scores: bool | None = None) -> dict[
     """
     bundle, stated = outcome.bundle, outcome.choices.keep_scores
     keep_scores = keep_scores if stated is None else stated
-    if bundle.val is None or bundle.head_saw_val or bundle.task is MULTILABEL:
+    if bundle.val is None or bundle.head_saw_val:
         return {}
     if keep_scores is None:
         n_scores = (len(bundle.val) + len(bundle.test or ())) * bundle.head.classes
@@ -49,7 +49,7 @@ def decision_details(outcome: Outcome, keep_scores: bool | None = None) -> dict[
     heads, device = outcome.out_of_fold, outcome.problem.resources.device
     assert heads is not None
     with outcome.problem.threads():
-        evidence = Evidence.collect(bundle, outcome.fit.head, heads, outcome.offsets, device)
+        evidence = Evidence.collect(bundle, outcome.fit.head, heads, calibrate(outcome), device)
     return evidence.as_details()
 
 

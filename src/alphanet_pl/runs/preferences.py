@@ -61,9 +61,9 @@ def apply_preferences(outcome: "Outcome") -> "Outcome":
     preferences = read_preferences(bundle, outcome.choices)
     if not preferences:
         return outcome
-    heads, val = outcome.out_of_fold, bundle.val
+    heads = outcome.out_of_fold
     fit = replace(fit, held_out=heads, trials=None, trial_head=None)
-    if heads is None or val is None or bundle.head_saw_val:
+    if heads is None or bundle.head_saw_val:
         calibration = _assumed_calibration(outcome)
         note = (
             "There is no unseen validation data to calibrate on, so class_prior and class_weight "
@@ -71,7 +71,7 @@ def apply_preferences(outcome: "Outcome") -> "Outcome":
         )
         fit = replace(fit, notes=[*fit.notes, note])
     else:
-        calibration = Calibration.fit(heads, val, bundle.counts, bundle.splits.masks["few"])
+        calibration = calibrate(outcome)
     offsets = preferences.offsets(calibration)
     fit = _shifted(fit, offsets, bundle)
     if problem.budgets:
@@ -79,7 +79,21 @@ def apply_preferences(outcome: "Outcome") -> "Outcome":
     if preferences.min_recall:
         fit, raises = _with_recalls(outcome, fit, preferences, calibration.scale)
         offsets = offsets + raises
+    if bundle.task is MULTILABEL:
+        # A higher bias is a lower threshold on the same probabilities.
+        fit = replace(fit, thresholds=(calibration.offsets - offsets).sigmoid())
     return replace(outcome, fit=fit, offsets=offsets)
+
+
+def calibrate(outcome: "Outcome") -> Calibration:
+    """Calibrate an outcome's scores for its validation data, without the user's preferences."""
+    bundle, heads = outcome.bundle, outcome.out_of_fold
+    if bundle.task is MULTILABEL:
+        return Calibration.from_thresholds(outcome.fit.thresholds, bundle.head.classes)
+    assert heads is not None
+    assert bundle.val is not None
+    is_rare = bundle.splits.masks["few"]
+    return Calibration.fit(heads, bundle.val, bundle.counts, is_rare, outcome.offsets)
 
 
 def recall_by_class(evaluation: Evaluation) -> Tensor:

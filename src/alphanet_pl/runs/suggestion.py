@@ -19,7 +19,7 @@ from alphanet_pl.adapters.objects.pools import Pool
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.head import BiasHead, Head
 from alphanet_pl.methods.linear.solver import LOG_FLOOR
-from alphanet_pl.runs.folder import get_metrics
+from alphanet_pl.runs.folder import get_metrics, is_multilabel
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
@@ -38,12 +38,17 @@ _SKETCH_WIDTH = 8
 _NEIGHBOURS = 32
 
 
-def require_counts(details: Mapping[str, Any]) -> Tensor:
-    """Return the classes' training counts from a run's details, or refuse if it has none."""
+def require_counts(details: Mapping[str, Any], metrics: dict[str, Any]) -> Tensor:
+    """Return the classes' training counts from a run's details, or refuse an unsuitable run."""
     if "counts" not in details:
         raise InputError(
             "This correction does not record its classes' sample counts, which suggest needs. "
             "Make it again with correct."
+        )
+    if is_multilabel(metrics):
+        raise InputError(
+            "suggest weighs classes that exclude one another, and this problem is multilabel. "
+            "Instead, label the samples whose predict_proba is highest for your rare labels."
         )
     return torch.as_tensor(details["counts"]).float()
 
