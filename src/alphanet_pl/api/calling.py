@@ -135,10 +135,11 @@ def read_objects(
     The `options` are those of `read_model_and_data`.
     """
     read = read_model_and_data(head, pairs, classes, few, **options)
-    given = restore_facts(read.given, head)
+    given = read.given
     if counts is not None:
         n_classes = given.head.head.classes if given.head else None
         given = replace(given, counts=read_counts(counts, n_classes))
+    given = restore_facts(given, head, pairs)
     bundle = restore_storage(_assemble(given, data, resources), head)
     if given.head is not None:
         require_same_scores(
