@@ -117,15 +117,23 @@ class Dialect:
     delimiter: str
     is_quoted: bool = True
 
-    def split(self, lines: Iterable[str], source: str) -> Iterator[Row]:
-        """Yield each row that has a value."""
+    def split(self, lines: Iterable[str], source: str, keep_empty: bool = False) -> Iterator[Row]:
+        """Yield the rows that have a value.
+
+        With `keep_empty`, a row of empty cells such as `,,,` is yielded too, with no cells. As in
+        pandas, a blank line is never a row.
+        """
+        text = ""
+
+        def without_sep_line() -> Iterator[str]:
+            nonlocal text
+            for index, text in enumerate(lines):
+                yield "\n" if index == 0 and _SEP_LINE.fullmatch(text) else text
+
         # A list of features can be longer than the csv module's default limit for a cell.
         csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
         reader = csv.reader(
-            (
-                "\n" if n == 0 and _SEP_LINE.fullmatch(text) else text
-                for n, text in enumerate(lines)
-            ),
+            without_sep_line(),
             delimiter=self.delimiter,
             quoting=csv.QUOTE_MINIMAL if self.is_quoted else csv.QUOTE_NONE,
             skipinitialspace=True,
@@ -138,6 +146,8 @@ class Dialect:
                     cells.pop()
                 if any(cell.strip(PADDING) for cell in cells):
                     yield line, cells if self.is_quoted else [*map(_unquote, cells)]
+                elif keep_empty and cells and text.strip(" \r\n\x1a"):
+                    yield line, []
                 line = reader.line_num + 1
         except csv.Error as error:
             raise InputError(

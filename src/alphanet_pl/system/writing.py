@@ -1,15 +1,20 @@
 """Atomic writes, folder locks, and the encodings of the JSON and CSV files that we write."""
 
 import csv
+import hashlib
 import io
 import json
 import logging
 import math
 import os
+import re
 import shutil
+import socket
+import time
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -17,15 +22,23 @@ from filelock import FileLock, Timeout
 log = logging.getLogger(__name__)
 
 PARTIAL_SUFFIX = ".partial"
+# A scratch path is named .TARGET.MACHINE-PID.RANDOM.partial. Older releases left out the writer.
+_SCRATCH_NAME = re.compile(r"\..+?(?:\.([0-9a-f]{8})-(\d{1,9}))?\.[0-9a-f]{8}\.partial")
+_ABANDONED_AFTER_SECONDS = 24 * 3600
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path for a file or folder, which becomes `path` if the block succeeds."""
-    scratch = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
+    """Yield a scratch path for a file or folder, which becomes `path` if the block succeeds.
+
+    Scratch paths that killed processes left in the same folder are removed first.
+    """
+    writer = f"{_machine_id()}-{os.getpid()}"
+    scratch = path.with_name(f".{path.name[:50]}.{writer}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        _remove_abandoned(path.parent)
         yield scratch
         if scratch.is_file():
             with scratch.open("rb+") as file:
@@ -36,8 +49,43 @@ def replacing(path: Path) -> Iterator[Path]:
             raise OSError(error.errno, error.strerror or str(error), str(path)) from error
         raise
     finally:
-        with suppress(OSError):
-            shutil.rmtree(scratch) if scratch.is_dir() else scratch.unlink()
+        _remove(scratch)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """Remove scratch paths whose writer has died or, if that is unknown, that are a day old."""
+    with suppress(OSError):
+        for path in folder.glob(f".*{PARTIAL_SUFFIX}"):
+            if not (found := _SCRATCH_NAME.fullmatch(path.name)):
+                continue
+            # On Windows, sending signal 0 would end the process.
+            if found[1] == _machine_id() and os.name == "posix":
+                is_abandoned = not _is_running(int(found[2]))
+            else:
+                is_abandoned = time.time() - path.stat().st_mtime > _ABANDONED_AFTER_SECONDS
+            if is_abandoned:
+                _remove(path)
+
+
+@cache
+def _machine_id() -> str:
+    """Identify the host and, on Linux, the container in which process ids have their meaning."""
+    namespace = Path("/proc/self/ns/pid")
+    identity = socket.gethostname(), namespace.stat().st_ino if namespace.exists() else 0
+    return hashlib.sha256(repr(identity).encode()).hexdigest()[:8]
+
+
+def _is_running(pid: int) -> bool:
+    try:
+        os.kill(pid, 0)
+    except OSError as error:
+        return not isinstance(error, ProcessLookupError)
+    return True
 
 
 def write_bytes(path: Path, content: bytes) -> None:

@@ -37,6 +37,8 @@ class Entry:
         names: the names of the feature columns.
         ids: a table's id columns, to check that separate files list the rows in the same order.
         class_names: the names of the labels 0, 1, 2…, if the file stores any.
+        row_numbers: each row's index in the file, if it has empty rows or those of other splits.
+        n_empty_rows: the number of empty rows that were skipped in a table of labels.
     """
 
     path: Path
@@ -50,6 +52,8 @@ class Entry:
     guesses: Sequence[str] = ()
     ids: Mapping[str, Array] = field(default_factory=dict)
     class_names: Sequence[str] | None = None
+    row_numbers: Array | None = None
+    n_empty_rows: int = 0
 
     def __str__(self) -> str:
         return f"{self.path}[{self.key}]" if self.key else str(self.path)

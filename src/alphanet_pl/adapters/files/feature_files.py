@@ -90,7 +90,7 @@ def read_unlabelled(path: Path, spec: FeatureSpec) -> Entry:
 
 def shard_of(entry: Entry) -> Shard:
     """Convert an entry of features to a shard."""
-    return Shard(without_single_axes(entry.array, 2), str(entry), entry.names)
+    return Shard(without_single_axes(entry.array, 2), str(entry), entry.names, entry.row_numbers)
 
 
 def _read_table_entries(
@@ -186,9 +186,12 @@ def _join_labels(
     """Join features with their labels, and check that their row ids agree."""
     guesses = [*features.guesses, *labels.guesses, *file_guesses]
     with explained_by(guesses):
+        labels = _align_labels(features, labels)
         found = LabelledShard(
             shard_of(features),
-            read_labels(labels.array, str(labels), labels.class_names),
+            read_labels(
+                labels.array, str(labels), labels.class_names, row_numbers=labels.row_numbers
+            ),
             [*features.notes, *labels.notes],
             guesses,
             groups,
@@ -200,6 +203,28 @@ def _join_labels(
                 "paired by position. Sort both by it, or put the labels in the features' table."
             )
     return found
+
+
+def _align_labels(features: Entry, labels: Entry) -> Entry:
+    """Decide whether a label file's empty rows are missing labels or only gaps between rows."""
+    if not labels.n_empty_rows or labels.row_numbers is None:
+        return labels
+    rows = np.arange(len(features.array)) if features.row_numbers is None else features.row_numbers
+    has_as_many = len(labels.array) == len(rows)
+    if has_as_many and (features.row_numbers is None or np.array_equal(rows, labels.row_numbers)):
+        return labels
+    n_rows = len(labels.array) + labels.n_empty_rows
+    if rows[-1] < n_rows and np.isin(labels.row_numbers, rows).all():
+        values = np.full((n_rows, *labels.array.shape[1:]), None)
+        values[labels.row_numbers] = labels.array
+        return replace(labels, array=values[rows], row_numbers=features.row_numbers)
+    if has_as_many:
+        raise InputError(
+            f"{features.path} and {labels.path} have empty rows in different places, and rows are "
+            "paired by position. Remove the same rows from both, or put the labels in the "
+            "features' table."
+        )
+    return labels
 
 
 def _as_labels(ids: Array) -> list[Label]:

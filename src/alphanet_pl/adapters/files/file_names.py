@@ -8,6 +8,7 @@ from pathlib import Path
 
 from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.files.bundle_folder import MANIFEST
+from alphanet_pl.adapters.files.stale_files import current_files, is_dropped_split
 from alphanet_pl.formats.containers import SUFFIXES, UNSUPPORTED, refuse_unsupported
 from alphanet_pl.formats.text import stream_lines
 from alphanet_pl.system.errors import InputError, listed
@@ -185,7 +186,7 @@ def find_feature_files(settings: DataSettings, location: Path) -> dict[Path, str
             f"{location} has no file with 'train' in its name and one of the endings "
             f"{listed(endings, 20)}. Rename the training file, or name it with data.train=NAME."
         )
-    return {path: files[path] for path in sorted(files, key=_natural_order)}
+    return _current_in_order(files)
 
 
 def note_unused_files(
@@ -239,7 +240,7 @@ def find_text_tables(location: Path) -> tuple[dict[Path, str | None], list[str]]
         )
     unused = listed(path.name for path in visible if files.keys().isdisjoint(_expand_folder(path)))
     notes = [f"Not read, in {location}: {unused}."] if unused else []
-    return {path: files[path] for path in sorted(files, key=_natural_order)}, notes
+    return _current_in_order(files), notes
 
 
 def _list_data(settings: DataSettings, location: Path) -> list[Path]:
@@ -252,7 +253,7 @@ def _list_data(settings: DataSettings, location: Path) -> list[Path]:
         for path in sorted(location.iterdir())
         if _is_visible(path)
         and (
-            _has_tables(path)
+            _has_tables(path) and not is_dropped_split(path)
             if path.is_dir()
             else _holds_arrays(path)
             or path.suffix.lower() in UNSUPPORTED
@@ -353,6 +354,10 @@ def _find_unnamed_files(arrays: list[Path], visible: Sequence[Path]) -> list[Pat
     if not arrays and len({*map(shard_family, files)}) == 1:
         return files
     return arrays if len(arrays) == 1 else []
+
+
+def _current_in_order(files: Mapping[Path, str | None]) -> dict[Path, str | None]:
+    return {path: files[path] for path in sorted(current_files(files), key=_natural_order)}
 
 
 def _natural_order(path: Path) -> list[list[str]]:

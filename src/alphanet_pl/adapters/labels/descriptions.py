@@ -1,13 +1,14 @@
 """Descriptions of classes: their texts, from names or from the user, and their features."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from alphanet_pl.adapters.files.file_names import split_words
 from alphanet_pl.adapters.given import CLASSES
 from alphanet_pl.adapters.labels.reading import read_label_list
 from alphanet_pl.core.classes import Classes, as_it_looks
@@ -19,11 +20,13 @@ from alphanet_pl.system.errors import InputError, Note, Option
 
 NAMES = Option("descriptions", "names")
 _TEXTS = Option("descriptions", "FILE", python="descriptions={label: text}")
-_HEADINGS = (
-    ("label", "class", "intent", "category", "code", "id", "name", "class_name"),
-    ("description", "text", "definition", "title"),
-)
+# The words of a table's headings, with the likeliest first.
+_TEXT_HEADINGS = ("description", "desc", "text", "definition", "meaning", "summary", "title")
+_LABEL_HEADINGS = ("label", "class", "intent", "category", "topic", "tag", "code", "name", "title")
+_NUMBER_HEADINGS = ("id", "idx", "index", "no", "nr", "number", "row")
+_HEADING_WORDS = {*_TEXT_HEADINGS, *_LABEL_HEADINGS, *_NUMBER_HEADINGS, "short", "long", "full"}
 
+_PLURAL = re.compile(r"(?<=ss)es$|(?<!s)s$")
 _CAMEL_CASE = re.compile(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
 _LETTERS = re.compile(r"[^\W\d_]+")
 _HEXADECIMAL = re.compile(r"(?i)[0-9a-f-]+")
@@ -97,7 +100,7 @@ def read_description_file(path: Path, classes: Classes) -> dict[int, str]:
     Without a header that names the two columns, the label comes first.
     """
     rows = read_rows(path, lambda cell: classes.row_of(cell) is not None)
-    start, columns, width = _find_header(rows, classes)
+    start, columns, width = _find_columns(rows, classes, path)
     texts: dict[int, str] = {}
     for number, cells in rows[start:]:
         where = f"{path}, line {number}"
@@ -114,16 +117,63 @@ def read_description_file(path: Path, classes: Classes) -> dict[int, str]:
     return {row: texts[row] for row in sorted(texts) if texts[row]}
 
 
-def _find_header(rows: list[Row], classes: Classes) -> tuple[int, list[int], int]:
-    """Find the first row of data, the places of the label and the text, and the rows' width."""
-    for place, (_, cells) in enumerate(rows):
-        if cells and classes.row_of(cells[0]) is not None:
+def _find_columns(rows: list[Row], classes: Classes, path: Path) -> tuple[int, list[int], int]:
+    """Return the first row of data, the label's and the text's columns, and the column count."""
+    for start, (_, cells) in enumerate(rows, 1):
+        if classes.row_of(cells[0]) is not None:
             break
-        words = [cell.lower() for cell in cells]
-        found = [[words.index(word) for word in names if word in words] for names in _HEADINGS]
-        if all(found):
-            return place + 1, [places[0] for places in found], len(cells)
+        headings = [[_PLURAL.sub("", word) for word in split_words(cell)] for cell in cells]
+        headings = [words if _HEADING_WORDS.issuperset(words) else [] for words in headings]
+        texts = _columns_headed(headings, _TEXT_HEADINGS)
+        if not texts or len(cells) < 2:
+            continue
+        candidates = _columns_headed(headings, (*_LABEL_HEADINGS, *_NUMBER_HEADINGS))
+        candidates.sort(key=lambda column: any(w in _NUMBER_HEADINGS for w in headings[column]))
+        values = {
+            column: [row[column] if column < len(row) else "" for _, row in rows[start:]]
+            for column in [*candidates, *range(len(cells))]
+            if column != texts[0] and (column in candidates or candidates in ([], texts[:1]))
+        }
+        label = _choose_label_column(values, classes, cells, path)
+        return start, [label, texts[0]], len(cells)
     return 0, [0, 1], 2
+
+
+def _columns_headed(headings: list[list[str]], words: Sequence[str]) -> list[int]:
+    """List the columns whose headings have any of these words, in the order of the words."""
+    found = (i for word in words for i, heading in enumerate(headings) if word in heading)
+    return list(dict.fromkeys(found))
+
+
+def _choose_label_column(
+    values: Mapping[int, list[str]], classes: Classes, header: list[str], path: Path
+) -> int:
+    """Choose the column that says which class a row describes. Names win over numbers.
+
+    `values` has the cells of each candidate column, with the likeliest column first.
+    """
+    found = {column: [*map(classes.row_of, cells)] for column, cells in values.items()}
+
+    def count_matches(column: int) -> tuple[int, int]:
+        pairs = zip(values[column], found[column], strict=True)
+        known = [(cell, classes.names[row]) for cell, row in pairs if row is not None]
+        return sum(as_it_looks(cell) == as_it_looks(name) for cell, name in known), len(known)
+
+    best = max(values, key=count_matches)
+    # A column of labels also serves where the names confirm it, though some are misspelt.
+    for column, rows in found.items():
+        agrees = all(a in (None, b) for a, b in zip(found[best], rows, strict=True))
+        if None in found[best] and None not in rows and agrees:
+            return column
+    is_serial = values[best] == [str(number + 1) for number in range(len(values[best]))]
+    is_id = all(word in _NUMBER_HEADINGS for word in split_words(header[best]))
+    if values[best] and is_serial and is_id and 0 in classes.labels:
+        raise InputError(
+            f"{path}: the column {header[best]!r} counts from 1 and the classes from 0, so it may "
+            "only number the rows. Add a column of the classes' names, or head it `label` if it "
+            "holds their labels."
+        )
+    return best
 
 
 def suggest_descriptions(classes: Classes) -> Iterator[Note]:

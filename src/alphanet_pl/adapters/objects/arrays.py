@@ -196,7 +196,7 @@ def _read_features(values: Any, source: str, wanted: FeatureSpec) -> tuple[Shard
 
     table = FrameTable(frame, source)
     chosen = select_features(table, wanted)
-    return Shard(table.read(chosen.columns, [])[0], source, chosen.names), chosen
+    return Shard(table.read(chosen.columns, []).features, source, chosen.names), chosen
 
 
 def _as_frame(values: Any) -> Any:

@@ -18,6 +18,7 @@ from alphanet_pl.adapters.tables.table import (
     SAMPLE_ROWS,
     Column,
     EmptyTableError,
+    TableData,
     allocate_matrix,
     list_length_error,
 )
@@ -61,18 +62,15 @@ def open_arrow(path: Path) -> "ArrowTable":
             batches.append(batch)
             size += batch.nbytes
             check_limit(path, "bytes or more of values", size - len(buffer), MAX_UNPACKED_BYTES)
-        return wrap_arrow_table(pa.Table.from_batches(batches, schema), str(path), "Arrow")
+        table = pa.Table.from_batches(batches, schema)
+    indices = {name: index for index, name in enumerate(schema.names)}
 
-
-def wrap_arrow_table(table: Any, source: str, format_name: str) -> "ArrowTable":
-    """Wrap a pyarrow Table."""
-
-    def batches(names: list[str], size: int) -> Iterator[Any]:
-        chosen = table.select(names)
+    def read(names: list[str], size: int) -> Iterator[Any]:
+        chosen = table.select([indices[name] for name in names])
         for start in range(0, len(chosen), size):
             yield from chosen.slice(start, size).combine_chunks().to_batches()
 
-    return ArrowTable(source, format_name, table.schema, len(table), batches)
+    return ArrowTable(str(path), "Arrow", schema, len(table), read)
 
 
 @contextmanager
@@ -120,9 +118,7 @@ class ArrowTable:
             ]
             self._types = schema.types
 
-    def read(
-        self, features: Sequence[Column], others: Sequence[Column]
-    ) -> tuple[Array, list[Array]]:
+    def read(self, features: Sequence[Column], others: Sequence[Column]) -> TableData:
         """Read the features as one matrix, and the values of each other column."""
         matrix, left = allocate_matrix(self.source, self._rows, features), 0
         with _reading(self.source, self._format), np.errstate(over="ignore"):
@@ -138,7 +134,7 @@ class ArrowTable:
                 left += width
             values = [self._read_values(column) for column in others]
         pa.default_memory_pool().release_unused()
-        return matrix, values
+        return TableData(matrix, values)
 
     def _batches(self, columns: Sequence[Column], size: int) -> Iterator[Any]:
         return self._read([column.name for column in columns], size)
@@ -223,7 +219,11 @@ class ArrowTable:
         values = pa.concat_arrays([_decode(batch.column(column.name)) for batch in batches])
         if column.kind == "list" or (_is_number(values.type) and not values.null_count):
             is_plain = column.kind != "list" and not pa.types.is_decimal(values.type)
-            return values.to_numpy(zero_copy_only=False) if is_plain else self.read([column], [])[0]
+            return (
+                values.to_numpy(zero_copy_only=False)
+                if is_plain
+                else self.read([column], []).features
+            )
         return np.fromiter(values.to_pylist(), object, len(values))
 
 

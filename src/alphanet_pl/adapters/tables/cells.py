@@ -82,6 +82,21 @@ def densify_vector(vector: Any) -> Array | None:
     return dense
 
 
+def to_vector(item: Any) -> Array | None:
+    """Convert a cell that holds one list, array or Spark vector. Return None for any other."""
+    if isinstance(item, dict):
+        return densify_vector(item)
+    if hasattr(item, "toArray"):
+        item = item.toArray()
+    if isinstance(item, str) or not hasattr(item, "__len__"):
+        return None
+    try:
+        array = np.asarray(item.tolist() if hasattr(item, "detach") else item, np.float64)
+    except (ValueError, TypeError):
+        return None
+    return array.ravel() if 0 < array.size == max(array.shape, default=0) else None
+
+
 def has_decimal_commas(cells: Iterable[str]) -> bool:
     """Return True if most unambiguous numbers have a decimal comma. 1,234 is ambiguous."""
     clear = [text for cell in cells if not _THOUSANDS.fullmatch(text := cell.strip().lower())]

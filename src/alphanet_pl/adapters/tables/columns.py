@@ -211,7 +211,8 @@ def select_features(table: Table, spec: FeatureSpec, taken: Collection[Column] =
         )
     series = _find_numbered_series(columns)
     if is_guess and spec.width is None and 0 < 4 * (len(columns) - len(series)) <= len(series):
-        extra = listed(column for column in columns if column not in series)
+        members = set(series)
+        extra = listed(column for column in columns if column not in members)
         notes.append(
             f"{extra} counted as features too, in addition to {series[0]} to {series[-1]}."
         )
@@ -224,13 +225,14 @@ def _find_stated_features(table: Table, free: Sequence[Column], spec: FeatureSpe
     if isinstance(key, str):
         key = [key] if find_columns(table, key) else key.split(",")
     columns: list[Column] = []
+    allowed = set(free)
     for pattern in key:
         found = find_columns(table, pattern.strip()) or [
             column
             for column in free
             if fnmatchcase(column.name, pattern.strip()) and column.kind != "text"
         ]
-        found = [column for column in found if column in free]
+        found = [column for column in found if column in allowed]
         if not found:
             raise InputError(
                 f"{table.source} has no column of features {pattern!r}; its columns are "

@@ -16,7 +16,13 @@ from alphanet_pl.adapters.tables.cells import (
     parse_labels,
     parse_matrix,
 )
-from alphanet_pl.adapters.tables.table import SAMPLE_ROWS, Column, EmptyTableError, check_size
+from alphanet_pl.adapters.tables.table import (
+    SAMPLE_ROWS,
+    Column,
+    EmptyTableError,
+    TableData,
+    check_size,
+)
 from alphanet_pl.core.classes import normalised
 from alphanet_pl.core.samples import CHUNK_VALUES
 from alphanet_pl.formats.text import (
@@ -47,7 +53,7 @@ class Layout:
     dialect: Dialect
     n_columns: int
     header: Row | None
-    first_line: int
+    last_line_above: int
     title_lines: Sequence[int]
 
 
@@ -80,7 +86,7 @@ def detect_layout(lines: Sequence[str], source: str, label_name: str | None) -> 
         )
     header = _parse_header(rows[start - 1], rows[start:], source) if start else None
     titles = [number for number, _ in rows[: start - bool(header)]]
-    return Layout(dialect, width, header, line, titles)
+    return Layout(dialect, width, header, rows[start - 1][0] if start else 0, titles)
 
 
 def _count_numeric_digits(rows: Sequence[Row], delimiter: str) -> int:
@@ -174,7 +180,7 @@ class DelimitedTable:
             self._layout = layout = detect_layout(start, self.source, label_name)
         count = min(SAMPLE_ROWS, max(_LEAST_SAMPLE_LINES, len(start)))
         with stream_lines(self._path) as lines:
-            sample = [cells for _, cells in islice(self._read_rows(lines), count)]
+            sample = [cells for _, cells in islice(self._read_rows(lines, []), count)]
         self._decimal_comma = has_decimal_commas(cell for cells in sample[:50] for cell in cells)
         self.has_header = layout.header is not None
         names = layout.header[1] if layout.header else map(str, range(layout.n_columns))
@@ -185,9 +191,7 @@ class DelimitedTable:
         skipped = f"Skipped line {listed(layout.title_lines)} of {path.name}, above the table."
         self.notes: Sequence[str] = [skipped] if layout.title_lines else []
 
-    def read(
-        self, features: Sequence[Column], others: Sequence[Column]
-    ) -> tuple[Array, list[Array]]:
+    def read(self, features: Sequence[Column], others: Sequence[Column]) -> TableData:
         """Read the features as one matrix, and the values of each other column."""
         if self._layout.header:
             require_decoded("".join(c.name for c in features), self._path, self._layout.header[0])
@@ -195,8 +199,9 @@ class DelimitedTable:
         # A bytearray grows in place, whereas concatenating blocks would need twice the memory.
         matrix, count = bytearray(), 0
         texts: list[list[str]] = [[] for _ in others]
+        empty_rows: list[int] = []
         with stream_lines(self._path) as lines:
-            rows = self._read_rows(lines)
+            rows = self._read_rows(lines, empty_rows)
             size = max(1, CHUNK_VALUES // 8 // (width + self._layout.n_columns))
             while block := list(islice(rows, size)):
                 count, last = count + len(block), block[-1]
@@ -208,7 +213,9 @@ class DelimitedTable:
                         found.append(cells[column.index])
         self._refuse_summary(last, others, texts)
         values = [parse_labels(found, self._decimal_comma) for found in texts]
-        return np.frombuffer(matrix, np.float32).reshape(count, width), values
+        return TableData(
+            np.frombuffer(matrix, np.float32).reshape(count, width), values, empty_rows
+        )
 
     def _parse_block(self, block: Sequence[Row], features: Sequence[Column]) -> Array:
         indices = [column.index for column in features]
@@ -219,11 +226,15 @@ class DelimitedTable:
             self._decimal_comma,
         )
 
-    def _read_rows(self, lines: Iterator[str]) -> Iterator[Row]:
-        """Yield the rows of data, and refuse any with the wrong number of cells."""
+    def _read_rows(self, lines: Iterator[str], empty_rows: list[int]) -> Iterator[Row]:
+        """Yield the rows of data, and append the indices of empty rows to `empty_rows`."""
         width, delimiter = self._layout.n_columns, self._layout.dialect.delimiter
-        for line, cells in self._layout.dialect.split(lines, self.source):
-            if line < self._layout.first_line:
+        n_rows = 0
+        for line, cells in self._layout.dialect.split(lines, self.source, keep_empty=True):
+            if line <= self._layout.last_line_above:
+                continue
+            if not cells:
+                empty_rows.append(n_rows + len(empty_rows))
                 continue
             if len(cells) != width:
                 if cells[0].startswith("#"):
@@ -234,6 +245,7 @@ class DelimitedTable:
                         f"{cells[0][:40]!r}, where other rows have {width:,}. Complete or remove "
                         f"that line, and quote any value that holds {delimiter!r}."
                     )
+            n_rows += 1
             yield line, cells
 
     def _refuse_summary(

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from alphanet_pl.adapters.tables.cells import densify_vector, infer_column, parse_matrix
+from alphanet_pl.adapters.tables.cells import infer_column, parse_matrix, to_vector
 from alphanet_pl.adapters.tables.table import (
     SAMPLE_ROWS,
     Column,
+    TableData,
     allocate_matrix,
     list_length_error,
 )
@@ -36,9 +37,7 @@ class FrameTable:
             for index, (name, dtype) in enumerate(frame.dtypes.items())
         ]
 
-    def read(
-        self, features: Sequence[Column], others: Sequence[Column]
-    ) -> tuple[Array, list[Array]]:
+    def read(self, features: Sequence[Column], others: Sequence[Column]) -> TableData:
         """Read the features as one matrix, and the values of each other column."""
         indices = [column.index for column in features]
         is_whole = indices == list(range(len(self.columns)))
@@ -46,13 +45,13 @@ class FrameTable:
         values = [self._frame.iloc[:, column.index].to_numpy(object) for column in others]
         types = set(frame.dtypes)
         if len(types) == 1 and all(isinstance(t, np.dtype) and t.kind in "fiub" for t in types):
-            return frame.to_numpy(), values
+            return TableData(frame.to_numpy(), values)
         matrix, left = allocate_matrix(self.source, len(frame), features), 0
         with np.errstate(over="ignore"):
             for column, (_, series) in zip(features, frame.items(), strict=True):
                 matrix[:, left : left + column.width] = self._to_matrix(column, series)
                 left += column.width
-        return matrix, values
+        return TableData(matrix, values)
 
     def _to_matrix(self, column: Column, series: "pd.Series[Any]") -> Array:
         def where(row: int) -> str:
@@ -66,7 +65,7 @@ class FrameTable:
             return parse_matrix(cells, [column], where)
         block = np.full((len(items), column.width), np.nan, np.float32)
         for row in np.flatnonzero(~gaps).tolist():
-            vector = _to_vector(items[row])
+            vector = to_vector(items[row])
             if vector is None:
                 raise InputError(
                     f"{where(row)}: the value in {column} is not one list of numbers. "
@@ -82,25 +81,10 @@ def _describe_column(index: int, name: str, series: "pd.Series[Any]") -> Column:
     values = series.dropna().tolist()
     if series.dtype.kind in "fiub" or pd.api.types.infer_dtype(values) in _NUMBER_TYPES:
         return Column(index, name, "number", values)
-    if values and (vector := _to_vector(values[0])) is not None:
+    if values and (vector := to_vector(values[0])) is not None:
         return Column(index, name, "list", width=len(vector))
     found = infer_column(index, name, [str(value) for value in values[:50]])
     is_text = all(isinstance(value, str) for value in values)
     if found.kind == "number" and is_text:
         return replace(found, kind="text", sample=values[:50])
     return found
-
-
-def _to_vector(item: Any) -> Array | None:
-    """Convert a cell that holds one list, array or Spark vector. Return None for any other."""
-    if isinstance(item, dict):
-        return densify_vector(item)
-    if hasattr(item, "toArray"):
-        item = item.toArray()
-    if isinstance(item, str) or not hasattr(item, "__len__"):
-        return None
-    try:
-        array = np.asarray(item.tolist() if hasattr(item, "detach") else item, np.float64)
-    except (ValueError, TypeError):
-        return None
-    return array.ravel() if 0 < array.size == max(array.shape, default=0) else None

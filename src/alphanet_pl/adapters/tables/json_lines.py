@@ -1,50 +1,172 @@
 """JSON Lines files, and JSON files that are one list of records."""
 
-import io
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from contextlib import suppress
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.json
+import numpy as np
+from pydantic_core import from_json
 
-from alphanet_pl.adapters.tables.arrow import ArrowTable, wrap_arrow_table
-from alphanet_pl.adapters.tables.table import EmptyTableError
+from alphanet_pl.adapters.tables.cells import infer_column, parse_matrix, to_vector
+from alphanet_pl.adapters.tables.table import (
+    SAMPLE_ROWS,
+    Column,
+    EmptyTableError,
+    TableData,
+    allocate_matrix,
+    list_length_error,
+)
+from alphanet_pl.core.samples import CHUNK_VALUES
 from alphanet_pl.formats.text import PADDING, require_decoded, stream_lines
+from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
-from alphanet_pl.system.limits import MAX_TEXT_BYTES, MAX_UNPACKED_BYTES, check_limit
+from alphanet_pl.system.limits import MAX_SAMPLES, MAX_TEXT_BYTES, check_limit
 
-_BLOCK_CHARACTERS = 2**22
+_SAMPLE_VALUES = 2**17
+_LEAST_SAMPLE_ROWS = 32
 _KINDS = {str: "text", bool: "true or false", list: "a list", dict: "an object"}
 
-# Where a record is, such as "line 3", and its text.
-Record = tuple[str, str]
+# Where a record is, such as "line 3", and its values by key.
+Record = tuple[str, dict[str, Any]]
 
 
-def open_json(path: Path) -> ArrowTable:
-    """Read a file with a JSON object for each sample."""
-    blocks, size = [], 0
-    try:
-        for block in _group(_read_records(path)):
-            blocks.append(_parse_block(block, path))
-            size += blocks[-1].nbytes
-            check_limit(path, "bytes or more of values", size, MAX_UNPACKED_BYTES)
-        if not blocks:
+class JsonTable:
+    """A file with a JSON object for each sample, as a `Table`.
+
+    The file is parsed twice: first to find its keys, and then to read those that are wanted. A key
+    that is not used may therefore hold anything.
+    """
+
+    has_header = True
+    notes: Sequence[str] = ()
+
+    def __init__(self, path: Path) -> None:
+        self._path, self.source, self._n_rows = path, str(path), 0
+        samples: dict[str, list[Any]] = {}
+        # The keys that still need values in their samples.
+        wanting: set[str] = set()
+        for _, record in _read_records(path):
+            self._n_rows += 1
+            if not record.keys() <= samples.keys():
+                new = [key for key in record if key not in samples]
+                samples.update((key, []) for key in new)
+                wanting.update(new)
+            size = min(max(_SAMPLE_VALUES // (len(samples) + 1), _LEAST_SAMPLE_ROWS), SAMPLE_ROWS)
+            for key in wanting & record.keys():
+                if not _is_missing(value := record[key]) and value != []:
+                    samples[key].append(value)
+                    is_nested = isinstance(value, list | dict)
+                    if len(samples[key]) >= (_LEAST_SAMPLE_ROWS if is_nested else size):
+                        wanting.remove(key)
+        if not self._n_rows:
             raise EmptyTableError(f"{path} has no rows. Save it again.")
-        table = pa.concat_tables(blocks, promote_options="permissive")
-    except (pa.ArrowException, UnicodeError, OverflowError) as error:
-        _refuse_first_bad_record(path)
-        raise InputError(f"{path} cannot be read as a table ({error}). Save it again.") from error
-    is_by_column = all(pa.types.is_struct(kind) for kind in table.schema.types)
-    if len(table) == 1 and (is_by_column or {"columns", "data"} <= {*table.column_names}):
-        raise InputError(
-            f"{path} holds one object, and not one for each sample. In pandas, save it with "
-            'to_json(orient="records", lines=True).'
+        check_limit(path, "samples", self._n_rows, MAX_SAMPLES)
+        is_by_column = all(isinstance(value, dict) for value in record.values())
+        if self._n_rows == 1 and (is_by_column or {"columns", "data"} <= record.keys()):
+            raise InputError(
+                f"{path} holds one object, and not one for each sample. In pandas, save it with "
+                'to_json(orient="records", lines=True).'
+            )
+        self.columns: Sequence[Column] = [
+            _describe_column(index, key, values)
+            for index, (key, values) in enumerate(samples.items())
+        ]
+
+    def read(self, features: Sequence[Column], others: Sequence[Column]) -> TableData:
+        """Read the features as one matrix, and the values of each other column."""
+        matrix = allocate_matrix(self.source, self._n_rows, features)
+        values = [np.empty(self._n_rows, object) for _ in others]
+        first_kinds: dict[str, tuple[str, str]] = {}
+        records, top = _read_records(self._path), 0
+        size = max(1, CHUNK_VALUES // 8 // (matrix.shape[1] + len(self.columns)))
+        while block := list(islice(records, size)):
+            if features:
+                with np.errstate(over="ignore"):
+                    matrix[top : top + len(block)] = self._to_matrix(block, features)
+            for column, found in zip(others, values, strict=True):
+                for row, (where, record) in enumerate(block, top):
+                    if not _is_missing(value := record.get(column.name)):
+                        self._require_one_kind(column, value, where, first_kinds)
+                        found[row] = value
+            top += len(block)
+        return TableData(matrix, values)
+
+    def _to_matrix(self, block: Sequence[Record], features: Sequence[Column]) -> Array:
+        """Convert a block of records at once or, if that fails, one value at a time."""
+        keys, width = [column.name for column in features], sum(c.width for c in features)
+        with suppress(ValueError, TypeError, OverflowError):
+            matrix = np.array([[*map(record.get, keys)] for _, record in block], np.float64)
+            if matrix.shape[1:] == ((width,) if len(keys) == width else (1, width)):
+                return matrix.reshape(len(block), width)
+        return np.stack(
+            [
+                np.concatenate([self._to_numbers(record.get(c.name), c, where) for c in features])
+                for where, record in block
+            ]
         )
-    return wrap_arrow_table(table, str(path), "JSON Lines")
+
+    def _to_numbers(self, value: Any, column: Column, where: str) -> Array:
+        where = f"{self.source}, {where}"
+        if _is_missing(value):
+            return np.full(column.width, np.nan)
+        if column.kind != "list" or not isinstance(value, list | dict):
+            return parse_matrix([[str(value)]], [column], lambda _: where)[0]
+        if (vector := to_vector(value) if value else np.empty(0)) is None:
+            words = [item for item in value if isinstance(item, str) and isinstance(value, list)]
+            problem = (
+                f"{words[0][:40]!r} in the list {column} is not a number"
+                if words
+                else f"the value in {column} is not one list of numbers"
+            )
+            raise InputError(f"{where}: {problem}. Correct or remove that sample.")
+        if len(vector) != column.width:
+            raise list_length_error(where, column, len(vector))
+        return vector
+
+    def _require_one_kind(
+        self, column: Column, value: Any, where: str, first_kinds: dict[str, tuple[str, str]]
+    ) -> None:
+        kind = _kind_of(value)
+        first_kind, first_where = first_kinds.setdefault(column.name, (kind, where))
+        if kind != first_kind:
+            raise InputError(
+                f"{self.source}, {where}: {column} is {kind}, but in {first_where} it is "
+                f"{first_kind}. Give it one type throughout, and null where it is missing."
+            )
+
+
+def _is_missing(value: Any) -> bool:
+    """Return True for null, and for the NaN that Python's json module writes."""
+    return value is None or value != value
+
+
+def _kind_of(value: Any) -> str:
+    return _KINDS.get(type(value), "a number")
+
+
+def _describe_column(index: int, name: str, values: Sequence[Any]) -> Column:
+    """Infer a key's kind by majority, so that one bad value does not hide a feature."""
+    kinds = Counter(map(type, values))
+    if 2 * (kinds[int] + kinds[float] + kinds[bool]) > len(values):
+        numbers = [v for v in values if isinstance(v, int | float) and abs(v) < 1e300]
+        return Column(index, name, "number", numbers)
+    if 2 * (kinds[list] + kinds[dict]) > len(values):
+        vectors = [vector for value in values if (vector := to_vector(value)) is not None]
+        if 2 * len(vectors) > len(values) and not _holds_text(values[-1]):
+            return Column(index, name, "list", width=len(vectors[0]))
+        return Column(index, name, "text")
+    texts = [value for value in values if isinstance(value, str)]
+    found = infer_column(index, name, texts[:_LEAST_SAMPLE_ROWS])
+    return found if found.kind == "list" else Column(index, name, "text", texts)
+
+
+def _holds_text(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(item, str) for item in value)
 
 
 def _read_records(path: Path) -> Iterator[Record]:
@@ -59,7 +181,7 @@ def _read_records(path: Path) -> Iterator[Record]:
             require_decoded(line, path, number)
             if not line.startswith("{"):
                 raise _bad_record(path, f"line {number}", f"{line[:30]!r} is not a JSON object")
-            yield f"line {number}", line
+            yield f"line {number}", _parse(line, path, f"line {number}")
     if is_list:
         yield from _read_list(path)
 
@@ -75,57 +197,13 @@ def _read_list(path: Path) -> Iterator[Record]:
     for row, record in enumerate(_parse("".join(pieces).strip(f"{PADDING}\r\n"), path, None)):
         if not isinstance(record, dict):
             raise _bad_record(path, f"row {row}", "it is not a JSON object")
-        yield f"row {row}", json.dumps(record)
-
-
-def _group(records: Iterator[Record]) -> Iterator[Sequence[Record]]:
-    block, size = [], 0
-    for record in records:
-        block.append(record)
-        if (size := size + len(record[1])) > _BLOCK_CHARACTERS:
-            yield block
-            block, size = [], 0
-    if block:
-        yield block
-
-
-def _parse_block(block: Sequence[Record], path: Path) -> Any:
-    content = "\n".join(text for _, text in block).encode()
-    options = pa.json.ReadOptions(use_threads=False, block_size=len(content) + 1)
-    table = pa.json.read_json(io.BytesIO(content), options)
-    try:
-        table.validate(full=True)
-    except pa.ArrowInvalid:
-        # pyarrow loses the nulls with which a column's first list begins.
-        records = [_parse(text, path, where) for where, text in block]
-        return pa.Table.from_struct_array(pa.array(records))
-    return table
-
-
-def _refuse_first_bad_record(path: Path) -> None:
-    """pyarrow is quick, but does not say on which line it failed."""
-    seen: dict[str, tuple[str, str]] = {}
-    for where, text in _read_records(path):
-        for key, value in _parse(text, path, where).items():
-            if value is None:
-                continue
-            items = [item for item in value if item is not None] if type(value) is list else []
-            if len({isinstance(item, str) for item in items}) > 1:
-                word = next(item for item in items if isinstance(item, str))
-                raise InputError(
-                    f"{path}, {where}: {word[:40]!r} in the list {key[:40]!r} is not a number. "
-                    "Correct or remove that sample."
-                )
-            kind = _KINDS.get(type(value), "a number")
-            first_kind, first_where = seen.setdefault(key, (kind, where))
-            if kind != first_kind:
-                raise InputError(
-                    f"{path}, {where}: {key[:40]!r} is {kind}, but in {first_where} it is "
-                    f"{first_kind}. Give it one type throughout, and null where it is missing."
-                )
+        yield f"row {row}", record
 
 
 def _parse(text: str, path: Path, where: str | None) -> Any:
+    with suppress(ValueError, TypeError):
+        return from_json(text)
+    # The standard library is slower, but accepts more and says more clearly what is wrong.
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as error:

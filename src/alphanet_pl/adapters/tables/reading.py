@@ -25,8 +25,8 @@ from alphanet_pl.adapters.tables.arrow import open_arrow, open_parquet
 from alphanet_pl.adapters.tables.cells import infer_column, parse_labels, parse_matrix
 from alphanet_pl.adapters.tables.columns import FeatureSpec, Selection, select_features
 from alphanet_pl.adapters.tables.delimited import DelimitedTable
-from alphanet_pl.adapters.tables.json_lines import open_json
-from alphanet_pl.adapters.tables.table import Column, EmptyTableError, Table
+from alphanet_pl.adapters.tables.json_lines import JsonTable
+from alphanet_pl.adapters.tables.table import Column, EmptyTableError, Table, TableData
 from alphanet_pl.core.samples import CHUNK_VALUES
 from alphanet_pl.formats.containers import refuse_unsupported
 from alphanet_pl.system.buffers import Array, map_file
@@ -51,7 +51,7 @@ def open_typed_table(path: Path) -> Table | None:
         return open_parquet(path)
     if start == b"ARROW1" or suffix in ARROW_SUFFIXES:
         return open_arrow(path)
-    return open_json(path) if suffix in JSON_SUFFIXES else None
+    return JsonTable(path) if suffix in JSON_SUFFIXES else None
 
 
 def add_partitions(table: Table, path: Path, location: Path) -> Table:
@@ -78,21 +78,19 @@ class _PartitionedTable:
         }
         self.columns: Sequence[Column] = [*table.columns, *self._cells]
 
-    def read(
-        self, features: Sequence[Column], others: Sequence[Column]
-    ) -> tuple[Array, list[Array]]:
+    def read(self, features: Sequence[Column], others: Sequence[Column]) -> TableData:
         stored = [column for column in others if column not in self._cells]
-        matrix, values = self._table.read([c for c in features if c not in self._cells], stored)
-        left = 0
+        data = self._table.read([c for c in features if c not in self._cells], stored)
+        matrix, left = data.features, 0
         for column in features:
             if column in self._cells:
                 number = parse_matrix([[self._cells[column]]], [column], lambda _: self.source)
                 matrix = np.insert(matrix, left, number[0, 0], axis=1)
             left += column.width
-        found = dict(zip(stored, values, strict=True))
+        found = dict(zip(stored, data.values, strict=True))
         for column, cell in self._cells.items():
             found[column] = parse_labels([cell] * 2, False)[:1].repeat(len(matrix))
-        return matrix, [found[column] for column in others]
+        return TableData(matrix, [found[column] for column in others], data.empty_rows)
 
 
 def read_unlabelled_table(path: Path, spec: FeatureSpec) -> Entry:
@@ -103,18 +101,23 @@ def read_unlabelled_table(path: Path, spec: FeatureSpec) -> Entry:
     label = columns.find_unnamed_label_column(table) if has_one_more else None
     taken = [label] if label else []
     chosen = select_features(table, spec, taken)
+    data = table.read(chosen.columns, [])
+    notes = [*table.notes, *chosen.notes]
+    notes += [f"Column {column} was left out, as it seems to hold labels." for column in taken]
+    if data.empty_rows:
+        notes.append(
+            f"Skipped the empty rows of {path.name}: {listed(data.empty_rows)}, counting from 0. "
+            "The other rows keep their numbers."
+        )
     return Entry(
         path,
         "",
-        table.read(chosen.columns, [])[0],
+        data.features,
         role="features",
         names=chosen.names,
-        notes=[
-            *table.notes,
-            *chosen.notes,
-            *(f"Column {c} was left out, as it seems to hold labels." for c in taken),
-        ],
+        notes=notes,
         guesses=[chosen.guess],
+        row_numbers=data.row_numbers,
     )
 
 
@@ -147,15 +150,17 @@ class TableReader:
         if label and table.has_header:
             self._label_name = self._label_name or label.name
         ids = _find_id_columns(table, others) if has_label_file else []
-        matrix, values = table.read(chosen.columns, [*others, *ids])
-        read = dict(zip([*others, *ids], values, strict=True))
+        data = table.read(chosen.columns, [*others, *ids])
+        matrix, row_numbers = data.features, data.row_numbers
+        read = dict(zip([*others, *ids], data.values, strict=True))
         notes, guesses = [*table.notes, *chosen.notes], [chosen.guess]
         if label and not self._settings.labels_key:
             guesses.append(_label_guess(label))
             notes += [] if columns.has_usual_label_name(label) else [str(guesses[-1])]
         spans: dict[str | None, slice] = {split: slice(None)}
         if splits:
-            order, spans = group_by_split(table, splits, read[splits], split)
+            order, spans = group_by_split(table, splits, read[splits], split, row_numbers)
+            row_numbers = order if row_numbers is None else row_numbers[order]
             _reorder_rows(matrix, order)
             read = {column: found[order] for column, found in read.items()}
             if unused := len(order) - sum(len(order[span]) for span in spans.values()):
@@ -163,26 +168,26 @@ class TableReader:
                     f"Left out {unused:,} rows of {path.name} that have no split in {splits}."
                 )
         for name, span in spans.items():
-            rows = f"{name} rows" if len(spans) > 1 else ""
-            own_ids = {column.name: read[column][span] for column in ids}
-            yield Entry(
+            own = Entry(
                 path,
-                rows,
+                f"{name} split" if len(spans) > 1 else "",
                 matrix[span],
                 name,
+                row_numbers=None if row_numbers is None else row_numbers[span],
+            )
+            yield replace(
+                own,
                 role="features",
                 names=chosen.names,
                 notes=notes,
                 guesses=guesses,
-                ids=own_ids,
+                ids={column.name: read[column][span] for column in ids},
             )
-            if groups:
-                yield Entry(path, groups.name, read[groups][span], name, role="groups")
-            if label:
-                key = f"{label.name}, {rows}" if rows else label.name
-                yield Entry(
-                    path, key, read[label][span], name, role="labels", class_names=label.class_names
-                )
+            for role, column in (("groups", groups), ("labels", label)):
+                if column:
+                    key = f"{column.name}, {own.key}" if own.key else column.name
+                    values, names = read[column][span], column.class_names
+                    yield replace(own, key=key, array=values, role=role, class_names=names)
 
     def read_label_entry(self, path: Path, split: str | None) -> Entry:
         """Read a table that holds labels and no features."""
@@ -194,7 +199,8 @@ class TableReader:
         if label is None:
             raise self._no_labels_error(table)
         ids = _find_id_columns(table, [label])
-        values, *id_values = table.read([], [label, *ids])[1]
+        data = table.read([], [label, *ids])
+        values, *id_values = data.values
         return Entry(
             path,
             label.name,
@@ -205,6 +211,8 @@ class TableReader:
             notes=table.notes,
             guesses=[] if self._settings.labels_key else [_label_guess(label)],
             ids={column.name: found for column, found in zip(ids, id_values, strict=True)},
+            row_numbers=data.row_numbers,
+            n_empty_rows=len(data.empty_rows),
         )
 
     def _select_features(self, table: Table, taken: Sequence[Column]) -> Selection:
@@ -271,10 +279,14 @@ def _label_guess(label: Column) -> str:
 
 
 def group_by_split(
-    table: Table, column: Column, values: Array, file_split: str | None
+    table: Table,
+    column: Column,
+    values: Array,
+    file_split: str | None,
+    row_numbers: Array | None = None,
 ) -> tuple[Array, dict[str | None, slice]]:
     """Return an order of the rows that puts each split's together, and each split's slice."""
-    words = read_labels(values, f"{table.source}[{column.name}]")
+    words = read_labels(values, f"{table.source}[{column.name}]", row_numbers=row_numbers)
     if list(words.counts) == [None] or (file_split and len(words.counts) == 1):
         return np.arange(len(values)), {file_split: slice(None)}
     texts = [str(word).strip().lower() for word in words.distinct]

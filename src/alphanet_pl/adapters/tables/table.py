@@ -49,6 +49,27 @@ class EmptyTableError(InputError):
     """A table has no rows. This is harmless if it is one of several files of a split."""
 
 
+@dataclass(frozen=True, eq=False)
+class TableData:
+    """The columns that were read from a table.
+
+    Attributes:
+        features: the feature columns as one matrix.
+        values: the values of each other column.
+        empty_rows: the indices of the file's rows that were skipped because they have no values.
+    """
+
+    features: Array
+    values: Sequence[Array]
+    empty_rows: Sequence[int] = ()
+
+    @property
+    def row_numbers(self) -> Array | None:
+        """Each row's index in the file, or None if no row was skipped."""
+        n_rows = len(self.features) + len(self.empty_rows)
+        return np.delete(np.arange(n_rows), self.empty_rows) if self.empty_rows else None
+
+
 class Table(Protocol):
     """A table in any format. Without a header, its columns are named 0, 1, 2 and so on."""
 
@@ -57,9 +78,7 @@ class Table(Protocol):
     has_header: bool
     notes: Sequence[str]
 
-    def read(
-        self, features: Sequence[Column], others: Sequence[Column]
-    ) -> tuple[Array, list[Array]]:
+    def read(self, features: Sequence[Column], others: Sequence[Column]) -> TableData:
         """Read the features as one matrix, and the values of each other column."""
 
 

@@ -133,7 +133,7 @@ def _choose_columns(
     text = text or (usual[0] if len(usual) == 1 else None)
     is_guess = label is None or (text is None and len(texts) > 1)
     if text is None and texts:
-        variety = [len(set(v)) for v in table.read([], texts)[1]]
+        variety = [len(set(v)) for v in table.read([], texts).values]
         lengths = [np.mean([len(str(value)) for value in column.sample]) for column in texts]
         # Labels can be longer than the texts, but they repeat and texts do not.
         is_varied = [count >= 0.8 * max(variety) for count in variety]
@@ -171,7 +171,7 @@ def _read_table(
     text = _require_column(table, roles[0].name, _TEXT_OPTION)
     label = _require_column(table, roles[1].name, _LABELS_OPTION)
     split = columns.find_split_column(table, label)
-    texts, labels, *parts = table.read([], [text, label, *filter(None, [split])])[1]
+    texts, labels, *parts = table.read([], [text, label, *filter(None, [split])]).values
     order, spans = np.arange(len(texts)), {file_split: slice(None)}
     if split:
         order, spans = group_by_split(table, split, parts[0], file_split)
