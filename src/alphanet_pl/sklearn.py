@@ -1,6 +1,7 @@
 """The correction as a scikit-learn meta-estimator."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -9,6 +10,7 @@ import numpy as np
 from alphanet_pl.system.errors import install_hint
 
 try:
+    from scipy.sparse import csr_array, issparse
     from scipy.special import log_softmax
     from sklearn import get_config
     from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
@@ -26,8 +28,10 @@ except ImportError as error:
 
 from alphanet_pl.adapters.labels.groups import find_groups
 from alphanet_pl.adapters.labels.reading import refuse_ids_as_labels
-from alphanet_pl.adapters.objects.arrays import SplitOff
+from alphanet_pl.adapters.objects import agreement
+from alphanet_pl.adapters.objects.arrays import SplitOff, sample_features
 from alphanet_pl.adapters.objects.estimators import (
+    LinearClassifier,
     apply_steps,
     replace_classifier,
     split_pipeline,
@@ -37,9 +41,11 @@ from alphanet_pl.api.calling import Method
 from alphanet_pl.api.correction import correct
 from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.evaluation.objectives import Objective
+from alphanet_pl.formats.arrays import take_rows
 from alphanet_pl.methods.selection.folds import held_out
 from alphanet_pl.system.buffers import Array
-from alphanet_pl.system.errors import InputError, python_wording
+from alphanet_pl.system.errors import InputError, listed, python_wording
+from alphanet_pl.system.global_state import ignoring_warnings
 
 __all__ = ["LongTailClassifier"]
 
@@ -78,6 +84,8 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
     # For a classifier that was pickled before it had this parameter.
     descriptions: str | Mapping[Any, str] | None = None
+    # What was subtracted from each feature before the correction, if anything was.
+    _offsets: Array | None = None
 
     def __init__(
         self,
@@ -153,8 +161,9 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         if not steps:
             X, X_val = (x if x is None else _check_features(estimator, x) for x in (X, X_val))
         stated = {"train": groups, "val": groups_val}
+        self._offsets = _find_offsets(steps, head, X)
         self.correction_ = correct(
-            estimator,
+            estimator if self._offsets is None else _centre(steps, head, self._offsets),
             (X, y),
             None if X_val is None else as_split((X_val, y_val)),
             method=self.method,
@@ -176,6 +185,11 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
                 setattr(self, name, getattr(estimator, name))
             elif hasattr(self, name):
                 delattr(self, name)
+        if self._offsets is not None:
+            self.correction_.metrics["notes"].append(_describe_offsets(self._offsets))
+            _require_same(head, X, estimator, _centre(steps, head, self._offsets), steps)
+        samples = X if X_val is None else X_val
+        _require_same(self._corrected_classifier(), samples, self, self.correction_, steps)
         return self
 
     @property
@@ -245,15 +259,82 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
             last = last[-1]
         return 0.0 if isinstance(last, FrozenEstimator) else _DEFAULT_FRACTION
 
-    def _corrected_head(self) -> Any:
-        """Build the corrected classifier, in double precision so that batching changes no score."""
+    def _corrected_classifier(self) -> LinearClassifier:
+        """Return the corrected head in double precision, so that batching changes no score."""
         check_is_fitted(self, "correction_")
-        weight, bias = self.correction_.weight.numpy(), self.correction_.bias.numpy()
-        original = split_pipeline(self.estimator_)[1]
-        return original.with_rows(weight, bias, self.classes_).to_estimator()
+        weight, bias = (
+            each.double().numpy() for each in (self.correction_.weight, self.correction_.bias)
+        )
+        if self._offsets is not None:
+            bias = bias - weight @ self._offsets
+        return split_pipeline(self.estimator_)[1].with_rows(weight, bias, self.classes_)
+
+    def _corrected_head(self) -> Any:
+        return self._corrected_classifier().to_estimator()
 
     def _features(self, X: Any) -> Any:
         return apply_steps(split_pipeline(self.estimator_)[0], X, "X")
+
+
+class _Centring:
+    """A Pipeline step that subtracts offsets. Pickles of a `LongTailClassifier` name this class."""
+
+    def __init__(self, offsets: Array, feature_names: Array | None) -> None:
+        self.offsets = offsets
+        if feature_names is not None:
+            self.feature_names_in_ = feature_names
+
+    def transform(self, X: Any) -> Any:
+        if issparse(X):
+            return csr_array(X) - csr_array(np.ones((X.shape[0], 1))) @ csr_array([self.offsets])
+        return np.asarray(X, np.float64) - self.offsets
+
+
+def _sample(steps: tuple[Any, ...], head: LinearClassifier, X: Any) -> tuple[Any, Any]:
+    """Return a small sample of `X`, and its features in double precision or None."""
+    n_rows = X.shape[0] if hasattr(X, "shape") else len(X)
+    samples = take_rows(X, agreement.choose_rows(X, n_rows, bool(steps)))
+    features, rows = sample_features(head, samples, apply_steps(steps, samples, "X"), False)
+    return (take_rows(samples, rows), features) if len(rows) else (samples, None)
+
+
+def _find_offsets(steps: tuple[Any, ...], head: LinearClassifier, X: Any) -> Array | None:
+    """Find the columns to centre, which the correction's single precision would otherwise blur."""
+    _, features = _sample(steps, head, X)
+    offsets = None if features is None else agreement.find_large_offsets(head, features)
+    return offsets if offsets is not None and offsets.any() else None
+
+
+def _centre(steps: tuple[Any, ...], head: LinearClassifier, offsets: Array) -> Any:
+    """Build a Pipeline with the same predictions, whose classifier takes centred features."""
+    bias = head.bias + head.weight @ offsets
+    # Adding one number to all the scores changes nothing, and a large one would cost precision.
+    weight = head.weight - head.weight.mean(axis=0) if len(bias) > 1 else head.weight
+    bias = bias - bias.mean() if len(bias) > 1 else bias
+    classifier = replace(head, weight=weight, bias=bias, feature_names=None).to_estimator()
+    every = (*steps, _Centring(offsets, head.feature_names), classifier)
+    return Pipeline([(f"step{index}", step) for index, step in enumerate(every)])
+
+
+def _describe_offsets(offsets: Array) -> str:
+    shown = listed(f"{offsets[i]:.17g} from feature {i}" for i in np.flatnonzero(offsets))
+    return (
+        f"To keep its precision, the correction subtracts {shown}. Its own weight and bias are for "
+        "those centred features. `predict` and `corrected_estimator_` take the original ones."
+    )
+
+
+def _require_same(
+    head: LinearClassifier, X: Any, served: Any, measured: Any, steps: tuple[Any, ...]
+) -> None:
+    """Check on a sample of `X` that the served model predicts what the measured one does."""
+    samples, features = _sample(steps, head, X)
+    if features is not None:
+        with ignoring_warnings():
+            scored = agreement.ScoredSample(
+                features, served.predict(samples), measured.predict(samples)
+            )
+        agreement.require_agreement(head, [scored], f"The {type(served).__name__}")
 
 
 def _check_features(estimator: Any, X: Any) -> Any:
@@ -293,10 +374,4 @@ def _groups_for(estimator: Any, groups: Any) -> dict[str, Any]:
 
 
 def _take_rows(rows: Array, *arrays: Any) -> Iterator[Any]:
-    for array in arrays:
-        if array is None:
-            yield None
-        elif hasattr(array, "iloc") or hasattr(array, "to_pylist"):
-            yield array.take(rows)
-        else:
-            yield array[rows] if hasattr(array, "shape") else [array[row] for row in rows]
+    return (None if array is None else take_rows(array, rows) for array in arrays)

@@ -24,6 +24,15 @@ def as_array(values: Any, source: str) -> Array:
         ) from error
 
 
+def take_rows(samples: Any, rows: Array) -> Any:
+    """Select rows of a list, an array, a sparse matrix or a table, keeping its type."""
+    if hasattr(samples, "iloc") or hasattr(samples, "to_pylist"):
+        return samples.take(rows)
+    if hasattr(samples, "tocsr"):
+        return samples.tocsr()[rows]
+    return samples[rows] if hasattr(samples, "shape") else [samples[row] for row in rows.tolist()]
+
+
 def label_array(labels: Any, source: str) -> Array:
     """Convert labels to an array in which a missing label can still be recognised."""
     if isinstance(labels, np.ma.MaskedArray):

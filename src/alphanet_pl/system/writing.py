@@ -19,6 +19,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from alphanet_pl.system.errors import InputError
+
 log = logging.getLogger(__name__)
 
 PARTIAL_SUFFIX = ".partial"
@@ -29,11 +31,14 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, *, overwrite: bool = True) -> Iterator[Path]:
     """Yield a scratch path for a file or folder, which becomes `path` if the block succeeds.
 
-    Scratch paths that killed processes left in the same folder are removed first.
+    Scratch paths that killed processes left in the same folder are removed first. Without
+    `overwrite`, the write is refused if `path` exists when the block starts or when it ends.
     """
+    if not overwrite:
+        _require_absent(path)
     writer = f"{_machine_id()}-{os.getpid()}"
     scratch = path.with_name(f".{path.name[:50]}.{writer}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
     try:
@@ -43,6 +48,8 @@ def replacing(path: Path) -> Iterator[Path]:
         if scratch.is_file():
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())
+        if not overwrite:
+            _require_absent(path)
         scratch.replace(path)
     except OSError as error:
         if error.filename is None or str(error.filename).startswith(str(scratch)):
@@ -50,6 +57,11 @@ def replacing(path: Path) -> Iterator[Path]:
         raise
     finally:
         _remove(scratch)
+
+
+def _require_absent(path: Path) -> None:
+    if os.path.lexists(path):
+        raise InputError(f"{path} exists and is left as it is. Choose a new path.")
 
 
 def _remove(path: Path) -> None:

@@ -38,3 +38,26 @@ def test_the_line_at_fault_is_named(tmp_path, content, cause):
     (tmp_path / "texts").write_text(content)
     with pytest.raises(InputError, match=cause):
         read_description_file(tmp_path / "texts", CLASSES)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'No.;Name;Long description\n1;"fish; live";alive\n2;fee;money',
+        "Descriptions,classId,className\nalive,1,fish; live\nmoney,2,fee",
+        "Category Name,Meaning\nfish; live,alive\nfee,money",
+        "Species,Definition\nfish; live,alive\nfee,money",
+        "label,name,text\n0,fish; live,alive\n2,Fees,money",
+        "id,title,description\n1,fish; live,alive\n2,fee,money",
+        "id,text\n0,alive\n2,money",
+    ],
+)
+def test_names_decide_which_column_gives_the_class(tmp_path, content):
+    (tmp_path / "texts").write_text(content)
+    assert read_description_file(tmp_path / "texts", CLASSES) == {0: "alive", 2: "money"}
+
+
+def test_a_serial_number_alone_is_not_taken_for_a_label(tmp_path):
+    (tmp_path / "texts").write_text("id,name,text\n1,Live fish,alive\n2,Cafe,coffee")
+    with pytest.raises(InputError, match="'id' counts from 1"):
+        read_description_file(tmp_path / "texts", CLASSES)

@@ -16,7 +16,6 @@ from alphanet_pl.adapters.labels.descriptions import (
 )
 from alphanet_pl.adapters.objects.arrays import given_objects
 from alphanet_pl.core.classes import Classes
-from alphanet_pl.core.thresholds import Thresholds
 from tests.toy import COUNTS, ROOT, all_rows
 
 
@@ -60,7 +59,7 @@ def test_texts_come_from_names_or_from_the_user():
 
 def described(toy, features, **more):
     given = given_objects(toy.head, toy.parts, description_features=features)
-    return assemble(replace(given, **more), Thresholds(), None)
+    return assemble(replace(given, **more), DataSettings(), None)
 
 
 def some(toy):

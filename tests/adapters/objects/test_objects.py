@@ -8,9 +8,9 @@ from torch import nn
 from torch.nn.utils import parametrizations, prune
 
 from alphanet_pl import InputError
+from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.objects.arrays import features_from
 from alphanet_pl.api.calling import read_objects
-from alphanet_pl.core.thresholds import Thresholds
 from alphanet_pl.methods.interface import Resources
 from tests.toy import all_rows
 
@@ -18,7 +18,7 @@ NAMES = list("abcdefgh")
 
 
 def bundled(head, parts):
-    return read_objects(head, tuple(parts.values()), None, None, Thresholds(), Resources())[0]
+    return read_objects(head, tuple(parts.values()), None, None, DataSettings(), Resources())[0]
 
 
 def framed(toy, change=lambda frame, part: frame):

@@ -1,6 +1,6 @@
 """Our own bundle format: a folder of memory-mapped .npy files, described by bundle.json."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, BinaryIO, Literal
@@ -14,9 +14,6 @@ from torch import Tensor
 from alphanet_pl.core.bundle import Bundle
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.classes import Classes
-from alphanet_pl.core.head import Head
-from alphanet_pl.core.samples import Samples
-from alphanet_pl.core.storage import HeadStorage
 from alphanet_pl.formats.text import read_versioned_json
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.writing import replacing, write_bytes, write_json
@@ -112,55 +109,25 @@ def write_features_header(file: BinaryIO, shape: tuple[int, int], dtype: DTypeLi
     np.lib.format.write_array_header_1_0(file, header)
 
 
-def finish_bundle(
-    folder: Path,
-    labels: Mapping[str, Tensor],
-    head: Head,
-    classes: Classes,
-    splits: ClassGroups,
-    feature_names: Sequence[str] | None = None,
-    *,
-    descriptions: Samples | None = None,
-    true_counts: Tensor | None = None,
-    groups: Mapping[str, Tensor] | None = None,
-    storage: HeadStorage | None = None,
-    is_per_position: bool = False,
-) -> None:
-    """Write all but the features. The manifest comes last, and marks the bundle as whole."""
-    for split, values in labels.items():
-        _save(labels_path(folder, split), values.int())
-    added: dict[str, object] = {"per_position": True} if is_per_position else {}
-    if descriptions is not None:
-        rows = torch.full(head.weight.shape, torch.nan)
-        rows[descriptions.labels] = descriptions.features.rows(torch.arange(len(descriptions)))
-        _save(folder / DESCRIPTIONS, rows)
-        added["descriptions"] = True
-    if true_counts is not None:
-        added["counts"] = true_counts.tolist()
-    if groups:
-        for split, values in groups.items():
-            _save(groups_path(folder, split), values)
-        added["groups"] = list(groups)
-    write_bytes(folder / CLASSIFIER, (storage or HeadStorage()).serialise(head))
-    manifest = manifest_of(labels, classes, splits, feature_names)
-    write_json(folder / MANIFEST, manifest | {"format": FORMAT} | added if added else manifest)
-
-
 def complete_bundle(folder: Path, bundle: Bundle) -> None:
     """Write all but the features. The manifest comes last, and marks the bundle as complete."""
-    finish_bundle(
-        folder,
-        {split: samples.labels for split, samples in bundle.parts.items()},
-        bundle.head,
-        bundle.classes,
-        bundle.splits,
-        bundle.feature_names,
-        descriptions=bundle.descriptions,
-        true_counts=bundle.true_counts,
-        groups=bundle.stated_groups,
-        storage=bundle.storage,
-        is_per_position=bundle.is_per_position,
-    )
+    for split, samples in bundle.parts.items():
+        _save(labels_path(folder, split), samples.labels.int())
+    added: dict[str, object] = {"per_position": True} if bundle.is_per_position else {}
+    if (described := bundle.descriptions) is not None:
+        rows = torch.full(bundle.head.weight.shape, torch.nan)
+        rows[described.labels] = described.features.rows(torch.arange(len(described)))
+        _save(folder / DESCRIPTIONS, rows)
+        added["descriptions"] = True
+    if bundle.true_counts is not None:
+        added["counts"] = bundle.true_counts.tolist()
+    if bundle.stated_groups:
+        for split, ids in bundle.stated_groups.items():
+            _save(groups_path(folder, split), ids)
+        added["groups"] = list(bundle.stated_groups)
+    write_bytes(folder / CLASSIFIER, bundle.storage.serialise(bundle.head))
+    manifest = manifest_of(bundle.parts, bundle.classes, bundle.splits, bundle.feature_names)
+    write_json(folder / MANIFEST, manifest | {"format": FORMAT} | added if added else manifest)
 
 
 def _save(path: Path, values: Tensor) -> None:

@@ -98,7 +98,9 @@ def _require_download(settings: DataSettings, features: Path, classifier: Path |
         )
         raise InputError(
             f"The data for {settings.name or 'this experiment'} is not there. Looked for:{lines}\n"
-            f"Get it from {settings.download}, and give its folder with paths.data=DIR."
+            f"Get it from {settings.download}, and give its folder with paths.data=DIR.\n"
+            "To try a study without a download, use +sweep=study, as `make study` does. To make "
+            "features from your own images and checkpoint, see `alphanet-pl extract --help`."
         )
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,18 +19,20 @@ from alphanet_pl.adapters.labels.reading import (
     read_label_list,
     read_labels,
 )
+from alphanet_pl.adapters.objects import agreement
 from alphanet_pl.adapters.objects.estimators import (
     LinearClassifier,
     apply_steps,
     read_head,
     split_pipeline,
 )
-from alphanet_pl.adapters.objects.pipelines import describe_classes
+from alphanet_pl.adapters.objects.pipelines import cross_fit_encoders, describe_classes
 from alphanet_pl.adapters.objects.projection import Projection, is_sparse
 from alphanet_pl.adapters.tables.columns import FeatureSpec, Selection, select_features
 from alphanet_pl.core.bundle import SPLITS
 from alphanet_pl.core.samples import Features, Shard, without_single_axes
-from alphanet_pl.formats.arrays import as_array
+from alphanet_pl.formats.arrays import as_array, take_rows
+from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
 
 _HEAD = "the head"
@@ -74,14 +77,15 @@ def read_model_and_data(
     stated = dict(zip(SPLITS, pairs, strict=True))
     raw = {k: as_pair(pair, k) for k, pair in stated.items() if pair is not None or k == "train"}
     splits = {k: (apply_steps(steps, samples, k), labels) for k, (samples, labels) in raw.items()}
-    notes: list[str] = []
+    _check_predictions(model, head, bool(steps), raw, splits)
+    encoded, notes = cross_fit_encoders(steps, *raw["train"])
+    if encoded is not None:
+        splits["train"] = encoded, raw["train"][1]
     if description_features is None:
         described = describe_classes(steps, head, raw["train"][0], descriptions)
         head, description_features = described.classifier, described.features
         notes += described.notes
-    projection = None
-    if project:
-        projection = Projection.needed_for(head, splits["train"][0], description_features)
+    projection = Projection.needed_for(head, splits["train"][0], description_features, project)
     given = given_objects(
         head,
         splits,
@@ -94,6 +98,56 @@ def read_model_and_data(
     split_off = [split for split, pair in stated.items() if type(pair) is SplitOff]
     given = replace(given, notes=[*given.notes, *notes], split_off=split_off)
     return ObjectInputs(given, copy.deepcopy(steps), projection)
+
+
+def _check_predictions(
+    model: Any,
+    head: Any,
+    has_steps: bool,
+    raw: Mapping[str, tuple[Any, Any]],
+    transformed: Mapping[str, tuple[Any, Any]],
+) -> None:
+    """Check on a sample of each split that an estimator's head predicts what the estimator does."""
+    if not isinstance(head, LinearClassifier):
+        return
+    single = replace(head, weight=head.weight.astype(np.float32), bias=head.bias.astype(np.float32))
+    scored = []
+    for split, (samples, _) in raw.items():
+        features, rows = sample_features(head, samples, transformed[split][0], has_steps)
+        if not len(rows):
+            continue
+        served = head.decide(head.scores(features))
+        # A bare estimator's samples may be in a form that only we read, such as a table with ids.
+        with suppress(ValueError, TypeError, KeyError, IndexError, AttributeError, RuntimeError):
+            served = agreement.predict_as_served(model, samples, rows, has_steps)
+        measured = single.decide(single.scores(features.astype(np.float32)))
+        scored.append(agreement.ScoredSample(features, served, measured))
+    if scored:
+        agreement.require_agreement(head, scored, f"The {type(model).__name__}")
+
+
+def sample_features(
+    head: LinearClassifier, samples: Any, features: Any, has_steps: bool
+) -> tuple[Any, Array]:
+    """Return some rows of a classifier's features in double precision, and their indices.
+
+    Malformed and non-finite features give no rows here, and are reported when the data is read.
+    """
+    n_features = head.weight.shape[1]
+    try:
+        n_rows = features.shape[0] if hasattr(features, "shape") else len(features)
+        rows = agreement.choose_rows(samples, n_rows, has_steps)
+        values = take_rows(features, rows)
+        if (frame := _as_frame(values)) is not None:
+            names = None if head.feature_names is None else [*map(str, head.feature_names)]
+            shard, _ = _read_features(frame, "", FeatureSpec(None, names, n_features, ""))
+            shard = in_order(shard, names)
+            values = frame.rename(columns=str)[list(shard.names)] if shard.names else shard.array
+        values = (values if is_sparse(values) else as_array(values, "")).astype(np.float64)
+        is_finite = np.abs(values @ np.ones(n_features)) < np.finfo(np.float32).max
+        return values[is_finite], rows[is_finite]
+    except (ValueError, TypeError, KeyError, IndexError):
+        return None, np.empty(0, int)
 
 
 def given_objects(

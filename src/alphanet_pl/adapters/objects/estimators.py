@@ -53,7 +53,9 @@ class LinearClassifier:
             )
         weight = np.atleast_2d(as_array(model.coef_, "the head"))
         bias = np.broadcast_to(model.intercept_, len(weight))
-        return cls(weight, bias, model.classes_, getattr(model, "feature_names_in_", None))
+        return cls(
+            weight, bias, np.asarray(model.classes_), getattr(model, "feature_names_in_", None)
+        )
 
     def with_rows(self, weight: Array, bias: Array, classes: Array) -> Self:
         """Return a classifier of the same features that has these rows, one for each class."""
@@ -72,6 +74,15 @@ class LinearClassifier:
         classes = np.append(self.classes, labels)
         order = classes.argsort()
         return self.with_rows(weight[order], bias[order], classes[order])
+
+    def scores(self, features: Any) -> Array:
+        """Compute a score for each class, in the precision of the features and the weight."""
+        scores = np.asarray(features @ self.weight.T) + self.bias
+        return np.c_[0 * scores, scores] if len(self.weight) == 1 else scores
+
+    def decide(self, scores: Array) -> Array:
+        """Turn scores into predictions, as the classifier's `predict` gives them."""
+        return self.classes[scores.argmax(axis=1)]
 
     def to_estimator(self) -> Any:
         """Build a fitted `LogisticRegression` that gives the same scores."""

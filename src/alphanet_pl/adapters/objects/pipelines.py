@@ -1,6 +1,11 @@
-"""Running class descriptions through a text Pipeline, to get their features."""
+"""Features that a Pipeline's plain `transform` does not give.
 
-from collections.abc import Sequence
+These are the cross-fitted target encodings of its training rows, and the features of the texts that
+describe its classes.
+"""
+
+import copy
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +18,75 @@ from alphanet_pl.adapters.objects.projection import is_sparse
 from alphanet_pl.core.classes import Classes, Label, as_it_looks
 from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.system.buffers import Array
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.errors import InputError, Note, listed
+from alphanet_pl.system.global_state import ignoring_warnings
 
 _SOURCE = "descriptions"
+
+
+def cross_fit_encoders(
+    steps: Sequence[Any], samples: Any, labels: Any
+) -> tuple[Any | None, list[str]]:
+    """Transform training rows as a Pipeline's `fit` does, if it has a target encoder.
+
+    Such an encoder's `transform` puts each training row's own label into its features, so a head
+    that is fitted on them trusts those columns too much. `fit_transform` avoids this.
+
+    Returns:
+        The features, or None if `transform` is to be used, and any warning.
+    """
+    encoders = list(_find_target_encoders(steps, set())) if steps else []
+    if not encoders:
+        return None, []
+    from sklearn.base import clone
+    from sklearn.model_selection import KFold
+
+    def cross_fitted(encoder: Any) -> Any:
+        def transform(columns: Any) -> Any:
+            fresh = clone(encoder)
+            if isinstance(getattr(fresh, "cv", None), int):
+                # Seed the folds. From scikit-learn 1.9 on, this is done with a splitter.
+                if getattr(fresh, "random_state", "deprecated") is None:
+                    fresh.random_state = 0
+                elif getattr(fresh, "random_state", "deprecated") == "deprecated":
+                    fresh.cv = KFold(fresh.cv, shuffle=True, random_state=0)
+            encoded = fresh.fit_transform(columns, labels)
+            if not np.array_equal(getattr(fresh, "classes_", 0), getattr(encoder, "classes_", 0)):
+                raise ValueError("the training rows have other classes than it was fitted on")
+            return encoded
+
+        stand_in = copy.copy(encoder)
+        stand_in.transform = transform
+        return stand_in
+
+    # deepcopy takes the objects in its memo as they are, wherever the encoders are nested.
+    replaced = copy.deepcopy(steps, {id(encoder): cross_fitted(encoder) for encoder in encoders})
+    try:
+        with ignoring_warnings():
+            return apply_steps(replaced, samples, "train"), []
+    except InputError as error:
+        text = (
+            f"The Pipeline's {type(encoders[0]).__name__} could not be cross-fitted "
+            f"({error.__cause__}). If it was fitted on the training rows, their features reveal "
+            "their labels, and the correction may be poor. Pass the rows that it was fitted on."
+        )
+        return None, [Note(text, "warning")]
+
+
+def _find_target_encoders(value: Any, seen: set[int]) -> Iterator[Any]:
+    """Yield the fitted encoders that learn from labels, at any depth of nested transformers."""
+    from sklearn.base import BaseEstimator
+    from sklearn.preprocessing import TargetEncoder
+
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from _find_target_encoders(item, seen)
+    elif isinstance(value, BaseEstimator) and id(value) not in seen:
+        seen.add(id(value))
+        if isinstance(value, TargetEncoder):
+            yield from [value] if hasattr(value, "encodings_") else ()
+        else:
+            yield from _find_target_encoders(list(vars(value).values()), seen)
 
 
 @dataclass(frozen=True, eq=False)

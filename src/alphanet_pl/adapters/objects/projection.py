@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from jaxtyping import Float
-from torch import Tensor
+from torch import Tensor, nn
 
 from alphanet_pl.adapters.checkpoints.candidates import expand_binary_head
 from alphanet_pl.adapters.objects.estimators import LinearClassifier
@@ -16,6 +16,7 @@ from alphanet_pl.core.head import Head
 from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.system.buffers import Array, as_single, is_real
 from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.limits import MAX_WIDTH
 
 WIDEST = 4096
 DIRECTIONS = 512
@@ -49,25 +50,30 @@ class Projection:
     basis: Float[Tensor, "columns width"]
 
     @classmethod
-    def needed_for(cls, estimator: Any, train: Any, descriptions: Any = None) -> Self | None:
-        """Build a projection if the training features are sparse and too wide.
+    def needed_for(
+        cls, model: Any, samples: Any, descriptions: Any = None, is_wanted: bool = True
+    ) -> Self | None:
+        """Build a projection if the samples are sparse and too wide.
 
         It also spans the classes' `descriptions`, whose words are often rare in training data.
+        Unless it `is_wanted`, it is built only for features that are too wide to be made dense.
         """
-        if not (
-            is_sparse(train)
-            and train.shape[-1] > WIDEST
-            and isinstance(estimator, LinearClassifier)
-        ):
+        widest = WIDEST if is_wanted and isinstance(model, LinearClassifier) else MAX_WIDTH
+        if isinstance(model, LinearClassifier) or type(model) is nn.Linear:
+            model = model.weight, model.bias
+        is_pair = isinstance(model, tuple | list) and len(model) == 2
+        if not (is_pair and is_sparse(samples) and samples.shape[-1] > widest):
             return None
         # `read_head` would refuse this: a hashed vocabulary can exceed the limit on features.
-        head = expand_binary_head(Head(as_single(estimator.weight), as_single(estimator.bias)))
-        if head.classes + DIRECTIONS >= train.shape[-1]:
+        weight = as_single(np.atleast_2d(as_array(model[0], "the head")))
+        bias = np.zeros(len(weight)) if model[1] is None else as_array(model[1], "the head")
+        head = expand_binary_head(Head(weight, as_single(bias.reshape(-1))))
+        if head.classes + DIRECTIONS >= samples.shape[-1]:
             return None
         # This checks the features' width and values.
-        sparse_products(train, head.weight[:1], "train")
+        sparse_products(samples, head.weight[:1], "train")
         described = _description_columns(descriptions, head.width)
-        main = _main_directions(train.astype(np.float32))
+        main = _main_directions(samples.astype(np.float32))
         spanned = torch.cat([head.weight.T, main, *described], dim=1)
         return cls(head, torch.linalg.qr(spanned).Q.T)
 
@@ -91,8 +97,9 @@ class Projection:
 
     def lifted(self, corrected: Head, baseline: Head) -> Head:
         """Map a corrected head back to the user's features. Unchanged rows stay bit for bit."""
-        change = (corrected.weight - baseline.weight) @ self.basis
-        return Head(self.head.weight + change, corrected.bias)
+        is_changed = (corrected.weight != baseline.weight).any(dim=1, keepdim=True)
+        weight = torch.where(is_changed, corrected.weight @ self.basis, self.head.weight)
+        return Head(weight, corrected.bias)
 
 
 def _description_columns(descriptions: Any, width: int) -> list[Tensor]:

@@ -63,7 +63,7 @@ def open_arrow(path: Path) -> "ArrowTable":
             size += batch.nbytes
             check_limit(path, "bytes or more of values", size - len(buffer), MAX_UNPACKED_BYTES)
         table = pa.Table.from_batches(batches, schema)
-    indices = {name: index for index, name in enumerate(schema.names)}
+        indices = {name: index for index, name in enumerate(schema.names)}
 
     def read(names: list[str], size: int) -> Iterator[Any]:
         chosen = table.select([indices[name] for name in names])
