@@ -169,9 +169,11 @@ class ArrowTable:
     def _group_columns(self, features: Sequence[Column]) -> Iterator[Sequence[Column]]:
         """Yield the columns in groups that can be converted together."""
         group: list[Column] = []
+        # Each read takes time for every column of the file, so few rows are read in few groups.
+        size = max(_COLUMNS_AT_ONCE, CHUNK_VALUES // self._rows)
         for column in features:
             stands_alone = not _is_number(self._types[column.index])
-            if group and (stands_alone or len(group) == _COLUMNS_AT_ONCE):
+            if group and (stands_alone or len(group) == size):
                 yield group
                 group = []
             if stands_alone:

@@ -61,7 +61,11 @@ class JsonTable:
                 if not _is_missing(value := record[key]) and value != []:
                     samples[key].append(value)
                     is_nested = isinstance(value, list | dict)
-                    if len(samples[key]) >= (_LEAST_SAMPLE_ROWS if is_nested else size):
+                    # One fraction shows that a key such as emb_17 is a feature.
+                    is_feature = key[-1:].isdigit() and type(value) is float and value % 1
+                    if is_feature or len(samples[key]) >= (
+                        _LEAST_SAMPLE_ROWS if is_nested else size
+                    ):
                         wanting.remove(key)
         if not self._n_rows:
             raise EmptyTableError(f"{path} has no rows. Save it again.")
