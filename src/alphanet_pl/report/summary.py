@@ -190,7 +190,7 @@ def brief_lines(metrics: Metrics) -> list[str]:
 
 def percent(value: float | None, sign: str = "") -> str:
     """Format a percentage to one decimal, or None as a dash."""
-    return "–" if value is None else f"{value:{sign}.1f}"
+    return "–" if value is None else f"{value:{sign}z.1f}"
 
 
 def shown_measures(metrics: Metrics, objective: str | None = None) -> list[str]:
@@ -314,7 +314,7 @@ def _recall_line(entry: Metrics) -> str:
         if split in entry
     ]
     return (
-        f"For a minimum of {entry['target']:.10g}%, the recall of {_short(entry['name'])} is "
+        f"For a minimum of {entry['target']:.10g}%, class {_short(entry['name'])} has a recall of "
         f"{', and '.join(found)}."
     )
 

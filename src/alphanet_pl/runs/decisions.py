@@ -43,7 +43,7 @@ def decision_details(outcome: Outcome, keep_scores: bool | None = None) -> dict[
     if keep_scores is None:
         n_scores = (len(bundle.val) + len(bundle.test or ())) * bundle.head.classes
         is_cheap = n_scores * (bundle.head.width + _COST_OF_A_SCORE) <= _CHEAP
-        keep_scores = not outcome.needs_refits and (is_cheap or outcome.fit.held_out is not None)
+        keep_scores = (is_cheap or outcome.fit.held_out is not None) and not outcome.needs_refits
     if not keep_scores:
         return {}
     heads, device = outcome.out_of_fold, outcome.problem.resources.device
@@ -220,7 +220,7 @@ def _warn_of_misses(added: dict[str, Any]) -> Iterator[str]:
     for entry in added.get("min_recall", ()):
         if "test" in entry and entry["test"]["interval"][1] < entry["target"]:
             yield (
-                f"The recall of {entry['name']} is {entry['test']['recall']:.1f}% on test data, "
+                f"The recall of class {entry['name']} is {entry['test']['recall']:.1f}% on test data, "
                 f"clearly under its minimum of {entry['target']:.10g}%. That was met on only "
                 f"{entry['val']['samples']:,} validation samples. Add more, or ask for a margin."
             )
