@@ -49,7 +49,7 @@ def test_the_layer_the_probabilities_and_the_printout_agree(fixed):
 
 def test_a_minimum_recall_lowers_one_threshold_and_leaves_the_probabilities(fixed, monkeypatch):
     monkeypatch.setattr(evidence, "_MAX_PROBABILITIES", 0)
-    monkeypatch.setattr(evidence, "_MIN_CLASSES_KEPT", 6)
+    monkeypatch.setattr(evidence, "_CLASSES_KEPT", 6)
     plain = corrected()
     assert plain.predict_proba(FEATURES) == pytest.approx(fixed.predict_proba(FEATURES), abs=1e-5)
     assert (fixed.thresholds < plain.thresholds - 1e-6).tolist() == [False] * 7 + [True]

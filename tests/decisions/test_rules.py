@@ -62,7 +62,7 @@ def test_beyond_a_size_only_each_samples_label_and_best_classes_are_kept(monkeyp
     expected = whole.predict_proba(VAL[0])
     assert whole.held_out_proba()[0] == pytest.approx(expected, abs=1e-5)
     monkeypatch.setattr(evidence, "_MAX_PROBABILITIES", 0)
-    monkeypatch.setattr(evidence, "_MIN_CLASSES_KEPT", 4)
+    monkeypatch.setattr(evidence, "_CLASSES_KEPT", 4)
     short = corrected("ncm")
     found, rows = short.held_out_proba()[0], np.arange(len(expected))
     assert found.sum(axis=1) == pytest.approx(1, abs=1e-5)

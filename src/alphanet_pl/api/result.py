@@ -202,8 +202,8 @@ class Correction:
 
         Most methods are trained or tuned on the validation data, so `predict_proba` is too sure of
         those samples. Use this instead to choose a threshold or to look for wrong labels. Beyond
-        a million values, each sample keeps its own class and its likeliest ones, 64 or more in
-        all, and the other classes share the rest equally.
+        a million values, each sample keeps its own class and its likeliest ones, 64 in all, and
+        the other classes share the rest equally.
 
         Returns:
             The probabilities, as samples × classes in the order of `classes`, and each sample's

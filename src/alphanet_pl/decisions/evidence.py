@@ -31,7 +31,7 @@ NO_CLASS = -1
 
 _PREFIX = "decisions."
 # All out-of-fold probabilities are kept up to this number, and beyond it each sample's best ones.
-_MAX_PROBABILITIES, _MIN_CLASSES_KEPT = 2**20, 64
+_MAX_PROBABILITIES, _CLASSES_KEPT = 2**20, 64
 # Thresholds are rounded down to the first 16 bits of a float32, which changes them by under 1%.
 # A histogram of those bits then gives the exact set sizes for every threshold.
 _DROPPED_BITS = 16
@@ -231,7 +231,8 @@ class _KeptProbabilities:
     """The out-of-fold probabilities of each validation sample's labels and likeliest classes."""
 
     def __init__(self, val: Samples, n_classes: int) -> None:
-        width = min(n_classes, max(_MIN_CLASSES_KEPT, _MAX_PROBABILITIES // len(val)))
+        is_small = len(val) * n_classes <= _MAX_PROBABILITIES
+        width = n_classes if is_small else min(n_classes, _CLASSES_KEPT)
         self._val, self._values = val, torch.empty(len(val), width)
         self._n_dropped = n_classes - width
         self._classes = torch.empty(len(val), width if self._n_dropped else 0, dtype=torch.int32)

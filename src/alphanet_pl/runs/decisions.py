@@ -220,7 +220,7 @@ def _warn_of_misses(added: dict[str, Any]) -> Iterator[str]:
     for entry in added.get("min_recall", ()):
         if "test" in entry and entry["test"]["interval"][1] < entry["target"]:
             yield (
-                f"The recall of class {entry['name']} is {entry['test']['recall']:.1f}% on test data, "
-                f"clearly under its minimum of {entry['target']:.10g}%. That was met on only "
+                f"The recall of class {entry['name']} is {entry['test']['recall']:.1f}% on test "
+                f"data, clearly under its minimum of {entry['target']:.10g}%. That was met on "
                 f"{entry['val']['samples']:,} validation samples. Add more, or ask for a margin."
             )
