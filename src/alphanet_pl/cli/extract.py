@@ -26,6 +26,7 @@ models that take their weights from --checkpoint:
 
 Run the same command again to resume."""
 _HUGGING_FACE = "hf:"
+_FLAGS = {"data.classes": "--classes", "data.task": "--task", "descriptions": "--descriptions"}
 _SPLITS = ("train", "val", "test")
 # Texts are sorted by length within this many batches, and their features then saved.
 _SORTED_BATCHES = 64
@@ -35,7 +36,7 @@ def main(arguments: list[str]) -> None:
     """Run the command."""
     options = _build_parser().parse_args(arguments)
     _check_flags(options)
-    with flag_wording({"data.classes": "--classes", "descriptions": "--descriptions"}):
+    with flag_wording(_FLAGS):
         _extract(options)
 
 
@@ -92,6 +93,11 @@ def _build_parser() -> Parser:
         add(f"--{split}", type=path, metavar="LIST", help="lines of `path label`")
     add("--text-key", metavar="COLUMN", help="the tables' column of texts")
     add("--labels-key", metavar="COLUMN", help="the tables' column of labels")
+    add(
+        "--task",
+        choices=("multiclass", "multilabel"),
+        help="multilabel for cells such as a|b (default: inferred from the model and the labels)",
+    )
     add(
         "--descriptions",
         metavar="names|FILE",
@@ -191,7 +197,7 @@ def _read_dataset(options: argparse.Namespace) -> "RawDataset":
         dataset = replace(dataset, names=None, classes=read_column(options.classes))
     if options.names:
         dataset = replace(dataset, names=read_column(options.names))
-    return replace(dataset, folder_order=options.class_order)
+    return replace(dataset, folder_order=options.class_order, task=options.task)
 
 
 def _load_hugging_face(

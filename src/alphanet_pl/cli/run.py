@@ -34,9 +34,10 @@ Settings (the first value is the default):
   data=demo|demo_crt|files    with files: data.features, data.classifier (a file, or fit),
                               and optionally data.splits, data.names
   method=alphanet|stack|refit|blend|shift|logit_adjust|tau_norm|ncm|crt|lws|marc|gda
-                              or your own: +method._target_=my_package.my_method
+                              threshold (multilabel), or your own: +method._target_=my.method
   objective=balanced_accuracy|f1_macro|accuracy
-                              what tuning aims for
+                              what tuning aims for; with several labels a sample, f1_macro|f1_micro
+  data.task=multilabel        any number of labels a sample (default: inferred from the labels)
   budget=B                    lose at most B points of overall validation accuracy
   base_budget=B               the same, of the accuracy of the classes that are not rare
   class_prior='{{cat: 0.9, dog: 0.1}}' or FILE; class_weight and min_recall likewise

@@ -2,29 +2,50 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from alphanet_pl.core.bundle import Bundle
 from alphanet_pl.core.class_groups import REPORTED_GROUPS
+from alphanet_pl.core.task import MULTILABEL, SINGLE_LABEL, Task
 from alphanet_pl.evaluation.accuracy import METRIC_KEYS
-from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, METRIC_OF, Objective
+from alphanet_pl.evaluation.multilabel import MULTILABEL_METRICS
+from alphanet_pl.evaluation.objectives import METRIC_OF, Objective
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.system.errors import InputError, listed
+
+_METRICS = {SINGLE_LABEL: METRIC_KEYS, MULTILABEL: MULTILABEL_METRICS}
 
 
 @dataclass(frozen=True)
 class OptimizedMetric:
-    """One metric on one class group, such as val/top1/few."""
+    """One metric on one class group, such as val/top1/few.
 
-    metric: str
-    group: str
+    Where the user named no metric, the task decides it, and the task is known only once the data
+    has been read. Until then `metric` is None, and so is `group` if no group was named either.
+    """
+
+    metric: str | None
+    group: str | None
 
     def __str__(self) -> str:
-        return f"val/{self.metric}/{self.group}"
+        return "/".join(filter(None, ("val", self.metric, self.group)))
+
+    def for_task(self, task: Task) -> Self:
+        """Fill in what the user left out, and refuse a metric that the task does not have."""
+        default = METRIC_OF[task.objectives[0]]
+        if self.group and task is SINGLE_LABEL:
+            default = "top1"
+        if (metric := self.metric or default) not in _METRICS[task]:
+            raise InputError(
+                f"{self} does not exist for a {task.name} task. Set optimized_metric to one of "
+                f"{listed(f'val/{name}' for name in _METRICS[task])}."
+            )
+        return replace(self, metric=metric, group=self.group or "overall")
 
     def read(self, run: Run) -> float:
         """Return the metric's value in a finished run, out-of-fold if the run has that."""
-        found = run.validation.get(self.metric, {}).get(self.group)
+        found = run.validation.get(str(self.metric), {}).get(str(self.group))
         if found is None:
             raise InputError(f"{run.folder} has no {self}. Choose another optimized_metric.")
         return found
@@ -42,7 +63,7 @@ class OptimizedMetric:
                 "that. Give other validation data, or use data.use_val=false "
                 "data.val_from_test=0.2."
             )
-        if not bundle.splits.masks[self.group][bundle.val.labels].any():
+        if not bundle.val.has_any(bundle.splits.masks[self.group or "overall"]).any():
             raise InputError(
                 f"{self} cannot be measured: {bundle.val.features.source} has no sample of a "
                 f"{self.group} class. Choose another optimized_metric."
@@ -52,7 +73,7 @@ class OptimizedMetric:
 def parse_optimized_metrics(stated: object, objective: Objective | None) -> list[OptimizedMetric]:
     """Read `optimized_metric`: null for the objective, one metric, or a list of them."""
     if stated is None:
-        return [OptimizedMetric(METRIC_OF[objective or DEFAULT_OBJECTIVE], "overall")]
+        return [OptimizedMetric(objective and METRIC_OF[objective], objective and "overall")]
     is_list = isinstance(stated, Sequence) and not isinstance(stated, str) and len(stated) > 0
     return [_parse(str(each)) for each in (stated if is_list else [stated])]  # type: ignore[attr-defined]
 
@@ -64,10 +85,11 @@ def _parse(text: str) -> OptimizedMetric:
             "results optimistic. Use a validation metric, such as val/top1/few."
         )
     words = [METRIC_OF.get(w, w) for w in re.split("[./]", text) if w not in ("result", "val")]
-    metrics, groups = ([w for w in words if w in kind] for kind in (METRIC_KEYS, REPORTED_GROUPS))
+    known = dict.fromkeys(name for names in _METRICS.values() for name in names)
+    metrics, groups = ([w for w in words if w in kind] for kind in (known, REPORTED_GROUPS))
     if not words or len(metrics) > 1 or len(groups) > 1 or len(words) > len(metrics + groups):
         raise InputError(
             f"optimized_metric={text} is not a metric. Write val/METRIC/GROUP, with a metric "
-            f"from {listed(METRIC_KEYS)} and a class group from {listed(REPORTED_GROUPS)}."
+            f"from {listed(known, 20)} and a class group from {listed(REPORTED_GROUPS)}."
         )
-    return OptimizedMetric(next(iter(metrics), "top1"), next(iter(groups), "overall"))
+    return OptimizedMetric(next(iter(metrics), None), next(iter(groups), "overall"))

@@ -15,7 +15,8 @@ from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from alphanet_pl.runs.folder import METRICS, Run
+from alphanet_pl.core.task import MULTILABEL, SINGLE_LABEL
+from alphanet_pl.runs.folder import METRICS, Run, is_multilabel
 from alphanet_pl.runs.job import Progress, open_input
 from alphanet_pl.sweeps.composition import resolving
 from alphanet_pl.sweeps.hydra_internals import Callbacks
@@ -123,7 +124,7 @@ def run_search(plan: Plan, on_progress: Progress) -> Search:
                 raise InputError(
                     f"{plan.sweeper} did not start: {stop}\nCheck hydra.sweeper.*.{fix}"
                 ) from error
-    return Search(plan.optimized_metrics, signs, trials.done, stop)
+    return Search(trials.metrics, signs, trials.done, stop)
 
 
 @dataclass
@@ -136,6 +137,7 @@ class _TrialRunner:
     done: list[Trial] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        self.metrics = self.plan.optimized_metrics
         self._make_job = SweepJobFactory(self.plan.composer, self.plan.config, self.plan.folder)
         stated = parse_overrides(self.plan.overrides)
         self._fixed = [str(each.input_line) for each in stated if not each.is_sweep_override()]
@@ -195,7 +197,9 @@ class _TrialRunner:
                 f"{run.metrics['method']} has no out-of-fold results. If it learns from validation "
                 "samples, this search favours the settings that overfit them."
             )
-        means = [fmean(map(each.read, (run, *others))) for each in self.plan.optimized_metrics]
+        task = MULTILABEL if is_multilabel(run.metrics) else SINGLE_LABEL
+        self.metrics = [each.for_task(task) for each in self.metrics]
+        means = [fmean(map(each.read, (run, *others))) for each in self.metrics]
         return replace(trial, figures=means)
 
 
@@ -281,4 +285,4 @@ def _require_measurable(plan: Plan) -> None:
                 continue
             raise
         for metric in plan.optimized_metrics:
-            metric.require_measurable(bundle)
+            metric.for_task(bundle.task).require_measurable(bundle)

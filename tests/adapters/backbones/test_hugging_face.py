@@ -178,13 +178,13 @@ def test_a_config_that_names_kernels_is_refused():
     [
         (lambda: save_bert("BertModel"), "no weights for classifier.bias"),
         (lambda: edit_config(architectures=["MeanPooledBert"]), "holds a MeanPooledBert"),
-        (lambda: edit_config(problem_type="multi_label_classification"), "multi_label"),
+        (lambda: edit_config(problem_type="regression"), "regression"),
         (lambda: [each.unlink() for each in Path("model").glob("tokenizer*")], "--processor"),
         (lambda: Path("model/model.safetensors").write_bytes(b"cut"), "can be loaded"),
         (lambda: Path("model/config.json").unlink(), "config.json"),
         (lambda: Path("model/adapter_config.json").write_text("{}"), "merge_and_unload"),
     ],
-    ids=["no head", "own class", "multi-label", "no tokenizer", "cut", "no config", "adapter"],
+    ids=["no head", "own class", "regression", "no tokenizer", "cut", "no config", "adapter"],
 )
 def test_a_folder_that_is_not_the_trained_classifier_is_refused(cli, rows, change, cause):
     change()
@@ -263,3 +263,19 @@ def test_a_pretrained_image_model_is_served_with_the_reported_figure(cli):
         served[side] = 100 * np.mean(predicted == labels[parts["test"]])
         assert served[side] == pytest.approx(metrics[side]["test"]["top1"]["overall"], abs=0.01)
     assert served["result"] > served["baseline"] + 3
+
+
+@pytest.mark.parametrize("problem", [None, "multi_label_classification"])
+def test_texts_with_several_labels_give_a_multilabel_bundle(cli, rows, problem):
+    edit_config(problem_type=problem)
+    cells = ["fee|top_up", "", "LostCard", "top_up|LostCard|fee"]
+    write_table("train", [(text, cells[row % 4]) for row, (text, _) in enumerate(rows)])
+    write_table("val", [("my fee", "fee"), ("top up", "top_up")])
+    cli(*EXTRACT, "out")
+    bundle = load_bundle(DataSettings(features="out"), None)
+    expected = [[1, 0, 1], [0, 0, 0], [0, 1, 0], [1, 1, 1]]
+    assert bundle.train.sets.dense(torch.arange(4)).int().tolist() == expected
+    assert bundle.val.sets.dense(torch.arange(2)).int().tolist() == [[0, 0, 1], [1, 0, 0]]
+    scores = bundle.head.scores(all_rows(bundle.train))
+    expected = pipeline_scores([text for text, _ in rows])
+    torch.testing.assert_close(scores, expected, atol=1e-4, rtol=0)

@@ -69,7 +69,6 @@ def test_each_kind_of_linear_model(tmp_path, fit):
     [
         (lambda: make_pipeline(StandardScaler(), LogisticRegression()).fit(X, Y), "StandardScaler"),
         (lambda: OneVsOneClassifier(LogisticRegression()).fit(X, Y), "OneVsOneClassifier"),
-        (lambda: OneVsRestClassifier(LinearSVC()).fit(X, np.eye(3)[Y]), "several labels"),
         (lambda: SVC(kernel="linear").fit(X, Y), "SVC, with no coef_"),
         (lambda: LinearRegression().fit(X, Y), "LinearRegression without one class"),
         (lambda: LogisticRegression().fit(X, Y).sparsify(), "sparse matrix"),

@@ -66,7 +66,6 @@ def test_a_refused_export_leaves_no_folder(cli, toy):
 @pytest.mark.parametrize(
     ("config", "cause"),
     [
-        ({"problem_type": "multi_label_classification"}, "multi_label_classification"),
         ({"problem_type": "regression"}, "regression"),
         ({"id2label": {"0": "score"}, "problem_type": "regression"}, "regression"),
         ({"id2label": {"1": "a", "2": "b"}}, "rows 0, 1, 2"),

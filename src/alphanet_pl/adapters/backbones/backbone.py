@@ -24,6 +24,7 @@ class Backbone:
         identity: everything that the features depend on: the weights and the preprocessing.
         preprocessing: completes the sentence "Images were …" for the user.
         transform: turns one image into a tensor, unless the reader has a processor for that.
+        task: "multilabel" if the model's config says so.
     """
 
     reader: ModelReader
@@ -32,6 +33,7 @@ class Backbone:
     identity: Sequence[object]
     preprocessing: str
     transform: Callable[[Any], Tensor] | None = None
+    task: str | None = None
 
     def prepare(self, sample: Any) -> Any:
         """Preprocess one sample. Several threads call this at once."""

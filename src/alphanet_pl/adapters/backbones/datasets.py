@@ -72,6 +72,7 @@ class RawDataset:
         folders: the class folders of all splits, sorted as text.
         folder_order: "text" or "natural", if the user said how training sorted the folders.
         is_listed: the samples come from `path label` lists.
+        task: "multiclass" or "multilabel", if the user said which.
         guesses: how the files were read, where that was a guess.
     """
 
@@ -81,6 +82,7 @@ class RawDataset:
     folders: Sequence[str] | None = None
     folder_order: str | None = None
     is_listed: bool = False
+    task: str | None = None
     guesses: Sequence[str] = ()
 
 

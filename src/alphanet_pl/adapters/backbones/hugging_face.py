@@ -10,9 +10,11 @@ from typing import Any, Literal
 import torch
 
 from alphanet_pl.adapters.backbones.backbone import Backbone
+from alphanet_pl.adapters.checkpoints.pretrained import MULTILABEL_PROBLEM
 from alphanet_pl.adapters.given import GivenHead
 from alphanet_pl.adapters.models.model_reader import ModelReader
 from alphanet_pl.core.storage import HeadStorage
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.system.errors import InputError, import_extra, listed
 
 log = logging.getLogger(__name__)
@@ -58,12 +60,14 @@ def load_hugging_face(
     )
     reader.features_of([sample])
     layer, is_single = reader.found.layer, reader.found.head.classes == 1
+    is_multilabel = model.config.problem_type == MULTILABEL_PROBLEM and not is_single
     return Backbone(
         reader,
         GivenHead(reader.head, "the model", names=reader.class_names),
         HeadStorage(layer.weight.dtype, single_logit=is_single, has_bias=layer.bias is not None),
         identity,
         f"prepared by the model's {type(processor).__name__}",
+        task=MULTILABEL.name if is_multilabel else None,
     )
 
 

@@ -6,7 +6,7 @@ matcher that all inputs share.
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,19 +15,28 @@ from torch import Tensor
 from alphanet_pl.adapters.backbones.datasets import RawDataset, RawSplit
 from alphanet_pl.adapters.given import CLASSES, ClassList, GivenHead
 from alphanet_pl.adapters.labels.matching import match_without_features
-from alphanet_pl.adapters.labels.reading import could_mean_unlabelled, read_labels
+from alphanet_pl.adapters.labels.reading import Labels, could_mean_unlabelled, read_labels
+from alphanet_pl.adapters.labels.tasks import resolve_task
 from alphanet_pl.core.classes import Classes, as_it_looks, normalised
+from alphanet_pl.core.label_sets import LabelSets
 from alphanet_pl.system.errors import InputError, listed
 
 log = logging.getLogger(__name__)
 
 
 def match_classes(
-    dataset: RawDataset, head: GivenHead
-) -> tuple[Classes, dict[str, RawSplit], dict[str, Tensor]]:
-    """Return the head's classes, the samples that belong to one, and their class indices."""
+    dataset: RawDataset, head: GivenHead, task: str | None
+) -> tuple[Classes, dict[str, RawSplit], Mapping[str, Tensor | LabelSets]]:
+    """Return the head's classes, the samples that belong to one, and their labels.
+
+    The labels are class indices or, if the task is multilabel, sets of them. `task` is inferred
+    from the labels if it is None.
+    """
     origin, splits, n_classes = dataset.splits["train"].source, dataset.splits, head.head.classes
-    labels = dataset.classes or _find_class_order(dataset, head.names)
+    known = dataset.classes or head.names or ()
+    resolved = resolve_task({name: [_read(s)] for name, s in splits.items()}, task, known)
+    words = {each for each in resolved.labels["train"][0].distinct if isinstance(each, str)}
+    labels = dataset.classes or _find_class_order(dataset, words, head.names)
     for what, found in (("classes", labels), ("class names", dataset.names)):
         if found is not None and len(found) != n_classes:
             raise InputError(
@@ -39,22 +48,31 @@ def match_classes(
     if dataset.is_listed and not labels:
         splits, model_names, shown = _name_lists(dataset, model_names, n_classes)
     match = match_without_features(
-        {name: read_labels(s.labels, s.source, s.label_names) for name, s in splits.items()},
+        {name: _read(s) for name, s in splits.items()},
         replace(head, labels=labels, names=model_names),
         ClassList(shown, origin, for_display=True) if shown else None,
+        task=resolved.task.name,
     )
-    for note in match.notes:
+    for note in (*resolved.notes, *match.notes):
         log.warning(note)
+    if label_sets := match.label_sets:
+        return match.classes, {name: splits[name] for name in label_sets}, label_sets
     kept = {name: splits[name].select((rows >= 0).numpy()) for name, rows in match.rows.items()}
     return match.classes, kept, {name: rows[rows >= 0] for name, rows in match.rows.items()}
 
 
+def _read(split: RawSplit) -> Labels:
+    return read_labels(split.labels, split.source, split.label_names)
+
+
 def _find_class_order(
-    dataset: RawDataset, model_names: Sequence[str] | None
+    dataset: RawDataset, words: set[str], model_names: Sequence[str] | None
 ) -> Sequence[str] | None:
-    """List the label of each row of the head, or return None if the labels are its row numbers."""
+    """List the label of each row of the head, or return None if the labels are its row numbers.
+
+    `words` are the training labels that are text.
+    """
     train, folders = dataset.splits["train"], dataset.folders
-    words = {each for each in train.labels.tolist() if isinstance(each, str)}
     if model_names and all(map(str.isdecimal, model_names)) and not words & {*model_names}:
         model_names = None
     if folders is not None and (dataset.folder_order or not model_names):

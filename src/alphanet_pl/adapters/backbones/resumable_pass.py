@@ -23,6 +23,7 @@ from alphanet_pl.adapters.labels.descriptions import description_texts, read_des
 from alphanet_pl.core.bundle import SPLITS, Bundle
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.classes import Classes
+from alphanet_pl.core.label_sets import LabelSets
 from alphanet_pl.core.samples import Features, Samples, Shard
 from alphanet_pl.core.thresholds import Thresholds
 from alphanet_pl.formats.text import read_versioned_json
@@ -102,8 +103,13 @@ def extract_bundle(
     """
     head, guesses = backbone.head.head, backbone.head.guesses
     with explained_by([*guesses, *dataset.guesses]):
-        classes, splits, labels = match_classes(dataset, backbone.head)
-    counts = labels["train"].bincount(minlength=len(classes))
+        classes, splits, labels = match_classes(
+            dataset, backbone.head, dataset.task or backbone.task
+        )
+    train = labels["train"]
+    counts = (
+        train.counts if isinstance(train, LabelSets) else train.bincount(minlength=len(classes))
+    )
     if absent := int((counts == 0).sum()):
         problem = f"{absent} of the head's {len(classes)} classes have no training samples."
         log.warning(" ".join([problem, *guesses]))
@@ -121,7 +127,7 @@ def extract_bundle(
             for rows in _fill(file, backbone, batches_from):
                 on_progress(done + rows, total)
             done += len(split)
-        samples = {name: Samples(_open_features(folder, name), labels[name]) for name in splits}
+        samples = {name: _open_samples(folder, name, labels[name]) for name in splits}
         bundle = Bundle(
             samples["train"],
             samples.get("val"),
@@ -157,9 +163,12 @@ def _fill(
         yield file.rows
 
 
-def _open_features(folder: Path, split: str) -> Features:
+def _open_samples(folder: Path, split: str, labels: Tensor | LabelSets) -> Samples:
     path = bundle_folder.features_path(folder, split)
-    return Features([Shard(np.load(path, mmap_mode="r"), str(path))])
+    features = Features([Shard(np.load(path, mmap_mode="r"), str(path))])
+    if isinstance(labels, LabelSets):
+        return Samples.multilabel(features, labels)
+    return Samples(features, labels)
 
 
 def require_new(folder: Path) -> None:

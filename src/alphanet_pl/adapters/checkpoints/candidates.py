@@ -17,6 +17,7 @@ from alphanet_pl.adapters.checkpoints.stored_layers import (
 )
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.storage import HeadStorage
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.formats.contents import Container, join_key
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Note, Option, listed
@@ -40,6 +41,7 @@ class StoredHead:
     Attributes:
         guess: how the layer was chosen, to add to any error that may follow from a wrong choice.
         is_one_vs_rest: each layer scores one class against the rest.
+        task: "multilabel" if the file says that the model is for several labels a sample.
     """
 
     key: str
@@ -49,6 +51,7 @@ class StoredHead:
     guess: str = ""
     class_labels: Array | None = None
     is_one_vs_rest: bool = False
+    task: str | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -137,18 +140,17 @@ def _list_one_vs_rest(container: Container, layers: Sequence[Layer]) -> list[Sto
     for key, name in container.classes.items():
         if not name.endswith("multiclass.OneVsRestClassifier"):
             continue
-        if "multilabel" in container.texts.get(join_key(key, "label_binarizer_.y_type_"), ""):
-            raise InputError(
-                f"{container.path} holds a OneVsRestClassifier for several labels a sample. Only "
-                "a classifier that gives each sample one class can be corrected."
-            )
+        kind = container.texts.get(join_key(key, "label_binarizer_.y_type_"), "")
+        task = MULTILABEL.name if "multilabel" in kind else None
         labels = container.arrays.get(join_key(key, "classes_"), np.empty(0))
-        count = 1 if labels.size == 2 else labels.size
+        count = 1 if labels.size == 2 and not task else labels.size
         members = [by_owner.get(join_key(key, f"estimators_.{row}")) for row in range(count)]
         shapes = {member and member.shape for member in members}
         if members and members[0] and shapes == {(1, members[0].shape[1])}:
             own, owner = [*filter(None, members)], join_key(key, "estimators_")
-            found.append(StoredHead(owner, own, class_labels=labels, is_one_vs_rest=True))
+            found.append(
+                StoredHead(owner, own, class_labels=labels, is_one_vs_rest=True, task=task)
+            )
     return found
 
 

@@ -32,7 +32,13 @@ _WHERE_CLASSES_ARE = "The run's classes.json lists them in the order of the head
 
 
 def export_head(
-    head: Head, baseline_digest: str, checkpoint: Path, out: Path, new: NewClasses | None = None
+    head: Head,
+    baseline_digest: str,
+    checkpoint: Path,
+    out: Path,
+    new: NewClasses | None = None,
+    *,
+    is_multilabel: bool = False,
 ) -> list[str]:
     """Copy a checkpoint with `head` in place of the baseline, and return notes for the user.
 
@@ -40,12 +46,12 @@ def export_head(
     """
     _require_new(out)
     if checkpoint.is_dir():
-        return _export_folder(head, baseline_digest, checkpoint, out, new)
+        return _export_folder(head, baseline_digest, checkpoint, out, new, is_multilabel)
     container = open_container(checkpoint)
     members = list_ensemble_files(container)
     found = _Matches.find(find_heads(container), head, baseline_digest, checkpoint, new)
     if new:
-        with replacing(out) as scratch:
+        with replacing(out, overwrite=False) as scratch:
             notes = _resize(head, found, new, {checkpoint: scratch})
         return [*notes, f"Build the model with {head.classes} classes. {_WHERE_CLASSES_ARE}"]
     edits, notes = _plan_edits(head, found)
@@ -83,7 +89,12 @@ class _Matches:
 
 
 def _export_folder(
-    head: Head, baseline_digest: str, folder: Path, out: Path, new: NewClasses | None
+    head: Head,
+    baseline_digest: str,
+    folder: Path,
+    out: Path,
+    new: NewClasses | None,
+    is_multilabel: bool,
 ) -> list[str]:
     """Copy a folder that `save_pretrained` wrote, correcting each copy of its weights."""
     weights = pretrained.find_weight_files(folder)
@@ -99,7 +110,7 @@ def _export_folder(
         for path in (top.rglob("*") if top.is_dir() else [top])
         if path.is_file()
     ]
-    with replacing(out.absolute()) as scratch:
+    with replacing(out.absolute(), overwrite=False) as scratch:
         scratch.mkdir()
         if new:
             shards = (shard for path in weights for shard in pretrained.list_shards(path))
@@ -113,6 +124,8 @@ def _export_folder(
             if not (destination := scratch / path.relative_to(folder)).exists():
                 destination.parent.mkdir(parents=True, exist_ok=True)
                 shutil.copyfile(path, destination)
+        if is_multilabel:
+            notes += _mark_as_multilabel(scratch)
     if skipped:
         notes.append(f"Not copied: {listed(sorted(path.name for path in skipped))}.")
     if stale := [path.name for path in files if path.suffix in _OTHER_WEIGHTS]:
@@ -164,6 +177,17 @@ def _write_config(folder: Path, out: Path, new: NewClasses) -> list[str]:
         f"An adapter does not record its classes, so they are in {_ADAPTER_LABELS}. Load the base "
         "model with that id2label, and with ignore_mismatched_sizes=True if it has a head."
     ]
+
+
+def _mark_as_multilabel(folder: Path) -> list[str]:
+    """Set a transformers classifier's problem_type, without which `pipeline` applies a softmax."""
+    path, problem = folder / pretrained.CONFIG, pretrained.MULTILABEL_PROBLEM
+    config = pretrained.read_json_object(path) if path.is_file() else {}
+    is_classifier = any("Classification" in str(name) for name in config.get("architectures") or ())
+    if not is_classifier or config.get("problem_type") == problem:
+        return []
+    write_json(path, config | {"problem_type": problem})
+    return [f"Set problem_type to {problem}, so that `pipeline` applies a sigmoid to each label."]
 
 
 def _plan_edits(head: Head, found: _Matches) -> tuple[list[Edit], list[str]]:

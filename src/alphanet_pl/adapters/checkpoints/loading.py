@@ -154,7 +154,7 @@ def _open_pretrained(folder: Path, key: str | None, width: int, classes: int) ->
             f"{folder / pretrained.CONFIG} names {len(names)} classes, but the layer taken for the "
             f"head is {stored}. Correct id2label, or name the head with {_KEY_OPTION}."
         )
-    return replace(stored, class_names=names or stored.class_names)
+    return replace(stored, class_names=names or stored.class_names, task=config.task or stored.task)
 
 
 def _name_setfit_rows(stored: StoredHead, names: list[str], folder: Path) -> list[str] | None:

@@ -13,6 +13,7 @@ from alphanet_pl.adapters.checkpoints.stored_layers import (
     find_unread_weights,
     model_arrays,
 )
+from alphanet_pl.adapters.labels.tasks import TASK
 from alphanet_pl.formats.contents import Container, join_key
 from alphanet_pl.system.buffers import Array, is_floating, is_real
 from alphanet_pl.system.errors import InputError, Note, Option, listed
@@ -47,7 +48,7 @@ def annotate_head(stored: StoredHead) -> StoredHead:
             f"{container.path} also holds {listed(others, 6)}, which the head {stored.key} does "
             "not include. If your model's scores depend on any of that, ours differ."
         )
-    notes += _warn_of_sigmoids(container) if count > 2 else []
+    notes += _warn_of_sigmoids(container) if count > 2 and not stored.task else []
     names = find_class_names(container, count) if labels is None else None
     return replace(stored, class_labels=labels, class_names=names, notes=notes)
 
@@ -105,9 +106,10 @@ def _warn_of_sigmoids(container: Container) -> list[str]:
     text = (
         f"{container.path} holds {sign}, so the model was probably trained with a sigmoid for "
         "each class. The metrics are for the highest-scoring class. After the correction, use "
-        "that or a softmax: thresholds on the sigmoids no longer hold."
+        "that or a softmax: thresholds on the sigmoids no longer hold. To keep them, "
+        f"set {TASK}."
     )
-    return [Note(text, "warning")] if sign else []
+    return [Note(text, "warning", option=TASK)] if sign else []
 
 
 def refuse_other_estimators(container: Container) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from alphanet_pl.adapters.checkpoints.stored_layers import order_by_row
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.formats.containers import open_container, refuse_unsupported
 from alphanet_pl.formats.contents import Container
 from alphanet_pl.system.buffers import map_file
@@ -14,6 +15,7 @@ from alphanet_pl.system.limits import MAX_TEXT_BYTES, check_limit
 
 CONFIG = "config.json"
 SETFIT_CONFIG = "config_setfit.json"
+MULTILABEL_PROBLEM = "multi_label_classification"
 _INDEX = ".index.json"
 # In order of preference. The first is SetFit's head, which it saves apart from its body.
 _WEIGHTS = (
@@ -34,6 +36,7 @@ class Config:
     class_names: list[str] | None
     architectures: list[str]
     setfit_labels: list[str] | None = None
+    task: str | None = None
 
 
 def find_weight_files(folder: Path) -> list[Path]:
@@ -82,7 +85,7 @@ def open_weights(weights: Path) -> Container:
 
 
 def read_config(folder: Path) -> Config:
-    """Read a folder's config, refusing a model for regression or for several labels a sample."""
+    """Read a folder's config, and refuse a model that is not a classifier."""
     path = folder / CONFIG
     if (folder / _WEIGHTS[0]).is_file():
         # A SetFit folder's config.json describes only the body.
@@ -94,13 +97,15 @@ def read_config(folder: Path) -> Config:
     if problem != "regression" and (len(names) if names else config.get("num_labels")) == 1:
         # One logit with a sigmoid tells two classes apart, and its name is not that of either.
         names, problem = None, None
-    if problem not in (None, "single_label_classification"):
+    if problem not in (None, "single_label_classification", MULTILABEL_PROBLEM):
         raise InputError(
-            f"{path} describes a model for {str(problem)[:40]} (see its problem_type and "
-            "id2label). Only a classifier that gives each sample one class can be corrected."
+            f"{path} describes a model for {str(problem)[:40]} (see its problem_type). Only a "
+            "classifier can be corrected."
         )
     architectures = config.get("architectures")
-    return Config(names, list(map(str, architectures)) if isinstance(architectures, list) else [])
+    architectures = list(map(str, architectures)) if isinstance(architectures, list) else []
+    task = MULTILABEL.name if problem == MULTILABEL_PROBLEM else None
+    return Config(names, architectures, task=task)
 
 
 def _class_names(config: dict[str, Any], path: Path) -> list[str] | None:

@@ -46,6 +46,9 @@ def build_dashboard(entity: str, project: str) -> Any:
         "Rare against overall": against_overall("top1/few"),
         "Means over classes": against_overall(*(f"{metric}/overall" for metric in CLASS_MEANS)),
         "Calibration": against_overall("ece", "nll"),
+        "Multilabel": side_by_side(
+            "macro-F1 against micro-F1", "f1_macro/overall", "f1_micro/overall"
+        ),
         "Training": [panels.LinePlot(title=key, x="epoch", y=[f"curves/{key}"]) for key in keys],
     }
     layout = workspaces.SectionLayoutSettings(columns=2, rows=4)

@@ -1,11 +1,14 @@
 """The values that loggers receive, and their keys."""
 
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 from alphanet_pl.alphanet.hyperparameters import LOGGED, OBJECTIVE, key_of_column, logged_key
-from alphanet_pl.evaluation.objectives import DEFAULT_OBJECTIVE, METRIC_OF
-from alphanet_pl.runs.folder import HISTORY, Run
+from alphanet_pl.core.task import MULTILABEL, SINGLE_LABEL, Task
+from alphanet_pl.evaluation.multilabel import MULTILABEL_METRICS
+from alphanet_pl.evaluation.objectives import METRIC_OF
+from alphanet_pl.runs.folder import HISTORY, Run, is_multilabel
 
 
 def flatten_config(identity: Mapping[str, Any]) -> dict[str, Any]:
@@ -27,9 +30,10 @@ def epoch_values(row: Mapping[str, Any], config: Mapping[str, Any]) -> dict[str,
             values[f"curves/{column}"] = number
             if key := key_of_column(column):
                 values[key] = number
-    objective = logged_key("val", _objective_metric(config), "overall")
+    task = MULTILABEL if "val/f1_micro" in values else SINGLE_LABEL
+    objective = logged_key("val", _objective_metric(config, task), "overall")
     if objective in values:
-        values[OBJECTIVE] = values[objective]
+        values.setdefault(OBJECTIVE, values[objective])
     return values
 
 
@@ -46,7 +50,7 @@ def summary_values(run: Run) -> dict[str, float]:
         prefix = "val_fitted" if is_fitted and split == "val" else split
         before |= _flatten(prefix, metrics["baseline"][split])
         after |= _flatten(prefix, results)
-        if tradeoff := metrics["tradeoff"][split]:
+        if tradeoff := (metrics["tradeoff"] or {}).get(split):
             before[f"{prefix}/rare_score"] = tradeoff["rare_score"]["baseline"]
             after[f"{prefix}/rare_score"] = tradeoff["rare_score"]["result"]
     if metrics.get("held_out"):
@@ -73,8 +77,10 @@ def saved_head_values(run: Run) -> dict[str, float]:
         if _number(row.get("epoch")) == results.get("chosen/epoch", 0):
             logged = epoch_values(row, run.settings)
             values = {key: v for key, v in logged.items() if not key.startswith("curves/")}
-    result_keys = {logged_key("val", *each): f"val/{'/'.join(each)}" for each in LOGGED}
-    result_keys[OBJECTIVE] = f"val/{_objective_metric(run.settings)}/overall"
+    task = MULTILABEL if is_multilabel(run.metrics) else SINGLE_LABEL
+    pairs = [*LOGGED, *product(MULTILABEL_METRICS, ("overall", "few"))]
+    result_keys = {logged_key("val", *each): f"val/{'/'.join(each)}" for each in pairs}
+    result_keys[OBJECTIVE] = f"val/{_objective_metric(run.settings, task)}/overall"
     return values | {key: results[long] for key, long in result_keys.items() if long in results}
 
 
@@ -96,8 +102,8 @@ def _flatten(key: str, value: Any) -> dict[str, float]:
     return {key: value} if isinstance(value, int | float) else {}
 
 
-def _objective_metric(settings: Mapping[str, Any]) -> str:
-    return METRIC_OF[settings.get("objective") or DEFAULT_OBJECTIVE]
+def _objective_metric(settings: Mapping[str, Any], task: Task) -> str:
+    return METRIC_OF[settings.get("objective") or task.objectives[0]]
 
 
 def _number(value: Any) -> float | None:
