@@ -85,7 +85,7 @@ def edited_copy(source: Path, destination: Path) -> Iterator[Container]:
     """
     file = _File(source, editable=True)
     yield file.container
-    with replacing(destination) as scratch:
+    with replacing(destination, overwrite=False) as scratch:
         file.write(scratch)
 
 

@@ -16,6 +16,7 @@ from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.tracking.dashboard import build_dashboard
 from alphanet_pl.runs.tracking.logged_values import (
     flatten_config,
+    saved_head_values,
     summary_values,
 )
 from alphanet_pl.runs.tracking.writers import WandbWriter
@@ -263,3 +264,21 @@ def test_tensorboard_gets_each_epoch_once_and_the_results(cli, toy):
     assert events.Scalars("test/top1/few")[0].value == pytest.approx(
         metrics["result"]["test"]["top1"]["few"]
     )
+
+
+def test_ones_own_metric_reaches_every_logger_once(cli, source, monkeypatch):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    monkeypatch.setattr(Remembering, "made", [])
+    metric = "+method.metrics.ece._target_=torchmetrics.classification.MulticlassCalibrationError"
+    source += [metric, "+method.metrics.ece.num_classes=12", "epochs=2", "method.min_epochs=1"]
+    own = "+logger.own._target_=tests.own_code.Remembering"
+    epoch = cli.run("run", *source, "logger=tensorboard", own)["chosen"]["epoch"]
+    cli.run("run", *source, "logger=wandb")
+    expected = [float(row["val_ece"]) for row in Run.open(Path("run")).table("history.csv")]
+    events = EventAccumulator("run/tensorboard").Reload().Scalars("val/ece")
+    rows = Remembering.made[0].rows
+    assert [event.value for event in events] == pytest.approx(expected, abs=1e-4)
+    assert [row["val/ece"] for row in rows if "val/ece" in row] == pytest.approx(expected, abs=1e-4)
+    assert logged("run", "val/ece") == expected
+    assert saved_head_values(Run.open(Path("run")))["val/ece"] == expected[epoch - 1]

@@ -1,12 +1,15 @@
 """The values that loggers receive, and their keys."""
 
 from collections.abc import Mapping
-from itertools import product
 from typing import Any
 
-from alphanet_pl.alphanet.hyperparameters import LOGGED, OBJECTIVE, key_of_column, logged_key
+from alphanet_pl.alphanet.hyperparameters import (
+    LOGGED_BY_TASK,
+    OBJECTIVE,
+    key_of_column,
+    logged_key,
+)
 from alphanet_pl.core.task import MULTILABEL, SINGLE_LABEL, Task
-from alphanet_pl.evaluation.multilabel import MULTILABEL_METRICS
 from alphanet_pl.evaluation.objectives import METRIC_OF
 from alphanet_pl.runs.folder import HISTORY, Run, is_multilabel
 
@@ -78,7 +81,7 @@ def saved_head_values(run: Run) -> dict[str, float]:
             logged = epoch_values(row, run.settings)
             values = {key: v for key, v in logged.items() if not key.startswith("curves/")}
     task = MULTILABEL if is_multilabel(run.metrics) else SINGLE_LABEL
-    pairs = [*LOGGED, *product(MULTILABEL_METRICS, ("overall", "few"))]
+    pairs = LOGGED_BY_TASK[task.name]
     result_keys = {logged_key("val", *each): f"val/{'/'.join(each)}" for each in pairs}
     result_keys[OBJECTIVE] = f"val/{_objective_metric(run.settings, task)}/overall"
     return values | {key: results[long] for key, long in result_keys.items() if long in results}
