@@ -18,6 +18,9 @@ CLASS_KEYS = (
     *("data.class_map", "data.keep_classes", "data.counts"),
 )
 _NULLS = ("", "null", "None", "~")
+_HEADING = re.compile(r"(?!(nan?|inf|null|none)$)[^\W\d][^\d/]*", re.IGNORECASE)
+# 1,250 is left out, since its comma may separate thousands.
+_DECIMAL_COMMA = re.compile(r"0,\d+|\d+,(\d{1,2}|\d{4,})")
 
 
 def split_sweep(text: str) -> list[str]:
@@ -62,7 +65,8 @@ def _read_file(key: str, path: Path) -> Any:
         rows = [(place, cells if cells[1:] else [*cells, ""]) for place, cells in rows]
         has_header = [cell.lower() for cell in rows[0][1]] == ["old", "new"]
         return _parse_pairs(key, rows[has_header:])
-    has_header = len(rows) > 1 and not re.search(r"\d", rows[0][1][-1])
+    rows = [(place, [cell for cell in cells if cell]) for place, cells in rows if any(cells)]
+    has_header = len(rows) > 1 and bool(_HEADING.fullmatch(rows[0][1][-1]))
     rows = rows[has_header:]
     if all(len(cells) == 1 for _, cells in rows):
         return [_parse_value(key, cells[0], place) for place, cells in rows]
@@ -100,7 +104,8 @@ def _parse_label(text: str) -> int | str:
 def _parse_value(key: str, text: str, place: str) -> Any:
     if key in ("data.class_map", "data.keep_classes"):
         return None if text in _NULLS else _parse_label(text)
+    number = text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else text
     for kind in (int, float):
         with suppress(ValueError):
-            return kind(text)
+            return kind(number)
     raise InputError(f"{place}: {text!r} is not a number. Give a number for each class.")
