@@ -10,6 +10,7 @@ from scipy import sparse
 
 import alphanet_pl
 from alphanet_pl import Correction, InputError, correct
+from alphanet_pl.core.head import BiasHead
 from tests.toy import ROOT, Toy
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -134,7 +135,7 @@ def test_one_can_be_built_by_hand(cli):
         built.save("run")
 
 
-@pytest.mark.parametrize("name", [f"pickled_format_{number}" for number in (1, 2, 3)])
+@pytest.mark.parametrize("name", [f"pickled_format_{number}" for number in (1, 2, 3, 4)])
 def test_stored_pickles_open_whole(cli, name):
     fixed, other = unpickled(name), Toy(counts=(120, 5, 60, 30, 9, 25, 3), width=4)
     test = other.parts["test"][0]
@@ -151,7 +152,7 @@ def test_stored_pickles_open_whole(cli, name):
     assert torch.equal(loaded.transfer(other.head, **other.parts).weight, moved.weight)
 
 
-@pytest.mark.parametrize("name", ["pickled_format_2", "pickled_format_3"])
+@pytest.mark.parametrize("name", [f"pickled_format_{number}" for number in (2, 3, 4)])
 def test_later_pickle_formats_hold_their_run_and_its_columns(cli, name):
     fixed = unpickled(name)
     frame = pd.DataFrame(np.eye(4) * 5, columns=[*"abcd"])
@@ -163,6 +164,19 @@ def test_later_pickle_formats_hold_their_run_and_its_columns(cli, name):
 def test_a_pickle_names_no_module_of_ours_but_the_package(toy):
     pickled = pickle.dumps(correct(toy.head, **toy.parts, method="shift"))
     assert b"alphanet_pl." not in pickled
+
+
+def test_a_correction_of_scores_builds_no_matrix_until_it_is_asked_for(monkeypatch):
+    labels = np.arange(0, 600, 10)
+    scores = np.random.default_rng(0).normal(4 * np.eye(600)[labels])
+    with monkeypatch.context() as patch:
+        patch.setattr(BiasHead, "weight", property(lambda _: pytest.fail("built the matrix")))
+        fixed = alphanet_pl.correct_scores((scores, labels), np.arange(600) % 50 + 1)
+        copied = pickle.loads(pickle.dumps(fixed))
+        assert "600 × 600" in repr(copied)
+        assert np.array_equal(copied.predict(scores), (scores + fixed.bias.numpy()).argmax(axis=1))
+        assert len(copied.suggest(scores, 5, as_frame=True)) == 5
+    assert torch.equal(copied.linear().weight, torch.eye(600))
 
 
 def test_a_later_pickle_is_refused(monkeypatch):

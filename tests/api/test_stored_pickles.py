@@ -56,6 +56,20 @@ def test_a_folder_made_from_scores_still_takes_scores():
     assert alphanet_pl.load(FIXTURES / "run_from_scores").predict_proba(inputs) == expected
 
 
+def test_stored_scores_and_rules_give_the_answers_that_they_gave(tmp_path):
+    folder = ROOT / "tests/fixtures/pickled_format_4"
+    content = pickle.loads(gzip.decompress((folder / "from_scores.pkl.gz").read_bytes()))
+    inputs = content["inputs"]
+    assert np.array_equal(content["rule"].predict(inputs), content["sets"])
+    for index, each in enumerate([content["stored"], alphanet_pl.load(folder / "run_with_rules")]):
+        each.save(tmp_path / str(index))
+        rules = (tmp_path / str(index) / "rules.json").read_bytes()
+        assert rules == (folder / "run_with_rules/rules.json").read_bytes()
+        assert each.predict_proba(inputs) == pytest.approx(content["probabilities"], abs=1e-6)
+        assert np.array_equal(each.prediction_sets(0.8).predict(inputs), content["sets"])
+        assert np.array_equal(each.abstain(0.6).predict(inputs)[1], content["accepted"])
+
+
 def test_a_folder_made_from_a_pipeline_takes_its_features():
     _, texts, expected = unpickled("from_a_pipeline")
     steps = unpickled("estimator_of_a_pipeline")[0].estimator_[:-1]

@@ -174,8 +174,9 @@ Rule = PredictionSets | Abstention
 
 
 def add_rule(stored: list[dict[str, Any]], rule: Rule) -> list[dict[str, Any]]:
-    """Append a rule to those that a run stores, in place of any with the same settings."""
-    return [*(each for each in stored if each.get("settings") != rule.settings), rule.as_dict()]
+    """Append a rule to those that a run stores, unless it has one with the same settings."""
+    is_new = all(each.get("settings") != rule.settings for each in stored)
+    return [*stored, rule.as_dict()] if is_new else stored
 
 
 def lower_bound(n_right: Any, n_samples: Any, confidence: float) -> Any:
