@@ -1,6 +1,6 @@
 """Real transformers models, from extraction to serving: python -m benchmarks.hugging_face [PART]
 
-It needs the environment of `make test-vision`. The first run trains two small models.
+It needs the environment of `make test-vision`. The first run trains a few small models.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -21,10 +22,16 @@ from sklearn.metrics import accuracy_score, balanced_accuracy_score
 from torch.utils.data import DataLoader
 
 import alphanet_pl
+from alphanet_pl.adapters.models.end_to_end import EndToEndCheck
 from alphanet_pl.report.figures.style import BLUE, GREY, make_panels, use_style
 from benchmarks.generated import SHARED
 from benchmarks.measuring import show
-from benchmarks.pretrained_models import cifar_classifier, tariff_parts, tariff_trainer
+from benchmarks.pretrained_models import (
+    cifar_classifier,
+    side_effect_classifier,
+    tariff_parts,
+    tariff_trainer,
+)
 
 BATCH_SIZE, ROUNDS = 32, 3
 
@@ -151,6 +158,41 @@ def speed(folder):
     )
 
 
+def check(folder):
+    """Time the end-to-end check within `correct_model`, for each way of holding a model."""
+    saved, splits = side_effect_classifier(folder)
+    pipeline = transformers.pipeline("text-classification", str(saved))
+    model, tokenizer, rows = pipeline.model, pipeline.tokenizer, pipeline.model.config.label2id
+    pairs = [[(x, rows[y]) for x, y in zip(*s, strict=True) if y in rows] for s in splits.values()]
+    train, val, test = ([{**tokenizer(x), "labels": y} for x, y in each] for each in pairs)
+    arguments = transformers.TrainingArguments(folder / "trainer", report_to=[], use_cpu=True)
+    trainer = transformers.Trainer(model, arguments, None, train, val, tokenizer)
+    correct = partial(alphanet_pl.correct_model, progress=False)
+    spent = []
+
+    def timed(method):
+        def run(*given):
+            start = time.process_time()
+            result = method(*given)
+            spent.append(time.process_time() - start)
+            return result
+
+        return run
+
+    methods = {n: timed(getattr(EndToEndCheck, n)) for n in ("check_baseline", "check_corrected")}
+    for name, work in {
+        "a Trainer": lambda: correct(trainer, test=test),
+        "a pipeline": lambda: correct(pipeline, *pairs),
+        "a model": lambda: correct(model, *pairs, processor=tokenizer),
+    }.items():
+        spent.clear()
+        with mock.patch.multiple(EndToEndCheck, **methods):
+            timed(work)()
+        *checks, total = spent
+        share = sum(checks) / (total - sum(checks))
+        show(f"the check, for {name}", f"{share:.1%} of {total:.1f} s", "under 5%", share < 0.05)
+
+
 # Each runs in a process of its own, and only those that correct import this package.
 _PEAK = """
 import collections, re, sys, torch, transformers
@@ -198,12 +240,12 @@ def memory(folder):
     show("  correct_model(copy=True)", f"{peak:.2f} GB, {(peak - features) / plain:.2f} ×")
 
 
-SPLITS = {part.__name__: part for part in (text, images, speed, memory)}
+PARTS = {part.__name__: part for part in (text, images, speed, check, memory)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(SPLITS)} (default: all)")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
     parser.add_argument("--folder", type=Path, default=Path("outputs/hugging_face"))
     options = parser.parse_args()
-    for name in options.parts or SPLITS:
-        SPLITS[name](options.folder)
+    for name in options.parts or PARTS:
+        PARTS[name](options.folder)

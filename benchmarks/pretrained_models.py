@@ -1,4 +1,4 @@
-"""Two real pretrained models, each given a long-tailed task, for the benchmarks that need them.
+"""Real pretrained models, each given a long-tailed task, for the benchmarks that need them.
 
 They are trained once and kept in a folder, beside their data in the form that `extract` reads.
 """
@@ -7,6 +7,7 @@ import csv
 import re
 
 import numpy as np
+import pandas as pd
 import torch
 import transformers
 from datasets import Dataset
@@ -86,6 +87,76 @@ def _write_tables(parts, folder):
     for part, columns in parts.items():
         with (folder / f"{part}.csv").open("w", newline="", encoding="utf-8") as file:
             csv.writer(file).writerows([("text", "label"), *zip(*columns, strict=True)])
+
+
+def _split(table):
+    """Shuffle a table, drop repeated texts, and split it 60/20/20."""
+    table = table[~table["text"].str.lower().duplicated()].sample(frac=1, random_state=0)
+    fifths = np.arange(len(table)) % 5
+    return {"train": table[fifths > 1], "val": table[fifths == 1], "test": table[fifths == 0]}
+
+
+def _fine_tune(saved, texts, targets, names, epochs, rate):
+    """Fine-tune MiniLM, except for its embeddings, unless that folder already holds the result."""
+    if (saved / "tokenizer.json").exists():
+        return
+    transformers.set_seed(0)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(TEXT_MODEL)
+    model = transformers.AutoModelForSequenceClassification.from_pretrained(
+        TEXT_MODEL, id2label=dict(enumerate(names)), label2id={n: i for i, n in enumerate(names)}
+    )
+    model.base_model.embeddings.requires_grad_(False)
+    # A new layer needs larger steps than pretrained ones, or few epochs leave it untrained.
+    optimizer = torch.optim.AdamW(
+        [
+            {"params": [each for each in model.base_model.parameters() if each.requires_grad]},
+            {"params": model.classifier.parameters(), "lr": 1e-2},
+        ],
+        rate,
+        fused=True,
+    )
+    arguments = transformers.TrainingArguments(
+        saved,
+        save_strategy="no",
+        report_to=[],
+        use_cpu=True,
+        num_train_epochs=epochs,
+        warmup_steps=10,
+        per_device_train_batch_size=32,
+        train_sampling_strategy="group_by_length",
+    )
+    rows = [{**tokenizer(text), "labels": y} for text, y in zip(texts, targets, strict=True)]
+    trainer = transformers.Trainer(
+        model, arguments, None, rows, processing_class=tokenizer, optimizers=(optimizer, None)
+    )
+    trainer.train()
+    trainer.save_model(saved)
+
+
+def side_effect_classifier(folder):
+    """Return MiniLM's folder, and patients' phrases for 60 side effects, of which it knows 54."""
+    path = SHARED / "data/text/askapatient.tsv"
+    table = pd.read_csv(path, sep="\t", names=["text", "label"], quoting=3)
+    by_size = table["label"].value_counts().index[:60]
+    tables = _split(table[table["label"].isin(by_size)])
+    names = sorted(by_size.drop(by_size[9::10]))
+    known = tables["train"][tables["train"]["label"].isin(names)]
+    saved = folder / "side_effects"
+    _fine_tune(saved, known["text"], map(names.index, known["label"]), names, 3, 1e-4)
+    return saved, {split: (list(t["text"]), list(t["label"])) for split, t in tables.items()}
+
+
+def intent_tagger(folder):
+    """Return the folder of a multilabel MiniLM, and NLU++'s requests with their intents."""
+    path = SHARED / "data/text/nlupp.tsv"
+    table = pd.read_csv(path, sep="\t", quoting=3, keep_default_na=False)
+    table["labels"] = [cell.split("|") if cell else [] for cell in table["labels"]]
+    names = sorted({name for row in table["labels"] for name in row})
+    tables = _split(table)
+    targets = [[float(name in row) for name in names] for row in tables["train"]["labels"]]
+    saved = folder / "intents"
+    _fine_tune(saved, tables["train"]["text"], targets, names, 4, 3e-4)
+    return saved, {split: (list(t["text"]), list(t["labels"])) for split, t in tables.items()}
 
 
 def cifar_classifier(folder):

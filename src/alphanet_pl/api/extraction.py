@@ -20,9 +20,10 @@ from alphanet_pl.adapters.labels.descriptions import (
 from alphanet_pl.adapters.labels.groups import read_groups
 from alphanet_pl.adapters.labels.reading import LabelledShard, read_labels
 from alphanet_pl.adapters.models.calls import Unpack
+from alphanet_pl.adapters.models.features import SplitFeatures
 from alphanet_pl.adapters.models.libraries import ModelAndData, open_model
 from alphanet_pl.adapters.models.loaders import open_splits
-from alphanet_pl.adapters.models.model_reader import ModelReader, SplitFeatures
+from alphanet_pl.adapters.models.model_reader import ModelReader
 from alphanet_pl.adapters.models.saving import plan_storage
 from alphanet_pl.adapters.objects.extracted import Pair, as_extracted
 from alphanet_pl.api.calling import Labels, Request, as_library
@@ -178,8 +179,11 @@ def read_model(
             will_correct=will_correct,
             keeps_columns=opened.keeps_columns,
             datamodule=opened.datamodule,
+            label_name=None if options.unpack else opened.label_name(),
+            pipeline=opened.pipeline,
         )
-        sources = open_splits(opened.splits, reader.collator)
+        trainer = None if options.collate_fn else opened.trainer
+        sources = open_splits(opened.splits, reader.collator, trainer)
     read = {}
     # The small splits come first, so that a fault in one shows early.
     for split in reversed(sources):

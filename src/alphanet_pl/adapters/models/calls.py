@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from alphanet_pl.adapters.models.layers import input_placement, is_out_of_memory
+from alphanet_pl.adapters.models.layers import input_placement, is_out_of_memory, position_limit
 from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Note, listed
@@ -20,9 +20,9 @@ LABEL_KEYS = ("labels", "label", "targets", "target", "y", "label_ids", "ner_tag
 _UNPACK = "unpack=lambda batch: (inputs, labels)"
 
 
-def label_key(batch: Mapping[str, Any]) -> str | None:
-    """Return the key of the labels in a sample or a batch, if it is one of the usual names."""
-    return next((key for key in LABEL_KEYS if key in batch), None)
+def label_key(batch: Mapping[str, Any], stated: str | None = None) -> str | None:
+    """Return the key of the labels in a sample or a batch: the stated one, or a usual name."""
+    return next((key for key in (stated, *LABEL_KEYS) if key and key in batch), None)
 
 
 class _ForwardError(Exception):
@@ -56,9 +56,17 @@ class BatchCaller:
         model: without wrappers.
         unpack: the user's function from a batch to `(inputs, labels)`, if any.
         datamodule: a LightningDataModule, whose batch hooks come before the model's.
+        label_name: the key of the labels, if a Trainer names it.
     """
 
-    def __init__(self, model: nn.Module, unpack: Unpack | None, datamodule: Any = None) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        unpack: Unpack | None,
+        datamodule: Any = None,
+        label_name: str | None = None,
+    ) -> None:
+        self._label_name = label_name
         self._model, self._unpack, self._datamodule = model, unpack, datamodule
         self._ways: dict[str, str] = {}
         self.notes: list[str] = []
@@ -108,6 +116,12 @@ class BatchCaller:
                 f"The {type(self._model).__name__} has no forward. Give it one that returns the "
                 "scores, or give the network inside it."
             ) from errors[0]
+        length = getattr(calls[0].kwargs.get("input_ids"), "shape", (0,))[-1]
+        if length > (limit := position_limit(self._model) or length):
+            raise InputError(
+                f"{split}: a text of {length:,} tokens is too long for the model. Tokenise with "
+                f"truncation=True, max_length={limit}."
+            ) from errors[0]
         raise InputError(
             f"{split}: the model failed when given a batch {calls[0].description} "
             f"({type(errors[0]).__name__}: {str(errors[0])[:300]}). If that is not how it takes "
@@ -138,7 +152,7 @@ class BatchCaller:
 
     def _inputs_and_labels(self, batch: Any, split: str) -> tuple[Any, Any]:
         if isinstance(batch, Mapping):
-            if (key := label_key(batch)) is None:
+            if (key := label_key(batch, self._label_name)) is None:
                 raise InputError(
                     f"{split}: a batch has {listed(batch)}, and no labels under a usual name "
                     f"({listed(LABEL_KEYS)}). Rename them, or pass {_UNPACK}."
@@ -160,7 +174,8 @@ class BatchCaller:
     def _calls(self, inputs: Any, batch: Any) -> Iterator[Call]:
         if isinstance(inputs, Mapping):
             # Given labels, a model would compute a loss, which fails on some unlabelled rows.
-            unwanted = {label_key(inputs) if inputs is batch else None} - {*self._required}
+            keys = {label_key(inputs, self._label_name), "labels"} if inputs is batch else set()
+            unwanted = keys - {*self._required}
             given = {key: value for key, value in inputs.items() if key not in unwanted}
             arrays = {k: v for k, v in given.items() if isinstance(v, Tensor | np.ndarray)}
             named = {key: value for key, value in given.items() if key in self._names}

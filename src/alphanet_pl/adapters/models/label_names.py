@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -47,17 +48,26 @@ class _Numbering:
 
 
 def name_labels(
-    dataset: Any, rows: Sequence[Any] | None, labels: Array, split: str, groups: Array | None = None
+    dataset: Any,
+    rows: Sequence[Any] | None,
+    column: str | None,
+    labels: Array,
+    split: str,
+    groups: Array | None = None,
 ) -> tuple[Array, Names | None]:
     """Return a split's labels and their names, if its data set has any.
 
     Args:
         dataset: the data set that the samples came from.
         rows: the indices that were read, in order; None for all.
+        column: the column that holds the labels, if it need not have a usual name.
         labels: the labels as they were read.
         split: the split's name, for messages.
         groups: for labels of tokens or pixels, the index of each one's input among those read.
     """
+    features = getattr(dataset, "features", None)
+    if isinstance(features, Mapping) and column in features:
+        dataset = SimpleNamespace(features={"labels": features[column]})
     numbering = _numbering(dataset, split, _MAX_WRAPPER_DEPTH)
     if numbering is None or labels.dtype.kind not in "iuf":
         return labels, None

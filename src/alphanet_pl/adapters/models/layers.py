@@ -17,6 +17,8 @@ from alphanet_pl.system.errors import InputError
 
 OTHER_WAYS = "Give `correct` the features yourself, or `correct_scores` the model's outputs."
 _IN_PLACE = "Pass copy=False to correct the model in place."
+# What transformers calls a table of absolute positions, beyond whose end a model fails.
+_POSITION_TABLES = ("position_embeddings", "position_embedding", "embed_positions", "wpe")
 
 Convolution = nn.Conv1d | nn.Conv2d | nn.Conv3d
 Layer = nn.Linear | Convolution
@@ -114,6 +116,20 @@ def input_placement(model: nn.Module) -> tuple[torch.device, torch.dtype]:
         if each.is_floating_point():
             return each.device, each.dtype
     return torch.device("cpu"), torch.float32
+
+
+def position_limit(model: Any) -> int | None:
+    """Return the most tokens that a model's table of positions allows, or None if it has none."""
+    get_config = getattr(getattr(model, "config", None), "get_text_config", lambda: None)
+    limit: Any = getattr(get_config(), "max_position_embeddings", None)
+    for name, table in model.named_modules() if limit else ():
+        is_table = name.rpartition(".")[2] in _POSITION_TABLES and hasattr(table, "padding_idx")
+        # A model of images and text also has a table for its patches, of another length.
+        if is_table and limit <= len(table.weight) <= limit + 2:
+            # RoBERTa and its relatives number positions from after the padding index.
+            first = 0 if table.padding_idx is None else table.padding_idx + 1
+            return int(min(limit, len(table.weight) - first))
+    return None
 
 
 def is_linear(module: nn.Module) -> bool:

@@ -12,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from alphanet_pl.adapters.models.calls import LABEL_KEYS
+from alphanet_pl.adapters.models.collation import PipelineProcessor
 from alphanet_pl.adapters.models.layers import OTHER_WAYS
 from alphanet_pl.adapters.objects.estimators import read_head
 from alphanet_pl.core.bundle import SPLITS
@@ -41,10 +43,23 @@ class ModelAndData:
     collate_fn: Callable[[list[Any]], Any] | None = None
     keeps_columns: bool | None = None
     datamodule: Any = None
+    trainer: Any = None
+    pipeline: PipelineProcessor | None = None
     labels: Sequence[Any] | None = None
     names: Sequence[str] | None = None
     notes: list[str] = field(default_factory=list)
     rewrap: Callable[[nn.Module], Any] = lambda network: network
+
+    def label_name(self) -> str | None:
+        """Return the key under which a Trainer's batches have their labels, if it names one."""
+        names = [] if self.trainer is None else self.trainer.label_names
+        usual = [name for name in names if name in LABEL_KEYS]
+        if len(names) > 1 and len(usual) != 1:
+            raise InputError(
+                f"The Trainer has several label_names ({listed(names)}). Say which the head "
+                "predicts with unpack=lambda batch: (inputs, labels)."
+            )
+        return next(iter(usual or names), None)
 
 
 def open_model(model: Any, splits: Sequence[Any], in_place: bool) -> ModelAndData:
@@ -108,6 +123,7 @@ def _open_trainer(trainer: Any) -> ModelAndData:
         processor=trainer.processing_class or getattr(trainer.data_collator, "tokenizer", None),
         collate_fn=trainer.data_collator,
         keeps_columns=not trainer.args.remove_unused_columns,
+        trainer=trainer,
     )
     if isinstance(val, Mapping) and val:
         name = next((name for name in _SPLIT_NAMES["val"] if name in val), next(iter(val)))
@@ -124,6 +140,11 @@ def _open_pipeline(pipeline: Any, in_place: bool) -> ModelAndData:
         new.model = network
         return new
 
+    kinds = ("Text", "Image", "Audio")
+    if any(_is_a(pipeline, f"{kind}ClassificationPipeline") for kind in kinds):
+        own = PipelineProcessor(pipeline)
+        return ModelAndData(pipeline.model, processor=own, pipeline=own, rewrap=rewrap)
+    # The other pipelines cannot align words or pixels with their labels.
     is_text = pipeline.model.main_input_name == "input_ids"
     processor = pipeline.tokenizer if is_text else pipeline.image_processor
     return ModelAndData(pipeline.model, processor=processor, rewrap=rewrap)

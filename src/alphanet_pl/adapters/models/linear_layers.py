@@ -33,11 +33,13 @@ def output_activation(
     features: Float[Tensor, "samples features"],
     outputs: Tensor,
     dtype: torch.dtype = torch.float32,
+    tolerance: float = 0.0,
 ) -> str | None:
     """Name the function that turns the head's scores into `outputs`, or return None.
 
     The name is "identity", "softmax", "sigmoid", "log_softmax" or "log_sigmoid". The comparison
-    allows for the rounding of a model that computes in `dtype`.
+    allows for the rounding of a model that computes in `dtype`, and for a further `tolerance`
+    as a share of each sample's largest score.
     """
     if features.shape[1:] != (head.width,) or outputs.shape != (len(features), head.classes):
         return None
@@ -47,7 +49,9 @@ def output_activation(
     terms = functional.linear(features.abs(), head.weight.abs(), head.bias.abs())
     # On NVIDIA GPUs, convolutions round their inputs to TF32.
     of_terms = max(4e-4 if features.is_cuda else 2e-5, epsilon / 4)
-    error = (of_terms * terms + max(1e-4, 4 * epsilon) * scores.abs()).amax(dim=1, keepdim=True)
+    error = (of_terms * terms + max(1e-4, 4 * epsilon, tolerance) * scores.abs()).amax(
+        dim=1, keepdim=True
+    )
     for name, (activation, is_probability) in _ACTIVATIONS.items():
         expected = activation(scores)
         allowed = expected * error.expm1() + 1e-7 if is_probability else error

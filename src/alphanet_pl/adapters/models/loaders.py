@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from numbers import Integral, Number
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch.utils import data
 
 from alphanet_pl.adapters.models.calls import label_key
 from alphanet_pl.adapters.models.collation import (
+    Batching,
     Collator,
     is_text_or_image,
     is_transformers_collator,
@@ -27,30 +28,90 @@ class Source:
     """The batches of one split.
 
     Attributes:
-        batches: each a batch, or `SortedBatches`.
+        batches: yields single batches, or a `Window` of them.
         size: the number of samples, if it is known.
         note: says how reading them differs from iterating over what the user gave.
-        dataset: what holds the samples, and may name their classes.
-        rows: those of `dataset` that the batches have, in order; None for all.
+        dataset: the object that holds the samples, and may name their classes.
+        rows: the indices in `dataset` of the batches' samples, in order; None for all.
         is_pair: whether we paired the inputs with labels, so that `unpack` does not apply.
+        trainer: the transformers Trainer whose loader this is, if any.
     """
 
-    batches: Iterable[Any]
+    batches: Any
     size: int | None = None
     note: str | None = None
     dataset: Any = None
     rows: Sequence[Any] | None = None
     is_pair: bool = False
+    trainer: Any = None
+
+    @property
+    def collator(self) -> Collator | None:
+        """Our collator, if we batch the samples and can also read them one at a time."""
+        collator = getattr(self.batches, "collate_fn", None)
+        return collator if self.size and isinstance(collator, Collator) else None
+
+    def sample(self, index: int) -> Any:
+        """Read one sample again. This needs a `collator`."""
+        return self.batches.dataset[index if self.rows is None else self.rows[index]]
+
+    def batched(self, batching: Batching) -> Iterable[Any]:
+        """Return the batches, built in this way if we build them."""
+        collator = getattr(self.batches, "collate_fn", None)
+        if not isinstance(collator, Collator):
+            return cast(Iterable[Any], self.batches)
+        # A stream cannot be read again to check that padding leaves its scores unchanged.
+        if not self.size and batching == "padded" and collator.config is not None:
+            batching = "unpadded"
+        loader: data.DataLoader[Any] = copy.copy(self.batches)
+        loader.collate_fn = replace(collator, batching=batching)
+        return loader
 
 
-def open_splits(splits: Mapping[str, Any], collator: Collator) -> dict[str, Source]:
-    """Open each split. Only its first sample is read."""
+def open_splits(
+    splits: Mapping[str, Any], collator: Collator, trainer: Any = None
+) -> dict[str, Source]:
+    """Open each split, through the Trainer's own loader where that can read it."""
     sources = {}
     for split, given in splits.items():
         others = (getattr(each, "dataset", each) for key, each in splits.items() if key != split)
         is_shared = any(each is getattr(given, "dataset", given) for each in others)
-        sources[split] = _open(given, split, collator, is_shared)
+        is_dataset = trainer is not None and not _is_pair(given) and _is_dataset(given)
+        if is_dataset and collator.raw_input(_first_sample(given)) is None:
+            sources[split] = _open_with_trainer(trainer, given, split, collator)
+        else:
+            sources[split] = _open(given, split, collator, is_shared)
     return sources
+
+
+def _first_sample(dataset: Any) -> Any:
+    if isinstance(dataset, Sized) and not isinstance(dataset, data.IterableDataset):
+        return cast(Any, dataset)[0] if len(dataset) else None
+    # Only the streams of `datasets` are known to start again when they are read twice.
+    return next(iter(dataset), None) if hasattr(dataset, "with_format") else None
+
+
+def _open_with_trainer(trainer: Any, dataset: Any, split: str, collator: Collator) -> Source:
+    """Read a data set with the columns, collator and batch size that `trainer.predict` uses."""
+    names = ("get_test_dataloader", "get_eval_dataloader")
+    own = (name for name in names if is_overridden(trainer, name))
+    try:
+        loader = getattr(copy.copy(trainer), next(own, names[0]))(dataset)
+    except (ValueError, TypeError, KeyError, AttributeError) as error:
+        raise InputError(
+            f"{split}: the Trainer cannot load this data ({str(error)[:300]}). Prepare it as you "
+            "did the Trainer's own, or pass trainer.model with processor=."
+        ) from error
+    loader = getattr(loader, "__dict__", {}).get("base_dataloader", loader)
+    if not _is_plain_loader(loader):
+        return _open_iterable(loader, split, is_shared=False)
+    plain = Collator(1, None, loader.collate_fn, config=collator.config)
+    return replace(_in_order(loader, split, plain, False, sorts=True), trainer=trainer)
+
+
+def is_overridden(trainer: Any, method: str) -> bool:
+    """Return whether the user has replaced one of a transformers Trainer's methods."""
+    return not getattr(trainer, method).__module__.startswith("transformers.")
 
 
 def open_unlabelled(given: Any, split: str, collator: Collator) -> Source:
@@ -116,14 +177,21 @@ def _is_plain_loader(given: Any) -> bool:
 def _open_dataset(dataset: Any, collator: Collator) -> Source:
     is_indexed = isinstance(dataset, Sized) and not isinstance(dataset, data.IterableDataset)
     size = len(dataset) if is_indexed else None
-    at_once = collator.samples_at_once(dataset[0]) if size else collator.batch_size
+    at_once = collator.window_size(dataset[0]) if size else collator.batch_size
     return Source(data.DataLoader(dataset, at_once, collate_fn=collator), size, dataset=dataset)
 
 
 def _in_order(
-    loader: data.DataLoader[Any], split: str, collator: Collator | None, is_shared: bool
+    loader: data.DataLoader[Any],
+    split: str,
+    collator: Collator | None,
+    is_shared: bool,
+    sorts: bool = False,
 ) -> Source:
-    """Rebuild a loader so that it gives each of its samples once, in the data set's order."""
+    """Rebuild a loader so that it gives each of its samples once, in the data set's order.
+
+    With `sorts`, texts are sorted by length across batches.
+    """
     options = {name: getattr(loader, name) for name in (*_WORKER_OPTIONS, "collate_fn")}
     dataset, batcher = _unsharded(loader.dataset, "dataset"), _unsharded(loader.batch_sampler)
     if isinstance(dataset, data.IterableDataset):
@@ -168,6 +236,8 @@ def _in_order(
     elif len(rows) < len(everything) and not is_shared:
         note = f"The {name} of {split} gives {len(rows):,} of its {len(everything):,} samples."
     options["collate_fn"] = _collate_fn(loader, collator, size)
+    if sorts and rows:
+        size = options["collate_fn"].window_size(dataset[rows[0]])
     batches = data.DataLoader(dataset, size, sampler=rows, **options)
     return Source(batches, len(rows), note, dataset, rows)
 
@@ -179,17 +249,17 @@ def _unsharded(value: Any, inner: str = "batch_sampler") -> Any:
 
 
 def _collate_fn(loader: data.DataLoader[Any], collator: Collator | None, size: int | None) -> Any:
-    """The loader's own, but raw samples are processed, and transformers' get no unused column."""
+    """Wrap a loader's `collate_fn`. Ours replaces the default one if samples need preparing."""
     own = loader.collate_fn
-    if collator is None:
+    if collator is None or size is None:
         return own
     if own is data.default_collate and any(
         each is not None for each in (collator.processor, collator.config, collator.collate_fn)
     ):
-        return replace(collator, batch_size=size or 1)
-    if is_transformers_collator(own):
-        return replace(collator, batch_size=size or 1, collate_fn=own)
-    return own
+        return replace(collator, batch_size=size)
+    if is_transformers_collator(own) or own is collator.collate_fn:
+        return replace(collator, batch_size=size, collate_fn=own)
+    return Collator(size, collate_fn=own)
 
 
 def _copy(sampler: Any, dataset: Any) -> Any:
@@ -213,6 +283,10 @@ def _is_pair(given: Any) -> bool:
         return not isinstance(labels, Mapping)
     if isinstance(inputs, Tensor | np.ndarray):
         return True
+    if isinstance(inputs, list) and inputs and isinstance(inputs[0], np.ndarray | Mapping):
+        # Sounds or images of different sizes. In a batch or a sample, the sizes would not match.
+        is_flat = isinstance(labels, list | np.ndarray) and all(map(np.isscalar, labels))
+        return is_flat and len(inputs) == len(labels)
     if not (_is_column(inputs) and isinstance(labels, Sized)) or isinstance(labels, str):
         return False
     # Two samples, each (text, label), are tuples.
@@ -239,7 +313,7 @@ def _are_model_inputs(inputs: Any, collator: Collator) -> bool:
         )
     if not isinstance(inputs, Tensor | np.ndarray):
         return False
-    return not len(inputs) or not collator.is_raw((inputs[0],))
+    return not len(inputs) or collator.raw_input((inputs[0],)) is None
 
 
 def _require_same_length(inputs: Any, labels: Any, split: str) -> None:

@@ -1,8 +1,9 @@
-"""Reading a live model's features split by split, and giving the model its corrected head."""
+"""Running a live model over data to read its features, and giving it a corrected head."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,13 +17,21 @@ from alphanet_pl.adapters.checkpoints.candidates import expand_binary_head
 from alphanet_pl.adapters.models import layers, positions, saving
 from alphanet_pl.adapters.models.calls import BatchCaller, Call, Unpack, one_label_each
 from alphanet_pl.adapters.models.collation import (
+    Batching,
     Collator,
-    SortedBatches,
+    PipelineProcessor,
+    Window,
     collator_for,
     is_tokenizer,
 )
-from alphanet_pl.adapters.models.features import FeatureBuffer
-from alphanet_pl.adapters.models.label_names import Names, model_class_names, name_labels
+from alphanet_pl.adapters.models.end_to_end import EndToEndCheck
+from alphanet_pl.adapters.models.features import (
+    FeatureBuffer,
+    SplitFeatures,
+    move_to_front,
+    restore_order,
+)
+from alphanet_pl.adapters.models.label_names import model_class_names, name_labels
 from alphanet_pl.adapters.models.layers import OTHER_WAYS, Layer
 from alphanet_pl.adapters.models.loaders import Source, open_unlabelled
 from alphanet_pl.adapters.models.positions import PositionSampler, PositionTrace
@@ -44,37 +53,22 @@ from alphanet_pl.system.warning import warn_caller
 _QUIET_SECONDS = 2
 _POSITIONS_AT_ONCE = 16_384
 _PROBED_POSITIONS = 512
-
-
-@dataclass(frozen=True)
-class SplitFeatures:
-    """What was read of one split.
-
-    Attributes:
-        names: what the split calls its label numbers, if it says.
-        groups: for tokens or pixels, the place of each row's sentence or image in the split.
-        weights: for tokens or pixels, how many of the split's positions each row stands for.
-        input_hashes: for tokens or pixels, a hash of each sentence or image.
-    """
-
-    features: Array
-    labels: Array
-    names: Names | None = None
-    groups: Array | None = None
-    weights: Array | None = None
-    input_hashes: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+_FALLBACKS: dict[Batching, Batching] = {"padded": "unpadded", "unpadded": "alone"}
 
 
 class ModelReader:
-    """Runs a model over batches and keeps the inputs of its head, which the first batch shows it.
+    """Runs a model over batches and keeps the inputs of its head, which it finds on the first.
 
-    Every batch is checked against the model's own outputs. Between calls, the model is as it was.
-    The arguments are those of `correct_model`, and:
+    Every batch is checked against the model's own outputs, and a few samples of each split against
+    their scores alone. The model is left unchanged between calls. The arguments are those of
+    `correct_model`, and:
 
     Args:
         will_correct: whether to make sure, on the first batch, that `corrected` can work.
         keeps_columns: whether samples keep the columns that a transformers model does not take.
         datamodule: a LightningDataModule, for its batch hooks.
+        label_name: the key of the labels, if a Trainer names it.
+        pipeline: the pipeline that holds the model, to check our scores against.
     """
 
     found: HeadLayer
@@ -95,19 +89,25 @@ class ModelReader:
         will_correct: bool = False,
         keeps_columns: bool | None = None,
         datamodule: Any = None,
+        label_name: str | None = None,
+        pipeline: PipelineProcessor | None = None,
     ) -> None:
         model = layers.runnable_model(model)
         saving.require_single_label(layers.unwrap(model))
         if head is not None:
             layers_named(layers.unwrap(model), head)
+        # A copy no longer knows which of its weights came from a checkpoint.
+        self._unsaved = saving.unsaved_layers(layers.unwrap(model)) if will_correct else []
         self._whole = layers.copy_model(model) if copy else model
         self.model = layers.unwrap(self._whole)
         keeps_columns = unpack is not None if keeps_columns is None else keeps_columns
         self.collator: Collator = collator_for(
-            self.model, batch_size, processor, collate_fn, keeps_columns
+            self.model, batch_size, processor, collate_fn, keeps_columns, label_name
         )
         self.is_per_position = self._takes_tables = False
-        self._caller = BatchCaller(self.model, unpack, datamodule)
+        self._caller = BatchCaller(self.model, unpack, datamodule, label_name)
+        self._check = EndToEndCheck(self._caller, pipeline, uses_trainer=unpack is None)
+        self._batching: Batching = "padded"
         self._stated, self._will_correct = head, will_correct
         self._memory_bytes, self._seed, self._progress = memory_bytes, seed, progress
         self._notes: list[str] = []
@@ -124,7 +124,7 @@ class ModelReader:
 
     @property
     def class_names(self) -> list[str] | None:
-        """What the model calls each row of its head, if it says."""
+        """The name of each row of the head, if the model has names."""
         return model_class_names(self.model, self.head.classes)
 
     @property
@@ -140,30 +140,64 @@ class ModelReader:
         return list(dict.fromkeys([*self._notes, *self.data_notes, *self._caller.notes]))
 
     def read(self, source: Source, split: str, has_labels: bool = True) -> SplitFeatures:
-        """Read a split's features and labels, in the order of its samples."""
-        self._note_on(split, source.note)
+        """Read a split's features and labels, in the order of its samples.
+
+        If batching changes the scores, the split is read again without padding, and then one
+        sample at a time.
+        """
+        while True:
+            read, notes = self._read_once(source, split, has_labels)
+            verdict = None
+            if source.collator and len(read.sizes):
+                with self._running():
+                    verdict = self._check.check_baseline(
+                        self.model, self.found, source, read, split, has_labels
+                    )
+            if verdict != "different" or self._batching not in _FALLBACKS:
+                break
+            self._batching = _FALLBACKS[self._batching]
+            self._notes.append(
+                "Batching changed the model's scores, as padding can. Samples were therefore read "
+                "without padding, and the metrics are those of serving one at a time."
+            )
+        if verdict == "different":
+            text = f"Some {split} samples gave other scores when they were read again."
+            notes.append(Note(f"{text} The metrics may differ when you serve them.", "warning"))
+        elif verdict == "random" and split != "train":
+            notes.append(
+                f"The scores of the {split} samples change each time that they are read, as under "
+                "random augmentation. The metrics are those of one reading."
+            )
+        elif verdict == "failed":
+            self._notes.append(
+                "Single samples could not be scored, so it was not checked that they get the same "
+                "scores as in a batch."
+            )
+        for note in filter(None, [source.note, *notes]):
+            self.data_notes.append(Note(note, getattr(note, "kind", "note"), source=split))
+        if has_labels and read.features.nbytes <= self._memory_bytes:
+            self._memory_bytes -= read.features.nbytes
+        return read
+
+    def _read_once(
+        self, source: Source, split: str, has_labels: bool
+    ) -> tuple[SplitFeatures, list[str]]:
+        """Run the model over a split, and return its features with notes on what was left out."""
         labels: list[Array] = []
         order: list[int] = []
+        sizes: list[int] = []
+        padding: list[int] = []
         hashes: list[int] = []
-        sampler: PositionSampler | None = None
+        truncated, sampler = Counter[str](), None
 
-        def traces() -> Iterator[LayerTrace]:
-            nonlocal sampler
-            for batch in _flattened(source, order):
-                calls, given = self._caller.prepare(batch, split, has_labels, source.is_pair)
-                trace = self._trace(calls, given, split)
-                bar.update(len(given))
-                if not self.is_per_position:
-                    labels.append(one_label_each(given, split))
-                    yield trace
-                    continue
-                given = positions.position_labels(given, split)
-                sampler = sampler or PositionSampler(split, self.head.classes, self._seed, void)
-                hashes.extend(positions.hash_inputs(calls[0], len(given), f"{split} {len(hashes)}"))
-                chosen = sampler.choose(given)
-                for start in range(0, len(chosen), _POSITIONS_AT_ONCE):
-                    piece = chosen[start : start + _POSITIONS_AT_ONCE]
-                    yield PositionTrace.at(trace, given.shape, piece)
+        def batches() -> Iterator[Any]:
+            for each in source.batched(self._batching):
+                window = each if isinstance(each, Window) else Window([each])
+                order.extend([len(order) + index for index in window.order])
+                sizes.extend(window.sizes)
+                padding.extend(window.padding)
+                truncated.update(window.truncated)
+                yield from window.batches
 
         void = getattr(self.collator.config, "semantic_loss_ignore_index", None)
         bar = tqdm(
@@ -175,31 +209,72 @@ class ModelReader:
             disable=not self._progress,
         )
         with self._running(), bar, FeatureBuffer(self._memory_bytes) as store:
-            for trace in traces():
-                store.append(self._features(trace, split))
+            for batch in batches():
+                calls, given = self._caller.prepare(batch, split, has_labels, source.is_pair)
+                trace = self._trace(calls, given, split)
+                bar.update(len(given))
+                if not self.is_per_position:
+                    labels.append(one_label_each(given, split))
+                    store.append(self._features(trace, split))
+                    continue
+                given = positions.position_labels(given, split)
+                sampler = sampler or PositionSampler(split, self.head.classes, self._seed, void)
+                hashes += positions.hash_inputs(calls[0], len(given), f"{split} {len(hashes)}")
+                chosen = sampler.choose(given)
+                for start in range(0, len(chosen), _POSITIONS_AT_ONCE):
+                    piece = chosen[start : start + _POSITIONS_AT_ONCE]
+                    store.append(self._features(PositionTrace.at(trace, given.shape, piece), split))
             if not store.rows:
                 problem = "has no labelled token or pixel" if sampler else "gave no batch"
                 raise InputError(f"{split} {problem}. Give data that has samples left.")
-            self._memory_bytes -= store.bytes_in_memory if has_labels else 0
             features, editable = store.array(), store.array(writable=True)
+        notes = [*self._truncation_notes(truncated, split)]
+        # A collate_fn that drops samples leaves no way to tell which rows are whose.
+        is_aligned = len(sizes) == (len(hashes) or len(features))
+        measures = np.array(sizes if is_aligned else ()), np.array(padding)
+        naming = partial(name_labels, source.dataset, source.rows, self._label_column(source))
         if sampler is None:
-            found = _restore_order(order, editable, np.concatenate(labels))
-            return SplitFeatures(features, *name_labels(source.dataset, source.rows, found, split))
-        rows, found, groups, weights = sampler.finish()
-        groups = np.asarray(order)[groups] if order else groups
-        by_input = np.array(hashes)[np.argsort(order) if order else slice(None)]
-        self._note_on(split, sampler.note(len(rows)))
-        named = name_labels(source.dataset, source.rows, found, split, groups)
-        _move_to_front(editable, rows)
-        return SplitFeatures(features[: len(rows)], *named, groups, weights, by_input)
+            found = restore_order(order, editable, np.concatenate(labels))
+            return SplitFeatures(features, *naming(found, split), *measures), notes
+        rows, found, groups, weights, ranks = sampler.finish()
+        by_input = np.array(hashes)
+        if is_aligned:
+            groups, by_input = np.asarray(order)[groups], by_input[np.argsort(order)]
+        move_to_front(editable, rows)
+        named = naming(found, split, groups)
+        read = SplitFeatures(
+            features[: len(rows)], *named, *measures, groups, weights, ranks, by_input
+        )
+        return read, [*notes, *filter(None, [sampler.note(len(rows))])]
+
+    def _label_column(self, source: Source) -> str | None:
+        """Return the data set's column of labels, if a Trainer decides which it is."""
+        name = self.collator.label_name
+        # transformers' collators overwrite "labels" with "label".
+        return "label" if source.trainer is not None and name == "labels" else name
+
+    def _truncation_notes(self, truncated: Counter[str], split: str) -> Iterator[str]:
+        limit = self.collator.max_length
+        if truncated["words"]:
+            yield Note(
+                f"{split}: {truncated['words']:,} tagged words lie beyond the model's length of "
+                f"{limit:,} tokens. They were cut, and are in no count or metric. To include them, "
+                "divide the long sentences.",
+                "warning",
+            )
+        elif truncated["texts"]:
+            yield (
+                f"{split}: {truncated['texts']:,} texts reach the model's length, and were cut "
+                f"there. Serve with truncation=True, max_length={limit}."
+            )
 
     def features_of(self, inputs: Any, split: str = "inputs") -> Float[Tensor, "samples features"]:
-        """The features of samples that need no labels, such as a list of texts or of images."""
+        """Return the features of unlabelled samples, such as a list of texts or of images."""
         source = replace(open_unlabelled(inputs, split, self.collator), note=None)
         return torch.tensor(self.read(source, split, has_labels=False).features)
 
     def pool_features(self, pool: Any) -> Array | None:
-        """The same for a pool of any size, or None if it holds features already."""
+        """Return the features of a pool of any size, or None if it holds features already."""
         if self.is_per_position:
             raise InputError("suggest is for a model that gives one label a sample, not a token.")
         if _is_table(pool, self.head.width) and not self._takes_tables:
@@ -209,12 +284,14 @@ class ModelReader:
         return self.read(source, "pool", has_labels=False).features
 
     def corrected(self, head: Head) -> nn.Module:
-        """The model with this head, in eval mode. If that fails, the model stays as it was."""
+        """Put this head into the model and return it. On failure, the model is left unchanged."""
         with ExitStack() as undo:
             if self._merge is not None:
                 self._merge.apply(self.model, undo)
             with self._running(merges=False):
                 layer = self._install(head, undo)
+                model = layer if self.found.layer is self.model else self.model
+                self._check.check_corrected(model, layers.as_layer_rows(head, layer))
             undo.pop_all()
         if self.found.layer is self._whole:
             self._whole = self.model = layer
@@ -222,13 +299,9 @@ class ModelReader:
         self.found = replace(self.found, layer=layer, head=layers.read_layer(layer, "the head"))
         return self._whole.eval()
 
-    def _note_on(self, split: str, note: str | None) -> None:
-        if note:
-            self.data_notes.append(Note(note, getattr(note, "kind", "note"), source=split))
-
     @contextmanager
     def _running(self, merges: bool = True) -> Iterator[None]:
-        """A data set's random transforms use the global generators, hence the seed."""
+        """Put the model in eval mode, and seed the generators that random transforms use."""
         with seeded(self._seed), layers.evaluating(self._whole), ExitStack() as self._undo:
             if merges and self._merge is not None:
                 self._merge.apply(self.model, self._undo)
@@ -248,7 +321,7 @@ class ModelReader:
         return features
 
     def _start(self, call: Call, labels: Array, split: str) -> LayerTrace:
-        """Find the head on the first batch, and say now what would otherwise fail at the end."""
+        """Find the head on the first batch, and fail early if it could not be replaced."""
         seen = trace_model(self.model, call)
         self.is_per_position = positions.labels_positions(labels, seen.outputs)
         if self.is_per_position:
@@ -288,6 +361,7 @@ class ModelReader:
         )
         self._notes += self._head_notes(trace)
         if self._will_correct:
+            self._notes += saving.warn_of_unsaved(self._unsaved, self.model, seen, self.found)
             with ExitStack() as undo:
                 self._install(Head(-head.weight, -head.bias), undo)
             warn_caller(*of_kind(self.notes, "warning"))
@@ -318,43 +392,12 @@ class ModelReader:
         yield from saving.cautions(self.model, self.found, self._will_correct)
 
 
-def _is_table(values: Any, width: int) -> bool:
-    """Whether this is an array of floating-point rows of that width."""
+def _is_table(values: Any, n_features: int) -> bool:
+    """Return whether this is a floating-point array with that many columns."""
     if isinstance(values, Tensor):
-        return values.is_floating_point() and values.shape[1:] == (width,)
+        return values.is_floating_point() and values.shape[1:] == (n_features,)
     return (
-        isinstance(values, np.ndarray) and values.dtype.kind == "f" and values.shape[1:] == (width,)
+        isinstance(values, np.ndarray)
+        and values.dtype.kind == "f"
+        and values.shape[1:] == (n_features,)
     )
-
-
-def _flattened(source: Source, order: list[int]) -> Iterator[Any]:
-    """Each batch. If they are sorted, `order` gets the place of each of their samples."""
-    for batch in source.batches:
-        if isinstance(batch, SortedBatches):
-            order += [len(order) + place for place in batch.order]
-            yield from batch.batches
-        else:
-            yield batch
-
-
-def _restore_order(order: list[int], features: Array, labels: Array) -> Array:
-    """Undo the sorting: in place for the features, a run of rows at a time. Returns the labels."""
-    if not order:
-        return labels
-    if len(order) != len(labels):
-        raise InputError(
-            f"collate_fn made {len(labels):,} samples of {len(order):,}. Give a DataLoader instead."
-        )
-    sorted_rows = np.argsort(order)
-    ends = np.flatnonzero(np.maximum.accumulate(order) == np.arange(len(order))) + 1
-    for start, end in zip([0, *ends], ends, strict=False):
-        features[start:end] = features[sorted_rows[start:end]]
-    return labels[sorted_rows]
-
-
-def _move_to_front(features: Array, rows: Array) -> None:
-    """Move these rows, which ascend, to the front, without a second copy of the features."""
-    if len(rows) < len(features):
-        for start in range(0, len(rows), _POSITIONS_AT_ONCE):
-            piece = rows[start : start + _POSITIONS_AT_ONCE]
-            features[start : start + len(piece)] = features[piece]

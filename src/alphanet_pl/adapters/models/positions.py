@@ -158,15 +158,14 @@ class PositionSampler:
     def __init__(self, split: str, classes: int, seed: int, ignored: int | None = None) -> None:
         self._split, self._generator = split, np.random.default_rng(seed)
         self._ignored = _VOID if ignored is None and classes <= _VOID else ignored
-        self._kept: list[tuple[Array, Array, Array]] = []
+        self._kept: list[tuple[Array, Array, Array, Array]] = []
         self._inputs = 0
         self.counts = np.zeros(classes, np.int64)
 
     def choose(self, labels: Array) -> Array:
         """Count a batch's labels, and return the flat indices of the positions to keep."""
-        flat = labels.reshape(-1)
-        positions = np.flatnonzero((flat >= 0) & (flat != self._ignored))
-        found = flat[positions]
+        positions = np.flatnonzero((labels >= 0) & (labels != self._ignored))
+        found = labels.reshape(-1)[positions]
         if found.max(initial=0) >= len(self.counts):
             raise InputError(
                 f"{self._split}: a token or pixel has the label {found.max()}, but the head has "
@@ -175,20 +174,23 @@ class PositionSampler:
         self.counts += np.bincount(found, minlength=len(self.counts))
         draws = self._generator.random(len(found))
         kept = draws < self._shares()[found]
-        groups = self._inputs + positions[kept] // labels[0].size
-        self._kept.append((found[kept], groups, draws[kept]))
+        inputs = positions[kept] // labels[0].size
+        ranks = np.cumsum(labels.reshape(len(labels), -1) >= 0, axis=1).reshape(-1)[positions[kept]]
+        self._kept.append((found[kept], self._inputs + inputs, ranks - 1, draws[kept]))
         self._inputs += len(labels)
         return positions[kept]
 
-    def finish(self) -> tuple[Array, Array, Array, Array]:
-        """Return the rows that stay, their labels, their inputs' indices and their weights.
+    def finish(self) -> tuple[Array, Array, Array, Array, Array]:
+        """Return the rows that stay, with their labels, inputs' indices, weights and ranks.
 
-        A row's weight is the number of positions that it stands for.
+        A row's weight is the number of positions that it stands for. Its rank is its index among
+        its input's positions that have no negative label, which padding does not change.
         """
-        labels, groups, draws = map(np.concatenate, zip(*self._kept, strict=True))
+        labels, groups, ranks, draws = map(np.concatenate, zip(*self._kept, strict=True))
         rows = np.flatnonzero(draws < self._shares()[labels])
         kept = np.bincount(labels[rows], minlength=len(self.counts))
-        return rows, labels[rows], groups[rows], (self.counts / kept.clip(min=1))[labels[rows]]
+        weights = (self.counts / kept.clip(min=1))[labels[rows]]
+        return rows, labels[rows], groups[rows], weights, ranks[rows]
 
     def note(self, kept: int) -> str | None:
         """Say how many positions were left out, if any were."""

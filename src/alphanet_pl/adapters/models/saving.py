@@ -24,7 +24,7 @@ from alphanet_pl.adapters.models.layers import (
 from alphanet_pl.adapters.models.tracing import HeadLayer, ModelTrace
 from alphanet_pl.core.samples import Features
 from alphanet_pl.core.storage import HeadStorage, find_constant_direction
-from alphanet_pl.system.errors import InputError, Note
+from alphanet_pl.system.errors import InputError, Note, listed
 
 # The root mean square of x · u − 1 that rounding alone may leave.
 _EXACT = 0.01
@@ -83,6 +83,48 @@ def cautions(model: nn.Module, found: HeadLayer, will_correct: bool) -> Iterator
         "nn.Linear there, or set that layer to the correction's linear() after loading.",
         "warning",
     )
+
+
+def unsaved_layers(model: Any) -> list[str]:
+    """Name the layers of a PEFT model that neither its base checkpoint nor its adapter holds.
+
+    These were newly initialised when the base model was loaded, or were unfrozen by hand.
+    """
+    configs = getattr(model, "peft_config", None)
+    if not configs:
+        return []
+    saves_biases = any(getattr(each, "bias", "none") != "none" for each in configs.values())
+    base = {
+        name: parameter
+        for name, parameter in model.named_parameters()
+        if not {*name.split(".")} & {*configs, "original_module"}
+        and not (saves_biases and name.endswith(".bias"))
+        and type(parameter) is nn.Parameter
+    }
+    # transformers marks the weights that it loads. A copied model has lost the marks.
+    new = {name for name, each in base.items() if not getattr(each, "_is_hf_initialized", False)}
+    new = new if 2 * len(new) < len(base) else set()
+    # PEFT saves resized embeddings by itself.
+    new = {name for name in new if "embed" not in name and ".wte." not in name}
+    names = (name for name, each in base.items() if name in new or each.requires_grad)
+    return [*dict.fromkeys(name.rpartition(".")[0] for name in names)]
+
+
+def warn_of_unsaved(
+    names: list[str], model: nn.Module, seen: ModelTrace, found: HeadLayer
+) -> Iterator[str]:
+    """Warn of those `unsaved_layers` that the scores depend on, apart from the head."""
+    modules = dict(model.named_modules())
+    used = [n for n in names if modules.get(n) in seen.modules and modules[n] is not found.layer]
+    if used:
+        shown = (n.removeprefix("base_model.model.").removesuffix(".base_layer") for n in used)
+        yield Note(
+            f"The adapter does not save {listed(shown, 4)}, whose weights are newly initialised or "
+            "trainable, and so are not those of the base checkpoint. A reloaded adapter would not "
+            "score what is reported here. Save model.merge_and_unload(), or add those layers to "
+            "modules_to_save.",
+            "warning",
+        )
 
 
 def plan_storage(
