@@ -39,7 +39,9 @@ from alphanet_pl.adapters.objects.estimators import (
 from alphanet_pl.adapters.objects.pipelines import append_descriptions, holds_texts
 from alphanet_pl.api.calling import Method
 from alphanet_pl.api.correction import correct
+from alphanet_pl.api.rules import AbstentionRule, SetRule
 from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
+from alphanet_pl.decisions.evidence import Average
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.formats.arrays import take_rows
 from alphanet_pl.methods.selection.folds import held_out
@@ -59,6 +61,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         estimator: a linear classifier, also one-vs-rest, or a Pipeline that ends in one; by default
             a `LogisticRegression`. A clone is fitted, unless it is a `FrozenEstimator`.
         method, objective, budget, base_budget, few_below, many_above: as for `correct`.
+        class_prior, class_weight, min_recall: as for `correct`. They end up in the intercepts.
         validation_fraction: the share of each class that `fit` holds out. "auto" is 0.2, but 0 for
             a frozen estimator, which may have seen the rows: state a share only if it has not.
         method_params: the method's own settings, such as `{"k": 3}`.
@@ -82,10 +85,15 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
     """
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
-    # For a classifier that was pickled before it had this parameter.
+    # Defaults for a classifier that was pickled before it had these parameters.
+    class_prior: Any = None
+    class_weight: Any = None
+    min_recall: Mapping[Any, float] | None = None
     descriptions: str | Mapping[Any, str] | None = None
     # What was subtracted from each feature before the correction, if anything was.
     _offsets: Array | None = None
+    # The rows of `X` that `fit` held out, if it did.
+    _validation_rows: Array | None = None
 
     def __init__(
         self,
@@ -101,6 +109,9 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         method_params: dict[str, Any] | None = None,
         random_state: Any = 0,
         descriptions: str | Mapping[Any, str] | None = None,
+        class_prior: Any = None,
+        class_weight: Any = None,
+        min_recall: Mapping[Any, float] | None = None,
     ) -> None:
         self.estimator = estimator
         self.method = method
@@ -113,6 +124,9 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         self.method_params = method_params
         self.random_state = random_state
         self.descriptions = descriptions
+        self.class_prior = class_prior
+        self.class_weight = class_weight
+        self.min_recall = min_recall
 
     def fit(
         self,
@@ -148,12 +162,14 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         X, y, groups = indexable(X, y, groups)
         generator, fraction = check_random_state(self.random_state), self._fraction()
         as_split = SplitOff if X_val is None else tuple
+        self._validation_rows = None
         if X_val is None:
             is_held = _hold_out(
                 y, find_groups(X, y, groups) if fraction else None, fraction, generator
             )
             if is_held.any():
-                X_val, y_val, groups_val = _take_rows(np.flatnonzero(is_held), X, y, groups)
+                self._validation_rows = np.flatnonzero(is_held)
+                X_val, y_val, groups_val = _take_rows(self._validation_rows, X, y, groups)
                 X, y, groups = _take_rows(np.flatnonzero(~is_held), X, y, groups)
 
         estimator = self._fit_estimator(X, y, groups)
@@ -170,6 +186,9 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
             objective=self.objective,
             budget=self.budget,
             base_budget=self.base_budget,
+            class_prior=self.class_prior,
+            class_weight=self.class_weight,
+            min_recall=self.min_recall,
             few_below=self.few_below,
             many_above=self.many_above,
             seed=int(generator.randint(2**31 - 1)),
@@ -218,6 +237,37 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         """Compute the logarithm of `predict_proba`, which stays finite where that is zero."""
         scores = self.decision_function(X)
         return log_softmax(np.c_[0 * scores, scores] if scores.ndim == 1 else scores, axis=1)
+
+    def held_out_proba(self) -> tuple[Array, Array]:
+        """Return out-of-fold probabilities of the validation samples, and their labels.
+
+        The samples are those of `X_val`, or those that `fit` held out. `held_out_rows_` says which.
+        """
+        check_is_fitted(self, "correction_")
+        return self.correction_.held_out_proba()
+
+    @property
+    def held_out_rows_(self) -> Array:
+        """The indices of the samples of `held_out_proba`: in `X_val` if given, and else in `X`."""
+        check_is_fitted(self, "correction_")
+        rows = self.correction_.held_out_rows
+        return rows if self._validation_rows is None else self._validation_rows[rows]
+
+    def prediction_sets(self, coverage: float = 0.9, average: Average = "macro") -> SetRule:
+        """Make a rule for short lists of classes, as `Correction.prediction_sets` does.
+
+        The rule's `predict` takes the same samples as this classifier's.
+        """
+        check_is_fitted(self, "correction_")
+        return self.correction_.prediction_sets(coverage, average)
+
+    def abstain(self, precision: float = 0.9, confidence: float = 0.9) -> AbstentionRule:
+        """Make a rule that accepts only the surest answers, as `Correction.abstain` does.
+
+        The rule's `predict` takes the same samples as this classifier's.
+        """
+        check_is_fitted(self, "correction_")
+        return self.correction_.abstain(precision, confidence)
 
     def __sklearn_tags__(self) -> Any:
         tags, inner = super().__sklearn_tags__(), get_tags(self._estimator()).input_tags
