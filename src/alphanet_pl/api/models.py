@@ -1,12 +1,12 @@
 """`correct_model`, for a live model and its data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 from alphanet_pl.adapters.models.calls import Unpack
 from alphanet_pl.adapters.models.model_reader import ModelReader
-from alphanet_pl.api.calling import Inputs, Labels, Method, Request, as_library
+from alphanet_pl.api.calling import ByClass, Inputs, Labels, Method, Request, as_library
 from alphanet_pl.api.extraction import Descriptions, ReadingOptions, read_model
 from alphanet_pl.api.result import Correction, build_correction
 from alphanet_pl.core.head import Head
@@ -25,6 +25,9 @@ def correct_model(
     objective: Objective | None = None,
     budget: float | None = None,
     base_budget: float | None = None,
+    class_prior: ByClass | None = None,
+    class_weight: ByClass | None = None,
+    min_recall: Mapping[Any, float] | None = None,
     processor: Any = None,
     descriptions: Descriptions | None = None,
     copy: bool = True,

@@ -306,6 +306,24 @@ def test_a_lightning_module_with_its_trainer_and_its_batch_hook(expected):
     assert module.trainer is trainer
 
 
+@pytest.mark.parametrize(
+    "option",
+    [{"class_prior": np.arange(1, 13) / 78}, {"class_weight": {11: 9}}, {"min_recall": {11: 1}}],
+)
+def test_business_rules_end_up_in_the_models_biases(expected, option):
+    new, fixed = correct_model(Net(), **SETS, **QUICK, **option)
+    assert torch.equal(new.fc.bias, correct(TOY.head, **TOY.parts, **QUICK, **option).bias)
+    assert not torch.equal(new.fc.bias, expected.bias)
+    assert reported(fixed) == accuracy(new(SPLITS["test"][0]), SPLITS["test"][1])
+
+
+def test_decision_rules_take_the_heads_features():
+    new, fixed = correct_model(Net(), **SETS, method="logit_adjust")
+    inputs, labels = SPLITS["test"]
+    sets = fixed.prediction_sets(coverage=0.9).predict(new.body(inputs).detach())
+    assert sets[np.arange(len(labels)), labels].mean() > 0.8
+
+
 def two_heads():
     return Net(lambda net, x: (net.fc(x), net.others.aux(x)), aux=nn.Linear(8, 12))
 
