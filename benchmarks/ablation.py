@@ -8,7 +8,7 @@ import torch
 from torch.nn import functional
 
 from alphanet_pl.methods.built_in import StackSettings
-from alphanet_pl.methods.stack import base_models
+from alphanet_pl.methods.stack import base_models, stacking
 from alphanet_pl.methods.stack.stacking import fit_stack
 from benchmarks.bundles import NAMED, print_header, print_row, real_bundles
 
@@ -18,10 +18,10 @@ def without(*names):
 
 
 def toward_zero(problem):
-    with (
-        patch.object(base_models, "REFIT_ANCHOR_LENGTH", 0.0),
-        patch.object(base_models, "REFIT_PENALTY", 0.1),
-    ):
+    def models(data, names, cap, penalty):
+        return base_models.BaseModels(data, names, cap, refit_penalty=0.1, anchor_length=0.0)
+
+    with patch.object(stacking, "BaseModels", models):
         return fit_stack(problem, StackSettings())
 
 

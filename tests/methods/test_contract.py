@@ -7,12 +7,12 @@ import pytest
 import torch
 
 from alphanet_pl import InputError, correct
-from alphanet_pl.methods.built_in import METHODS
+from tests.methods.names import SINGLE_LABEL_METHODS
 from tests.toy import FEW, Toy, classifier_bytes, saved_linear
 
 QUICK = {"alphanet": {"epochs": 6, "batch_size": 4}, "crt": {"penalty": 0.01}, "lws": {"steps": 30}}
 QUICK["marc"] = {"steps": 10}
-VARIANTS = {name: {"method": name, **QUICK.get(name, {})} for name in METHODS}
+VARIANTS = {name: {"method": name, **QUICK.get(name, {})} for name in SINGLE_LABEL_METHODS}
 VARIANTS["logit_adjust_rare"] = {"method": "logit_adjust", "rare_only": True}
 RARE_ONLY = ["alphanet", "blend", "shift", "logit_adjust_rare"]
 every_method = pytest.mark.parametrize("name", VARIANTS)
@@ -22,7 +22,7 @@ def corrected(toy, name, **options):
     return correct(toy.head, **toy.parts, **VARIANTS[name], **options)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", SINGLE_LABEL_METHODS)
 def test_the_saved_classifier_gives_the_metrics_and_ignores_test_labels(cli, toy, name):
     brief = {key: QUICK[name][key] for key in QUICK.get(name, {}).keys() & {"epochs", "steps"}}
     stated = [f"method.{key}={value}" for key, value in brief.items()]

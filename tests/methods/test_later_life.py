@@ -13,11 +13,11 @@ from alphanet_pl.core.samples import Samples
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.fitting import fit_method
 from alphanet_pl.methods.stack.frequencies import estimate_frequencies
+from tests.methods.names import SINGLE_LABEL_METHODS
 from tests.toy import Toy
 
 COUNTS = (150, 90, 60, 40, 25, 12, 8, 6, 5, 4, 5, 5)
 QUICK = {"alphanet": {"epochs": 5, "k": 2}, "lws": {"steps": 30}, "marc": {"steps": 5}}
-SINGLE_LABEL_METHODS = [name for name, kind in METHODS.items() if kind.traits.supports_multiclass]
 
 
 def only(split, kept):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from alphanet_pl import InputError, compare, correct
-from alphanet_pl.methods.built_in import METHODS
+from tests.methods.names import SINGLE_LABEL_METHODS
 from tests.toy import FEW
 
 QUICK = {"alphanet": {"epochs": 2}, "marc": {"steps": 3}, "lws": {"steps": 10}}
@@ -38,7 +38,7 @@ def test_every_method_finishes_or_names_one_that_can(seed, classes):
     head, parts = random_split(seed, classes)
     finished, named = set(), set()
     quick = QUICK | (UNTUNED if classes > 100 else {})
-    for method in METHODS:
+    for method in SINGLE_LABEL_METHODS:
         try:
             found = correct(head, **parts, method=method, **quick.get(method, {}))
         except InputError as error:

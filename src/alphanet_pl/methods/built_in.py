@@ -20,6 +20,7 @@ class StackSettings(MethodSettings):
     traits = replace(
         _USUAL,
         complexity=90,
+        supports_multilabel=True,
         needs_training_data=False,
         uses_descriptions=True,
         needs_dense_features=True,
@@ -33,7 +34,13 @@ class RefitSettings(MethodSettings):
 
     name = "refit"
     function = "alphanet_pl.methods.refit:fit_refit"
-    traits = replace(_USUAL, complexity=70, uses_descriptions=True, needs_dense_features=True)
+    traits = replace(
+        _USUAL,
+        complexity=70,
+        supports_multilabel=True,
+        uses_descriptions=True,
+        needs_dense_features=True,
+    )
     penalty: float | None = Field(None, gt=0)
     samples: int | None = Field(None, ge=1)
 
@@ -154,6 +161,23 @@ class GdaSettings(MethodSettings):
     score_scale: float = Field(1.0, gt=0)
 
 
+class ThresholdSettings(MethodSettings):
+    """One decision threshold that all labels of a multilabel head share."""
+
+    name = "threshold"
+    function = "alphanet_pl.methods.thresholds:fit_threshold"
+    traits = replace(
+        _USUAL,
+        validation_use="tuned",
+        complexity=5,
+        works_from_scores=True,
+        needs_training_data=False,
+        supports_multiclass=False,
+        supports_multilabel=True,
+    )
+    threshold: float | None = Field(None, ge=1e-7, le=1 - 1e-7)
+
+
 METHODS: dict[str, type[MethodSettings]] = {
     settings.name: settings
     for settings in (
@@ -169,6 +193,7 @@ METHODS: dict[str, type[MethodSettings]] = {
         RefitSettings,
         MarcSettings,
         GdaSettings,
+        ThresholdSettings,
     )
 }
 # The names under which `compare` lists the built-in methods, the simplest first.

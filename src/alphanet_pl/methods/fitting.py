@@ -88,7 +88,8 @@ def why_not_applicable(problem: Problem, settings: MethodSettings) -> str | None
 
     if (reason := obstacle(settings.traits)) is None:
         return None
-    first, *others = (name for name, kind in METHODS.items() if not obstacle(kind.traits))
+    usable = [name for name, kind in METHODS.items() if not obstacle(kind.traits)]
+    first, *others = sorted(usable, key=lambda name: name != StackSettings.name)
     rest = f", or one of: {', '.join(others)}" if others else ""
     return f"The method {settings.name} {reason}. Use {Option('method', first)}{rest}."
 

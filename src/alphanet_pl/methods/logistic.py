@@ -12,6 +12,7 @@ from alphanet_pl.core.folds import assign_folds
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.prior import LOG_FLOOR
 from alphanet_pl.core.samples import Samples, class_means
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.methods.built_in import CrtSettings
 from alphanet_pl.methods.interface import Fit, Problem, Resources
@@ -25,6 +26,7 @@ from alphanet_pl.methods.linear.solver import (
     SoftmaxRegression,
     affordable_passes,
     class_cap,
+    fit_one_vs_rest,
 )
 from alphanet_pl.methods.linear.terms import suppress_classes, unit_discriminant_rows
 from alphanet_pl.methods.selection.grid_search import Grid, search_grid
@@ -36,6 +38,8 @@ from alphanet_pl.system.errors import Option
 _PENALTIES = Grid(Option("method.penalty"), [0.1], (0.01, 0.001, 1e-4, 1e-5, 1e-6), (1, 10, 100))
 DEFAULT_PENALTY = 0.01
 _FIRST_HEAD_PENALTY = 0.001
+# For multilabel data the loss is summed over samples, so this is 1 / C in scikit-learn.
+_ONE_VS_REST_PENALTY = 0.05
 _MAX_ROWS, _MIN_CAP = 100_000, 4
 # Limits in multiplications: on one pass over the rows, and on all passes over a small input.
 _PASS_WORK, _SMALL_WORK = 4e10, 2e10
@@ -86,7 +90,8 @@ def fit_first_head(train: Samples, classes: int, resources: Resources) -> Head:
 
     def fit(samples: Samples, units: Tensor | None) -> Head:
         shares = samples.class_counts(classes) * classes / len(samples)
-        return _regularisation_path(samples, shares, units, 0, resources)(_FIRST_HEAD_PENALTY, None)
+        penalty = _ONE_VS_REST_PENALTY if samples.task is MULTILABEL else _FIRST_HEAD_PENALTY
+        return _regularisation_path(samples, shares, units, 0, resources)(penalty, None)
 
     def held_out_hits(units: Tensor | None) -> int:
         is_held = assign_folds(train) == 0
@@ -131,6 +136,11 @@ def _regularisation_path(
 
     def head_for(penalty: float, earlier: Head | None) -> Head:
         scaler, design, covariance = prepared()
+        if design.label_sets is not None:
+            rows = 8 * unit_discriminant_rows(design.means, covariance)
+            passes = affordable_passes(design, 15, _SMALL_WORK)
+            head = fit_one_vs_rest(design, covariance, penalty, rows, passes, resources.device)
+            return scaler.inverse_transform_head(suppress_classes(head, shares == 0, train.task))
         weights, offsets = shares / design.counts.clamp(min=1), LOG_FLOOR * (shares == 0)
         regression = SoftmaxRegression(
             design, covariance, penalty, weights, offsets, None, resources.device

@@ -1,10 +1,13 @@
 """Refit: a new head fitted by balanced softmax (Ren et al. 2020) on train and val samples."""
 
 from dataclasses import replace
+from typing import Any
 
 from alphanet_pl.core.folds import CrossFit
 from alphanet_pl.core.head import Head
-from alphanet_pl.methods.built_in import RefitSettings
+from alphanet_pl.core.task import MULTILABEL
+from alphanet_pl.evaluation.multilabel import AVERAGE_PRECISION
+from alphanet_pl.methods.built_in import RefitSettings, StackSettings
 from alphanet_pl.methods.interface import Budgets, Fit, Problem
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, default_refit_cap, refit_head
 from alphanet_pl.methods.linear.described_classes import fit_with_descriptions
@@ -12,6 +15,8 @@ from alphanet_pl.methods.linear.terms import suppress_classes
 from alphanet_pl.methods.selection.grid_search import Choice, Grid, search_grid
 from alphanet_pl.methods.selection.prior import search_prior, tune_prior_and_temperature
 from alphanet_pl.methods.selection.tuning import absent_class_notes, default_note, why_not_tunable
+from alphanet_pl.methods.stack.base_models import CONSTANT, LOG_ODDS, REFIT, BaseModels
+from alphanet_pl.methods.stack.stacking import stack_terms
 from alphanet_pl.system.errors import Option
 
 # The weight of ‖W‖²/2, which is added to the summed loss. Features are scaled to unit length.
@@ -26,7 +31,7 @@ _MIN_CAP = 4
 
 
 def fit_refit(problem: Problem, settings: RefitSettings) -> Fit:
-    """Fit a new head by balanced softmax, and tune its penalty and its prior."""
+    """Fit a new head, and tune its penalty and its prior, or its thresholds if multilabel."""
     untunable = why_not_tunable(problem)
     return fit_with_descriptions(
         problem, lambda data: _fit(data, settings, untunable), is_tunable=untunable is None
@@ -43,6 +48,11 @@ def _fit(data: CrossFitData, settings: RefitSettings, untunable: str | None) -> 
         first, choice = _tune_penalty(data, cap, first)
         penalty, notes = choice.value, choice.notes
 
+    if data.problem.task is MULTILABEL:
+        # Thresholds need calibrated probabilities, which stacking the refit on its own provides.
+        models = BaseModels(data, (CONSTANT, LOG_ODDS, REFIT), cap, penalty, anchor_length=0.0)
+        fit = stack_terms(models, StackSettings().penalty, untunable)
+        return replace(fit, chosen={"penalty": penalty, **fit.chosen}, notes=[*notes, *fit.notes])
     heads = []
     for training in data.training_sets():
         is_first = training is data.train_only
@@ -57,19 +67,23 @@ def _tune_penalty(data: CrossFitData, cap: int, first: Head) -> tuple[Head, Choi
     """Choose the penalty by fitting on training data and scoring on validation data.
 
     `first` is the fit with the default penalty. Each further fit starts from the best so far.
+    Multilabel fits have no thresholds yet, and are scored by mean average precision.
     """
     problem, val = replace(data.problem, budgets=Budgets()), data.problem.val
     assert val is not None
-    heads, scores = {DEFAULT_PENALTY: first}, dict[float, tuple[int, float]]()
+    heads, scores = {DEFAULT_PENALTY: first}, dict[float, Any]()
 
-    def score(penalties: list[float]) -> list[tuple[int, float]]:
+    def score(penalties: list[float]) -> list[Any]:
         newest = penalties[-1]
         if scores:
             start = heads[max(scores, key=scores.__getitem__)]
             heads[newest] = refit_head(data, data.train_only, cap, newest, start=start)
-        head = suppress_classes(heads[newest], ~data.train_only.present)
-        alone = CrossFit.single(data.scaler.inverse_transform_head(head), len(val))
-        scores[newest] = search_prior(problem, val, alone).score
+        head = suppress_classes(heads[newest], ~data.train_only.present, problem.task)
+        head = data.scaler.inverse_transform_head(head)
+        if problem.task is MULTILABEL:
+            scores[newest] = problem.evaluate(head, val).accuracy[AVERAGE_PRECISION]["overall"] or 0
+        else:
+            scores[newest] = search_prior(problem, val, CrossFit.single(head, len(val))).score
         return list(scores.values())
 
     choice = search_grid(_PENALTIES, score)

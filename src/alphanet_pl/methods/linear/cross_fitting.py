@@ -10,6 +10,7 @@ from torch import Tensor
 
 from alphanet_pl.core.folds import FOLDS, CrossFit, assign_folds
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.label_sets import LabelSets
 from alphanet_pl.core.prior import LOG_FLOOR
 from alphanet_pl.core.samples import Features, Samples, Shard, class_means
 from alphanet_pl.methods.interface import Problem
@@ -23,6 +24,7 @@ from alphanet_pl.methods.linear.solver import (
     SoftmaxRegression,
     affordable_passes,
     class_cap,
+    fit_one_vs_rest,
 )
 from alphanet_pl.methods.linear.terms import unit_discriminant_rows, without_bias
 
@@ -165,15 +167,18 @@ class CrossFitData:
         assert val is not None
         sums = torch.zeros(FOLDS * classes, val.features.width)
         for span, chunk in val.features.chunks():
-            indices = self.fold[span] * classes + val.labels[span]
-            sums.index_add_(0, indices, self.scaler.transform(chunk))
+            rows, labels = torch.arange(span.start, span.stop), val.labels[span]
+            if val.label_sets is not None:
+                pairs = val.label_sets.subset(rows)
+                rows, labels, chunk = rows[pairs.rows], pairs.labels, chunk[pairs.rows]
+            sums.index_add_(0, self.fold[rows] * classes + labels, self.scaler.transform(chunk))
         return sums.view(FOLDS, classes, -1)
 
     def _with_folds(self, folds: list[int]) -> FoldTrainingSet:
         problem, size = self.problem, len(self.problem.train)
         added = torch.isin(self.fold, self.fold.new_tensor(folds)).nonzero()[:, 0]
         samples = self.samples.subset(torch.cat([torch.arange(size), size + added]))
-        counts = samples.labels.bincount(minlength=problem.head.classes)
+        counts = samples.class_counts(problem.head.classes)
         sums = self.scaler.transform(problem.means) * problem.row_counts[:, None]
         for fold in folds:
             sums += self._fold_sums[fold]
@@ -192,6 +197,8 @@ def refit_head(
 ) -> Head:
     """Fit a head for scaled features by balanced softmax, on at most `cap` samples a class.
 
+    Multilabel data gets a sigmoid for each label instead.
+
     The penalty pulls each row toward the class's discriminant row, scaled to `anchor_length`.
     `start` must be a head that was fitted on `data.train_only`. The solver runs for only a few
     passes, so any other starting point would leak validation samples into the folds.
@@ -208,6 +215,12 @@ def refit_head(
     else:
         moved = start.weight + _WARM_START_GAIN * (discriminant - data.train_discriminant)
         head = Head(moved, start.bias)
+    anchor = anchor_length * discriminant if anchor_length else None
+    device = data.problem.resources.device
+    passes = affordable_passes(design, 7 if start is None else 4, _SMALL_WORK)
+    if design.label_sets is not None:
+        first = head.weight if start is None else head
+        return fit_one_vs_rest(design, data.covariance, penalty, first, passes + 3, device, anchor)
     counts = design.counts
     regression = SoftmaxRegression(
         design,
@@ -215,10 +228,10 @@ def refit_head(
         penalty,
         weights=torch.ones(len(counts)),
         offsets=counts.log().clamp(min=LOG_FLOOR),
-        anchor=anchor_length * discriminant if anchor_length else None,
-        device=data.problem.resources.device,
+        anchor=anchor,
+        device=device,
     )
-    return regression.solve(head, affordable_passes(design, 7 if start is None else 4, _SMALL_WORK))
+    return regression.solve(head, passes)
 
 
 def default_refit_cap(data: CrossFitData) -> int:
@@ -236,4 +249,6 @@ def _concatenate(first: Samples, second: Samples) -> Samples:
         for each in (first, second)
     )
     features = Features([*shards, *second.features.shards], torch.cat([own, start + other]))
-    return Samples(features, torch.cat([first.labels, second.labels]))
+    sets = [each.label_sets for each in (first, second) if each.label_sets is not None]
+    label_sets = LabelSets.concatenate(sets) if sets else None
+    return Samples(features, torch.cat([first.labels, second.labels]), label_sets=label_sets)

@@ -21,6 +21,7 @@ from torch.nn import functional
 from alphanet_pl.core.folds import FOLDS, assign_folds
 from alphanet_pl.core.prior import minimise_log_loss, subsample_rows
 from alphanet_pl.core.samples import Samples
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF
 from alphanet_pl.methods.interface import Fit, Problem
@@ -49,6 +50,8 @@ def fit_with_descriptions(
     data = CrossFitData(problem)
     if problem.descriptions is None:
         return fit(data)
+    if problem.task is MULTILABEL:
+        return _unused(fit(data), "they are only supported with one label a sample")
     aligned = _align(data, problem.descriptions)
     pseudo = aligned.subset(_are_related(data, aligned))
     if not len(pseudo.labels):

@@ -10,6 +10,7 @@ from torch import Tensor
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.prior import subsample_rows
 from alphanet_pl.core.samples import Samples, class_means
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.system.cache import Cache
 from alphanet_pl.system.products import inner_products
 
@@ -47,9 +48,12 @@ class FeatureScaler:
 
         Without units, the columns keep their relative sizes, which carry information in an
         embedding. `clip` then scales down the few columns that are far larger than the rest.
+        Multilabel features are centred on their mean, since that is what each label is set against.
         """
-        centre = means[train.class_counts(len(means)) > 0].mean(dim=0).float()
         sample = _some_rows(train)
+        centre = means[train.class_counts(len(means)) > 0].mean(dim=0).float()
+        if train.task is MULTILABEL:
+            centre = sample.mean(dim=0)
         spreads = (sample - centre).double().square().mean(dim=0).sqrt()
         scale = torch.ones_like(spreads)
         varying = spreads[sample.amax(dim=0) > sample.amin(dim=0)]
@@ -111,7 +115,10 @@ def _some_rows(samples: Samples) -> Float[Tensor, "n width"]:
 def within_class_covariance(
     samples: Samples, classes: int, cache: Cache
 ) -> Float[Tensor, "width width"]:
-    """Estimate the covariance of samples about their class means, pooled over classes."""
+    """Estimate the covariance of samples about their class means, pooled over classes.
+
+    A multilabel sample has no one class, so the result is then the total covariance.
+    """
 
     def compute() -> Tensor:
         covariance = torch.zeros(samples.features.width, samples.features.width)
@@ -194,10 +201,13 @@ class EigenCovariance:
 
 
 def _residuals(samples: Samples, classes: int, cache: Cache) -> Iterator[Tensor]:
-    """Yield batches of samples minus their class means."""
-    means = class_means(samples, classes, cache).float()
+    """Yield batches of samples minus their class means, or minus the overall mean if multilabel."""
+    if samples.task is MULTILABEL:
+        means, classes_of = _some_rows(samples).mean(dim=0, keepdim=True), 0 * samples.labels
+    else:
+        means, classes_of = class_means(samples, classes, cache).float(), samples.labels
     for rows in subsample_rows(len(samples), _COVARIANCE_ROWS).split(2048):
-        yield samples.features.rows(rows).sub_(means[samples.labels[rows]])
+        yield samples.features.rows(rows).sub_(means[classes_of[rows]])
 
 
 def _eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:

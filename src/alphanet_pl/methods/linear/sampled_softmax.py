@@ -9,8 +9,10 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
+
+from alphanet_pl.core.prior import LOG_FLOOR
 
 Coefficients = TypeVar("Coefficients")
 Table = TypeVar("Table")
@@ -20,6 +22,8 @@ _ROUNDS = 6
 _TOLERANCE = 0.01
 # Sample from a flattened softmax, to include classes whose scores the fit may yet raise.
 _FLATNESS = 0.7
+# So many further pairs a row are drawn whatever their scores, which bounds the weights.
+_UNIFORM_PAIRS = 16
 
 
 def sample_negative_classes(
@@ -37,6 +41,25 @@ def sample_negative_classes(
     priorities, columns = (sizes - noise).topk(SAMPLED_CLASSES + 1)
     log_weights = (priorities[:, -1:] - sizes.gather(1, columns[:, :-1])).clamp_(min=0)
     return columns[:, :-1], log_weights.nan_to_num_(0.0)
+
+
+def sample_negative_pairs(
+    scores: Float[Tensor, "n labels"],
+    is_positive: Bool[Tensor, "n labels"],
+    generator: torch.Generator,
+) -> tuple[Int[Tensor, " pairs"], Int[Tensor, " pairs"], Float[Tensor, " pairs"]]:
+    """Draw (row, label) pairs for a sigmoid loss, and return their rows, labels and weights.
+
+    Positive pairs are always drawn, and a negative one is the likelier the higher its score is.
+    Each is weighted by one over its chance, so that weighted sums are unbiased.
+    """
+    chances = torch.ones_like(scores)
+    if scores.shape[1] > 2 * SAMPLED_CLASSES:
+        chances = (_FLATNESS * scores.clamp(LOG_FLOOR, 0)).exp_()
+        chances *= SAMPLED_CLASSES / chances.sum(dim=1).mean()
+        chances.add_(_UNIFORM_PAIRS / scores.shape[1]).clamp_(max=1).masked_fill_(is_positive, 1)
+    rows, labels = (torch.rand(scores.shape, generator=generator) < chances).nonzero().T
+    return rows, labels, 1 / chances[rows, labels]
 
 
 def fit_with_resampling(

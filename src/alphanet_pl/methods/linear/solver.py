@@ -1,10 +1,11 @@
-"""Multinomial logistic regression by preconditioned L-BFGS.
+"""Logistic regression, with a softmax or a sigmoid for each label, by preconditioned L-BFGS.
 
 The Hessian for one class is close to s (Σ + m mᵀ) + λ I, where m is the class mean, Σ the
 within-class covariance and s the curvature summed over samples. Its inverse has a closed form and
 makes a good preconditioner. PyTorch's L-BFGS does not accept one, hence this solver.
 """
 
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.label_sets import LabelSets
 from alphanet_pl.core.prior import LOG_FLOOR as LOG_FLOOR
 from alphanet_pl.core.samples import Samples, ranks_in_class
 from alphanet_pl.methods.linear.feature_statistics import EigenCovariance, FeatureScaler
@@ -39,6 +41,7 @@ class DesignMatrix:
     labels: Int[Tensor, " rows"]
     means: Float[Tensor, "classes width"]
     row_weights: Float[Tensor, " rows"] | None = None
+    label_sets: LabelSets | None = None
 
     @classmethod
     def build(
@@ -52,14 +55,18 @@ class DesignMatrix:
         """Keep at most `cap` rows per class, shifted to have the mean of the whole class.
 
         The linear part of the loss depends only on the class means, so the cap costs little.
+        Multilabel rows are capped by their rarest label, and weighted to make up for the others.
         """
         rows = (ranks_in_class(samples.labels, seed) < cap).nonzero()[:, 0]
         labels, features = samples.labels[rows], torch.ones(len(rows), means.shape[1] + 1)
         sums = torch.zeros_like(means)
         for span, chunk in samples.subset(rows).features.chunks():
             features[span, :-1] = standard = scaler.transform(chunk)
-            if len(rows) < len(samples):
+            if len(rows) < len(samples) and samples.label_sets is None:
                 sums.index_add_(0, labels[span], standard)
+        if samples.label_sets is not None:
+            weights = samples.labels.bincount()[labels] / labels.bincount()[labels]
+            return cls(features, labels, means, weights, samples.label_sets.subset(rows))
         design = cls(features, labels, means)
         if len(rows) < len(samples):
             moves = means - sums / design.counts.clamp(min=1)[:, None]
@@ -84,7 +91,14 @@ class DesignMatrix:
     @property
     def counts(self) -> Tensor:
         """The weighted number of rows in each class."""
-        return self.labels.bincount(self.row_weights, minlength=len(self.means))
+        if (sets := self.label_sets) is None:
+            return self.labels.bincount(self.row_weights, minlength=len(self.means))
+        return sets.labels.bincount(self.weights[sets.rows], minlength=len(self.means))
+
+    @property
+    def weights(self) -> Float[Tensor, " rows"]:
+        """The number of samples that each row counts as."""
+        return torch.ones(len(self.labels)) if self.row_weights is None else self.row_weights
 
 
 def class_cap(counts: Int[Tensor, " classes"], width: int, rows: int) -> int:
@@ -97,11 +111,10 @@ def class_cap(counts: Int[Tensor, " classes"], width: int, rows: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class SoftmaxRegression:
-    """A penalised multinomial logistic regression.
+class Regression(ABC):
+    """A logistic regression that minimises loss(scores + offsets) + penalty ‖W − anchor‖² / 2.
 
-    Its loss is Σ weight × cross-entropy(scores + offsets) + penalty ‖W − anchor‖² / 2, with weights
-    and offsets by class.
+    `weights` gives the weight of each class's samples in the loss.
     """
 
     design: DesignMatrix
@@ -139,13 +152,15 @@ class SoftmaxRegression:
 
     def _loss(self) -> Callable[[Tensor, bool], tuple[float, Tensor, Tensor]]:
         """Return a function that computes the loss, its gradient and each class's curvature."""
-        design, device = self.design, self.device
+        device = self.device
+        rows = torch.arange(len(self.design.labels))
         size = max(256, _SCORES_AT_ONCE // len(self.weights))
-        row_weights = self.weights[design.labels]
-        if design.row_weights is not None:
-            row_weights = row_weights * design.row_weights
-        columns = (design.features, design.labels, row_weights)
-        batches = list(zip(*(each.to(device).split(size) for each in columns), strict=True))
+        batches = [
+            (features.to(device), *(each.to(device) for each in self._labels_and_weights(some)))
+            for features, some in zip(
+                self.design.features.split(size), rows.split(size), strict=True
+            )
+        ]
         offsets = self.offsets.to(device)
         anchor = 0.0 if self.anchor is None else functional.pad(self.anchor, (0, 1)).to(device)
 
@@ -157,15 +172,13 @@ class SoftmaxRegression:
             shifted = away.copy_(point)
             shifted[:, -1] += offsets
             for features, labels, weights in batches:
-                logs = inner_products(shifted, features).log_softmax(dim=0)
-                loss -= logs.gather(0, labels[None])[0] @ weights
-                if not with_gradient:
-                    continue
-                probabilities = logs.clamp_(min=LOG_FLOOR).exp_()
-                residuals = probabilities * weights
-                curvature += probabilities.neg_().add_(1).mul_(residuals).sum(dim=1)
-                residuals.scatter_add_(0, labels[None], -weights[None])
-                gradient += inner_products(residuals, features.T)
+                scores = inner_products(shifted, features)
+                batch_loss, outputs = self._forward(scores, labels, weights)
+                loss += batch_loss
+                if with_gradient:
+                    residuals, curvatures = self._backward(outputs, labels, weights)
+                    curvature += curvatures
+                    gradient += inner_products(residuals, features.T)
             return float(loss), gradient, curvature
 
         return loss_at
@@ -185,6 +198,79 @@ class SoftmaxRegression:
             return torch.cat([rows, of_bias / sizes - (rows * means).sum(1, keepdim=True)], dim=1)
 
         return precondition
+
+    @abstractmethod
+    def _labels_and_weights(self, rows: Int[Tensor, " n"]) -> tuple[Tensor, Tensor]:
+        """Return the labels of a batch of rows, and the rows' weights in the loss."""
+
+    @abstractmethod
+    def _forward(self, scores: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the loss of classes × rows scores, and the outputs that `_backward` needs."""
+
+    @abstractmethod
+    def _backward(self, outputs: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the loss's gradient for the scores, and its curvature summed for each class."""
+
+
+class SoftmaxRegression(Regression):
+    """Multinomial logistic regression."""
+
+    def _labels_and_weights(self, rows: Int[Tensor, " n"]) -> tuple[Tensor, Tensor]:
+        labels, row_weights = self.design.labels[rows], self.design.row_weights
+        return labels, self.weights[labels] * (1 if row_weights is None else row_weights[rows])
+
+    def _forward(self, scores: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        logs = scores.log_softmax(dim=0)
+        return -(logs.gather(0, labels[None])[0] @ weights), logs
+
+    def _backward(self, outputs: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        probabilities = outputs.clamp_(min=LOG_FLOOR).exp_()
+        residuals = probabilities * weights
+        curvature = probabilities.neg_().add_(1).mul_(residuals).sum(dim=1)
+        return residuals.scatter_add_(0, labels[None], -weights[None]), curvature
+
+
+class SigmoidRegression(Regression):
+    """A binary logistic regression for each label. All labels have the same weight."""
+
+    def _labels_and_weights(self, rows: Int[Tensor, " n"]) -> tuple[Tensor, Tensor]:
+        assert self.design.label_sets is not None
+        sets = self.design.label_sets.subset(rows)
+        return torch.stack([sets.labels, sets.rows]), self.design.weights[rows]
+
+    def _forward(self, scores: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        label, row = labels
+        # A pair's loss is softplus(score), less the score if the pair is positive.
+        losses = functional.softplus(scores.clamp(min=LOG_FLOOR))
+        losses[label, row] -= scores[label, row]
+        return losses.sum(dim=0) @ weights, scores
+
+    def _backward(self, outputs: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        label, row = labels
+        probabilities = outputs.clamp_(min=LOG_FLOOR).sigmoid_()
+        residuals = probabilities * weights
+        curvature = probabilities.neg_().add_(1).mul_(residuals).sum(dim=1)
+        residuals[label, row] -= weights[row]
+        return residuals, curvature
+
+
+def fit_one_vs_rest(
+    design: DesignMatrix,
+    covariance: EigenCovariance,
+    penalty: float,
+    start: Float[Tensor, "classes width"] | Head,
+    passes: int,
+    device: torch.device,
+    anchor: Float[Tensor, "classes width"] | None = None,
+) -> Head:
+    """Fit a sigmoid for each label, starting from a head or from weight rows alone."""
+    counts = design.counts
+    if not isinstance(start, Head):
+        log_odds = ((counts + 0.5) / (design.weights.sum() + 1)).logit()
+        start = Head(start, log_odds - (start * design.means).sum(dim=1) / 2)
+    weights, offsets = torch.ones(len(counts)), torch.zeros(len(counts))
+    regression = SigmoidRegression(design, covariance, penalty, weights, offsets, anchor, device)
+    return regression.solve(start, passes)
 
 
 def _dot(left: Tensor, right: Tensor) -> float:

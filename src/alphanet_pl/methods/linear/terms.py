@@ -23,6 +23,11 @@ class Term:
     biases: Float[Tensor, " classes"] | None = None
 
     @classmethod
+    def of(cls, head: Head) -> "Term":
+        """Return a whole head as a term."""
+        return cls(head.weight, head.bias)
+
+    @classmethod
     def total(cls, parts: Iterable[tuple["Term", Tensor | float]]) -> "Term":
         """Sum the terms, each multiplied by a scalar or by one weight per class."""
         rows = biases = None

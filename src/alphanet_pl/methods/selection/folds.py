@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from alphanet_pl.core.folds import FOLDS
 from alphanet_pl.system.buffers import Array
-
-__all__ = ["FOLDS", "held_out"]
 
 
 def held_out(labels: Array, share: float, generator: np.random.RandomState) -> Array:

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.evaluation.accuracy import objective_value
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.interface import Fit, Problem
@@ -22,11 +23,13 @@ def why_not_tunable(problem: Problem, least: int = 1) -> str | None:
     if val is None:
         return "There is no validation data"
     seen = val.class_counts(problem.head.classes) > 0
+    if not seen.any():
+        return "The validation data has no sample with a label"
     if (problem.counts[problem.splits.few] > 0).any() and not seen[problem.splits.few].any():
         return "The validation data has no sample of a rare class"
     if len(problem.splits.base) and not seen[problem.splits.base].any():
         return "The validation data has no sample of a base class"
-    if len(val.labels.unique()) < 2:
+    if len(val.labels.unique()) < 2 and problem.task is not MULTILABEL:
         return "The validation data has only one class"
     return f"The validation data has only {len(val)} samples" if len(val) < least else None
 

@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.prior import estimate_score_scale, log_mean_probabilities, subsample_rows
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, FoldTrainingSet, refit_head
 from alphanet_pl.methods.linear.terms import Term, discriminant_rows
 from alphanet_pl.system.products import inner_products
@@ -22,7 +23,11 @@ TERMS = (CONSTANT, OWN_ROW, OWN_BIAS, NEIGHBOURS, *SHRINKAGES, REFIT, TRAINING_R
 # Without training data, the input head's rows stand in for the class means.
 OWN_PRIOR, UNIT_ROW, UPDATED_ROW = "own prior", "unit row", "unit row plus samples"
 TERMS_WITHOUT_TRAINING = (CONSTANT, OWN_ROW, OWN_BIAS, OWN_PRIOR, UNIT_ROW, UPDATED_ROW)
-REFIT_PENALTY, REFIT_ANCHOR_LENGTH = 0.2, 8.0
+# With a sigmoid for each label, a score's level matters as well as its rank.
+LOG_ODDS = "log odds"
+LENGTHS = {f"length of the {name}": name for name in SHRINKAGES}
+MULTILABEL_TERMS = (CONSTANT, LOG_ODDS, OWN_ROW, OWN_BIAS, *SHRINKAGES, *LENGTHS, REFIT)
+REFIT_PENALTY, MULTILABEL_REFIT_PENALTY, REFIT_ANCHOR_LENGTH = 0.2, 1.0, 8.0
 _NEIGHBOURS = 5
 _SCALE_ROWS = 512
 
@@ -42,18 +47,25 @@ class BaseModels:
     data: CrossFitData
     names: Collection[str]
     cap: int
+    refit_penalty: float = REFIT_PENALTY
+    anchor_length: float = REFIT_ANCHOR_LENGTH
 
     def fit(self, training: FoldTrainingSet) -> FittedTerms:
-        """Fit each term, for scaled features, and centre it over the classes."""
+        """Fit each term for scaled features. For a softmax, also centre it over the classes."""
         found, present = dict(self._fold_independent), training.present
         for name, shrinkage in SHRINKAGES.items():
             if name in self.names:
                 rows = discriminant_rows(training.means, self.data.covariance, shrinkage)
                 found[name] = Term(rows)
+        for name in {*LENGTHS} & {*self.names}:
+            found[name] = Term(biases=(found[LENGTHS[name]].rows * training.means).sum(dim=1))
         if REFIT in self.names:
             first = self._training_refit
             head = first if training is self.data.train_only else self._refit(training, first)
-            found[REFIT] = Term(head.weight, head.bias)
+            found[REFIT] = Term.of(head)
+        if LOG_ODDS in self.names:
+            shares = (training.counts + 0.5) / (len(training.samples) + 1)
+            found[LOG_ODDS] = Term(biases=shares.logit())
         if (added := present & self.data.problem.is_new).any():
             own = self._fill_in(self._scaled_head, training, added)
             found |= {OWN_ROW: Term(own.weight), OWN_BIAS: Term(biases=own.bias)}
@@ -61,15 +73,19 @@ class BaseModels:
             present = torch.ones_like(present)
             found |= self._from_input_rows(training)
         terms = {
-            name: found[name] if name == CONSTANT else found[name].centred(present)
+            name: found[name] if name == CONSTANT else self.centred(found[name], present)
             for name in self.names
         }
         return FittedTerms(terms, present)
 
+    def centred(self, term: Term, among: Bool[Tensor, " classes"]) -> Term:
+        """Remove the part of a term that all classes share, if the task ignores that part."""
+        return term if self.data.problem.task is MULTILABEL else term.centred(among)
+
     @property
     def input_head(self) -> Term:
         """The input's head, for scaled features."""
-        return Term(self._scaled_head.weight, self._scaled_head.bias)
+        return Term.of(self._scaled_head)
 
     def score_scale(self, term: Term, among: Bool[Tensor, " classes"]) -> float:
         """Measure the root mean square of a term's scores for those classes."""
@@ -77,8 +93,8 @@ class BaseModels:
 
     def _from_input_rows(self, training: FoldTrainingSet) -> dict[str, Term]:
         """Build the terms that treat each row of the input head as one sample of its class."""
-        weight = self._scaled_head.weight
-        rows = functional.normalize(weight - weight.mean(dim=0))
+        everything = torch.ones_like(training.present)
+        rows = functional.normalize(self.centred(self.input_head, everything).rows)
         updated = functional.normalize(rows + training.means * training.weights[:, None])
         prior = log_mean_probabilities(self.data.problem.head, training.samples, self.input_scale)
         return {OWN_PRIOR: Term(biases=prior), UNIT_ROW: Term(rows), UPDATED_ROW: Term(updated)}
@@ -133,8 +149,7 @@ class BaseModels:
             rows = functional.embedding_bag(nearest, own.weight, mode="mean")
             found[NEIGHBOURS] = Term(rows, own.bias[nearest].mean(dim=1))
         if TRAINING_REFIT in self.names:
-            head = self._training_refit
-            found[TRAINING_REFIT] = Term(head.weight, head.bias)
+            found[TRAINING_REFIT] = Term.of(self._training_refit)
         return found
 
     def _nearest_classes(self) -> Int[Tensor, "classes nearest"]:
@@ -155,4 +170,5 @@ class BaseModels:
         return self._refit(self.data.train_only, None)
 
     def _refit(self, training: FoldTrainingSet, start: Head | None) -> Head:
-        return refit_head(self.data, training, self.cap, REFIT_PENALTY, REFIT_ANCHOR_LENGTH, start)
+        penalty, anchor_length = self.refit_penalty, self.anchor_length
+        return refit_head(self.data, training, self.cap, penalty, anchor_length, start)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.prior import subsample_rows
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.methods.built_in import StackSettings
 from alphanet_pl.methods.interface import Fit, Problem
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData, default_refit_cap
@@ -24,10 +25,14 @@ from alphanet_pl.methods.selection.prior import (
 from alphanet_pl.methods.selection.tuning import why_not_tunable
 from alphanet_pl.methods.stack.base_models import (
     CONSTANT,
+    LENGTHS,
+    MULTILABEL_REFIT_PENALTY,
+    MULTILABEL_TERMS,
     NEIGHBOURS,
     OWN_BIAS,
     OWN_ROW,
     REFIT,
+    REFIT_PENALTY,
     SHRINKAGES,
     TERMS,
     TERMS_WITHOUT_TRAINING,
@@ -36,7 +41,13 @@ from alphanet_pl.methods.stack.base_models import (
     FittedTerms,
 )
 from alphanet_pl.methods.stack.frequencies import estimate_frequencies
-from alphanet_pl.methods.stack.meta_learner import MetaLearner, OutOfFoldScores, class_weights
+from alphanet_pl.methods.stack.meta_learner import (
+    ABSENT,
+    MetaLearner,
+    OutOfFoldScores,
+    class_weights,
+)
+from alphanet_pl.methods.thresholds import tune_thresholds
 from alphanet_pl.system.errors import Option
 
 # The input head's share of the default mix. It is lower with descriptions, which it has not seen.
@@ -62,7 +73,7 @@ def fit_stack(problem: Problem, settings: StackSettings, without: Collection[str
             is_tunable=not untunable,
         )
 
-    if untunable or not problem.is_new.any():
+    if untunable or problem.task is MULTILABEL or not problem.is_new.any():
         return fit_on(problem.head)
     return _with_or_without_input_head(problem, fit_on)
 
@@ -105,8 +116,10 @@ def _fit(
         )
     unused = {*without, *(() if cap else (REFIT, TRAINING_REFIT))}
     if untunable:
-        unused |= {NEIGHBOURS, TRAINING_REFIT, *(SHRINKAGES if cap else ())}
-    models = BaseModels(data, [name for name in TERMS if name not in unused], cap)
+        unused |= {NEIGHBOURS, TRAINING_REFIT, *LENGTHS, *(SHRINKAGES if cap else ())}
+    terms: Sequence[str] = MULTILABEL_TERMS if problem.task is MULTILABEL else TERMS
+    penalty = MULTILABEL_REFIT_PENALTY if problem.task is MULTILABEL else REFIT_PENALTY
+    models = BaseModels(data, [name for name in terms if name not in unused], cap, penalty)
     fit = stack_terms(models, settings.penalty, untunable)
     return replace(fit, notes=[*notes, *_untuned_notes(untunable), *fit.notes])
 
@@ -114,7 +127,7 @@ def _fit(
 def _fit_without_training(problem: Problem, settings: StackSettings, untunable: str | None) -> Fit:
     """Stack terms that need only the input head and the validation samples."""
     assert problem.val is not None
-    if problem.counts_are_estimated:
+    if problem.counts_are_estimated and problem.task is not MULTILABEL:
         problem = replace(problem, true_counts=estimate_frequencies(problem.head, problem.val))
     models = BaseModels(CrossFitData(problem), TERMS_WITHOUT_TRAINING, cap=0)
     fit, notes = stack_terms(models, settings.penalty, untunable), _untuned_notes(untunable)
@@ -140,7 +153,7 @@ def stack_terms(models: BaseModels, penalty: float, untunable: str | None) -> Fi
     # A term that does not vary, such as the bias of a head without one, has no coefficient.
     scales = scales.where(scales > 1e-12, torch.inf)
     batches = [] if untunable else list(_out_of_fold_scores(data, folds, scales))
-    coefficients = MetaLearner(batches, rarity, defaults, penalty).fit(len(folds))
+    coefficients = MetaLearner(batches, rarity, defaults, penalty, problem.task).fit(len(folds))
     weights = [class_weights(each, rarity) for each in coefficients]
     if batches and data.pseudo is not None:
         default_weights = class_weights(defaults, rarity)
@@ -152,7 +165,8 @@ def stack_terms(models: BaseModels, penalty: float, untunable: str | None) -> Fi
         _weighted_sum(models, terms, amounts / scales[:, None])
         for terms, amounts in zip(fitted, weights, strict=True)
     ]
-    fit = tune_prior_and_temperature(problem, *data.unscale(heads), is_tuned=not untunable)
+    tune = tune_thresholds if problem.task is MULTILABEL else tune_prior_and_temperature
+    fit = tune(problem, *data.unscale(heads), is_tuned=not untunable)
     shown = weights[-1].T[problem.splits.few].contiguous()
     return replace(fit, coefficients=shown, terms=list(models.names))
 
@@ -169,6 +183,8 @@ def _default_coefficients(
     is rescaled to match, and its extra bias toward frequent classes is removed.
     """
     present, scale = fitted.present, dict(zip(models.names, scales.tolist(), strict=True))
+    if models.data.problem.task is MULTILABEL:
+        return _average_of_logits(scale)
     if not len(models.data.problem.train):
         return _logit_adjustment(models, scale)
     if REFIT in scale:
@@ -193,6 +209,13 @@ def _default_coefficients(
         )
         defaults[index, 1] = share * frequency_slope * (name == CONSTANT)
     return defaults
+
+
+def _average_of_logits(scale: Mapping[str, float]) -> Float[Tensor, "terms 2"]:
+    """Return the coefficients that average the refit and the input head, or keep the only one."""
+    own = 0.5 if REFIT in scale else 1.0
+    shares = {OWN_ROW: own, OWN_BIAS: own, REFIT: 0.5 if OWN_ROW in scale else 1.0}
+    return torch.tensor([[shares.get(name, 0.0) * size, 0.0] for name, size in scale.items()])
 
 
 def _logit_adjustment(models: BaseModels, scale: Mapping[str, float]) -> Float[Tensor, "terms 2"]:
@@ -230,21 +253,24 @@ def _out_of_fold_scores(
     """Yield each term's out-of-fold scores for a bounded number of validation samples."""
     problem, val = data.problem, data.problem.val
     assert val is not None
-    rows = torch.stack([fitted.present for fitted in folds])[data.fold, val.labels].nonzero()[:, 0]
+    rows, prior = torch.arange(len(val)), torch.zeros(problem.head.classes)
+    if problem.task is not MULTILABEL:
+        rows = rows[torch.stack([fitted.present for fitted in folds])[data.fold, val.labels]]
+        # With the validation prior as a fixed offset, the mix learns scores for equal priors.
+        prior = estimate_skew(problem, val.labels) * centred_log_counts(problem)
     most = min(_MAX_ROWS, max(1000, _MAX_SCORES // problem.head.classes))
     rows = rows[subsample_rows(len(rows), most)]
-    # With the validation prior as a fixed offset, the mix learns scores for equal priors.
-    prior = estimate_skew(problem, val.labels) * centred_log_counts(problem)
     for fold, fitted in enumerate(folds):
         held = val.subset(rows[data.fold[rows] == fold])
-        offsets = prior.masked_fill(~fitted.present, -1e4)
+        offsets = prior.masked_fill(~fitted.present, ABSENT)
         for span, chunk in held.features.chunks(4 * problem.head.classes):
             features = data.scaler.transform(chunk)
             scores = [
                 Term.total([(term, 1 / float(scale))]).scores(features)
                 for term, scale in zip(fitted.terms.values(), scales, strict=True)
             ]
-            yield OutOfFoldScores(fold, held.labels[span], scores, offsets)
+            labels = held.targets(torch.arange(span.start, span.stop))
+            yield OutOfFoldScores(fold, labels, scores, offsets)
 
 
 def _weighted_sum(
@@ -252,7 +278,9 @@ def _weighted_sum(
 ) -> Head:
     """Add the terms up into one head for scaled features."""
     mixed, present = Term.total(zip(fitted.terms.values(), weights, strict=True)), fitted.present
-    if not present.all():
+    if models.data.problem.task is MULTILABEL:
+        mixed = Term.total([(mixed, present.float()), (models.input_head, (~present).float())])
+    elif not present.all():
         # A class without samples keeps its row of the input head, rescaled to match the mix.
         mixed, own = mixed.centred(present), models.input_head.centred(present)
         gain = models.score_scale(mixed, present) / max(models.score_scale(own, present), 1e-12)

@@ -1,0 +1,2 @@
+name: threshold
+threshold: null
