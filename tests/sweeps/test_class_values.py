@@ -33,7 +33,7 @@ def test_labels_arrive_as_they_were_typed(override, expected):
     ("key", "name", "text", "expected"),
     [
         ("class_prior", "p.csv", 'label,share\n"a, b",0.25\n3,0.75\n', {"a, b": 0.25, 3: 0.75}),
-        ("class_prior", "p.csv", "a;0,25\nb;1,5\n", {"a": 0.25, "b": 1.5}),
+        ("class_prior", "p.csv", "class;p\na;0,25\nb;1,5\n", {"a": 0.25, "b": 1.5}),
         ("class_prior", "p.json", '{"a": 1}', {"a": 1}),
         ("data.counts", "c.txt", "10\n2\n", [10, 2]),
         (
