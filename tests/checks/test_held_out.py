@@ -18,6 +18,7 @@ from alphanet_pl.adapters.scores import given_scores
 from alphanet_pl.checks.copies import join_groups
 from alphanet_pl.sklearn import LongTailClassifier
 from alphanet_pl.system.errors import of_kind
+from tests.checks.ordinary import bag_of_words, categorical_table, draw, mixed_table
 from tests.toy import COUNTS, Toy
 
 
@@ -26,7 +27,8 @@ def bundled(head, parts, **more):
 
 
 def warnings_of(bundle):
-    return " ".join(of_kind(bundle.notes, "warning"))
+    """Join the warnings about rows. Many heads here are dummies, and rightly near chance."""
+    return " ".join(each for each in of_kind(bundle.notes, "warning") if "chance" not in each)
 
 
 def joined(*pairs):
@@ -231,3 +233,35 @@ def test_groups_join_through_chains():
     assert not join_groups(order // 2, (order + 1) // 2).any()
     found = find_groups(["a", "b", "b", "c", "d"], np.zeros(5), groups=[7, 7, 8, 8, 9])
     assert found.tolist() == [0, 0, 0, 0, 1]
+
+
+def test_many_frames_of_one_subject_are_near_copies():
+    generator = np.random.default_rng(0)
+    labels = np.repeat([0, 1], 15 * 40)
+    features = generator.normal(size=(30, 32)).repeat(40, axis=0) + labels[:, None]
+    pair = features + 0.1 * generator.normal(size=features.shape), labels
+    is_val = np.arange(len(labels)) % 5 == 0
+    parts = {"train": rows(pair, ~is_val), "val": rows(pair, is_val)}
+    assert "suspiciously near" in warnings_of(bundled((np.outer([0, 1], np.ones(32)), None), parts))
+
+
+@pytest.mark.parametrize("kind", [categorical_table, mixed_table, bag_of_words])
+def test_a_leak_in_discrete_data_is_found(kind):
+    n_tried = 0
+    for seed in range(8):
+        head, parts = draw(kind, seed)
+        _, sizes = np.unique(parts["train"][0], axis=0, return_counts=True)
+        # Where most rows have a twin anyway, a leak cannot be seen and changes little.
+        if (sizes == 1).sum() > 0.7 * sizes.sum():
+            parts["val"] = joined(rows(parts["train"], slice(100)), parts["val"])
+            assert "also training rows" in warnings_of(bundled(head, parts))
+            n_tried += 1
+    assert n_tried >= 3
+
+
+def test_rows_of_zeros_do_not_hide_a_leak():
+    toy = Toy(width=32)
+    toy.parts["train"][0][-20:] = toy.parts["val"][0][:6] = 0
+    assert not warnings_of(toy.bundle())
+    toy.parts["val"] = joined(rows(toy.parts["train"], slice(10)), toy.parts["val"])
+    assert "10 of 190 validation rows are also training rows" in warnings_of(toy.bundle())

@@ -13,6 +13,7 @@ from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.feature_names import in_numeric_order, in_order, places_of
 from alphanet_pl.adapters.given import CLASSES, Given
 from alphanet_pl.adapters.imbalance import IMBALANCE, draw_long_tail
+from alphanet_pl.adapters.labels.ambiguity import choose_reading
 from alphanet_pl.adapters.labels.class_order import ClassOrder, resolve_class_order
 from alphanet_pl.adapters.labels.class_plan import RETIRED, ClassPlan
 from alphanet_pl.adapters.labels.descriptions import read_description_features
@@ -24,6 +25,7 @@ from alphanet_pl.adapters.labels.matching import (
 )
 from alphanet_pl.adapters.labels.reading import LabelledShard, labels_of, read_label_list
 from alphanet_pl.checks.head_fit import balanced_accuracy
+from alphanet_pl.checks.head_warnings import check_head
 from alphanet_pl.checks.leaks import remove_leaks
 from alphanet_pl.core.bundle import Bundle, check_width
 from alphanet_pl.core.class_changes import ClassChanges
@@ -44,12 +46,11 @@ FitHead = Callable[[Samples, int], Head]
 
 def assemble(given: Given, settings: DataSettings, fit_head: FitHead) -> Bundle:
     """Match each split's columns and labels to the head, check them, and return the bundle."""
-    if type(settings) is not DataSettings:
-        settings = DataSettings(**settings.model_dump())
     shards = _all_shards(given)
     with explained_by(given.guesses), explained_by([*_guesses_by_source(shards)]):
         bundle = _build_bundle(_with_counts(given, settings), settings, fit_head)
     bundle = remove_leaks(bundle, are_scores=given.are_scores)
+    bundle = check_head(bundle, is_given=given.head is not None)
     reading_notes = dict.fromkeys(note for each in shards for note in each.notes)
     return replace(bundle, notes=[*reading_notes, *bundle.notes]).with_notes(
         *bundle.training_notes(),
@@ -106,6 +107,7 @@ def _build_bundle(given: Given, settings: DataSettings, fit_head: FitHead) -> Bu
         stated_groups=groups,
         is_per_position=given.is_per_position,
         changes=changes,
+        few_is_stated=given.few is not None,
         unknown_test=_unknown_test_samples(match),
         counts_are_estimated=not len(train) and given.counts is None,
     )
@@ -142,6 +144,9 @@ def _resolve_order(given: Given, settings: DataSettings) -> ClassOrder:
         expects_new_names=expects_new_names,
     )
     check_limit(_all_shards(given)[0].labels.source, "classes", len(order.classes), MAX_CLASSES)
+    if given.head is not None and order.by_number is not None:
+        features = _align_columns(given, given.feature_names or given.head.feature_names)
+        order = choose_reading(order, given.head.head, features)
     return replace(order, labels_are_rows=given.labels_are_rows)
 
 

@@ -25,6 +25,14 @@ _CELL = 2e-4
 _CELL_DIMENSIONS = 8
 # Narrower features, such as a few scores, come that close by chance.
 _LEAST_WIDTH_FOR_ROUNDING = 16
+# A column with at most this many distinct values is a category or a small count.
+_FEW_VALUES = 16
+# So many equal rows with several labels are a placeholder, such as the features of an empty text.
+_PLACEHOLDER_ROWS = 5
+# In nats. Rows with more entropy than this repeat only if they differ in very few columns.
+_MODERATE_ENTROPY = 100
+_NEIGHBOURS = 15
+_LARGEST_CLUSTER = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +72,23 @@ class RowIndex:
             for split, at in zip(self.splits, self.spans, strict=True)
         ]
         return torch.cat(pieces).numpy()
+
+    def find_placeholders(self, labels: Array) -> Array:
+        """Mark the repeated rows that stand for no sample: all zeros, or with several labels."""
+        originals, zeros = self.originals, np.zeros(self.splits[0].width, np.float32)
+        sizes = np.bincount(originals, minlength=len(originals))
+        is_disputed = np.bincount(originals, labels != labels[originals], len(originals)) > 0
+        is_zero = self._scan[0] == xxhash.xxh3_64_intdigest(zeros)
+        return is_zero | (is_disputed & (sizes >= _PLACEHOLDER_ROWS))[originals]
+
+    @cached_property
+    def is_mostly_discrete(self) -> bool:
+        """Whether most columns that vary are categories or small counts."""
+        first = self.splits[0]
+        sample = first.rows(torch.from_numpy(_evenly(len(first), 256))).numpy()
+        columns = np.sort(sample[:, _evenly(first.width, 512)], axis=0)
+        n_values = 1 + (columns[1:] != columns[:-1]).sum(axis=0)
+        return bool(3 * (n_values > _FEW_VALUES).sum() < (n_values > 1).sum())
 
     @cached_property
     def _scan(self) -> tuple[Array, Array]:
@@ -135,10 +160,11 @@ def repeat_naturally(
 ) -> bool:
     """Decide whether equal rows among the first `rows` are different samples that look alike.
 
-    They are if they often differ in their labels, if even the most varied class consists of a
-    few rows many times over, or if the columns take too few values to tell the samples apart.
+    They are if they often differ in their labels, if even the most varied class consists of a few
+    rows many times over, if the columns take too few values to tell the samples apart, or if the
+    rows that repeat are the likeliest combinations of discrete values.
     """
-    originals, labels = index.originals[:rows], labels[:rows]
+    originals, labels, all_labels = index.originals[:rows], labels[:rows], labels
     sizes = np.bincount(originals, minlength=rows)
     distinct = np.flatnonzero(sizes)
     if len(distinct) >= 20 and np.gcd.reduce(sizes[distinct]) > 1:
@@ -152,38 +178,80 @@ def repeat_naturally(
     varied = sizes[distinct[labels[distinct] == np.bincount(labels[distinct]).argmax()]]
     if varied.mean() > 4 and (len(varied) == 1 or varied.std() > 0.3 * varied.mean()):
         return True
-    return _are_few_values(index.values(distinct[_evenly(len(distinct))]), rows)
+    values = index.values(distinct[_evenly(len(distinct))])
+    entropy = _entropy(values)
+    if entropy <= 2 * math.log(rows) + 10:
+        return True
+    repeats = distinct[(sizes[distinct] > 1) & ~index.find_placeholders(all_labels)[distinct]]
+    if not math.isfinite(entropy) or not index.is_mostly_discrete or not len(repeats):
+        return False
+    if entropy > _MODERATE_ENTROPY and not _have_close_variants(index, repeats, values):
+        return False
+    return sizes[repeats].sum() < 8 or _lie_in_dense_regions(
+        index, repeats, distinct[sizes[distinct] == 1]
+    )
 
 
-def _are_few_values(distinct: Array, rows: int) -> bool:
-    """Return whether the columns' entropies are too low to tell so many rows apart."""
-    entropy, count = 0.0, len(distinct)
-    for left in range(0, distinct.shape[1], _COLUMNS_AT_ONCE):
-        columns = np.sort(distinct[:, left : left + _COLUMNS_AT_ONCE].T)
+def _entropy(rows: Array) -> float:
+    """Add up the columns' entropies. The sum is infinite if a column is continuous."""
+    entropy = 0.0
+    for left in range(0, rows.shape[1], _COLUMNS_AT_ONCE):
+        columns = np.sort(rows[:, left : left + _COLUMNS_AT_ONCE].T)
         is_new = np.ones(columns.shape, bool)
         is_new[:, 1:] = columns[:, 1:] != columns[:, :-1]
-        shares = np.diff(np.flatnonzero(is_new), append=is_new.size) / count
+        if is_new.sum(axis=1).max() > 0.9 * len(rows):
+            return math.inf
+        shares = np.diff(np.flatnonzero(is_new), append=is_new.size) / len(rows)
         entropy -= float((shares * np.log(shares)).sum())
-        is_continuous = is_new.sum(axis=1).max() > 0.9 * count
-        if is_continuous or entropy > 2 * math.log(rows) + 10:
-            return False
-    return True
+    return entropy
+
+
+def _have_close_variants(index: RowIndex, repeats: Array, others: Array) -> bool:
+    """Return whether most repeated rows differ from some other row in at most two categories."""
+    differences = [
+        (others != row).sum(axis=1) for row in index.values(repeats[_evenly(len(repeats), 15)])
+    ]
+    return bool(
+        np.median([each[each > 0].min(initial=others.shape[1]) for each in differences]) <= 4
+    )
+
+
+def _lie_in_dense_regions(index: RowIndex, repeats: Array, singles: Array) -> bool:
+    """Return whether repeated rows have nearer neighbours than others, as copies would not."""
+    if len(singles) < 10:
+        return False
+    everything = np.union1d(repeats, singles)
+    known = torch.from_numpy(index.sketches[everything[_evenly(len(everything))]])
+
+    def sparseness(rows: Array) -> torch.Tensor:
+        distances = torch.cdist(
+            torch.from_numpy(index.sketches[rows[_evenly(len(rows), 200)]]), known
+        )
+        # The nearest is the row itself, if it is among the known ones.
+        return distances.topk(6, largest=False).values[:, 1:].mean(dim=1)
+
+    ours, theirs = sparseness(repeats), sparseness(singles)
+    share_sparser = float((ours[:, None] > theirs).float().mean())
+    spread = ((len(ours) + len(theirs) + 1) / (12 * len(ours) * len(theirs))) ** 0.5
+    return share_sparser < max(0.3, 0.5 - 3 * spread)
 
 
 def share_near_copies(
     known: Array, known_labels: Array, new: Array, new_labels: Array
 ) -> tuple[float, float]:
-    """The shares of new sketches that lie near a known one of their class, and almost on it.
+    """Return the shares of new sketches that lie near a known one of their class, and almost on it.
 
     Among n points that spread over d dimensions, the nearest is at about n^(-1/d) of the usual
-    distance. Near is under a third of that, and almost on it under a twentieth. Rows that are
-    about as near to another class's only lie in a cluster, such as texts with one first word.
+    distance. Near is under a third of that, and almost on it under a twentieth. A trained network
+    packs most of a class very tightly, so the usual distance is measured among a row's own
+    neighbours, unless an empty gap separates those from the rest of the class. Rows that are about
+    as near to another class's only lie in a cluster, such as texts with one first word.
     """
     counts = np.bincount(known_labels, minlength=new_labels.max() + 1)
     by_class = np.split(known_labels.argsort(kind="stable"), counts.cumsum()[:-1])
     rows = np.flatnonzero(counts[new_labels] > 0)
     rows = rows[_evenly(len(rows), 500)]
-    nearest, usual, foreign = np.empty((3, len(rows)))
+    nearest, usual, n_points, foreign = np.empty((4, len(rows)))
     probe = _evenly(len(known))
     scatter = np.zeros((known.shape[1],) * 2)
     for label in np.unique(new_labels[rows]):
@@ -195,21 +263,32 @@ def share_near_copies(
         own = np.flatnonzero(new_labels[rows] == label)
         for piece in np.array_split(own, min(len(own), 1 + len(own) * len(points) // 2**22)):
             sketches = torch.from_numpy(new[rows[piece]]).double()
-            usual[piece] = torch.cdist(sketches, some).median(dim=1).values.numpy()
-            nearest[piece] = torch.cdist(sketches, points).amin(dim=1).numpy()
+            measured = _measure_neighbourhoods(torch.cdist(sketches, points).numpy())
+            nearest[piece], usual[piece], n_points[piece] = measured
             foreign[piece] = torch.cdist(sketches, others).numpy().min(axis=1, initial=np.inf)
     nearest[nearest > foreign / 2] = np.inf
-    sizes = counts[new_labels[rows]]
     # A small class has no usual distance of its own.
-    is_large = sizes >= 8
+    is_large = counts[new_labels[rows]] >= 8
     if is_large.sum() < 10 or not scatter.any():
         return 0.0, 0.0
     usual[~is_large] = np.median(usual[is_large])
     dimensions = np.trace(scatter) ** 2 / (scatter**2).sum()
-    by_chance = usual * sizes ** (-1 / dimensions)
+    by_chance = usual * n_points ** (-1 / dimensions)
     # In few dimensions, some points lie almost on others by chance.
     almost_on = float(np.mean(nearest < by_chance / 20)) if dimensions > 3 else 0.0
     return float(np.mean((nearest < by_chance / 3)[is_large])), almost_on
+
+
+def _measure_neighbourhoods(distances: Array) -> tuple[Array, Array, Array]:
+    """Return each row's nearest and usual distance, and how many points the usual one is among."""
+    n_points = distances.shape[1]
+    half = min((n_points + 1) // 2, _LARGEST_CLUSTER)
+    closest = np.sort(np.partition(distances, half - 1, axis=1)[:, :half], axis=1)
+    if half <= _NEIGHBOURS:
+        return closest[:, 0], closest[:, -1], np.full(len(closest), n_points)
+    outer = closest[:, _NEIGHBOURS // 2 :]
+    ranks = np.where((outer[:, 1:] > 2 * outer[:, :-1]).any(axis=1), half, _NEIGHBOURS)
+    return closest[:, 0], closest[np.arange(len(closest)), ranks - 1], 2 * ranks
 
 
 def _evenly(count: int, most: int = _ROWS_SAMPLED) -> Array:

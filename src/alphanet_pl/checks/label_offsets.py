@@ -84,7 +84,9 @@ def find_label_offset(head: Head, samples: Samples) -> LabelOffset | None:
     # Labels in another order altogether are a little better in some alignment, but good in none.
     by_chance, at_best = float(support[0].sum()) / head.classes, float(support[0, 0])
     fit = float(totals[end] / weights[scored.labels < head.classes].sum())
-    if fit < by_chance + 0.25 * (at_best - by_chance):
+    quality = (fit - by_chance) / (at_best - by_chance)
+    # A weak head confuses neighbouring classes often, so it needs more evidence.
+    if quality < 0.25 or (quality < 0.7 and evidence < _CERTAIN / 2):
         return None
     return LabelOffset(
         int(firsts[end, 0]), int(firsts[end, 1]) * (1 if spare > 0 else -1), evidence

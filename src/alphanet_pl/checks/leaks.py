@@ -47,10 +47,11 @@ def remove_leaks(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
     splits = {split: samples for split, samples in bundle.parts.items() if len(samples)}
     index = RowIndex([samples.features for samples in splits.values()])
     spans = dict(zip(splits, index.spans, strict=True))
-    labels = _joint_labels([*splits.values()])
+    labels = joint_labels([*splits.values()])
     # Different sentences start with the same words. Copies of a whole one share a group.
     is_natural = bundle.is_per_position or _are_repeats_natural(index, labels, spans, are_scores)
-    copies = np.arange(len(labels)) if is_natural else index.originals
+    is_alone = index.find_placeholders(labels) | is_natural
+    copies = np.where(is_alone, np.arange(len(labels)), index.originals)
     stated = bundle.stated_groups or {}
     rows = {k: _Rows(k, v, copies[spans[k]], stated.get(k)) for k, v in splits.items()}
     train, val, test = map(rows.get, SPLITS)
@@ -70,8 +71,9 @@ def remove_leaks(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
             # Test data that is the validation data as a whole has a warning of its own.
             if other is train or other.samples.digest != test.samples.digest:
                 notes.append(test.overlap_warning(other, found, "the test metrics are optimistic."))
-    if train and not is_natural and train.stated is None:
-        notes += _near_copies(index, labels, spans, copies)
+    # Rows that share their categories are near each other without being related.
+    if train and not is_natural and train.stated is None and not index.is_mostly_discrete:
+        notes += _near_copies(index, labels, spans, np.where(is_alone, -1, copies))
 
     left = {name: each for name, each in rows.items() if len(each.samples)}
     grouped: dict[str, Any] = {k: left[k].grouped() if k in left else None for k in rows}
@@ -80,7 +82,7 @@ def remove_leaks(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
     return changed.with_notes(*notes, *(note for each in left.values() for note in each.notes()))
 
 
-def _joint_labels(splits: Sequence[Samples]) -> Array:
+def joint_labels(splits: Sequence[Samples]) -> Array:
     """Return one label for each row of all splits: with several, its rarest over all of them."""
     if splits[0].label_sets is None:
         return torch.cat([samples.labels for samples in splits]).numpy()
@@ -183,7 +185,9 @@ def _are_repeats_natural(
     expected = (rates / sizes.clip(min=1))[labels[val]].mean()
     expected = max(expected, is_repeated(originals[val]).mean())
     met = originals[val] < train.stop
-    return bool(met.mean() - expected < 0.1 + 2 / np.sqrt(len(met)))
+    # Training rows that repeat come in pairs at least, which doubles their rate's variance.
+    variance = expected * (1 - expected) * (1 / len(met) + 2 / train.stop)
+    return bool(met.mean() - expected < 0.03 + 3 * np.sqrt(variance))
 
 
 def _near_copies(

@@ -18,6 +18,7 @@ from alphanet_pl.system.errors import InputError, Option, listed
 Label = int | str
 
 _INVISIBLE = "\u00ad\u200b\u200e\u200f\u2060\ufeff"
+_FORMULA_GUARD = re.compile(r"^' ?(?=[=+@-])")
 _LOOKALIKES = str.maketrans("‘’“”\u2010\u2011\u2212", "''\"\"---", _INVISIBLE)
 
 
@@ -108,8 +109,11 @@ def _key(label: Label) -> str:
 
 
 def as_it_looks(label: Label) -> str:
-    """Remove invisible characters, extra spaces and a word processor's quotes and hyphens."""
-    return " ".join(_key(label).translate(_LOOKALIKES).split())
+    """Remove invisible characters, extra spaces and a word processor's quotes and hyphens.
+
+    Also remove the apostrophe that our CSV files put before text that a spreadsheet would evaluate.
+    """
+    return _FORMULA_GUARD.sub("", " ".join(_key(label).translate(_LOOKALIKES).split()))
 
 
 def label_from_text(text: str) -> Label:

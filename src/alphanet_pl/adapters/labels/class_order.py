@@ -16,10 +16,10 @@ or the head if they have any, and else to those of the training data.
 
 import itertools
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from alphanet_pl.adapters.data_settings import ADD_CLASSES
-from alphanet_pl.adapters.given import ClassList, Given, GivenHead
+from alphanet_pl.adapters.given import ClassList, GivenHead
 from alphanet_pl.adapters.labels.class_names import (
     Naming,
     are_placeholders,
@@ -30,11 +30,9 @@ from alphanet_pl.adapters.labels.class_names import (
 from alphanet_pl.adapters.labels.reading import (
     Labels,
     LabelsBySplit,
-    Parts,
     could_mean_unlabelled,
     count_labels,
     infer_classes,
-    labels_of,
     refuse_ids_as_labels,
 )
 from alphanet_pl.adapters.labels.tasks import resolve_task
@@ -52,6 +50,7 @@ class ClassOrder:
         is_from_labels: there is no head either, so the classes are the labels that occur.
         named_splits: the splits that were matched by name, whose numbers need no check.
         labels_are_rows: the splits have rows of the head, and not the classes' own labels.
+        by_number: another reading, if labels that were read by name could also be row numbers.
     """
 
     classes: Classes
@@ -62,7 +61,23 @@ class ClassOrder:
     named_splits: Collection[str] = ()
     labels_are_rows: bool = False
     task: Task = SINGLE_LABEL
-    parts: Parts = field(default_factory=dict)
+    by_number: "NumberReading | None" = None
+
+
+@dataclass(frozen=True)
+class NumberReading:
+    """The labels read as the head's row numbers, where reading them by name gives other classes.
+
+    Attributes:
+        cause: why there are two readings, as a sentence.
+        is_plausible: it explains the labels as fully as the names do, and the user has not chosen.
+        is_usual: it needs no warning, since users often mean it.
+    """
+
+    order: ClassOrder
+    cause: str
+    is_plausible: bool
+    is_usual: bool = False
 
 
 @dataclass(frozen=True)
@@ -101,7 +116,71 @@ def resolve_class_order(
             for split, shards in labels.items()
         }
         order = replace(order, labels=columns)
-    return replace(order, task=found.task, notes=[*found.notes, *order.notes])
+    order = replace(order, task=found.task, notes=[*found.notes, *order.notes])
+    if head is None:
+        return order
+    if labels_with_names(labels):
+        return _with_stale_names(order, labels, is_listed=classes is not None)
+    return _with_digit_names(order) if order.is_assumed else order
+
+
+def _with_stale_names(order: ClassOrder, original: LabelsBySplit, *, is_listed: bool) -> ClassOrder:
+    """Add the reading in which the data's names are stale and its numbers are the head's rows."""
+    rows = dict(enumerate(order.classes.labels))
+
+    def by_number(old: Labels, new: Labels) -> Labels:
+        if not old.names or old.n_columns:
+            return new
+        return replace(
+            new, distinct=[rows.get(k, k) if isinstance(k, int) else k for k in old.distinct]
+        )
+
+    labels = {
+        split: [by_number(*pair) for pair in zip(original[split], shards, strict=True)]
+        for split, shards in order.labels.items()
+    }
+    moved = [
+        old
+        for split in labels
+        for old, named, numbered in zip(
+            original[split], order.labels[split], labels[split], strict=True
+        )
+        if named.distinct != numbered.distinct
+    ]
+    if not moved:
+        return order
+    # A split that merely lacks some class was numbered on its own, and its names are sound.
+    is_plausible = not is_listed and all(len(each.names or ()) == len(rows) for each in moved)
+    cause = (
+        "The data lists the classes in another order than the head, and such a list (a ClassLabel "
+        "or class_to_idx) stays as it was when the labels are renumbered."
+    )
+    other = replace(order, labels=labels, notes=(), named_splits=())
+    return replace(order, by_number=NumberReading(other, cause, is_plausible))
+
+
+def _with_digit_names(order: ClassOrder) -> ClassOrder:
+    """Read labels by name if they spell names that belong to other rows than their numbers."""
+    numbered, shards = order.classes, [each for split in order.labels.values() for each in split]
+    seen = [label for label in count_labels(shards) if label is not None]
+    numbers = [label_from_text(name) for name in numbered.names]
+    are_numbers = all(
+        isinstance(k, int) and str(k) == n for k, n in zip(numbers, numbered.names, strict=True)
+    )
+    named = Classes(numbers if are_numbers else numbered.names, numbered.names)
+    by_name = {label: row for label in seen if (row := named.row_of(label)) is not None}
+    if any(each.n_columns for each in shards) or all(
+        numbered.row_of(k) == row for k, row in by_name.items()
+    ):
+        return order
+    has_words = any(isinstance(label_from_text(str(label)), str) for label in by_name)
+    n_by_number = sum(numbered.row_of(label) is not None for label in seen)
+    if not has_words and n_by_number > len(by_name):
+        return order
+    cause = "Some classes have a number for a name, and it is not the number of their row."
+    is_plausible = not has_words and n_by_number == len(by_name)
+    other = NumberReading(order, cause, is_plausible, is_usual=True)
+    return replace(order, classes=named, is_assumed=False, by_number=other)
 
 
 def _by_names(labels: LabelsBySplit, sources: _Sources, expects_new_names: bool) -> ClassOrder:
@@ -244,13 +323,3 @@ def _are_signs(labels: LabelsBySplit, classes: Classes) -> bool:
         return False
     found = {label_from_text(str(k)) for shards in labels.values() for k in count_labels(shards)}
     return {label for label in found if label == -1 or not could_mean_unlabelled(label)} == {-1, 1}
-
-
-def resolve_classes(given: Given) -> ClassOrder:
-    """Decide the classes in the earlier form, until its last callers are gone."""
-    order = resolve_class_order(labels_of(given.parts), given.head, given.classes, given.names)
-    parts = {
-        k: [replace(each, labels=new) for each, new in zip(v, order.labels[k], strict=True)]
-        for k, v in given.parts.items()
-    }
-    return replace(order, parts=parts)

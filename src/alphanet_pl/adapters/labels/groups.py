@@ -96,7 +96,8 @@ def find_groups(samples: Any, labels: Array, groups: Any = None) -> Array | None
         index = RowIndex([Features([Shard(numbers, "X")])])
         codes = np.unique(labels, return_inverse=True)[1]
         if is_repeated(index.originals).any() and not repeat_naturally(index, codes, len(codes)):
-            keys.append(index.originals)
+            is_alone = index.find_placeholders(codes)
+            keys.append(np.where(is_alone, np.arange(len(codes)), index.originals))
     found = number_joined_groups(keys)
     return None if found is None else found.numpy()
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from alphanet_pl.adapters.data_settings import ADD_CLASSES, DataSettings
 from alphanet_pl.adapters.given import CLASSES, ClassList, GivenHead
+from alphanet_pl.adapters.labels.ambiguity import choose_reading
 from alphanet_pl.adapters.labels.class_order import ClassOrder, resolve_class_order
 from alphanet_pl.adapters.labels.class_plan import (
     RETIRED,
@@ -125,6 +126,7 @@ def match_without_features(
     head: GivenHead,
     names: ClassList | None = None,
     *,
+    features: Mapping[str, Features] | None = None,
     task: str | None = None,
     keep_unknown: bool = False,
 ) -> LabelMatch:
@@ -133,9 +135,12 @@ def match_without_features(
     The head's scores cannot confirm the match yet, so an unknown number is refused: it may mean
     that all are shifted. An unknown name is refused in training data and left out elsewhere,
     unless `keep_unknown` asks to list such names after the head's classes.
+
+    Call it again with the `features`, to let the head decide on labels that have two readings.
     """
     shards = {split: [each] for split, each in labels.items()}
     order = resolve_class_order(shards, head, None, names, task=task)
+    order = choose_reading(order, head.head, features or {})
     splits = _look_up(order, {})
     for split in splits:
         for label in split.unknown:

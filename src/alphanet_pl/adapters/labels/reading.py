@@ -405,11 +405,6 @@ def count_labels(shards: Iterable[Labels]) -> Counter[Label | None]:
     return counts
 
 
-def label_counts(shards: Sequence[LabelledShard]) -> Counter[Label | None]:
-    """Count the rows of each label, over all shards."""
-    return count_labels(each.labels for each in shards)
-
-
 def find_missing(values: Array) -> Array:
     """Mark the values that are None, NaN or a library's own missing value."""
     if values.dtype.hasobject:
@@ -458,9 +453,6 @@ def could_mean_unlabelled(label: Label | None) -> bool:
     if isinstance(plain, int):
         return plain == -1 or plain in _LOW or plain in _HIGH
     return bool(_WORDS.fullmatch(plain) or _DOUBTFUL_WORDS.fullmatch(plain))
-
-
-could_be_marker = could_mean_unlabelled
 
 
 def looks_unlabelled(label: Label) -> bool:
@@ -541,10 +533,3 @@ def _find_unlabelled(labels: Collection[Label], is_minus_one_in_every_split: boo
         unlabelled.add(-1)
     # Two values, such as 0 and 255 in a mask, are two classes.
     return unlabelled if len(set(labels) - unlabelled) > 1 else unlabelled - numbers
-
-
-def read_groups(values: Any, source: str) -> Array:
-    """Call `groups.read_groups`, until its callers import it from there."""
-    from alphanet_pl.adapters.labels import groups
-
-    return groups.read_groups(values, source)
