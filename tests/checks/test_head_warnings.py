@@ -73,3 +73,22 @@ def test_a_head_for_other_features_is_told_from_a_weak_one():
     features, labels = hard.draw(50)
     shuffled = {"train": splits["train"], "val": (features, hard.generator.permutation(labels))}
     assert "rows are in another order" in warnings_of(bundled(weak, shuffled))[0]
+
+
+def test_a_few_unseen_rows_that_are_passed_as_training_data_get_a_pointer():
+    for seed in range(3):
+        world = World(seed, distance=2.5)
+        head, (features, labels) = discriminant(*world.draw(10 * COUNTS)), world.draw(COUNTS)
+        rows = world.generator.choice(len(labels), 100, replace=False)
+        (warning,) = warnings_of(bundled(head, {"train": (features[rows], labels[rows])}))
+        assert "give them as validation data instead, with data.use_train=false" in warning
+        assert not warnings_of(bundled(head, {"val": (features[rows], labels[rows])}))
+
+
+@pytest.mark.parametrize("shrinkage", [0.01, 1, 100])
+def test_a_small_training_set_that_the_head_has_seen_gets_no_pointer(shrinkage):
+    for seed in range(7):
+        world = World(seed, distance=1.5 + seed / 2, n_features=[8, 96][seed % 2])
+        # Some classes have no training rows at all, as in a natural long tail.
+        train = world.draw(np.r_[world.generator.poisson(COUNTS[:-1] / 4), 1])
+        assert not warnings_of(bundled(discriminant(*train, shrinkage), {"train": train}))

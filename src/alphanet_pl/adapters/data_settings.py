@@ -34,11 +34,12 @@ class DataSettings(Thresholds):
     val: str | None = None
     test: str | None = None
     features_key: str | tuple[str, ...] | None = None
-    labels_key: str | None = None
+    labels_key: str | tuple[str, ...] | None = None
     part_key: str | None = None
     groups_key: str | None = None
     description_features: str | None = None
     head_key: str | None = None
+    use_train: bool | None = None
     use_val: bool = True
     use_test: bool = True
     val_from_test: float = Field(0, ge=0, lt=1)
@@ -85,7 +86,11 @@ class DataSettings(Thresholds):
     @property
     def parts(self) -> list[str]:
         """The splits to read, where they exist."""
-        return ["train", *["val"] * self.use_val, *["test"] * self.use_test]
+        return [
+            *["train"] * (self.use_train is not False),
+            *["val"] * self.use_val,
+            *["test"] * self.use_test,
+        ]
 
 
 def _are_pairs(value: Any) -> bool:

@@ -6,16 +6,17 @@ import torch
 
 from alphanet_pl.checks.head_fit import accuracy_if_near_chance
 from alphanet_pl.checks.leaks import joint_labels
-from alphanet_pl.checks.memorisation import find_memorised_validation
+from alphanet_pl.checks.memorisation import find_memorised_validation, is_unseen_sample
 from alphanet_pl.core.bundle import SPLIT_NAMES, Bundle
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Samples
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.system.errors import Note, Option
 
 NO_TRAINING_DATA = Option("data.use_train", "false", python="train=None")
 
 
-def check_head(bundle: Bundle, *, is_given: bool) -> Bundle:
+def check_head(bundle: Bundle, *, is_given: bool, has_all_rows: bool) -> Bundle:
     """Warn of a head that is near chance, has seen the validation rows, or has not seen `train`.
 
     Args:
@@ -36,6 +37,16 @@ def check_head(bundle: Bundle, *, is_given: bool) -> Bundle:
         found := find_memorised_validation(head, splits["train"], splits["val"])
     ):
         bundle = replace(bundle, head_saw_val=True).with_notes(_memorised_warning(*found))
+    adds_classes = head.classes < bundle.head.classes
+    may_be_unseen = has_all_rows and not adds_classes and bundle.task is not MULTILABEL
+    if may_be_unseen and len(bundle.train) and is_unseen_sample(head, bundle.train):
+        text = (
+            f"These {len(bundle.train):,} training rows do not seem to be the head's training "
+            "data. Their counts are then not the prior that it has learnt, and the correction can "
+            "make it worse. If the head has not seen them, give them as validation data instead, "
+            f"with {NO_TRAINING_DATA}."
+        )
+        bundle = bundle.with_notes(Note(text, "warning", source=bundle.train.features.source))
     return bundle
 
 

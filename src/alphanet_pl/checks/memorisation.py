@@ -169,3 +169,26 @@ def find_memorised_validation(
         and found.error < found.in_sample_error < found.left_out_error - 0.05
     )
     return (1 - found.error, 1 - found.left_out_error) if is_memorised or is_tuned else None
+
+
+def is_unseen_sample(head: Head, samples: Samples) -> bool:
+    """Return whether these are a few rows that the head has clearly not been trained on.
+
+    A head that had learnt from these rows alone would not predict classes that they lack. Failing
+    that, it makes errors that a fit on so few rows avoids, and yet knows more than they can teach.
+    """
+    if len(samples) > _SMALL_SAMPLE:
+        return False
+    counts = samples.class_counts(head.classes)
+    is_absent = counts == 0
+    # A small sample also has many classes with a row or two. Without those, classes were removed.
+    if is_absent.float().mean() >= 0.1 and (counts[~is_absent] <= 2).float().mean() >= 0.15:
+        n_strays = int(is_absent[head.predictions(samples.features)].sum())
+        if n_strays >= max(3, 0.02 * len(samples)):
+            return True
+    rows = _Rows.select(head, samples, samples.subset(samples.labels[:0]))
+    if rows is None or rows.by_head.error(rows.is_tested) < 0.08:
+        return False
+    found = rows.compare_with_ridge()
+    is_between = 2 * found.in_sample_error < found.error < 0.75 * found.left_out_error
+    return is_between and found.lead > 3 and found.excess < -0.05
