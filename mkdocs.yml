@@ -15,6 +15,7 @@ nav:
       - hugging-face.md
       - methods.md
       - decisions.md
+      - multilabel.md
       - labelling.md
       - checkpoints.md
       - untidy-data.md
