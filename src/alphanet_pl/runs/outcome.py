@@ -12,7 +12,7 @@ from alphanet_pl.core.bundle import Bundle
 from alphanet_pl.core.folds import CrossFit
 from alphanet_pl.core.head import Scorer
 from alphanet_pl.core.task import MULTILABEL
-from alphanet_pl.evaluation.accuracy import count_support, warn_if_near_chance
+from alphanet_pl.evaluation.accuracy import count_support
 from alphanet_pl.evaluation.evaluate import Evaluation, empty_report, measure_tradeoff
 from alphanet_pl.evaluation.multilabel import paired_intervals
 from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF, Objective
@@ -229,11 +229,6 @@ class Outcome:
         if val is not None and test is not None and val.digest == test.digest:
             text = "The test data is the validation data, so the test metrics are optimistic."
             yield Note(text, "warning")
-        for part, sides in self.evaluations.items() if self.bundle.task is not MULTILABEL else ():
-            predictions, samples = sides["baseline"].predictions, self.bundle.parts[part]
-            if warning := warn_if_near_chance(self.bundle.head, samples, predictions, part):
-                yield warning
-                break
 
 
 def run_method(
