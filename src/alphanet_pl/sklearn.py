@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -37,7 +37,7 @@ from alphanet_pl.adapters.objects.estimators import (
     split_pipeline,
 )
 from alphanet_pl.adapters.objects.pipelines import append_descriptions, holds_texts
-from alphanet_pl.api.calling import Method
+from alphanet_pl.api.calling import Labels, Method
 from alphanet_pl.api.correction import correct
 from alphanet_pl.api.rules import AbstentionRule, SetRule
 from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
@@ -62,8 +62,11 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
             a `LogisticRegression`. A clone is fitted, unless it is a `FrozenEstimator`.
         method, objective, budget, base_budget, few_below, many_above: as for `correct`.
         class_prior, class_weight, min_recall: as for `correct`. They end up in the intercepts.
+        new_classes, class_map, keep_classes: as for `correct`. They change the classes of a fitted
+            model, which you wrap in a `FrozenEstimator`.
         validation_fraction: the share of each class that `fit` holds out. "auto" is 0.2, but 0 for
             a frozen estimator, which may have seen the rows: state a share only if it has not.
+            With 1, all the rows are validation data for a frozen estimator, and none are training.
         method_params: the method's own settings, such as `{"k": 3}`.
         random_state: decides the samples that are held out, and the method's seed.
         descriptions: for a Pipeline that takes texts: "names" to run each class's name through it,
@@ -72,7 +75,8 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
     Attributes:
         estimator_: the fitted estimator, uncorrected.
         correction_: the `Correction`, with the validation metrics and notes.
-        classes_: the labels, in the order of the scores.
+        classes_: the labels, in the order of the scores. Added classes come after the others, so
+            they may not be sorted, as metrics such as `log_loss` assume.
         n_features_in_: copied from `estimator_`, as is `feature_names_in_`.
 
     Example:
@@ -89,6 +93,9 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
     class_prior: Any = None
     class_weight: Any = None
     min_recall: Mapping[Any, float] | None = None
+    new_classes: Literal["add"] | None = None
+    class_map: Mapping[Any, Any] | None = None
+    keep_classes: Labels | None = None
     descriptions: str | Mapping[Any, str] | None = None
     # What was subtracted from each feature before the correction, if anything was.
     _offsets: Array | None = None
@@ -112,6 +119,9 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         class_prior: Any = None,
         class_weight: Any = None,
         min_recall: Mapping[Any, float] | None = None,
+        new_classes: Literal["add"] | None = None,
+        class_map: Mapping[Any, Any] | None = None,
+        keep_classes: Labels | None = None,
     ) -> None:
         self.estimator = estimator
         self.method = method
@@ -127,6 +137,9 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         self.class_prior = class_prior
         self.class_weight = class_weight
         self.min_recall = min_recall
+        self.new_classes = new_classes
+        self.class_map = class_map
+        self.keep_classes = keep_classes
 
     def fit(
         self,
@@ -163,7 +176,10 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         generator, fraction = check_random_state(self.random_state), self._fraction()
         as_split = SplitOff if X_val is None else tuple
         self._validation_rows = None
-        if X_val is None:
+        has_train = X_val is not None or fraction < 1
+        if not has_train:
+            X_val, y_val, groups_val, groups, as_split = X, y, groups, None, tuple
+        elif X_val is None:
             is_held = _hold_out(
                 y, find_groups(X, y, groups) if fraction else None, fraction, generator
             )
@@ -180,7 +196,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         self._offsets = _find_offsets(steps, head, X)
         self.correction_ = correct(
             estimator if self._offsets is None else _centre(steps, head, self._offsets),
-            (X, y),
+            (X, y) if has_train else None,
             None if X_val is None else as_split((X_val, y_val)),
             method=self.method,
             objective=self.objective,
@@ -189,6 +205,9 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
             class_prior=self.class_prior,
             class_weight=self.class_weight,
             min_recall=self.min_recall,
+            new_classes=self.new_classes,
+            class_map=self.class_map,
+            keep_classes=self.keep_classes,
             few_below=self.few_below,
             many_above=self.many_above,
             seed=int(generator.randint(2**31 - 1)),
@@ -196,9 +215,10 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
             descriptions=self.descriptions,
             **(self.method_params or {}),
         )
-        self.estimator_, self.classes_ = estimator, head.classes
-        if len(labels := self.correction_.classes) > len(head.classes):
-            self.classes_ = np.array(labels, None if y.dtype.kind == "U" else head.classes.dtype)
+        self.estimator_, self.classes_ = (
+            estimator,
+            _as_classes(self.correction_.classes, head.classes),
+        )
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(estimator, name):
                 setattr(self, name, getattr(estimator, name))
@@ -277,9 +297,11 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
     def _check_parameters(self) -> None:
         """Check the parameters that `correct` does not."""
         fraction = self.validation_fraction
-        if fraction != "auto" and not (isinstance(fraction, Real) and 0 <= float(fraction) < 1):
+        is_share = isinstance(fraction, Real) and 0 <= float(fraction) <= 1
+        if fraction != "auto" and not (is_share and (fraction != 1 or self._is_frozen())):
             raise InputError(
-                f'validation_fraction is {fraction!r}. Give "auto", or a share from 0 to under 1.'
+                f'validation_fraction is {fraction!r}. Give "auto", or a share from 0 to under 1. '
+                "It may be 1 only for a FrozenEstimator."
             )
         if not isinstance(self.method_params, dict | None):
             raise InputError(f"method_params is {self.method_params!r}. Give a dict, or None.")
@@ -304,10 +326,13 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
     def _fraction(self) -> float:
         if self.validation_fraction != "auto":
             return float(self.validation_fraction)
+        return 0.0 if self._is_frozen() else _DEFAULT_FRACTION
+
+    def _is_frozen(self) -> bool:
         last = self.estimator
         while isinstance(last, Pipeline):
             last = last[-1]
-        return 0.0 if isinstance(last, FrozenEstimator) else _DEFAULT_FRACTION
+        return isinstance(last, FrozenEstimator)
 
     def _corrected_classifier(self) -> LinearClassifier:
         """Return the corrected head in double precision, so that batching changes no score."""
@@ -385,6 +410,16 @@ def _require_same(
                 features, served.predict(samples), measured.predict(samples)
             )
         agreement.require_agreement(head, [scored], f"The {type(served).__name__}")
+
+
+def _as_classes(labels: list[int | str], original: Array) -> Array:
+    """Convert the corrected head's labels to `classes_`, keeping the estimator's own type."""
+    if labels == original.tolist():
+        return original
+    keeps_type = original.dtype.kind == "O" or (
+        original.dtype.kind == "f" and type(labels[0]) is int
+    )
+    return np.array(labels, original.dtype if keeps_type else None)
 
 
 def _check_features(estimator: Any, X: Any) -> Any:

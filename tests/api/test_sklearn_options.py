@@ -3,6 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -54,3 +57,37 @@ def test_held_out_probabilities_say_which_rows_they_are():
     assert np.array_equal(labels, TRAIN[1][fixed.held_out_rows_])
     expected = fixed.predict_proba(TRAIN[0].iloc[fixed.held_out_rows_])
     np.testing.assert_allclose(probabilities, expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("is_wide", [False, True], ids=["table", "wide sparse"])
+def test_a_frozen_model_gains_and_loses_classes(is_wide, monkeypatch):
+    monkeypatch.setattr("alphanet_pl.adapters.objects.projection.DIRECTIONS", 8)
+    spread = sparse.eye(5, 5000, format="csr")
+    (x, y), (x_val, y_val) = (
+        (sparse.csr_matrix(table / 50) @ spread if is_wide else table, labels)
+        for table, labels in (TRAIN, VAL)
+    )
+    known = y != "bee"
+    model = (LogisticRegression() if is_wide else clone(PIPELINE)).fit(x[known], y[known])
+    changes = {"new_classes": "add", "class_map": {"doe": "cow", "ant": None}}
+    fixed = LongTailClassifier(FrozenEstimator(model), **changes)
+    plain = fixed.fit(x, y, X_val=x_val, y_val=y_val).corrected_estimator_
+    assert plain.classes_.tolist() == fixed.classes_.tolist() == ["cow", "eel", "bee"]
+    kept, truth = y_val != "ant", np.where(y_val == "doe", "cow", y_val)
+    printed = fixed.correction_.metrics["result"]["val"]["top1"]["overall"]
+    assert printed == pytest.approx(100 * plain.score(x_val[kept], truth[kept]), abs=0.01)
+    assert plain.score(x_val[y_val == "bee"], y_val[y_val == "bee"]) > 0.5
+
+
+def test_keeping_two_classes_gives_a_binary_estimator():
+    frozen = FrozenEstimator(clone(PIPELINE).fit(*TRAIN))
+    plain = fit(frozen, keep_classes=["eel", "bee"]).corrected_estimator_
+    assert (plain.classes_.tolist(), plain[-1].coef_.shape) == (["bee", "eel"], (1, 5))
+    assert set(plain.predict(TEST[0])) == {"bee", "eel"}
+
+
+def test_a_frozen_model_needs_no_training_rows():
+    model = clone(PIPELINE).fit(*TRAIN)
+    fixed = LongTailClassifier(FrozenEstimator(model), validation_fraction=1).fit(*VAL)
+    assert fixed.correction_.metrics["counts"] == "estimated"
+    assert fixed.score(*TEST) > model.score(*TEST)

@@ -27,9 +27,10 @@ def inspect(arguments: list[str]) -> None:
         f"{head.width:,}"
     )
     say(f"Fingerprint: {bundle.fingerprint}\n")
+    estimated = " (estimated)" * bundle.counts_are_estimated
     by_group = {group: bundle.counts[bundle.splits.masks[group]].tolist() for group in GROUPS}
     show_table(
-        ["class group", "classes", "training samples", "in a class"],
+        ["class group", "classes", f"training samples{estimated}", "in a class"],
         [
             [s, f"{len(c):,}", f"{sum(c):,}", f"{min(c):,} to {max(c):,}" if c else "–"]
             for s, c in by_group.items()
@@ -38,9 +39,12 @@ def inspect(arguments: list[str]) -> None:
     say("\nThe head's top-1 accuracy, %\n")
     rows = []
     for split, samples in bundle.parts.items():
+        if not len(samples):
+            continue
         step = -(-len(samples) // _TRAINING_SAMPLES_SCORED) if split == "train" else 1
         scored = samples.subset(torch.arange(0, len(samples), step))
-        best = head.predictions(scored.features)
+        batches = (bundle.changes or head).score_batches(scored, torch.device("cpu"))
+        best = torch.cat([scores.argmax(dim=1) for _, scores in batches])
         measures = ClassCounts.from_predictions(best, scored.labels, head.classes).measures(
             bundle.splits
         )

@@ -153,7 +153,9 @@ def folder_lock(folder: Path) -> Iterator[None]:
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
     """Format rows as CSV in which a spreadsheet takes no text for a formula."""
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([_cell(cell) for cell in row] for row in rows)
+    # Most cells are plain numbers, which need no call.
+    cells = ([c if type(c) in (int, float) and c == c else _cell(c) for c in row] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(cells)
     return text.getvalue()
 
 

@@ -1,6 +1,7 @@
 """Our own bundle format: a folder of memory-mapped .npy files, described by bundle.json."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, BinaryIO, Literal
@@ -11,24 +12,40 @@ from numpy.typing import DTypeLike
 from pydantic import BaseModel, Field, ValidationError
 from torch import Tensor
 
-from alphanet_pl.core.bundle import Bundle
+from alphanet_pl.adapters.checkpoints.loading import choose_head
+from alphanet_pl.adapters.labels.reading import LabelledShard, read_labels
+from alphanet_pl.core.bundle import Bundle, check_width
+from alphanet_pl.core.class_changes import ClassChanges
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.classes import Classes
+from alphanet_pl.core.samples import Features, Samples, Shard
+from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.text import read_versioned_json
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.buffers import Array
+from alphanet_pl.system.errors import InputError, listed
 from alphanet_pl.system.writing import replacing, write_bytes, write_json
 
-# Format 2 adds counts, groups and descriptions. A bundle with none is still written as format 1.
-FORMAT = 2
+# A bundle is written in the oldest format that can hold it, so that earlier releases read it too.
+FORMAT = 3
+_FIELDS_OF_FORMAT_2 = {"counts", "groups", "descriptions", "per_position"}
 MANIFEST = "bundle.json"
 CLASSIFIER = "classifier.safetensors"
 DESCRIPTIONS = "description_features.npy"
+ORIGINAL_CLASSIFIER = "original_classifier.safetensors"
+# The name under which `Bundle.unknown_test` is stored like a split.
+_UNKNOWN = "unknown"
 
 
 class _ClassEntry(BaseModel):
     label: int | str
     name: str
     split: Literal["few", "medium", "many"]
+
+
+class _StoredChanges(BaseModel):
+    original_classes: list[int | str] = Field(min_length=1)
+    original_names: list[str]
+    target: list[Annotated[int, Field(ge=-1, lt=2**31)]]
 
 
 class Manifest(BaseModel):
@@ -40,6 +57,10 @@ class Manifest(BaseModel):
         groups: the splits that have a file of group ids.
         descriptions: whether there is a file of description features.
         per_position: whether the samples are tokens or pixels.
+        counts_are_estimated: whether `counts` were estimated from the head.
+        head_rows: the number of classes that the head has, if the last ones are only in the data.
+        class_changes: how the classes relate to those of the user's original head.
+        unknown_test: whether there are files of test samples whose labels the head lacks.
     """
 
     parts: list[Literal["train", "val", "test"]]
@@ -49,6 +70,10 @@ class Manifest(BaseModel):
     groups: list[Literal["train", "val", "test"]] = []
     descriptions: bool = False
     per_position: bool = False
+    counts_are_estimated: bool = False
+    head_rows: int | None = Field(None, ge=1)
+    class_changes: _StoredChanges | None = None
+    unknown_test: bool = False
 
     @cached_property
     def classes(self) -> Classes:
@@ -100,6 +125,8 @@ def read_manifest(path: Path) -> Manifest:
     n_classes = len(Classes.of(manifest.classes.labels, str(path)))
     if manifest.counts is not None and len(manifest.counts) != n_classes:
         raise InputError(f"{path} is damaged: it does not have one count a class. Restore it.")
+    if (manifest.head_rows or 0) > n_classes:
+        raise InputError(f"{path} is damaged: head_rows exceeds its classes. Restore it.")
     return manifest
 
 
@@ -110,24 +137,43 @@ def write_features_header(file: BinaryIO, shape: tuple[int, int], dtype: DTypeLi
 
 
 def complete_bundle(folder: Path, bundle: Bundle) -> None:
-    """Write all but the features. The manifest comes last, and marks the bundle as complete."""
-    for split, samples in bundle.parts.items():
-        _save(labels_path(folder, split), samples.labels.int())
-    added: dict[str, object] = {"per_position": True} if bundle.is_per_position else {}
+    """Write all but the splits' features. The manifest comes last, and marks the bundle as whole.
+
+    The bundle may list more classes than its head has rows. The last ones are then read back as
+    labels that the head lacks.
+    """
+    splits = [split for split, samples in bundle.parts.items() if len(samples)]
+    for split in splits:
+        _save(labels_path(folder, split), bundle.parts[split].labels.int())
+    if (unknown := bundle.unknown_test) is not None:
+        _write_features(features_path(folder, _UNKNOWN), unknown.features, half=False)
+        _save(labels_path(folder, _UNKNOWN), unknown.labels.int())
     if (described := bundle.descriptions) is not None:
-        rows = torch.full(bundle.head.weight.shape, torch.nan)
+        rows = torch.full((len(bundle.classes), bundle.head.width), torch.nan)
         rows[described.labels] = described.features.rows(torch.arange(len(described)))
-        _save(folder / DESCRIPTIONS, rows)
-        added["descriptions"] = True
-    if bundle.true_counts is not None:
-        added["counts"] = bundle.true_counts.tolist()
-    if bundle.stated_groups:
-        for split, ids in bundle.stated_groups.items():
-            _save(groups_path(folder, split), ids)
-        added["groups"] = list(bundle.stated_groups)
+        _save(folder / DESCRIPTIONS, rows[: bundle.head.classes])
+    for split, ids in (bundle.stated_groups or {}).items():
+        _save(groups_path(folder, split), ids)
     write_bytes(folder / CLASSIFIER, bundle.storage.serialise(bundle.head))
-    manifest = manifest_of(bundle.parts, bundle.classes, bundle.splits, bundle.feature_names)
-    write_json(folder / MANIFEST, manifest | {"format": FORMAT} | added if added else manifest)
+    if changes := bundle.changes:
+        changes.original.save(folder / ORIGINAL_CLASSIFIER)
+    fields = {
+        "per_position": bundle.is_per_position,
+        "descriptions": described is not None,
+        "counts": None if bundle.true_counts is None else bundle.true_counts.tolist(),
+        "groups": list(bundle.stated_groups or ()),
+        "counts_are_estimated": bundle.counts_are_estimated,
+        "head_rows": bundle.head.classes if bundle.head.classes < len(bundle.classes) else None,
+        "class_changes": changes
+        and changes.describe() | {"original_names": list(changes.original_classes.names)},
+        "unknown_test": unknown is not None,
+    }
+    fields = {key: value for key, value in fields.items() if value}
+    is_format_3 = "train" not in splits or not fields.keys() <= _FIELDS_OF_FORMAT_2
+    manifest = manifest_of(splits, bundle.classes, bundle.splits, bundle.feature_names)
+    write_json(
+        folder / MANIFEST, manifest | {"format": 3 if is_format_3 else 2 if fields else 1} | fields
+    )
 
 
 def _save(path: Path, values: Tensor) -> None:
@@ -139,17 +185,72 @@ def write_bundle(bundle: Bundle, folder: Path, *, half: bool = False) -> None:
     """Write a whole bundle into a new folder, atomically."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} exists and is left as it is. Choose a new folder.")
-    dtype = np.float16 if half else np.float32
     with replacing(folder.absolute()) as scratch:
         scratch.mkdir()
         for split, samples in bundle.parts.items():
-            with features_path(scratch, split).open("wb") as file:
-                write_features_header(file, (len(samples), samples.features.width), dtype)
-                for _, chunk in samples.features.chunks():
-                    if half and not chunk.half().isfinite().all():
-                        raise InputError(
-                            f"{samples.features.source} holds {float(chunk.abs().max()):g}, which "
-                            "half precision cannot store. Convert without --half."
-                        )
-                    file.write(chunk.numpy().astype(dtype).data)
+            if len(samples):
+                _write_features(features_path(scratch, split), samples.features, half)
         complete_bundle(scratch, bundle)
+
+
+def _write_features(path: Path, features: Features, half: bool) -> None:
+    dtype = np.float16 if half else np.float32
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        write_features_header(file, (len(features), features.width), dtype)
+        for _, chunk in features.chunks():
+            if half and not chunk.half().isfinite().all():
+                raise InputError(
+                    f"{features.source} holds {float(chunk.abs().max()):g}, which half precision "
+                    "cannot store. Convert without --half."
+                )
+            file.write(chunk.numpy().astype(dtype).data)
+
+
+def list_bundle_files(folder: Path, manifest: Manifest, splits: Collection[str]) -> list[Path]:
+    """List the files that hold these splits' samples, and any original head."""
+    names = [split for split in manifest.parts if split in splits]
+    names += [_UNKNOWN] * (manifest.unknown_test and "test" in splits)
+    files = [path(folder, name) for name in names for path in (features_path, labels_path)]
+    files += [groups_path(folder, split) for split in manifest.groups if split in splits]
+    return files + [folder / ORIGINAL_CLASSIFIER] * bool(manifest.class_changes)
+
+
+def read_bundle_split(folder: Path, manifest: Manifest, split: str) -> LabelledShard:
+    """Read a split's samples. Their labels are indices into the manifest's classes."""
+    features, labels = features_path(folder, split), labels_path(folder, split)
+    groups = read_single_array(groups_path(folder, split)) if split in manifest.groups else None
+    shard = Shard(read_single_array(features), str(features))
+    return LabelledShard(shard, read_labels(read_single_array(labels), str(labels)), groups=groups)
+
+
+def restore_changes(bundle: Bundle, folder: Path, manifest: Manifest) -> Bundle:
+    """Add what a folder stores about the user's original head and the labels that it lacks."""
+    if manifest.unknown_test and bundle.test is not None:
+        unknown = read_bundle_split(folder, manifest, _UNKNOWN)
+        features = Features([unknown.shard])
+        check_width(features, bundle.head, str(folder / CLASSIFIER))
+        labels = torch.from_numpy(unknown.labels.codes) + len(bundle.classes)
+        bundle = replace(bundle, unknown_test=Samples(features, labels))
+    if (stored := manifest.class_changes) is None:
+        return bundle
+    path = folder / ORIGINAL_CLASSIFIER
+    original = choose_head(open_container(path)).head()
+    sizes = {len(stored.target), len(stored.original_classes), len(stored.original_names)}
+    is_whole = sizes == {original.classes} and max(stored.target) < len(bundle.classes)
+    if not is_whole or original.width != bundle.head.width:
+        raise InputError(f"{path} does not fit {folder / MANIFEST}. Restore the bundle.")
+    classes = Classes(stored.original_classes, stored.original_names)
+    changes = ClassChanges(original, classes, torch.tensor(stored.target), len(bundle.classes))
+    return replace(bundle, changes=changes)
+
+
+def read_single_array(path: Path) -> Array:
+    """Read a file that must hold exactly one array."""
+    container = open_container(path)
+    container.refuse_code()
+    if len(container.arrays) != 1:
+        raise InputError(
+            f"{path} holds {len(container.arrays)} arrays ({listed(container.arrays)}). Save the "
+            "one that is meant alone, as with numpy.save."
+        )
+    return next(iter(container.arrays.values()))

@@ -48,8 +48,9 @@ def read_splits(
     ]
     if any(map(is_table, files)):
         entries += _read_table_entries(settings, location, files, entries, n_features)
-    if not any(entry.split == "train" for entry in entries):
-        entries = [replace(entry, split=entry.split or "train") for entry in entries]
+    first = _first_split(settings, entries)
+    if not any(entry.split == first for entry in entries):
+        entries = [replace(entry, split=entry.split or first) for entry in entries]
     groups = select_group_entries(entries, settings.groups_key)
     if settings.groups_key and not groups:
         raise InputError(
@@ -58,18 +59,26 @@ def read_splits(
     splits = {}
     for split in settings.parts:
         own = [entry for entry in entries if entry.split == split and entry not in groups]
-        if split == "train" or own or split in files.values():
+        if split == first or own or split in files.values():
             guesses = list(_explain_file_choice(settings, files, split))
             with explained_by(guesses):
-                pairs = _pair_entries(own, split, settings, location)
+                pairs = _pair_entries(own, split, settings, location, needs_labels=split == first)
                 ids = _groups_by_shard([g for g in groups if g.split == split], len(pairs), split)
                 splits[split] = [
                     _join_labels(*pair, each, guesses)
                     for pair, each in zip(pairs, ids, strict=True)
                 ]
-    first, unused = splits["train"][0], note_unused_files(settings, location, files)
-    splits["train"][0] = replace(first, notes=[*first.notes, *unused])
+    shard, unused = splits[first][0], note_unused_files(settings, location, files)
+    splits[first][0] = replace(shard, notes=[*shard.notes, *unused])
     return splits
+
+
+def _first_split(settings: DataSettings, entries: list[Entry]) -> str:
+    """Return the split that must exist: the training split, or validation if there is only that."""
+    found = {entry.split for entry in entries}
+    unnamed = [entry for entry in entries if entry.split is None]
+    has_train = "train" in found or select_feature_entries(unnamed, settings.features_key, "")
+    return "train" if "train" in settings.parts and (has_train or "val" not in found) else "val"
 
 
 def read_unlabelled(path: Path, spec: FeatureSpec) -> Entry:
@@ -103,7 +112,7 @@ def _read_table_entries(
     from alphanet_pl.adapters.tables.reading import TableReader
 
     reader, entries = TableReader(settings, location, n_features), []
-    for split in dict.fromkeys(sorted(files.values(), key=lambda split: split != "train")):
+    for split in dict.fromkeys(sorted(files.values(), key=["train", None, "val", "test"].index)):
         own = [path for path in files if files[path] == split]
         has_features = not all(map(is_label_file, own))
         label_files = [path for path in own if has_features and is_label_file(path)]
@@ -140,13 +149,13 @@ def _explain_file_choice(
 
 
 def _pair_entries(
-    entries: list[Entry], split: str, settings: DataSettings, location: Path
+    entries: list[Entry], split: str, settings: DataSettings, location: Path, *, needs_labels: bool
 ) -> list[tuple[Entry, Entry]]:
     """Pair each shard of a split's features with its labels."""
     features = select_feature_entries(entries, settings.features_key, "data.features_key")
     rest = [e for e in entries if all(e.array is not f.array for f in features)]
     labels = select_label_entries(rest, settings.labels_key, "data.labels_key")
-    if split != "train" and features and not labels and not select_label_entries(rest, None, ""):
+    if not needs_labels and features and not labels and not select_label_entries(rest, None, ""):
         labels = [replace(f, array=np.full(len(shard_of(f).array), np.nan)) for f in features]
     for role, found in (("features", features), ("labels", labels)):
         if not found:

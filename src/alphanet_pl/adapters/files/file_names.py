@@ -172,21 +172,38 @@ def find_feature_files(settings: DataSettings, location: Path) -> dict[Path, str
                 files = dict.fromkeys(_expand_folder(path), split) | files
     files = files or dict.fromkeys(_find_unnamed_files(arrays, visible))
     if not {"train", None} & {*files.values()}:
-        for path in visible:
-            if splits.get(path, "train") == "train":
-                refuse_unsupported(path)
-        endings = (*SUFFIXES, ".csv", ".tsv", ".jsonl", ".parquet", ".arrow", ".feather")
-        for path in sorted(location.iterdir()):
-            if path.is_file() and split_in_name(_stem(path)) == "train" and path not in visible:
-                raise InputError(
-                    f"{path} is not in a format that is read. Save the training features and "
-                    f"labels as one of {listed(endings, 20)}."
-                )
-        raise InputError(
-            f"{location} has no file with 'train' in its name and one of the endings "
-            f"{listed(endings, 20)}. Rename the training file, or name it with data.train=NAME."
-        )
+        _require_training_files_absent(settings, location, files, visible)
     return _current_in_order(files)
+
+
+def _require_training_files_absent(
+    settings: DataSettings, location: Path, files: Mapping[Path, str | None], visible: list[Path]
+) -> None:
+    """Allow validation data alone, unless a file that was not read could be the training data."""
+    endings = listed((*SUFFIXES, ".csv", ".tsv", ".jsonl", ".parquet", ".arrow", ".feather"), 20)
+    has_val = "val" in files.values()
+    if "train" not in settings.parts:
+        if has_val:
+            return
+        raise InputError(f"{location} has no validation file. Name it with data.val=NAME.")
+    splits = _assign_paths(visible)
+    for path in visible:
+        if splits.get(path, "train") == "train":
+            refuse_unsupported(path)
+    for path in sorted(location.iterdir()):
+        if path.is_file() and split_in_name(_stem(path)) == "train" and path not in visible:
+            raise InputError(
+                f"{path} is not in a format that is read. Save the training features and "
+                f"labels as one of {endings}."
+            )
+    others = [p for p in visible if p not in splits and files.keys().isdisjoint(_expand_folder(p))]
+    if not has_val or any(not _HEAD_WORDS & {*split_words(path.stem)} for path in others):
+        raise InputError(
+            f"{location} has no file with 'train' in its name and one of the endings {endings}. "
+            "Rename the training file, or name it with data.train=NAME."
+            + " To go without training data, set data.use_train=false."
+            * has_val
+        )
 
 
 def note_unused_files(

@@ -21,20 +21,26 @@ from alphanet_pl.adapters.files.bundle_folder import (
     DESCRIPTIONS,
     MANIFEST,
     Manifest,
-    groups_path,
+    list_bundle_files,
+    read_bundle_split,
     read_manifest,
+    read_single_array,
+    restore_changes,
 )
 from alphanet_pl.adapters.files.feature_files import read_splits
 from alphanet_pl.adapters.files.file_names import find_feature_files, is_table
 from alphanet_pl.adapters.given import ClassList, Given, GivenHead
-from alphanet_pl.adapters.labels.reading import labels_seen, read_label_list
-from alphanet_pl.core.bundle import SPLITS, Bundle
+from alphanet_pl.adapters.labels.reading import (
+    LabelledShard,
+    infer_classes,
+    labels_of,
+    read_label_list,
+)
+from alphanet_pl.core.bundle import Bundle
 from alphanet_pl.core.class_groups import GROUPS, ClassGroups
 from alphanet_pl.core.classes import Classes, Label, label_from_text
 from alphanet_pl.core.samples import Features
-from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.text import read_column, read_entries
-from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, explained_by, listed
 
 log = logging.getLogger(__name__)
@@ -146,82 +152,116 @@ def read_class_groups(location: Path, classes: Classes, by_count: ClassGroups) -
 
 def load_bundle(settings: DataSettings, fit_head: FitHead) -> Bundle:
     """Read and check a bundle. `fit_head` is called if `data.classifier=fit`."""
-    given, stored = _read_files(settings)
-    bundle = assemble(given, settings, fit_head)
-    if stored is not None:
-        if stored.layers[0].is_cosine:
-            _check_normalised(bundle.train.features, len(stored.layers))
-        # The demo's head is in half precision only to keep the package small.
-        if not settings.features.startswith(_PACKAGED):
-            bundle = replace(bundle, storage=plan_storage(stored, bundle.train.features))
-    return bundle.with_val_from_test(settings.val_from_test) if settings.val_from_test else bundle
-
-
-def _read_files(settings: DataSettings) -> tuple[Given, StoredHead | None]:
     where = Locations.of(settings)
     manifest = read_manifest(where.manifest) if where.manifest else None
-    own = _with_bundle_file_names(settings, manifest)
-    splits = read_splits(own, where.features)
-    with explained_by(splits["train"][0].guesses):
-        seen = labels_seen(splits)
-    stored = None
-    if where.classifier is not None:
-        n_features = splits["train"][0].shard.array.shape[1]
-        count = len(manifest.classes if manifest else seen)
-        stored = open_head(where.classifier, settings.head_key, width=n_features, classes=count)
-        if stored.shape[1] != n_features and any(
-            map(is_table, find_feature_files(own, where.features))
-        ):
-            splits.clear()
-            splits = read_splits(own, where.features, stored.shape[1])
-    elif settings.classifier != FIT_A_HEAD:
+    if where.classifier is None and settings.classifier != FIT_A_HEAD:
         raise InputError(
             f"There is no head for the features in {where.features}. Give one with "
             f"data.classifier=FILE, or have one fitted with data.classifier={FIT_A_HEAD}."
         )
+    given, stored = (
+        _read_bundle_folder(settings, where, manifest) if manifest else _read_files(settings, where)
+    )
+    descriptions = _descriptions_file(where, manifest)
+    shown = _read_class_list(where.names, as_numbers=False)
+    given = replace(
+        given,
+        names=replace(shown, for_display=True) if shown else given.names,
+        splits=partial(_stated_class_groups, settings, where, manifest),
+        description_features=read_single_array(descriptions) if descriptions else None,
+        description_source=str(descriptions),
+    )
+    bundle = assemble(given, settings, fit_head)
+    if manifest is not None:
+        has_own_head = settings.classifier is None
+        own = manifest if has_own_head else manifest.model_copy(update={"class_changes": None})
+        bundle = restore_changes(bundle, where.features, own)
+        if manifest.counts_are_estimated and settings.counts is None:
+            bundle = replace(bundle, counts_are_estimated=True)
+    if stored is not None:
+        features = next(filter(len, bundle.parts.values())).features
+        if stored.layers[0].is_cosine:
+            _check_normalised(features, len(stored.layers))
+        # The demo's head is in half precision only to keep the package small.
+        if not settings.features.startswith(_PACKAGED):
+            bundle = replace(bundle, storage=plan_storage(stored, features))
+    return bundle.with_val_from_test(settings.val_from_test) if settings.val_from_test else bundle
+
+
+def _read_files(settings: DataSettings, where: Locations) -> tuple[Given, StoredHead | None]:
+    """Read the user's own files of features and labels, and the head."""
+    splits = read_splits(settings, where.features)
+    first = next(iter(splits.values()))[0]
+    with explained_by(first.guesses):
+        seen = infer_classes(labels_of(splits))
+    stored, n_features = None, first.shard.array.shape[1]
+    if where.classifier is not None:
+        stored = open_head(where.classifier, settings.head_key, width=n_features, classes=len(seen))
+        files = (
+            find_feature_files(settings, where.features) if stored.shape[1] != n_features else ()
+        )
+        if any(map(is_table, files)):
+            # Free the first reading before the second, which the head's size guides.
+            del splits, first
+            splits = read_splits(settings, where.features, stored.shape[1])
     are_numbers = isinstance(seen[0], int)
     head, names = _wrap_head(stored, where, are_numbers) if stored else (None, None)
-    classes = _read_class_list(where.classes, are_numbers)
-    if manifest is not None:
-        if classes is not None:
-            raise InputError(f"{where.manifest} states its own classes. Leave data.classes out.")
-        classes = ClassList(manifest.classes.labels, str(where.manifest))
-        names = ClassList(manifest.classes.names, str(where.manifest))
-    descriptions = _descriptions_file(where, manifest)
-    grouped = manifest.groups if manifest else ()
-    groups = {k: _read_single_array(groups_path(where.features, k)) for k in grouped if k in splits}
-    shown = _read_class_list(where.names, as_numbers=False)
+    return Given(splits, head, _read_class_list(where.classes, are_numbers), names), stored
+
+
+def _read_bundle_folder(
+    settings: DataSettings, where: Locations, manifest: Manifest
+) -> tuple[Given, StoredHead | None]:
+    """Read one of our own bundle folders, and its head or the one that replaces it."""
+    if where.classes is not None:
+        raise InputError(f"{where.manifest} states its own classes. Leave data.classes out.")
+    if manifest.class_changes and settings.changes_classes and settings.classifier is None:
+        raise InputError(
+            f"{where.features} was written with its classes already changed. Leave out "
+            "data.new_classes, data.class_map and data.keep_classes, or convert the original again."
+        )
+    wanted = [split for split in settings.parts if split in manifest.parts]
+    splits = {split: [read_bundle_split(where.features, manifest, split)] for split in wanted}
+    if not splits:
+        raise InputError(f"{where.manifest} has none of the splits {listed(settings.parts)}.")
+    classes, n_rows = manifest.classes, manifest.head_rows or len(manifest.classes)
+    stored, head = None, None
+    if where.classifier is not None:
+        n_features = splits[wanted[0]][0].shard.array.shape[1]
+        stored = open_head(where.classifier, settings.head_key, width=n_features, classes=n_rows)
+        head, _ = _wrap_head(stored, where, are_numbers=True)
+    if head is None or head.head.classes == len(classes):
+        n_rows = len(classes)
+    if n_rows < len(classes):
+        splits = {k: [_with_own_labels(each, classes, n_rows)] for k, (each,) in splits.items()}
+    # Estimated counts describe the bundle's own head, and no other.
+    has_counts = manifest.counts and not (manifest.counts_are_estimated and settings.classifier)
+    counts = np.array(manifest.counts)[:n_rows] if has_counts else None
     given = Given(
         splits,
         head,
-        classes,
-        replace(shown, for_display=True) if shown else names,
-        splits=partial(_stated_class_groups, settings, where, manifest),
-        counts=np.array(manifest.counts) if manifest and manifest.counts else None,
-        groups=groups or None,
-        description_features=_read_single_array(descriptions) if descriptions else None,
-        description_source=str(descriptions),
-        is_per_position=manifest is not None and manifest.per_position,
-        labels_are_rows=manifest is not None,
-        feature_names=manifest.feature_names if manifest else None,
+        ClassList(classes.labels[:n_rows], str(where.manifest)),
+        ClassList(classes.names[:n_rows], str(where.manifest)),
+        counts=counts,
+        is_per_position=manifest.per_position,
+        labels_are_rows=n_rows == len(classes),
+        feature_names=manifest.feature_names,
     )
     return given, stored
+
+
+def _with_own_labels(shard: LabelledShard, classes: Classes, n_rows: int) -> LabelledShard:
+    """Replace indices by labels. A class that the head lacks goes by its name, if it has one."""
+    added = zip(classes.labels[n_rows:], classes.names[n_rows:], strict=True)
+    own = [*classes.labels[:n_rows], *(k if str(k) == name else name for k, name in added)]
+    by_index: dict[Label | None, Label] = dict(enumerate(own))
+    distinct = [by_index.get(index, index) for index in shard.labels.distinct]
+    return replace(shard, labels=replace(shard.labels, distinct=distinct))
 
 
 def _descriptions_file(where: Locations, manifest: Manifest | None) -> Path | None:
     is_stored = manifest is not None and manifest.descriptions
     return where.descriptions or (where.features / DESCRIPTIONS if is_stored else None)
-
-
-def _read_single_array(path: Path) -> Array:
-    container = open_container(path)
-    container.refuse_code()
-    if len(container.arrays) != 1:
-        raise InputError(
-            f"{path} holds {len(container.arrays)} arrays ({listed(container.arrays)}). Save the "
-            "one that is meant alone, as with numpy.save."
-        )
-    return next(iter(container.arrays.values()))
 
 
 def _read_class_list(path: Path | None, as_numbers: bool) -> ClassList | None:
@@ -256,24 +296,16 @@ def input_files(settings: DataSettings) -> list[Path]:
     """List every file that `load_bundle` would read."""
     where = Locations.of(settings)
     manifest = read_manifest(where.manifest) if where.manifest else None
-    files = list(find_feature_files(_with_bundle_file_names(settings, manifest), where.features))
+    if manifest is None:
+        files = list(find_feature_files(settings, where.features))
+    else:
+        files = list_bundle_files(where.features, manifest, settings.parts)
     files += class_group_files(where.splits).values() if where.splits else []
     lists = (where.manifest, where.names, where.classes, _descriptions_file(where, manifest))
     files += [path for path in lists if path]
-    files += [groups_path(where.features, k) for k in (manifest.groups if manifest else ())]
     if where.classifier is not None:
         files += head_source_files(where.classifier)
     return files
-
-
-def _with_bundle_file_names(settings: DataSettings, manifest: Manifest | None) -> DataSettings:
-    """Point the settings at a bundle folder's own files, if the features are one."""
-    if manifest is None:
-        return settings
-    patterns = {split: f"{split}_*.npy" if split in manifest.parts else None for split in SPLITS}
-    return settings.model_copy(
-        update=patterns | {"features_key": None, "labels_key": None, "groups_key": None}
-    )
 
 
 def _stated_class_groups(
@@ -292,9 +324,10 @@ def _stated_class_groups(
         return None
     if where.splits is not None:
         return read_class_groups(where.splits, classes, by_count)
-    if manifest is not None and len(manifest.splits.few) and len(manifest.splits.base):
-        return manifest.splits
-    return None
+    if manifest is None:
+        return None
+    stored = ClassGroups(manifest.splits.groups[: len(classes)])
+    return stored if len(stored.few) and len(stored.base) else None
 
 
 def _check_normalised(features: Features, experts: int) -> None:

@@ -15,7 +15,8 @@ from alphanet_pl.adapters.labels.reading import (
     Parts,
     could_mean_unlabelled,
     count_labels,
-    labels_seen,
+    infer_classes,
+    labels_of,
     read_label_list,
     read_labels,
 )
@@ -75,17 +76,20 @@ def read_model_and_data(
         raise InputError("Give descriptions or description_features, and not both.")
     steps, head = split_pipeline(model)
     stated = dict(zip(SPLITS, pairs, strict=True))
-    raw = {k: as_pair(pair, k) for k, pair in stated.items() if pair is not None or k == "train"}
+    raw = {split: as_pair(pair, split) for split, pair in stated.items() if pair is not None}
+    if not raw:
+        raise InputError("There is no data. Give train, val or both, as (features, labels) pairs.")
+    first = next(iter(raw))
     splits = {k: (apply_steps(steps, samples, k), labels) for k, (samples, labels) in raw.items()}
     _check_predictions(model, head, bool(steps), raw, splits)
-    encoded, notes = cross_fit_encoders(steps, *raw["train"])
+    encoded, notes = cross_fit_encoders(steps, *raw["train"]) if "train" in raw else (None, [])
     if encoded is not None:
         splits["train"] = encoded, raw["train"][1]
     if description_features is None:
-        described = describe_classes(steps, head, raw["train"][0], descriptions)
+        described = describe_classes(steps, head, raw[first][0], descriptions)
         head, description_features = described.classifier, described.features
         notes += described.notes
-    projection = Projection.needed_for(head, splits["train"][0], description_features, project)
+    projection = Projection.needed_for(head, splits[first][0], description_features, project)
     given = given_objects(
         head,
         splits,
@@ -170,7 +174,7 @@ def given_objects(
         shard, chosen = _read_features(values, split, wanted)
         notes, guesses = (chosen.notes, [chosen.guess]) if chosen else ((), [])
         splits[split] = [LabelledShard(shard, read_labels(labels, split), notes, guesses)]
-        if split == "train":
+        if len(splits) == 1:
             wanted = FeatureSpec(names=names or shard.names, width=shard.array.shape[1], option="")
     stated = stated_classes(classes)
     if stated and own and own.labels is not None and stated.values != own.labels:
@@ -192,11 +196,12 @@ def given_objects(
 
 def _note_unlabelled_classes(head: GivenHead | None, splits: Parts) -> list[str]:
     """Note classes such as -1, which often mean unlabelled but are classes to scikit-learn."""
-    counts = count_labels(each.labels for each in splits["train"]) if head and head.labels else {}
+    train = splits.get("train", ()) if head and head.labels else ()
+    counts = count_labels(each.labels for each in train)
     own = [label for label in (head and head.labels) or () if label in counts]
     if not any(map(could_mean_unlabelled, own)):
         return []
-    classes = labels_seen(splits)
+    classes = infer_classes(labels_of(splits))
     return [
         f"The label {label!r} is one of the classifier's classes, and can be predicted. If it "
         f"means unlabelled, remove its {counts[label]:,} training rows and fit again."
@@ -233,7 +238,7 @@ def features_from(
 
 
 def _read_given_head(head: Any, projection: Projection | None) -> GivenHead:
-    linear = projection.projected_head() if projection else read_head(head)
+    linear = projection.projected_head if projection else read_head(head)
     head = split_pipeline(head)[1]
     if not isinstance(head, LinearClassifier):
         return GivenHead(linear, _HEAD)

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -86,8 +87,9 @@ class Projection:
             "rows, any descriptions of classes, and the training data's main ones."
         )
 
+    @cached_property
     def projected_head(self) -> Head:
-        """Return the head for the projected features."""
+        """The head for the projected features."""
         return Head(self.head.weight @ self.basis.T, self.head.bias)
 
     def features(self, features: Any, source: str) -> Array:
@@ -97,8 +99,11 @@ class Projection:
 
     def lifted(self, corrected: Head, baseline: Head) -> Head:
         """Map a corrected head back to the user's features. Unchanged rows stay bit for bit."""
-        is_changed = (corrected.weight != baseline.weight).any(dim=1, keepdim=True)
-        weight = torch.where(is_changed, corrected.weight @ self.basis, self.head.weight)
+        weight = corrected.weight @ self.basis
+        # The baseline has other rows than the user's head if classes were changed.
+        if torch.equal(baseline.weight, self.projected_head.weight):
+            is_same = (corrected.weight == baseline.weight).all(dim=1, keepdim=True)
+            weight = torch.where(is_same, self.head.weight, weight)
         return Head(weight, corrected.bias)
 
 

@@ -206,7 +206,7 @@ def _read_list(path: Path) -> Iterator[Record]:
 
 def _parse(text: str, path: Path, where: str | None) -> Any:
     with suppress(ValueError, TypeError):
-        return from_json(text)
+        return from_json(text, cache_strings=False)
     # The standard library is slower, but accepts more and says more clearly what is wrong.
     try:
         return json.loads(text)

@@ -136,12 +136,7 @@ class TableReader:
         """Read a table's features and labels, for each split that it holds."""
         table = add_partitions(open_table(path, self._settings.labels_key), path, self._location)
         label = self._find_label_column(table, may_guess=not has_label_file)
-        if (
-            label is None
-            and not has_label_file
-            and self._first is None
-            and split in ("train", None)
-        ):
+        if label is None and not has_label_file and self._first is None:
             raise self._no_labels_error(table)
         splits = self._find_split_column(table, label, split)
         groups = self._find_group_column(table)
@@ -300,10 +295,6 @@ def group_by_split(
                 f"another column with {columns.SPLIT_OPTION}."
             )
     names = sorted({split for split in splits if split})
-    if not file_split and "train" not in names and len(names) > 1:
-        raise InputError(
-            f"{table.source}: no row has train in column {column}. Mark the training rows."
-        )
     codes = np.array([names.index(split) if split else len(names) for split in splits])[words.codes]
     ends = np.bincount(codes, minlength=len(names)).cumsum().tolist()
     spans = map(slice, [0, *ends], ends)
