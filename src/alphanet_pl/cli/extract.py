@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from alphanet_pl.cli import terminal
 from alphanet_pl.cli.arguments import Parser, path, positive
-from alphanet_pl.system.errors import InputError, flag_wording
+from alphanet_pl.system.errors import InputError, flag_wording, of_kind
 
 if TYPE_CHECKING:
     import torch
@@ -61,8 +61,10 @@ def _extract(options: argparse.Namespace) -> None:
             descriptions=options.descriptions,
             on_progress=on_progress,
         )
-    for guess in dataset.guesses:
-        terminal.say(guess)
+    # The reader's notes on its data count the samples of one batch, which would mislead here.
+    notes = [note for note in backbone.reader.notes if note not in backbone.reader.data_notes]
+    for note in (*dataset.guesses, *of_kind(notes, "note")):
+        terminal.say(note)
     terminal.say(f"{'Texts' if options.texts else 'Images'} were {backbone.preprocessing}.")
     if options.texts and options.descriptions is None:
         for note in suggest_descriptions(classes):

@@ -279,3 +279,34 @@ def test_texts_with_several_labels_give_a_multilabel_bundle(cli, rows, problem):
     scores = bundle.head.scores(all_rows(bundle.train))
     expected = pipeline_scores([text for text, _ in rows])
     torch.testing.assert_close(scores, expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("family", ["GPT2", "Roberta"])
+def test_padding_and_long_texts_do_not_change_the_scores(cli, rows, family):
+    """GPT-2's positions move under left padding, and RoBERTa has two that it cannot use."""
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 16, "num_attention_heads": 2, "num_hidden_layers": 1}
+    config = getattr(transformers, f"{family}Config")(
+        vocab_size=len(WORDS),
+        max_position_embeddings=14,
+        id2label=dict(enumerate(NAMES)),
+        pad_token_id=1 if family == "Roberta" else 0,
+        initializer_range=0.5,
+        **sizes,
+    )
+    model = getattr(transformers, f"{family}ForSequenceClassification")(config).eval()
+    model.save_pretrained("model")
+    tokenizer = transformers.BertTokenizer(
+        vocab={word: number for number, word in enumerate(WORDS)},
+        pad_token=WORDS[config.pad_token_id],
+        padding_side="left",
+        model_input_names=["input_ids", "attention_mask"],
+    )
+    tokenizer.save_pretrained("model")
+    length = 14 - 2 * config.pad_token_id
+    assert f"cut at {length} tokens" in cli(*EXTRACT, "out", "--batch-size", "2").out
+    bundle = load_bundle(DataSettings(features="out"), None)
+    alone = (tokenizer(t, truncation=True, max_length=length, return_tensors="pt") for t, _ in rows)
+    expected = torch.cat([model(**inputs).logits.detach() for inputs in alone])
+    scores = bundle.head.scores(all_rows(bundle.train))
+    torch.testing.assert_close(scores, expected, atol=1e-4, rtol=0)

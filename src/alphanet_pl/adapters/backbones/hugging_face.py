@@ -61,12 +61,14 @@ def load_hugging_face(
     reader.features_of([sample])
     layer, is_single = reader.found.layer, reader.found.head.classes == 1
     is_multilabel = model.config.problem_type == MULTILABEL_PROBLEM and not is_single
+    length = reader.collator.max_length if modality == "texts" else None
+    cut = f", and cut at {length:,} tokens" if length else ""
     return Backbone(
         reader,
         GivenHead(reader.head, "the model", names=reader.class_names),
         HeadStorage(layer.weight.dtype, single_logit=is_single, has_bias=layer.bias is not None),
         identity,
-        f"prepared by the model's {type(processor).__name__}",
+        f"prepared by the model's {type(processor).__name__}{cut}",
         task=MULTILABEL.name if is_multilabel else None,
     )
 
