@@ -1,5 +1,6 @@
-"""Timing whole processes, and printing figures beside their targets."""
+"""Timing whole processes, and printing results beside their targets."""
 
+import json
 import os
 import subprocess
 import sys
@@ -14,6 +15,21 @@ import atexit, re, sys
 path = sys.argv.pop(1)
 peak = lambda: re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
 atexit.register(lambda: open(path, "w").write(peak()))
+"""
+_SESSION = """
+import contextlib, importlib.util, io, json, sys, time
+tree = sys.argv[1]
+sys.path.insert(0, f"{tree}/src")
+# An editable install would supply its own clone's configs.
+spec = importlib.util.spec_from_file_location("alphanet_pl.conf", f"{tree}/conf/__init__.py")
+sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+from alphanet_pl.cli import main
+assert main.__file__.startswith(tree), main.__file__
+for line in sys.stdin:
+    start = time.process_time()
+    with contextlib.redirect_stdout(io.StringIO()):
+        assert not main.main(json.loads(line))
+    print(time.process_time() - start, flush=True)
 """
 
 
@@ -40,6 +56,19 @@ def process(code, *arguments):
 def command(*arguments):
     """The cost of a whole alphanet-pl process."""
     return process("from alphanet_pl.cli.main import console; console()", *arguments)
+
+
+class Session(subprocess.Popen):
+    """A process that runs one alphanet-pl command after another, with a checkout's code."""
+
+    def __init__(self, checkout):
+        words = [sys.executable, "-c", _SESSION, str(checkout)]
+        super().__init__(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+    def run(self, *arguments):
+        """Run a command, and return its CPU time."""
+        print(json.dumps([*map(str, arguments)]), file=self.stdin, flush=True)
+        return float(self.stdout.readline())
 
 
 def _childrens_cpu_time():

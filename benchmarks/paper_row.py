@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from alphanet_pl.report.accuracy_tables import look_up_published
+from alphanet_pl.report.published import look_up_published
 from benchmarks.bundles import print_header, print_row
 from benchmarks.generated import SHARED
 

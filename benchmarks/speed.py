@@ -1,15 +1,22 @@
-"""CPU time and peak memory, beside scikit-learn's: python -m benchmarks.speed [PART]"""
+"""CPU time and peak memory, beside scikit-learn's and an earlier release's.
+
+python -m benchmarks.speed [PART ...]
+python -m benchmarks.speed sweep imagenet_sweep --against CHECKOUT
+"""
 
 import argparse
 import os
+import statistics
 import tempfile
 import uuid
+from contextlib import ExitStack
 from pathlib import Path
 
 from benchmarks.bundles import SOURCES, print_header, print_row
 from benchmarks.generated import generate, imagenet_counts, inaturalist_counts
-from benchmarks.measuring import command, process
+from benchmarks.measuring import Session, command, process
 
+ROOT = Path(__file__).parents[1]
 BUNDLES = ("cifar_dino", "hasy_cnn", "naics_tuned", "fungi_kmer")
 PEERS = ("LogisticRegression", "LinearSVC")
 # One fit, on scaled features and with the first settings that benchmarks/baselines.py tries.
@@ -95,15 +102,62 @@ def inaturalist(data, out):
     print_row("`alphanet`", cell(run(out, *source)))
 
 
-SPLITS = {part.__name__: part for part in (peers, compare, imagenet, scaling, inaturalist)}
+def against_release(checkout, out, cases, rounds):
+    """Time each further job of a sweep here and in another checkout, which take turns.
+
+    Each case is a name, its overrides, and the number of further jobs. Both processes stay alive,
+    so imports and reading the data are not counted. With no further jobs, one whole job is timed.
+    """
+
+    def sweep(session, overrides, jobs):
+        folder = f"hydra.sweep.dir={out / uuid.uuid4().hex}"
+        return session.run("-m", *overrides, f"seed=range({jobs})", "paths.cache=null", folder)
+
+    def cost(session, overrides, further):
+        one = sweep(session, overrides, 1)
+        return (sweep(session, overrides, 1 + further) - one) / further if further else one
+
+    print_header("CPU time", checkout.name, "this code", "ratio (range over rounds)")
+    with ExitStack() as stack:
+        sessions = [stack.enter_context(Session(tree)) for tree in (checkout, ROOT)]
+        for name, overrides, further in cases:
+            for session in sessions:
+                sweep(session, overrides, 1)
+            pairs = [[cost(each, overrides, further) for each in sessions] for _ in range(rounds)]
+            times = (f"{statistics.median(side):.2f} s" for side in zip(*pairs, strict=True))
+            ratios = [now / before for before, now in pairs]
+            spread = f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+            print_row(name, *times, spread)
+
+
+def sweep(data, out, checkout):
+    cases = [("each further `alphanet` job, demo", [], 4), ("`stack`, demo", ["method=stack"], 0)]
+    against_release(checkout, out, cases, rounds=3)
+
+
+def imagenet_sweep(data, out, checkout):
+    source = generate(data / "imagenet", imagenet_counts(), 2048, 20, 50)
+    cases = [("each further `alphanet` job, ImageNet-LT's shape", source, 2)]
+    against_release(checkout, out, cases, rounds=1)
+
+
+PARTS = {part.__name__: part for part in (peers, compare, imagenet, scaling, inaturalist)}
+RELATIVE_PARTS = {part.__name__: part for part in (sweep, imagenet_sweep)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(SPLITS))
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS | RELATIVE_PARTS))
     parser.add_argument("--data", type=Path, default=Path("outputs/generated"), help="8 GB in all")
+    parser.add_argument("--against", type=Path, help="a checkout of an earlier release")
     options = parser.parse_args()
+    if options.against is None and RELATIVE_PARTS.keys() & options.parts:
+        parser.error(f"{' and '.join(RELATIVE_PARTS)} need --against")
     # CPU time on one thread depends little on what else a machine is doing.
     os.environ["OMP_NUM_THREADS"] = "1"
-    for name in options.parts or SPLITS:
+    for name in options.parts or PARTS:
         with tempfile.TemporaryDirectory() as scratch:
-            SPLITS[name](options.data.absolute(), Path(scratch))
+            folders = options.data.absolute(), Path(scratch)
+            if name in PARTS:
+                PARTS[name](*folders)
+            else:
+                RELATIVE_PARTS[name](*folders, options.against.absolute())

@@ -93,8 +93,7 @@ class BestEpoch(Callback):
             self.metrics = self._latest_metrics
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        epoch, logged = trainer.current_epoch + 1, trainer.callback_metrics.get(LOSS)
-        loss = None if logged is None else float(logged)
+        epoch, loss = trainer.current_epoch + 1, _epoch_loss(trainer, pl_module)
         if loss is not None and not math.isfinite(loss):
             raise InputError(
                 f"The loss became {loss} in epoch {epoch}. Lower {Option('method.lr')}="
@@ -113,6 +112,15 @@ class BestEpoch(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update({name: state_dict[name] for name in self._STATE})
+
+
+def _epoch_loss(trainer: Trainer, module: Any) -> float | None:
+    """Return the mean loss of the epoch that has just ended, whether or not it was logged."""
+    loss = trainer.callback_metrics.get(LOSS)
+    if not module.epoch_metrics.is_logged and module.mean_loss.update_called:
+        loss = module.mean_loss.compute()
+        module.mean_loss.reset()
+    return None if loss is None else float(loss)
 
 
 class SeededEpochs(Callback):

@@ -78,8 +78,8 @@ class EpochMetrics(nn.Module):
 
     Attributes:
         values: the results of the last pass, by logged key.
-        is_logged: whether they are also passed to Lightning. That costs as much as several
-            training steps, so a job turns it off if no logger or callback would read them.
+        is_logged: whether they and the loss are also passed to Lightning. That takes a fifth of a
+            small job's time, so a job turns it off if no logger or callback would read them.
     """
 
     def __init__(self, task: Task, class_groups: ClassGroups, objective: str, own: Any) -> None:

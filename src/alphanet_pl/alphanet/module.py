@@ -198,7 +198,7 @@ class AlphaNet(LightningModule):
         loss = self.loss(corrected)
         self.mean_loss.update(loss, len(corrected.labels))
         # Lightning reads a logged Metric when the epoch ends, so logging it once is enough.
-        if batch_idx == 0:
+        if batch_idx == 0 and self.epoch_metrics.is_logged:
             self.log(LOSS, self.mean_loss, on_step=False, on_epoch=True, prog_bar=True)
         return loss
 
