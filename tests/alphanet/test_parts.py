@@ -1,6 +1,7 @@
 """Ordinary batches, the replaceable parts, and saving the model that was trained."""
 
 import csv
+import shutil
 from functools import partial
 from pathlib import Path
 
@@ -22,7 +23,7 @@ from alphanet_pl.runs.folder import Run
 from tests import own_code
 from tests.alphanet.test_own_trainer import accuracy, data, fitted, pytestmark  # noqa: F401
 from tests.runs.test_jobs import stop_after
-from tests.toy import FEW, Toy, classifier_bytes, classifiers, saved_linear
+from tests.toy import FEW, ROOT, Toy, classifier_bytes, classifiers, saved_linear
 
 ECE = "+method.metrics.ece._target_=torchmetrics.classification.MulticlassCalibrationError"
 PARTS = [
@@ -114,6 +115,21 @@ def test_a_checkpoint_loads_without_the_parts_but_trains_only_with_them(data):  
             fitted(AlphaNet(data, **rest), data, "own.ckpt")
     with pytest.raises(InputError, match="pass constraint= again"):
         fitted(AlphaNet.load_from_checkpoint("own.ckpt"), data)
+
+
+@pytest.mark.filterwarnings("ignore:The loaded checkpoint was produced with Lightning")
+def test_the_stored_format_3_checkpoints_load_and_resume(cli):
+    shutil.copytree(ROOT / "tests/fixtures/format_3", ".", dirs_exist_ok=True)
+    shutil.copytree(ROOT / "tests/fixtures/format_1/bundle", "bundle")
+    alone = AlphaNet.load_from_checkpoint("own_parts.ckpt")
+    given = AlphaNet.load_from_checkpoint("own_parts.ckpt", constraint=own_code.Tempered())
+    torch.testing.assert_close(alone.linear().weight, given.linear().weight)
+
+    cli.run("interrupted", "data.features=bundle", "k=3", "epochs=8", "method.hidden=[4]")
+    assert "Resuming after epoch 6." in Path("interrupted/run.log").read_text()
+    assert "val.held_out" in Run.open(Path("interrupted")).details
+    stored = saved_linear(ROOT / "tests/fixtures/format_1/run").weight
+    torch.testing.assert_close(saved_linear("interrupted").weight, stored, atol=1e-4, rtol=0)
 
 
 def test_a_metric_with_many_values_is_logged_by_part(data):  # noqa: F811
