@@ -28,13 +28,13 @@ TRAIN, VAL, (FEATURES, LABELS) = draw(300, 1), draw(400, 2), draw(500, 3)
 
 
 def corrected(**options):
-    options = {"method": "alphanet", "epochs": 2, "k": 2, "classes": NAMES} | options
+    options = {"method": "stack", "classes": NAMES} | options
     return alphanet_pl.correct(HEAD, TRAIN, VAL, (FEATURES, LABELS), **options)
 
 
 @pytest.fixture(scope="module")
 def fixed():
-    return corrected(min_recall={"h": 0.9})
+    return corrected(min_recall={"h": 1})
 
 
 def test_the_layer_the_probabilities_and_the_printout_agree(fixed):
@@ -62,7 +62,7 @@ def test_a_minimum_recall_lowers_one_threshold_and_leaves_the_probabilities(fixe
         recall_score(labels[:, 7], probabilities[:, 7] > factor * fixed.thresholds[7])
         for factor in (1, 1.01)
     ]
-    assert recalls[0] >= 0.9 > recalls[1]
+    assert recalls[0] == 1 > recalls[1]
 
 
 def test_abstention_accepts_predicted_labels_and_the_command_agrees(cli, fixed):

@@ -235,7 +235,7 @@ def export(arguments: list[str]) -> None:
     from alphanet_pl.adapters.checkpoints.export import export_head
     from alphanet_pl.adapters.checkpoints.new_classes import NewClasses
     from alphanet_pl.adapters.scores import KINDS
-    from alphanet_pl.runs.folder import Run
+    from alphanet_pl.runs.folder import Run, is_multilabel
 
     run = Run.open(options.run)
     if run.metrics.get("inputs") in KINDS:
@@ -252,6 +252,13 @@ def export(arguments: list[str]) -> None:
     if changes := run.metrics.get("class_changes"):
         new = NewClasses(run.manifest.classes, changes["original_classes"], changes["target"])
     original = run.metrics["baseline_fingerprint"]
-    for note in export_head(run.head(), original, options.checkpoint, options.out, new):
+    for note in export_head(
+        run.head(),
+        original,
+        options.checkpoint,
+        options.out,
+        new,
+        is_multilabel=is_multilabel(run.metrics),
+    ):
         say(note)
     say(f"Checkpoint: {options.out}")
