@@ -40,6 +40,18 @@ def test_held_out_probabilities_are_those_of_the_out_of_fold_metrics(fixed):
     assert "trained on the validation rows too" in str(fixed)
 
 
+def test_held_out_rows_are_those_of_the_users_file(cli):
+    overrides = TOY.save("data")
+    Path("data/val.npz").unlink()
+    features, labels = TOY.parts["val"]
+    table = pd.DataFrame(features).add_prefix("x").assign(label=pd.array(labels, "Int64"))
+    table.iloc[2], table.loc[5, "label"] = np.nan, 99
+    table.to_csv("data/val.csv", index=False)
+    cli.run("run", *overrides, "method=ncm")
+    rows = alphanet_pl.load("run").held_out_rows
+    assert rows.tolist() == [row for row in range(len(table)) if row not in (2, 5)]
+
+
 def test_a_method_that_memorises_validation_data_is_refitted_on_request(tmp_path):
     calls = []
 

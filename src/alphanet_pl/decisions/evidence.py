@@ -255,8 +255,10 @@ class _KeptProbabilities:
 
     def tensors(self) -> dict[str, Tensor]:
         """Return what `Evidence` stores of it."""
-        selection = self._val.features.selection
+        selection, shards = self._val.features.selection, self._val.features.shards
         rows = torch.arange(len(self._val)) if selection is None else selection.clone()
+        if len(shards) == 1 and shards[0].row_numbers is not None:
+            rows = torch.tensor(shards[0].row_numbers)[rows]
         found = {"val.rows": rows, "val.probabilities": self._values}
         if self._n_dropped:
             found |= {"val.kept_classes": self._classes, "val.rest": self._rest}
