@@ -86,6 +86,27 @@ def text(folder):
     compare_with_served(fixed.metrics["result"]["test"], labels, [a["label"] for a in answers])
 
 
+def classes(folder):
+    """MiniLM gains six classes, merges two and retires one, and `pipeline` serves the result."""
+    saved, splits = side_effect_classifier(folder)
+    pipeline = transformers.pipeline("text-classification", str(saved))
+    retired, merged, target = (pipeline.model.config.id2label[row] for row in range(3))
+    new, fixed = alphanet_pl.correct_model(
+        pipeline, **splits, new_classes="add", class_map={retired: None, merged: target}
+    )
+    print(fixed)
+    texts, labels = zip(
+        *(row for row in zip(*splits["test"], strict=True) if row[1] != retired), strict=True
+    )
+    with tempfile.TemporaryDirectory() as out:
+        new.save_pretrained(out)
+        reloaded = transformers.pipeline("text-classification", out)
+        answers = [answer["label"] for answer in reloaded(list(texts))]
+    show("classes", f"{pipeline.model.config.num_labels} → {reloaded.model.config.num_labels}")
+    truth = [target if label == merged else label for label in labels]
+    compare_with_served(fixed.metrics["result"]["test"], truth, answers)
+
+
 def images(folder):
     """The command line extracts, corrects and exports, and `pipeline` serves the new folder."""
     pictures, model = cifar_classifier(folder)
@@ -240,7 +261,7 @@ def memory(folder):
     show("  correct_model(copy=True)", f"{peak:.2f} GB, {(peak - features) / plain:.2f} ×")
 
 
-PARTS = {part.__name__: part for part in (text, images, speed, check, memory)}
+PARTS = {part.__name__: part for part in (text, classes, images, speed, check, memory)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -24,7 +24,7 @@ from alphanet_pl.adapters.models.features import SplitFeatures
 from alphanet_pl.adapters.models.libraries import ModelAndData, open_model
 from alphanet_pl.adapters.models.loaders import open_splits
 from alphanet_pl.adapters.models.model_reader import ModelReader
-from alphanet_pl.adapters.models.saving import plan_storage
+from alphanet_pl.adapters.models.saving import plan_storage, resizing_notes
 from alphanet_pl.adapters.objects.extracted import Pair, as_extracted
 from alphanet_pl.api.calling import Labels, Request, as_library
 from alphanet_pl.core.bundle import Bundle
@@ -43,7 +43,7 @@ class Extraction(NamedTuple):
     """What `extract` returns: the first four arguments of `correct`."""
 
     head: nn.Linear
-    train: Pair
+    train: Pair | None
     val: Pair | None
     test: Pair | None
 
@@ -63,6 +63,7 @@ def extract(
     loader_batch_size: int = 64,
     memory_gb: float = 2.0,
     progress: bool = True,
+    new_classes: Literal["add"] | None = None,
     classes: Labels | None = None,
     groups: Any = None,
     seed: int = 0,
@@ -74,6 +75,7 @@ def extract(
 
     Args:
         out: a new folder to write a bundle to, for the command line and its sweeps.
+        new_classes: "add" keeps the rows whose label the head lacks. Pass it to `correct` too.
 
     Returns:
         `(head, train, val, test)`, for `correct`, `compare` and `CachedFeatures`. The head is a new
@@ -99,7 +101,7 @@ def extract(
     """
     arguments = locals()
     with as_library():
-        request = Request.parse("stack", {}, "cpu", seed=seed)
+        request = Request.parse("stack", {}, "cpu", seed=seed, new_classes=new_classes)
         folder = None if out is None else Path(out).expanduser()
         if folder and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InputError(f"{folder} exists and is left as it is. Choose a new folder as out=.")
@@ -111,7 +113,7 @@ def extract(
         hints = [f"{hint} It is an argument of extract." for hint in live.hints]
         data_notes = [*live.reader.data_notes, *(w for w in warnings if w not in live.notes)]
         head_notes = [note for note in live.notes if note not in data_notes]
-        return Extraction(*as_extracted(live.bundle, [*head_notes, *hints], data_notes))
+        return Extraction(*as_extracted(live.given, live.bundle, [*head_notes, *hints], data_notes))
 
 
 class ReadingOptions(Settings):
@@ -147,6 +149,7 @@ class LiveModel:
 
     opened: ModelAndData
     reader: ModelReader
+    given: Given
     bundle: Bundle
     notes: list[str]
     hints: list[str]
@@ -181,6 +184,7 @@ def read_model(
             datamodule=opened.datamodule,
             label_name=None if options.unpack else opened.label_name(),
             pipeline=opened.pipeline,
+            adds_classes=request.data.new_classes is not None,
         )
         trainer = None if options.collate_fn else opened.trainer
         sources = open_splits(opened.splits, reader.collator, trainer)
@@ -206,7 +210,10 @@ def read_model(
         )
     bundle = request.bundle(given)
     descriptions, description_notes = _describe_classes(options.descriptions, bundle, reader)
-    storage, storage_notes = plan_storage(reader.model, reader.found, bundle.train.features)
+    features = next(filter(len, bundle.parts.values())).features
+    storage, storage_notes = plan_storage(reader.model, reader.found, features)
+    if will_correct and bundle.changes is not None:
+        bundle = bundle.with_notes(*resizing_notes(reader.model, reader.found, len(bundle.classes)))
     bundle = replace(bundle, descriptions=descriptions, storage=storage)
     bundle = bundle.with_notes(*description_notes, *storage_notes)
     could_describe = reader.is_text_model and not reader.is_per_position
@@ -215,7 +222,9 @@ def read_model(
         if could_describe and options.descriptions is None
         else ()
     )
-    return LiveModel(opened, reader, bundle, [*notes, *description_notes, *storage_notes], [*hints])
+    return LiveModel(
+        opened, reader, given, bundle, [*notes, *description_notes, *storage_notes], [*hints]
+    )
 
 
 def _describe_classes(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 from alphanet_pl.adapters.models.calls import Unpack
 from alphanet_pl.adapters.models.model_reader import ModelReader
@@ -28,6 +28,10 @@ def correct_model(
     class_prior: ByClass | None = None,
     class_weight: ByClass | None = None,
     min_recall: Mapping[Any, float] | None = None,
+    new_classes: Literal["add"] | None = None,
+    class_map: Mapping[Any, Any] | None = None,
+    keep_classes: Labels | None = None,
+    counts: Any = None,
     processor: Any = None,
     descriptions: Descriptions | None = None,
     copy: bool = True,
@@ -57,7 +61,7 @@ def correct_model(
             transformers Trainer or pipeline, a SetFit model or a fastai Learner.
         train: a DataLoader, a Dataset, a DataFrame or an `(inputs, labels)` pair; or a DatasetDict
             or a LightningDataModule, for all three splits. A Trainer brings its own. Each sample is
-            read once, whatever the loader's sampler.
+            read once, whatever the loader's sampler. Pass None if you have only `val`.
         val: the same, of samples that the model was not trained on.
         test: the same, for measuring only.
         objective: as for `correct`, but for tokens and pixels the default is f1_macro.
@@ -76,7 +80,8 @@ def correct_model(
 
     Returns:
         The corrected model, in eval mode, and the `Correction` of its head. For a Trainer or a
-        Learner that is its model; a pipeline or a SetFit model comes back as one.
+        Learner that is its model; a pipeline or a SetFit model comes back as one. If classes were
+        added, merged or retired, its last layer and its config have the new ones.
 
     Raises:
         InputError: with what is wrong and how to fix it. The model is then as it was.
@@ -102,7 +107,8 @@ def correct_model(
         inputs = Inputs(type(reader.model).__name__, extract_pool=partial(_pool_features, reader))
         correction = build_correction(outcome, request.method, request.choices, inputs)
         stored = Head(correction.weight, correction.bias)
-        return live.opened.rewrap(reader.corrected(stored)), correction
+        changed = None if live.bundle.changes is None else live.bundle.classes
+        return live.opened.rewrap(reader.corrected(stored, changed), changed), correction
 
 
 def _pool_features(reader: ModelReader, pool: Any) -> Features | None:

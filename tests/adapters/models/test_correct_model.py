@@ -199,6 +199,9 @@ MODELS = {
     "a layer alone": toy_layer,
     "log-softmax": lambda: nn.Sequential(Net(), nn.LogSoftmax(dim=1)),
     "softmax": lambda: nn.Sequential(Net(), nn.Softmax(dim=1)),
+    "scaled": lambda: Net(lambda net, x: 30 * net.fc(x)),
+    "scaled log-softmax": lambda: Net(lambda net, x: (net.fc(x) / 0.07).log_softmax(dim=1)),
+    "scaled softmax": lambda: Net(lambda net, x: (2.5 * net.fc(x)).softmax(dim=1)),
     "no bias": lambda: Net(fc=toy_layer(bias=False)),
     "convolution": lambda: Net(
         lambda net, x: net.fc(torch.stack([x - 1, x + 1], 2)[..., None]).mean((2, 3)), convolution()
@@ -362,7 +365,7 @@ def uncopyable():
 
 SHARED = {"train": DataLoader(SETS["train"], sampler=BALANCED), "val": DataLoader(SETS["train"])}
 REFUSALS = [
-    (Net(lambda net, x: net.fc(x) / 2), {}, r"'fc', which was taken.*multiplies its scores by 0.5"),
+    (Net(lambda net, x: -net.fc(x)), {}, r"'fc', which was taken.*multiplies its scores by -1"),
     (Net(lambda net, x: net.fc(x) + torch.arange(12)), {}, "adds a number"),
     (nn.Sequential(OrderedDict(fc=toy_layer(), last=nn.ReLU())), {}, r"last \(ReLU\) ran after"),
     (Net(lambda net, x: net.fc(x) * (1 + (len(x) < 64))), {}, "multiplies its scores by 2"),
@@ -382,7 +385,7 @@ REFUSALS = [
     (Net(), {"train": [{"x": X, "answer": Y}]}, "has x, answer.*unpack="),
     (Net(), {"train": [(X, torch.rand(len(Y), 12))]}, "mixup"),
     (Net(), {"train": []}, "train gave no batch"),
-    (Net(), {"train": None}, "Give a DataLoader"),
+    (Net(), {"train": None, "val": None}, "Give a DataLoader"),
     (Net(), {"train": (X, Y[1:])}, "559 labels for 560"),
     (Net(), {"train": [(X[:2], 0), (X[:3], 1)]}, "collate_fn"),
     (Net(), {"train": (X, Y + 1000)}, "out of range.*The head is the layer 'fc'"),

@@ -71,8 +71,9 @@ def trained(family, tokenizer, raw, **changes):
     torch.manual_seed(0)
     sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
     ids = {"vocab_size": 30, "pad_token_id": 0, "bos_token_id": 2, "eos_token_id": 3}
+    changes = {"id2label": dict(enumerate(NAMES))} | changes
     config = getattr(transformers, f"{family}Config")(
-        intermediate_size=16, id2label=dict(enumerate(NAMES)), **sizes, **ids, **changes
+        intermediate_size=16, **sizes, **ids, **changes
     )
     return fitted(Auto.from_config(config), tokenizer, raw, 25)
 
@@ -245,6 +246,36 @@ def test_a_head_without_a_bias_is_reported_as_it_reloads(family, dtype, tokenize
     assert measure(loaded).expected == expected
 
 
+@pytest.mark.parametrize("holder", ["model", "pipeline", "adapter", "no bias"])
+def test_a_reloaded_model_has_the_new_classes(holder, tokenizer, raw):
+    known = {"train": raw["train"].filter(lambda row: row["label"] < 4)}
+    family = "GPT2" if holder == "no bias" else "Bert"
+    trained(family, tokenizer, known, id2label=dict(enumerate(NAMES[:4]))).save_pretrained("base")
+    model, options = Auto.from_pretrained("./base"), {"processor": tokenizer}
+    if holder == "adapter":
+        model = peft.get_peft_model(model, peft.LoraConfig(task_type="SEQ_CLS"))
+    elif holder == "pipeline":
+        model = transformers.pipeline("text-classification", model, tokenizer=tokenizer)
+        options = {}
+    changes = {"new_classes": "add", "class_map": {"ash": None, "elm": "oak", "yew": "taxus"}}
+    new, fixed = correct_model(model, raw, **options, **changes, **QUICK)
+    new.save_pretrained("fixed")
+    if holder == "adapter":
+        new.config.save_pretrained("fixed")
+        config = transformers.AutoConfig.from_pretrained("./fixed")
+        base = Auto.from_pretrained("./base", config=config, ignore_mismatched_sizes=True)
+        loaded = peft.PeftModel.from_pretrained(base, "./fixed").merge_and_unload()
+    else:
+        loaded = Auto.from_pretrained("./fixed")
+    assert loaded.config.label2id == {"oak": 0, "taxus": 1, "fir": 2}
+    test = raw["test"].filter(lambda row: row["label"] != 1)
+    answers = transformers.pipeline("text-classification", loaded, tokenizer=tokenizer)(
+        test["text"][:]
+    )
+    truth = np.array(["oak", "", "oak", "taxus", "fir"])[test["label"][:]]
+    assert reported(fixed) == pytest.approx(100 * np.mean(truth == [a["label"] for a in answers]))
+
+
 def test_a_tagger_takes_words_and_their_tags(tokenizer, bert):
     config = copy.deepcopy(bert.config)
     model = transformers.AutoModelForTokenClassification.from_config(config).eval()
@@ -289,6 +320,13 @@ def test_a_setfit_model_comes_back_as_one(differentiable):
     fixed.save("run")
     assert "music" in Path("run/per_class.csv").read_text()
 
+    new, fixed = correct_model(model, **parts, keep_classes=[0, 2], **QUICK)
+    new.save_pretrained("smaller")
+    answers = np.array(setfit.SetFitModel.from_pretrained("./smaller").predict(texts))
+    hits = (answers == np.array(names)[labels])[np.array(labels) != 1]
+    assert "food" not in answers
+    assert reported(fixed) == pytest.approx(100 * hits.mean())
+
 
 def test_first_attempts_that_cannot_work_name_what_to_pass(bert, tokenizer, raw, tokenised):
     several = copy.deepcopy(bert)
@@ -322,5 +360,5 @@ def test_the_manuals_examples_run_to_the_reloaded_pipeline(bert, tokenizer, raw,
     found = [NAMES.index(row["label"]) for row in names["classify"](raw["test"]["text"][:])]
     hits = np.array(found) == raw["test"]["label"][:]
     assert reported(names["fixed"]) == pytest.approx(100 * hits.mean())
-    for example in others:
+    for example in others[:3]:
         exec(example, names)

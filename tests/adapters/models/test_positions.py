@@ -122,6 +122,16 @@ def test_frequent_classes_are_capped_but_counted_whole(monkeypatch, tmp_path):
             assert [int(row[3]) for row in [*csv.reader(file)][1:]] == counts
 
 
+def test_a_tagger_gains_a_tag():
+    splits, model = sentences(), Model(nn.Linear(4, 4), lambda head, x: head(x))
+    model.head = nn.Linear(4, 3)
+    model.head.weight.data, model.head.bias.data = 4 * torch.eye(3, 4), 2 * SHARES[:3].log()
+    new, fixed = correct_model(model, **splits, new_classes="add", **QUICK)
+    inputs, labels = splits["test"]
+    assert fixed.classes == [0, 1, 2, 3]
+    assert reported(fixed) == f1(new(inputs).argmax(2), labels)
+
+
 def test_a_large_test_part_is_thinned_evenly_and_says_so(monkeypatch):
     monkeypatch.setitem(positions.MAX_ROWS, "test", 500)
     parts = sentences() | {"test": generated((400, 12), 3)}

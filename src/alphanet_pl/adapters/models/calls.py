@@ -25,7 +25,7 @@ def label_key(batch: Mapping[str, Any], stated: str | None = None) -> str | None
     return next((key for key in (stated, *LABEL_KEYS) if key and key in batch), None)
 
 
-class _ForwardError(Exception):
+class ForwardError(Exception):
     """Raised when the user's model fails. The model's own error is its cause."""
 
 
@@ -46,7 +46,7 @@ class Call:
         except Exception as error:
             if is_out_of_memory(error):
                 raise
-            raise _ForwardError from error
+            raise ForwardError from error
 
 
 class BatchCaller:
@@ -105,7 +105,7 @@ class BatchCaller:
         for call in calls:
             try:
                 result = attempt(call)
-            except _ForwardError as error:
+            except ForwardError as error:
                 errors.append(error.__cause__)
             else:
                 self._ways[split] = call.description

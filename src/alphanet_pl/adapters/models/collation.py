@@ -275,7 +275,10 @@ class Collator:
         """Give each word's tag to its first token, as transformers' own recipe does."""
         numbers = {name: row for row, name in getattr(self.config, "id2label", {}).items()}
         if unknown := [tag for tag in tags if isinstance(tag, str) and tag not in numbers]:
-            raise InputError(f"The tag {unknown[0]!r} is not in the model's config.id2label.")
+            raise InputError(
+                f"The tag {unknown[0]!r} is not in the model's config.id2label. To add it, give "
+                'the tags as a ClassLabel column, with new_classes="add".'
+            )
         if max(filter(None, words), default=0) >= len(tags):
             raise InputError(f"A sentence has more words than its {len(tags)} tags. Tag each word.")
         return [

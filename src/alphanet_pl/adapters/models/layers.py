@@ -161,17 +161,23 @@ def read_layer(layer: Layer, name: str) -> Head:
 
 def as_layer_rows(head: Head, layer: Layer) -> Head:
     """Reduce a two-class head to one row if the layer has a single logit."""
-    is_same = head.classes == len(layer.weight)
-    return head if is_same else Head(head.weight.diff(dim=0), head.bias.diff())
+    is_single = (head.classes, len(layer.weight)) == (2, 1)
+    return Head(head.weight.diff(dim=0), head.bias.diff()) if is_single else head
+
+
+def scaled(head: Head, scale: float) -> Head:
+    """Return the head whose scores are `scale` times as large."""
+    return head if scale == 1 else Head(scale * head.weight, scale * head.bias)
 
 
 def write_layer(model: nn.Module, layer: Layer, head: Head, undo: ExitStack) -> Layer:
     """Write a head into a layer, or into a plain replacement for it, and return that layer.
 
-    Closing `undo` reverses the change. A layer without a bias gets one only if the head needs it.
+    The layer is resized to the head. Without a bias, it gets one only if the head needs it. Closing
+    `undo` reverses the change.
     """
     old, head = layer.weight, as_layer_rows(head, layer)
-    values = {"weight": head.weight.reshape(old.shape)}
+    values = {"weight": head.weight.reshape(-1, *old.shape[1:])}
     if layer.bias is not None or head.bias.any():
         values["bias"] = head.bias
     is_trained = any(each.requires_grad for each in layer.parameters())
@@ -180,14 +186,17 @@ def write_layer(model: nn.Module, layer: Layer, head: Head, undo: ExitStack) -> 
         plain = _plain_layer(old)
         replace_module(model, layer, plain, undo)
         layer = plain
-    is_shared = is_tied(model, layer)
+    size = "out_features" if isinstance(layer, nn.Linear) else "out_channels"
+    undo.callback(setattr, layer, size, getattr(layer, size))
+    setattr(layer, size, head.classes)
+    needs_new = is_tied(model, layer) or head.classes != len(old)
     for name, value in values.items():
         value, current = value.to(old.device, old.dtype, copy=True), getattr(layer, name)
         if not value.isfinite().all():
             raise InputError(
                 f"The correction overflows the head's {old.dtype}. Give model.float()."
             )
-        if current is None or current.is_meta or is_shared:
+        if current is None or current.is_meta or needs_new:
             undo.callback(setattr, layer, name, current)
             setattr(layer, name, nn.Parameter(value, is_trained))
         else:

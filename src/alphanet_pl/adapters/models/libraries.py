@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -17,6 +18,7 @@ from alphanet_pl.adapters.models.collation import PipelineProcessor
 from alphanet_pl.adapters.models.layers import OTHER_WAYS
 from alphanet_pl.adapters.objects.estimators import read_head
 from alphanet_pl.core.bundle import SPLITS
+from alphanet_pl.core.classes import Classes
 from alphanet_pl.system.errors import InputError, listed
 
 _SPLIT_NAMES = {
@@ -34,7 +36,8 @@ class ModelAndData:
         keeps_columns: whether a Trainer keeps the columns that the model does not take.
         labels: the label of each row of the head, if the holder knows them.
         names: the name of each row of the head, if the holder knows them.
-        rewrap: turns the corrected network into the kind of object that the user passed.
+        rewrap: turns the corrected network into the kind of object that the user passed. It is also
+            given the classes, if they have changed.
     """
 
     network: Any
@@ -48,7 +51,7 @@ class ModelAndData:
     labels: Sequence[Any] | None = None
     names: Sequence[str] | None = None
     notes: list[str] = field(default_factory=list)
-    rewrap: Callable[[nn.Module], Any] = lambda network: network
+    rewrap: Callable[[nn.Module, Classes | None], Any] = lambda network, classes: network
 
     def label_name(self) -> str | None:
         """Return the key under which a Trainer's batches have their labels, if it names one."""
@@ -81,10 +84,10 @@ def open_model(model: Any, splits: Sequence[Any], in_place: bool) -> ModelAndDat
     elif train is not None:
         opened.splits["train"] = train
     opened.splits |= stated
-    if "train" not in opened.splits:
+    if not {"train", "val"} & opened.splits.keys():
         raise InputError(
-            "There is no training data. Give a DataLoader, a Dataset or an (inputs, labels) pair "
-            "as the second argument."
+            "There is no training or validation data. Give a DataLoader, a Dataset or an "
+            "(inputs, labels) pair as train=, or as val= if the model has not seen those samples."
         )
     opened.splits = {split: opened.splits[split] for split in SPLITS if split in opened.splits}
     return opened
@@ -135,7 +138,7 @@ def _open_trainer(trainer: Any) -> ModelAndData:
 
 
 def _open_pipeline(pipeline: Any, in_place: bool) -> ModelAndData:
-    def rewrap(network: nn.Module) -> Any:
+    def rewrap(network: nn.Module, classes: Classes | None) -> Any:
         new = pipeline if in_place else copy.copy(pipeline)
         new.model = network
         return new
@@ -187,11 +190,11 @@ def _open_setfit(model: Any, in_place: bool) -> ModelAndData:
             else None
         )
 
-    def rewrap(network: Any) -> Any:
+    def rewrap(network: Any, classes: Classes | None) -> Any:
         new = model if in_place else copy.deepcopy(model)
         weight, bias = (scale * each.detach() for each in network.model_head.parameters())
         layer = new.model_head.linear if is_torch else None
-        if len(own.coef_ if layer is None else layer.weight) == 1:
+        if len(weight) == 2 and (layer is None or len(layer.weight) == 1):
             weight, bias = weight.diff(dim=0), bias.diff()
         if layer is None:
             new.model_head.coef_ = weight.numpy().astype(own.coef_.dtype)
@@ -199,6 +202,15 @@ def _open_setfit(model: Any, in_place: bool) -> ModelAndData:
         else:
             layer.weight.data = weight.to(layer.weight)
             layer.bias = nn.Parameter(bias.to(layer.weight))
+            layer.out_features = new.model_head.out_features = len(weight)
+        if classes is not None:
+            # SetFit looks a prediction up in `labels` if it is a number.
+            new.labels = [*classes.names] if model.labels else None
+            are_rows = model.labels and isinstance(classes.labels[0], int)
+            if layer is None:
+                new.model_head.classes_ = np.array(
+                    range(len(classes)) if are_rows else classes.labels
+                )
         return new
 
     network = SetFitNetwork(
@@ -216,10 +228,10 @@ def _splits_of(splits: Mapping[Any, Any], notes: list[str]) -> dict[str, Any]:
         for split, names in _SPLIT_NAMES.items()
         if (key := next((k for n in names for k in splits if str(k).lower() == n), None))
     }
-    if "train" not in keys:
+    if not {"train", "val"} & keys.keys():
         raise InputError(
-            f"The data is a dict of {listed(splits)}, and has no 'train'. Give the splits one by "
-            "one, each a DataLoader, a Dataset or an (inputs, labels) pair."
+            f"The data is a dict of {listed(splits)}, and has no 'train' or 'val'. Give the "
+            "splits one by one, each a DataLoader, a Dataset or an (inputs, labels) pair."
         )
     if unused := [repr(str(key)) for key in splits if key not in keys.values()]:
         notes.append(f"These splits were not used: {listed(unused)}. Pass one as val= or test=.")

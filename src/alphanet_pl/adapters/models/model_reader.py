@@ -15,7 +15,13 @@ from tqdm import tqdm
 
 from alphanet_pl.adapters.checkpoints.candidates import expand_binary_head
 from alphanet_pl.adapters.models import layers, positions, saving
-from alphanet_pl.adapters.models.calls import BatchCaller, Call, Unpack, one_label_each
+from alphanet_pl.adapters.models.calls import (
+    BatchCaller,
+    Call,
+    ForwardError,
+    Unpack,
+    one_label_each,
+)
 from alphanet_pl.adapters.models.collation import (
     Batching,
     Collator,
@@ -44,6 +50,7 @@ from alphanet_pl.adapters.models.tracing import (
     trace_layer,
     trace_model,
 )
+from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.head import Head
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Note, of_kind
@@ -69,6 +76,7 @@ class ModelReader:
         datamodule: a LightningDataModule, for its batch hooks.
         label_name: the key of the labels, if a Trainer names it.
         pipeline: the pipeline that holds the model, to check our scores against.
+        adds_classes: whether tokens or pixels may have labels that the head lacks.
     """
 
     found: HeadLayer
@@ -91,6 +99,7 @@ class ModelReader:
         datamodule: Any = None,
         label_name: str | None = None,
         pipeline: PipelineProcessor | None = None,
+        adds_classes: bool = False,
     ) -> None:
         model = layers.runnable_model(model)
         saving.require_single_label(layers.unwrap(model))
@@ -108,7 +117,7 @@ class ModelReader:
         self._caller = BatchCaller(self.model, unpack, datamodule, label_name)
         self._check = EndToEndCheck(self._caller, pipeline, uses_trainer=unpack is None)
         self._batching: Batching = "padded"
-        self._stated, self._will_correct = head, will_correct
+        self._stated, self._will_correct, self._adds_classes = head, will_correct, adds_classes
         self._memory_bytes, self._seed, self._progress = memory_bytes, seed, progress
         self._notes: list[str] = []
         self.data_notes: list[str] = []
@@ -218,7 +227,9 @@ class ModelReader:
                     store.append(self._features(trace, split))
                     continue
                 given = positions.position_labels(given, split)
-                sampler = sampler or PositionSampler(split, self.head.classes, self._seed, void)
+                sampler = sampler or PositionSampler(
+                    split, self.head.classes, self._seed, void, self._adds_classes
+                )
                 hashes += positions.hash_inputs(calls[0], len(given), f"{split} {len(hashes)}")
                 chosen = sampler.choose(given)
                 for start in range(0, len(chosen), _POSITIONS_AT_ONCE):
@@ -283,12 +294,17 @@ class ModelReader:
             source = open_unlabelled(pool, "pool", self.collator)
         return self.read(source, "pool", has_labels=False).features
 
-    def corrected(self, head: Head) -> nn.Module:
-        """Put this head into the model and return it. On failure, the model is left unchanged."""
+    def corrected(self, head: Head, classes: Classes | None = None) -> nn.Module:
+        """Put this head into the model and return it. On failure, the model is left unchanged.
+
+        `classes` are those of the head's rows, if they differ from the model's.
+        """
         with ExitStack() as undo:
             if self._merge is not None:
                 self._merge.apply(self.model, undo)
             with self._running(merges=False):
+                if classes is not None:
+                    saving.record_classes(self.model, self.found, classes, undo)
                 layer = self._install(head, undo)
                 model = layer if self.found.layer is self.model else self.model
                 self._check.check_corrected(model, layers.as_layer_rows(head, layer))
@@ -296,7 +312,7 @@ class ModelReader:
         if self.found.layer is self._whole:
             self._whole = self.model = layer
         self._merge = None
-        self.found = replace(self.found, layer=layer, head=layers.read_layer(layer, "the head"))
+        self.found = replace(self.found, layer=layer, head=layers.as_layer_rows(head, layer))
         return self._whole.eval()
 
     @contextmanager
@@ -373,18 +389,30 @@ class ModelReader:
         (trace_of, features), layer = self._probe, self.found.layer
         if own := saving.save_with_adapter(self.model, layer, self._merge, undo):
             self._notes.append("The head was added to the adapter's modules_to_save.")
-        new = layers.write_layer(self.model, own or layer, head, undo)
+        new = layers.write_layer(
+            self.model, own or layer, layers.scaled(head, 1 / self.found.scale), undo
+        )
         rows = layers.as_layer_rows(head, new)
-        if layer is not self.model and not trace_of(new).activation(features, rows):
+        try:
+            is_right = layer is self.model or trace_of(new).activation(features, rows)
+        except ForwardError:
+            is_right = False
+        if not is_right:
             raise InputError(
                 f"With new weights in {self.found.title}, the model does not give their "
-                f"scores: it uses that layer or its outputs in another way too. {OTHER_WAYS}"
+                f"scores: it uses that layer, its size or its outputs in another way too. "
+                f"{OTHER_WAYS}"
             )
         return new
 
     def _head_notes(self, trace: LayerTrace) -> Iterator[str]:
         if self.found.name:
             yield Note(f"The head is the layer {self.found.name!r}.", "guess")
+        if self.found.scale != 1:
+            yield (
+                f"The model multiplies its head's outputs by {self.found.scale:g}. The weight and "
+                "bias of the correction include that factor, and those in the model do not."
+            )
         if isinstance(trace, PositionTrace):
             yield "Each labelled token or pixel counts as a sample, in the counts and the metrics."
             if trace.is_resized:

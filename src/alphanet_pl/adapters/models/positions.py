@@ -16,6 +16,7 @@ from alphanet_pl.adapters.models.tracing import LayerTrace, has_shape
 from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.limits import MAX_CLASSES
 
 # Training rows are capped for each class. The other splits are thinned evenly, which keeps the
 # classes' shares, and therefore the meaning of every metric.
@@ -155,7 +156,10 @@ class PositionSampler:
     far allow. The share only falls, so `finish` drops the positions that were kept too early.
     """
 
-    def __init__(self, split: str, classes: int, seed: int, ignored: int | None = None) -> None:
+    def __init__(
+        self, split: str, classes: int, seed: int, ignored: int | None, adds_classes: bool
+    ) -> None:
+        self._limit = MAX_CLASSES if adds_classes else classes
         self._split, self._generator = split, np.random.default_rng(seed)
         self._ignored = _VOID if ignored is None and classes <= _VOID else ignored
         self._kept: list[tuple[Array, Array, Array, Array]] = []
@@ -166,12 +170,14 @@ class PositionSampler:
         """Count a batch's labels, and return the flat indices of the positions to keep."""
         positions = np.flatnonzero((labels >= 0) & (labels != self._ignored))
         found = labels.reshape(-1)[positions]
-        if found.max(initial=0) >= len(self.counts):
+        if found.max(initial=0) >= self._limit:
             raise InputError(
                 f"{self._split}: a token or pixel has the label {found.max()}, but the head has "
-                f"{len(self.counts)} classes. Give -100 to positions without a label."
+                f"{len(self.counts)} classes. Give -100 to positions without a label, or "
+                'pass new_classes="add".'
             )
-        self.counts += np.bincount(found, minlength=len(self.counts))
+        counts = np.bincount(found, minlength=len(self.counts))
+        self.counts = counts + np.pad(self.counts, (0, len(counts) - len(self.counts)))
         draws = self._generator.random(len(found))
         kept = draws < self._shares()[found]
         inputs = positions[kept] // labels[0].size

@@ -9,7 +9,8 @@ import importlib
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import product
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -22,12 +23,14 @@ from alphanet_pl.adapters.models.layers import (
     replace_module,
 )
 from alphanet_pl.adapters.models.tracing import HeadLayer, ModelTrace
+from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.samples import Features
 from alphanet_pl.core.storage import HeadStorage, find_constant_direction
 from alphanet_pl.system.errors import InputError, Note, listed
 
 # The root mean square of x · u − 1 that rounding alone may leave.
 _EXACT = 0.01
+_CLASS_COUNTS = ("num_labels", "num_classes", "n_classes")
 _MERGE = "Pass model.merge_and_unload() instead."
 _FOR_SOFTMAX = (
     "A correction is made for choosing one class, and would leave a sigmoid's probabilities and "
@@ -124,6 +127,64 @@ def warn_of_unsaved(
             "score what is reported here. Save model.merge_and_unload(), or add those layers to "
             "modules_to_save.",
             "warning",
+        )
+
+
+def record_classes(model: nn.Module, found: HeadLayer, classes: Classes, undo: ExitStack) -> None:
+    """Store new classes wherever the modules around the head record their number or names."""
+    n_old, is_single = found.head.classes, found.head.classes == 1
+    n_new = 1 if is_single else len(classes)
+
+    def update(values: Any, key: str, value: Any) -> None:
+        undo.callback(values.__setitem__, key, values[key])
+        values[key] = value
+
+    words = found.name.split(".")
+    for depth in range(len(words)):
+        own = vars(model.get_submodule(".".join(words[:depth])))
+        for values, key in product((own, own.get("_hparams", {})), _CLASS_COUNTS):
+            if isinstance(values.get(key), int) and values[key] == n_old:
+                update(values, key, n_new)
+        for key in {"pretrained_cfg", "default_cfg"} & own.keys():
+            kept = {k: v for k, v in own[key].items() if k != "label_descriptions"}
+            update(own, key, kept | {"num_classes": n_new, "label_names": [*classes.names]})
+        config: Any = own.get("config")
+        if len(getattr(config, "id2label", None) or ()) == n_old and not is_single:
+            names = [*classes.names]
+            if all(str(name).startswith("LABEL_") for name in config.id2label.values()):
+                # A class keeps the placeholder name that callers of the model know it by.
+                names = [f"LABEL_{name}" if name.isdecimal() else name for name in names]
+            for key in ("id2label", "label2id"):
+                undo.callback(setattr, config, key, getattr(config, key, None))
+            config.id2label = dict(enumerate(names))
+            config.label2id = {name: row for row, name in enumerate(names)}
+
+
+def resizing_notes(model: nn.Module, found: HeadLayer, n_classes: int) -> Iterator[str]:
+    """Say what reloading needs once the head has this many classes, or refuse to resize it."""
+    n_old = found.head.classes
+    if n_old == 1 and n_classes != 2:
+        raise InputError(
+            f"The model has a single logit, which cannot score {n_classes} classes. Give it a head "
+            "with a row for each class first."
+        )
+    if n_old in (1, n_classes):
+        return
+    linear = {name: each for name, each in model.named_modules() if is_linear(each)}
+    sizes: dict[str, Any] = {name: cast(Layer, each).weight.shape for name, each in linear.items()}
+    others = [n for n, size in sizes.items() if size[0] == n_old and linear[n] is not found.layer]
+    others = [name for name in others if not {"original_module", "lora_B"} & {*name.split(".")}]
+    # A size that some layer takes as its input is a hidden size, and equal only by chance.
+    if others and all(size[1] != n_old for size in sizes.values()):
+        yield Note(
+            f"{listed(others, 4)} also scores the {n_old:,} old classes, and was not resized. "
+            "Remove or resize it before you save the model, or the weights may fail to load.",
+            "warning",
+        )
+    if getattr(model, "peft_config", None):
+        yield (
+            "An adapter does not record its classes. Save model.config beside it, and load the "
+            "base model with that config= and ignore_mismatched_sizes=True."
         )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from alphanet_pl.adapters.models.calls import Call
-from alphanet_pl.adapters.models.layers import OTHER_WAYS, Layer, is_linear, read_layer
+from alphanet_pl.adapters.models.layers import OTHER_WAYS, Layer, is_linear, read_layer, scaled
 from alphanet_pl.adapters.models.linear_layers import output_activation
 from alphanet_pl.core.head import Head
 from alphanet_pl.system.errors import InputError, listed
@@ -114,12 +115,36 @@ class LayerTrace:
         found = (output_activation(head, features, each, self.dtype) for each in outputs)
         return next(filter(None, found), None)
 
+    def find_scale(self, head: Head) -> float | None:
+        """Return the constant by which the model multiplies the head's scores, if there is one."""
+        for features, outputs in product(self.candidate_features(), self.scores(head.classes)):
+            scores = head.to(features.device).scores(features)
+            for scale in _fit_scales(scores.double().cpu(), outputs.double().cpu()):
+                if output_activation(scaled(head, scale), features, outputs, self.dtype):
+                    return scale
+        return None
+
     def _by_sample(self, runs: list[Tensor], axis: int) -> Tensor | None:
         runs = [torch.atleast_2d(each) for each in runs]
         if not all(each.ndim > axis + 1 and each.shape[axis] == self.samples for each in runs):
             return None
         shape = (self.samples, -1, runs[0].shape[-1])
         return torch.cat([each.movedim(axis, 0).reshape(shape) for each in runs], dim=1).float()
+
+
+def _fit_scales(scores: Tensor, outputs: Tensor) -> Iterator[float]:
+    """Fit outputs = f(scale × scores) by least squares, for each f that a model may end in."""
+    top = outputs.argmax(dim=1, keepdim=True)
+    # Probabilities near 0 or 1 have lost the digits of their logits.
+    unsaturated = outputs.where((outputs > 1e-6) & (outputs < 1 - 1e-3), torch.nan)
+    pairs = [(scores, outputs), (scores, unsaturated.logit())]
+    # A softmax keeps only the differences between the scores.
+    for logits in (outputs, outputs.where(outputs > 1e-30, torch.nan).log()):
+        pairs.append((scores - scores.gather(1, top), logits - logits.gather(1, top)))
+    for given, wanted in pairs:
+        given, wanted = given[wanted.isfinite()], wanted[wanted.isfinite()]
+        if (scale := float(given @ wanted / (given @ given))) > 0:
+            yield float(f"{scale:.6g}")
 
 
 def trace_layer(model: nn.Module, layer: Layer, call: Call, samples: int | None) -> LayerTrace:
@@ -180,9 +205,10 @@ class HeadLayer:
     Attributes:
         name: its name in the model; empty if it is the model.
         layer: the module.
-        head: its weight and bias, with one row if the layer has one.
+        head: its weight and bias times `scale`, with one row if the layer has one.
         later: the modules that ran after it, for messages.
         is_stated: whether the user named it.
+        scale: the constant by which the model multiplies the layer's outputs.
     """
 
     name: str
@@ -190,6 +216,7 @@ class HeadLayer:
     head: Head
     later: list[str]
     is_stated: bool
+    scale: float = 1.0
 
     @property
     def title(self) -> str:
@@ -249,20 +276,21 @@ def find_head(
         which = "of the model" if stated is None else "named by head="
         raise InputError(
             f"No nn.Linear or 1×1 convolution {which} ran in its forward pass in eval mode. A "
-            f"cosine or quantised head, or one that uses its weight directly, cannot be corrected "
-            f"in place. {OTHER_WAYS}"
+            f"quantised head, or one that uses its weight directly, cannot be corrected in place. "
+            f"docs/hugging-face.md shows how to make a cosine head linear. {OTHER_WAYS}"
         )
 
-    def as_head(layer: Any) -> HeadLayer:
+    def as_head(layer: Any, scale: float = 1.0) -> HeadLayer:
         after = seen.modules[seen.modules.index(layer) + 1 :]
         later = [f"{names[m]} ({type(m).__name__})" for m in after if not any(m.children())]
-        head = read_layer(layer, names[layer])
-        return HeadLayer(names[layer], layer, head, later, stated is not None)
+        head = scaled(read_layer(layer, names[layer]), scale)
+        return HeadLayer(names[layer], layer, head, later, stated is not None, scale)
 
     fitting = [m for m in layers if any(could_score(x, len(m.weight)) for x in seen.outputs)]
     fitting = fitting[-_MAX_CANDIDATES:]
     traces = {layer: trace_of(layer) for layer in fitting or layers[-1:]}
-    matching = [m for m in fitting if traces[m].features(as_head(m).head) is not None]
+    matching = {m: 1.0 for m in fitting if traces[m].features(as_head(m).head) is not None}
+    matching = matching or {m: s for m in fitting if (s := traces[m].find_scale(as_head(m).head))}
     # A model may also return its features, which an earlier linear layer gave.
     fed = [each for layer in matching for each in traces[layer].inputs]
     heads = [m for m in matching if not any(_same(traces[m].layer_outputs[-1], x) for x in fed)]
@@ -274,8 +302,8 @@ def find_head(
     if not matching:
         last = [*traces][-1]
         raise as_head(last).mismatch_error(traces[last], split)
-    layer = (heads or matching)[-1]
-    return as_head(layer), traces[layer]
+    layer = [*(heads or matching)][-1]
+    return as_head(layer, matching[layer]), traces[layer]
 
 
 def _same(first: Tensor, second: Tensor) -> bool:
@@ -291,7 +319,8 @@ def _describe_mismatch(found: HeadLayer, trace: LayerTrace) -> str:
     if not all(each.isfinite().all() for each in (given, own)):
         return "a batch gave values that are not finite, so check its samples"
     given_rows, own_rows = (torch.atleast_2d(each).flatten(0, -2) for each in (given, own))
-    if output_activation(head, given_rows, own_rows, trace.dtype) != "identity":
+    unscaled = scaled(head, 1 / found.scale)
+    if output_activation(unscaled, given_rows, own_rows, trace.dtype) != "identity":
         return f"this {type(found.layer).__name__}, or a hook on it, computes something else"
     outputs, features = trace.scores(head.classes), next(trace.candidate_features(), None)
     if not outputs or features is None:
@@ -305,7 +334,7 @@ def _describe_mismatch(found: HeadLayer, trace: LayerTrace) -> str:
     factor = (scores * output).sum() / scores.square().sum()
     gap = float((output - scores).abs().max())
     if (output - factor * scores).abs().max() < gap / 100:
-        return f"the model multiplies its scores by {float(factor):.4g}"
+        return f"the model multiplies its scores by {float(factor):.4g} on this batch"
     if len(scores) > 1 and (output - scores).std(dim=0).max() < gap / 100:
         return "the model adds a number of its own to each class's score"
     cause = (

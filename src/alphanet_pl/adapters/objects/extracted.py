@@ -49,11 +49,13 @@ class SplitFacts:
 
     Attributes:
         counts: the classes' true sizes, if the split holds only some of the training samples.
+        names: the name of each label number, if some are classes that the head lacks.
     """
 
     notes: Sequence[str] = ()
     groups: Tensor | None = None
     counts: Tensor | None = None
+    names: dict[int, str] | None = None
     format: int = 2
 
 
@@ -112,35 +114,67 @@ class _Facts:
 
 
 def as_extracted(
-    bundle: Bundle, head_notes: Sequence[str], data_notes: Sequence[str]
+    given: Given, bundle: Bundle, head_notes: Sequence[str], data_notes: Sequence[str]
 ) -> tuple[nn.Linear, Any, Any, Any]:
     """Return a bundle's head as a new layer, and each split as a pair of arrays or None."""
-    layer = nn.Linear(bundle.head.width, bundle.head.classes, device="meta")
-    layer.load_state_dict({"weight": bundle.head.weight, "bias": bundle.head.bias}, assign=True)
+    head, classes, names = bundle.head, bundle.classes, None
+    if bundle.changes is not None:
+        head, classes = bundle.changes.original, bundle.changes.original_classes
+        named = zip(bundle.classes.labels, bundle.classes.names, strict=True)
+        names = {label: name for label, name in named if isinstance(label, int)}
+        names = None if all(name == str(label) for label, name in names.items()) else names
+    layer = nn.Linear(head.width, head.classes, device="meta")
+    layer.load_state_dict({"weight": head.weight, "bias": head.bias}, assign=True)
     descriptions = None
     if bundle.descriptions is not None:
         vectors, labels = _as_pair(bundle.descriptions, bundle.classes)
         descriptions = dict(zip(labels.tolist(), vectors, strict=True))
     head_facts = HeadFacts(
-        list(bundle.classes.labels),
-        list(bundle.classes.names),
+        list(classes.labels),
+        list(classes.names),
         list(head_notes),
         descriptions,
         bundle.storage,
         bundle.is_per_position,
-        needs_counts=bundle.true_counts is not None,
+        needs_counts=bundle.true_counts is not None and len(bundle.train) > 0,
     )
     setattr(layer, _FACTS, head_facts)
     pairs = {}
     for split, samples in bundle.parts.items():
+        if not len(samples):
+            continue
         features, labels = _as_pair(samples, bundle.classes)
         groups = (bundle.stated_groups or {}).get(split)
+        if split == "test" and bundle.unknown_test is not None:
+            features, labels, groups = _with_unknown_rows(given, bundle, labels, groups)
         counts = bundle.true_counts if split == "train" else None
         notes = [note for note in data_notes if _split_of(note, bundle) == split]
-        if notes or groups is not None or counts is not None:
-            labels = attach_facts(labels, SplitFacts(notes, groups, counts))
+        if notes or names or groups is not None or counts is not None:
+            labels = attach_facts(labels, SplitFacts(notes, groups, counts, names))
         pairs[split] = features, labels
     return layer, pairs.get("train"), pairs.get("val"), pairs.get("test")
+
+
+def _with_unknown_rows(
+    given: Given, bundle: Bundle, labels: Array, groups: Tensor | None
+) -> tuple[Array, Array, Tensor | None]:
+    """Put back the test rows whose label the head lacks, so that they still count as errors."""
+    known, unknown, (shard,) = bundle.test, bundle.unknown_test, given.parts["test"]
+    assert known is not None
+    assert unknown is not None
+    kept, added = (np.asarray(each.features.selection) for each in (known, unknown))
+    own = np.array([shard.labels.distinct[code] for code in shard.labels.codes[added]])
+    if shard.labels.names and labels.dtype.kind == "i":
+        # The data's own numbers may be those of other classes of the head.
+        own = unknown.labels.numpy() - len(bundle.classes) + np.max(bundle.classes.labels) + 1
+    elif shard.labels.names:
+        own = np.array([shard.labels.names.get(label, str(label)) for label in own.tolist()])
+    rows = np.r_[kept, added]
+    order = rows.argsort()
+    if groups is not None:
+        start = max(int(each.max()) for each in (bundle.stated_groups or {}).values()) + 1
+        groups = torch.cat([groups, start + torch.arange(len(added))])[order]
+    return shard.shard.array[rows[order]], np.concatenate([labels, own])[order], groups
 
 
 def _split_of(note: str, bundle: Bundle) -> str:
@@ -180,7 +214,11 @@ def restore_facts(given: Given, head: Any, pairs: Sequence[Any] = ()) -> Given:
     if groups and given.groups is None:
         given = replace(given, groups=groups)
     notes = [note for each in by_split.values() for note in each.notes]
-    given = replace(given, notes=[*notes, *given.notes])
+    parts = dict(given.parts)
+    for split in (split for split, each in by_split.items() if each.names):
+        (shard,) = parts[split]
+        parts[split] = [replace(shard, labels=replace(shard.labels, names=by_split[split].names))]
+    given = replace(given, parts=parts, notes=[*notes, *given.notes])
     if given.head is None or not isinstance(facts, HeadFacts):
         return given
     counts = by_split.get("train", SplitFacts()).counts
