@@ -29,7 +29,10 @@ class BalancedDraw:
     def __init__(self, labels: Int[Tensor, " samples"], classes: Int[Tensor, " classes"]) -> None:
         counts = labels.bincount(minlength=int(classes.max()) + 1)
         classes = classes[counts[classes] > 0]
-        self._by_class = labels.argsort(stable=True).numpy()
+        # NumPy sorts small integers in linear time.
+        self._by_class = (
+            labels.numpy().astype(np.min_scalar_type(len(counts))).argsort(kind="stable")
+        )
         self._starts = (counts.cumsum(0) - counts)[classes].numpy()
         self._counts = counts[classes].numpy()
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
@@ -48,16 +49,17 @@ class ClassCounts:
 
     def measures(self, splits: ClassGroups) -> dict[str, ByGroup]:
         """Compute each metric by class group. Means are over the classes that have samples."""
-        right, seen, by_class = self.right, self.seen, self.by_class()
+        right, seen, by_class = self.right.numpy(), self.seen.numpy(), self.by_class()
         found: dict[str, ByGroup] = {
             name: dict.fromkeys(REPORTED_GROUPS) for name in ("top1", *CLASS_MEANS)
         }
         for group in REPORTED_GROUPS:
-            present = splits.masks[group] & (seen > 0)
-            if present.any():
+            present = np.flatnonzero(splits.masks[group].numpy() & (seen > 0))
+            if len(present):
                 found["top1"][group] = 100 * int(right[present].sum()) / int(seen[present].sum())
+                rows = torch.from_numpy(present)
                 for name, of_class in CLASS_MEANS.items():
-                    found[name][group] = float(by_class[of_class][present].mean())
+                    found[name][group] = float(by_class[of_class].index_select(0, rows).mean())
         return found
 
 
