@@ -15,6 +15,7 @@ nav:
       - hugging-face.md
       - methods.md
       - decisions.md
+      - lifecycle.md
       - multilabel.md
       - labelling.md
       - checkpoints.md
