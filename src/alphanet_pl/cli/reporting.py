@@ -123,6 +123,7 @@ def explain(arguments: list[str]) -> None:
     parser.add_focus()
     options = parser.parse_intermixed_args(arguments)
 
+    from alphanet_pl.report.class_changes import find_class
     from alphanet_pl.report.explanations import Explanations
     from alphanet_pl.report.predictions import Predictions
     from alphanet_pl.report.selection import default_metric, select
@@ -137,7 +138,7 @@ def explain(arguments: list[str]) -> None:
     if name is not None:
         studies = [s for s in studies if s.classes.row_of(name) is not None] or studies[:1]
     for study in studies:
-        index = None if name is None else study.classes.find(name, str(options.run))
+        index = None if name is None else find_class(study, name, str(options.run))
         setting = select(study.matching(focus), default_metric(study)).setting
         seeds = f", as means over {len(setting.runs)} seeds" if len(setting.runs) > 1 else ""
         split = SPLIT_NAMES[study.split]
@@ -153,7 +154,11 @@ def explain(arguments: list[str]) -> None:
 
 def _show_overview(explanations: "Explanations") -> None:
     """Print every rare class, and the base classes that lost most."""
+    from alphanet_pl.report.class_changes import describe_class_changes
+
     study, quantity = explanations.predictions.study, explanations.predictions.quantity
+    if changes := describe_class_changes(explanations.predictions):
+        say(f"{changes}\n")
 
     def show(title: str, table: "Table", last: list[str], rows: slice) -> None:
         columns = ["class", "before", "after", "after_sd", "change", *last]
@@ -172,6 +177,7 @@ def _show_overview(explanations: "Explanations") -> None:
 
 
 def _show_class(explanations: "Explanations", index: int) -> None:
+    from alphanet_pl.report.class_changes import describe_origin
     from alphanet_pl.report.explanations import count_samples, format_counts
     from alphanet_pl.report.markup import format_cell, spread
 
@@ -180,6 +186,8 @@ def _show_class(explanations: "Explanations", index: int) -> None:
     trained = "" if counts is None else f"{counts[index]:,} training samples, "
     name, group = study.classes.names[index], study.groups[index]
     say(f"{name} ({group}-shot): {trained}measured on {n_samples:,} samples")
+    if origin := describe_origin(study, index):
+        say(origin)
     metrics = {"Accuracy": "recall"}
     if study.is_multilabel:
         metrics = {"F1": "F1", "Precision": "precision", "Recall": "recall"}

@@ -21,6 +21,7 @@ from alphanet_pl.report.accuracy_tables import (
     describe_change,
     list_metrics,
 )
+from alphanet_pl.report.class_changes import describe_class_changes
 from alphanet_pl.report.explanations import Explanations
 from alphanet_pl.report.figures.comparison import plot_gains, plot_headline, plot_ranks
 from alphanet_pl.report.figures.curves import (
@@ -152,6 +153,11 @@ class Chapter:
         skipped = (BASELINE, self.focus.method)
         return [self.focus, *(s.setting for m, s in self.selections.items() if m not in skipped)]
 
+    @cached_property
+    def predictions(self) -> Predictions:
+        """The predictions of the setting in focus."""
+        return Predictions(self.study, self.focus)
+
     @property
     def description(self) -> str:
         """The numbers of classes and runs, and the terms that the chapter uses."""
@@ -162,6 +168,8 @@ class Chapter:
             f"{len(study.groups):,} {noun} ({sizes}); {runs} run{'s' * (runs > 1)}. The few-shot "
             f"{noun} are also called rare, and all others base {noun}. The baseline is the "
             "classifier before its correction."
+            + " There was no training data, so the class sizes are estimated from the head."
+            * (study.first.metrics.get("counts") == "estimated")
         )
 
     def build_opening(self) -> list[Item]:
@@ -181,6 +189,7 @@ class Chapter:
             plot_headline(study, focus, self.selections, pictured),
             Text(describe_change(study, focus, self.metric), "answer"),
             " ".join(self._explain_focus()),
+            describe_class_changes(self.predictions),
             *notices,
             self.description,
             build_headline_table(study, focus),
@@ -225,7 +234,9 @@ class Chapter:
         """Return the remarks of a run's printout, or those that hold for a mean over seeds."""
         runs = [run.metrics for run in self.focus.runs]
         if len(runs) == 1:
-            return summarise(runs[0] | {"warnings": [], "notes": []}).lines
+            said_elsewhere = ("warnings", "class_changes", "added_classes", "counts")
+            rest = {key: value for key, value in runs[0].items() if key not in said_elsewhere}
+            return summarise(rest | {"notes": []}).lines
         return [shift_line(runs), validation_line(runs[0])]
 
     def build_details(self) -> dict[str, list[Item]]:
@@ -236,7 +247,8 @@ class Chapter:
         sections: dict[str, Sequence[Item | None]] = {"Training": [training], "Notes": notes}
         if study.is_evaluated:
             related, missing = self._read_related_classes()
-            sweeps = plot_sweeps(study, str(self.root))
+            # AlphaNet cannot run without training data, which is when a run has this entry.
+            sweeps = [] if "counts" in study.first.metrics else plot_sweeps(study, str(self.root))
             sections = {
                 "Trade-offs and calibration": self._build_curves(),
                 "Short lists and abstention": plot_decisions(study, focus),
@@ -279,7 +291,7 @@ class Chapter:
 
     def _build_closer_look(self, related: Mapping[str, Array]) -> Iterator[Item]:
         study, focus = self.study, self.focus
-        predictions = Predictions(study, focus)
+        predictions = self.predictions
         explanations = Explanations(predictions)
         if len(study.settings) > 1:
             yield (

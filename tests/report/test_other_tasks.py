@@ -1,0 +1,49 @@
+"""Reports on runs whose classes changed, that had no training data, or that are multilabel."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import alphanet_pl
+
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
+
+
+def figures(run):
+    return {path.stem for path in Path(run, "report/figures").iterdir()}
+
+
+def test_added_merged_and_retired_classes(cli, toy):
+    head = toy.weight[:-1], toy.bias[:-1]
+    options = {"method": "shift", "new_classes": "add", "class_map": {1: 2, 5: None}}
+    fixed = alphanet_pl.correct(head, **toy.parts, **options)
+    fixed.save("run")
+    features, labels = toy.parts["test"]
+    recall = 100 * np.mean(np.asarray(fixed.predict(features))[labels == 11] == 11)
+
+    added = cli("explain", "run", 11).out
+    assert "was added" in added
+    assert f"0.0% before, {recall:.1f}% after" in added
+    assert (
+        "measured on 30 samples\nIt replaces the present model's 1, 2"
+        in cli("explain", "run", 1).out
+    )
+    assert "was retired" in cli.refusal("explain", "run", 5)
+    cli("report", "run")
+    page = Path("run/report/index.html").read_text()
+    assert "Added: 11. Merged: 1 + 2 → 2. Retired: 5." in page
+    assert f"whose mean accuracy is now {recall:.1f}%" in page
+    cli("table", "run", "--show", "nll")
+    assert pd.read_csv("run/table/table.csv")["mean"].isna().tolist() == [True, False]
+
+
+def test_no_training_data(cli, toy):
+    fixed = alphanet_pl.correct(toy.head, None, toy.parts["val"], toy.parts["test"], method="stack")
+    fixed.save("run")
+    cli("report", "run")
+    assert "class sizes are estimated" in Path("run/report/index.html").read_text()
+    assert "class_changes" in figures("run")
+    assert not {"bins", "distance", "flow_feature"} & figures("run")
+    assert "training samples" not in cli("explain", "run", 1).out
