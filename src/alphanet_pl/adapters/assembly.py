@@ -51,7 +51,8 @@ def assemble(given: Given, settings: DataSettings, fit_head: FitHead) -> Bundle:
         bundle = _build_bundle(_with_counts(given, settings), settings, fit_head)
     bundle = remove_leaks(bundle, are_scores=given.are_scores)
     has_all_rows = bundle.true_counts is None and settings.imbalance is None
-    bundle = check_head(bundle, is_given=given.head is not None, has_all_rows=has_all_rows)
+    is_given = given.head is not None and not given.are_scores
+    bundle = check_head(bundle, is_given=is_given, has_all_rows=has_all_rows)
     reading_notes = dict.fromkeys(note for each in shards for note in each.notes)
     return replace(bundle, notes=[*reading_notes, *bundle.notes]).with_notes(
         *bundle.training_notes(),

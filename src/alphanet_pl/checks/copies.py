@@ -78,7 +78,7 @@ class RowIndex:
         originals, zeros = self.originals, np.zeros(self.splits[0].width, np.float32)
         sizes = np.bincount(originals, minlength=len(originals))
         is_disputed = np.bincount(originals, labels != labels[originals], len(originals)) > 0
-        is_zero = self._scan[0] == xxhash.xxh3_64_intdigest(zeros)
+        is_zero = self._scan[0] == xxhash.xxh3_64_intdigest(zeros.data)
         return is_zero | (is_disputed & (sizes >= _PLACEHOLDER_ROWS))[originals]
 
     @cached_property

@@ -21,7 +21,8 @@ def check_head(bundle: Bundle, *, is_given: bool, has_all_rows: bool) -> Bundle:
 
     Args:
         bundle: with the leaks removed.
-        is_given: the head is the user's, and was not fitted here.
+        is_given: the head is the user's own layer. One that was fitted here has seen only `train`,
+            and a model's scores alone cannot show what it has seen.
         has_all_rows: the user passed `train` as the head's whole training data.
     """
     head, splits = _trained_classes(bundle)

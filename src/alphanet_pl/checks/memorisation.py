@@ -18,6 +18,7 @@ from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Samples
 
 _MOST_ROWS = 800
+_MOST_VALUES = 2**22
 _MOST_CLASSES = 100
 _FEWEST_ROWS = 30
 # The ridge penalty, as a multiple of the features' mean eigenvalue.
@@ -87,7 +88,8 @@ class _Rows:
         totals = sizes[0] + sizes[1]
         classes = ((sizes[0] > 0) & (totals > 1)).nonzero()[:, 0]
         classes = classes[totals[classes].argsort(stable=True)][:_MOST_CLASSES]
-        classes = classes[: int((totals[classes].cumsum(0) <= _MOST_ROWS).sum())]
+        most_rows = min(_MOST_ROWS, _MOST_VALUES // head.width)
+        classes = classes[: int((totals[classes].cumsum(0) <= most_rows).sum())]
         if len(classes) < 2 or sizes[0][classes].sum() < _FEWEST_ROWS:
             return None
         indices = torch.full((head.classes,), -1).index_copy_(

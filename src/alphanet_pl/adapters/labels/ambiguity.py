@@ -68,10 +68,9 @@ def choose_reading(order: ClassOrder, head: Head, features: Mapping[str, Feature
     some_numbers = any(each.favour_numbers for each in (pooled, *votes.values()))
     if not some_numbers and (pooled.favour_names or not other.is_plausible):
         return order
-    which = " and ".join(SPLIT_NAMES[split] for split in votes)
     if pooled.favour_numbers and not some_names and other.is_plausible:
         text = (
-            f"The {which} labels were read as the head's row numbers, and not by name, because "
+            "The labels were read as the head's row numbers, and not by name, because "
             f"the head's scores clearly say so: {pooled}. {other.cause}"
         )
         note = Note(text, "note" if other.is_usual else "warning")

@@ -101,7 +101,9 @@ def plan_classes(old: Classes, splits: Sequence[SplitLabels], settings: DataSett
     """Apply `class_map`, then `new_classes`, and then `keep_classes`."""
     if not settings.changes_classes:
         return ClassPlan.unchanged(old)
-    in_data = {_key(k): k for split in splits for k in split.counts if k not in (None, *split.rows)}
+    in_data = {
+        _key(k) for split in splits for k in split.counts.keys() - split.rows if k is not None
+    }
     by_row, by_spelling = _read_class_map(old, settings.class_map or (), in_data)
     _refuse_unclear_labels(old, by_row, splits)
     found = _map_old_classes(old, by_row)

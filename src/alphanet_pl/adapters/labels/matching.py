@@ -280,10 +280,10 @@ def _describe_left_out(split: SplitLabels, *, adds_classes: bool) -> Iterator[st
         values = shown_labels(split.unlabelled or [None])
         yield f"The {name} data is unlabelled (every label is {values}), and was left out."
     elif split.is_multilabel:
-        if labels := split.unknown:
+        if unknown := split.unknown:
             text = (
-                f"Ignored {split.count(labels):,} of the {split.counts.total():,} {name} labels, "
-                f"because the head has no row for them ({shown_labels(labels)}). The metrics leave "
+                f"Ignored {split.count(unknown):,} of the {split.counts.total():,} {name} labels, "
+                f"because the head has no row for them ({shown_labels(unknown)}). The metrics leave "
                 f"them out too. {fix}"
             )
             yield Note(text, "warning", source=split.source, option=ADD_CLASSES)

@@ -104,7 +104,7 @@ def _as_label_sets(labels: Labels, separator: str, classes: Collection[str]) -> 
     cells = [_parse_cell(str(k), separator) if k in texts else [k] for k in labels.distinct]
     cells = [[item for item in cell if item not in (None, "")] for cell in cells]
     if all(_NUMBER.fullmatch(str(item)) for cell in cells for item in cell):
-        cells = [[int(item) for item in cell] for cell in cells]
+        cells = [[int(str(item)) for item in cell] for cell in cells]
     firsts = np.zeros(len(cells), np.int64)
     firsts[labels.codes[::-1]] = np.arange(len(labels))[::-1]
     numbers = firsts if labels.row_numbers is None else labels.row_numbers[firsts]
