@@ -62,6 +62,14 @@ def test_a_head_that_is_strong_from_other_data_has_not_seen_the_validation_rows(
             assert not bundled(head, {"val": splits["val"]}).head_saw_val
 
 
+@pytest.mark.parametrize("n_features", [16, 64])
+def test_the_best_possible_head_has_not_seen_classes_of_two_or_three_rows(n_features):
+    for seed in range(8):
+        world = World(seed, distance=3 + seed / 2, n_features=n_features)
+        splits = {"train": world.draw(1 + seed % 2), "val": world.draw(1)}
+        assert not bundled((world.means, -(world.means**2).sum(axis=1) / 2), splits).head_saw_val
+
+
 def test_a_head_for_other_features_is_told_from_a_weak_one():
     hard, easy = World(0, distance=0.9, n_features=16), World(1, n_features=16)
     weak, splits = discriminant(*hard.draw(300)), {"train": hard.draw(20), "val": hard.draw(20)}

@@ -251,21 +251,24 @@ def share_near_copies(
     by_class = np.split(known_labels.argsort(kind="stable"), counts.cumsum()[:-1])
     rows = np.flatnonzero(counts[new_labels] > 0)
     rows = rows[_evenly(len(rows), 500)]
-    nearest, usual, n_points, foreign = np.empty((4, len(rows)))
-    probe = _evenly(len(known))
+    nearest, usual, n_points = np.empty((3, len(rows)))
+    sketches, labels = new[rows].astype(np.float64), new_labels[rows]
     scatter = np.zeros((known.shape[1],) * 2)
-    for label in np.unique(new_labels[rows]):
-        points = torch.from_numpy(known[by_class[label]]).double()
-        some = points[_evenly(len(points))]
-        offsets = torch.nn.functional.normalize(some - some.mean(dim=0))
-        scatter += (offsets.T @ offsets).numpy()
-        others = torch.from_numpy(known[probe[known_labels[probe] != label]]).double()
-        own = np.flatnonzero(new_labels[rows] == label)
-        for piece in np.array_split(own, min(len(own), 1 + len(own) * len(points) // 2**22)):
-            sketches = torch.from_numpy(new[rows[piece]]).double()
-            measured = _measure_neighbourhoods(torch.cdist(sketches, points).numpy())
+    for label in np.unique(labels):
+        points, own = known[by_class[label]].astype(np.float64), np.flatnonzero(labels == label)
+        offsets = points if len(points) <= _ROWS_SAMPLED else points[_evenly(len(points))]
+        offsets = offsets - offsets.mean(axis=0)
+        offsets /= np.linalg.norm(offsets, axis=1, keepdims=True).clip(min=1e-12)
+        scatter += offsets.T @ offsets
+        size = max(1, 2**22 // len(points))
+        for piece in (own[start : start + size] for start in range(0, len(own), size)):
+            measured = _measure_neighbourhoods(_distances(sketches[piece], points))
             nearest[piece], usual[piece], n_points[piece] = measured
-            foreign[piece] = torch.cdist(sketches, others).numpy().min(axis=1, initial=np.inf)
+    probe = _evenly(len(known))
+    is_foreign = labels[:, None] != known_labels[probe]
+    foreign = _distances(sketches, known[probe].astype(np.float64)).min(
+        axis=1, initial=np.inf, where=is_foreign
+    )
     nearest[nearest > foreign / 2] = np.inf
     # A small class has no usual distance of its own.
     is_large = counts[new_labels[rows]] >= 8
@@ -277,6 +280,10 @@ def share_near_copies(
     # In few dimensions, some points lie almost on others by chance.
     almost_on = float(np.mean(nearest < by_chance / 20)) if dimensions > 3 else 0.0
     return float(np.mean((nearest < by_chance / 3)[is_large])), almost_on
+
+
+def _distances(some: Array, others: Array) -> Array:
+    return torch.cdist(torch.from_numpy(some), torch.from_numpy(others)).numpy()
 
 
 def _measure_neighbourhoods(distances: Array) -> tuple[Array, Array, Array]:

@@ -126,9 +126,10 @@ class _Rows:
 
         tested, head = self.is_tested, self.by_head
         gains = left_out.is_wrong[tested].float() - head.is_wrong[tested].float()
-        own, low, high = (
-            float(each.margins[tested].mean()) for each in (head, left_out, in_sample)
-        )
+        # Without a row, its class of n rows keeps only (n - 1) / n of its weight in the fit.
+        sizes = self.labels.bincount()[self.labels]
+        margins = head.margins, left_out.margins * sizes / (sizes - 1), in_sample.margins
+        own, low, high = (float(each[tested].mean()) for each in margins)
         # 1 for uncorrelated features, where the best possible head does reach the geometric mean.
         # With correlated ones, as from a network, real heads stay well under it.
         expected = n_rows * n_features / (n_rows + n_features)
@@ -138,7 +139,7 @@ class _Rows:
             left_out.error(tested),
             in_sample.error(tested),
             lead=float(gains.sum() / gains.abs().sum().clamp(min=1).sqrt()),
-            excess=own / (max(low, 0.1) * max(high, 0.1)) ** 0.5 - (0.8 + 0.3 * isotropy),
+            excess=own / (max(low, 0.1) * max(high, 0.1)) ** 0.5 - (0.6 + 0.58 * isotropy),
         )
 
 
@@ -158,6 +159,9 @@ def find_memorised_validation(
     if not is_like_training and head.width > _FEW_FEATURES:
         return None
     found = rows.compare_with_ridge()
+    if found.left_out_error > 0.8:
+        # The rows teach the refit too little for it to be a yardstick.
+        return None
     is_memorised = (
         is_like_training
         and found.excess > 0
@@ -166,7 +170,7 @@ def find_memorised_validation(
     )
     # A few features cannot memorise many rows, but the head then beats even the in-sample refit.
     is_tuned = (
-        found.excess > 0.1
+        found.excess > 0.15
         and found.lead > 5
         and found.error < found.in_sample_error < found.left_out_error - 0.05
     )
@@ -193,4 +197,4 @@ def is_unseen_sample(head: Head, samples: Samples) -> bool:
         return False
     found = rows.compare_with_ridge()
     is_between = 2 * found.in_sample_error < found.error < 0.75 * found.left_out_error
-    return is_between and found.lead > 3 and found.excess < -0.05
+    return is_between and found.lead > 3 and found.excess < -0.02

@@ -121,7 +121,8 @@ def resolve_class_order(
         return order
     if labels_with_names(labels):
         return _with_stale_names(order, labels, is_listed=classes is not None)
-    return _with_digit_names(order) if order.is_assumed else order
+    has_names = names is not None or bool(head.names)
+    return _with_digit_names(order) if order.is_assumed and has_names else order
 
 
 def _with_stale_names(order: ClassOrder, original: LabelsBySplit, *, is_listed: bool) -> ClassOrder:

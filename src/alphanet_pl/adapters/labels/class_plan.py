@@ -55,7 +55,8 @@ class ClassPlan:
     def translate(self, split: SplitLabels) -> Reading:
         """Return the new row, or `RETIRED`, of each of a split's labels that is known."""
         target = self.target.tolist()
-        others = {k: self.others.get(_key(k)) for k in split.counts if k is not None}
+        lacking = (k for k in split.counts if k is not None and k not in split.rows)
+        others = {label: self.others.get(_key(label)) for label in lacking}
         known = {label: row for label, row in others.items() if row is not None}
         return known | {label: target[row] for label, row in split.rows.items()}
 
@@ -84,7 +85,7 @@ def _key(label: Label) -> str:
 def find_mapped_labels(split: SplitLabels, settings: DataSettings) -> set[Label]:
     """Find the labels of a split that the head lacks and that `class_map` mentions."""
     mentioned = {_key(k) for pair in settings.class_map or () for k in pair if k is not None}
-    return {k for k in split.counts if k is not None and _key(k) in mentioned} - {*split.rows}
+    return {k for k in split.counts.keys() - split.rows if k is not None and _key(k) in mentioned}
 
 
 @dataclass(eq=False)

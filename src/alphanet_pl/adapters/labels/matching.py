@@ -283,8 +283,8 @@ def _describe_left_out(split: SplitLabels, *, adds_classes: bool) -> Iterator[st
         if unknown := split.unknown:
             text = (
                 f"Ignored {split.count(unknown):,} of the {split.counts.total():,} {name} labels, "
-                f"because the head has no row for them ({shown_labels(unknown)}). The metrics leave "
-                f"them out too. {fix}"
+                f"because the head has no row for them ({shown_labels(unknown)}). The metrics "
+                f"leave them out too. {fix}"
             )
             yield Note(text, "warning", source=split.source, option=ADD_CLASSES)
         return
