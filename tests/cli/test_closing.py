@@ -9,9 +9,9 @@ import pytest
 
 from alphanet_pl import compare
 from alphanet_pl.evaluation.intervals import Estimate
-from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.report.recommendation import word_recommendation
 from alphanet_pl.runs.standings import Standings
+from tests.methods.names import SINGLE_LABEL_METHODS
 from tests.toy import ROOT, Toy
 
 BINARY = Toy(seed=2, counts=(1000, 15), width=4, each=(2000, 30))
@@ -80,9 +80,9 @@ def test_compare_ranks_without_test_data_and_the_report_leads_with_its_choice(
 ):
     first = cli("compare", *toy.save("data"), "epochs=5", "--out", "a")
     table = pd.read_csv("a/compare.csv").set_index("method")
-    assert {*table.index} == {"baseline", *METHODS, "logit_adjust_rare"}
+    assert {*table.index} == {"baseline", *SINGLE_LABEL_METHODS, "logit_adjust_rare"}
     assert table["held-out"].is_monotonic_decreasing
-    for name in METHODS:
+    for name in SINGLE_LABEL_METHODS:
         result = json.loads(Path("a", name, "metrics.json").read_text())["result"]["test"]
         assert (table.few[name], table.f1_macro[name]) == pytest.approx(
             (result["top1"]["few"], result["f1_macro"]["overall"]), abs=1e-3

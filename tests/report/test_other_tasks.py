@@ -1,5 +1,6 @@
 """Reports on runs whose classes changed, that had no training data, or that are multilabel."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -47,3 +48,35 @@ def test_no_training_data(cli, toy):
     assert "class_changes" in figures("run")
     assert not {"bins", "distance", "flow_feature"} & figures("run")
     assert "training samples" not in cli("explain", "run", 1).out
+
+
+def test_multilabel_results_equal_scikit_learns(cli, toy):
+    from sklearn.metrics import precision_recall_fscore_support
+
+    parts = {
+        split: (
+            features,
+            np.eye(12, dtype=int)[labels] | (features[:, :1] > 1) * np.eye(12, dtype=int)[0],
+        )
+        for split, (features, labels) in toy.parts.items()
+    }
+    fixed = alphanet_pl.correct((toy.weight, toy.bias - 6), **parts, method="threshold")
+    fixed.save("run")
+    features, truth = parts["test"]
+    predicted = np.asarray(fixed.predict(features))
+    expected = 100 * np.array(
+        precision_recall_fscore_support(truth, predicted, zero_division=0)[:3]
+    )
+
+    out = cli("explain", "run", 4).out
+    for title, values in zip(("Precision", "Recall", "F1"), expected, strict=True):
+        assert re.search(rf"{title}: .* before, {values[4]:.1f}% after", out)
+    cli("table", "run")
+    row = pd.read_csv("run/table/table.csv").iloc[1]
+    assert (row.metric, row["mean"]) == ("f1_macro", pytest.approx(expected[2].mean()))
+    assert "No run has a value for top1" in cli.refusal("table", "run", "--by", "top1")
+    cli("report", "run")
+    assert {"headline", "by_frequency", "thresholds", "precision"} <= figures("run")
+    assert not {"curves", "mixes", "coverage", "bins"} & figures("run")
+    rare = pd.read_csv("run/report/tables/rare_classes.csv")
+    np.testing.assert_allclose(rare.after, expected[2][rare["class"]], atol=1e-3)

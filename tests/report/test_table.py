@@ -154,7 +154,7 @@ def test_a_method_that_trains_on_validation_data_is_selected_out_of_fold(cli):
 def test_imbalances_are_data_sets_and_equal_seeds_have_no_deviation(cli):
     for imbalance in (100, 10, 50):
         for seed in (0, 1):
-            write_run({"name": "a", "imbalance": imbalance}, "ncm", 50, 50.1, seed)
+            write_run({"name": "a", "imbalance": imbalance}, "ncm", 50, 50.1, seed, fingerprint="a")
     write_run("only validation", "ncm", 50, None)
     found, out = table(cli)
     names = [f"a (imbalance={ratio})" for ratio in (10, 50, 100)]

@@ -13,15 +13,15 @@ from alphanet_pl.report.metric import Metric
 from alphanet_pl.report.study import Study, group_runs
 from alphanet_pl.report.summary import summarise
 from alphanet_pl.runs.folder import CLASSIFIER, ERROR, METRICS, Run
-from alphanet_pl.runs.job_settings import Job
-from alphanet_pl.sweeps.launching import Status
-from alphanet_pl.sweeps.search import Search, Trial
 from alphanet_pl.system.errors import listed
 
 if TYPE_CHECKING:
     from alphanet_pl.report.markup import Table
     from alphanet_pl.report.results_table import ResultsTable
     from alphanet_pl.report.selection import Selection
+    from alphanet_pl.runs.job_settings import Job
+    from alphanet_pl.sweeps.launching import Status
+    from alphanet_pl.sweeps.search import Search, Trial
 
 _MAX_ROWS, _TABLE_WIDTH = 10, 120
 
@@ -64,7 +64,7 @@ def _show_studies(studies: Sequence[Study]) -> None:
         for each in _choose_tables(study, selections, metric, is_brief=len(studies) > 1):
             show_table(each.header, each.cells(), each.is_numeric)
             say(f"\n{each.caption}\n")
-        selected = [selection.setting for selection in selections.values()]
+        selected = [selections[method].setting for method in study.by_method]
         warnings += [
             *selection_warnings(study, selections),
             *run_messages(study, "warnings", selected),
@@ -98,7 +98,7 @@ def _choose_tables(
         yield replace(table, caption=table.caption + rest * (len(compared) > _MAX_ROWS))
 
 
-def show_sweep(results: Sequence[tuple[Job, Status]], folder: Path) -> None:
+def show_sweep(results: Sequence[tuple["Job", "Status"]], folder: Path) -> None:
     """Print the results of a sweep, and then its failures."""
     folders = dict.fromkeys(job.folder for job, status in results if status.state != "failed")
     runs = [Run.open(each) for each in folders]
@@ -126,7 +126,7 @@ def show_sweep(results: Sequence[tuple[Job, Status]], folder: Path) -> None:
         )
 
 
-def show_search(search: Search, folder: Path) -> None:
+def show_search(search: "Search", folder: Path) -> None:
     """Print a search's best trials, and its failures."""
     best, ranked = search.best(), search.ranked()
     if best:
@@ -155,7 +155,7 @@ def show_search(search: Search, folder: Path) -> None:
     _show_failures(search)
 
 
-def _show_trials(search: Search, trials: list[Trial]) -> None:
+def _show_trials(search: "Search", trials: list["Trial"]) -> None:
     values = [dict(each.partition("=")[::2] for each in trial.overrides) for trial in trials]
     keys = list(dict.fromkeys(key for each in values for key in each))
     rows = [
@@ -176,7 +176,7 @@ def _short(value: str) -> str:
         return value
 
 
-def _show_failures(search: Search) -> None:
+def _show_failures(search: "Search") -> None:
     failures = defaultdict(list)
     for trial in search.trials:
         if trial.status.state == "failed":

@@ -196,7 +196,7 @@ def _show_class(explanations: "Explanations", index: int) -> None:
         say(f"{title}: {before:.1f}% before, {format_cell(after.mean(), spread(after))}% after")
     if "thresholds" in predictions.details[0]:
         threshold = predictions.details[0]["thresholds"][index]
-        say(f"It is predicted when its calibrated probability exceeds {threshold:.3f}.")
+        say(f"It is predicted when its probability exceeds {threshold:.3f}.")
     if terms := explanations.coefficients(index):
         say()
         rows = [[term, format_cell(v.mean(), spread(v), 3, "+")] for term, v in terms]

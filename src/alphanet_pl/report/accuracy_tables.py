@@ -269,22 +269,31 @@ def describe_change(study: Study, setting: Setting, metric: Metric) -> str:
     for word, group in (("rare", "few"), ("medium", "medium"), ("frequent", "many")):
         before, after = _before_and_after(study, setting, Metric(metric.name, group))
         if metric.has_groups and not math.isnan(after):
-            verb = "gained" if after >= before else "lost"
-            clauses.append(f"{word} {study.nouns} {verb} {abs(after - before):.1f}")
+            change = f"{'gained' if after > before else 'lost'} {abs(after - before):.1f}"
+            is_visible = round(after - before, 1)
+            clauses.append(f"{word} {study.nouns} {change if is_visible else 'did not change'}")
     return f"{sentence} In percentage points, {', '.join(clauses)}." if clauses else sentence
 
 
 def build_headline_table(study: Study, setting: Setting) -> Table:
     """Build the table of each metric before and after one setting's correction."""
+    # Multilabel runs store an interval of each change, which does not hold for a mean over seeds.
+    stored = setting.runs[0].metrics.get("intervals", {}) if len(setting.runs) == 1 else {}
+    intervals = stored.get(study.split, {})
 
-    def cell(metric: Metric) -> str:
+    def change(metric: Metric) -> str:
         before, after = _before_and_after(study, setting, metric)
         return DASH if math.isnan(after) else f"{before:.1f} → {after:.1f} ({after - before:+.1f})"
 
-    rows = [
-        {"measure": metric.title} | {g: cell(Metric(metric.name, g)) for g in SHOWN_GROUPS}
-        for metric in list_metrics(study)
-    ]
+    rows = []
+    for metric in list_metrics(study):
+        changes = {group: change(Metric(metric.name, group)) for group in SHOWN_GROUPS}
+        rows.append({"measure": metric.title} | changes)
+        if ends := intervals.get(metric.name):
+            ranges = {
+                g: "{:+.1f} to {:+.1f}".format(*ends[g]) if ends[g] else DASH for g in changes
+            }
+            rows.append({"measure": "95% interval of the change"} | ranges)
     seeds = f", as means over {len(setting.runs)} seeds" if len(setting.runs) > 1 else ""
     caption = f"In percent{seeds}. {support_line(study.first.metrics)}"
     title = f"From the baseline to {study.name_setting(setting)}"

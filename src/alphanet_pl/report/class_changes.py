@@ -34,7 +34,7 @@ def describe_class_changes(predictions: Predictions) -> str | None:
         if new != _RETIRED and len(old) > 1
     )
     changes = {
-        "Added": listed(names[index] for index in np.flatnonzero(is_added)),
+        "Added": listed(names[index] for index in np.flatnonzero(is_added).tolist()),
         "Merged": listed(merged),
         "Retired": listed(origins.get(_RETIRED, ())),
     }

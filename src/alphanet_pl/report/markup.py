@@ -15,6 +15,11 @@ from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.writing import csv_text, write_text
 
 DASH = "–"
+_HEADINGS = {
+    "rho": "ρ", "measure": "metric", "top1": "top-1", "f1_macro": "macro-F1",
+    "f1_micro": "micro-F1", "precision_macro": "precision", "recall_macro": "recall",
+    "mean_average_precision": "mAP", "ece": "ECE", "nll": "NLL",
+}  # fmt: skip
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
@@ -31,7 +36,7 @@ class Table:
     """A table with a title and a caption. `name` is the stem of its file names.
 
     A column X_sd holds the standard deviation of column X. The two are shown in one cell, except
-    in CSV.
+    in CSV. `headings`, if given, are shown in place of the columns' names.
     """
 
     name: str
@@ -39,6 +44,7 @@ class Table:
     caption: str
     frame: pd.DataFrame
     decimals: int = 1
+    headings: Sequence[str] = ()
 
     @cached_property
     def columns(self) -> list[str]:
@@ -52,7 +58,7 @@ class Table:
     @property
     def header(self) -> list[str]:
         """The headings of the shown columns."""
-        return ["ρ" if column == "rho" else column.replace("_", " ") for column in self.columns]
+        return [*self.headings] or [_HEADINGS.get(c, c.replace("_", " ")) for c in self.columns]
 
     @cached_property
     def is_numeric(self) -> list[bool]:
@@ -83,7 +89,7 @@ class Table:
     def save(self, folder: Path) -> None:
         """Write the table into a folder as CSV, Markdown and LaTeX."""
         caption = escape_markdown(self.caption)
-        write_text(folder / f"{self.name}.csv", frame_to_csv(self.frame.round(4)))
+        write_text(folder / f"{self.name}.csv", frame_to_csv(self.frame.round(4), self.headings))
         write_text(folder / f"{self.name}.md", f"{self.markdown()}\n{caption}\n")
         write_text(folder / f"{self.name}.tex", self.latex())
 
@@ -109,10 +115,10 @@ def format_cell(value: object, sd: float = math.nan, decimals: int = 1, sign: st
     return f"{value:{sign}.{decimals}f}" + (f" ± {sd:.{sd_decimals}f}" if has_sd else "")
 
 
-def frame_to_csv(frame: pd.DataFrame) -> str:
+def frame_to_csv(frame: pd.DataFrame, headings: Sequence[str] = ()) -> str:
     """Format a data frame as CSV."""
     content = frame.to_dict("split")
-    return csv_text([content["columns"], *content["data"]])
+    return csv_text([headings or content["columns"], *content["data"]])
 
 
 def markdown_table(rows: Sequence[Sequence[str]], is_numeric: Sequence[bool]) -> str:
@@ -143,7 +149,7 @@ def spell_for_pdflatex(text: str) -> str:
     """Replace each character that pdfLaTeX has no font for with its code point."""
 
     def can_set(character: str) -> bool:
-        letter, *accents = unicodedata.normalize("NFD", character)
+        letter, *accents = list(unicodedata.normalize("NFD", character))
         is_latin = letter.isascii() and ord(character) < 0x180 and set(accents) <= set(_ACCENTS)
         return is_latin or character in _LATEX or character in "ßæÆøØłŁ"
 

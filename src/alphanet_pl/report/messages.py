@@ -64,11 +64,11 @@ def run_messages(study: Study, key: str, preferred: Sequence[Setting]) -> list[M
     """Return the "warnings" or "notes" of all runs.
 
     Messages that differ only in their numbers are merged. The example that stands for them comes
-    from one of the `preferred` settings if possible.
+    from the earliest of the `preferred` settings that has one.
     """
     shared = shared_messages(study, key)
     kinds: dict[tuple[str, int], list[tuple[Setting, str]]] = defaultdict(list)
-    for setting in sorted(study.settings, key=lambda setting: setting not in preferred):
+    for setting in dict.fromkeys([*preferred, *study.settings]):
         for run in setting.runs:
             seen: Counter[str] = Counter()
             for text in run.metrics.get(key, ()):

@@ -104,7 +104,7 @@ class Predictions:
     @property
     def has_neighbours(self) -> bool:
         """Whether errors can be split by nearness, which needs training data and a single label."""
-        return not self.study.is_multilabel and (self.details[0]["nearest_across"] >= 0).any()
+        return not self.study.is_multilabel and bool((self.details[0]["nearest_across"] >= 0).any())
 
     def count_flows(self, scope: str, near: Array | None = None) -> Array:
         """Count the samples of all seeds, indexed by [is rare, outcome before, outcome after].

@@ -115,7 +115,9 @@ class ResultsTable:
         """Yield the warnings about selections and about missing test results."""
         for study, selections in self.selections.items():
             yield from selection_warnings(study, selections)
-            missing = [m for m in selections if math.isnan(self.means.at[study.name, m])]
+            missing = [
+                m for m, s in selections.items() if math.isnan(s.setting.mean(self.shown, "test"))
+            ]
             if study.split == "val" or not study.is_evaluated:
                 yield study.name, "There is no test data, so there is no result in the table."
             elif missing:

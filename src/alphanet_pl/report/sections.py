@@ -31,6 +31,7 @@ from alphanet_pl.report.figures.curves import (
     plot_training,
 )
 from alphanet_pl.report.figures.decisions import plot_decisions
+from alphanet_pl.report.figures.multilabel import plot_labels
 from alphanet_pl.report.figures.per_class import (
     plot_changes,
     plot_distances,
@@ -98,17 +99,23 @@ def build_overview(table: ResultsTable) -> list[Item]:
     best = next(method for method in table.ranks.average.index if method != BASELINE)
     own, unit = gains[best].dropna(), " points" if table.shown.unit else ""
     answer = (
-        f"With {best}, test {table.shown.title} changed by {own.mean():+.{table.shown.decimals}f}"
-        f"{unit} on average, and improved on {(table.shown.sign * own > 0).sum()} of {len(own)} "
-        "data sets."
+        f"The best-ranked method is {best}. With it, test {table.shown.title} changed by "
+        f"{own.mean():+.{table.shown.decimals}f}{unit} on average, and improved on "
+        f"{(table.shown.sign * own > 0).sum()} of {len(own)} data sets."
     )
     header, *rows = table.cells()
-    frame = pd.DataFrame(rows, columns=header)
+    frame = pd.DataFrame(rows).rename(columns=str)
     return [
         plot_gains(gains, table.shown),
         Text(answer, "answer"),
         table.conclusion,
-        Table(f"overview_{table.shown.name}", "All data sets", table.caption, frame),
+        Table(
+            f"overview_{table.shown.name}",
+            "All data sets",
+            table.caption,
+            frame,
+            headings=header,
+        ),
         *([plot_ranks(table.ranks)] if table.ranks.is_tested else []),
     ]
 
@@ -179,8 +186,10 @@ class Chapter:
             *selection_warnings(study, self.selections),
             *run_messages(study, "warnings", self.shown),
         ]
-        notices = [Text(line, "warning") for line in format_messages("Warning", warnings)]
-        advice = [self.verdict.advice, self.verdict.table] if self.verdict else []
+        notices: list[Item] = [
+            Text(line, "warning") for line in format_messages("Warning", warnings)
+        ]
+        advice: list[Item] = [self.verdict.advice, self.verdict.table] if self.verdict else []
         if not study.is_evaluated:
             nothing = "This data set has no test or validation data, so nothing was measured."
             return [Text(nothing, "answer"), *notices, self.description, *advice]
@@ -216,6 +225,14 @@ class Chapter:
                 f"It was selected among {len(usable)} settings by its validation {metric.title}, "
                 "without looking at test data."
             )
+            if self.focus.runs[0].metrics.get("val_use") == "tuned" and any(
+                each.runs[0].metrics.get("held_out") for each in candidates
+            ):
+                yield (
+                    f"This slightly favours {self.focus.method}, which was tuned on those rows, "
+                    "over methods that are scored out of fold. The compare command scores all "
+                    "methods out of fold."
+                )
         elif len(candidates) > 1:
             yield (
                 "It is the only setting with a usable validation result."
@@ -242,16 +259,20 @@ class Chapter:
     def build_details(self) -> dict[str, list[Item]]:
         """Build the sections that follow the opening, by heading. Empty ones are left out."""
         study, focus = self.study, self.focus
-        training = plot_training(focus, "macro-F1" if study.is_multilabel else "accuracy")
+        training = plot_training(focus)
         notes = format_messages("Note", run_messages(study, "notes", self.shown))
         sections: dict[str, Sequence[Item | None]] = {"Training": [training], "Notes": notes}
         if study.is_evaluated:
             related, missing = self._read_related_classes()
-            # AlphaNet cannot run without training data, which is when a run has this entry.
-            sweeps = [] if "counts" in study.first.metrics else plot_sweeps(study, str(self.root))
+            sweeps = plot_sweeps(study, str(self.root))
+            # The suggested commands need training data, and do not repeat changes to the classes.
+            if study.first.metrics.keys() & {"counts", "class_changes"}:
+                sweeps = [item for item in sweeps if isinstance(item, Plot)]
             sections = {
                 "Trade-offs and calibration": self._build_curves(),
-                "Short lists and abstention": plot_decisions(study, focus),
+                "Abstention"
+                if study.is_multilabel
+                else "Short lists and abstention": plot_decisions(study, focus),
                 f"{study.nouns.capitalize()} and errors": list(self._build_closer_look(related)),
                 "Sweeps": [item for item in sweeps if isinstance(item, Plot)],
                 "Training": [training],
@@ -298,6 +319,8 @@ class Chapter:
                 f"This section is about {study.name_setting(focus)}. Choose another setting with "
                 "--focus KEY=VALUE."
             )
+        if study.is_multilabel:
+            yield from plot_labels(predictions)
         yield plot_changes(predictions)
         kinds: dict[str, Array | None] = dict(related)
         if predictions.has_neighbours:

@@ -231,9 +231,11 @@ def filter_studies(studies: Sequence[Study], wanted: Mapping[str, str]) -> list[
 
 def group_runs(runs: Iterable[Run]) -> list[Study]:
     """Group runs by the fingerprint of their data, and then by all settings except the seed."""
-    tree: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
+    tree: dict[object, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for run in runs:
-        tree[run.metrics["fingerprint"]][_key(run.settings, without=("seed",))].append(run)
+        # Two imbalance ratios can leave the same rows, and are still reported separately.
+        data = run.metrics["fingerprint"], run.metrics["data"].get("imbalance")
+        tree[data][_key(run.settings, without=("seed",))].append(run)
     studies = []
     for by_setting in tree.values():
         settings = [_make_setting(json.loads(key), each) for key, each in by_setting.items()]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -61,7 +61,10 @@ def _draw_headline(
         bars = axes.bar(np.arange(len(groups)) + offset, means, 0.38, color=colour, label=label)
         axes.bar_label(bars, fmt="%.1f", padding=2, fontsize=9)
     axes.set_xticks(range(len(groups)), groups)
-    axes.set(xlabel="Classes, by number of training samples", ylabel=f"{metric.heading} (%)")
+    axes.set(
+        xlabel=f"{study.nouns.capitalize()}, by number of training samples",
+        ylabel=f"{metric.heading} (%)",
+    )
     axes.grid(axis="x", visible=False)
     axes.margins(y=0.1)
     add_legend(figure)
@@ -103,7 +106,7 @@ def _draw_gains(gains: pd.DataFrame, metric: Metric) -> Figure:
     figure, (axes,) = make_figure(width=left + 4.2, height=height, left=left, legend=methods)
     offsets = np.linspace(-0.3, 0.3, len(methods) + 2)[1:-1]
     for index, (label, values) in enumerate(zip(methods, gains.to_numpy().T, strict=True)):
-        style = line_style(index) | {"linestyle": "none", "markersize": 6}
+        style: dict[str, Any] = line_style(index) | {"linestyle": "none", "markersize": 6}
         axes.plot(values, np.arange(len(names)) + offsets[index], label=label, **style)
     axes.axvline(0, color=INK, linewidth=1)
     axes.set_yticks(range(len(names)), names)
@@ -126,7 +129,9 @@ def plot_ranks(ranks: "Ranks") -> Plot:
 def _draw_ranks(ranks: "Ranks") -> Figure:
     average, cliques = ranks.average, ranks.find_cliques()
     count, half = max(2, len(average)), math.ceil(len(average) / 2)
-    labels = [f"{shorten(method, _NAME_LENGTH)} ({rank:.2f})" for method, rank in average.items()]
+    labels = [
+        f"{shorten(str(method), _NAME_LENGTH)} ({rank:.2f})" for method, rank in average.items()
+    ]
     margin = 0.25 + _CHARACTER * max(map(len, labels), default=0)
     first_row = 1 + 0.45 * len(cliques)
     width, height = 2 * margin + 3.0, 1.0 + 0.24 * (first_row + half)
@@ -140,7 +145,12 @@ def _draw_ranks(ranks: "Ranks") -> Figure:
         axes.text(edge, row, f" {label} ", ha="right" if is_left else "left", va="center")
     for index, clique in enumerate(cliques):
         ends = average[[clique[0], clique[-1]]]
-        bar = {"color": VERMILION, "linewidth": 3.5, "solid_capstyle": "round", "clip_on": False}
+        bar: dict[str, Any] = {
+            "color": VERMILION,
+            "linewidth": 3.5,
+            "solid_capstyle": "round",
+            "clip_on": False,
+        }
         axes.plot(ends, [0.5 + 0.45 * index] * 2, **bar)
     axes.set(xlim=(1, count), ylim=(first_row + half - 0.4, 0), yticks=[])
     axes.set_xticks(range(1, count + 1, math.ceil(count / 14)))

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from alphanet_pl.alphanet.hyperparameters import column_of_key, logged_key
 from alphanet_pl.core.class_groups import SHOWN_GROUPS
 from alphanet_pl.evaluation.class_mixes import MIXES
 from alphanet_pl.report.figures.style import (
@@ -23,7 +25,7 @@ from alphanet_pl.report.figures.style import (
 )
 from alphanet_pl.report.metric import Metric
 from alphanet_pl.report.study import BASELINE, Setting, Study
-from alphanet_pl.runs.folder import CURVES, HISTORY, Run
+from alphanet_pl.runs.folder import CURVES, HISTORY, Run, main_metric
 from alphanet_pl.system.buffers import Array
 
 # The trade-off plot shows a loss of at least this many points of base accuracy.
@@ -46,6 +48,7 @@ def plot_tradeoff(runs: Mapping[str, Sequence[Run]]) -> Plot | None:
 
 def _draw_tradeoff(runs: Mapping[str, Sequence[Run]]) -> Figure:
     first = next(iter(runs.values()))[:1]
+    lines: list[tuple[str, Sequence[Run], str, dict[str, Any]]]
     lines = [(BASELINE, first, BASELINE, BASELINE_STYLE | {"markersize": 11})] + [
         (shorten(name, _LABEL_LENGTH), each, "result", line_style(index) | {"markersize": 7})
         for index, (name, each) in enumerate(runs.items())
@@ -158,8 +161,8 @@ def pool_reliability(setting: Setting) -> tuple[Array, Array, Array]:
     return confidence, accuracy, total[used] / total.sum()
 
 
-def plot_training(setting: Setting, quantity: str = "accuracy") -> Plot | None:
-    """Plot the loss and the validation `quantity` by epoch, if the method trains in epochs."""
+def plot_training(setting: Setting) -> Plot | None:
+    """Plot the loss and the validation results by epoch, if the method trains in epochs."""
     histories = [run.table(HISTORY) for run in setting.runs]
     if not all(histories):
         return None
@@ -168,11 +171,13 @@ def plot_training(setting: Setting, quantity: str = "accuracy") -> Plot | None:
         "Lines are means over seeds, with 95% intervals. "
         f"The saved classifiers are from epoch {', '.join(map(str, kept))}."
     )
-    return Plot("training", "Training", caption, partial(_draw_training, histories, quantity))
+    metric = Metric(main_metric(setting.runs[0].metrics))
+    return Plot("training", "Training", caption, partial(_draw_training, histories, metric))
 
 
-def _draw_training(histories: Sequence[list[dict[str, str]]], quantity: str) -> Figure:
-    groups = [group for group in SHOWN_GROUPS if histories[0][0].get(f"val_{group}")]
+def _draw_training(histories: Sequence[list[dict[str, str]]], metric: Metric) -> Figure:
+    columns = {g: column_of_key(logged_key("val", metric.name, g)) for g in SHOWN_GROUPS}
+    groups = [group for group, column in columns.items() if histories[0][0].get(column)]
     figure, panels = make_figure(1 + bool(groups), legend=groups)
     # With early stopping, seeds can train for different numbers of epochs.
     epochs = range(min(map(len, histories)))
@@ -185,9 +190,9 @@ def _draw_training(histories: Sequence[list[dict[str, str]]], quantity: str) -> 
     panels[-1].set_ylabel("Training loss")
     for group in groups:
         style = GROUP_STYLES[group] | {"label": group, "markersize": 3}
-        draw_mean(panels[0], numbers, read(f"val_{group}"), **style)
+        draw_mean(panels[0], numbers, read(columns[group]), **style)
     if groups:
-        panels[0].set_ylabel(f"Validation {quantity} (%)")
+        panels[0].set_ylabel(f"Validation {metric.title} (%)")
         add_legend(figure)
     for axes in panels:
         axes.set_xlabel("Epoch")

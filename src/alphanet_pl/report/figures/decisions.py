@@ -13,6 +13,7 @@ from alphanet_pl.report.figures.style import (
     VERMILION,
     Plot,
     add_legend,
+    bin_by_size,
     line_style,
     make_figure,
 )
@@ -21,7 +22,6 @@ from alphanet_pl.runs.folder import SPLIT_NAMES
 from alphanet_pl.system.buffers import Array
 
 _COVERAGE = 0.9
-_MAX_BINS = 5
 # The precision of a smaller percentage of the answers is too noisy to show.
 _MIN_SHARE = 2.0
 
@@ -55,14 +55,6 @@ def plot_decisions(study: Study, setting: Setting) -> list[Plot]:
         partial(_draw_coverage, evidence, details["counts"], size),
     )
     return [coverage, precision]
-
-
-def bin_by_size(counts: Array) -> dict[str, Array]:
-    """Divide classes into bins of about equal number by their sizes. Return masks by size range."""
-    edges = np.quantile(counts, np.arange(1, _MAX_BINS) / _MAX_BINS, method="lower")
-    bins = np.searchsorted(np.unique(edges), counts)
-    masks = [bins == index for index in np.unique(bins)]
-    return {"–".join(map(str, np.unique([counts[m].min(), counts[m].max()]))): m for m in masks}
 
 
 def _draw_coverage(evidence: Evidence, counts: Array, size_label: str) -> Figure:

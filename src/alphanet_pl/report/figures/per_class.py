@@ -205,8 +205,10 @@ def _draw_sankey(axes: Axes, shares: Array, *, hatched: bool) -> None:
         left = starts[0][before] + flow[before, :after].sum()
         right = starts[1][after] + flow[:before, after].sum()
         edge = left + (right - left) * ease
-        style = {"color": _OUTCOME_COLOURS[before], "alpha": 0.2 if before == after else 0.55}
-        axes.fill_between(xs, edge, edge + flow[before, after], linewidth=0, **style)
+        colour, alpha = _OUTCOME_COLOURS[before], 0.2 if before == after else 0.55
+        axes.fill_between(
+            xs, edge, edge + flow[before, after], linewidth=0, color=colour, alpha=alpha
+        )
     axes.set(xlim=(-0.55, 1.55), ylim=(100 + 2.5 * _GAP, -3), yticks=[])
     axes.set_xticks([-_BAR / 2, 1 + _BAR / 2], ["baseline", "corrected"])
     axes.grid(visible=False)

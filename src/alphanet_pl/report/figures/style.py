@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -31,6 +32,7 @@ BASELINE_STYLE: dict[str, Any] = {"color": INK, "linestyle": "--", "marker": "*"
 _COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 _MARKERS = "osD^vP<X>phd"
 _DPI = 130
+_MAX_BINS = 5
 # Sizes in inches.
 PANEL_WIDTH, _LEGEND_ROW = 4.0, 0.21
 _SETTINGS: dict[Any, Any] = {
@@ -191,6 +193,14 @@ def draw_mean(axes: Axes, x: Any, values: Array, **style: Any) -> None:
     axes.plot(x, values.mean(axis=0), **style)
     if len(values) > 1:
         axes.fill_between(x, *mean_interval(values), color=style["color"], alpha=0.18, linewidth=0)
+
+
+def bin_by_size(counts: Array) -> dict[str, Array]:
+    """Divide classes into bins of about equal number by their sizes. Return masks by size range."""
+    edges = np.quantile(counts, np.arange(1, _MAX_BINS) / _MAX_BINS, method="lower")
+    bins = np.searchsorted(np.unique(edges), counts)
+    masks = [bins == index for index in np.unique(bins)]
+    return {"–".join(map(str, np.unique([counts[m].min(), counts[m].max()]))): m for m in masks}
 
 
 def shorten(text: str, length: int) -> str:
