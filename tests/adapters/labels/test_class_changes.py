@@ -69,6 +69,24 @@ def test_a_new_name_among_numbered_classes_gets_the_next_number(toy):
     assert bundle.counts.tolist() == [*COUNTS[1:], COUNTS[0]]
 
 
+@pytest.mark.parametrize(("first", "old"), [(250, [*range(5), *range(6, 12)]), (990, range(8))])
+def test_a_new_class_is_not_taken_for_unlabelled_because_it_is_255_or_999(toy, first, old):
+    classes = ClassList([first + row for row in old], "classes")
+    spell = first + np.arange(12)
+    bundle = changed(toy, old, spell, given={"classes": classes}, new_classes="add")
+    assert sorted(bundle.classes.labels) == spell.tolist()
+    assert len(changed(toy, old, spell, given={"classes": classes}).unknown_test) == 15 * (
+        12 - len(old)
+    )
+
+
+def test_a_word_that_often_means_unlabelled_is_added_if_it_is_mapped_to_itself(toy):
+    spell = [*NAMES[:11], "none"]
+    assert changed(toy, range(11), spell, new_classes="add").changes is None
+    bundle = changed(toy, range(11), spell, new_classes="add", class_map={"none": "none"})
+    assert bundle.classes.labels == spell
+
+
 def test_a_label_that_only_the_test_data_has_is_not_added(toy):
     for split in ("train", "val"):
         x, y = toy.parts[split]

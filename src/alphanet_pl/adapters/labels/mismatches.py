@@ -74,7 +74,18 @@ class SplitLabels:
     def unlabelled(self) -> list[Label | None]:
         """The values that mean unlabelled."""
         known = {*self.rows, *self.mapped}
-        return [k for k in self.counts if k not in known and could_mean_unlabelled(k)]
+        lacking = [label for label in self.counts if label not in known]
+        candidates = [label for label in lacking if could_mean_unlabelled(label)]
+        return [label for label in candidates if not self._is_in_sequence(label, lacking)]
+
+    def _is_in_sequence(self, label: Label | None, lacking: Sequence[Label | None]) -> bool:
+        """Return whether a number such as 255 or 999 is just one more among the class numbers."""
+        number = label_from_text(str(label))
+        if not isinstance(number, int) or number < 0:
+            return False
+        new = {label_from_text(str(each)) for each in lacking}
+        is_next_known = self.classes.row_of(number + 1) is not None
+        return is_next_known or not new.isdisjoint({number - 1, number + 1})
 
     @cached_property
     def unknown(self) -> list[Label]:
