@@ -59,15 +59,22 @@ def command(*arguments):
 
 
 class Session(subprocess.Popen):
-    """A process that runs one alphanet-pl command after another, with a checkout's code."""
+    """A process that runs one alphanet-pl command after another, with a checkout's code.
+
+    All sessions share one core. Commands that run at the same time then take turns every few
+    milliseconds, so whatever else slows the machine slows them alike.
+    """
 
     def __init__(self, checkout):
         words = [sys.executable, "-c", _SESSION, str(checkout)]
         super().__init__(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+        os.sched_setaffinity(self.pid, {max(os.sched_getaffinity(0))})
 
-    def run(self, *arguments):
-        """Run a command, and return its CPU time."""
+    def start(self, *arguments):
         print(json.dumps([*map(str, arguments)]), file=self.stdin, flush=True)
+
+    def cpu_seconds(self):
+        """Wait for the command to end, and return its CPU time."""
         return float(self.stdout.readline())
 
 

@@ -9,8 +9,9 @@ import os
 import statistics
 import tempfile
 import uuid
-from contextlib import ExitStack
 from pathlib import Path
+
+import numpy as np
 
 from benchmarks.bundles import SOURCES, print_header, print_row
 from benchmarks.generated import generate, imagenet_counts, inaturalist_counts
@@ -103,27 +104,28 @@ def inaturalist(data, out):
 
 
 def against_release(checkout, out, cases, rounds):
-    """Time each further job of a sweep here and in another checkout, which take turns.
+    """Time each further job of a sweep here and in another checkout, side by side.
 
     Each case is a name, its overrides, and the number of further jobs. Both processes stay alive,
     so imports and reading the data are not counted. With no further jobs, one whole job is timed.
     """
 
-    def sweep(session, overrides, jobs):
-        folder = f"hydra.sweep.dir={out / uuid.uuid4().hex}"
-        return session.run("-m", *overrides, f"seed=range({jobs})", "paths.cache=null", folder)
+    def time_sweep(overrides, jobs):
+        for session in sessions:
+            folder = f"hydra.sweep.dir={out / uuid.uuid4().hex}"
+            session.start("-m", *overrides, f"seed=range({jobs})", "paths.cache=null", folder)
+        return np.array([session.cpu_seconds() for session in sessions])
 
-    def cost(session, overrides, further):
-        one = sweep(session, overrides, 1)
-        return (sweep(session, overrides, 1 + further) - one) / further if further else one
+    def cost(overrides, further):
+        one = time_sweep(overrides, 1)
+        return (time_sweep(overrides, 1 + further) - one) / further if further else one
 
     print_header("CPU time", checkout.name, "this code", "ratio (range over rounds)")
-    with ExitStack() as stack:
-        sessions = [stack.enter_context(Session(tree)) for tree in (checkout, ROOT)]
+    with Session(checkout) as earlier, Session(ROOT) as present:
+        sessions = earlier, present
         for name, overrides, further in cases:
-            for session in sessions:
-                sweep(session, overrides, 1)
-            pairs = [[cost(each, overrides, further) for each in sessions] for _ in range(rounds)]
+            time_sweep(overrides, 1)
+            pairs = [cost(overrides, further) for _ in range(rounds)]
             times = (f"{statistics.median(side):.2f} s" for side in zip(*pairs, strict=True))
             ratios = [now / before for before, now in pairs]
             spread = f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"

@@ -12,7 +12,6 @@ from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.job import Progress, choose_resources, open_folder, open_input
 from alphanet_pl.runs.job_settings import Job
 from alphanet_pl.runs.outcome import run_method
-from alphanet_pl.runs.record import RunRecord
 from alphanet_pl.system.global_state import default_modes
 
 
@@ -36,7 +35,7 @@ def train(
                 # Fit. For method=alphanet this calls `fit_alphanet`, which never sees test data.
                 outcome = run_method(data.bundle, job.method, job.choices, resources)
                 # Test the corrected head beside the baseline, and save both results.
-                record = RunRecord.from_outcome(folder.identity, outcome)
+                record = folder.evaluate(outcome)
                 data.require_unchanged()
                 folder.save(record)
         return folder.finish(), folder.was_finished

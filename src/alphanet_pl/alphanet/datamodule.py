@@ -13,7 +13,6 @@ For a multilabel task they serve ordinary batches of features and 0/1 labels.
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -116,11 +115,12 @@ class FeatureDataModule(LightningDataModule):
     def draw_epoch(self, epoch: int) -> Int[Tensor, " rows"]:
         """Draw an epoch's rows. They depend only on the seed and the epoch, so a run can resume."""
         labels, generator = self.train_samples.labels, np.random.default_rng([self.seed, epoch + 1])
-        sampler = partial(rho_sampler, rho=self.rho) if self.sampler is None else self.sampler
+        if self.sampler is None:
+            return rho_sampler(labels, self._is_rare, generator, self.rho)
         # A user's sampler may draw from the global generators instead.
         global_seed = int(np.random.SeedSequence([self.seed, epoch + 1, 2]).generate_state(1)[0])
-        with nullcontext() if self.sampler is None else seeded(global_seed):
-            rows = sampler(labels.clone(), self._is_rare.clone(), generator)
+        with seeded(global_seed):
+            rows = self.sampler(labels.clone(), self._is_rare.clone(), generator)
         return _as_indices(rows, None, len(labels), "sampler", "training rows")
 
     def setup(self, stage: str) -> None:

@@ -20,6 +20,7 @@ from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.runs import folder as files
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.job_settings import Job, warn_once
+from alphanet_pl.runs.outcome import Outcome
 from alphanet_pl.runs.provenance import describe_code
 from alphanet_pl.runs.record import RunRecord
 from alphanet_pl.runs.tracking.job_loggers import JobLoggers
@@ -122,6 +123,12 @@ class JobFolder:
         """Write messages to run.log, and yield the resources with the job's loggers attached."""
         with _logging_to(self.job.folder / files.LOG):
             yield replace(resources, watching=self._watching, on_history=self._loggers.on_history)
+
+    def evaluate(self, outcome: Outcome) -> RunRecord:
+        """Evaluate a method's head on validation and test data."""
+        # Scores for decision rules would slow a sweep, unless the method is cross-fitted anyway.
+        skips_scores = self.job.is_in_sweep and outcome.fit.held_out is None
+        return RunRecord.from_outcome(self.identity, outcome, False if skips_scores else None)
 
     def save(self, record: RunRecord) -> None:
         """Write the results, which marks the run as finished."""

@@ -43,6 +43,7 @@ class Job:
     logger: LoggerSettings
     cache: Path | None
     watchers: Mapping[str, Target] = field(default_factory=dict)
+    is_in_sweep: bool = False
 
     @classmethod
     def from_values(cls, values: Mapping[str, Any], folder: Path) -> "Job":
