@@ -45,6 +45,7 @@ data:
   description_features: null
   few_below: 20
   many_above: 100
+  use_train: null
   use_val: true
   use_test: true
   val_from_test: 0.0

@@ -179,8 +179,11 @@ def _check_flags(options: argparse.Namespace) -> None:
         refuse("train val test class_order", "is for images. Leave it out")
     else:
         refuse("text_key labels_key descriptions", "is for --texts. Leave it out")
-    if (options.val or options.test or options.train) and not (options.train and options.images):
-        raise InputError("Lists need --train LIST, and --images DIR as the root of their paths.")
+    has_main_list = options.train or options.val
+    if (has_main_list or options.test) and not (has_main_list and options.images):
+        raise InputError(
+            "Lists need --train LIST or --val LIST, and --images DIR as the root of their paths."
+        )
 
 
 def _read_dataset(options: argparse.Namespace) -> "RawDataset":
@@ -210,7 +213,7 @@ def _load_hugging_face(
     return load_hugging_face(
         options.model.removeprefix(_HUGGING_FACE),
         "texts" if options.texts else "images",
-        dataset.splits["train"].load(0),
+        dataset.splits[dataset.main].load(0),
         device,
         processor_location=options.processor,
         head_name=options.head_key,

@@ -40,7 +40,14 @@ _HYDRA_CHOICES = {
 }
 _EPOCHS = "${epochs}"
 # Settings that the saved configs of earlier releases lack. They default to null.
-LATER_KEYS = (*CLASS_KEYS, "keep_scores", "data.task", "data.imbalance", "data.new_classes")
+LATER_KEYS = (
+    *CLASS_KEYS,
+    "keep_scores",
+    "data.task",
+    "data.use_train",
+    "data.imbalance",
+    "data.new_classes",
+)
 _OPEN_KEY = re.compile(rf"^\+*(?=(trainer|method)\.|({'|'.join(LATER_KEYS)})[.=])")
 
 

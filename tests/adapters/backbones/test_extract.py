@@ -150,14 +150,20 @@ def name_rows(*names):
     torch.save({"model": torch.load("model.pt"), "class_names": list(names)}, "model.pt")
 
 
+def test_validation_images_are_enough(cli, images):
+    Path("my images/train").rename("my images/val")
+    assert not cli(*EXTRACT, "--out", "out").err
+    assert cli.run("run", "data.features=out", "method=logit_adjust")["counts"] == "estimated"
+
+
 def test_parts_that_lack_a_class_are_matched_by_name(cli, images):
     name_rows("cat", "ant", "b é")
     shutil.copytree("my images/train", "my images/val", ignore=shutil.ignore_patterns("ant"))
     shutil.copytree("my images/train/ant", "my images/val/dog")
     shutil.rmtree("my images/train/cat")
-    assert "Left out 3 of 9 validation" in cli(*EXTRACT, "--out", "out").err
+    assert "The head lacks 1 class (dog)" in cli(*EXTRACT, "--out", "out").err
     assert np.load("out/train_labels.npy").tolist() == [1, 1, 1, 2, 2, 2]
-    assert np.load("out/val_labels.npy").tolist() == [2, 2, 2, 0, 0, 0]
+    assert np.load("out/val_labels.npy").tolist() == [2, 2, 2, 0, 0, 0, 3, 3, 3]
     assert np.array_equal(np.load("out/val_features.npy")[0], np.load("out/train_features.npy")[3])
 
 

@@ -68,11 +68,10 @@ def pipeline_scores(texts):
 
 
 def test_a_bundle_of_texts_scores_as_the_pipeline_does(cli, rows):
-    write_table("val", [("my fee", "fee"), ("up", ""), ("my my", "refund"), ("card", "LostCard")])
+    write_table("val", [("my fee", "fee"), ("up", ""), ("card", "LostCard")])
     write_table("test", [("fee fee", -1)])
     err = cli(*EXTRACT, "out").err
-    assert "1 of 4 validation rows as unlabelled" in err
-    assert "no class for their label ('refund')" in err
+    assert "1 of 3 validation rows as unlabelled" in err
     bundle = load_bundle(DataSettings(features="out"), None)
     assert list(bundle.classes.names) == NAMES
     assert (bundle.val.labels.tolist(), bundle.test) == ([2, 1], None)
@@ -85,16 +84,39 @@ def test_a_bundle_of_texts_scores_as_the_pipeline_does(cli, rows):
     )
 
 
-def test_class_labels_of_each_table_are_matched_by_name(cli, rows):
+@pytest.mark.parametrize("is_stale", [False, True])
+def test_class_labels_are_read_in_the_way_that_fits_the_model(cli, rows, is_stale):
+    """A table is stale if `map` gave it the model's numbers and left its names as they were."""
     from datasets import Dataset
 
     Path("texts/train.csv").unlink()
-    for part, kept in (("train", rows), ("val", [row for row in rows if row[1] != "LostCard"])):
-        table = Dataset.from_list([{"text": text, "label": label} for text, label in kept])
-        table.class_encode_column("label").to_parquet(f"texts/{part}.parquet")
+    texts = [text for text, _ in rows]
+    model = transformers.AutoModelForSequenceClassification.from_pretrained("model")
+    model.classifier.bias.data -= pipeline_scores(texts).mean(dim=0)
+    model.save_pretrained("model")
+    expected = pipeline_scores(texts).argmax(dim=1).tolist()
+    table = Dataset.from_dict({"text": texts, "label": [NAMES[row] for row in expected]})
+    table = table.class_encode_column("label")
+    if is_stale:
+        table = table.map(lambda _, row: {"label": expected[row]}, with_indices=True)
+    table.to_parquet("texts/train.parquet")
     cli(*EXTRACT, "out")
-    assert np.load("out/train_labels.npy")[:3].tolist() == [0, 1, 2]
-    assert np.load("out/val_labels.npy")[:3].tolist() == [0, 2, 0]
+    assert np.load("out/train_labels.npy").tolist() == expected
+
+
+def test_a_class_that_the_model_lacks_is_added_and_exported(cli, rows):
+    rows += [("[UNK] [UNK] [UNK]" + " fee" * count, "unclear") for count in range(12)]
+    write_table("train", rows[::2])
+    write_table("test", rows[1::2])
+    cli(*EXTRACT, "out")
+    metrics = cli.run("run", "data.features=out", "data.new_classes=add", "method=refit")
+    cli("export", "run", "model", "--out", "new")
+    classify = transformers.pipeline("text-classification", "new", device="cpu")
+    served = [answer["label"] for answer in classify([text for text, _ in rows[1::2]])]
+    is_right = np.array(served) == [label for _, label in rows[1::2]]
+    assert "unclear" in served
+    printed = metrics["result"]["test"]["top1"]["overall"]
+    assert 100 * is_right.mean() == pytest.approx(printed, abs=0.01)
 
 
 def test_names_need_a_model_that_has_them_or_a_list(cli, rows):

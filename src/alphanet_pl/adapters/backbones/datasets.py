@@ -66,7 +66,7 @@ class RawDataset:
     """A data set's splits, and what is known of its classes.
 
     Attributes:
-        splits: "train", and "val" and "test" where they exist.
+        splits: those of "train", "val" and "test" that exist. There is one of the first two.
         names: a name to show for each row of the head.
         classes: the label of each row of the head, if the user listed them.
         folders: the class folders of all splits, sorted as text.
@@ -85,6 +85,11 @@ class RawDataset:
     task: str | None = None
     guesses: Sequence[str] = ()
 
+    @property
+    def main(self) -> str:
+        """The split that shows how classes are named: training, or else validation."""
+        return "train" if "train" in self.splits else "val"
+
 
 def _find_splits(root: Path, paths: Iterable[Path]) -> dict[str, Path]:
     """Find each split's folder or file, by the same words as for feature files."""
@@ -100,9 +105,7 @@ def _find_splits(root: Path, paths: Iterable[Path]) -> dict[str, Path]:
                 f"The {split} images could be any of {listed(found)}. Name one of them {split}."
             )
         splits |= {split: found[0]} if len(found) == 1 else {}
-    if "train" in splits and (
-        others := [path.name for path in named if path not in splits.values()]
-    ):
+    if splits and (others := [path.name for path in named if path not in splits.values()]):
         log.warning(
             f"{root} also has {listed(others)}, which is not used. To use it, name it val or test."
         )
@@ -112,7 +115,8 @@ def _find_splits(root: Path, paths: Iterable[Path]) -> dict[str, Path]:
 def read_class_folders(root: Path) -> RawDataset:
     """Read images that are arranged as ROOT/PART/CLASS/image, as for torchvision's ImageFolder."""
     folders = _find_splits(root, _list_folders(root) if root.is_dir() else ())
-    if "train" not in folders:
+    main = "train" if "train" in folders else "val"
+    if main not in folders:
         raise InputError(
             f"{root / 'train'} is not a folder. Arrange images as train/CLASS/image, with val/ and "
             "test/ alike, or list them with --train LIST."
@@ -130,7 +134,7 @@ def read_class_folders(root: Path) -> RawDataset:
             paths, labels = zip(*found, strict=True)
             splits[split] = RawSplit(paths, np.array(labels), str(folder))
             classes |= {each.name for each in inside}
-        elif split == "train":
+        elif split == main:
             raise InputError(f"{folder} has no images. Arrange them as {folder}/CLASS/image.")
         else:
             log.warning(f"{folder} has no images in class folders, so it is left out.")

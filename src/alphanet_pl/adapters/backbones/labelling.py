@@ -19,23 +19,29 @@ from alphanet_pl.adapters.labels.reading import Labels, could_mean_unlabelled, r
 from alphanet_pl.adapters.labels.tasks import resolve_task
 from alphanet_pl.core.classes import Classes, as_it_looks, normalised
 from alphanet_pl.core.label_sets import LabelSets
+from alphanet_pl.core.samples import Features
 from alphanet_pl.system.errors import InputError, listed
 
 log = logging.getLogger(__name__)
 
 
 def match_classes(
-    dataset: RawDataset, head: GivenHead, task: str | None
+    dataset: RawDataset,
+    head: GivenHead,
+    task: str | None,
+    features: Mapping[str, Features] | None = None,
 ) -> tuple[Classes, dict[str, RawSplit], Mapping[str, Tensor | LabelSets]]:
     """Return the head's classes, the samples that belong to one, and their labels.
 
     The labels are class indices or, if the task is multilabel, sets of them. `task` is inferred
-    from the labels if it is None.
+    from the labels if it is None. Named classes that the head lacks come after its own. With the
+    `features`, the head's scores decide between two readings of a table's label numbers.
     """
-    origin, splits, n_classes = dataset.splits["train"].source, dataset.splits, head.head.classes
+    splits, n_classes = dataset.splits, head.head.classes
+    origin = splits[dataset.main].source
     known = dataset.classes or head.names or ()
     resolved = resolve_task({name: [_read(s)] for name, s in splits.items()}, task, known)
-    words = {each for each in resolved.labels["train"][0].distinct if isinstance(each, str)}
+    words = {each for each in resolved.labels[dataset.main][0].distinct if isinstance(each, str)}
     labels = dataset.classes or _find_class_order(dataset, words, head.names)
     for what, found in (("classes", labels), ("class names", dataset.names)):
         if found is not None and len(found) != n_classes:
@@ -51,7 +57,9 @@ def match_classes(
         {name: _read(s) for name, s in splits.items()},
         replace(head, labels=labels, names=model_names),
         ClassList(shown, origin, for_display=True) if shown else None,
+        features=features,
         task=resolved.task.name,
+        keep_unknown=True,
     )
     for note in (*resolved.notes, *match.notes):
         log.warning(note)
@@ -70,9 +78,9 @@ def _find_class_order(
 ) -> Sequence[str] | None:
     """List the label of each row of the head, or return None if the labels are its row numbers.
 
-    `words` are the training labels that are text.
+    `words` are the main split's labels that are text.
     """
-    train, folders = dataset.splits["train"], dataset.folders
+    main, folders = dataset.splits[dataset.main], dataset.folders
     if model_names and all(map(str.isdecimal, model_names)) and not words & {*model_names}:
         model_names = None
     if folders is not None and (dataset.folder_order or not model_names):
@@ -81,13 +89,13 @@ def _find_class_order(
         return None
     if not model_names:
         raise InputError(
-            f"The labels of {train.source} are names, such as {min(words)!r}, but the model does "
+            f"The labels of {main.source} are names, such as {min(words)!r}, but the model does "
             f"not name its classes. List them in its order with {CLASSES}."
         )
     if not {*map(as_it_looks, words)} & {*map(as_it_looks, model_names)}:
         by_sorting = ", or use --class-order text if it was trained on the sorted folders"
         raise InputError(
-            f"The model calls its classes {listed(model_names, 3)}, but {train.source} has "
+            f"The model calls its classes {listed(model_names, 3)}, but {main.source} has "
             f"{listed(sorted(words), 3)}. List the data's names in the model's order with "
             f"{CLASSES}{by_sorting if folders else ''}."
         )
@@ -125,7 +133,7 @@ def _name_lists(
     disagree about a folder's number.
     """
     names = {key: _name_labels_by_folder(split) for key, split in dataset.splits.items()}
-    own, shown = names["train"], dataset.names or model_names
+    own, shown = names[dataset.main], dataset.names or model_names
     if not own or not {*own.values()} <= {*(model_names or ())}:
         model_names = None
     numbers = {name: n for n, name in (enumerate(model_names) if model_names else own.items())}

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -102,17 +103,9 @@ def extract_bundle(
         The head's classes.
     """
     head, guesses = backbone.head.head, backbone.head.guesses
+    task = dataset.task or backbone.task
     with explained_by([*guesses, *dataset.guesses]):
-        classes, splits, labels = match_classes(
-            dataset, backbone.head, dataset.task or backbone.task
-        )
-    train = labels["train"]
-    counts = (
-        train.counts if isinstance(train, LabelSets) else train.bincount(minlength=len(classes))
-    )
-    if absent := int((counts == 0).sum()):
-        problem = f"{absent} of the head's {len(classes)} classes have no training samples."
-        log.warning(" ".join([problem, *guesses]))
+        classes, splits, labels = match_classes(dataset, backbone.head, task)
     texts = _read_descriptions(descriptions, classes)
     require_new(folder)
     with folder_lock(folder), _without_tf32(), _decoding_threads(workers) as pool:
@@ -127,9 +120,19 @@ def extract_bundle(
             for rows in _fill(file, backbone, batches_from):
                 on_progress(done + rows, total)
             done += len(split)
-        samples = {name: _open_samples(folder, name, labels[name]) for name in splits}
+        features = {name: _open_features(folder, name) for name in splits}
+        if any(split.label_names for split in dataset.splits.values()):
+            # A table's numbers may have been changed without its names, which only the scores show.
+            kept = replace(dataset, splits=splits)
+            classes, _, labels = match_classes(kept, backbone.head, task, features)
+        samples = {name: _label(features[name], labels[name]) for name in splits}
+        train = samples.get("train", Samples.empty(head.width, str(folder)))
+        counts = train.class_counts(len(classes))
+        if len(train) and (absent := int((counts[: head.classes] == 0).sum())):
+            problem = f"{absent} of the head's {head.classes} classes have no training samples."
+            log.warning(" ".join([problem, *guesses]))
         bundle = Bundle(
-            samples["train"],
+            train,
             samples.get("val"),
             samples.get("test"),
             head,
@@ -163,9 +166,12 @@ def _fill(
         yield file.rows
 
 
-def _open_samples(folder: Path, split: str, labels: Tensor | LabelSets) -> Samples:
+def _open_features(folder: Path, split: str) -> Features:
     path = bundle_folder.features_path(folder, split)
-    features = Features([Shard(np.load(path, mmap_mode="r"), str(path))])
+    return Features([Shard(np.load(path, mmap_mode="r"), str(path))])
+
+
+def _label(features: Features, labels: Tensor | LabelSets) -> Samples:
     if isinstance(labels, LabelSets):
         return Samples.multilabel(features, labels)
     return Samples(features, labels)
