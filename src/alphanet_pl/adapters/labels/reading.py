@@ -460,11 +460,6 @@ def looks_unlabelled(label: Label) -> bool:
     return could_mean_unlabelled(label) and not str(label).isdigit()
 
 
-def labels_seen(parts: Parts) -> list[Label]:
-    """List the classes that the labels of these shards imply."""
-    return infer_classes(labels_of(parts))
-
-
 def infer_classes(by_split: LabelsBySplit) -> list[Label]:
     """List the sorted labels of all splits, each in one spelling, without missing-label values."""
     first = "train" if "train" in by_split else next(iter(by_split))
