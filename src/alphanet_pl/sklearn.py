@@ -11,15 +11,17 @@ from alphanet_pl.system.errors import install_hint
 
 try:
     from scipy.sparse import csr_array, issparse
-    from scipy.special import log_softmax
+    from scipy.special import log_expit, log_softmax, logit
     from sklearn import get_config
     from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
     from sklearn.frozen import FrozenEstimator
     from sklearn.linear_model import LogisticRegression
+    from sklearn.multiclass import OneVsRestClassifier
     from sklearn.pipeline import Pipeline
     from sklearn.utils import check_random_state, get_tags, indexable
     from sklearn.utils.metadata_routing import get_routing_for_object
     from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.multiclass import is_multilabel as is_indicator_matrix
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -40,10 +42,11 @@ from alphanet_pl.adapters.objects.pipelines import append_descriptions, holds_te
 from alphanet_pl.api.calling import Labels, Method
 from alphanet_pl.api.correction import correct
 from alphanet_pl.api.rules import AbstentionRule, SetRule
+from alphanet_pl.core.label_sets import LabelSets
 from alphanet_pl.core.thresholds import FEW_BELOW, MANY_ABOVE
 from alphanet_pl.decisions.evidence import Average
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.formats.arrays import take_rows
+from alphanet_pl.formats.arrays import as_array, take_rows
 from alphanet_pl.methods.selection.folds import held_out
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed, python_wording
@@ -59,8 +62,10 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
 
     Args:
         estimator: a linear classifier, also one-vs-rest, or a Pipeline that ends in one; by default
-            a `LogisticRegression`. A clone is fitted, unless it is a `FrozenEstimator`.
-        method, objective, budget, base_budget, few_below, many_above: as for `correct`.
+            a `LogisticRegression`. A clone is fitted, unless it is a `FrozenEstimator`. If `y` is
+            a 0/1 matrix, use a `OneVsRestClassifier`, which is then the default.
+        method, objective, budget, base_budget, few_below, many_above: as for `correct`. With
+            several labels a sample, the default objective stands for f1_macro.
         class_prior, class_weight, min_recall: as for `correct`. They end up in the intercepts.
         new_classes, class_map, keep_classes: as for `correct`. They change the classes of a fitted
             model, which you wrap in a `FrozenEstimator`.
@@ -155,7 +160,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
 
         Args:
             X: the samples, as the estimator takes them.
-            y: a label for each.
+            y: a label for each, or a dense or sparse 0/1 matrix of samples × labels.
             X_val: validation samples that the estimator has not seen. Nothing is then held out.
             y_val: their labels.
             groups: an id for each row of `X`, such as its patient. Rows with one id are held out
@@ -169,9 +174,14 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         self._check_parameters()
         if (X_val is None) != (y_val is None) or (X_val is None and groups_val is not None):
             raise InputError("Give both X_val and y_val, or neither of them and no groups_val.")
-        y = validate_data(self, y=y.to_pylist() if hasattr(y, "to_pylist") else y)
+        y = y.to_pylist() if hasattr(y, "to_pylist") else y
+        is_multilabel = is_indicator_matrix(y)
+        y = validate_data(self, y=y, multi_output=is_multilabel)
         check_classification_targets(y)
-        refuse_ids_as_labels(len(np.unique(y)), len(y), "y")
+        strata = _rarest_labels(y) if is_multilabel else y
+        if is_multilabel and hasattr(y_val, "columns"):
+            y_val = np.asarray(y_val)
+        refuse_ids_as_labels(len(np.unique(strata)), len(strata), "y")
         X, y, groups = indexable(X, y, groups)
         generator, fraction = check_random_state(self.random_state), self._fraction()
         as_split = SplitOff if X_val is None else tuple
@@ -181,7 +191,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
             X_val, y_val, groups_val, groups, as_split = X, y, groups, None, tuple
         elif X_val is None:
             is_held = _hold_out(
-                y, find_groups(X, y, groups) if fraction else None, fraction, generator
+                strata, find_groups(X, strata, groups) if fraction else None, fraction, generator
             )
             if is_held.any():
                 self._validation_rows = np.flatnonzero(is_held)
@@ -190,6 +200,11 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
 
         estimator = self._fit_estimator(X, y, groups)
         steps, head = split_pipeline(estimator)
+        if is_multilabel != head.is_multilabel:
+            raise InputError(
+                f"y has {'several labels' if is_multilabel else 'one label'} a sample, but the "
+                "estimator was fitted on the other kind. Give y as the estimator took it."
+            )
         if not steps:
             X, X_val = (x if x is None else _check_features(estimator, x) for x in (X, X_val))
         stated = {"train": groups, "val": groups_val}
@@ -199,7 +214,9 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
             (X, y) if has_train else None,
             None if X_val is None else as_split((X_val, y_val)),
             method=self.method,
-            objective=self.objective,
+            objective=None
+            if is_multilabel and self.objective == "balanced_accuracy"
+            else self.objective,
             budget=self.budget,
             base_budget=self.base_budget,
             class_prior=self.class_prior,
@@ -237,6 +254,10 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
 
         It is a `LogisticRegression` that holds the corrected head, at the end of a `Pipeline` of
         the fitted transformers if there are any. Each access builds a new one.
+
+        For several labels a sample, it is a `OneVsRestClassifier` of them. The thresholds are in
+        its intercepts, so its `predict` is this classifier's, and its `predict_proba` crosses 0.5
+        where this classifier's calibrated probability crosses the label's threshold.
         """
         classifier = self._corrected_head()
         return replace_classifier(self.estimator_, classifier)
@@ -246,16 +267,24 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         return self._corrected_head().decision_function(self._features(X))
 
     def predict(self, X: Any) -> Array:
-        """Predict each sample's label."""
+        """Predict each sample's label, or a 0/1 matrix of labels as the estimator would."""
         return self._corrected_head().predict(self._features(X))
 
     def predict_proba(self, X: Any) -> Array:
-        """Compute the softmax of the scores, with a column for each of `classes_`."""
+        """Compute a probability for each of `classes_`.
+
+        It is the softmax of the scores or, for several labels a sample, each label's calibrated
+        probability, to be compared with `correction_.thresholds`.
+        """
+        if self._corrected_classifier().is_multilabel:
+            return np.exp(self.predict_log_proba(X))
         return self._corrected_head().predict_proba(self._features(X))
 
     def predict_log_proba(self, X: Any) -> Array:
         """Compute the logarithm of `predict_proba`, which stays finite where that is zero."""
         scores = self.decision_function(X)
+        if (thresholds := self.correction_.thresholds) is not None:
+            return log_expit(scores + logit(thresholds))
         return log_softmax(np.c_[0 * scores, scores] if scores.ndim == 1 else scores, axis=1)
 
     def held_out_proba(self) -> tuple[Array, Array]:
@@ -292,6 +321,8 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
     def __sklearn_tags__(self) -> Any:
         tags, inner = super().__sklearn_tags__(), get_tags(self._estimator()).input_tags
         tags.input_tags.sparse, tags.input_tags.allow_nan = inner.sparse, inner.allow_nan
+        own = get_tags(self._estimator()).classifier_tags
+        tags.classifier_tags.multi_label = self.estimator is None or bool(own and own.multi_label)
         return tags
 
     def _check_parameters(self) -> None:
@@ -313,8 +344,10 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
 
     def _fit_estimator(self, X: Any, y: Array, groups: Any) -> Any:
         estimator = clone(self._estimator())
+        if self.estimator is None and y.ndim == 2:
+            estimator = OneVsRestClassifier(estimator)
         is_plain = type(estimator) is Pipeline and len(estimator) > 1
-        if self.descriptions is None or not (is_plain and holds_texts(X)):
+        if self.descriptions is None or y.ndim == 2 or not (is_plain and holds_texts(X)):
             return estimator.fit(X, y, **_groups_for(estimator, groups))
         # The descriptions' words join the vocabulary. The classifier sees only real samples.
         with python_wording():
@@ -384,8 +417,9 @@ def _centre(steps: tuple[Any, ...], head: LinearClassifier, offsets: Array) -> A
     """Build a Pipeline with the same predictions, whose classifier takes centred features."""
     bias = head.bias + head.weight @ offsets
     # Adding one number to all the scores changes nothing, and a large one would cost precision.
-    weight = head.weight - head.weight.mean(axis=0) if len(bias) > 1 else head.weight
-    bias = bias - bias.mean() if len(bias) > 1 else bias
+    weight = head.weight
+    if len(bias) > 1 and not head.is_multilabel:
+        weight, bias = weight - weight.mean(axis=0), bias - bias.mean()
     classifier = replace(head, weight=weight, bias=bias, feature_names=None).to_estimator()
     every = (*steps, _Centring(offsets, head.feature_names), classifier)
     return Pipeline([(f"step{index}", step) for index, step in enumerate(every)])
@@ -406,9 +440,8 @@ def _require_same(
     samples, features = _sample(steps, head, X)
     if features is not None:
         with ignoring_warnings():
-            scored = agreement.ScoredSample(
-                features, served.predict(samples), measured.predict(samples)
-            )
+            both = [as_array(model.predict(samples), "predict") for model in (served, measured)]
+        scored = agreement.ScoredSample(features, *both)
         agreement.require_agreement(head, [scored], f"The {type(served).__name__}")
 
 
@@ -424,6 +457,11 @@ def _as_classes(labels: list[int | str], original: Array) -> Array:
 
 def _check_features(estimator: Any, X: Any) -> Any:
     return validate_data(estimator, X, reset=False, accept_sparse="csr")
+
+
+def _rarest_labels(y: Any) -> Array:
+    """Return each row's rarest label, to stratify a 0/1 matrix by."""
+    return LabelSets.from_pairs(*y.nonzero(), *y.shape).rarest().numpy()
 
 
 def _hold_out(

@@ -1,7 +1,7 @@
 """The `inspect` and `convert` commands, which read a data set without running a method."""
 
 from alphanet_pl.cli.arguments import Parser, path, single_plan
-from alphanet_pl.cli.terminal import complain, say, show_notes, show_table
+from alphanet_pl.cli.terminal import say, show_notes, show_table
 
 _TRAINING_SAMPLES_SCORED = 20_000
 
@@ -16,7 +16,9 @@ def inspect(arguments: list[str]) -> None:
     import torch
 
     from alphanet_pl.core.class_groups import GROUPS, SHOWN_GROUPS
-    from alphanet_pl.evaluation.accuracy import ClassCounts, warn_if_near_chance
+    from alphanet_pl.core.task import MULTILABEL
+    from alphanet_pl.evaluation.accuracy import ClassCounts
+    from alphanet_pl.evaluation.multilabel import MultilabelEvaluation
     from alphanet_pl.report.summary import percent
     from alphanet_pl.runs.job import open_input
 
@@ -36,26 +38,27 @@ def inspect(arguments: list[str]) -> None:
             for s, c in by_group.items()
         ],
     )
-    say("\nThe head's top-1 accuracy, %\n")
-    rows = []
+    is_multilabel = bundle.task is MULTILABEL
+    say(f"\nThe head's {'macro-F1' if is_multilabel else 'top-1 accuracy'}, %\n")
+    rows, scorer, cpu = [], bundle.changes or head, torch.device("cpu")
     for split, samples in bundle.parts.items():
         if not len(samples):
             continue
         step = -(-len(samples) // _TRAINING_SAMPLES_SCORED) if split == "train" else 1
         scored = samples.subset(torch.arange(0, len(samples), step))
-        batches = (bundle.changes or head).score_batches(scored, torch.device("cpu"))
-        best = torch.cat([scores.argmax(dim=1) for _, scores in batches])
-        measures = ClassCounts.from_predictions(best, scored.labels, head.classes).measures(
-            bundle.splits
-        )
+        if is_multilabel:
+            metrics = MultilabelEvaluation(scorer, scored, bundle.splits, cpu).accuracy
+            main, other = metrics["f1_macro"], metrics["f1_micro"]
+        else:
+            best = torch.cat([s.argmax(dim=1) for _, s in scorer.score_batches(scored, cpu)])
+            counts = ClassCounts.from_predictions(best, scored.labels, head.classes)
+            metrics = counts.measures(bundle.splits)
+            main, other = metrics["top1"], metrics["balanced_accuracy"]
         size = f"{len(samples):,}" + (f" (1 in {step} scored)" if step > 1 else "")
-        accuracies = [measures["top1"][group] for group in SHOWN_GROUPS]
-        rows.append(
-            [split, size, *map(percent, [*accuracies, measures["balanced_accuracy"]["overall"]])]
-        )
-        if warning := warn_if_near_chance(head, scored, best, split):
-            complain(f"Warning: {warning}")
-    show_table(["split", "samples", *SHOWN_GROUPS, "balanced"], rows)
+        values = [*(main[group] for group in SHOWN_GROUPS), other["overall"]]
+        rows.append([split, size, *map(percent, values)])
+    last = "micro-F1" if is_multilabel else "balanced"
+    show_table(["split", "samples", *SHOWN_GROUPS, last], rows)
     show_notes(bundle.notes)
 
 

@@ -42,7 +42,7 @@ Row = tuple[int, list[str]]
 # Given the rows that a delimiter produces, and that delimiter, it counts the cells that make sense.
 Evidence = Callable[[Sequence[Row], str], int]
 
-_DELIMITERS = "\t,;| "
+_DELIMITERS = "\t;,| "
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"')
 # Excel reads and writes a first line such as "sep=;".
 _SEP_LINE = re.compile(r'"?sep=.?"?[\s,;]*')
@@ -175,6 +175,9 @@ def detect_dialect(
                 dialect, rows, regularity = unquoted, other_rows, other_regularity
         found = evidence(rows, delimiter) if evidence and rows else 0
         if delimiter == " " and not (found and _spaces_separate(rows, regularity)):
+            continue
+        # Bars also join several labels in one cell, so they must divide the rows no less evenly.
+        if delimiter == "|" and best is not None and regularity < best[0][1]:
             continue
         if best is None or (found, regularity) > best[0]:
             best = (found, regularity), dialect, rows

@@ -12,7 +12,7 @@ from alphanet_pl import InputError
 from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.files.bundle_folder import write_bundle
 from alphanet_pl.adapters.files.loading import load_bundle
-from tests.toy import Toy
+from tests.toy import ROOT, Toy
 
 
 def load(features, **settings):
@@ -26,12 +26,11 @@ def results(metrics):
 
 def test_validation_data_alone_is_inspected_converted_and_corrected(cli, toy):
     source = toy.save("data")
-
+    skipped = cli.run("skipped", *source, "data.use_train=false", "method=logit_adjust")
     Path("data/train.npz").rename("data/most_rows.npz")
     assert "data.use_train=false" in cli.refusal("inspect", *source)
     Path("data/most_rows.npz").unlink()
     assert "(estimated)" in cli("inspect", *source).out
-    skipped = cli.run("skipped", *source, "method=logit_adjust")
     cli("convert", *source, "--out", "bundle")
     assert json.loads(Path("bundle/bundle.json").read_text())["parts"] == ["val", "test"]
     stored = cli.run("stored", "data.features=bundle", "method=logit_adjust")
@@ -76,3 +75,13 @@ def test_a_bundle_may_have_labels_that_its_head_lacks(tmp_path, name):
     manifest.write_text(manifest.read_text().replace('"head_rows": 11', '"head_rows": 13'))
     with pytest.raises(InputError, match="damaged"):
         load(tmp_path / "b")
+
+
+def test_a_stored_bundle_with_changed_classes_and_no_training_data_opens():
+    bundle = load(ROOT / "tests/fixtures/bundle_format_3_changed")
+    assert (bundle.classes.labels, bundle.changes.target.tolist()) == (["b", "d"], [0, 0, -1, 1])
+    assert (len(bundle.train), len(bundle.unknown_test), bundle.counts_are_estimated) == (
+        0,
+        2,
+        True,
+    )

@@ -191,7 +191,8 @@ def test_inspect_describes_a_bundle_and_warns_of_a_foreign_head(cli, toy):
     assert not fitting.err
     assert f"few {len(FEW)} {sum(COUNTS[c] for c in FEW)} 3 to 19" in " ".join(fitting.out.split())
     toy.weight = Toy(seed=1).weight
-    assert "chance is 8.3%" in cli("inspect", *toy.save("data")).err
+    foreign = cli("inspect", *toy.save("data"))
+    assert "chance is 8.3%" in " ".join((foreign.out + foreign.err).split())
 
 
 def test_convert_keeps_everything_and_overwrites_nothing(cli, toy):

@@ -12,7 +12,8 @@ import pytest
 from alphanet_pl import InputError
 from alphanet_pl.adapters.files.feature_files import read_unlabelled, shard_of
 from alphanet_pl.adapters.tables.columns import FeatureSpec
-from tests.adapters.tables.test_tables import CLEAN, NAMES, TOY, as_json, load, wide
+from alphanet_pl.system.writing import csv_text
+from tests.adapters.tables.test_tables import CLEAN, NAMES, TOY, as_csv, as_json, load, wide
 
 __all__ = ["load"]
 
@@ -142,3 +143,22 @@ def test_empty_rows_in_a_file_of_labels_are_missing_labels(load, tmp_path):
     features.to_csv(tmp_path / "X_train.csv", index=False)
     with pytest.raises(InputError, match="empty rows in different places"):
         load()
+
+
+@pytest.mark.parametrize("classifier", ["head.npz", "fit"])
+def test_labels_copied_from_our_own_csv_read_back(load, tmp_path, classifier):
+    names = ["+1 more", "=sum", "@home"]
+    copied = np.array(csv_text([names]).strip().split(","))
+    assert all(label.startswith("'") for label in copied)
+    (tmp_path / "classes.txt").write_text("\n".join(names))
+    (tmp_path / "rare.txt").write_text(copied[2])
+
+    def mixed(x, y):
+        return wide(x, np.where(np.arange(len(y)) % 2, copied[y], np.array(names)[y]))
+
+    stated = {"classes": "classes.txt", "classifier": classifier, "splits": "rare.txt"}
+    if classifier == "fit":
+        del stated["classes"]
+    paths = {k: v if v == "fit" else str(tmp_path / v) for k, v in stated.items()}
+    bundle = load(as_csv(mixed), **paths)
+    assert (bundle.fingerprint, bundle.classes.labels) == (CLEAN, names)

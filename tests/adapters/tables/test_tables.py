@@ -15,6 +15,7 @@ from alphanet_pl import InputError
 from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.files.file_names import assign_parts
 from alphanet_pl.adapters.files.loading import load_bundle
+from alphanet_pl.core.head import Head
 from tests.toy import Toy, all_rows, classifier_bytes
 
 NAMES = [f"emb_{place}" for place in range(8)]
@@ -218,6 +219,12 @@ WRITERS = {
 }
 
 
+def true_head(train, n_classes):
+    """Stand in for fitting a head. Any extra columns come last, and get no weight."""
+    weight = np.pad(TOY.weight, [(0, 0), (0, train.features.width - 8)])
+    return Head.from_arrays(weight, TOY.bias, "the head")
+
+
 @pytest.fixture
 def load(tmp_path):
     np.savez(tmp_path / "head.npz", weight=TOY.weight, bias=TOY.bias)
@@ -226,7 +233,7 @@ def load(tmp_path):
         for part, pair in TOY.parts.items() if write else ():
             write(tmp_path / part, *pair)
         stated = {"features": str(tmp_path), "classifier": str(tmp_path / "head.npz"), **settings}
-        return load_bundle(DataSettings(**stated), lambda train, classes: TOY.bundle().head)
+        return load_bundle(DataSettings(**stated), true_head)
 
     return load
 

@@ -13,12 +13,14 @@ from pydantic import BaseModel, Field, ValidationError
 from torch import Tensor
 
 from alphanet_pl.adapters.checkpoints.loading import choose_head
-from alphanet_pl.adapters.labels.reading import LabelledShard, read_labels
+from alphanet_pl.adapters.labels.reading import LabelledShard, Labels, read_labels
 from alphanet_pl.core.bundle import Bundle, check_width
 from alphanet_pl.core.class_changes import ClassChanges
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.classes import Classes
+from alphanet_pl.core.label_sets import LabelSets
 from alphanet_pl.core.samples import Features, Samples, Shard
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.formats.containers import open_container
 from alphanet_pl.formats.text import read_versioned_json
 from alphanet_pl.system.buffers import Array
@@ -57,6 +59,7 @@ class Manifest(BaseModel):
         groups: the splits that have a file of group ids.
         descriptions: whether there is a file of description features.
         per_position: whether the samples are tokens or pixels.
+        task: "multilabel" if the label files hold (row, label) pairs.
         counts_are_estimated: whether `counts` were estimated from the head.
         head_rows: the number of classes that the head has, if the last ones are only in the data.
         class_changes: how the classes relate to those of the user's original head.
@@ -70,6 +73,7 @@ class Manifest(BaseModel):
     groups: list[Literal["train", "val", "test"]] = []
     descriptions: bool = False
     per_position: bool = False
+    task: Literal["multilabel"] | None = None
     counts_are_estimated: bool = False
     head_rows: int | None = Field(None, ge=1)
     class_changes: _StoredChanges | None = None
@@ -144,7 +148,9 @@ def complete_bundle(folder: Path, bundle: Bundle) -> None:
     """
     splits = [split for split, samples in bundle.parts.items() if len(samples)]
     for split in splits:
-        _save(labels_path(folder, split), bundle.parts[split].labels.int())
+        labels, sets = bundle.parts[split].labels, bundle.parts[split].label_sets
+        labels = labels if sets is None else torch.stack([sets.rows, sets.labels])
+        _save(labels_path(folder, split), labels.int())
     if (unknown := bundle.unknown_test) is not None:
         _write_features(features_path(folder, _UNKNOWN), unknown.features, half=False)
         _save(labels_path(folder, _UNKNOWN), unknown.labels.int())
@@ -162,6 +168,7 @@ def complete_bundle(folder: Path, bundle: Bundle) -> None:
         "descriptions": described is not None,
         "counts": None if bundle.true_counts is None else bundle.true_counts.tolist(),
         "groups": list(bundle.stated_groups or ()),
+        "task": MULTILABEL.name if bundle.task is MULTILABEL else None,
         "counts_are_estimated": bundle.counts_are_estimated,
         "head_rows": bundle.head.classes if bundle.head.classes < len(bundle.classes) else None,
         "class_changes": changes
@@ -220,7 +227,17 @@ def read_bundle_split(folder: Path, manifest: Manifest, split: str) -> LabelledS
     features, labels = features_path(folder, split), labels_path(folder, split)
     groups = read_single_array(groups_path(folder, split)) if split in manifest.groups else None
     shard = Shard(read_single_array(features), str(features))
-    return LabelledShard(shard, read_labels(read_single_array(labels), str(labels)), groups=groups)
+    values = read_single_array(labels)
+    if manifest.task is None:
+        return LabelledShard(shard, read_labels(values, str(labels)), groups=groups)
+    shape = len(shard.array), len(manifest.classes)
+    are_pairs = values.ndim == 2 and len(values) == 2 and values.dtype.kind == "i"
+    if not are_pairs or ((values < 0) | (np.transpose([shape]) <= values)).any():
+        raise InputError(f"{labels} does not hold pairs of a row and a label. Restore the bundle.")
+    sets = LabelSets.from_pairs(*values.astype(np.int64), *shape)
+    offsets = np.r_[0, sets.sizes.cumsum(0).numpy()]
+    found = Labels([*range(shape[1])], sets.labels.numpy(), str(labels), offsets=offsets)
+    return LabelledShard(shard, found, groups=groups)
 
 
 def restore_changes(bundle: Bundle, folder: Path, manifest: Manifest) -> Bundle:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,15 +14,19 @@ from alphanet_pl.adapters.files.file_names import (
     LABEL_WORDS,
     SPLIT_WORDS,
     assign_parts,
+    split_in_name,
     split_words,
 )
 from alphanet_pl.core.samples import without_single_axes
 from alphanet_pl.formats.containers import open_container
-from alphanet_pl.formats.text import read_column
+from alphanet_pl.formats.text import read_entries, stream_lines
 from alphanet_pl.system.buffers import Array, is_real
-from alphanet_pl.system.errors import Option, guess
+from alphanet_pl.system.errors import InputError, Option, guess
+from alphanet_pl.system.limits import MAX_CLASSES, MAX_SAMPLES, check_limit
 
 _NEVER_LABELS = {*ID_WORDS, "paths", "names", "classes"}
+# The index arrays of a sparse matrix in the CSR or CSC format, and in the COO format.
+_SPARSE_INDICES = (("indices", "indptr"), ("row", "col"), ("coords",))
 Key = str | Sequence[str] | None
 
 
@@ -62,24 +67,77 @@ class Entry:
 def read_array_entries(path: Path, file_split: str | None) -> list[Entry]:
     """Read every array in a file. `file_split` is the split that the file's name gives, if any."""
     if path.suffix.lower() == ".txt":
-        arrays = {"": np.array(read_column(path))}
-    else:
-        container = open_container(path)
-        container.refuse_code()
-        arrays = container.arrays
-        # An unreadable value matters only if another array would be used in its place.
-        for usual in (FEATURE_WORDS, LABEL_WORDS):
-            if not any(usual & {*split_words(key)} for key in arrays):
-                for key in container.unread:
-                    if not key or usual & {*split_words(key)}:
-                        container.require(key)
+        return [_read_label_lines(path, file_split)]
+    container = open_container(path)
+    container.refuse_code()
+    arrays = _join_sparse_matrices(container.arrays, path)
+    # An unreadable value matters only if another array would be used in its place.
+    for usual in (FEATURE_WORDS, LABEL_WORDS):
+        if not any(usual & {*split_words(key)} for key in arrays):
+            for key in container.unread:
+                if not key or usual & {*split_words(key)}:
+                    container.require(key)
     is_bare = list(arrays) == ["arr_0"]
     names = {key: path.stem if key == "" or is_bare else key for key in arrays}
     splits, entries = assign_parts(names.values()), []
     for key, name in names.items():
-        rest = tuple(w for w in split_words(name) if w not in SPLIT_WORDS and w not in EVAL_WORDS)
-        entries.append(Entry(path, key, arrays[key], file_split or splits.get(name), rest))
+        split = file_split or splits.get(name)
+        entries.append(Entry(path, key, arrays[key], split, _other_words(name)))
     return entries
+
+
+def _other_words(name: str) -> tuple[str, ...]:
+    return tuple(word for word in split_words(name) if word not in {*SPLIT_WORDS, *EVAL_WORDS})
+
+
+def _read_label_lines(path: Path, file_split: str | None) -> Entry:
+    """Read a text file with a label, or with labels such as `a|b`, on each line."""
+    lines = read_entries(path)
+    split = file_split or split_in_name(path.stem)
+    words = _other_words(path.stem)
+    entry = Entry(path, "", np.array([text for _, text in lines]), split, words)
+    if not any("|" in text or text.startswith("[") for _, text in lines):
+        return entry
+    # Among sets of labels, a blank line may be a sample without any.
+    with stream_lines(path) as stream:
+        n_blank = sum(1 for _ in stream) - len(lines)
+    rows = np.array([number - 1 for number, _ in lines])
+    return replace(entry, row_numbers=rows, n_empty_rows=n_blank)
+
+
+def _join_sparse_matrices(arrays: Mapping[str, Array], path: Path) -> dict[str, Any]:
+    """Join the arrays that `scipy.sparse.save_npz` writes, also with a prefix such as `labels_`."""
+    joined: dict[str, Any] = dict(arrays)
+    for prefix in [key.removesuffix("shape") for key in arrays if key.endswith("shape")]:
+        own = {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
+        indices = next((keys for keys in _SPARSE_INDICES if own.keys() >= {"data", *keys}), None)
+        if indices is None:
+            continue
+        from scipy import sparse
+
+        try:
+            n_rows, n_columns = map(int, own["shape"])
+            check_limit(path, "rows", n_rows, MAX_SAMPLES)
+            check_limit(path, "columns", n_columns, MAX_CLASSES)
+            data, first, last = (np.array(own[key]) for key in ("data", indices[0], indices[-1]))
+            if "indptr" in indices:
+                is_by_column = "csc" in str(own.get("format"))
+                kind = sparse.csc_array if is_by_column else sparse.csr_array
+                matrix = kind((data, first, last), shape=(n_rows, n_columns))
+                matrix.check_format(full_check=True)
+            else:
+                coordinates = tuple(first) if "coords" in indices else (first, last)
+                matrix = sparse.coo_array((data, coordinates), shape=(n_rows, n_columns))
+        except InputError:
+            raise
+        except (ValueError, TypeError, IndexError) as error:
+            raise InputError(
+                f"{path} is not a whole sparse matrix ({error}). Save it again in the CSR format."
+            ) from error
+        for key in ("data", "shape", "format", "_is_array", *indices):
+            joined.pop(prefix + key, None)
+        joined[prefix.rstrip("_./")] = matrix.tocsr()
+    return joined
 
 
 def select_feature_entries(entries: list[Entry], key: Key, option: str) -> list[Entry]:

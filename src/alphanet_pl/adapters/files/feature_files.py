@@ -25,7 +25,7 @@ from alphanet_pl.adapters.files.file_names import (
 )
 from alphanet_pl.adapters.labels.reading import LabelledShard, read_labels
 from alphanet_pl.adapters.tables.columns import FeatureSpec
-from alphanet_pl.adapters.tables.table import EmptyTableError
+from alphanet_pl.adapters.tables.table import EmptyTableError, check_size
 from alphanet_pl.core.classes import Label, label_from_text
 from alphanet_pl.core.samples import Shard, without_single_axes
 from alphanet_pl.system.buffers import Array
@@ -99,7 +99,11 @@ def read_unlabelled(path: Path, spec: FeatureSpec) -> Entry:
 
 def shard_of(entry: Entry) -> Shard:
     """Convert an entry of features to a shard."""
-    return Shard(without_single_axes(entry.array, 2), str(entry), entry.names, entry.row_numbers)
+    array = entry.array
+    if hasattr(array, "toarray"):
+        check_size(str(entry), *array.shape)
+        array = array.astype(np.float32).toarray()
+    return Shard(without_single_axes(array, 2), str(entry), entry.names, entry.row_numbers)
 
 
 def _read_table_entries(
@@ -218,7 +222,8 @@ def _align_labels(features: Entry, labels: Entry) -> Entry:
     """Decide whether a label file's empty rows are missing labels or only gaps between rows."""
     if not labels.n_empty_rows or labels.row_numbers is None:
         return labels
-    rows = np.arange(len(features.array)) if features.row_numbers is None else features.row_numbers
+    n_samples = features.array.shape[0]
+    rows = np.arange(n_samples) if features.row_numbers is None else features.row_numbers
     has_as_many = len(labels.array) == len(rows)
     if has_as_many and (features.row_numbers is None or np.array_equal(rows, labels.row_numbers)):
         return labels

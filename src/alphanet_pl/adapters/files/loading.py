@@ -36,10 +36,12 @@ from alphanet_pl.adapters.labels.reading import (
     labels_of,
     read_label_list,
 )
+from alphanet_pl.adapters.labels.tasks import TASK, resolve_task
 from alphanet_pl.core.bundle import Bundle
 from alphanet_pl.core.class_groups import GROUPS, ClassGroups
 from alphanet_pl.core.classes import Classes, Label, label_from_text
 from alphanet_pl.core.samples import Features
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.formats.text import read_column, read_entries
 from alphanet_pl.system.errors import InputError, explained_by, listed
 
@@ -171,7 +173,12 @@ def load_bundle(settings: DataSettings, fit_head: FitHead) -> Bundle:
         description_features=read_single_array(descriptions) if descriptions else None,
         description_source=str(descriptions),
     )
-    bundle = assemble(given, settings, fit_head)
+    task = settings.task or (manifest.task if manifest else stored and stored.task)
+    bundle = assemble(given, settings.model_copy(update={"task": task}), fit_head)
+    if bundle.task is MULTILABEL:
+        # Notes that only suggest this task no longer apply.
+        notes = [note for note in bundle.notes if getattr(note, "option", None) != TASK]
+        bundle = replace(bundle, notes=notes)
     if manifest is not None:
         has_own_head = settings.classifier is None
         own = manifest if has_own_head else manifest.model_copy(update={"class_changes": None})
@@ -193,7 +200,7 @@ def _read_files(settings: DataSettings, where: Locations) -> tuple[Given, Stored
     splits = read_splits(settings, where.features)
     first = next(iter(splits.values()))[0]
     with explained_by(first.guesses):
-        seen = infer_classes(labels_of(splits))
+        seen = infer_classes(resolve_task(labels_of(splits), settings.task).labels)
     stored, n_features = None, first.shard.array.shape[1]
     if where.classifier is not None:
         stored = open_head(where.classifier, settings.head_key, width=n_features, classes=len(seen))

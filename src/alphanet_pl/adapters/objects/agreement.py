@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from alphanet_pl.adapters.objects.estimators import LinearClassifier
-from alphanet_pl.formats.arrays import take_rows
+from alphanet_pl.formats.arrays import as_array, take_rows
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.global_state import ignoring_warnings
@@ -35,7 +35,7 @@ class ScoredSample:
 
     Attributes:
         features: the classifier's inputs, in double precision.
-        served: the labels that the user's model predicts.
+        served: the labels that the user's model predicts, or a 0/1 matrix of them.
         measured: the labels that the head predicts when it is evaluated.
     """
 
@@ -58,7 +58,9 @@ def predict_as_served(model: Any, samples: Any, rows: Array, has_steps: bool) ->
     """Call the model's own `predict`. A Pipeline gets the first few rows one at a time."""
     batches = np.split(rows, range(1, min(_ROWS_ALONE + 1, len(rows)))) if has_steps else [rows]
     with ignoring_warnings():
-        return np.concatenate([model.predict(take_rows(samples, batch)) for batch in batches])
+        return np.concatenate(
+            [as_array(model.predict(take_rows(samples, b)), "predict") for b in batches]
+        )
 
 
 def require_agreement(
@@ -119,6 +121,9 @@ def _count_differences(
     classifier: LinearClassifier, scores: Array, first: Array, second: Array
 ) -> int:
     """Count the rows on which two sets of predictions differ, and the exact scores are no tie."""
+    if classifier.is_multilabel:
+        is_clear = np.abs(scores) > _TIE * np.median(np.abs(scores))
+        return int(((first != second) & is_clear).any(axis=1).sum())
     index = {label: column for column, label in enumerate(classifier.classes.tolist())}
     columns = np.array(
         [[index.get(label, -1) for label in each.tolist()] for each in (first, second)]

@@ -20,6 +20,7 @@ from alphanet_pl.adapters.labels.reading import (
     read_label_list,
     read_labels,
 )
+from alphanet_pl.adapters.labels.tasks import resolve_task
 from alphanet_pl.adapters.objects import agreement
 from alphanet_pl.adapters.objects.estimators import (
     LinearClassifier,
@@ -32,6 +33,7 @@ from alphanet_pl.adapters.objects.projection import Projection, is_sparse
 from alphanet_pl.adapters.tables.columns import FeatureSpec, Selection, select_features
 from alphanet_pl.core.bundle import SPLITS
 from alphanet_pl.core.samples import Features, Shard, without_single_axes
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.formats.arrays import as_array, take_rows
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed
@@ -173,7 +175,11 @@ def given_objects(
         values = projection.features(features, split) if projection else features
         shard, chosen = _read_features(values, split, wanted)
         notes, guesses = (chosen.notes, [chosen.guess]) if chosen else ((), [])
-        splits[split] = [LabelledShard(shard, read_labels(labels, split), notes, guesses)]
+        found = read_labels(labels, split)
+        if getattr(head, "is_multilabel", False):
+            # The classifier decides the task, even if no row has two labels.
+            found = resolve_task({"val": [found]}, MULTILABEL.name).labels["val"][0]
+        splits[split] = [LabelledShard(shard, found, notes, guesses)]
         if len(splits) == 1:
             wanted = FeatureSpec(names=names or shard.names, width=shard.array.shape[1], option="")
     stated = stated_classes(classes)

@@ -17,10 +17,13 @@ from alphanet_pl.adapters.models.linear_layers import read_arrays, read_linear
 from alphanet_pl.core.head import Head
 from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.system.buffers import Array
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, listed
 
 # The value of `inputs` in metrics.json for a head that is the last step of a Pipeline.
 PIPELINE = "pipeline"
+
+# The score of a label that is always predicted, as a logit.
+_CERTAIN = 10.0
 
 NamedSteps = list[tuple[str, Any]]
 
@@ -30,12 +33,18 @@ class LinearClassifier:
     """The coefficients of a scikit-learn classifier, in its own precision.
 
     As in scikit-learn, two classes have a single row: the second class's lead over the first.
+    A multilabel classifier has a row for each label, and predicts those with a positive score.
+
+    Attributes:
+        has_sparse_output: its `predict` returns a sparse 0/1 matrix.
     """
 
     weight: Array
     bias: Array
     classes: Array
     feature_names: Array | None = None
+    is_multilabel: bool = False
+    has_sparse_output: bool = False
 
     @classmethod
     def from_rows(cls, weight: Array, bias: Array, model: Any) -> Self:
@@ -53,14 +62,15 @@ class LinearClassifier:
             )
         weight = np.atleast_2d(as_array(model.coef_, "the head"))
         bias = np.broadcast_to(model.intercept_, len(weight))
-        return cls(
-            weight, bias, np.asarray(model.classes_), getattr(model, "feature_names_in_", None)
-        )
+        names = getattr(model, "feature_names_in_", None)
+        # RidgeClassifier is the one linear classifier that takes several labels a sample itself.
+        target = getattr(getattr(model, "_label_binarizer", None), "y_type_", "")
+        return cls(weight, bias, np.asarray(model.classes_), names, target.startswith("multilabel"))
 
     def with_rows(self, weight: Array, bias: Array, classes: Array) -> Self:
         """Return a classifier of the same features that has these rows, one for each class."""
         weight, bias = np.asarray(weight, np.float64), np.asarray(bias, np.float64)
-        if len(weight) == 2:
+        if len(weight) == 2 and not self.is_multilabel:
             weight, bias = np.diff(weight, axis=0), np.diff(bias)
         return replace(self, weight=weight, bias=bias, classes=classes)
 
@@ -78,18 +88,34 @@ class LinearClassifier:
     def scores(self, features: Any) -> Array:
         """Compute a score for each class, in the precision of the features and the weight."""
         scores = np.asarray(features @ self.weight.T) + self.bias
-        return np.c_[0 * scores, scores] if len(self.weight) == 1 else scores
+        return np.c_[0 * scores, scores] if len(self.weight) < len(self.classes) else scores
 
     def decide(self, scores: Array) -> Array:
         """Turn scores into predictions, as the classifier's `predict` gives them."""
-        return self.classes[scores.argmax(axis=1)]
+        return scores > 0 if self.is_multilabel else self.classes[scores.argmax(axis=1)]
 
     def to_estimator(self) -> Any:
-        """Build a fitted `LogisticRegression` that gives the same scores."""
-        from sklearn.linear_model import LogisticRegression
+        """Build a fitted estimator that gives the same scores.
 
-        model = LogisticRegression()
-        model.coef_, model.intercept_, model.classes_ = self.weight, self.bias, self.classes
+        It is a `LogisticRegression`, or for several labels a `OneVsRestClassifier` of them.
+        """
+        from sklearn.linear_model import LogisticRegression
+        from sklearn.multiclass import OneVsRestClassifier
+        from sklearn.preprocessing import LabelBinarizer
+
+        if self.is_multilabel:
+            model = OneVsRestClassifier(LogisticRegression())
+            model.estimators_ = [
+                LinearClassifier(w[None], b[None], np.arange(2), self.feature_names).to_estimator()
+                for w, b in zip(self.weight, self.bias, strict=True)
+            ]
+            model.label_binarizer_ = LabelBinarizer(sparse_output=True)
+            model.label_binarizer_.fit(np.eye(2, len(self.classes), dtype=int))
+            model.label_binarizer_.sparse_input_ = self.has_sparse_output
+        else:
+            model = LogisticRegression()
+            model.coef_, model.intercept_ = self.weight, self.bias
+        model.classes_ = self.classes
         model.n_features_in_ = self.weight.shape[1]
         if self.feature_names is not None:
             model.feature_names_in_ = self.feature_names
@@ -162,6 +188,7 @@ def _flatten(model: Any, name: str) -> NamedSteps:
     """List the steps that a new sample passes through. The last is a `LinearClassifier`."""
     from sklearn.feature_selection import RFE
     from sklearn.multiclass import OneVsRestClassifier
+    from sklearn.multioutput import MultiOutputClassifier
     from sklearn.naive_bayes import ComplementNB, MultinomialNB
     from sklearn.semi_supervised import SelfTrainingClassifier
 
@@ -179,7 +206,7 @@ def _flatten(model: Any, name: str) -> NamedSteps:
         return [("selector", model), *_flatten(model.estimator_, name)]
     if isinstance(model, SelfTrainingClassifier):
         return _flatten(model.estimator_, name)
-    if isinstance(model, OneVsRestClassifier):
+    if isinstance(model, OneVsRestClassifier | MultiOutputClassifier):
         return [(name, _join_one_vs_rest(model))]
     if isinstance(model, MultinomialNB | ComplementNB):
         bias = model.class_log_prior_ * isinstance(model, MultinomialNB)
@@ -196,23 +223,48 @@ def _flatten(model: Any, name: str) -> NamedSteps:
 
 
 def _join_one_vs_rest(model: Any) -> LinearClassifier:
-    """Stack the rows of a `OneVsRestClassifier`'s binary classifiers."""
-    if model.multilabel_:
-        raise InputError(
-            "The OneVsRestClassifier was fitted on several labels a sample. Only a classifier "
-            "that gives each sample one class can be corrected."
-        )
-    weights, biases = [], []
-    for binary in model.estimators_:
+    """Stack the rows of the binary classifiers in a one-vs-rest or multi-output classifier."""
+    kind, binarizer = type(model).__name__, getattr(model, "label_binarizer_", None)
+    is_multilabel = binarizer is None or model.multilabel_
+    # If the first label is constant, scikit-learn compares the other labels' scores with 0.5.
+    cut = 0.5 if binarizer is not None and _is_constant(model.estimators_[0]) else 0.0
+    weights, biases = {}, np.zeros(len(model.estimators_))
+    for row, binary in enumerate(model.estimators_):
+        if _is_constant(binary):
+            biases[row] = _CERTAIN if binary.y_.any() else -_CERTAIN
+            continue
         steps, head = split_pipeline(binary)
         if steps:
             raise InputError(
-                f"Each class of the OneVsRestClassifier has a {type(steps[0]).__name__} of its "
-                "own, so they share no features. Put that step before it, in a Pipeline."
+                f"Each class of the {kind} has a {type(steps[0]).__name__} of its own, so they "
+                "share no features. Put that step before it, in a Pipeline."
             )
-        weights.append(head.weight)
-        biases.append(head.bias)
-    return LinearClassifier.from_rows(np.vstack(weights), np.hstack(biases), model)
+        if head.classes.tolist() != [0, 1]:
+            raise InputError(
+                f"Output {row} of the {kind} has the classes {listed(head.classes.tolist())}. "
+                "Only outputs that are 0 or 1 can be corrected together."
+            )
+        weights[row] = head.weight[0]
+        biases[row] = head.bias[0] - cut * hasattr(binary, "decision_function")
+    if not weights:
+        raise InputError(f"Every label of the {kind} is constant. Fit it on labels that vary.")
+    zeros = np.zeros_like(next(iter(weights.values())))
+    weight = np.stack([weights.get(row, zeros) for row in range(len(biases))])
+    if not is_multilabel:
+        return LinearClassifier.from_rows(weight, biases, model)
+    return LinearClassifier(
+        weight,
+        biases,
+        np.arange(len(biases)) if binarizer is None else model.classes_,
+        getattr(model, "feature_names_in_", None),
+        is_multilabel=True,
+        has_sparse_output=binarizer is not None and binarizer.sparse_input_,
+    )
+
+
+def _is_constant(binary: Any) -> bool:
+    """Return True for scikit-learn's stand-in for a label that no training row has, or all do."""
+    return type(binary).__name__ == "_ConstantPredictor"
 
 
 def _transforms(step: Any) -> bool:

@@ -115,7 +115,7 @@ def describe_classes(
             "make_pipeline(TfidfVectorizer(), LogisticRegression()), and one text a sample. For "
             "features from any other model, give correct the description_features."
         )
-    new = _new_labels(descriptions, _classes_of(classifier))
+    new = [] if classifier.is_multilabel else _new_labels(descriptions, _classes_of(classifier))
     classifier = classifier.with_added_classes(new) if new else classifier
     classes = _classes_of(classifier)
     texts, notes = description_texts(descriptions, classes)

@@ -13,7 +13,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from alphanet_pl.adapters.tables.cells import densify_vector, infer_column, parse_matrix
+from alphanet_pl.adapters.tables.cells import (
+    densify_vector,
+    infer_column,
+    parse_label_lists,
+    parse_matrix,
+)
 from alphanet_pl.adapters.tables.table import (
     SAMPLE_ROWS,
     Column,
@@ -219,13 +224,15 @@ class ArrowTable:
     def _read_values(self, column: Column) -> Array:
         batches = self._batches([column], self._rows)
         values = pa.concat_arrays([_decode(batch.column(column.name)) for batch in batches])
-        if column.kind == "list" or (_is_number(values.type) and not values.null_count):
-            is_plain = column.kind != "list" and not pa.types.is_decimal(values.type)
-            return (
-                values.to_numpy(zero_copy_only=False)
-                if is_plain
-                else self.read([column], []).features
-            )
+        item, depth = _item_type(values.type)
+        if column.kind == "list" and _is_text(item):
+            return parse_label_lists(values.to_pylist())
+        if depth == 1 and _is_number(item):
+            return values.to_numpy(zero_copy_only=False)
+        if column.kind == "list" or (pa.types.is_decimal(item) and not values.null_count):
+            return self.read([column], []).features
+        if _is_number(values.type) and not values.null_count:
+            return values.to_numpy(zero_copy_only=False)
         return np.fromiter(values.to_pylist(), object, len(values))
 
 
@@ -233,12 +240,16 @@ def _read_class_names(schema: Any) -> dict[str, list[str]]:
     """Read each ClassLabel column's names, which Hugging Face's datasets keeps in the metadata."""
     try:
         features = json.loads((schema.metadata or {})[b"huggingface"])["info"]["features"]
+        # A list of labels wraps its ClassLabel in a list, or in a Sequence's "feature".
+        inner = {
+            k: v[0] if isinstance(v, list) else v.get("feature", v) for k, v in features.items()
+        }
         return {
             column: [str(name) for name in feature["names"]]
-            for column, feature in features.items()
+            for column, feature in inner.items()
             if isinstance(feature, dict) and feature.get("_type") == "ClassLabel"
         }
-    except (KeyError, TypeError, AttributeError, ValueError, RecursionError):
+    except (LookupError, TypeError, AttributeError, ValueError, RecursionError):
         return {}
 
 

@@ -208,3 +208,13 @@ def parse_labels(cells: Sequence[str], decimal_comma: bool) -> Array:
     if known and None not in numbers.values() and not is_code and (is_whole or is_measure):
         return np.array([numbers[text] for text in texts])
     return np.array([text or None for text in texts], object)
+
+
+def parse_label_lists(cells: Sequence[str | None]) -> Array:
+    """Parse cells such as `[3, 5]` or `[0. 1. 0.]` as lists. If any is not, all stay text."""
+    texts = [(cell or "").strip(PADDING) or None for cell in cells]
+    try:
+        lists = {text: [*map(float, split_list(text))] for text in set(texts) if text}
+    except ValueError:
+        return np.array(texts, object)
+    return np.fromiter((lists[text] if text else None for text in texts), object, len(texts))

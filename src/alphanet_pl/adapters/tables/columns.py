@@ -78,9 +78,10 @@ def find_label_column(
     known = [column for column in free if not _PREDICTION_WORDS & {*_name_words(column)}]
     usual = [column for column in known if has_usual_label_name(column)]
     hinted = [c for c in known if c.is_discrete and _LABEL_HINTS & {*_name_words(c)}]
+    lists = [column for column in usual if column.kind == "list"]
     # A continuous column called y is a coordinate. One called label is taken, and refused later.
     wrong = [column for column in usual if _name_words(column) != ["y"]]
-    found = [column for column in usual if column.is_discrete] or hinted or wrong
+    found = [column for column in usual if column.is_discrete] or lists or hinted or wrong
     return _require_unique(table, found, "the labels", option)
 
 
@@ -93,6 +94,15 @@ def find_unnamed_label_column(table: Table) -> Column | None:
     ends = dict.fromkeys([*rest[:1], *rest[-1:]])
     found = [column for column in ends if column.is_discrete]
     return _require_unique(table, found, "the labels", LABELS_OPTION)
+
+
+def find_indicator_columns(table: Table, key: str | Sequence[str] | None) -> list[Column]:
+    """Find the 0/1 columns, one for each label, that a list of names or a pattern stands for."""
+    is_single = isinstance(key, str) and (find_columns(table, key) or not {*key} & {*",*?"})
+    if key is None or is_single:
+        return []
+    spec = FeatureSpec(key, option=LABELS_OPTION.key)
+    return _find_stated_columns(table, table.columns, spec)
 
 
 def find_split_column(table: Table, label: Column | None) -> Column | None:
@@ -188,7 +198,7 @@ def select_features(table: Table, spec: FeatureSpec, taken: Collection[Column] =
     if indices is not None and table.has_header:
         columns = [free[index] for index in indices]
     elif spec.key is not None:
-        columns = _find_stated_features(table, free, spec)
+        columns = _find_stated_columns(table, free, spec)
     else:
         candidates = list(_candidate_features(table, free, spec))
         fitting = (r for r in candidates if sum(column.width for column in r) == spec.width)
@@ -220,7 +230,7 @@ def select_features(table: Table, spec: FeatureSpec, taken: Collection[Column] =
     return Selection(columns, [c.name for c in columns] if is_named else None, notes, explanation)
 
 
-def _find_stated_features(table: Table, free: Sequence[Column], spec: FeatureSpec) -> list[Column]:
+def _find_stated_columns(table: Table, free: Sequence[Column], spec: FeatureSpec) -> list[Column]:
     key = spec.key or ""
     if isinstance(key, str):
         key = [key] if find_columns(table, key) else key.split(",")
@@ -235,7 +245,7 @@ def _find_stated_features(table: Table, free: Sequence[Column], spec: FeatureSpe
         found = [column for column in found if column in allowed]
         if not found:
             raise InputError(
-                f"{table.source} has no column of features {pattern!r}; its columns are "
+                f"{table.source} has no column of numbers {pattern!r}; its columns are "
                 f"{listed(table.columns)}. Check {spec.option}."
             )
         columns += found
@@ -257,6 +267,7 @@ def _candidate_features(
     )
     plain = [c for c in unnamed if not is_id(c, is_odd_one_out=is_embedding)]
     lists = [column for column in free if column.kind == "list" and not has_id_name(column)]
+    lists = [column for column in lists if not has_usual_label_name(column)]
     usual = [column for column in lists if FEATURE_WORDS & {*split_words(column.name)}]
     likely = usual or [column for column in lists if column.width > len(plain)]
     if len(likely) > 1:

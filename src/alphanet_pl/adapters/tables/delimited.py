@@ -13,6 +13,7 @@ from alphanet_pl.adapters.tables.cells import (
     classify_cell,
     has_decimal_commas,
     infer_column,
+    parse_label_lists,
     parse_labels,
     parse_matrix,
 )
@@ -63,6 +64,11 @@ def detect_layout(lines: Sequence[str], source: str, label_name: str | None) -> 
     `label_name` is the name of a column, if the user stated one.
     """
     dialect, rows = detect_dialect(lines, _count_numeric_digits, _ROWS_TRIED)
+    heading_line = next((line.strip(f'{PADDING}"\r\n') for line in lines if line.strip()), "")
+    if _names_label_column([heading_line], label_name):
+        # The table has one column, whose cells may be labels such as `a|b`.
+        dialect = Dialect("\t")
+        rows = list(islice(dialect.split(lines, source), _ROWS_TRIED))
     rows = rows or list(dialect.split(lines, source))
     if not rows:
         raise EmptyTableError(f"{source} has no rows. Save it again.")
@@ -212,7 +218,12 @@ class DelimitedTable:
                         require_decoded(cells[column.index], self._path, line)
                         found.append(cells[column.index])
         self._refuse_summary(last, others, texts)
-        values = [parse_labels(found, self._decimal_comma) for found in texts]
+        values = [
+            parse_label_lists(found)
+            if column.kind == "list"
+            else parse_labels(found, self._decimal_comma)
+            for column, found in zip(others, texts, strict=True)
+        ]
         return TableData(
             np.frombuffer(matrix, np.float32).reshape(count, width), values, empty_rows
         )

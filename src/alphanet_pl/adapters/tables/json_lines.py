@@ -12,7 +12,12 @@ from typing import Any
 import numpy as np
 from pydantic_core import from_json
 
-from alphanet_pl.adapters.tables.cells import infer_column, parse_matrix, to_vector
+from alphanet_pl.adapters.tables.cells import (
+    infer_column,
+    parse_label_lists,
+    parse_matrix,
+    to_vector,
+)
 from alphanet_pl.adapters.tables.table import (
     SAMPLE_ROWS,
     Column,
@@ -98,6 +103,9 @@ class JsonTable:
                         self._require_one_kind(column, value, where, first_kinds)
                         found[row] = value
             top += len(block)
+        for index, column in enumerate(others):
+            if column.kind == "list" and first_kinds.get(column.name, ("",))[0] == _KINDS[str]:
+                values[index] = parse_label_lists(values[index].tolist())
         return TableData(matrix, values)
 
     def _to_matrix(self, block: Sequence[Record], features: Sequence[Column]) -> Array:

@@ -8,6 +8,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from alphanet_pl.adapters.data_settings import DataSettings
+from alphanet_pl.adapters.feature_names import in_numeric_order
 from alphanet_pl.adapters.files.entries import Entry
 from alphanet_pl.adapters.files.file_names import (
     ARROW_SUFFIXES,
@@ -93,6 +94,43 @@ class _PartitionedTable:
         return TableData(matrix, [found[column] for column in others], data.empty_rows)
 
 
+class _IndicatorTable:
+    """A table whose 0/1 columns, one for each label, are joined into one column of labels."""
+
+    def __init__(self, table: Table, indicators: Sequence[Column]) -> None:
+        self._table, self.source = table, table.source
+        self.has_header, self.notes = table.has_header, table.notes
+        headings = [column.name for column in indicators]
+        # Headings such as label_0 and label_1 give only the order.
+        ordered = in_numeric_order(headings)
+        by_heading = dict(zip(headings, indicators, strict=True))
+        self._indicators = [by_heading[name] for name in ordered] if ordered else indicators
+        names = None if ordered else headings
+        name = f"{headings[0]} to {headings[-1]}"
+        self.labels = Column(indicators[0].index, name, "list", class_names=names)
+        joined = set(indicators)
+        self.columns: Sequence[Column] = [
+            self.labels,
+            *(column for column in table.columns if column not in joined),
+        ]
+
+    def read(self, features: Sequence[Column], others: Sequence[Column]) -> TableData:
+        data = self._table.read(features, [c for c in others if c is not self.labels])
+        matrix = self._table.read(self._indicators, []).features
+        is_empty = np.isnan(matrix)
+        if len(wrong := np.argwhere((matrix != 0) & (matrix != 1) & ~is_empty)):
+            row, index = wrong[0]
+            raise InputError(
+                f"{self.source}, row {row if data.row_numbers is None else data.row_numbers[row]}: "
+                f"the label column {self._indicators[index]} holds {matrix[row, index]:g}. Give 0 "
+                "or 1, or leave the cell empty for 0."
+            )
+        values = list(data.values)
+        labels = np.full(len(matrix), np.nan) if is_empty.all() else matrix == 1
+        values.insert(others.index(self.labels), labels)
+        return replace(data, values=values)
+
+
 def read_unlabelled_table(path: Path, spec: FeatureSpec) -> Entry:
     """Read a table's features, and ignore its other columns."""
     table = open_table(path)
@@ -134,7 +172,7 @@ class TableReader:
         self, path: Path, split: str | None, *, has_label_file: bool
     ) -> Iterator[Entry]:
         """Read a table's features and labels, for each split that it holds."""
-        table = add_partitions(open_table(path, self._settings.labels_key), path, self._location)
+        table = self._join_indicators(add_partitions(self._open(path), path, self._location))
         label = self._find_label_column(table, may_guess=not has_label_file)
         if label is None and not has_label_file and self._first is None:
             raise self._no_labels_error(table)
@@ -186,11 +224,19 @@ class TableReader:
 
     def read_label_entry(self, path: Path, split: str | None) -> Entry:
         """Read a table that holds labels and no features."""
-        table = open_table(path, self._settings.labels_key)
-        rest = [column for column in table.columns if column.sample and not columns.is_id(column)]
-        label = self._find_label_column(table, may_guess=False) or (
-            rest[0] if len(rest) == 1 else None
+        table = self._join_indicators(self._open(path))
+        rest = [c for c in table.columns if (c.sample or c.kind == "list") and not columns.is_id(c)]
+        are_indicators = len(rest) > 1 and all(
+            c.kind == "number" and {*c.sample} <= {0, 1} for c in rest
         )
+        if (
+            are_indicators
+            and not self._settings.labels_key
+            and not any(map(columns.has_usual_label_name, rest))
+        ):
+            table = _IndicatorTable(table, rest)
+        label = self._find_label_column(table, may_guess=False)
+        label = label or (rest[0] if len(rest) == 1 else None)
         if label is None:
             raise self._no_labels_error(table)
         ids = _find_id_columns(table, [label])
@@ -210,6 +256,20 @@ class TableReader:
             n_empty_rows=len(data.empty_rows),
         )
 
+    def _open(self, path: Path) -> Table:
+        key = self._settings.labels_key
+        return open_table(path, key if isinstance(key, str | None) else key[0])
+
+    def _join_indicators(self, table: Table) -> Table:
+        """Join the label columns if the user named several. A later split may have none of them."""
+        try:
+            found = columns.find_indicator_columns(table, self._settings.labels_key)
+        except InputError:
+            if self._first is None or len(table.columns) >= self._first[0]:
+                raise
+            return table
+        return _IndicatorTable(table, found) if found else table
+
     def _select_features(self, table: Table, taken: Sequence[Column]) -> Selection:
         chosen = select_features(table, self._spec, taken)
         if self._first is None:
@@ -218,15 +278,18 @@ class TableReader:
             self._spec = replace(self._spec, names=chosen.names, width=width)
         count, first = self._first
         if first.names is None and not table.has_header and len(table.columns) == count:
-            return replace(first, columns=[table.columns[c.index] for c in first.columns])
+            by_index = {column.index: column for column in table.columns}
+            return replace(first, columns=[by_index[column.index] for column in first.columns])
         return chosen
 
     def _find_label_column(self, table: Table, *, may_guess: bool) -> Column | None:
+        if isinstance(table, _IndicatorTable):
+            return table.labels
         # Without a header, a table with one column fewer than the training table is unlabelled.
         if self._first and not table.has_header and len(table.columns) == self._first[0] - 1:
             return None
         if key := self._settings.labels_key:
-            return columns.find_stated_column(table, key, columns.LABELS_OPTION)
+            return columns.find_stated_column(table, str(key), columns.LABELS_OPTION)
         if self._label_name and (found := columns.find_columns(table, self._label_name)):
             return found[0]
         if (
