@@ -59,3 +59,11 @@ def test_a_table_that_cannot_be_read_says_why(tmp_path, content, cause):
     (tmp_path / "train.csv").write_bytes(content)
     with pytest.raises(InputError, match=cause):
         read_text_parts(tmp_path)
+
+
+def test_validation_texts_need_no_training_texts(tmp_path):
+    FRAME.to_csv(tmp_path / "dev.csv")
+    assert list(read_text_parts(tmp_path)) == ["val"]
+    FRAME.to_csv(tmp_path / "everything.csv")
+    with pytest.raises(InputError, match="no table with 'train'"):
+        read_text_parts(tmp_path)

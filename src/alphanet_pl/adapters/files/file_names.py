@@ -248,14 +248,15 @@ def find_text_tables(location: Path) -> tuple[dict[Path, str | None], list[str]]
         f: splits[path] for path in splits for f in _expand_folder(path)
     }
     files = files or dict.fromkeys(_find_unnamed_files([], tables))
-    if not {"train", None} & {*files.values()}:
+    unused = listed(path.name for path in visible if files.keys().isdisjoint(_expand_folder(path)))
+    # Validation data may stand alone, unless another file could be the training data.
+    if not {"train", None} & {*files.values()} and ("val" not in files.values() or unused):
         for path in visible:
             refuse_unsupported(path)
         raise InputError(
             f"{location} has no table with 'train' in its name. Give each split a CSV, TSV, JSON "
             "Lines, Parquet or Arrow file, such as train.csv and val.csv."
         )
-    unused = listed(path.name for path in visible if files.keys().isdisjoint(_expand_folder(path)))
     notes = [f"Not read, in {location}: {unused}."] if unused else []
     return _current_in_order(files), notes
 

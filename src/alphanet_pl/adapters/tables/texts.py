@@ -60,9 +60,11 @@ def read_text_parts(
             roles = _choose_columns(table, text_key, labels_key, notes)
         for split, samples in _read_table(table, path, files[path], roles).items():
             pieces.setdefault(split, []).append(samples)
-    if "train" not in pieces:
+    has_train = "train" in pieces or "train" in files.values()
+    first = "train" if has_train or "val" not in pieces else "val"
+    if first not in pieces:
         raise InputError(f"{location} has no training rows. Put them in a table named train.")
-    return {split: _join(found, notes * (split == "train")) for split, found in pieces.items()}
+    return {split: _join(found, notes * (split == first)) for split, found in pieces.items()}
 
 
 def _open_tables(
