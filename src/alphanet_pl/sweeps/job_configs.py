@@ -21,7 +21,7 @@ from alphanet_pl.runs.choices import Choices
 from alphanet_pl.runs.job_settings import Job, PathSettings
 from alphanet_pl.sweeps.class_values import CLASS_KEYS, read_class_values
 from alphanet_pl.sweeps.composition import Composer, resolving
-from alphanet_pl.sweeps.loader import BASE, LATER_KEYS, record_overrides, unresolved
+from alphanet_pl.sweeps.loader import BASE, record_overrides, unresolved
 from alphanet_pl.sweeps.overrides import key_of, parse_overrides
 from alphanet_pl.system.errors import InputError
 from alphanet_pl.system.settings import unknown_key
@@ -29,8 +29,7 @@ from alphanet_pl.system.settings import unknown_key
 log = logging.getLogger(__name__)
 
 _GROUPS = ("data", "method", "trainer", "callbacks", "logger", "paths")
-_CHOICES = dict.fromkeys([*Choices.model_fields, *(key for key in LATER_KEYS if "." not in key)])
-_TOP_LEVEL = (*sorted(SHARED_KEYS), *_CHOICES, "jobs_per_task", "optimized_metric")
+_TOP_LEVEL = (*sorted(SHARED_KEYS), *Choices.model_fields, "jobs_per_task", "optimized_metric")
 _IN_FOLDER_NAME = ("k", "rho", "metric", "objective", "budget", "base_budget", "seed")
 
 
@@ -102,7 +101,7 @@ class SweepJobFactory:
             if refers_to_folder:
                 _change(config, changes)
                 job = Job.from_values(_job_values(config), job.folder)
-        return PlannedJob(job, overrides, config, changes, name)
+        return PlannedJob(replace(job, is_in_sweep=True), overrides, config, changes, name)
 
     def _compose(self, fixed: tuple[str, ...], direct: tuple[str, ...]) -> tuple[DictConfig, bool]:
         config = self._composer(fixed)
@@ -241,9 +240,6 @@ def _job_values(config: DictConfig) -> dict[str, Any]:
         group, _, name = key.rpartition(".")
         settings = values[group] if group else values
         settings[name] = read_class_values(key, settings.get(name))
-    values["data"] = {
-        k: v for k, v in values["data"].items() if v is not None or f"data.{k}" not in LATER_KEYS
-    }
     paths = (key for key in config.paths if key in PathSettings.model_fields)
     return values | {"paths": {key: _resolved(config.paths[key]) for key in paths}}
 
