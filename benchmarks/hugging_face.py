@@ -18,7 +18,8 @@ import pandas as pd
 import torch
 import transformers
 from PIL import Image
-from sklearn.metrics import accuracy_score, balanced_accuracy_score
+from sklearn.metrics import accuracy_score, balanced_accuracy_score, f1_score
+from sklearn.preprocessing import MultiLabelBinarizer
 from torch.utils.data import DataLoader
 
 import alphanet_pl
@@ -28,6 +29,7 @@ from benchmarks.generated import SHARED
 from benchmarks.measuring import show
 from benchmarks.pretrained_models import (
     cifar_classifier,
+    intent_tagger,
     side_effect_classifier,
     tariff_parts,
     tariff_trainer,
@@ -105,6 +107,27 @@ def classes(folder):
     show("classes", f"{pipeline.model.config.num_labels} → {reloaded.model.config.num_labels}")
     truth = [target if label == merged else label for label in labels]
     compare_with_served(fixed.metrics["result"]["test"], truth, answers)
+
+
+def multilabel(folder):
+    """MiniLM tags requests with intents, and the reloaded `pipeline` is cut at 0.5."""
+    saved, splits = intent_tagger(folder)
+    new, fixed = alphanet_pl.correct_model(
+        transformers.pipeline("text-classification", str(saved)), **splits
+    )
+    print(fixed)
+    texts, truth = splits["test"]
+    with tempfile.TemporaryDirectory() as out:
+        new.save_pretrained(out)
+        scores = transformers.pipeline("text-classification", out, top_k=None)(texts)
+    answers = [[each["label"] for each in row if each["score"] > 0.5] for row in scores]
+    binarizer = MultiLabelBinarizer(classes=fixed.classes)
+    truth, answers = binarizer.fit_transform(truth), binarizer.transform(answers)
+    for average, labels in (("macro", np.flatnonzero(truth.any(axis=0))), ("micro", None)):
+        reported = fixed.metrics["result"]["test"][f"f1_{average}"]["overall"]
+        served = 100 * f1_score(truth, answers, labels=labels, average=average)
+        both = f"{reported:.2f} / {served:.2f}"
+        show(f"  {average}-F1, reported / served", both, "equal", abs(reported - served) < 0.005)
 
 
 def images(folder):
@@ -261,7 +284,7 @@ def memory(folder):
     show("  correct_model(copy=True)", f"{peak:.2f} GB, {(peak - features) / plain:.2f} ×")
 
 
-PARTS = {part.__name__: part for part in (text, classes, images, speed, check, memory)}
+PARTS = {part.__name__: part for part in (text, classes, multilabel, images, speed, check, memory)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -106,6 +106,9 @@ def _fine_tune(saved, texts, targets, names, epochs, rate):
         TEXT_MODEL, id2label=dict(enumerate(names)), label2id={n: i for i, n in enumerate(names)}
     )
     model.base_model.embeddings.requires_grad_(False)
+    if np.ndim(targets) == 2:
+        # Without this start, the features collapse while the model learns that labels are rare.
+        model.classifier.bias.data = torch.tensor(targets).mean(dim=0).logit(1e-4)
     # A new layer needs larger steps than pretrained ones, or few epochs leave it untrained.
     optimizer = torch.optim.AdamW(
         [
@@ -142,7 +145,7 @@ def side_effect_classifier(folder):
     names = sorted(by_size.drop(by_size[9::10]))
     known = tables["train"][tables["train"]["label"].isin(names)]
     saved = folder / "side_effects"
-    _fine_tune(saved, known["text"], map(names.index, known["label"]), names, 3, 1e-4)
+    _fine_tune(saved, known["text"], [*map(names.index, known["label"])], names, 3, 1e-4)
     return saved, {split: (list(t["text"]), list(t["label"])) for split, t in tables.items()}
 
 
@@ -155,7 +158,7 @@ def intent_tagger(folder):
     tables = _split(table)
     targets = [[float(name in row) for name in names] for row in tables["train"]["labels"]]
     saved = folder / "intents"
-    _fine_tune(saved, tables["train"]["text"], targets, names, 4, 3e-4)
+    _fine_tune(saved, tables["train"]["text"], targets, names, 4, 2e-4)
     return saved, {split: (list(t["text"]), list(t["labels"])) for split, t in tables.items()}
 
 

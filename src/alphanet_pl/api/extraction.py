@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 from torch import nn
 
+from alphanet_pl.adapters.counts import read_counts
 from alphanet_pl.adapters.files.bundle_folder import write_bundle
 from alphanet_pl.adapters.given import Given, GivenHead, stated_classes
 from alphanet_pl.adapters.labels.descriptions import (
@@ -24,12 +25,13 @@ from alphanet_pl.adapters.models.features import SplitFeatures
 from alphanet_pl.adapters.models.libraries import ModelAndData, open_model
 from alphanet_pl.adapters.models.loaders import open_splits
 from alphanet_pl.adapters.models.model_reader import ModelReader
-from alphanet_pl.adapters.models.saving import plan_storage, resizing_notes
+from alphanet_pl.adapters.models.saving import plan_storage, resizing_notes, task_notes
 from alphanet_pl.adapters.objects.extracted import Pair, as_extracted
-from alphanet_pl.api.calling import Labels, Request, as_library
+from alphanet_pl.api.calling import Labels, Request, TaskName, as_library
 from alphanet_pl.core.bundle import Bundle
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.samples import Samples, Shard
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, explained_by, of_kind
 from alphanet_pl.system.global_state import seeded
@@ -64,6 +66,7 @@ def extract(
     memory_gb: float = 2.0,
     progress: bool = True,
     new_classes: Literal["add"] | None = None,
+    task: TaskName | None = None,
     classes: Labels | None = None,
     groups: Any = None,
     seed: int = 0,
@@ -81,7 +84,8 @@ def extract(
         `(head, train, val, test)`, for `correct`, `compare` and `CachedFeatures`. The head is a new
         `nn.Linear` that also carries the classes' names and descriptions. A split is a pair of
         arrays, `(features, labels)`, or None. Its labels are the head's own, whatever numbers the
-        data used. Its rows are in the data's order, less any that are unlabelled or left out.
+        data used; for a multilabel task they are a sparse 0/1 matrix. Its rows are in the data's
+        order, without any that are unlabelled or left out.
 
     Raises:
         InputError: with what is wrong and how to fix it.
@@ -101,7 +105,7 @@ def extract(
     """
     arguments = locals()
     with as_library():
-        request = Request.parse("stack", {}, "cpu", seed=seed, new_classes=new_classes)
+        request = Request.parse("stack", {}, "cpu", seed=seed, new_classes=new_classes, task=task)
         folder = None if out is None else Path(out).expanduser()
         if folder and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InputError(f"{folder} exists and is left as it is. Choose a new folder as out=.")
@@ -131,6 +135,7 @@ class ReadingOptions(Settings):
     groups: Any
     descriptions: Any
     few: Any = None
+    counts: Any = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
@@ -165,7 +170,8 @@ def read_model(
     will_correct: bool = False,
 ) -> LiveModel:
     """Run a model over its splits and its classes' descriptions, and assemble a bundle."""
-    classes = stated_classes(options.classes)
+    # A mistake in these should show before the model runs.
+    classes, _ = stated_classes(options.classes), read_counts(options.counts, None)
     with seeded(options.seed):
         opened = open_model(model, splits, in_place=not copy)
         reader = ModelReader(
@@ -185,6 +191,7 @@ def read_model(
             label_name=None if options.unpack else opened.label_name(),
             pipeline=opened.pipeline,
             adds_classes=request.data.new_classes is not None,
+            is_multilabel=request.data.task == MULTILABEL.name,
         )
         trainer = None if options.collate_fn else opened.trainer
         sources = open_splits(opened.splits, reader.collator, trainer)
@@ -193,6 +200,7 @@ def read_model(
     for split in reversed(sources):
         _require_describable(options.descriptions, reader)
         read[split] = reader.read(sources[split], split)
+        request = _with_models_task(request, reader, read[split])
     _require_describable(options.descriptions, reader)
     notes, guesses = [*opened.notes, *reader.notes], of_kind(reader.notes, "guess")
     with explained_by(guesses):
@@ -201,6 +209,7 @@ def read_model(
             GivenHead(reader.head, "the head", opened.labels, opened.names or reader.class_names),
             classes,
             few=options.few,
+            counts=read_counts(options.counts, reader.head.classes),
             groups=_position_groups(options.groups, read)
             if reader.is_per_position
             else options.groups,
@@ -209,6 +218,9 @@ def read_model(
             guesses=guesses,
         )
     bundle = request.bundle(given)
+    bundle = bundle.with_notes(
+        *task_notes(reader.model, reader.found, reader.activation, bundle.task)
+    )
     descriptions, description_notes = _describe_classes(options.descriptions, bundle, reader)
     features = next(filter(len, bundle.parts.values())).features
     storage, storage_notes = plan_storage(reader.model, reader.found, features)
@@ -225,6 +237,25 @@ def read_model(
     return LiveModel(
         opened, reader, given, bundle, [*notes, *description_notes, *storage_notes], [*hints]
     )
+
+
+def _with_models_task(request: Request, reader: ModelReader, read: SplitFeatures) -> Request:
+    """Make the task multilabel if the model is, and refuse labels that contradict that."""
+    stated, reason = request.data.task, reader.why_multilabel
+    if reader.is_per_position and (reason or stated == MULTILABEL.name):
+        raise InputError(
+            "A sigmoid for each class, or several labels, cannot be corrected for tokens or "
+            "pixels. If each position has one class, give the model without its sigmoid."
+        )
+    if reason is None or stated == MULTILABEL.name:
+        return request
+    if stated or (read.labels.ndim == 1 and read.labels.dtype.kind in "iubf"):
+        raise InputError(
+            f"{reason}, but each sample has one label. If you serve it with a threshold, pass "
+            'task="multilabel". If you only take its top class, give it without a final sigmoid, '
+            'and with problem_type="single_label_classification" if it has a config.'
+        )
+    return replace(request, data=request.data.model_copy(update={"task": MULTILABEL.name}))
 
 
 def _describe_classes(

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from alphanet_pl.adapters.models.calls import Unpack
 from alphanet_pl.adapters.models.model_reader import ModelReader
-from alphanet_pl.api.calling import ByClass, Inputs, Labels, Method, Request, as_library
+from alphanet_pl.api.calling import ByClass, Inputs, Labels, Method, Request, TaskName, as_library
 from alphanet_pl.api.extraction import Descriptions, ReadingOptions, read_model
 from alphanet_pl.api.result import Correction, build_correction
 from alphanet_pl.core.head import Head
@@ -32,6 +32,7 @@ def correct_model(
     class_map: Mapping[Any, Any] | None = None,
     keep_classes: Labels | None = None,
     counts: Any = None,
+    task: TaskName | None = None,
     processor: Any = None,
     descriptions: Descriptions | None = None,
     copy: bool = True,
@@ -63,18 +64,20 @@ def correct_model(
             or a LightningDataModule, for all three splits. A Trainer brings its own. Each sample is
             read once, whatever the loader's sampler. Pass None if you have only `val`.
         val: the same, of samples that the model was not trained on.
-        test: the same, for measuring only.
+        test: the same, for evaluation only.
         objective: as for `correct`, but for tokens and pixels the default is f1_macro.
-        processor: for raw text or images: a tokenizer, an image processor, or a function from one
-            input to a tensor.
+        task: as for `correct`. It is also multilabel if the model ends in a sigmoid for each class,
+            or its config has `problem_type="multi_label_classification"`.
+        processor: for raw inputs: a tokenizer, an image processor, an audio feature extractor, or a
+            function from one input to a tensor.
         descriptions: for a text model, "names" or a dict from label to text. Each text goes
-            through the model, and helps its class as far as held-out samples bear it out.
+            through the model, and counts for its class as much as validation data supports.
         copy: False corrects the model in place, for one that fits in memory only once.
-        head: the name of the layer that gives the scores, if it is not to be found by watching.
+        head: the name of the layer that gives the scores, if it is not found automatically.
         unpack: from a batch to `(inputs, labels)`, if a batch is neither such a pair nor a dict
             with `labels`. A tuple or a dict of inputs is spread over the model's arguments.
         collate_fn: from a Dataset's samples to a batch, if they need more than padding.
-        loader_batch_size: for anything but a DataLoader.
+        loader_batch_size: the batch size, unless a DataLoader or a Trainer has its own.
         memory_gb: features beyond this go to a temporary file.
         progress: whether a split that takes over two seconds shows a bar.
 
@@ -108,7 +111,8 @@ def correct_model(
         correction = build_correction(outcome, request.method, request.choices, inputs)
         stored = Head(correction.weight, correction.bias)
         changed = None if live.bundle.changes is None else live.bundle.classes
-        return live.opened.rewrap(reader.corrected(stored, changed), changed), correction
+        network = reader.corrected(stored, changed, live.bundle.task)
+        return live.opened.rewrap(network, changed), correction
 
 
 def _pool_features(reader: ModelReader, pool: Any) -> Features | None:

@@ -313,10 +313,11 @@ def test_a_lightning_module_with_its_trainer_and_its_batch_hook(expected):
     "option",
     [{"class_prior": np.arange(1, 13) / 78}, {"class_weight": {11: 9}}, {"min_recall": {11: 1}}],
 )
-def test_business_rules_end_up_in_the_models_biases(expected, option):
-    new, fixed = correct_model(Net(), **SETS, **QUICK, **option)
-    assert torch.equal(new.fc.bias, correct(TOY.head, **TOY.parts, **QUICK, **option).bias)
-    assert not torch.equal(new.fc.bias, expected.bias)
+def test_business_rules_end_up_in_the_models_biases(option):
+    plain = {"method": "logit_adjust"}
+    new, fixed = correct_model(Net(), **SETS, **plain, **option)
+    assert torch.equal(new.fc.bias, correct(TOY.head, **TOY.parts, **plain, **option).bias)
+    assert not torch.equal(new.fc.bias, correct(TOY.head, **TOY.parts, **plain).bias)
     assert reported(fixed) == accuracy(new(SPLITS["test"][0]), SPLITS["test"][1])
 
 

@@ -230,7 +230,7 @@ def test_a_pool_of_the_models_own_inputs_is_not_taken_for_features():
         assert fixed.suggest(form, 9).tolist() == rows
 
 
-def test_a_sigmoid_for_each_class_is_refused_or_warned_of():
+def test_sigmoids_with_one_label_a_sample_are_refused_or_warned_of():
     with pytest.raises(InputError, match="ends in a sigmoid"):
         correct_model(nn.Sequential(Net(), nn.Sigmoid()), **SETS)
     with pytest.warns(alphanet_pl.CorrectionWarning, match="BCEWithLogitsLoss"):

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from sklearn.metrics import f1_score
 from torch.utils import data
 
 import alphanet_pl
@@ -274,6 +275,38 @@ def test_a_reloaded_model_has_the_new_classes(holder, tokenizer, raw):
     )
     truth = np.array(["oak", "", "oak", "taxus", "fir"])[test["label"][:]]
     assert reported(fixed) == pytest.approx(100 * np.mean(truth == [a["label"] for a in answers]))
+
+
+@pytest.mark.parametrize("form", ["Trainer", "names", "ClassLabel"])
+def test_a_multilabel_model_reloads_with_its_thresholds(form, bert, tokenizer, raw):
+    def with_sets(row):
+        rows = sorted({row["label"], *(r for r in (0, 1) if NAMES[r] in row["text"])})
+        if form == "Trainer":
+            return {"labels": [float(r in rows) for r in range(5)], **tokenizer(row["text"])}
+        return {"labels": [NAMES[r] for r in rows] if form == "names" else [4 - r for r in rows]}
+
+    model, splits = copy.deepcopy(bert), raw.map(with_sets, remove_columns="label")
+    model.config.problem_type = "multi_label_classification"
+    if form == "Trainer":
+        new, fixed = correct_model(trainer_of(model, tokenizer, splits), test=splits["test"])
+    else:
+        if form == "ClassLabel":
+            splits = splits.cast_column(
+                "labels", datasets.List(datasets.ClassLabel(names=NAMES[::-1]))
+            )
+        new, fixed = correct_model(model, splits, processor=tokenizer)
+    new.save_pretrained("fixed")
+    classify = transformers.pipeline(
+        "text-classification", "./fixed", tokenizer=tokenizer, top_k=None
+    )
+    answers = [{a["label"]: a["score"] for a in each} for each in classify(raw["test"]["text"][:])]
+    found = [[each[name] > 0.5 for name in NAMES] for each in answers]
+    truth = [
+        [r == row["label"] or (r < 2 and NAMES[r] in row["text"]) for r in range(5)]
+        for row in raw["test"]
+    ]
+    expected = 100 * f1_score(truth, found, average="macro")
+    assert fixed.metrics["result"]["test"]["f1_macro"]["overall"] == pytest.approx(expected)
 
 
 def test_a_tagger_takes_words_and_their_tags(tokenizer, bert):

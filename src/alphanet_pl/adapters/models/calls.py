@@ -1,7 +1,7 @@
 """Taking a batch apart into inputs and labels, and calling a model on the inputs."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from alphanet_pl.adapters.models.layers import input_placement, is_out_of_memory, position_limit
+from alphanet_pl.core.samples import without_single_axes
 from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Note, listed
@@ -96,7 +97,7 @@ class BatchCaller:
             labels = np.zeros(_length(inputs))
         elif isinstance(labels, Tensor) and labels.is_floating_point():
             labels = labels.cpu().double()
-        return [*self._calls(inputs, batch)], np.atleast_1d(as_array(labels, split))
+        return [*self._calls(inputs, batch)], _label_batch(labels, split)
 
     def run(self, calls: list[Call], split: str, attempt: Callable[[Call], Result]) -> Result:
         """Return the result of `attempt` for the first call that the model accepts."""
@@ -194,17 +195,67 @@ class BatchCaller:
             yield Call("whole", (batch,))
 
 
-def one_label_each(labels: Array, split: str) -> Array:
-    """Return a batch's labels as a flat array. They may be a column or one-hot rows."""
-    if labels.size == len(labels):
-        return labels.reshape(-1).copy()
-    if labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all():
-        return labels.argmax(axis=1)
-    raise InputError(
-        f"{split}: a batch's labels have shape {labels.shape}, which is not one label for each "
-        "sample, token or pixel that the model scores. Several labels a sample and mixed samples "
-        f"(mixup) do not work. If those are not the labels, pass {_UNPACK}."
-    )
+class SampleLabels:
+    """Collects a split's labels by batch: one for each sample, a list for each, or 0/1 rows."""
+
+    def __init__(self, split: str) -> None:
+        self._split = split
+        self._batches: list[Any] = []
+
+    def add(self, labels: Array) -> None:
+        """Add a batch's labels. Rows of 0 and 1 are stored sparsely."""
+        labels = without_single_axes(labels, 2)
+        if labels.size == len(labels):
+            self._batches.append(labels.reshape(-1).copy())
+        elif labels.ndim > 2 or (labels.dtype.kind == "f" and (labels % 1 != 0).any()):
+            raise InputError(
+                f"{self._split}: a batch's labels have shape {labels.shape}, which is not a label "
+                "or a 0/1 row for each sample, nor a label for each token or pixel. Several labels "
+                "a token or pixel, soft labels and mixup do not work. If those are not the labels, "
+                f"pass {_UNPACK}."
+            )
+        elif labels.dtype.kind in "iubf" and labels.size and np.isin(labels, (0, 1)).all():
+            from scipy import sparse
+
+            self._batches.append(sparse.csr_array(labels.astype(np.uint8)))
+        else:
+            self._batches.append(labels.copy())
+
+    def finish(self, keeps_rows: bool) -> Any:
+        """Return all labels as a flat array, a sparse matrix or an array of lists.
+
+        One-hot rows become a flat array, unless `keeps_rows`.
+        """
+        batches = self._batches
+        if all(each.ndim == 1 for each in batches):
+            return np.concatenate(batches)
+        is_sparse = [hasattr(each, "toarray") for each in batches]
+        if all(is_sparse) and len({each.shape[1] for each in batches}) == 1:
+            from scipy import sparse
+
+            matrix = sparse.vstack(batches, format="csr")
+            is_one_hot = (np.diff(matrix.indptr) == 1).all()
+            return matrix.indices.astype(np.int64) if is_one_hot and not keeps_rows else matrix
+        # These are lists of labels. Those of a batch may by chance have had one length.
+        cells = (cell for each in batches for cell in as_array(each, self._split).tolist())
+        return np.fromiter(cells, object)
+
+
+def _label_batch(labels: Any, split: str) -> Array:
+    """Convert a batch's labels to an array, whose cells are lists if their lengths differ."""
+    if isinstance(labels, list | tuple) and are_label_lists(labels):
+        return np.fromiter(labels, object)
+    return np.atleast_1d(as_array(labels, split))
+
+
+def are_label_lists(labels: Sequence[Any]) -> bool:
+    """Return whether these are collections of labels that do not stack into a numeric array."""
+    if not any(isinstance(each, list | tuple | set) or getattr(each, "ndim", 0) for each in labels):
+        return False
+    if any(each is None or np.isscalar(each) or isinstance(each, set) for each in labels):
+        return True
+    lengths = {len(each) for each in labels}
+    return len(lengths) > 1 or lengths == {0} or isinstance(next(iter(labels[0])), str)
 
 
 def _could_be_labels(values: Any) -> bool:

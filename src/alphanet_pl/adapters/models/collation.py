@@ -16,7 +16,7 @@ from PIL import Image, ImageOps
 from torch import Tensor, nn
 from torch.utils import data
 
-from alphanet_pl.adapters.models.calls import LABEL_KEYS, label_key
+from alphanet_pl.adapters.models.calls import LABEL_KEYS, are_label_lists, label_key
 from alphanet_pl.adapters.models.layers import position_limit
 from alphanet_pl.system.errors import InputError, listed
 
@@ -259,7 +259,8 @@ class Collator:
         for text in texts:
             if not self._needs_processor(text):
                 raise InputError(f"A sample's text is {text!r}. Remove the rows without text.")
-        are_words = not isinstance(texts[0], str) and np.ndim(labels[0]) == 1
+        is_multilabel = getattr(self.config, "problem_type", None) == "multi_label_classification"
+        are_words = not (is_multilabel or isinstance(texts[0], str)) and np.ndim(labels[0]) == 1
         encoded = self.processor(
             texts, truncation=True, max_length=self.max_length, is_split_into_words=are_words
         )
@@ -330,7 +331,8 @@ class Collator:
             rows = [sample[key] for sample in samples]
             first = np.asarray(rows[0])
             if first.ndim != 1 or first.dtype.kind not in "iubf" or [*map(len, rows)] != lengths:
-                batch[key] = _stack(rows)
+                is_label = key in (*LABEL_KEYS, self.label_name)
+                batch[key] = rows if is_label and are_label_lists(rows) else _stack(rows)
                 continue
             fill = fills.get(key, 0)
             padded = np.full((len(rows), max(lengths)), fill, np.result_type(first, np.int64))
@@ -419,6 +421,14 @@ def _open_upright(value: Any) -> Any:
 
 
 def _stack(samples: list[Any]) -> Any:
+    """Stack samples into a batch. Lists of labels that differ in length stay lists."""
+    first = samples[0]
+    key: Any = label_key(first) if isinstance(first, Mapping) else None
+    if key and are_label_lists(labels := [sample[key] for sample in samples]):
+        return _stack([{k: s[k] for k in s if k != key} for s in samples]) | {key: labels}
+    is_pair = isinstance(first, tuple) and len(first) == 2
+    if is_pair and are_label_lists(labels := [sample[1] for sample in samples]):
+        return _stack([sample[0] for sample in samples]), labels
     try:
         return data.default_collate([_with_tensors(sample) for sample in samples])
     except (RuntimeError, TypeError) as error:

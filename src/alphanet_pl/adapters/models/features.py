@@ -4,7 +4,7 @@ import mmap
 import tempfile
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from jaxtyping import Float
@@ -31,7 +31,7 @@ class SplitFeatures:
     """
 
     features: Array
-    labels: Array
+    labels: Any
     names: dict[int, str] | None
     sizes: Array
     padding: Array
@@ -88,9 +88,10 @@ def restore_order(order: list[int], features: Array, labels: Array) -> Array:
     """Undo the sorting by length, in place for the features, and return the labels in order."""
     if order == sorted(order):
         return labels
-    if len(order) != len(labels):
+    if len(order) != len(features):
         raise InputError(
-            f"collate_fn made {len(labels):,} samples of {len(order):,}. Give a DataLoader instead."
+            f"collate_fn made {len(features):,} samples of {len(order):,}. "
+            "Give a DataLoader instead."
         )
     sorted_rows = np.argsort(order)
     ends = np.flatnonzero(np.maximum.accumulate(order) == np.arange(len(order))) + 1

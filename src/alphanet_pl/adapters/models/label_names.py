@@ -61,7 +61,7 @@ def name_labels(
         dataset: the data set that the samples came from.
         rows: the indices that were read, in order; None for all.
         column: the column that holds the labels, if it need not have a usual name.
-        labels: the labels as they were read.
+        labels: the labels as they were read: a flat array, an array of lists or a 0/1 matrix.
         split: the split's name, for messages.
         groups: for labels of tokens or pixels, the index of each one's input among those read.
     """
@@ -69,8 +69,16 @@ def name_labels(
     if isinstance(features, Mapping) and column in features:
         dataset = SimpleNamespace(features={"labels": features[column]})
     numbering = _numbering(dataset, split, _MAX_WRAPPER_DEPTH)
-    if numbering is None or labels.dtype.kind not in "iuf":
+    if numbering is None or labels.dtype.kind not in "iufO":
         return labels, None
+    if labels.ndim > 1 or labels.dtype.hasobject:
+        if numbering.by_row is not None:
+            raise _numbered_differently(split)
+        table = numbering.tables[0] or {}
+        if labels.ndim > 1:
+            return labels, table if len(table) == labels.shape[1] else None
+        lists = (cell if isinstance(cell, list | tuple | set) else [cell] for cell in labels)
+        return labels, table if all(each in table for cell in lists for each in cell) else None
     if numbering.by_row is None:
         names = numbering.tables[0]
         is_relabelled = groups is None and _was_relabelled(labels, numbering)
@@ -81,8 +89,8 @@ def name_labels(
         raise _numbered_differently(split)
     numbers: dict[str, int] = {}
     renumbered = labels.astype(np.int64)
-    for index, table in enumerate(numbering.tables):
-        for label, name in (table or {}).items():
+    for index, own in enumerate(numbering.tables):
+        for label, name in (own or {}).items():
             renumbered[(by_row == index) & (labels == label)] = numbers.setdefault(
                 name, len(numbers)
             )

@@ -7,6 +7,7 @@ from numbers import Integral, Number
 from typing import Any, cast
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils import data
 
@@ -35,6 +36,7 @@ class Source:
         rows: the indices in `dataset` of the batches' samples, in order; None for all.
         is_pair: whether we paired the inputs with labels, so that `unpack` does not apply.
         trainer: the transformers Trainer whose loader this is, if any.
+        labels: all labels, if they are a table or a sparse matrix and so not in the batches.
     """
 
     batches: Any
@@ -44,6 +46,7 @@ class Source:
     rows: Sequence[Any] | None = None
     is_pair: bool = False
     trainer: Any = None
+    labels: Any = None
 
     @property
     def collator(self) -> Collator | None:
@@ -137,6 +140,9 @@ def _open(given: Any, split: str, collator: Collator, is_shared: bool = False) -
         return _open_dataset(given.to_dict("records"), collator)
     if _is_pair(given):
         inputs, labels = given
+        if _is_label_table(labels):
+            source = _open((inputs, np.zeros(labels.shape[0])), split, collator)
+            return replace(source, is_pair=True, labels=labels)
         _require_same_length(inputs, labels, split)
         if _are_model_inputs(inputs, collator):
             return Source(_sliced(inputs, labels, collator.batch_size), len(labels), dataset=labels)
@@ -293,6 +299,14 @@ def _is_pair(given: Any) -> bool:
     return not (isinstance(inputs, tuple) and len(inputs) == len(labels) == 2)
 
 
+def _is_label_table(labels: Any) -> bool:
+    """Return whether labels are a sparse matrix, or a DataFrame with a column for each."""
+    is_sparse = (
+        hasattr(labels, "tocsr") or getattr(labels, "layout", torch.strided) != torch.strided
+    )
+    return is_sparse or (hasattr(labels, "columns") and labels.shape[1] > 1)
+
+
 def _is_column(values: Any) -> bool:
     """Return whether these are raw inputs in a list, a pandas Series or a data set's column."""
     if hasattr(values, "iloc") or type(values).__name__ in ("Column", "Series"):
@@ -368,6 +382,10 @@ def _is_dataset(given: Any) -> bool:
             label = first.get(label_key(first))
         else:
             label = first[-1] if isinstance(first, list | tuple) else None
+        values = [*first.values()] if isinstance(first, Mapping) else first
+        # A batch has a list of texts where a sample has one.
+        if isinstance(values, list | tuple) and any(map(is_text_or_image, values)):
+            return True
         return isinstance(label, Number | str) or getattr(label, "ndim", None) == 0
     is_indexed = hasattr(given, "__getitem__") and hasattr(given, "__len__")
     is_table = isinstance(given, str | Mapping | Tensor | np.ndarray) or hasattr(given, "columns")

@@ -19,8 +19,8 @@ from alphanet_pl.adapters.models.calls import (
     BatchCaller,
     Call,
     ForwardError,
+    SampleLabels,
     Unpack,
-    one_label_each,
 )
 from alphanet_pl.adapters.models.collation import (
     Batching,
@@ -52,6 +52,7 @@ from alphanet_pl.adapters.models.tracing import (
 )
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.task import MULTILABEL, SINGLE_LABEL, Task
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Note, of_kind
 from alphanet_pl.system.global_state import seeded
@@ -77,9 +78,12 @@ class ModelReader:
         label_name: the key of the labels, if a Trainer names it.
         pipeline: the pipeline that holds the model, to check our scores against.
         adds_classes: whether tokens or pixels may have labels that the head lacks.
+        is_multilabel: whether the user said that the task is multilabel.
     """
 
     found: HeadLayer
+    # The function that the model applies to its head's scores.
+    activation: str | None
 
     def __init__(
         self,
@@ -100,9 +104,10 @@ class ModelReader:
         label_name: str | None = None,
         pipeline: PipelineProcessor | None = None,
         adds_classes: bool = False,
+        is_multilabel: bool = False,
     ) -> None:
         model = layers.runnable_model(model)
-        saving.require_single_label(layers.unwrap(model))
+        saving.require_classifier(layers.unwrap(model))
         if head is not None:
             layers_named(layers.unwrap(model), head)
         # A copy no longer knows which of its weights came from a checkpoint.
@@ -116,6 +121,7 @@ class ModelReader:
         self.is_per_position = self._takes_tables = False
         self._caller = BatchCaller(self.model, unpack, datamodule, label_name)
         self._check = EndToEndCheck(self._caller, pipeline, uses_trainer=unpack is None)
+        self._is_multilabel = is_multilabel
         self._batching: Batching = "padded"
         self._stated, self._will_correct, self._adds_classes = head, will_correct, adds_classes
         self._memory_bytes, self._seed, self._progress = memory_bytes, seed, progress
@@ -142,6 +148,11 @@ class ModelReader:
         is_hub_model = getattr(self.model, "main_input_name", None) == "input_ids"
         is_known = is_hub_model or hasattr(self.model, "takes_text")
         return is_known or is_tokenizer(self.collator.processor)
+
+    @property
+    def why_multilabel(self) -> str | None:
+        """What shows that the model scores each label on its own, if anything does."""
+        return saving.why_multilabel(self.model, self.found, self.activation)
 
     @property
     def notes(self) -> list[str]:
@@ -192,7 +203,7 @@ class ModelReader:
         self, source: Source, split: str, has_labels: bool
     ) -> tuple[SplitFeatures, list[str]]:
         """Run the model over a split, and return its features with notes on what was left out."""
-        labels: list[Array] = []
+        labels = SampleLabels(split)
         order: list[int] = []
         sizes: list[int] = []
         padding: list[int] = []
@@ -223,7 +234,7 @@ class ModelReader:
                 trace = self._trace(calls, given, split)
                 bar.update(len(given))
                 if not self.is_per_position:
-                    labels.append(one_label_each(given, split))
+                    labels.add(given)
                     store.append(self._features(trace, split))
                     continue
                 given = positions.position_labels(given, split)
@@ -245,16 +256,18 @@ class ModelReader:
         measures = np.array(sizes if is_aligned else ()), np.array(padding)
         naming = partial(name_labels, source.dataset, source.rows, self._label_column(source))
         if sampler is None:
-            found = restore_order(order, editable, np.concatenate(labels))
-            return SplitFeatures(features, *naming(found, split), *measures), notes
+            keeps_rows = self._is_multilabel or self.why_multilabel is not None
+            found = restore_order(order, editable, labels.finish(keeps_rows))
+            found, names = naming(found, split) if source.labels is None else (source.labels, None)
+            return SplitFeatures(features, found, names, *measures), notes
         rows, found, groups, weights, ranks = sampler.finish()
         by_input = np.array(hashes)
         if is_aligned:
             groups, by_input = np.asarray(order)[groups], by_input[np.argsort(order)]
         move_to_front(editable, rows)
-        named = naming(found, split, groups)
+        found, names = naming(found, split, groups)
         read = SplitFeatures(
-            features[: len(rows)], *named, *measures, groups, weights, ranks, by_input
+            features[: len(rows)], found, names, *measures, groups, weights, ranks, by_input
         )
         return read, [*notes, *filter(None, [sampler.note(len(rows))])]
 
@@ -294,7 +307,9 @@ class ModelReader:
             source = open_unlabelled(pool, "pool", self.collator)
         return self.read(source, "pool", has_labels=False).features
 
-    def corrected(self, head: Head, classes: Classes | None = None) -> nn.Module:
+    def corrected(
+        self, head: Head, classes: Classes | None = None, task: Task = SINGLE_LABEL
+    ) -> nn.Module:
         """Put this head into the model and return it. On failure, the model is left unchanged.
 
         `classes` are those of the head's rows, if they differ from the model's.
@@ -303,6 +318,8 @@ class ModelReader:
             if self._merge is not None:
                 self._merge.apply(self.model, undo)
             with self._running(merges=False):
+                if task is MULTILABEL:
+                    saving.record_multilabel(self.model, undo)
                 if classes is not None:
                     saving.record_classes(self.model, self.found, classes, undo)
                 layer = self._install(head, undo)
@@ -346,7 +363,7 @@ class ModelReader:
             count = int(np.prod(grid))
             probed = np.random.default_rng(0).choice(count, min(count, _PROBED_POSITIONS), False)
         else:
-            one_label_each(labels, split)
+            SampleLabels(split).add(labels)
 
         def trace_of(layer: Layer) -> LayerTrace:
             if not self.is_per_position:
@@ -370,7 +387,7 @@ class ModelReader:
                 self._merge = merge
                 self._undo.enter_context(undo.pop_all())
         features, head = self._features(trace, split), self.found.head
-        saving.require_softmax(trace.activation(features, head), head.classes)
+        self.activation = trace.activation(features, head)
         self._probe = trace_of, features
         self._takes_tables = any(
             _is_table(x, head.width) for x in (*call.args, *call.kwargs.values())
@@ -394,7 +411,7 @@ class ModelReader:
         )
         rows = layers.as_layer_rows(head, new)
         try:
-            is_right = layer is self.model or trace_of(new).activation(features, rows)
+            is_right = layer is self.model or bool(trace_of(new).activation(features, rows))
         except ForwardError:
             is_right = False
         if not is_right:
@@ -417,7 +434,8 @@ class ModelReader:
             yield "Each labelled token or pixel counts as a sample, in the counts and the metrics."
             if trace.is_resized:
                 yield "The scores were resized to the masks bilinearly, with align_corners=False."
-        yield from saving.cautions(self.model, self.found, self._will_correct)
+        if self._will_correct:
+            yield from saving.cautions(self.model, self.found)
 
 
 def _is_table(values: Any, n_features: int) -> bool:

@@ -26,38 +26,63 @@ from alphanet_pl.adapters.models.tracing import HeadLayer, ModelTrace
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.samples import Features
 from alphanet_pl.core.storage import HeadStorage, find_constant_direction
+from alphanet_pl.core.task import MULTILABEL, Task
 from alphanet_pl.system.errors import InputError, Note, listed
 
 # The root mean square of x · u − 1 that rounding alone may leave.
 _EXACT = 0.01
 _CLASS_COUNTS = ("num_labels", "num_classes", "n_classes")
 _MERGE = "Pass model.merge_and_unload() instead."
-_FOR_SOFTMAX = (
-    "A correction is made for choosing one class, and would leave a sigmoid's probabilities and "
-    "thresholds meaningless."
-)
+_MULTILABEL = "multi_label_classification"
 
 
-def require_single_label(model: nn.Module) -> None:
-    """Refuse a transformers model whose config says that it does not choose one class."""
-    config = getattr(model, "config", None)
-    problem = getattr(config, "problem_type", None)
-    if problem == "regression":
+def require_classifier(model: nn.Module) -> None:
+    """Refuse a transformers model whose config says that it does regression."""
+    if getattr(getattr(model, "config", None), "problem_type", None) == "regression":
         raise InputError("The model's config.problem_type is regression. Give a classifier.")
-    if problem == "multi_label_classification" and getattr(config, "num_labels", 0) != 1:
+
+
+def why_multilabel(model: nn.Module, found: HeadLayer, activation: str | None) -> str | None:
+    """Say what shows that a model scores each label on its own, if anything does."""
+    if found.head.classes == 1:
+        return None
+    if getattr(getattr(model, "config", None), "problem_type", None) == _MULTILABEL:
+        return f"The model's config.problem_type is {_MULTILABEL}"
+    is_sigmoid = activation in ("sigmoid", "log_sigmoid")
+    return "The model ends in a sigmoid for each class" if is_sigmoid else None
+
+
+def task_notes(
+    model: nn.Module, found: HeadLayer, activation: str | None, task: Task
+) -> Iterator[str]:
+    """Refuse a model that cannot serve the task, and note one that may be meant for the other."""
+    if task is not MULTILABEL:
+        has_bce = any(isinstance(each, nn.BCEWithLogitsLoss) for each in model.modules())
+        if has_bce and found.head.classes > 1:
+            yield Note(
+                "The model holds a BCEWithLogitsLoss, but each sample has one label. Use only the "
+                'corrected model\'s top class, or pass task="multilabel" to serve its sigmoids.',
+                "warning",
+            )
+    elif activation in ("softmax", "log_softmax") or found.head.classes == 1:
+        end = "a single logit" if found.head.classes == 1 else "a softmax"
         raise InputError(
-            f"The model's config.problem_type is {problem}. {_FOR_SOFTMAX} If you only ever take "
-            "the top class, set problem_type to single_label_classification."
+            f"The task is multilabel, but the model ends in {end}, and so predicts one class. Give "
+            "a model that returns a logit or a sigmoid for each label."
+        )
+    elif getattr(getattr(model, "config", None), "problem_type", _MULTILABEL) != _MULTILABEL:
+        yield (
+            f"A corrected model gets problem_type={_MULTILABEL!r} in its config, so that "
+            "`pipeline` applies a sigmoid."
         )
 
 
-def require_softmax(activation: str | None, classes: int) -> None:
-    """Refuse a model that ends in a sigmoid for each of several classes."""
-    if activation in ("sigmoid", "log_sigmoid") and classes > 1:
-        raise InputError(
-            f"The model ends in a sigmoid for each class. {_FOR_SOFTMAX} If you only ever take the "
-            "top class, give the model without its sigmoid."
-        )
+def record_multilabel(model: nn.Module, undo: ExitStack) -> None:
+    """Make a transformers model's config say that it is multilabel."""
+    config: Any = getattr(model, "config", None)
+    if hasattr(config, "problem_type"):
+        undo.callback(setattr, config, "problem_type", config.problem_type)
+        config.problem_type = _MULTILABEL
 
 
 def require_no_language_model(model: Any) -> None:
@@ -66,14 +91,8 @@ def require_no_language_model(model: Any) -> None:
         raise InputError("The model generates text. Give one that classifies texts or tokens.")
 
 
-def cautions(model: nn.Module, found: HeadLayer, will_correct: bool) -> Iterator[str]:
-    """Yield warnings about how the corrected model will be saved or used."""
-    has_bce = any(isinstance(each, nn.BCEWithLogitsLoss) for each in model.modules())
-    if has_bce and found.head.classes > 1:
-        text = f"The model holds a BCEWithLogitsLoss. {_FOR_SOFTMAX} Use only its top class."
-        yield Note(text, "warning")
-    if not will_correct:
-        return
+def cautions(model: nn.Module, found: HeadLayer) -> Iterator[str]:
+    """Warn if correcting the head changes the keys or the sharing of the model's weights."""
     if is_tied(model, found.layer):
         change = "shares its weight with another layer, and gets its own"
     elif is_parametrised(found.layer):

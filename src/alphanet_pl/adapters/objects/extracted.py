@@ -6,17 +6,20 @@ Other samples that are passed with the layer therefore inherit nothing from the 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from alphanet_pl.adapters.given import ClassList, Given
+from alphanet_pl.adapters.labels.reading import labels_of
+from alphanet_pl.adapters.labels.tasks import resolve_task
 from alphanet_pl.core.bundle import SPLITS, Bundle
 from alphanet_pl.core.classes import Classes, Label
 from alphanet_pl.core.samples import Samples
 from alphanet_pl.core.storage import HeadStorage
+from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
@@ -40,6 +43,7 @@ class HeadFacts:
     storage: HeadStorage
     is_per_position: bool
     needs_counts: bool
+    is_multilabel: bool = False
     format: int = 2
 
 
@@ -76,9 +80,10 @@ class ExtractedLabels(np.ndarray[Any, Any]):
 
 def attach_facts(labels: Array, facts: SplitFacts) -> Array:
     """Return a view of the labels that carries the facts. Pickles name this function."""
-    view = labels.view(ExtractedLabels)
+    # A sparse matrix takes attributes as it is.
+    view: Any = labels.view(ExtractedLabels) if isinstance(labels, np.ndarray) else labels
     view.facts = facts
-    return view
+    return cast(Array, view)
 
 
 @dataclass(frozen=True)
@@ -122,6 +127,8 @@ def as_extracted(
         head, classes = bundle.changes.original, bundle.changes.original_classes
         named = zip(bundle.classes.labels, bundle.classes.names, strict=True)
         names = {label: name for label, name in named if isinstance(label, int)}
+        if bundle.task is MULTILABEL:
+            names = dict(enumerate(bundle.classes.names))
         names = None if all(name == str(label) for label, name in names.items()) else names
     layer = nn.Linear(head.width, head.classes, device="meta")
     layer.load_state_dict({"weight": head.weight, "bias": head.bias}, assign=True)
@@ -137,6 +144,7 @@ def as_extracted(
         bundle.storage,
         bundle.is_per_position,
         needs_counts=bundle.true_counts is not None and len(bundle.train) > 0,
+        is_multilabel=bundle.task is MULTILABEL,
     )
     setattr(layer, _FACTS, head_facts)
     pairs = {}
@@ -185,7 +193,11 @@ def _split_of(note: str, bundle: Bundle) -> str:
 
 def _as_pair(samples: Samples, classes: Classes) -> Pair:
     """Return samples as arrays. The features are copied only if rows were left out."""
-    features, labels = samples.features, np.asarray(classes.labels)[samples.labels.numpy()]
+    features = samples.features
+    if samples.task is MULTILABEL:
+        labels = samples.sets.to_scipy()
+    else:
+        labels = np.asarray(classes.labels)[samples.labels.numpy()]
     if features.selection is None:
         return features.shards[0].array, labels
     return features.rows(torch.arange(len(features))).numpy(), labels
@@ -205,7 +217,7 @@ def restore_facts(given: Given, head: Any, pairs: Sequence[Any] = ()) -> Given:
     by_split: Mapping[str, SplitFacts] = {
         split: pair[1].facts
         for split, pair in zip(SPLITS, pairs, strict=False)
-        if pair is not None and isinstance(pair[1], ExtractedLabels)
+        if pair is not None and isinstance(getattr(pair[1], "facts", None), SplitFacts)
     }
     facts = getattr(head, _FACTS, None)
     if isinstance(facts, _Facts):
@@ -227,6 +239,10 @@ def restore_facts(given: Given, head: Any, pairs: Sequence[Any] = ()) -> Given:
             "The training rows of this head were capped for each class, and their labels carry "
             "the true counts. Pass the training split as `extract` returned it, or pass counts=."
         )
+    if facts.is_multilabel:
+        # Otherwise rows that happen to have one label each would be read as one-hot.
+        as_sets = resolve_task(labels_of(parts), MULTILABEL.name).labels
+        parts = {k: [replace(shard, labels=as_sets[k][0])] for k, (shard,) in parts.items()}
     descriptions = given.description_features
     if descriptions is None and facts.descriptions is not None:
         labels = given.classes.values if given.classes else facts.labels
@@ -234,6 +250,7 @@ def restore_facts(given: Given, head: Any, pairs: Sequence[Any] = ()) -> Given:
         descriptions = {renamed.get(key, key): value for key, value in facts.descriptions.items()}
     return replace(
         given,
+        parts=parts,
         head=replace(given.head, labels=facts.labels),
         names=None if given.classes else ClassList(facts.names, given.head.source),
         counts=counts.numpy() if given.counts is None and counts is not None else given.counts,
