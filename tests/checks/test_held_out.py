@@ -265,3 +265,13 @@ def test_rows_of_zeros_do_not_hide_a_leak():
     assert not warnings_of(toy.bundle())
     toy.parts["val"] = joined(rows(toy.parts["train"], slice(10)), toy.parts["val"])
     assert "10 of 190 validation rows are also training rows" in warnings_of(toy.bundle())
+
+
+def test_test_rows_do_not_decide_which_validation_rows_are_kept():
+    toy = Toy(width=32)
+    leaked = rows(toy.parts["train"], slice(3))
+    parts = {"train": toy.parts["train"], "val": joined(leaked, toy.parts["val"])}
+    # With these, a leaked row would have many copies with different labels, as an empty input has.
+    test = joined((leaked[0][[0] * 6], np.arange(6)), toy.parts["test"])
+    with_test = bundled(toy.head, parts | {"test": test})
+    assert with_test.val.digest == bundled(toy.head, parts).val.digest == toy.bundle().val.digest

@@ -37,9 +37,13 @@ _LARGEST_CLUSTER = 1000
 
 @dataclass(frozen=True, eq=False)
 class RowIndex:
-    """The rows of several splits, one after another. The first split sets the columns' scales."""
+    """The rows of several splits, one after another. The first split sets the columns' scales.
+
+    The first `n_deciding` rows, if given, are judged as they would be without the later ones.
+    """
 
     splits: Sequence[Features]
+    n_deciding: int | None = None
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -59,11 +63,13 @@ class RowIndex:
         if self.splits[0].width < _LEAST_WIDTH_FOR_ROUNDING:
             return exact
         rounded = self._within(_CELL, exact)
-        if found := int((rounded != exact).sum()):
-            # Copies are the same at any tolerance. Rows that merely lie densely are not.
-            wider = int((self._within(10 * _CELL, exact) != exact).sum())
-            return rounded if wider < 3 * found else exact
-        return exact
+        differs = rounded != exact
+        if not differs.any():
+            return exact
+        rows = slice(self.n_deciding if differs[: self.n_deciding].any() else None)
+        # Copies are the same at any tolerance. Rows that merely lie densely are not.
+        wider = (self._within(10 * _CELL, exact) != exact)[rows].sum()
+        return rounded if wider < 3 * differs[rows].sum() else exact
 
     def values(self, rows: Array) -> Array:
         """Read the features of these rows, which must be in ascending order."""
@@ -75,11 +81,12 @@ class RowIndex:
 
     def find_placeholders(self, labels: Array) -> Array:
         """Mark the repeated rows that stand for no sample: all zeros, or with several labels."""
-        originals, zeros = self.originals, np.zeros(self.splits[0].width, np.float32)
-        sizes = np.bincount(originals, minlength=len(originals))
-        is_disputed = np.bincount(originals, labels != labels[originals], len(originals)) > 0
-        is_zero = self._scan[0] == xxhash.xxh3_64_intdigest(zeros.data)
-        return is_zero | (is_disputed & (sizes >= _PLACEHOLDER_ROWS))[originals]
+        zeros = np.zeros(self.splits[0].width, np.float32)
+        found = self._scan[0] == xxhash.xxh3_64_intdigest(zeros.data)
+        is_conflicting = _has_conflicting_copies(self.originals, labels)
+        first = slice(self.n_deciding)
+        is_conflicting[first] = _has_conflicting_copies(self.originals[first], labels[first])
+        return found | is_conflicting
 
     @cached_property
     def is_mostly_discrete(self) -> bool:
@@ -119,6 +126,12 @@ class RowIndex:
         with np.errstate(invalid="ignore"):
             cells = [np.floor(points + third / 3).astype(np.int64) @ factors for third in range(3)]
         return join_groups(exact, *cells)
+
+
+def _has_conflicting_copies(originals: Array, labels: Array) -> Array:
+    sizes = np.bincount(originals, minlength=len(originals))
+    is_disputed = np.bincount(originals, labels != labels[originals], len(originals)) > 0
+    return (is_disputed & (sizes >= _PLACEHOLDER_ROWS))[originals]
 
 
 def first_with_same(keys: Array) -> Array:

@@ -31,7 +31,8 @@ def check_head(bundle: Bundle, *, is_given: bool, has_all_rows: bool) -> Bundle:
             splits.get(split)
             and (accuracy := accuracy_if_near_chance(head, splits[split])) is not None
         ):
-            return bundle.with_notes(_near_chance_warning(accuracy, head.classes, split))
+            bundle = bundle.with_notes(_near_chance_warning(accuracy, head.classes, split))
+            break
     if not is_given:
         return bundle
     if splits.get("val") and (
@@ -57,7 +58,7 @@ def _trained_classes(bundle: Bundle) -> tuple[Head, dict[str, Samples]]:
     n_trained = bundle.head.classes - n_added
     head = bundle.head.only(torch.arange(n_trained)) if n_added else bundle.head
     parts = bundle.parts
-    by_split = torch.from_numpy(joint_labels([*parts.values()])).split([*map(len, parts.values())])
+    by_split = torch.from_numpy(joint_labels(parts)).split([*map(len, parts.values())])
     splits = {}
     for (split, samples), labels in zip(parts.items(), by_split, strict=True):
         is_kept = labels < n_trained

@@ -6,7 +6,7 @@ group, so that folds and intervals keep it together. Leaks into the test data on
 because test data must never change a result.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -45,9 +45,10 @@ def remove_leaks(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
     `are_scores` says that the features are a model's scores, which often repeat naturally.
     """
     splits = {split: samples for split, samples in bundle.parts.items() if len(samples)}
-    index = RowIndex([samples.features for samples in splits.values()])
+    n_deciding = sum(len(samples) for split, samples in splits.items() if split != "test")
+    index = RowIndex([samples.features for samples in splits.values()], n_deciding)
     spans = dict(zip(splits, index.spans, strict=True))
-    labels = joint_labels([*splits.values()])
+    labels = joint_labels(splits)
     # Different sentences start with the same words. Copies of a whole one share a group.
     is_natural = bundle.is_per_position or _are_repeats_natural(index, labels, spans, are_scores)
     is_alone = index.find_placeholders(labels) | is_natural
@@ -82,11 +83,17 @@ def remove_leaks(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
     return changed.with_notes(*notes, *(note for each in left.values() for note in each.notes()))
 
 
-def joint_labels(splits: Sequence[Samples]) -> Array:
-    """Return one label for each row of all splits: with several, its rarest over all of them."""
-    if splits[0].label_sets is None:
-        return torch.cat([samples.labels for samples in splits]).numpy()
-    return LabelSets.concatenate([samples.sets for samples in splits]).rarest().numpy()
+def joint_labels(splits: Mapping[str, Samples]) -> Array:
+    """Return one label for each row of all splits. A row with several gets its rarest overall.
+
+    The test split, which comes last, has no say in the labels of the others.
+    """
+    if all(samples.label_sets is None for samples in splits.values()):
+        return torch.cat([samples.labels for samples in splits.values()]).numpy()
+    labels = LabelSets.concatenate([samples.sets for samples in splits.values()]).rarest()
+    own = LabelSets.concatenate([each.sets for name, each in splits.items() if name != "test"])
+    labels[: len(own)] = own.rarest()
+    return labels.numpy()
 
 
 @dataclass(frozen=True, eq=False)
