@@ -55,6 +55,7 @@ def root(tmp_path_factory):
         *TOY.save(root / "data"),
         f"data.names={root}/names",
         "epochs=3",
+        "keep_scores=true",
         f"hydra.sweep.dir={root}/runs",
     ]
     assert main([*sweep, "rho=0.5,2", "metric=euclidean,random", "seed=0,1,2"]) == 0
@@ -188,7 +189,7 @@ def test_the_coverage_plot_shows_what_the_rules_achieve(root):
     (study,), _ = collect_studies(root / "runs")
     setting = study.settings[0]
     with use_style():
-        axes = plot_decisions(study, setting)[0].draw().axes[0]
+        axes = plot_decisions(study, [setting])[0].draw().axes[0]
     fixed = alphanet_pl.load(setting.runs[0].folder)
     ranges = [[int(n) for n in tick.get_text().split("–")] for tick in axes.get_xticklabels()]
     sizes = np.array(COUNTS)[LABELS]

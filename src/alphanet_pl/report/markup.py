@@ -17,7 +17,7 @@ from alphanet_pl.system.writing import csv_text, write_text
 DASH = "–"
 _HEADINGS = {
     "rho": "ρ", "measure": "metric", "top1": "top-1", "f1_macro": "macro-F1",
-    "f1_micro": "micro-F1", "precision_macro": "precision", "recall_macro": "recall",
+    "f1_micro": "micro-F1", "precision_macro": "macro precision", "recall_macro": "macro recall",
     "mean_average_precision": "mAP", "ece": "ECE", "nll": "NLL",
 }  # fmt: skip
 _LATEX = {

@@ -208,7 +208,7 @@ class Chapter:
         if paper:
             shift = shift_line([run.metrics for run in paper.runs])
             items.append(f"{describe_change(study, paper, self.metric)} {shift or ''}".strip())
-        if len(study.settings) > 1 and not self.verdict:
+        if len(study.settings) > 1 and not self.recommended:
             items.append(build_selection_table(study, self.selections, self.metric))
         return [item for item in (*items, *advice) if item]
 
@@ -272,7 +272,7 @@ class Chapter:
                 "Trade-offs and calibration": self._build_curves(),
                 "Abstention"
                 if study.is_multilabel
-                else "Short lists and abstention": plot_decisions(study, focus),
+                else "Short lists and abstention": plot_decisions(study, self.shown),
                 f"{study.nouns.capitalize()} and errors": list(self._build_closer_look(related)),
                 "Sweeps": [item for item in sweeps if isinstance(item, Plot)],
                 "Training": [training],

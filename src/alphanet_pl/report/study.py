@@ -22,6 +22,8 @@ from alphanet_pl.system.errors import InputError, listed
 
 BASELINE, ALPHANET = "baseline", "alphanet"
 _MAX_VALUE_LENGTH = 60
+# Runs that differ only in these are repetitions of one setting.
+_NOT_SETTINGS = ("seed", "keep_scores")
 _WEIGHT_OPTIONS = ("class_prior", "class_weight")
 _SHARED_OPTIONS = ("budget", "base_budget", "objective", *_WEIGHT_OPTIONS, "min_recall")
 _LEADING_KEYS = ("method", "metric", "rho", "k", *_SHARED_OPTIONS)
@@ -174,7 +176,7 @@ class Study:
 
     def find_setting(self, run: Run) -> Setting | None:
         """Find the setting that a run belongs to."""
-        wanted = _key(run.settings, without=("seed",))
+        wanted = _key(run.settings, without=_NOT_SETTINGS)
         return next((s for s in self.settings if _key(s.values) == wanted), None)
 
     def find_sweep(self, over: str, *also: str) -> list[Setting]:
@@ -235,7 +237,7 @@ def group_runs(runs: Iterable[Run]) -> list[Study]:
     for run in runs:
         # Two imbalance ratios can leave the same rows, and are still reported separately.
         data = run.metrics["fingerprint"], run.metrics["data"].get("imbalance")
-        tree[data][_key(run.settings, without=("seed",))].append(run)
+        tree[data][_key(run.settings, without=_NOT_SETTINGS)].append(run)
     studies = []
     for by_setting in tree.values():
         settings = [_make_setting(json.loads(key), each) for key, each in by_setting.items()]

@@ -1,6 +1,8 @@
 """Figures of decision rules: the coverage of prediction sets, and the precision of abstention."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -26,14 +28,16 @@ _COVERAGE = 0.9
 _MIN_SHARE = 2.0
 
 
-def plot_decisions(study: Study, setting: Setting) -> list[Plot]:
-    """Plot what the decision rules would achieve, if the setting's first run kept its scores."""
-    details = setting.runs[0].details
-    evidence = Evidence.from_details(details)
-    if evidence is None:
+def plot_decisions(study: Study, settings: Sequence[Setting]) -> list[Plot]:
+    """Plot what the decision rules would achieve, for the first setting that kept its scores."""
+    for setting in settings:
+        details = setting.runs[0].details
+        if evidence := Evidence.from_details(details):
+            break
+    else:
         return []
-    source = f"Measured on {SPLIT_NAMES[evidence.split]} data"
-    source += ", with the first seed." if len(setting.runs) > 1 else "."
+    source = f"Measured on {SPLIT_NAMES[evidence.split]} data with {study.name_setting(setting)}"
+    source += ", for the first seed." if len(setting.runs) > 1 else "."
     answers = "predicted labels" if study.is_multilabel else "answers"
     precision = Plot(
         "precision",
@@ -68,7 +72,9 @@ def _draw_coverage(evidence: Evidence, counts: Array, size_label: str) -> Figure
         is_measured = ~np.isnan(coverage)
         bins = bin_by_size(counts[is_measured])
         means = [coverage[is_measured][mask].mean() for mask in bins.values()]
-        axes.plot(means, label=label, clip_on=False, **line_style(index))
+        # With balanced validation data the two lines coincide, so the second is dashed.
+        style: dict[str, Any] = line_style(index) | {"linestyle": "--" if index else "-"}
+        axes.plot(means, label=label, clip_on=False, **style)
     axes.axhline(100 * _COVERAGE, color=GREY, linewidth=1, linestyle="--")
     axes.set_xticks(range(len(bins)), list(bins), fontsize=9)
     axes.set(xlabel=size_label, ylabel="Mean class coverage (%)", xlim=(-0.4, len(bins) - 0.6))

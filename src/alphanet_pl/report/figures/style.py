@@ -150,7 +150,7 @@ def make_figure(
     )
     panels = [figure.add_subplot(grid[index]) for index in range(count)]
     for axes in panels:
-        axes.locator_params(nbins=5)
+        axes.locator_params(nbins=6)
     return figure, panels
 
 
@@ -184,7 +184,7 @@ def line_style(index: int) -> dict[str, Any]:
     return {
         "color": _COLOURS[index % len(_COLOURS)],
         "linestyle": "-" if index < len(_COLOURS) else ":",
-        "marker": _MARKERS[index % len(_MARKERS)],
+        "marker": _MARKERS[(index + index // len(_MARKERS)) % len(_MARKERS)],
     }
 
 

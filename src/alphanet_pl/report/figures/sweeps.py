@@ -124,14 +124,16 @@ def _pair_with_random(study: Study) -> list[Setting]:
     return []
 
 
-def _draw_line(axes: Axes, x: Sequence[float], values: Sequence[Array], **style: Any) -> None:
+def _draw_line(
+    axes: Axes, x: Sequence[float], values: Sequence[Array], shade: float = 0.18, **style: Any
+) -> None:
     """Draw means with their intervals. The points may have different numbers of seeds."""
     if np.isnan(values[0]).all():
         return
     low, high = np.array([mean_interval(each) for each in values]).T
     axes.plot(x, [each.mean() for each in values], **style)
     if len(x) > 1:
-        axes.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0)
+        axes.fill_between(x, low, high, color=style["color"], alpha=shade, linewidth=0)
     else:
         axes.vlines(x, low, high, color=style["color"])
 
@@ -167,7 +169,7 @@ def _draw_against_k(study: Study, metric: Metric, settings: Sequence[Setting]) -
             style = line_style(rhos.index(line[0].values["rho"]))
             style["linestyle"] = _DASHES[line[0].values["metric"]]
             values = [setting.measure(in_group, study.split) for setting in line]
-            _draw_line(axes, [s.values["k"] for s in line], values, label=label, **style)
+            _draw_line(axes, [s.values["k"] for s in line], values, 0.07, label=label, **style)
         axes.set(title=in_group.group, xlabel="k", ylabel=f"{metric.heading} (%)")
         axes.locator_params(axis="x", integer=True)
     add_legend(figure)
