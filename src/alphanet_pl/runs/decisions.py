@@ -67,8 +67,8 @@ def require_evidence(details: Mapping[str, Any], metrics: Any) -> Evidence:
         why = "it was made without validation data. Make it again with some."
     else:
         why = (
-            "they were not kept. Earlier releases kept none, and large jobs and slow methods keep "
-            f"them only on request. Make it again with {Option('keep_scores', True)}."
+            "they were not kept. Earlier releases kept none, and sweeps, large jobs and slow "
+            f"methods keep them only on request. Make it again with {Option('keep_scores', True)}."
         )
     raise InputError(f"This correction has no out-of-fold validation scores, because {why}")
 
