@@ -181,6 +181,15 @@ def test_rules_are_saved_with_the_run_and_the_commands_apply_them(cli):
     assert "only applies with --precision" in cli.refusal(*predict, "--confidence", 0.9)
 
 
+def test_a_sweeps_jobs_keep_their_scores_if_they_cross_fit_or_on_request(cli):
+    source = ("-m", *TOY.save("data"))
+    cli(*source, "method=ncm,gda", "hydra.sweep.dir=plain", "hydra.sweep.subdir=${hydra.job.num}")
+    assert "keep_scores=True" in cli.refusal("rule", "plain/0", "--coverage", 0.9)
+    cli("rule", "plain/1", "--coverage", 0.9)
+    cli(*source, "method=ncm", "keep_scores=true", "hydra.sweep.dir=kept", "hydra.sweep.subdir=0")
+    cli("rule", "kept/0", "--coverage", 0.9)
+
+
 def manual_example(containing):
     page = (ROOT / "docs/decisions.md").read_text()
     return next(c for c in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if containing in c)
