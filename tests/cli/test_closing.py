@@ -50,7 +50,7 @@ def test_a_result_under_the_baseline_says_so(cli, toy):
     assert "Warning: Over all classes, balanced accuracy fell by" in cli(*harmful).out
     sweep = cli("-m", *harmful[:-1], "method.amount=30,40").out
     assert sweep.count("balanced accuracy fell by") == 1
-    assert "Warning for data+head, shift: " in sweep
+    assert "Warning for data+head: " in sweep
     assert "Warning" not in cli(*toy.save("data"), "method=shift").out
 
 

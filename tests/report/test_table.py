@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from alphanet_pl.report.messages import format_messages, run_messages
 from alphanet_pl.report.ranks import Ranks, holm
+from alphanet_pl.report.study import collect_studies
 from tests.toy import require
 
 pytestmark = pytest.mark.usefixtures("unrendered_figures")
@@ -162,6 +165,20 @@ def test_imbalances_are_data_sets_and_equal_seeds_have_no_deviation(cli):
     assert found["mean"]["only validation"].isna().all()
     assert "±" not in out
     assert "Warning for only validation: There is no test data" in out
+
+
+def test_each_warning_is_shown_once_with_its_data_set(cli):
+    for data in "ab":
+        for size, seed in product((1, 2), (0, 1)):
+            warnings = ["Rows leak.", *[f"Recall fell by {size}.{seed} points."] * (data == "a")]
+            write_run(data, "mine", 50 + size, 50, seed, settings={"size": size}, warnings=warnings)
+    studies, _ = collect_studies(Path("runs"))
+    messages = [m for s in studies for m in run_messages(s, "warnings", s.settings[1:])]
+    assert format_messages("Warning", messages) == [
+        "Warning for a; b: Rows leak.",
+        "Warning for a, mine size=2 (and 3 more runs): Recall fell by 2.0 points.",
+    ]
+    assert table(cli)[1].count("Rows leak.") == 1
 
 
 def test_runs_from_different_code_get_a_warning(cli):
