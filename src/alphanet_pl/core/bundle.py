@@ -17,13 +17,6 @@ from alphanet_pl.core.task import Task
 from alphanet_pl.system.cache import digest_of
 from alphanet_pl.system.errors import InputError, Option
 
-
-def is_near_chance(accuracy: float, classes: int, whole: float = 1.0) -> bool:
-    """Return whether an accuracy is little better than guessing. Pass `whole=100` for percent."""
-    chance = whole / classes
-    return not accuracy >= min(3 * chance + whole / 100, chance + whole / 10)
-
-
 SPLITS = ("train", "val", "test")
 SPLIT_NAMES = {"train": "training", "val": "validation", "test": "test"}
 

@@ -8,13 +8,10 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from alphanet_pl.core.bundle import is_near_chance
 from alphanet_pl.core.class_groups import REPORTED_GROUPS, ClassGroups
-from alphanet_pl.core.head import Head, without_prior
 from alphanet_pl.core.samples import Samples
 from alphanet_pl.evaluation.intervals import compute_objective
 from alphanet_pl.evaluation.objectives import Objective
-from alphanet_pl.system.errors import Note
 
 ByGroup = dict[str, float | None]
 CLASS_MEANS = {"balanced_accuracy": "recall", "f1_macro": "f1", "precision_macro": "precision"}
@@ -87,25 +84,3 @@ def objective_value(
 ) -> float:
     """Compute the objective in percent, rounded so that the order of sums cannot break a tie."""
     return round(compute_objective(predictions.numpy(), labels.numpy(), objective), 9)
-
-
-def warn_if_near_chance(
-    head: Head, samples: Samples, predictions: Int[Tensor, " n"], part: str
-) -> Note | None:
-    """Return a warning if the head does little better than guessing, even without its prior.
-
-    A sound head may predict the frequent class for every sample.
-    """
-    labels, classes = samples.labels, head.classes
-    accuracy = objective_value(predictions, labels, "balanced_accuracy")
-    if not is_near_chance(accuracy, classes, whole=100):
-        return None
-    centred = without_prior(head, samples).predictions(samples.features)
-    if not is_near_chance(objective_value(centred, labels, "balanced_accuracy"), classes, 100):
-        return None
-    return Note(
-        f"The head's mean class accuracy on {part} data is {accuracy:.1f}%, and chance is "
-        f"{100 / classes:.1f}%. That usually means that the head and the features are from "
-        "different models, or that the classes are in another order.",
-        "warning",
-    )
