@@ -29,8 +29,10 @@ _LEAST_WIDTH_FOR_ROUNDING = 16
 _FEW_VALUES = 16
 # So many equal rows with several labels are a placeholder, such as the features of an empty text.
 _PLACEHOLDER_ROWS = 5
-# In nats. Rows with more entropy than this repeat only if they differ in very few columns.
+# Rows with more entropy (in nats) and more nonzero values than these repeat naturally only if
+# others differ from them in very few columns.
 _MODERATE_ENTROPY = 100
+_FEW_WORDS = 60
 _NEIGHBOURS = 15
 _LARGEST_CLUSTER = 1000
 
@@ -198,9 +200,10 @@ def repeat_naturally(
     repeats = distinct[(sizes[distinct] > 1) & ~index.find_placeholders(all_labels)[distinct]]
     if not math.isfinite(entropy) or not index.is_mostly_discrete or not len(repeats):
         return False
-    if entropy > _MODERATE_ENTROPY and not _have_close_variants(index, repeats, values):
+    is_simple = entropy <= _MODERATE_ENTROPY or np.count_nonzero(values) <= _FEW_WORDS * len(values)
+    if not is_simple and not _have_close_variants(index, repeats, values):
         return False
-    return sizes[repeats].sum() < 8 or _lie_in_dense_regions(
+    return sizes[repeats].sum() < 8 or _are_likely_rows(
         index, repeats, distinct[sizes[distinct] == 1]
     )
 
@@ -229,24 +232,26 @@ def _have_close_variants(index: RowIndex, repeats: Array, others: Array) -> bool
     )
 
 
-def _lie_in_dense_regions(index: RowIndex, repeats: Array, singles: Array) -> bool:
-    """Return whether repeated rows have nearer neighbours than others, as copies would not."""
+def _are_likely_rows(index: RowIndex, repeats: Array, singles: Array) -> bool:
+    """Return whether repeated rows are likelier than others, as randomly copied rows would not be.
+
+    A likely row has near neighbours or, like a short text, few values other than zero.
+    """
     if len(singles) < 10:
         return False
     everything = np.union1d(repeats, singles)
-    known = torch.from_numpy(index.sketches[everything[_evenly(len(everything))]])
+    known = index.sketches[everything[_evenly(len(everything))]]
 
-    def sparseness(rows: Array) -> torch.Tensor:
-        distances = torch.cdist(
-            torch.from_numpy(index.sketches[rows[_evenly(len(rows), 200)]]), known
-        )
+    def measure_rarity(rows: Array) -> Array:
+        rows = rows[_evenly(len(rows), 200)]
         # The nearest is the row itself, if it is among the known ones.
-        return distances.topk(6, largest=False).values[:, 1:].mean(dim=1)
+        distances = np.sort(_distances(index.sketches[rows], known))[:, 1:6].mean(axis=1)
+        return np.stack([distances, np.count_nonzero(index.values(rows), axis=1)], axis=1)
 
-    ours, theirs = sparseness(repeats), sparseness(singles)
-    share_sparser = float((ours[:, None] > theirs).float().mean())
+    ours, theirs = measure_rarity(repeats), measure_rarity(singles)
+    share_rarer = 0.5 + np.sign(ours[:, None] - theirs).mean(axis=(0, 1)) / 2
     spread = ((len(ours) + len(theirs) + 1) / (12 * len(ours) * len(theirs))) ** 0.5
-    return share_sparser < max(0.3, 0.5 - 3 * spread)
+    return bool(share_rarer.min() < max(0.3, 0.5 - 3 * spread))
 
 
 def share_near_copies(
