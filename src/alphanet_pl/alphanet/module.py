@@ -297,6 +297,13 @@ class AlphaNet(LightningModule):
         }
         return {name for name in is_own if is_own[name]}
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Skip nn.Module's slow checks for the name that Lightning sets around every hook."""
+        if name == "_current_fx_name":
+            vars(self)[name] = value
+        else:
+            super().__setattr__(name, value)
+
 
 def _build_optimizer(
     parameters: Iterable[nn.Parameter], settings: Hyperparameters, *, fused: bool

@@ -10,7 +10,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -121,6 +121,7 @@ class SharedByThreads:
 @contextmanager
 def default_modes() -> Iterator[None]:
     """Compute on the CPU by default, with gradients, in full single precision and no autocast."""
+    _warm_up_allocator()
     with ExitStack() as stack:
         stack.enter_context(_PROCESS_MODES)
         stack.enter_context(torch.inference_mode(False))
@@ -133,6 +134,17 @@ def default_modes() -> Iterator[None]:
             stack.enter_context(torch.device("cpu"))
         _change(stack, sys.float_info.min / 2 == 0, torch.set_flush_denormal, False)
         yield
+
+
+@cache
+def _warm_up_allocator() -> None:
+    """Allocate and free one large block, so that glibc reuses the memory of later temporaries.
+
+    glibc returns free memory to the system once it exceeds twice the largest block freed so far,
+    counting blocks of up to 32 MB. A solver's temporaries can then be faulted in anew in every
+    step, which can add half to its time.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)
 
 
 def _reset_process_modes(stack: ExitStack) -> None:
