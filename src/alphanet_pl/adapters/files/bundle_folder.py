@@ -215,7 +215,7 @@ def _write_features(path: Path, features: Features, half: bool) -> None:
 
 def list_bundle_files(folder: Path, manifest: Manifest, splits: Collection[str]) -> list[Path]:
     """List the files that hold these splits' samples, and any original head."""
-    names = [split for split in manifest.parts if split in splits]
+    names: list[str] = [split for split in manifest.parts if split in splits]
     names += [_UNKNOWN] * (manifest.unknown_test and "test" in splits)
     files = [path(folder, name) for name in names for path in (features_path, labels_path)]
     files += [groups_path(folder, split) for split in manifest.groups if split in splits]
@@ -234,7 +234,8 @@ def read_bundle_split(folder: Path, manifest: Manifest, split: str) -> LabelledS
     are_pairs = values.ndim == 2 and len(values) == 2 and values.dtype.kind == "i"
     if not are_pairs or ((values < 0) | (np.transpose([shape]) <= values)).any():
         raise InputError(f"{labels} does not hold pairs of a row and a label. Restore the bundle.")
-    sets = LabelSets.from_pairs(*values.astype(np.int64), *shape)
+    rows, columns = values.astype(np.int64)
+    sets = LabelSets.from_pairs(rows, columns, *shape)
     offsets = np.r_[0, sets.sizes.cumsum(0).numpy()]
     found = Labels([*range(shape[1])], sets.labels.numpy(), str(labels), offsets=offsets)
     return LabelledShard(shard, found, groups=groups)

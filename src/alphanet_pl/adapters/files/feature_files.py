@@ -28,6 +28,7 @@ from alphanet_pl.adapters.tables.columns import FeatureSpec
 from alphanet_pl.adapters.tables.table import EmptyTableError, check_size
 from alphanet_pl.core.classes import Label, label_from_text
 from alphanet_pl.core.samples import Shard, without_single_axes
+from alphanet_pl.formats.arrays import as_array
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, Option, explained_by, guess, listed
 
@@ -102,7 +103,7 @@ def shard_of(entry: Entry) -> Shard:
     array = entry.array
     if hasattr(array, "toarray"):
         check_size(str(entry), *array.shape)
-        array = array.astype(np.float32).toarray()
+        array = as_array(array.astype(np.float32), str(entry))
     return Shard(without_single_axes(array, 2), str(entry), entry.names, entry.row_numbers)
 
 

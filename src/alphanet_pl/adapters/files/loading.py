@@ -227,7 +227,7 @@ def _read_bundle_folder(
             f"{where.features} was written with its classes already changed. Leave out "
             "data.new_classes, data.class_map and data.keep_classes, or convert the original again."
         )
-    wanted = [split for split in settings.parts if split in manifest.parts]
+    wanted: list[str] = [split for split in settings.parts if split in manifest.parts]
     splits = {split: [read_bundle_split(where.features, manifest, split)] for split in wanted}
     if not splits:
         raise InputError(f"{where.manifest} has none of the splits {listed(settings.parts)}.")
