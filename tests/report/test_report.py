@@ -61,7 +61,7 @@ def root(tmp_path_factory):
     assert main([*sweep, "rho=0.5,2", "metric=euclidean,random", "seed=0,1,2"]) == 0
     assert main([*sweep, "k=2,9"]) == 1
     shutil.rmtree(root / "data")
-    options = ["--out", f"{root}/out", "--groups", f"{root}/groups", "--pdf"]
+    options = ["--out", f"{root}/out", "--groups", f"{root}/groups"]
     focus = ["--focus", "rho=0.5", "--focus", "k=5", "--focus", "metric=euclidean"]
     assert main(["report", f"{root}/runs", *options, *focus]) == 0
     return root

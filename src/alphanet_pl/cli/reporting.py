@@ -80,7 +80,9 @@ def report(arguments: list[str]) -> None:
     _add_runs(parser)
     parser.add_argument("--out", type=path, metavar="DIR", help="default: RUNS_DIR/report")
     parser.add_focus()
-    parser.add_argument("--pdf", action="store_true", help="also save each figure as PDF")
+    parser.add_argument(
+        "--no-pdf", action="store_true", help="save figures only as PNG, which is quicker"
+    )
     parser.add_argument(
         "--wordnet-ids", type=path, metavar="FILE", help="each class's WordNet id, one a line"
     )
@@ -102,7 +104,7 @@ def report(arguments: list[str]) -> None:
             wordnet_ids=options.wordnet_ids,
             wordnet=options.wordnet,
             groups=options.groups,
-            pdf=options.pdf,
+            pdf=not options.no_pdf,
         )
         page, unfinished = write_report(
             options.runs, options.out or options.runs / "report", wanted, on_progress

@@ -86,7 +86,7 @@ class ReportOptions:
     wordnet_ids: Path | None = None
     wordnet: Path | None = None
     groups: Path | None = None
-    pdf: bool = False
+    pdf: bool = True
 
 
 def build_overview(table: ResultsTable) -> list[Item]:
