@@ -43,7 +43,7 @@ Record = tuple[str, dict[str, Any]]
 class JsonTable:
     """A file with a JSON object for each sample, as a `Table`.
 
-    The file is parsed twice: first to find its keys, and then to read those that are wanted. A key
+    The file is read twice: first to find its keys, and then to read those that are wanted. A key
     that is not used may therefore hold anything.
     """
 
@@ -51,32 +51,13 @@ class JsonTable:
     notes: Sequence[str] = ()
 
     def __init__(self, path: Path) -> None:
-        self._path, self.source, self._n_rows = path, str(path), 0
-        samples: dict[str, list[Any]] = {}
-        # The keys that still need values in their samples.
-        wanting: set[str] = set()
-        for _, record in _read_records(path):
-            self._n_rows += 1
-            if not record.keys() <= samples.keys():
-                new = [key for key in record if key not in samples]
-                samples.update((key, []) for key in new)
-                wanting.update(new)
-            size = min(max(_SAMPLE_VALUES // (len(samples) + 1), _LEAST_SAMPLE_ROWS), SAMPLE_ROWS)
-            for key in wanting & record.keys():
-                if not _is_missing(value := record[key]) and value != []:
-                    samples[key].append(value)
-                    is_nested = isinstance(value, list | dict)
-                    # One fraction shows that a key such as emb_17 is a feature.
-                    is_feature = key[-1:].isdigit() and type(value) is float and value % 1
-                    if is_feature or len(samples[key]) >= (
-                        _LEAST_SAMPLE_ROWS if is_nested else size
-                    ):
-                        wanting.remove(key)
+        self._path, self.source = path, str(path)
+        self._n_rows, samples = _sample_keys(path)
         if not self._n_rows:
             raise EmptyTableError(f"{path} has no rows. Save it again.")
         check_limit(path, "samples", self._n_rows, MAX_SAMPLES)
-        is_by_column = all(isinstance(value, dict) for value in record.values())
-        if self._n_rows == 1 and (is_by_column or {"columns", "data"} <= record.keys()):
+        is_by_column = all(values and isinstance(values[0], dict) for values in samples.values())
+        if self._n_rows == 1 and (is_by_column or {"columns", "data"} <= samples.keys()):
             raise InputError(
                 f"{path} holds one object, and not one for each sample. In pandas, save it with "
                 'to_json(orient="records", lines=True).'
@@ -91,7 +72,8 @@ class JsonTable:
         matrix = allocate_matrix(self.source, self._n_rows, features)
         values = [np.empty(self._n_rows, object) for _ in others]
         first_kinds: dict[str, tuple[str, str]] = {}
-        records, top = _read_records(self._path), 0
+        top = 0
+        records = ((at, _parse(each, self._path, at)) for at, each in _read_records(self._path))
         size = max(1, CHUNK_VALUES // 8 // (matrix.shape[1] + len(self.columns)))
         while block := list(islice(records, size)):
             if features:
@@ -152,6 +134,39 @@ class JsonTable:
             )
 
 
+def _sample_keys(path: Path) -> tuple[int, dict[str, list[Any]]]:
+    """Count the records, and collect the first values of every key that occurs anywhere."""
+    samples: dict[str, list[Any]] = {}
+    # The keys that still need values, and the lines that were seen, without their numbers.
+    wanting: set[str] = set()
+    patterns: set[int] = set()
+    n_rows = 0
+    for where, text in _read_records(path):
+        n_rows += 1
+        if isinstance(text, str):
+            pattern = hash(text.encode().translate(None, b"0123456789.+-eE"))
+            # A line that differs from an earlier one only in its numbers has no new keys.
+            if pattern in patterns and not wanting:
+                continue
+            if len(patterns) < _SAMPLE_VALUES:
+                patterns.add(pattern)
+        record = _parse(text, path, where)
+        new = [] if record.keys() <= samples.keys() else [k for k in record if k not in samples]
+        samples.update((key, []) for key in new)
+        wanting.update(new)
+        size = min(max(_SAMPLE_VALUES // (len(samples) + 1), _LEAST_SAMPLE_ROWS), SAMPLE_ROWS)
+        for key in wanting & record.keys():
+            if _is_missing(value := record[key]) or value == []:
+                continue
+            samples[key].append(value)
+            # One fraction shows that a key such as emb_17 is a feature.
+            is_feature = key[-1:].isdigit() and type(value) is float and value % 1
+            enough = _LEAST_SAMPLE_ROWS if isinstance(value, list | dict) else size
+            if is_feature or len(samples[key]) >= enough:
+                wanting.remove(key)
+    return n_rows, samples
+
+
 def _is_missing(value: Any) -> bool:
     """Return True for null, and for the NaN that Python's json module writes."""
     return value is None or value != value
@@ -181,7 +196,8 @@ def _holds_text(value: Any) -> bool:
     return isinstance(value, list) and all(isinstance(item, str) for item in value)
 
 
-def _read_records(path: Path) -> Iterator[Record]:
+def _read_records(path: Path) -> Iterator[tuple[str, str | dict[str, Any]]]:
+    """Yield where each record is, and its line of text or, from a JSON list, the record itself."""
     with stream_lines(path) as stream:
         numbered = ((n, line.strip(f"{PADDING}\r\n")) for n, line in enumerate(stream, 1))
         lines = (line for line in numbered if line[1])
@@ -193,7 +209,7 @@ def _read_records(path: Path) -> Iterator[Record]:
             require_decoded(line, path, number)
             if not line.startswith("{"):
                 raise _bad_record(path, f"line {number}", f"{line[:30]!r} is not a JSON object")
-            yield f"line {number}", _parse(line, path, f"line {number}")
+            yield f"line {number}", line
     if is_list:
         yield from _read_list(path)
 
@@ -212,7 +228,9 @@ def _read_list(path: Path) -> Iterator[Record]:
         yield f"row {row}", record
 
 
-def _parse(text: str, path: Path, where: str | None) -> Any:
+def _parse(text: str | dict[str, Any], path: Path, where: str | None) -> Any:
+    if not isinstance(text, str):
+        return text
     with suppress(ValueError, TypeError):
         return from_json(text, cache_strings=False)
     # The standard library is slower, but accepts more and says more clearly what is wrong.
