@@ -37,7 +37,7 @@ VARIANTS = {
 }
 
 
-def held_out_figures(problem, fit):
+def out_of_fold_metrics(problem, fit):
     held_out, val = fit(replace(problem, objective="accuracy")).held_out, problem.val
     loss = sum(
         float(functional.cross_entropy(scores, val.labels[rows], reduction="sum"))
@@ -49,7 +49,7 @@ def held_out_figures(problem, fit):
 if __name__ == "__main__":
     torch.set_num_threads(1)
     problems = [problem for name, (_, problem) in real_bundles().items() if name not in NAMED]
-    print_header("held out, mean of the bundles", "log-loss", "accuracy")
+    print_header("out of fold, mean of the bundles", "log-loss", "accuracy")
     for name, fit in VARIANTS.items():
-        loss, accuracy = np.mean([held_out_figures(each, fit) for each in problems], axis=0)
+        loss, accuracy = np.mean([out_of_fold_metrics(each, fit) for each in problems], axis=0)
         print_row(name, f"{loss:.3f}", float(accuracy))

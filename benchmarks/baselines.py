@@ -1,4 +1,4 @@
-"""Corrections that are not in the product, tuned with the data that stack has.
+"""Outside baselines, tuned on the same data as stack.
 
 A published method maps a training set to its candidates, each a function from features to scores.
 Every candidate is scored on the three validation folds that it was fitted without. The best, with
@@ -17,8 +17,8 @@ from torch.nn import functional
 
 from alphanet_pl.core.prior import LOG_FLOOR
 from alphanet_pl.core.samples import Features, Samples, Shard
+from alphanet_pl.core.task import SINGLE_LABEL
 from alphanet_pl.evaluation.accuracy import objective_value
-from alphanet_pl.evaluation.objectives import METRIC_OF
 from alphanet_pl.methods.linear.cross_fitting import CrossFitData
 from alphanet_pl.methods.linear.solver import DesignMatrix, SoftmaxRegression
 from alphanet_pl.methods.linear.terms import unit_discriminant_rows, without_bias
@@ -101,7 +101,7 @@ def tuned_on_folds(baseline, problem, features, variants=None):
                 found[:, held] = predict_with_offsets(fitted[key](val[held]), logs, STRENGTHS)
             final[variant, key], trials[variant, key] = scores, found
     predictions = {}
-    for objective in METRIC_OF:
+    for objective in SINGLE_LABEL.objectives:
         best = {key: best_with_prior(found, labels, objective) for key, found in trials.items()}
         key = max(best, key=lambda key: best[key][0])
         predictions[objective] = (final[key](features) + best[key][1] * logs).argmax(dim=1)
@@ -152,7 +152,7 @@ def tuned_estimator(make, start, gain, problem, features):
         return best_with_prior(predict_with_offsets(held_out, logs, STRENGTHS), labels, objective)
 
     predictions = {}
-    for objective in METRIC_OF:
+    for objective in SINGLE_LABEL.objectives:
         c = search_c(lambda c, objective=objective: best(c, objective)[0], start)
         final = scores(fitted(c, data.samples), features)
         predictions[objective] = (final + best(c, objective)[1] * logs).argmax(dim=1)

@@ -1,4 +1,7 @@
-"""Stack and other corrections on the real bundles' test sets: python -m benchmarks.quality"""
+"""Stack beside outside baselines on the real bundles' test sets: python -m benchmarks.quality
+
+Our own methods are compared by a sweep and `alphanet-pl table`, as docs/methods.md shows.
+"""
 
 import argparse
 import re
@@ -13,14 +16,13 @@ from safetensors.torch import load_file, save_file
 from torch.nn import functional
 
 from alphanet_pl.core.samples import Samples
+from alphanet_pl.core.task import SINGLE_LABEL
 from alphanet_pl.evaluation.intervals import Estimate
-from alphanet_pl.evaluation.objectives import METRIC_OF
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.methods.fitting import fit_method
-from alphanet_pl.methods.interface import Budgets
 from alphanet_pl.system.cache import digest_of
 from benchmarks.baselines import BASELINES, all_rows, refit_with_descriptions, temperature_scaled
-from benchmarks.bundles import DESCRIBED, NATURAL, print_header, print_row, real_bundles
+from benchmarks.bundles import DESCRIBED, print_header, print_row, real_bundles
 
 STACK, DESCRIBED_STACK = "`stack`", "`stack`, names"
 # LinearSVC takes minutes a fit where samples × classes × width is larger.
@@ -29,18 +31,13 @@ LARGEST_FOR_SVC = 1e9
 IMAGENET_CAP = 10
 
 
-def ours(name, problem, features, objectives=tuple(METRIC_OF), **settings):
+def ours(name, problem, features, objectives=SINGLE_LABEL.objectives, **settings):
     """A built-in method's scores, by objective."""
     found = {}
     for objective in objectives:
         head = fit_method(replace(problem, objective=objective), METHODS[name](**settings)).head
         found[objective] = head.scores(features)
     return found
-
-
-def ours_once(name, problem, features):
-    """With the method's own default objective, in every table."""
-    return dict.fromkeys(METRIC_OF, ours(name, problem, features, [None])[None])
 
 
 def changed(row, **changes):
@@ -60,13 +57,10 @@ def shuffled(row):
 stack = partial(ours, "stack")
 # A row maps a problem and test features to scores or predictions, by objective.
 ROWS = {
-    "baseline": lambda problem, features: dict.fromkeys(METRIC_OF, problem.head.scores(features)),
-    "`alphanet`": partial(ours_once, "alphanet"),
-    "`blend`": partial(ours_once, "blend"),
-    "`crt`": partial(ours, "crt"),
-    "`refit`": partial(ours, "refit"),
+    "baseline": lambda problem, features: dict.fromkeys(
+        SINGLE_LABEL.objectives, problem.head.scores(features)
+    ),
     STACK: stack,
-    "`stack`, no validation data": changed(stack, val=None),
     **BASELINES,
 }
 DESCRIBED_ROWS = {
@@ -75,11 +69,6 @@ DESCRIBED_ROWS = {
     "`stack`, names, no validation data": changed(stack, val=None),
     "`refit`, names": partial(ours, "refit"),
     "full refit, names": refit_with_descriptions,
-}
-BUDGET_ROWS = {
-    "no budget": None,
-    "`budget=1`": changed(partial(ours_once, "stack"), budgets=Budgets(overall=1)),
-    "`base_budget=1`": changed(partial(ours_once, "stack"), budgets=Budgets(base=1)),
 }
 capped = partial(stack, objectives=["balanced_accuracy", "accuracy"])
 CAP_ROWS = {
@@ -119,7 +108,7 @@ class Results:
         bundle, problem = self.bundles[name]
         if row not in DESCRIBED_ROWS:
             problem = replace(problem, descriptions=None)
-        function, found = (ROWS | DESCRIBED_ROWS | BUDGET_ROWS | CAP_ROWS)[row], {}
+        function, found = (ROWS | DESCRIBED_ROWS | CAP_ROWS)[row], {}
         for objective, output in function(problem, all_rows(bundle.test)).items():
             found[objective] = output if output.ndim == 1 else output.argmax(dim=1)
             if output.ndim == 2:
@@ -160,13 +149,13 @@ def print_table(results, objective, rows, names, leader):
 
 
 def print_methods(results):
-    for objective in METRIC_OF:
+    for objective in SINGLE_LABEL.objectives:
         print_table(results, objective, ROWS, results.bundles, STACK)
 
 
 def print_descriptions(results):
-    rows = [STACK, "`stack`, no validation data", "full refit", *DESCRIBED_ROWS]
-    for objective in METRIC_OF if (names := present(results, DESCRIBED)) else ():
+    rows = [STACK, "full refit", *DESCRIBED_ROWS]
+    for objective in SINGLE_LABEL.objectives if (names := present(results, DESCRIBED)) else ():
         print_table(results, objective, rows, names, DESCRIBED_STACK)
 
 
@@ -176,28 +165,12 @@ def print_log_loss(results):
         scaled = temperature_scaled(problem, all_rows(bundle.test))
         losses["baseline"].append(results.get("baseline", name)["loss accuracy"])
         losses["temperature scaling"].append(functional.cross_entropy(scaled, bundle.test.labels))
-        for objective in METRIC_OF:
+        for objective in SINGLE_LABEL.objectives:
             loss = results.get(STACK, name)[f"loss {objective}"]
             losses[f"`stack objective={objective}`"].append(loss)
     print_header("log-loss", *results.bundles, "mean")
     for row, values in losses.items():
         print_row(row, *(f"{float(value):.2f}" for value in (*values, np.mean(values))))
-
-
-def print_budgets(results):
-    names = present(results, ("demo", *NATURAL))
-
-    def change(row, name):
-        bundle = results.bundles[name][0]
-        before, after = (results.get(r, name)["balanced_accuracy"] for r in ("baseline", row))
-        labels, masks = bundle.test.labels, bundle.splits.masks
-        gains = 100 * ((after == labels).float() - (before == labels).float())
-        splits = ("overall", "base", "few")
-        return " / ".join(f"{gains[masks[split][labels]].mean():+.1f}" for split in splits)
-
-    print_header("stack's change in top-1: overall / base / few", *names)
-    for row, function in BUDGET_ROWS.items():
-        print_row(row, *(change(row if function else STACK, name) for name in names))
 
 
 def print_cap(results):
@@ -214,7 +187,6 @@ TABLES = {
     "methods": print_methods,
     "descriptions": print_descriptions,
     "log_loss": print_log_loss,
-    "budgets": print_budgets,
     "cap": print_cap,
 }
 
