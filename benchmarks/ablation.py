@@ -32,7 +32,7 @@ VARIANTS = {
     "with the refit drawn toward zero": toward_zero,
     "without the discriminants": without(*base_models.SHRINKAGES),
     "without the neighbours' rows": without(base_models.NEIGHBOURS),
-    "without the input's rows": without(base_models.OWN_ROW, base_models.NEIGHBOURS),
+    "without the input head's rows": without(base_models.OWN_ROW, base_models.NEIGHBOURS),
     "with the default mix": lambda problem: fit_stack(problem, StackSettings(penalty=1e6)),
 }
 

@@ -125,11 +125,11 @@ def _train_marc(
     head = head.to(device)
 
     def scores_of(rows: Tensor) -> Tensor:
-        return head.scores(samples.features.rows(rows).to(device))
+        return torch.cat([scores for _, scores in head.score_batches(samples.subset(rows), device)])
 
     distinct, indices = draws.unique(return_inverse=True)
     fits_in_memory = 4 * len(distinct) * head.classes <= problem.resources.score_bytes
-    kept = torch.cat([*map(scores_of, distinct.split(4096))]) if fits_in_memory else None
+    kept = scores_of(distinct) if fits_in_memory else None
     norms = head.weight.norm(dim=1)
     a, b = torch.ones_like(norms).requires_grad_(), torch.zeros_like(norms).requires_grad_()
     optimizer, snapshots = torch.optim.Adam([a, b], lr=_LEARNING_RATE), dict[float, Tensor]()

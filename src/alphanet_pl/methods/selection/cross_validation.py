@@ -31,7 +31,7 @@ def training_folds(problem: Problem) -> list[tuple[Problem, Samples]]:
             head = fit_first_head(rest, problem.head.classes, resources)
             # The new head's prior comes from these rows, so the true counts no longer apply.
             smaller = replace(problem, train=rest, val=None, head=head, true_counts=None)
-            found.append((replace(smaller, budgets=Budgets()), held))
+            found.append((replace(smaller, budgets=Budgets(), changes=None), held))
     return found
 
 

@@ -25,8 +25,8 @@ OWN_PRIOR, UNIT_ROW, UPDATED_ROW = "own prior", "unit row", "unit row plus sampl
 TERMS_WITHOUT_TRAINING = (CONSTANT, OWN_ROW, OWN_BIAS, OWN_PRIOR, UNIT_ROW, UPDATED_ROW)
 # With a sigmoid for each label, a score's level matters as well as its rank.
 LOG_ODDS = "log odds"
-LENGTHS = {f"length of the {name}": name for name in SHRINKAGES}
-MULTILABEL_TERMS = (CONSTANT, LOG_ODDS, OWN_ROW, OWN_BIAS, *SHRINKAGES, *LENGTHS, REFIT)
+LENGTHS = {name: f"length of the {name}" for name in SHRINKAGES}
+MULTILABEL_TERMS = (CONSTANT, LOG_ODDS, OWN_ROW, OWN_BIAS, *SHRINKAGES, *LENGTHS.values(), REFIT)
 REFIT_PENALTY, MULTILABEL_REFIT_PENALTY, REFIT_ANCHOR_LENGTH = 0.2, 1.0, 8.0
 _NEIGHBOURS = 5
 _SCALE_ROWS = 512
@@ -57,8 +57,8 @@ class BaseModels:
             if name in self.names:
                 rows = discriminant_rows(training.means, self.data.covariance, shrinkage)
                 found[name] = Term(rows)
-        for name in {*LENGTHS} & {*self.names}:
-            found[name] = Term(biases=(found[LENGTHS[name]].rows * training.means).sum(dim=1))
+                if LENGTHS[name] in self.names:
+                    found[LENGTHS[name]] = Term(biases=(rows * training.means).sum(dim=1))
         if REFIT in self.names:
             first = self._training_refit
             head = first if training is self.data.train_only else self._refit(training, first)
@@ -93,8 +93,9 @@ class BaseModels:
 
     def _from_input_rows(self, training: FoldTrainingSet) -> dict[str, Term]:
         """Build the terms that treat each row of the input head as one sample of its class."""
-        everything = torch.ones_like(training.present)
-        rows = functional.normalize(self.centred(self.input_head, everything).rows)
+        own = self.centred(self.input_head, torch.ones_like(training.present))
+        assert own.rows is not None
+        rows = functional.normalize(own.rows)
         updated = functional.normalize(rows + training.means * training.weights[:, None])
         prior = log_mean_probabilities(self.data.problem.head, training.samples, self.input_scale)
         return {OWN_PRIOR: Term(biases=prior), UNIT_ROW: Term(rows), UPDATED_ROW: Term(updated)}

@@ -116,7 +116,7 @@ def _fit(
         )
     unused = {*without, *(() if cap else (REFIT, TRAINING_REFIT))}
     if untunable:
-        unused |= {NEIGHBOURS, TRAINING_REFIT, *LENGTHS, *(SHRINKAGES if cap else ())}
+        unused |= {NEIGHBOURS, TRAINING_REFIT, *LENGTHS.values(), *(SHRINKAGES if cap else ())}
     terms: Sequence[str] = MULTILABEL_TERMS if problem.task is MULTILABEL else TERMS
     penalty = MULTILABEL_REFIT_PENALTY if problem.task is MULTILABEL else REFIT_PENALTY
     models = BaseModels(data, [name for name in terms if name not in unused], cap, penalty)
