@@ -1,6 +1,7 @@
 """Added classes, and no training data, on real bundles: python -m benchmarks.later_life"""
 
 import argparse
+import warnings
 from collections import defaultdict
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from safetensors.numpy import load_file
 from sklearn.metrics import recall_score
 
-from alphanet_pl import correct, correct_scores
+from alphanet_pl import CorrectionWarning, correct, correct_scores
 from benchmarks.bundles import NAMED, SOURCES, print_header, print_row
 
 NEW_CLASS_ROWS, VALIDATION_ROWS = 5, 400
@@ -81,6 +82,7 @@ if __name__ == "__main__":
     parser.add_argument("--draws", type=int, default=3)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore", CorrectionWarning)
     for title, measure, names in map(TABLES.get, arguments.tables or TABLES):
         found = defaultdict(lambda: defaultdict(list))
         for name in names:

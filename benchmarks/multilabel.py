@@ -17,7 +17,7 @@ from sklearn.metrics import average_precision_score, f1_score
 from sklearn.model_selection import TunedThresholdClassifierCV
 from sklearn.multiclass import OneVsRestClassifier
 
-from alphanet_pl import correct
+from alphanet_pl import CorrectionWarning, correct
 from benchmarks.baselines import search_c
 from benchmarks.bundles import print_header, print_row
 from benchmarks.generated import SHARED
@@ -159,5 +159,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(TABLES))
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore", CorrectionWarning)
     for table in parser.parse_args().tables or TABLES:
         TABLES[table]()
