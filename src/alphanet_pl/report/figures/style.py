@@ -1,16 +1,21 @@
 """The style and layout that all figures share, and how they are saved."""
 
+import atexit
 import io
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import matplotlib
 import numpy as np
+from fontTools import subset
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -35,10 +40,19 @@ _DPI = 130
 _MAX_BINS = 5
 # Sizes in inches.
 PANEL_WIDTH, _LEGEND_ROW = 4.0, 0.21
+_FONT, _SMALL_FONT = "DejaVu Sans", "DejaVu Sans for reports"
+# Latin, Greek, punctuation, arrows and the minus sign.
+_COMMON_CHARACTERS = [
+    *range(0x20, 0x100),
+    *range(0x391, 0x3CA),
+    *range(0x2010, 0x2027),
+    0x2192,
+    0x2212,
+]
 _SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,
     "text.usetex": False,
-    "font.family": "DejaVu Sans",
+    "font.family": [_SMALL_FONT, _FONT],
     "font.size": 10,
     "axes.titlesize": 10.5,
     "axes.titley": 1.0,
@@ -103,9 +117,31 @@ class MissingPlot:
     command: str
 
 
+@cache
+def _register_small_font() -> None:
+    """Give Matplotlib a copy of the font that has only the common characters.
+
+    Each PDF embeds a subset of its font, and cutting that from the whole font took longer than
+    drawing the figure. Other characters fall back to the whole font.
+    """
+    options = subset.Options(layout_features=[], legacy_kern=True, glyph_names=True)
+    options.drop_tables += ["FFTM", "GDEF", "GPOS", "GSUB", "MATH"]
+    subsetter, folder = subset.Subsetter(options), TemporaryDirectory()
+    atexit.register(folder.cleanup)
+    path = str(Path(folder.name, "font.ttf"))
+    with subset.load_font(str(font_manager.findfont(_FONT)), options) as font:
+        subsetter.populate(unicodes=_COMMON_CHARACTERS)
+        subsetter.subset(font)
+        font.save(path)
+    font_manager.fontManager.ttflist.append(
+        font_manager.FontEntry(path, name=_SMALL_FONT, size="scalable")
+    )
+
+
 @contextmanager
 def use_style() -> Iterator[None]:
     """Apply the report's Matplotlib style to the figures drawn inside this context."""
+    _register_small_font()
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing")
         yield
