@@ -4,11 +4,14 @@ import csv
 import json
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pytest
 import yaml
 from safetensors.numpy import load_file
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import f1_score
+from sklearn.multiclass import OneVsRestClassifier
 
 from alphanet_pl.runs.folder import Run
 from alphanet_pl.runs.tracking.logged_values import saved_head_values
@@ -58,3 +61,13 @@ def test_an_exported_tagger_scores_what_the_run_printed(cli, toy, tagged, proble
     served = features @ state["classifier.weight"].T + state["classifier.bias"] > 0
     printed = metrics["result"]["test"]["f1_macro"]["overall"]
     assert 100 * f1_score(labels, served, average="macro") == pytest.approx(printed, abs=0.01)
+
+
+def test_a_pickled_one_vs_rest_tagger_is_corrected_and_exported(cli, toy, tagged):
+    joblib.dump(OneVsRestClassifier(LogisticRegression()).fit(*toy.parts["train"]), "old.joblib")
+    metrics = cli.run("run", *tagged, "data.classifier=old.joblib", "method=threshold")
+    cli("export", "run", "old.joblib", "--out", "new.joblib")
+    features, labels = toy.parts["test"]
+    for side, name in (("baseline", "old.joblib"), ("result", "new.joblib")):
+        served = 100 * f1_score(labels, joblib.load(name).predict(features), average="macro")
+        assert served == pytest.approx(metrics[side]["test"]["f1_macro"]["overall"], abs=0.01)

@@ -250,7 +250,7 @@ def test_features_that_do_not_give_the_networks_output_are_refused(cli, monkeypa
     from torchvision.models.resnet import ResNet
 
     def forward(self, images):
-        return self._forward_impl(images).square()
+        return self._forward_impl(images).square_()
 
     write_images()
     torch.save(library_model("resnet18").state_dict(), "model.pth")
