@@ -55,6 +55,10 @@ from alphanet_pl.system.global_state import ignoring_warnings
 __all__ = ["LongTailClassifier"]
 
 _DEFAULT_FRACTION = 0.2
+_PASSED_ON = (
+    "method", "objective", "budget", "base_budget", "class_prior", "class_weight", "min_recall",
+    "new_classes", "class_map", "keep_classes", "few_below", "many_above", "descriptions",
+)  # fmt: skip
 
 
 class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
@@ -209,33 +213,18 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
             X, X_val = (x if x is None else _check_features(estimator, x) for x in (X, X_val))
         stated = {"train": groups, "val": groups_val}
         self._offsets = _find_offsets(steps, head, X)
+        measured = estimator if self._offsets is None else _centre(steps, head, self._offsets)
         self.correction_ = correct(
-            estimator if self._offsets is None else _centre(steps, head, self._offsets),
+            measured,
             (X, y) if has_train else None,
             None if X_val is None else as_split((X_val, y_val)),
-            method=self.method,
-            objective=None
-            if is_multilabel and self.objective == "balanced_accuracy"
-            else self.objective,
-            budget=self.budget,
-            base_budget=self.base_budget,
-            class_prior=self.class_prior,
-            class_weight=self.class_weight,
-            min_recall=self.min_recall,
-            new_classes=self.new_classes,
-            class_map=self.class_map,
-            keep_classes=self.keep_classes,
-            few_below=self.few_below,
-            many_above=self.many_above,
             seed=int(generator.randint(2**31 - 1)),
             groups={split: ids for split, ids in stated.items() if ids is not None} or None,
-            descriptions=self.descriptions,
+            **self._options(is_multilabel),
             **(self.method_params or {}),
         )
-        self.estimator_, self.classes_ = (
-            estimator,
-            _as_classes(self.correction_.classes, head.classes),
-        )
+        self.estimator_ = estimator
+        self.classes_ = _as_classes(self.correction_.classes, head.classes)
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(estimator, name):
                 setattr(self, name, getattr(estimator, name))
@@ -243,7 +232,7 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
                 delattr(self, name)
         if self._offsets is not None:
             self.correction_.metrics["notes"].append(_describe_offsets(self._offsets))
-            _require_same(head, X, estimator, _centre(steps, head, self._offsets), steps)
+            _require_same(head, X, estimator, measured, steps)
         samples = X if X_val is None else X_val
         _require_same(self._corrected_classifier(), samples, self, self.correction_, steps)
         return self
@@ -338,6 +327,13 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
             raise InputError(f"method_params is {self.method_params!r}. Give a dict, or None.")
         if not hasattr(self._estimator(), "fit"):
             raise InputError(f"estimator is {self.estimator!r}. Give a scikit-learn classifier.")
+
+    def _options(self, is_multilabel: bool) -> dict[str, Any]:
+        """Return the parameters that are passed on to `correct`."""
+        options = {name: getattr(self, name) for name in _PASSED_ON}
+        if is_multilabel and self.objective == "balanced_accuracy":
+            options["objective"] = None
+        return options
 
     def _estimator(self) -> Any:
         return LogisticRegression(max_iter=1000) if self.estimator is None else self.estimator
