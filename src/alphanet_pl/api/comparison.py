@@ -109,7 +109,8 @@ def compare(
 
     Args:
         val: the samples that are held out, a third at a time. Without them, training samples are.
-        method: the one that `settings` are for. It may be your own, which then joins the others.
+        method: the one that `settings` are for. It may be marc or your own, which then joins the
+            others.
         **settings: that method's settings, and those such as `k` and `rho` for every method that
             has them. A list, such as `k=[3, 5]`, is a grid to choose from on held-out samples.
 

@@ -32,6 +32,8 @@ from alphanet_pl.system.errors import InputError, explain
 BASELINE = "baseline"
 # A few hundred held-out samples can tell few methods apart, and this one does best on other data.
 DEFAULT = StackSettings.name
+# These would add a good part to the time of every comparison.
+_ONLY_IF_NAMED = ("marc",)
 _NOT_COMPARED = ("class_prior", "class_weight", "min_recall")
 
 Predictions = Tensor | LabelSets
@@ -114,7 +116,8 @@ class Candidates:
                 self.failures[name] = str(error)
         if stated is not None:
             methods[stated.name] = stated
-            self.stated.add(stated.name)
+            # The command line always states a method, which by default is AlphaNet.
+            self.stated |= {stated.name} - {"alphanet"}
             self.failures.pop(stated.name, None)
         for settings in methods.values():
             for name, variant in settings.compared_forms().items():
@@ -126,7 +129,7 @@ class Candidates:
         return {
             name: {_run_name(name, settings, grid): settings for settings in grid}
             for name, grid in self.grids.items()
-            if _applies(grid[0], problem) or (name in self.stated and name not in METHODS)
+            if name in self.stated or (_applies(grid[0], problem) and name not in _ONLY_IF_NAMED)
         }
 
 
