@@ -148,7 +148,7 @@ def peak_memory():
 
 def print_scale():
     print_header("rows × labels", "CPU seconds", "MB before", "peak MB", "macro-F1")
-    for shape in ((10_000, 5_000), (100_000, 5_000)):
+    for shape in ((10_000, 500), (10_000, 5_000), (100_000, 5_000)):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             print_row("{:,} × {:,}".format(*shape), *pool.apply(at_scale, shape))
 
