@@ -1,4 +1,4 @@
-"""Each recipe in examples/ runs to its end, and what it serves has the figure that we reported."""
+"""Each recipe in examples/ runs to its end, and what it serves has the result that we reported."""
 
 import re
 import runpy

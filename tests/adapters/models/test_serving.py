@@ -94,6 +94,15 @@ def test_left_padding_does_not_shift_the_positions(form):
     assert ("without padding" in said(found)) == (form in ("collate_fn", "Trainer"))
 
 
+@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("tensors", ["pt", None])
+def test_texts_that_come_padded_are_warned_of_if_that_changes_their_scores(side, tensors, recwarn):
+    model, tokenizer = build("GPT2"), tokenizer_with(padding_side=side)
+    labels = labels_for(alone(model, tokenizer, TEXTS))
+    extract(model, (tokenizer(TEXTS, padding=True, return_tensors=tensors), labels))
+    assert any("come padded" in str(each.message) for each in recwarn) == (side == "left")
+
+
 @pytest.mark.parametrize("is_fixed", [True, False])
 def test_the_padding_token_of_a_composite_config_is_used(is_fixed, monkeypatch):
     text = SIZES | {"vocab_size": 30, "pad_token_id": 1, "num_key_value_heads": 1, "head_dim": 8}

@@ -17,7 +17,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from alphanet_pl.adapters.models.calls import BatchCaller, Call
+from alphanet_pl.adapters.models.calls import BatchCaller, Call, ForwardError
 from alphanet_pl.adapters.models.collation import PipelineProcessor
 from alphanet_pl.adapters.models.features import SplitFeatures
 from alphanet_pl.adapters.models.layers import OTHER_WAYS, input_placement
@@ -130,10 +130,7 @@ class EndToEndCheck:
         if outputs and not scores:
             # A Trainer may return classes in place of scores.
             return self._agrees(model, head, probe, plainly=True)
-        device, dtype = input_placement(model)
-        # Rounding builds up through the layers, and GPUs also round convolutions to TF32.
-        tolerance = max(1e-3 if device.type == "cpu" else 1e-2, 8 * torch.finfo(dtype).eps)
-        return any(output_activation(head, probe.features, s, dtype, tolerance) for s in scores)
+        return _are_close(model, head, probe.features, scores)
 
     def _features_alone(self, model: nn.Module, found: HeadLayer, probe: _Probe) -> Tensor:
         samples = 1 if probe.ranks is None else None
@@ -182,6 +179,38 @@ class EndToEndCheck:
             "model would not do that. Move the change into the model's forward, or pass "
             "trainer.model with unpack=lambda batch: (inputs, labels) as you serve it."
         )
+
+
+def padding_matters(model: nn.Module, head: Head, call: Call, features: Tensor) -> bool | None:
+    """Return whether a batch's most padded text scores differently without its padding.
+
+    This is for texts that come padded. The result is None if the batch has no padding.
+    """
+    mask = call.kwargs.get("attention_mask")
+    if not isinstance(mask, Tensor) or mask.ndim != 2 or len(mask) != len(features) or mask.all():
+        return None
+    row = int(mask.sum(dim=1).argmin())
+    inputs = {
+        key: each[row : row + 1] if isinstance(each, Tensor) and each.ndim else each
+        for key, each in call.kwargs.items()
+    }
+    for key, each in call.kwargs.items():
+        if getattr(each, "shape", None) == mask.shape:
+            inputs[key] = inputs[key][:, mask[row].bool()]
+    try:
+        outputs = output_tensors(replace(call, kwargs=inputs)(model))
+    except ForwardError:
+        return False
+    scores = LayerTrace(1, [], [], [], outputs).scores(head.classes)
+    return bool(scores) and not _are_close(model, head, features[row : row + 1], scores)
+
+
+def _are_close(model: nn.Module, head: Head, features: Tensor, scores: list[Tensor]) -> bool:
+    """Return whether any of a model's outputs are the head's scores, up to rounding."""
+    device, dtype = input_placement(model)
+    # Rounding builds up through the layers, and GPUs also round convolutions to TF32.
+    tolerance = max(1e-3 if device.type == "cpu" else 1e-2, 8 * torch.finfo(dtype).eps)
+    return any(output_activation(head, features, each, dtype, tolerance) for each in scores)
 
 
 def _choose_probes(

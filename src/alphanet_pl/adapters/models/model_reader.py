@@ -30,7 +30,7 @@ from alphanet_pl.adapters.models.collation import (
     collator_for,
     is_tokenizer,
 )
-from alphanet_pl.adapters.models.end_to_end import EndToEndCheck
+from alphanet_pl.adapters.models.end_to_end import EndToEndCheck, padding_matters
 from alphanet_pl.adapters.models.features import (
     FeatureBuffer,
     SplitFeatures,
@@ -208,14 +208,19 @@ class ModelReader:
         sizes: list[int] = []
         padding: list[int] = []
         hashes: list[int] = []
-        truncated, sampler = Counter[str](), None
+        truncated, sampler, has_bad_padding = Counter[str](), None, None
+
+        # Padding that is added to samples which we can read again is left to the main check.
+        has_own_padding = False
 
         def batches() -> Iterator[Any]:
+            nonlocal has_own_padding
             for each in source.batched(self._batching):
                 window = each if isinstance(each, Window) else Window([each])
                 order.extend([len(order) + index for index in window.order])
                 sizes.extend(window.sizes)
                 padding.extend(window.padding)
+                has_own_padding = source.collator is not None and any(window.padding)
                 truncated.update(window.truncated)
                 yield from window.batches
 
@@ -235,7 +240,12 @@ class ModelReader:
                 bar.update(len(given))
                 if not self.is_per_position:
                     labels.add(given)
-                    store.append(self._features(trace, split))
+                    store.append(batch_features := self._features(trace, split))
+                    if has_bad_padding is None and not has_own_padding:
+                        head = self.found.head
+                        has_bad_padding = padding_matters(
+                            self.model, head, calls[0], batch_features
+                        )
                     continue
                 given = positions.position_labels(given, split)
                 sampler = sampler or PositionSampler(
@@ -251,6 +261,13 @@ class ModelReader:
                 raise InputError(f"{split} {problem}. Give data that has samples left.")
             features, editable = store.array(), store.array(writable=True)
         notes = [*self._truncation_notes(truncated, split)]
+        if has_bad_padding:
+            text = (
+                f"{split}: the texts come padded, and the padding changes the model's scores. "
+                "Unless you pad in the same way when serving, the metrics will differ. Tokenise "
+                "without padding, or pass the raw texts."
+            )
+            notes.append(Note(text, "warning"))
         # A collate_fn that drops samples leaves no way to tell which rows are whose.
         is_aligned = len(sizes) == (len(hashes) or len(features))
         measures = np.array(sizes if is_aligned else ()), np.array(padding)
