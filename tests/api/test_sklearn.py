@@ -48,6 +48,7 @@ def texts(seed, counts, words=6000):
     return [" ".join(f"w{word}" for word in row) for row in rows], np.array([*"abcde"])[labels]
 
 
+@pytest.mark.system
 @parametrize_with_checks([LongTailClassifier()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
@@ -65,7 +66,7 @@ def test_in_a_pipeline_a_search_and_cross_validation():
     x, y = Toy(counts=(150, 100, 12, 9)).parts["train"]
     pipeline = make_pipeline(StandardScaler(), LongTailClassifier(LinearSVC()))
     grid = {"longtailclassifier__estimator__C": [0.1, 1]}
-    grid["longtailclassifier__method"] = ["shift", "stack"]
+    grid["longtailclassifier__method"] = ["shift", "logit_adjust"]
     search = GridSearchCV(pipeline, grid, scoring="balanced_accuracy", cv=2, error_score="raise")
     assert len(set(search.fit(x, y).cv_results_["mean_test_score"])) > 1
     assert cross_val_score(pipeline, x, y, scoring="roc_auc_ovr", cv=2).min() > 0.8
@@ -298,6 +299,7 @@ for model, x, labels, probabilities in pickle.load(sys.stdin.buffer):
 """
 
 
+@pytest.mark.system
 def test_the_corrected_estimator_serves_without_this_package_or_torch():
     x, y = Toy(counts=(60, 40, 9)).parts["train"]
     frame = pd.DataFrame(x).add_prefix("f")

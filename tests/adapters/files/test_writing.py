@@ -19,6 +19,7 @@ with replacing(Path(sys.argv[1], "a.csv")) as file, replacing(Path(sys.argv[1], 
 """
 
 
+@pytest.mark.system
 @pytest.mark.skipif(os.name != "posix", reason="Elsewhere, leftovers are removed by their age.")
 def test_a_killed_writers_leftovers_go_and_a_live_writers_stay(tmp_path):
     subprocess.run([sys.executable, "-c", KILLED, tmp_path], check=True)
