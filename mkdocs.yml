@@ -1,5 +1,5 @@
 site_name: alphanet_pl
-site_description: Fix a trained classifier's rare classes by changing only its last layer.
+site_description: AlphaNet as a Lightning and Hydra framework, to fix a classifier's rare classes.
 # The built pages then open from disk, as well as from a server.
 use_directory_urls: false
 hooks: [docs/hooks.py]
@@ -10,6 +10,12 @@ watch: [README.md, CONTRIBUTING.md, examples, src]
 
 nav:
   - Home: index.md
+  - Research:
+      - paper.md
+      - extending.md
+      - clusters.md
+      - tracking.md
+      - reports.md
   - Correcting a model:
       - own-data.md
       - hugging-face.md
@@ -20,12 +26,6 @@ nav:
       - labelling.md
       - checkpoints.md
       - untidy-data.md
-      - reports.md
-  - Research:
-      - paper.md
-      - clusters.md
-      - tracking.md
-      - extending.md
   - Reference:
       - api.md
       - configuration.md
