@@ -43,8 +43,12 @@ docs: .venv/.docs
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed $(PARTS)
 
-quality: .venv/.core
+quality: .venv/.dev
+	PATH=$(BIN):$$PATH sh benchmarks/twelve_heads.sh ../shared/data outputs/twelve_heads
 	$(BIN)/python -m benchmarks.quality
+	$(BIN)/python -m benchmarks.later_life
+	$(BIN)/python -m benchmarks.multilabel
+	$(BIN)/python -m benchmarks.decisions rules
 	$(BIN)/python -m benchmarks.bags_of_words
 	$(BIN)/python -m benchmarks.ablation
 
