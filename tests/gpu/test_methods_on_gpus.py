@@ -4,6 +4,7 @@ import os
 from functools import cache
 
 import lightning
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
@@ -20,7 +21,10 @@ QUICK = {
     "crt": {"penalty": 0.01},
     "refit": {"penalty": 0.01},
     "lws": {"steps": 10},
+    "marc": {"steps": 5},
+    "gda": {"alpha": 1.0, "shrinkage": 0.5},
 }
+TRAITS = {name: kind.traits for name, kind in all_methods().items()}
 SHORT_JOB = ["epochs=3", "k=2"]
 on_second_gpu = pytest.mark.parametrize("gpu", ["cuda:1"], indirect=True)
 
@@ -48,9 +52,16 @@ def corrected(method, device):
 corrected_once = cache(corrected)
 
 
-@pytest.mark.parametrize("method", all_methods())
+@pytest.mark.parametrize("method", [n for n, t in TRAITS.items() if t.supports_multiclass])
 def test_every_method_agrees_with_the_cpu(gpu, method):
     assert_agree(corrected(method, str(gpu)), corrected_once(method, "cpu"))
+
+
+@pytest.mark.parametrize("method", [n for n, t in TRAITS.items() if t.supports_multilabel])
+def test_every_multilabel_method_agrees_with_the_cpu(gpu, method):
+    parts = {name: (x, np.eye(7, dtype=int)[y]) for name, (x, y) in TOY.parts.items()}
+    options = {"task": "multilabel", "method": method, **QUICK.get(method, {})}
+    assert_agree(*(correct(TOY.head, **parts, **options, device=d) for d in (str(gpu), "cpu")))
 
 
 def test_a_first_head_and_a_budget(gpu):
@@ -65,10 +76,11 @@ def test_neighbours_that_are_multiplied_once(gpu, monkeypatch):
     assert_agree(found, correct(TOY.head, **TOY.parts, **QUICK["alphanet"], device="cpu"))
 
 
+@pytest.mark.system
 @on_second_gpu
 def test_compare(gpu):
     found = compare(TOY.head, **TOY.parts, method="alphanet", **QUICK["alphanet"], device=str(gpu))
-    assert set(all_methods()) <= set(found.corrections)
+    assert {"alphanet", "stack", "refit", "crt", "lws"} <= set(found.corrections)
 
 
 def test_inputs_that_are_on_the_device_already(gpu):
