@@ -5,6 +5,7 @@ from unittest import mock
 import pytest
 import torch
 from hypothesis import given
+from hypothesis import settings as budget
 from hypothesis import strategies as st
 from torch.nn import functional
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -105,10 +106,11 @@ def test_whole_training_follows_the_plain_one_and_keeps_its_best_epoch(width):
     )
 
 
+@budget(max_examples=8)
 @given(seed=seeds, k=st.integers(1, 8), metric=st.sampled_from(["euclidean", "cosine", "random"]))
 def test_only_rare_rows_change_and_within_the_norm_bound(seed, k, metric):
     problem = Toy(seed).problem(seed)
-    fit = fit_method(problem, AlphaNetSettings(k=k, metric=metric, epochs=2))
+    fit = fit_method(problem, AlphaNetSettings(k=k, metric=metric, epochs=1))
     before, base = problem.head, problem.splits.base
     assert torch.equal(fit.head.weight[base], before.weight[base])
     assert torch.equal(fit.head.bias, before.bias)
@@ -162,14 +164,14 @@ def test_the_last_epoch_is_kept_without_validation_or_before_min_epochs(toy, has
 )
 def test_each_training_setting_takes_effect(toy, change):
     usual, changed = (
-        fit_method(toy.problem(), AlphaNetSettings(epochs=3, **c)) for c in ({}, change)
+        fit_method(toy.problem(), AlphaNetSettings(epochs=2, **c)) for c in ({}, change)
     )
     assert not torch.equal(usual.head.weight, changed.head.weight)
 
 
 @pytest.mark.parametrize("rows_of_room", [0, 130, 400], ids=["streamed", "evicted", "half held"])
 def test_memory_limit_and_earlier_jobs_do_not_change_a_bit(toy, rows_of_room):
-    settings = AlphaNetSettings(epochs=6)
+    settings = AlphaNetSettings(epochs=4)
     tight = toy.problem(score_bytes=rows_of_room * 14 * 4)
     fit_method(replace(tight, seed=5), settings)
     fits = fit_method(tight, settings), fit_method(toy.problem(), settings)

@@ -76,10 +76,9 @@ def test_twenty_steps(shared, form):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_baseline_neighbours_and_ten_seed_means(shared, name):
+def test_baseline_and_neighbours(shared, name):
     expected, bundle = entry(shared, name)
-    resources = Resources()
-    problem = problem_of(bundle, 0, resources)
+    problem = problem_of(bundle, 0, Resources())
     accuracy = problem.evaluate(bundle.head, bundle.test).accuracy
     baseline = accuracy["top1"] | {"top5": accuracy["top5"]["overall"]}
     assert {key: baseline[key] for key in expected["baseline"]} == pytest.approx(
@@ -93,6 +92,13 @@ def test_baseline_neighbours_and_ten_seed_means(shared, name):
         == expected["neighbors"]
     )
 
+
+@pytest.mark.system
+@pytest.mark.parametrize("name", NAMES)
+def test_ten_seed_means(shared, name):
+    expected, bundle = entry(shared, name)
+    resources = Resources()
+    problem = problem_of(bundle, 0, resources)
     for rho, theirs in expected["runs"].items():
         settings = AlphaNetSettings(rho=float(rho), epochs=5)
         heads = [

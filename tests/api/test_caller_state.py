@@ -30,11 +30,15 @@ def flag(owner, name, value):
 
 @contextmanager
 def matmul_precision(value):
+    """Set the older switch, which also moves the newer ones, and then restore all of them."""
+    backends = torch.backends
+    has_newer = hasattr(backends, "fp32_precision")
+    newer = (backends.cuda.matmul, backends.mkldnn.matmul) if has_newer else ()
+    before = [switch.fp32_precision for switch in newer]
     with setting(torch.set_float32_matmul_precision, value, "highest"):
         yield
-    if hasattr(torch.backends, "fp32_precision"):
-        torch.backends.cuda.matmul.fp32_precision = "none"
-        torch.backends.mkldnn.matmul.fp32_precision = "none"
+    for switch, precision in zip(newer, before, strict=True):
+        switch.fp32_precision = precision
 
 
 def newer_precision(owner):

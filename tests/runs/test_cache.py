@@ -55,7 +55,7 @@ def test_cold_warm_and_unwritable_caches_agree_and_data_is_not_touched(cli, toy)
         cli.run(name, *source, f"paths.cache={cache}")
     assert classifier_bytes("cold") == classifier_bytes("warm") == classifier_bytes("none")
     kinds = {path.name.split("-")[0] for path in Path("cache/v1").iterdir()}
-    assert kinds == {"means", "rare_scores", "val_scores", "leaders", "nearest"}
+    assert kinds == {"means", "rare_scores", "val_scores", "top_classes", "nearest"}
     assert sorted(Path("data").iterdir()) == listing
 
 

@@ -126,7 +126,7 @@ class FeatureDataModule(LightningDataModule):
     def setup(self, stage: str) -> None:
         """Have Lightning count the batches in every epoch, as a user's sampler may vary them."""
         if self.sampler is not None and self.trainer:
-            self.trainer.reload_dataloaders_every_n_epochs = 1
+            self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
 
     # Loaders
 

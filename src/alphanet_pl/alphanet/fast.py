@@ -146,6 +146,10 @@ class TrainingScores:
         missing = rows[self._slots[rows] < 0]
         if self._n_used + len(missing) > len(self._table):
             return False
+        if len(missing) and len(self._table) == len(self._train):
+            # A whole block is computed anyway, so fill it up with rows that may be drawn later.
+            others = self._slots.index_fill(0, missing, 0).lt_(0).nonzero()[:, 0]
+            missing = torch.cat([missing, others[: -len(missing) % BLOCK]])
         self._fill(missing)
         return True
 

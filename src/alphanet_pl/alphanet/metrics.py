@@ -97,7 +97,7 @@ class EpochMetrics(nn.Module):
     def reset(self) -> None:
         """Forget the batches so far."""
         for metric in (self.counter, *self.own):
-            metric.reset()  # type: ignore[operator]
+            metric.reset()
 
     def update(
         self,

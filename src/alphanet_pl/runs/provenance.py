@@ -155,7 +155,7 @@ def _read_source(spec: ModuleSpec) -> _Source | None:
             content = Path(spec.origin).read_bytes()
         except OSError:
             return None
-        _sources[spec.origin] = loaded, _parse(content, spec.parent)
+        _sources[spec.origin] = loaded, _parse(content, spec.parent or "")
     return _sources[spec.origin][1]
 
 
