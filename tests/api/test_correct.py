@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import sparse
 from sklearn.linear_model import LogisticRegression, RidgeClassifier
 from sklearn.svm import SVC, LinearSVC
 
 import alphanet_pl
-from alphanet_pl import InputError, correct
+from alphanet_pl import InputError, correct, load
 from tests.toy import FEW, Toy
 
 WORDS = np.array([f"w{letter}" for letter in "lkjihgfedcba"])
@@ -141,3 +142,16 @@ def test_a_trained_network_serves_rare_classes_that_it_never_saw(cli, toy):
     assert torch.equal(alphanet_pl.load("run").transfer(toy.head, **toy.parts).weight, wider.weight)
     with pytest.raises(InputError, match="Only alphanet"):
         correct(toy.head, **toy.parts, method="shift").transfer(toy.head, **toy.parts)
+
+
+def test_a_run_on_very_wide_sparse_features_loads_again(toy, tmp_path):
+    def widened(features):
+        return sparse.hstack([features, sparse.csr_array((len(features), 70_000))]).tocsr()
+
+    train, test = ((widened(x), y) for x, y in (toy.parts["train"], toy.parts["test"]))
+    head = np.pad(toy.weight, ((0, 0), (0, 70_000))), toy.bias
+    estimator = RidgeClassifier()
+    estimator.coef_, estimator.intercept_, estimator.classes_ = *head, np.arange(12)
+    fixed = correct(estimator, train, method="logit_adjust")
+    fixed.save(tmp_path)
+    assert np.array_equal(load(tmp_path).predict(test[0]), fixed.predict(test[0]))

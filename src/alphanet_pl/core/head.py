@@ -176,7 +176,7 @@ class BiasHead(Head):
         vars(self).update(bias=bias, columns=columns, _width=width or len(bias))
 
     @property
-    def weight(self) -> Tensor:  # type: ignore[override]
+    def weight(self) -> Tensor:
         """The rows of the identity matrix, built anew on each access."""
         rows = torch.arange(self.classes, device=self.bias.device)
         weight = self.bias.new_zeros(self.classes, self.width)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
-from alphanet_pl.adapters.checkpoints.loading import choose_head
 from alphanet_pl.adapters.files.bundle_folder import Manifest, read_manifest
 from alphanet_pl.core.head import BiasHead, Head
 from alphanet_pl.core.task import MULTILABEL
@@ -141,16 +141,19 @@ class Run:
 
     def head(self) -> Head:
         """Read the corrected head."""
-        container = open_container(self.folder / CLASSIFIER)
-        if self.metrics.get("head") != BIAS_ONLY:
-            return choose_head(container).head()
-        arrays, n_classes = container.arrays, len(self.manifest.classes)
-        if "bias" not in arrays or arrays["bias"].shape != (n_classes,):
+        path, n_classes = self.folder / CLASSIFIER, len(self.manifest.classes)
+        arrays = {key: as_single(array) for key, array in open_container(path).arrays.items()}
+        absent = torch.empty(0)
+        bias, weight = arrays.get("bias", absent), arrays.get("weight", absent)
+        is_bias_only = self.metrics.get("head") == BIAS_ONLY
+        head = BiasHead(bias) if is_bias_only else Head(weight, bias)
+        has_weight = is_bias_only or weight.shape[:-1] == (n_classes,)
+        if not (has_weight and bias.shape == (n_classes,) and head.is_finite()):
             raise InputError(
-                f"{self.folder / CLASSIFIER} does not hold a bias for each of the run's "
+                f"{path} does not hold a finite weight and bias for each of the run's "
                 f"{n_classes:,} classes. Restore it, or run the job again."
             )
-        return BiasHead(as_single(arrays["bias"]))
+        return head
 
     def table(self, name: str) -> list[dict[str, str]]:
         """Read the rows of one of the CSV files. Only some methods write a history."""

@@ -182,6 +182,7 @@ def rank_methods(
             failures[name] = finished
             continue
         with _recording_failure(failures, name, method):
+            pieces: list[Predictions]
             if why_training:
                 pieces = [p.evaluate(fit_method(p, method).head, s).predictions for p, s in folds]
             else:

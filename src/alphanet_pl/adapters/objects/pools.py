@@ -15,6 +15,7 @@ from alphanet_pl.adapters.objects.projection import is_sparse
 from alphanet_pl.core.bundle import check_width
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import CHUNK_VALUES, Features
+from alphanet_pl.formats.arrays import take_rows
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
 
@@ -51,7 +52,7 @@ class Pool:
         samples = _indexable(samples)
 
         def read(rows: Array) -> Any:
-            values = apply_steps(steps, _take(samples, rows), "pool")
+            values = apply_steps(steps, take_rows(samples, rows), "pool")
             if not is_sparse(values):
                 piece = cls.from_features(features_from(values, names, head.width), head)
                 return piece.read(np.arange(piece.size))
@@ -98,12 +99,3 @@ def _indexable(samples: Any) -> Any:
             f"pool is a {type(samples).__name__}. Give a list, an array or a table of samples."
         )
     return list(samples)
-
-
-def _take(samples: Any, rows: Array) -> Any:
-    if isinstance(samples, list):
-        return [samples[row] for row in rows.tolist()]
-    if hasattr(samples, "iloc"):
-        return samples.iloc[rows]
-    # Arrow tables cannot be indexed with an array.
-    return samples.take(rows) if hasattr(samples, "column_names") else samples[rows]
