@@ -48,3 +48,11 @@ def test_choosing_among_guesses_scores_no_better_than_guessing():
         fair.append(score.value)
         best.append(judge.score(grid[index]).value)
     assert np.mean(fair) < 52 < 54 < np.mean(best)
+
+
+def test_a_baseline_that_one_layer_cannot_hold_is_listed_and_never_returned(toy):
+    found = compare(toy.head, None, toy.parts["val"], toy.parts["test"], class_map={1: 0})
+    assert "baseline" in found.table.index
+    assert "baseline" not in found.corrections
+    with pytest.raises(InputError, match="does not take min_recall"):
+        compare(toy.head, **toy.parts, min_recall={1: 0.5})

@@ -1,5 +1,7 @@
 """Multilabel metrics against scikit-learn's, and the coverage of their intervals."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -80,3 +82,21 @@ def test_paired_intervals_cover_the_true_change():
         assert ((low <= change) & (change <= high)).mean() >= 0.88
         # A needlessly wide interval would cover too.
         assert (high - low).mean() < 1.6 * 2 * 1.96 * ((low + high) / 2).std()
+
+
+def test_labels_that_the_head_lacks_count_as_misses_overall():
+    generator = np.random.default_rng(0)
+    truth = generator.random((50, 8)) < 0.3
+    scores = generator.normal(truth - 0.5)
+    known = evaluate(scores[:, :6], truth[:, :6])
+    found = replace(known, unknown=LabelSets.from_dense(torch.from_numpy(truth[:, 6:])))
+    scores[:, 6:] = -9
+    expected = {
+        "f1_macro": metrics.f1_score(truth, scores > 0, average="macro"),
+        "f1_micro": metrics.f1_score(truth, scores > 0, average="micro"),
+        "mean_average_precision": metrics.average_precision_score(truth, scores),
+    }
+    for metric, value in expected.items():
+        assert found.accuracy[metric]["overall"] == pytest.approx(100 * value)
+        assert found.accuracy[metric]["few"] == known.accuracy[metric]["few"]
+        assert found.estimate(metric, "overall").value == pytest.approx(100 * value)

@@ -29,6 +29,7 @@ from alphanet_pl.runs.standings import (
     Candidates,
     MethodRun,
     rank_methods,
+    require_comparable,
     tolerated_errors,
 )
 from alphanet_pl.system.errors import InputError, explain
@@ -45,7 +46,8 @@ class Comparison:
     Attributes:
         table: a DataFrame with a row for each candidate, the best held-out score first.
         recommended: the name of the candidate to use, which may be "baseline".
-        corrections: each candidate's `Correction`. The baseline's is the head as it was.
+        corrections: each candidate's `Correction`. The baseline's is the head as it was, and is
+            absent if classes were merged or added.
         left_out: the reason for each method that could not run.
     """
 
@@ -134,6 +136,7 @@ def compare(
         'stack'
     """
     with as_library():
+        require_comparable(settings)
         arguments, points = dict(locals()), _expand_grid(method, settings)
         request = Request.from_arguments(arguments | {"settings": points[0][0]})
         choices, resources = request.choices, request.resources
@@ -180,7 +183,8 @@ def compare(
             *(f"Warning: {warning}" for warning in chosen["warnings"]),
             *(f"Note: {note}" for note in chosen["notes"]),
         )
-        ranked = {n: corrections[standings.runs.get(n, BASELINE)] for n in standings.ranked}
+        names = (n for n in standings.ranked if n != BASELINE or standings.can_keep_baseline)
+        ranked = {name: corrections[standings.runs.get(name, BASELINE)] for name in names}
         frame = table.frame.set_index("method")
         return Comparison(frame, standings.recommended, ranked, standings.failures, lines)
 

@@ -49,7 +49,7 @@ def main(arguments: list[str]) -> None:
         from alphanet_pl.runs.standings import Candidates, rank_methods, require_comparable
         from alphanet_pl.system.global_state import default_modes
 
-        require_comparable(job.choices)
+        require_comparable(dict(job.choices))
         source = open_input(job.data, job.cache)
         resources = replace(choose_resources(job, source, lambda *_: None), checkpoint=None)
         candidates = Candidates(job.method, {key: plan.config[key] for key in SHARED_KEYS})

@@ -11,6 +11,7 @@ from alphanet_pl.core.class_changes import ClassChanges
 from alphanet_pl.core.class_groups import ClassGroups
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.core.head import Head
+from alphanet_pl.core.label_sets import LabelSets
 from alphanet_pl.core.samples import Features, Samples
 from alphanet_pl.core.storage import HeadStorage
 from alphanet_pl.core.task import Task
@@ -39,6 +40,8 @@ class Bundle:
         changes: how `classes` differ from those of the user's present head, if they do.
         unknown_test: the test samples whose label the head lacks, which count as errors. Their
             labels are numbered from the number of classes upward.
+        unknown_labels: for a multilabel problem, each test sample's labels that the head lacks,
+            numbered from 0. They count as misses.
         counts_are_estimated: `true_counts` were estimated from the head's own prior.
         few_is_stated: the user named the rare classes with `few=`.
     """
@@ -60,6 +63,7 @@ class Bundle:
     head_saw_val: bool = False
     changes: ClassChanges | None = None
     unknown_test: Samples | None = None
+    unknown_labels: LabelSets | None = None
     counts_are_estimated: bool = False
     few_is_stated: bool = False
 
@@ -150,6 +154,9 @@ class Bundle:
         divided = replace(
             self, val=val, test=test, stated_groups=stated or None, test_in_training=None
         )
+        if self.unknown_labels is not None:
+            still_test = self.unknown_labels.subset((~moved).nonzero()[:, 0])
+            divided = replace(divided, unknown_labels=still_test)
         if unknown := self.unknown_test:
             # These lose the same share, so that their part of the test data stays the same.
             kept = (~_share_of_each_class(unknown, share)).nonzero()[:, 0]

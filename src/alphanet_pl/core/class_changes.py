@@ -32,6 +32,16 @@ class ClassChanges:
     target: Int[Tensor, " original"]
     n_classes: int
 
+    @classmethod
+    def padded(cls, head: Any, n_known: int, n_classes: int) -> "ClassChanges":
+        """Wrap any scorer of `n_known` classes, so that it has further ones that never win."""
+        return cls(head, Classes.of(range(n_known), ""), torch.arange(n_known), n_classes)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether one linear layer can give the present head's answers: none is merged or added."""
+        return bool((self.target[self.target >= 0].bincount(minlength=self.n_classes) == 1).all())
+
     @cached_property
     def is_new(self) -> Bool[Tensor, " classes"]:
         """A mask of the classes that were added."""

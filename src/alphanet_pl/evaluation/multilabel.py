@@ -5,7 +5,7 @@ for a block of labels at a time.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,8 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from alphanet_pl.core.class_groups import GROUPS, REPORTED_GROUPS, ClassGroups
+from alphanet_pl.core.class_changes import ClassChanges
+from alphanet_pl.core.class_groups import REPORTED_GROUPS, ClassGroups
 from alphanet_pl.core.head import Scorer
 from alphanet_pl.core.label_sets import LabelSets
 from alphanet_pl.core.samples import Samples
@@ -34,12 +35,17 @@ class MultilabelEvaluation:
     """One head's metrics on one split, each computed when it is first needed.
 
     Macro means are over the labels that the split has. Micro-F1 counts every prediction.
+
+    Attributes:
+        unknown: each sample's labels that the head lacks. They count as misses in the overall
+            metrics, and belong to no class group.
     """
 
     head: Scorer
     samples: Samples
     splits: ClassGroups
     device: torch.device
+    unknown: LabelSets | None = None
 
     @cached_property
     def predictions(self) -> LabelSets:
@@ -68,6 +74,8 @@ class MultilabelEvaluation:
     @cached_property
     def accuracy(self) -> dict[str, ByGroup]:
         """Every metric by class group, in percent."""
+        if self._with_unknown is not self:
+            return self._with_unknown.accuracy
         found: dict[str, ByGroup] = {m: dict.fromkeys(REPORTED_GROUPS) for m in MULTILABEL_METRICS}
         means = _LABEL_MEANS | {AVERAGE_PRECISION: "average_precision"}
         for group, mask in self.splits.masks.items():
@@ -83,29 +91,48 @@ class MultilabelEvaluation:
 
     def estimate(self, metric: str, group: str) -> Estimate:
         """Return an F1 or the mean average precision of a class group, with its sampling error."""
+        if self._with_unknown is not self:
+            return self._with_unknown.estimate(metric, group)
         truth, mask = self.samples.sets, self.splits.masks[group]
         groups = None if self.samples.groups is None else self.samples.groups.numpy()
         if metric != AVERAGE_PRECISION:
             return estimate_f1(self.predictions, truth, metric, groups, mask)
-        members = [
-            index for index, name in enumerate(GROUPS) if (self.splits.masks[name] & mask).any()
-        ]
+        members = {self.splits.groups[label] for label in mask.nonzero()[:, 0].tolist()}
         n_present = int((mask & (truth.counts > 0)).sum())
-        errors = self._average_precision[1][members].sum(axis=0) / n_present
+        errors = (
+            np.sum([self._average_precision[1][each] for each in sorted(members)], axis=0)
+            / n_present
+        )
         weights = _by_row(truth, 100 * mask.double() / truth.counts.clamp(min=1) / n_present)
         return Estimate.from_errors(self.accuracy[metric][group] or 0.0, errors, weights, groups)
 
     @cached_property
-    def _average_precision(self) -> tuple[Float[Tensor, " classes"], Array]:
+    def _with_unknown(self) -> "MultilabelEvaluation":
+        """The evaluation with a column for each unknown label too, which is never predicted."""
+        if self.unknown is None:
+            return self
+        known, unknown = self.samples.sets, self.unknown
+        rows = torch.cat([known.rows, unknown.rows])
+        labels = torch.cat([known.labels, unknown.labels + known.n_labels])
+        n_labels = known.n_labels + unknown.n_labels
+        sets = LabelSets.from_pairs(rows, labels, len(known), n_labels)
+        head = ClassChanges.padded(self.head, known.n_labels, n_labels)
+        groups = ClassGroups([*self.splits.groups, *["unknown"] * unknown.n_labels])
+        return MultilabelEvaluation(
+            head, replace(self.samples, label_sets=sets), groups, self.device
+        )
+
+    @cached_property
+    def _average_precision(self) -> tuple[Float[Tensor, " classes"], dict[str, Array]]:
         """Each label's average precision, and each row's influence on their sum by class group."""
         truth = self.samples.sets
         by_label = truth.rows[truth.labels.argsort(stable=True)].split(truth.counts.tolist())
         values = torch.full((truth.n_labels,), torch.nan, dtype=torch.float64)
-        errors = np.zeros((len(GROUPS), len(truth)))
+        errors = {group: np.zeros(len(truth)) for group in set(self.splits.groups)}
         for label, scores in self._scores_by_label(truth.counts.nonzero()[:, 0]):
             value, rows, influence = _average_precision(scores, by_label[label].numpy())
             values[label] = 100 * value
-            errors[GROUPS.index(self.splits.groups[label]), rows] += 100 * influence
+            errors[self.splits.groups[label]][rows] += 100 * influence
         return values, errors
 
     def _scores_by_label(self, labels: Int[Tensor, " some"]) -> Iterator[tuple[int, Array]]:

@@ -115,7 +115,12 @@ def word_recommendation(standings: Standings) -> str:
                 "data would tell."
             )
     best = standings.ranked[0]
-    if DEFAULT not in scores:
+    if best == BASELINE and not standings.can_keep_baseline:
+        sentences.append(
+            "The baseline scored best, but one layer cannot hold it with these class changes. To "
+            "keep it, map your present model's predictions to the new classes."
+        )
+    elif DEFAULT not in scores:
         sentences.append(f"It scored best, and {DEFAULT}, the default, could not run.")
     elif name != DEFAULT:
         lead = _points(scores[name] - scores[DEFAULT])

@@ -110,7 +110,9 @@ class Outcome:
 
     def evaluate(self, head: Scorer, split: str) -> Evaluation:
         """Evaluate a head on a split. Test samples of classes that it lacks count as errors."""
-        evaluation = self.problem.evaluate(head, self.bundle.parts[split])
+        evaluation: Any = self.problem.evaluate(head, self.bundle.parts[split])
+        if split == "test" and self.bundle.unknown_labels is not None:
+            return replace(evaluation, unknown=self.bundle.unknown_labels)
         if split == "test" and (unknown := self.bundle.unknown_test):
             return replace(evaluation, unknown=self.problem.evaluate(head, unknown).ranking)
         return evaluation
@@ -222,7 +224,10 @@ class Outcome:
         if split not in self.bundle.parts:
             return None
         unknown = self.bundle.unknown_test if split == "test" else None
-        return count_support(self.bundle.parts[split], self.bundle.splits, unknown)
+        support = count_support(self.bundle.parts[split], self.bundle.splits, unknown)
+        if split == "test" and self.bundle.unknown_labels is not None:
+            support["classes"]["overall"] += int(self.bundle.unknown_labels.counts.count_nonzero())
+        return support
 
     def _cautions(self) -> Iterator[str]:
         val, test = self.bundle.val, self.bundle.test

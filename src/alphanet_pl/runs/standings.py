@@ -25,7 +25,6 @@ from alphanet_pl.methods.selection.budget import require_validation
 from alphanet_pl.methods.selection.cross_validation import training_folds
 from alphanet_pl.methods.selection.out_of_fold import refit_without_each_fold
 from alphanet_pl.methods.selection.tuning import why_not_tunable
-from alphanet_pl.runs.choices import Choices
 from alphanet_pl.system.cache import digest_of
 from alphanet_pl.system.errors import InputError, explain
 
@@ -58,6 +57,7 @@ class Standings:
         why_training: why those are training samples, or None if they are the validation data.
         failures: why each method that is left out could not run.
         runs: the name of each method's run. With a grid, it also has the chosen settings.
+        can_keep_baseline: False if classes were merged or added, which the user's head cannot do.
     """
 
     objective: Objective
@@ -67,6 +67,7 @@ class Standings:
     why_training: str | None
     failures: dict[str, str] = field(default_factory=dict)
     runs: dict[str, str] = field(default_factory=dict)
+    can_keep_baseline: bool = True
 
     @property
     def ranked(self) -> list[str]:
@@ -91,9 +92,10 @@ class Standings:
     @property
     def recommended(self) -> str:
         """The default method, or the best of those that beat it by more than chance."""
+        usable = [name for name in self.ranked if name != BASELINE or self.can_keep_baseline]
         if DEFAULT not in self.metrics:
-            return self.ranked[0]
-        better = (name for name in self.ranked if self.scores and self.beats(name, DEFAULT))
+            return usable[0]
+        better = (name for name in usable if self.scores and self.beats(name, DEFAULT))
         return next(better, DEFAULT)
 
 
@@ -149,10 +151,10 @@ def _run_name(name: str, settings: MethodSettings, grid: Sequence[MethodSettings
     return name + (text if safe == text else f"{safe}-{digest_of(text)[:6]}")
 
 
-def require_comparable(choices: Choices) -> None:
+def require_comparable(options: Mapping[str, Any]) -> None:
     """Refuse the options that would make the objective a poor guide to the best method."""
     for key in _NOT_COMPARED:
-        if getattr(choices, key, None) is not None:
+        if options.get(key) is not None:
             raise InputError(
                 f"compare ranks methods by the objective alone, so it does not take {key}. Compare "
                 "without it, and then give it to the method that you choose."
@@ -202,8 +204,13 @@ def rank_methods(
             index, scores[name] = judge.choose([_join(predictions[each]) for each in runs])
             chosen[name] = runs[index]
     metrics = {name: metrics[each] for name, each in chosen.items()}
-    objective = problem.tuning_objective
-    return Standings(objective, metrics, scores, n_samples, why_training, failures, chosen)
+    objective, is_linear = (
+        problem.tuning_objective,
+        not problem.changes or problem.changes.is_linear,
+    )
+    return Standings(
+        objective, metrics, scores, n_samples, why_training, failures, chosen, is_linear
+    )
 
 
 def _folds(problem: Problem) -> list[tuple[Problem, Samples]]:
