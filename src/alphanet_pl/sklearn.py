@@ -179,6 +179,8 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         if (X_val is None) != (y_val is None) or (X_val is None and groups_val is not None):
             raise InputError("Give both X_val and y_val, or neither of them and no groups_val.")
         y = y.to_pylist() if hasattr(y, "to_pylist") else y
+        if _holds_label_lists(y):
+            raise InputError("y has lists of labels. Make a 0/1 matrix with MultiLabelBinarizer.")
         is_multilabel = is_indicator_matrix(y)
         y = validate_data(self, y=y, multi_output=is_multilabel)
         check_classification_targets(y)
@@ -342,6 +344,12 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         estimator = clone(self._estimator())
         if self.estimator is None and y.ndim == 2:
             estimator = OneVsRestClassifier(estimator)
+        tags = get_tags(estimator).classifier_tags
+        if y.ndim == 2 and tags is not None and not tags.multi_label:
+            raise InputError(
+                "y has several labels a sample, and the estimator takes one. Wrap its classifier "
+                "in a OneVsRestClassifier."
+            )
         is_plain = type(estimator) is Pipeline and len(estimator) > 1
         if self.descriptions is None or y.ndim == 2 or not (is_plain and holds_texts(X)):
             return estimator.fit(X, y, **_groups_for(estimator, groups))
@@ -449,6 +457,13 @@ def _as_classes(labels: list[int | str], original: Array) -> Array:
         original.dtype.kind == "f" and type(labels[0]) is int
     )
     return np.array(labels, original.dtype if keeps_type else None)
+
+
+def _holds_label_lists(y: Any) -> bool:
+    """Return whether the rows of `y` are sets or lists of different lengths."""
+    is_column = isinstance(y, list | tuple) or getattr(y, "ndim", 0) == 1
+    rows = [row for row in y if isinstance(row, list | tuple | set)] if is_column else []
+    return len({len(row) for row in rows}) > 1 or any(isinstance(row, set) for row in rows)
 
 
 def _check_features(estimator: Any, X: Any) -> Any:

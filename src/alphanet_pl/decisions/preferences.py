@@ -183,8 +183,8 @@ def _in_order(name: str, values: ByClass, classes: Classes, default: float) -> T
         values = [by_row.get(row, default) for row in range(len(classes))]
     if len(values) != len(classes):
         raise InputError(
-            f"{name} has {len(values):,} numbers, but the head has {len(classes):,} classes. Give "
-            "one for each class in the head's order, or a mapping from label to number."
+            f"{name} has {len(values):,} numbers, but the corrected head has {len(classes):,} "
+            "classes. Give one for each of those in order, or a mapping from label to number."
         )
     if not any(values):
         raise InputError(f"{name} is 0 for every class. Make it positive for at least one.")

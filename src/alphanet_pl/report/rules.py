@@ -31,7 +31,8 @@ def summarise_rule(rule: Rule) -> Summary:
     lines = [*(f"Warning: {warning}" for warning in rule.warnings)] or [caveat]
     if split == "val":
         lines.append("There is no test data. The threshold was chosen on these same samples.")
-    header = ["training samples", "per class:", *SHOWN_GROUPS]
+    which = "true" if isinstance(rule, PredictionSets) else "predicted"
+    header = [f"{which} class", "group:", *SHOWN_GROUPS]
     return Summary([opening], f"{title}: {_SPLITS[split]} results", header, rows, lines)
 
 

@@ -27,7 +27,7 @@ _NOTEBOOK_BLOCK = '<div class="tex2jax_ignore mathjax_ignore">{}</div>'
 _TEXT_COLUMNS = 2
 _SIDES = ("baseline", "result")
 # The entries of metrics.json that hold accuracy with the classes weighted as the user asked.
-_WEIGHTED = {"weighted": "accuracy under class_weight", "under_prior": "accuracy under class_prior"}
+_WEIGHTED = {"weighted": "weighted accuracy", "under_prior": "accuracy under class_prior"}
 _MAX_NAME = 40
 _MULTILABEL_SERVING = (
     "These are the results of predicting each label whose sigmoid is over 0.5, as the tuned "
