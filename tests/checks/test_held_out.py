@@ -275,3 +275,12 @@ def test_test_rows_do_not_decide_which_validation_rows_are_kept():
     test = joined((leaked[0][[0] * 6], np.arange(6)), toy.parts["test"])
     with_test = bundled(toy.head, parts | {"test": test})
     assert with_test.val.digest == bundled(toy.head, parts).val.digest == toy.bundle().val.digest
+
+
+def test_test_rows_do_not_link_a_validation_row_to_a_training_row():
+    toy = Toy(width=32)
+    x, y = rows(toy.parts["train"], [0])
+    parts = {"train": toy.parts["train"], "val": joined((x + 0.001, y), toy.parts["val"])}
+    # Each of these is a copy of the next up to rounding, and they lead from one row to the other.
+    chain = x + np.linspace(0, 0.001, 2000)[:, None], y.repeat(2000)
+    assert len(bundled(toy.head, parts | {"test": chain}).val) == len(parts["val"][1])

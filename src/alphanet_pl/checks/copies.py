@@ -27,8 +27,8 @@ _CELL_DIMENSIONS = 8
 _LEAST_WIDTH_FOR_ROUNDING = 16
 # A column with at most this many distinct values is a category or a small count.
 _FEW_VALUES = 16
-# So many equal rows with several labels are a placeholder, such as the features of an empty text.
-_PLACEHOLDER_ROWS = 5
+# This many equal rows with different labels are the features of an empty input.
+_EMPTY_INPUT_ROWS = 5
 # Rows with more entropy (in nats) and more nonzero values than these repeat naturally only if
 # others differ from them in very few columns.
 _MODERATE_ENTROPY = 100
@@ -39,13 +39,46 @@ _LARGEST_CLUSTER = 1000
 
 @dataclass(frozen=True, eq=False)
 class RowIndex:
-    """The rows of several splits, one after another. The first split sets the columns' scales.
+    """The rows of several splits, one after another.
 
-    The first `n_deciding` rows, if given, are judged as they would be without the later ones.
+    Attributes:
+        hashes: a hash of each row's values.
+        sketches: a short vector for each row, with about the distances of the standardised rows.
     """
 
     splits: Sequence[Features]
-    n_deciding: int | None = None
+    hashes: Array
+    sketches: Array
+
+    @classmethod
+    def scan(cls, splits: Sequence[Features]) -> "RowIndex":
+        """Read every row once. The first split sets the columns' scales."""
+        first = splits[0]
+        sample = first.rows(torch.from_numpy(_evenly(len(first)))).double()
+        centre, spread = sample.mean(dim=0).float(), sample.std(dim=0, correction=0)
+        usual = float(spread[spread > 0].median()) if spread.any() else 1.0
+        spread = torch.where(spread > 1e-3 * usual, spread, usual)
+        shape = (first.width, _SKETCH_WIDTH)
+        directions = torch.from_numpy(np.random.default_rng(0).standard_normal(shape))
+        directions = (directions / spread[:, None] / math.sqrt(first.width)).float()
+        n_rows = sum(map(len, splits))
+        hashes = np.empty(n_rows, np.uint64)
+        sketches = np.empty((n_rows, _SKETCH_WIDTH), np.float32)
+        index = cls(splits, hashes, sketches)
+        for split, at in zip(splits, index.spans, strict=True):
+            for span, chunk in split.chunks():
+                # Adding zero turns -0.0 into 0.0.
+                hashes[at][span] = [*map(xxhash.xxh3_64_intdigest, chunk.add_(0.0).numpy())]
+                sketches[at][span] = (chunk.sub_(centre) @ directions).numpy()
+        return index
+
+    def without_last_split(self) -> "RowIndex":
+        """Return the index that a scan of only the earlier splits would give."""
+        end = self.spans[-1].start
+        return RowIndex(self.splits[:-1], self.hashes[:end], self.sketches[:end])
+
+    def __len__(self) -> int:
+        return len(self.hashes)
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -53,25 +86,24 @@ class RowIndex:
         ends = np.cumsum([len(split) for split in self.splits]).tolist()
         return list(map(slice, [0, *ends], ends))
 
-    @property
-    def sketches(self) -> Array:
-        """A short vector for each row, with about the distances of the standardised rows."""
-        return self._scan[1]
-
     @cached_property
     def originals(self) -> Array:
         """For each row, the first row that it is a copy of, or itself."""
-        exact = first_with_same(self._scan[0])
+        exact = first_with_same(self.hashes)
         if self.splits[0].width < _LEAST_WIDTH_FOR_ROUNDING:
             return exact
         rounded = self._within(_CELL, exact)
-        differs = rounded != exact
-        if not differs.any():
+        n_rounded = (rounded != exact).sum()
+        if not n_rounded:
             return exact
-        rows = slice(self.n_deciding if differs[: self.n_deciding].any() else None)
         # Copies are the same at any tolerance. Rows that merely lie densely are not.
-        wider = (self._within(10 * _CELL, exact) != exact)[rows].sum()
-        return rounded if wider < 3 * differs[rows].sum() else exact
+        n_wider = (self._within(10 * _CELL, exact) != exact).sum()
+        return rounded if n_wider < 3 * n_rounded else exact
+
+    @property
+    def has_repeats(self) -> bool:
+        """Whether any row has a copy."""
+        return bool(is_repeated(self.originals).any())
 
     def values(self, rows: Array) -> Array:
         """Read the features of these rows, which must be in ascending order."""
@@ -81,14 +113,12 @@ class RowIndex:
         ]
         return torch.cat(pieces).numpy()
 
-    def find_placeholders(self, labels: Array) -> Array:
-        """Mark the repeated rows that stand for no sample: all zeros, or with several labels."""
+    def find_empty_inputs(self, labels: Array) -> Array:
+        """Mark the rows that stand for no sample: all zeros, or many copies with several labels."""
         zeros = np.zeros(self.splits[0].width, np.float32)
-        found = self._scan[0] == xxhash.xxh3_64_intdigest(zeros.data)
-        is_conflicting = _has_conflicting_copies(self.originals, labels)
-        first = slice(self.n_deciding)
-        is_conflicting[first] = _has_conflicting_copies(self.originals[first], labels[first])
-        return found | is_conflicting
+        is_zero = self.hashes == xxhash.xxh3_64_intdigest(zeros.data)
+        is_common = np.bincount(self.originals, minlength=len(self)) >= _EMPTY_INPUT_ROWS
+        return is_zero | (is_common & _has_several_labels(self.originals, labels))[self.originals]
 
     @cached_property
     def is_mostly_discrete(self) -> bool:
@@ -98,25 +128,6 @@ class RowIndex:
         columns = np.sort(sample[:, _evenly(first.width, 512)], axis=0)
         n_values = 1 + (columns[1:] != columns[:-1]).sum(axis=0)
         return bool(3 * (n_values > _FEW_VALUES).sum() < (n_values > 1).sum())
-
-    @cached_property
-    def _scan(self) -> tuple[Array, Array]:
-        first = self.splits[0]
-        sample = first.rows(torch.from_numpy(_evenly(len(first)))).double()
-        centre, spread = sample.mean(dim=0).float(), sample.std(dim=0, correction=0)
-        usual = float(spread[spread > 0].median()) if spread.any() else 1.0
-        spread = torch.where(spread > 1e-3 * usual, spread, usual)
-        shape = (first.width, _SKETCH_WIDTH)
-        directions = torch.from_numpy(np.random.default_rng(0).standard_normal(shape))
-        directions = (directions / spread[:, None] / math.sqrt(first.width)).float()
-        hashes = np.empty(self.spans[-1].stop, np.uint64)
-        sketches = np.empty((len(hashes), _SKETCH_WIDTH), np.float32)
-        for split, at in zip(self.splits, self.spans, strict=True):
-            for span, chunk in split.chunks():
-                # Adding zero turns -0.0 into 0.0.
-                hashes[at][span] = [*map(xxhash.xxh3_64_intdigest, chunk.add_(0.0).numpy())]
-                sketches[at][span] = (chunk.sub_(centre) @ directions).numpy()
-        return hashes, sketches
 
     def _within(self, cell: float, exact: Array) -> Array:
         """Find each row's original, where rows count as copies if they share a cell of a grid.
@@ -130,10 +141,9 @@ class RowIndex:
         return join_groups(exact, *cells)
 
 
-def _has_conflicting_copies(originals: Array, labels: Array) -> Array:
-    sizes = np.bincount(originals, minlength=len(originals))
-    is_disputed = np.bincount(originals, labels != labels[originals], len(originals)) > 0
-    return (is_disputed & (sizes >= _PLACEHOLDER_ROWS))[originals]
+def _has_several_labels(originals: Array, labels: Array) -> Array:
+    """Mark each original that has a copy with another label."""
+    return np.bincount(originals, labels != labels[originals], len(originals)) > 0
 
 
 def first_with_same(keys: Array) -> Array:
@@ -170,42 +180,39 @@ def is_repeated(originals: Array) -> Array:
     return np.bincount(originals)[originals] > 1
 
 
-def repeat_naturally(
-    index: RowIndex, labels: Array, rows: int, *, are_scores: bool = False
-) -> bool:
-    """Decide whether equal rows among the first `rows` are different samples that look alike.
+def repeat_naturally(index: RowIndex, labels: Array, *, are_scores: bool = False) -> bool:
+    """Decide whether equal rows are different samples that look alike.
 
     They are if they often differ in their labels, if even the most varied class consists of a few
     rows many times over, if the columns take too few values to tell the samples apart, or if the
     rows that repeat are the likeliest combinations of discrete values.
     """
-    originals, labels, all_labels = index.originals[:rows], labels[:rows], labels
-    sizes = np.bincount(originals, minlength=rows)
+    sizes = np.bincount(index.originals, minlength=len(index))
     distinct = np.flatnonzero(sizes)
+    # If every row's count is a multiple of one number, the whole data set was given several times.
     if len(distinct) >= 20 and np.gcd.reduce(sizes[distinct]) > 1:
         return False
     if are_scores or index.splits[0].width == 1:
         return True
-    is_disputed = np.bincount(originals, labels != labels[originals], minlength=rows) > 0
-    disputed, repeated = sizes[is_disputed].sum(), sizes[sizes > 1].sum()
-    if disputed > 0.25 * repeated and repeated > 0.1 * rows:
+    n_disputed = sizes[_has_several_labels(index.originals, labels)].sum()
+    n_repeated = sizes[sizes > 1].sum()
+    if n_disputed > 0.25 * n_repeated and n_repeated > 0.1 * len(index):
         return True
     varied = sizes[distinct[labels[distinct] == np.bincount(labels[distinct]).argmax()]]
     if varied.mean() > 4 and (len(varied) == 1 or varied.std() > 0.3 * varied.mean()):
         return True
     values = index.values(distinct[_evenly(len(distinct))])
     entropy = _entropy(values)
-    if entropy <= 2 * math.log(rows) + 10:
+    if entropy <= 2 * math.log(len(index)) + 10:
         return True
-    repeats = distinct[(sizes[distinct] > 1) & ~index.find_placeholders(all_labels)[distinct]]
+    repeats = distinct[(sizes[distinct] > 1) & ~index.find_empty_inputs(labels)[distinct]]
     if not math.isfinite(entropy) or not index.is_mostly_discrete or not len(repeats):
         return False
     is_simple = entropy <= _MODERATE_ENTROPY or np.count_nonzero(values) <= _FEW_WORDS * len(values)
     if not is_simple and not _have_close_variants(index, repeats, values):
         return False
-    return sizes[repeats].sum() < 8 or _are_likely_rows(
-        index, repeats, distinct[sizes[distinct] == 1]
-    )
+    singles = distinct[sizes[distinct] == 1]
+    return sizes[repeats].sum() < 8 or _are_likely_rows(index, repeats, singles)
 
 
 def _entropy(rows: Array) -> float:
@@ -254,7 +261,7 @@ def _are_likely_rows(index: RowIndex, repeats: Array, singles: Array) -> bool:
     return bool(share_rarer.min() < max(0.3, 0.5 - 3 * spread))
 
 
-def share_near_copies(
+def measure_near_copies(
     known: Array, known_labels: Array, new: Array, new_labels: Array
 ) -> tuple[float, float]:
     """Return the shares of new sketches that lie near a known one of their class, and almost on it.
@@ -317,4 +324,5 @@ def _measure_neighbourhoods(distances: Array) -> tuple[Array, Array, Array]:
 
 
 def _evenly(count: int, most: int = _ROWS_SAMPLED) -> Array:
+    """Return up to `most` evenly spaced indices below `count`."""
     return np.linspace(0, count - 1, min(count, most)).astype(np.int64)

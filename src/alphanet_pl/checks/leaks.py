@@ -19,9 +19,9 @@ from alphanet_pl.checks.copies import (
     RowIndex,
     first_with_same,
     is_repeated,
+    measure_near_copies,
     number_joined_groups,
     repeat_naturally,
-    share_near_copies,
 )
 from alphanet_pl.core.bundle import SPLIT_NAMES, SPLITS, Bundle
 from alphanet_pl.core.label_sets import LabelSets
@@ -45,16 +45,22 @@ def remove_leaks(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
     `are_scores` says that the features are a model's scores, which often repeat naturally.
     """
     splits = {split: samples for split, samples in bundle.parts.items() if len(samples)}
-    n_deciding = sum(len(samples) for split, samples in splits.items() if split != "test")
-    index = RowIndex([samples.features for samples in splits.values()], n_deciding)
+    index = RowIndex.scan([samples.features for samples in splits.values()])
     spans = dict(zip(splits, index.spans, strict=True))
     labels = joint_labels(splits)
-    # Different sentences start with the same words. Copies of a whole one share a group.
-    is_natural = bundle.is_per_position or _are_repeats_natural(index, labels, spans, are_scores)
-    is_alone = index.find_placeholders(labels) | is_natural
-    copies = np.where(is_alone, np.arange(len(labels)), index.originals)
+    originals, is_empty = index.originals.copy(), index.find_empty_inputs(labels)
+    # The training and validation rows are judged on their own, as if there were no test data.
+    without_test = index.without_last_split() if "test" in splits else index
+    n_rows = len(without_test)
+    originals[:n_rows] = without_test.originals
+    is_empty[:n_rows] = without_test.find_empty_inputs(labels[:n_rows])
+    # Tokens repeat naturally. Copies of a whole sentence are found through its stated group.
+    is_natural = bundle.is_per_position or _are_repeats_natural(
+        without_test if without_test.has_repeats else index, labels, spans, are_scores
+    )
+    copies = np.where(is_empty | is_natural, np.arange(len(labels)), originals[originals])
     stated = bundle.stated_groups or {}
-    rows = {k: _Rows(k, v, copies[spans[k]], stated.get(k)) for k, v in splits.items()}
+    rows = {k: _Split(k, v, copies[spans[k]], stated.get(k)) for k, v in splits.items()}
     train, val, test = map(rows.get, SPLITS)
     notes, in_training = [], None
 
@@ -74,7 +80,7 @@ def remove_leaks(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
                 notes.append(test.overlap_warning(other, found, "the test metrics are optimistic."))
     # Rows that share their categories are near each other without being related.
     if train and not is_natural and train.stated is None and not index.is_mostly_discrete:
-        notes += _near_copies(index, labels, spans, np.where(is_alone, -1, copies))
+        notes += _warn_of_near_copies(index, labels, spans, np.where(is_empty, -1, copies))
 
     left = {name: each for name, each in rows.items() if len(each.samples)}
     grouped: dict[str, Any] = {k: left[k].grouped() if k in left else None for k in rows}
@@ -97,7 +103,7 @@ def joint_labels(splits: Mapping[str, Samples]) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
+class _Split:
     """One split's rows. `originals` has each row's first copy among the rows of all splits."""
 
     name: str
@@ -116,7 +122,7 @@ class _Rows:
         sizes = np.bincount(labels)
         return float(max(found.mean(), (1 / sizes[labels[found]]).sum() / np.count_nonzero(sizes)))
 
-    def also_in(self, other: "_Rows") -> Array:
+    def also_in(self, other: "_Split") -> Array:
         """Mark the rows that have a copy, or a row of their group, in another split."""
         found = np.isin(self.originals, other.originals)
         found &= self.share(found) >= _VISIBLE
@@ -124,7 +130,7 @@ class _Rows:
             found |= np.isin(self.stated.numpy(), other.stated.numpy())
         return found
 
-    def overlap_warning(self, other: "_Rows", found: Array, effect: str) -> Note:
+    def overlap_warning(self, other: "_Split", found: Array, effect: str) -> Note:
         """Warn of rows that another split has too. `effect` ends the sentence."""
         is_by_group = self.stated is not None and other.stated is not None
         text = (
@@ -133,11 +139,11 @@ class _Rows:
         )
         return Note(text + effect, "warning", source=self.samples.features.source)
 
-    def without(self, found: Array) -> "_Rows":
+    def without(self, found: Array) -> "_Split":
         """Return the split without these rows."""
         kept = torch.from_numpy(np.flatnonzero(~found))
         stated = None if self.stated is None else self.stated[kept]
-        return _Rows(self.name, self.samples.subset(kept), self.originals[~found], stated)
+        return _Split(self.name, self.samples.subset(kept), self.originals[~found], stated)
 
     def grouped(self) -> Samples:
         """Return the samples with groups that join copies and the user's own groups."""
@@ -159,15 +165,13 @@ class _Rows:
                 "classes' sizes, so rare classes may not look rare. Give each sample once."
             )
             yield Note(text, "warning", source=source)
-        groups = None if self.stated is None else len(self.stated.unique())
-        if (
-            self.name == "val"
-            and groups is not None
-            and groups < min(_FEW_GROUPS, len(self.duplicates))
-        ):
+        if self.name != "val" or self.stated is None:
+            return
+        n_groups = len(self.stated.unique())
+        if n_groups < min(_FEW_GROUPS, len(self.stated)):
             text = (
-                f"The validation rows are in only {groups} group{'s' * (groups > 1)}, too few to "
-                f"hold some out, so the metrics on them are not reliable. Check {GROUPS}."
+                f"The validation rows are in only {n_groups} group{'s' * (n_groups > 1)}, too few "
+                f"to hold some out, so the metrics on them are not reliable. Check {GROUPS}."
             )
             yield Note(text, "warning", source=source, option=GROUPS)
 
@@ -175,13 +179,9 @@ class _Rows:
 def _are_repeats_natural(
     index: RowIndex, labels: Array, spans: Mapping[str, slice], are_scores: bool
 ) -> bool:
-    """Decide whether equal rows are different samples, without test data if other rows repeat."""
-    originals = index.originals
-    rows = spans["test"].start if "test" in spans else len(labels)
-    rows = rows if is_repeated(originals[:rows]).any() else len(labels)
-    if not is_repeated(originals[:rows]).any():
-        return False
-    if not repeat_naturally(index, labels, rows, are_scores=are_scores):
+    """Decide whether the equal rows in `index` are different samples, and not leaks."""
+    originals, labels = index.originals, labels[: len(index)]
+    if not index.has_repeats or not repeat_naturally(index, labels, are_scores=are_scores):
         return False
     if not {"train", "val"} <= {*spans}:
         return True
@@ -191,15 +191,19 @@ def _are_repeats_natural(
     rates = np.bincount(labels[train], is_repeated(originals[train]), len(sizes))
     expected = (rates / sizes.clip(min=1))[labels[val]].mean()
     expected = max(expected, is_repeated(originals[val]).mean())
-    met = originals[val] < train.stop
+    is_in_train = originals[val] < train.stop
     # Training rows that repeat come in pairs at least, which doubles their rate's variance.
-    variance = expected * (1 - expected) * (1 / len(met) + 2 / train.stop)
-    return bool(met.mean() - expected < 0.03 + 3 * np.sqrt(variance))
+    variance = expected * (1 - expected) * (1 / len(is_in_train) + 2 / train.stop)
+    return bool(is_in_train.mean() - expected < 0.03 + 3 * np.sqrt(variance))
 
 
-def _near_copies(
+def _warn_of_near_copies(
     index: RowIndex, labels: Array, spans: Mapping[str, slice], copies: Array
 ) -> Iterator[Note]:
+    """Warn if many rows of the first held-out split lie near a training row without being copies.
+
+    `copies` has each row's original, or -1 for a row to ignore.
+    """
     split = next((split for split in spans if split != "train"), None)
     if split is None:
         return
@@ -209,7 +213,7 @@ def _near_copies(
     if not len(new):
         return
     sketches = index.sketches
-    shares = share_near_copies(sketches[known], labels[known], sketches[new], labels[new])
+    shares = measure_near_copies(sketches[known], labels[known], sketches[new], labels[new])
     if suspicious := [s for s, least in zip(shares, _SUSPICIOUS_SHARES, strict=True) if s >= least]:
         yield Note(
             f"About {max(suspicious):.0%} of the {SPLIT_NAMES[split]} rows lie suspiciously near a "

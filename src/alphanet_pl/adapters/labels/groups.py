@@ -13,7 +13,6 @@ from alphanet_pl.adapters.objects.projection import is_sparse
 from alphanet_pl.checks.copies import (
     RowIndex,
     first_with_same,
-    is_repeated,
     number_joined_groups,
     repeat_naturally,
 )
@@ -93,11 +92,11 @@ def find_groups(samples: Any, labels: Array, groups: Any = None) -> Array | None
         )
     numbers = _as_numbers(samples)
     if len(numbers) == len(labels) and numbers.size:
-        index = RowIndex([Features([Shard(numbers, "X")])])
+        index = RowIndex.scan([Features([Shard(numbers, "X")])])
         codes = np.unique(labels, return_inverse=True)[1]
-        if is_repeated(index.originals).any() and not repeat_naturally(index, codes, len(codes)):
-            is_alone = index.find_placeholders(codes)
-            keys.append(np.where(is_alone, np.arange(len(codes)), index.originals))
+        if index.has_repeats and not repeat_naturally(index, codes):
+            is_empty = index.find_empty_inputs(codes)
+            keys.append(np.where(is_empty, np.arange(len(codes)), index.originals))
     found = number_joined_groups(keys)
     return None if found is None else found.numpy()
 
