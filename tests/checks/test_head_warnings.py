@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from alphanet_pl import CorrectionWarning, correct
+from alphanet_pl.adapters.assembly import assemble
+from alphanet_pl.adapters.data_settings import DataSettings
+from alphanet_pl.adapters.objects.arrays import given_objects
 from alphanet_pl.system.errors import of_kind
 from tests.checks.ordinary import discriminant
 from tests.checks.test_held_out import bundled, joined
@@ -91,6 +94,16 @@ def test_a_few_unseen_rows_that_are_passed_as_training_data_get_a_pointer():
         (warning,) = warnings_of(bundled(head, {"train": (features[rows], labels[rows])}))
         assert "give them as validation data instead, with data.use_train=false" in warning
         assert not warnings_of(bundled(head, {"val": (features[rows], labels[rows])}))
+
+
+def test_a_part_of_the_heads_training_data_is_asked_for_the_full_counts():
+    world = World(0, distance=2.5)
+    features, labels = world.draw(10 * COUNTS)
+    rows = world.generator.choice(len(labels), 100, replace=False)
+    given = given_objects(discriminant(features, labels), {"train": (features[rows], labels[rows])})
+    (warning,) = warnings_of(assemble(given, DataSettings(), None))
+    assert "a part of its training data, give the full counts with data.counts" in warning
+    assert not warnings_of(assemble(given, DataSettings(counts=10 * COUNTS), None))
 
 
 @pytest.mark.parametrize("shrinkage", [0.01, 1, 100])

@@ -6,18 +6,19 @@ import torch
 
 from alphanet_pl.checks.head_fit import accuracy_if_near_chance
 from alphanet_pl.checks.leaks import joint_labels
-from alphanet_pl.checks.memorisation import find_memorised_validation, is_unseen_sample
+from alphanet_pl.checks.memorisation import find_memorised_validation, has_learnt_from_other_rows
 from alphanet_pl.core.bundle import SPLIT_NAMES, Bundle
 from alphanet_pl.core.head import Head
 from alphanet_pl.core.samples import Samples
 from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.system.errors import Note, Option
 
-NO_TRAINING_DATA = Option("data.use_train", "false", python="train=None")
+_NO_TRAINING_DATA = Option("data.use_train", "false", python="train=None")
+_COUNTS = Option("data.counts", "FILE", python="counts=[...]")
 
 
 def check_head(bundle: Bundle, *, is_given: bool, has_all_rows: bool) -> Bundle:
-    """Warn of a head that is near chance, has seen the validation rows, or has not seen `train`.
+    """Warn of a head that is near chance, or was trained on `val` or on more than `train`.
 
     Args:
         bundle: with the leaks removed.
@@ -40,15 +41,9 @@ def check_head(bundle: Bundle, *, is_given: bool, has_all_rows: bool) -> Bundle:
     ):
         bundle = replace(bundle, head_saw_val=True).with_notes(_memorised_warning(*found))
     adds_classes = head.classes < bundle.head.classes
-    may_be_unseen = has_all_rows and not adds_classes and bundle.task is not MULTILABEL
-    if may_be_unseen and len(bundle.train) and is_unseen_sample(head, bundle.train):
-        text = (
-            f"These {len(bundle.train):,} training rows do not seem to be the head's training "
-            "data. Their counts are then not the prior that it has learnt, and the correction can "
-            "make it worse. If the head has not seen them, give them as validation data instead, "
-            f"with {NO_TRAINING_DATA}."
-        )
-        bundle = bundle.with_notes(Note(text, "warning", source=bundle.train.features.source))
+    is_comparable = has_all_rows and not adds_classes and bundle.task is not MULTILABEL
+    if is_comparable and len(bundle.train) and has_learnt_from_other_rows(head, bundle.train):
+        bundle = bundle.with_notes(_other_rows_warning(bundle.train))
     return bundle
 
 
@@ -84,4 +79,16 @@ def _memorised_warning(accuracy: float, honest_accuracy: float) -> Note:
         "metrics are then optimistic, and the correction trusts the head too much. Start from the "
         "original head, or use validation rows that this one has not seen.",
         "warning",
+    )
+
+
+def _other_rows_warning(train: Samples) -> Note:
+    return Note(
+        f"The head seems to have learnt from more than these {len(train):,} training rows. "
+        "Their counts are then not the class sizes that it was trained with, and the correction "
+        "can make it worse. If they are a part of its training data, give the full counts with "
+        f"{_COUNTS}. If it has not seen them, give them as validation data instead, with "
+        f"{_NO_TRAINING_DATA}.",
+        "warning",
+        source=train.features.source,
     )

@@ -25,7 +25,7 @@ _FEWEST_ROWS = 30
 _PENALTY = 3.0
 # Up to this many features, the ridge classifier costs no more than scoring the rows.
 _FEW_FEATURES = 128
-# Larger training sets are what users have when they do have the head's own training data.
+# A larger training split is assumed to be the head's whole training data.
 _SMALL_SAMPLE = 2000
 
 
@@ -177,8 +177,10 @@ def find_memorised_validation(
     return (1 - found.error, 1 - found.left_out_error) if is_memorised or is_tuned else None
 
 
-def is_unseen_sample(head: Head, samples: Samples) -> bool:
-    """Return whether these are a few rows that the head has clearly not been trained on.
+def has_learnt_from_other_rows(head: Head, samples: Samples) -> bool:
+    """Return whether these few rows are clearly not all of the head's training data.
+
+    They may be a part of that data or new to the head, which this does not tell apart.
 
     A head that had learnt from these rows alone would not predict classes that they lack. Failing
     that, it makes errors that a fit on so few rows avoids, and yet knows more than they can teach.
@@ -192,7 +194,7 @@ def is_unseen_sample(head: Head, samples: Samples) -> bool:
         n_strays = int(is_absent[head.predictions(samples.features)].sum())
         if n_strays >= max(3, 0.02 * len(samples)):
             return True
-    rows = _Rows.select(head, samples, samples.subset(samples.labels[:0]))
+    rows = _Rows.select(head, samples, Samples.empty(head.width, "none"))
     if rows is None or rows.by_head.error(rows.is_tested) < 0.08:
         return False
     found = rows.compare_with_ridge()
