@@ -12,7 +12,7 @@ _SHARD_VALUES = 2**28
 
 
 def imagenet_counts():
-    """ImageNet-LT's real training counts if they are at hand, else its published split totals."""
+    """Return ImageNet-LT's real training counts, or else counts with its published totals."""
     path = SHARED / "data/imagenetlt/train_counts.json"
     if path.exists():
         return np.array(json.loads(path.read_text()))

@@ -44,7 +44,7 @@ class Cost:
 
 
 def process(code, *arguments):
-    """The time and peak memory (mapped files included) of a new Python process."""
+    """Measure the time and peak memory (mapped files included) of a new Python process."""
     with tempfile.NamedTemporaryFile() as peak:
         start, cpu_start = time.perf_counter(), _childrens_cpu_time()
         words = [sys.executable, "-c", _WITH_PEAK + code, peak.name, *map(str, arguments)]
@@ -54,7 +54,7 @@ def process(code, *arguments):
 
 
 def command(*arguments):
-    """The cost of a whole alphanet-pl process."""
+    """Measure the cost of a whole alphanet-pl process."""
     return process("from alphanet_pl.cli.main import console; console()", *arguments)
 
 

@@ -43,7 +43,7 @@ estimator.fit((x - centre) / length, y).predict((test["features"] - centre) / le
 
 
 def real_sources():
-    """The overrides of each real bundle that is at hand."""
+    """Yield the name and the overrides of each real bundle that is available."""
     for name in BUNDLES:
         features, classifier = SOURCES[name]
         if Path(features).exists():
@@ -133,7 +133,7 @@ def against_release(checkout, out, cases, rounds):
 
 
 def sweep(data, out, checkout):
-    cases = [("each further `alphanet` job, demo", [], 4), ("`stack`, demo", ["method=stack"], 0)]
+    cases = [("each further `alphanet` job, demo", [], 6), ("`stack`, demo", ["method=stack"], 0)]
     against_release(checkout, out, cases, rounds=3)
 
 
