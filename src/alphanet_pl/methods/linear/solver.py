@@ -7,7 +7,7 @@ makes a good preconditioner. PyTorch's L-BFGS does not accept one, hence this so
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -153,14 +153,9 @@ class Regression(ABC):
     def _loss(self) -> Callable[[Tensor, bool], tuple[float, Tensor, Tensor]]:
         """Return a function that computes the loss, its gradient and each class's curvature."""
         device = self.device
-        rows = torch.arange(len(self.design.labels))
         size = max(256, _SCORES_AT_ONCE // len(self.weights))
-        batches = [
-            (features.to(device), *(each.to(device) for each in self._labels_and_weights(some)))
-            for features, some in zip(
-                self.design.features.split(size), rows.split(size), strict=True
-            )
-        ]
+        pieces = zip(self.design.features.split(size), *self._labels_and_weights(size), strict=True)
+        batches = [[each.to(device) for each in piece] for piece in pieces]
         offsets = self.offsets.to(device)
         anchor = 0.0 if self.anchor is None else functional.pad(self.anchor, (0, 1)).to(device)
 
@@ -200,8 +195,8 @@ class Regression(ABC):
         return precondition
 
     @abstractmethod
-    def _labels_and_weights(self, rows: Int[Tensor, " n"]) -> tuple[Tensor, Tensor]:
-        """Return the labels of a batch of rows, and the rows' weights in the loss."""
+    def _labels_and_weights(self, size: int) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        """Return the rows' labels and their weights in the loss, in batches of `size` rows."""
 
     @abstractmethod
     def _forward(self, scores: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -215,9 +210,9 @@ class Regression(ABC):
 class SoftmaxRegression(Regression):
     """Multinomial logistic regression."""
 
-    def _labels_and_weights(self, rows: Int[Tensor, " n"]) -> tuple[Tensor, Tensor]:
-        labels, row_weights = self.design.labels[rows], self.design.row_weights
-        return labels, self.weights[labels] * (1 if row_weights is None else row_weights[rows])
+    def _labels_and_weights(self, size: int) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        labels = self.design.labels
+        return labels.split(size), (self.weights[labels] * self.design.weights).split(size)
 
     def _forward(self, scores: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         logs = scores.log_softmax(dim=0)
@@ -233,10 +228,10 @@ class SoftmaxRegression(Regression):
 class SigmoidRegression(Regression):
     """A binary logistic regression for each label. All labels have the same weight."""
 
-    def _labels_and_weights(self, rows: Int[Tensor, " n"]) -> tuple[Tensor, Tensor]:
+    def _labels_and_weights(self, size: int) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
         assert self.design.label_sets is not None
-        sets = self.design.label_sets.subset(rows)
-        return torch.stack([sets.labels, sets.rows]), self.design.weights[rows]
+        sets = map(self.design.label_sets.subset, torch.arange(len(self.design.labels)).split(size))
+        return [torch.stack([s.labels, s.rows]) for s in sets], self.design.weights.split(size)
 
     def _forward(self, scores: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         label, row = labels
