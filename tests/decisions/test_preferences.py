@@ -108,7 +108,7 @@ def test_budgets_hold_beside_preferences_or_the_request_is_refused():
         ({"class_weight": "balanced"}, "Give a mapping"),
         ({"class_weight": [np.nan] * 12}, "nan for class 0"),
         ({"class_prior": {0: 1}}, "no share for 11 classes"),
-        ({"class_prior": [0.5, 0.5]}, "2 numbers, but the head has 12"),
+        ({"class_prior": [0.5, 0.5]}, "2 numbers, but the corrected head has 12"),
         ({"class_prior": [0] * 12}, "0 for every class"),
     ],
 )
