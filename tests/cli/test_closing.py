@@ -104,7 +104,8 @@ def test_compare_ranks_without_test_data_and_the_report_leads_with_its_choice(
     assert "Recommended" in repr(again)
 
 
-def test_training_data_alone_is_enough_to_compare(cli, toy):
+def test_training_data_alone_is_enough_to_compare(cli):
+    toy = Toy(counts=(30, 6, 25), width=3)
     toy.parts = {"train": toy.parts["train"]}
     out = cli("compare", *toy.save("data"), "k=9", "objective=f1_macro", "--out", "a").out
     assert "Recommended for macro-F1" in out

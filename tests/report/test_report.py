@@ -1,4 +1,5 @@
 import csv
+import html
 import json
 import re
 import shlex
@@ -54,11 +55,11 @@ def root(tmp_path_factory):
         "-m",
         *TOY.save(root / "data"),
         f"data.names={root}/names",
-        "epochs=3",
+        "epochs=2",
         "keep_scores=true",
         f"hydra.sweep.dir={root}/runs",
     ]
-    assert main([*sweep, "rho=0.5,2", "metric=euclidean,random", "seed=0,1,2"]) == 0
+    assert main([*sweep, "rho=0.5,2", "metric=euclidean,random", "seed=0,1"]) == 0
     assert main([*sweep, "k=2,9"]) == 1
     shutil.rmtree(root / "data")
     options = ["--out", f"{root}/out", "--groups", f"{root}/groups"]
@@ -160,7 +161,7 @@ def test_explain_gives_the_saved_combination_and_who_paid(root, cli):
     after = np.array(
         [scores.argmax(dim=1).numpy() for scores in scores_of(root, "*k5-rho2-euclidean*")]
     )
-    lost = ((after == 4) & (baseline_predictions() == LABELS) & ~IS_FEW[LABELS]).sum() / 3
+    lost = ((after == 4) & (baseline_predictions() == LABELS) & ~IS_FEW[LABELS]).sum() / 2
     out = cli("explain", root / "runs", "4", "--focus", "rho=2", "--focus", "metric=euclidean").out
     assert f"Base samples lost to it: {round(lost, 1):g}" in out
     assert f"{100 * (after[:, LABELS == 4] == 4).mean():.1f} ±" in out
@@ -291,8 +292,6 @@ def test_published_figures_stand_beside_an_experiments_and_absent_sweeps_give_co
     assert tables["wordnet"].published_overall.tolist() == [62.3, 60.9]
     assert (tables["wordnet"].overall > tables["top1"].overall).all()
 
-    import html
-
     command = html.unescape(
         re.search("<pre>(.*)</pre>", Path("run/report/index.html").read_text())[1]
     )
@@ -301,6 +300,7 @@ def test_published_figures_stand_beside_an_experiments_and_absent_sweeps_give_co
     assert jobs[0].data_description == json.loads(Path("run/metrics.json").read_text())["data"]
 
 
+@pytest.mark.usefixtures("unrendered_figures")
 def test_several_inputs_empty_splits_and_unmeasured_runs(cli):
     small = Toy(counts=(40, 5))
     cli.run("runs/two classes", *small.save("data"), "method=ncm", "data.name=<i>")

@@ -1,6 +1,6 @@
 """Building a checked bundle from what an adapter has read."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 from alphanet_pl.adapters.changed_head import build_changed_head, with_placeholders
 from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.feature_names import in_numeric_order, in_order, places_of
-from alphanet_pl.adapters.given import CLASSES, Given
+from alphanet_pl.adapters.given import CLASSES, Given, StatedGroups
 from alphanet_pl.adapters.imbalance import IMBALANCE, draw_long_tail
 from alphanet_pl.adapters.labels.ambiguity import choose_reading
 from alphanet_pl.adapters.labels.class_order import ClassOrder, resolve_class_order
@@ -156,12 +156,7 @@ def _match(
     given: Given, order: ClassOrder, settings: DataSettings
 ) -> tuple[LabelMatch, Sequence[str] | None]:
     """Match the columns and the labels to the head. Also return the names of the head's columns."""
-    counted: Collection[int] = ()
-    if isinstance(given.counts, Mapping):
-        rows = (order.classes.row_of(label) for label, count in given.counts.items() if count)
-        counted = [row for row in rows if row is not None]
-    elif given.counts is not None:
-        counted = np.flatnonzero(given.counts).tolist()
+    counted = _rows_with_counts(given, order.classes)
 
     def match_with(names: Sequence[str] | None) -> LabelMatch:
         features = _align_columns(given, names)
@@ -179,6 +174,16 @@ def _match(
         match = match_with(names)
         match = replace(match, notes=[*match.notes, note])
     return match, names or _all_shards(given)[0].shard.names
+
+
+def _rows_with_counts(given: Given, classes: Classes) -> list[int]:
+    """List the rows of the head that have training samples according to the stated counts."""
+    if given.counts is None:
+        return []
+    if not isinstance(given.counts, Mapping):
+        return np.flatnonzero(given.counts).tolist()
+    rows = (classes.row_of(label) for label, count in given.counts.items() if count)
+    return [row for row in rows if row is not None]
 
 
 def _align_columns(given: Given, names: Sequence[str] | None) -> dict[str, Features]:
@@ -255,7 +260,7 @@ def _true_counts(
         return torch.from_numpy(totals[1:]).round().long()
     if stated is None:
         return present
-    if (is_too_low := (stated < present) & (plan.n_members > 0)).any():
+    if (is_too_low := (stated < present) & ~plan.is_added).any():
         raise InputError(
             f"The counts of {plan.new.shown(is_too_low)} are lower than their numbers of training "
             f"rows in {train.features.source}. Give the true counts."
@@ -265,9 +270,8 @@ def _true_counts(
 
 def _estimate_counts(head: Head, val: Samples, plan: ClassPlan) -> Tensor:
     """Estimate counts from the head's own prior. An added class has had no training samples."""
-    is_added = plan.n_members == 0
-    known = val.subset((~val.has_any(is_added)).nonzero()[:, 0])
-    return estimate_counts(head, known or val).masked_fill(is_added, 0)
+    known = val.subset((~val.has_any(plan.is_added)).nonzero()[:, 0])
+    return estimate_counts(head, known or val).masked_fill(plan.is_added, 0)
 
 
 def _counts_by_class(counts: Array | Mapping[Label, int], plan: ClassPlan) -> Tensor:
@@ -324,19 +328,27 @@ def _group_classes(
         rows = plan.new.encode(np.array(read_label_list(given.few, "few")), "few", CLASSES)
         stated = by_count.with_few({*rows.tolist()})
     elif given.splits and is_current:
-        target = plan.target.tolist()
-        old = given.splits(plan.old, ClassGroups([by_count.groups[row] for row in target]))
-        # Files list the old classes. Added and merged ones are grouped by their counts.
-        groups = list(by_count.groups)
-        for row, group in zip(target, old.groups if old else (), strict=False):
-            if row != RETIRED and plan.n_members[row] == 1:
-                groups[row] = group
-        is_divided = "few" in groups and len({*groups}) > 1
-        stated = ClassGroups(groups) if old and (is_divided or not plan.is_changed) else None
+        stated = _read_class_groups(given.splits, plan, by_count)
     if stated is None:
         return ClassGroups.chosen(counts, settings)
     is_rare = stated.masks["few"] | (counts == 0)
     return stated.with_few({*is_rare.nonzero()[:, 0].tolist()}), []
+
+
+def _read_class_groups(
+    read: StatedGroups, plan: ClassPlan, by_count: ClassGroups
+) -> ClassGroups | None:
+    """Read the groups that files state for the old classes. Added and merged ones go by count."""
+    target = plan.target.tolist()
+    old = read(plan.old, ClassGroups([by_count.groups[row] for row in target]))
+    if not old:
+        return None
+    groups = list(by_count.groups)
+    for row, group in zip(target, old.groups, strict=True):
+        if row != RETIRED and plan.n_members[row] == 1:
+            groups[row] = group
+    has_rare_and_base = "few" in groups and len({*groups}) > 1
+    return ClassGroups(groups) if has_rare_and_base or not plan.is_changed else None
 
 
 def _fit_head(train: Samples, classes: Classes, fit_head: FitHead) -> Head:

@@ -65,14 +65,14 @@ def _fit_merged_score(
 
     own = scores[:, members].double()
     if task is MULTILABEL:
-        joint, rivals, centre = own.amax(dim=1), torch.zeros(len(own)), torch.zeros(len(own))
+        joint, rest, centre = own.amax(dim=1), torch.zeros(len(own)), torch.zeros(len(own))
     else:
         # A softmax ignores what all scores share, so the members' are measured from the mean.
         others = scores.index_fill(1, members, -torch.inf)
-        joint, rivals, centre = own.logsumexp(dim=1), others.logsumexp(dim=1), scores.mean(dim=1)
-        rivals = rivals.where(rivals.isfinite(), joint)
+        joint, rest, centre = own.logsumexp(dim=1), others.logsumexp(dim=1), scores.mean(dim=1)
+        rest = rest.where(rest.isfinite(), joint)
     design = np.c_[(own - centre[:, None]).numpy(), np.ones(len(own))]
-    wanted, offset = (joint - rivals).sigmoid().numpy(), (centre - rivals).double().numpy()
+    wanted, offset = (joint - rest).sigmoid().numpy(), (centre - rest).double().numpy()
     start = np.r_[np.full(len(members), 1 / len(members)), 0.0]
 
     def loss_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:

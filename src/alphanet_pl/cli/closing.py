@@ -3,7 +3,7 @@
 import math
 import shlex
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -46,7 +46,7 @@ def show_results(table: "ResultsTable") -> None:
 
 def _show_studies(studies: Sequence[Study]) -> None:
     """Print the selected settings' results, and then each warning and note once."""
-    from alphanet_pl.report.messages import format_messages, run_messages, selection_warnings
+    from alphanet_pl.report.messages import all_warnings, format_messages, run_messages
     from alphanet_pl.report.selection import default_metric, select_per_method
 
     if len(studies) > 1:
@@ -59,16 +59,14 @@ def _show_studies(studies: Sequence[Study]) -> None:
         metric = default_metric(study)
         selections = select_per_method(study, metric)
         say(f"{study.name}\n")
-        if not study.is_evaluated:
+        if study.is_evaluated:
+            for each in _choose_tables(study, selections, metric, is_brief=len(studies) > 1):
+                show_table(each.header, each.cells(), each.is_numeric)
+                say(f"\n{each.caption}\n")
+        else:
             say("There is no test or validation data, so nothing was measured.\n")
-        for each in _choose_tables(study, selections, metric, is_brief=len(studies) > 1):
-            show_table(each.header, each.cells(), each.is_numeric)
-            say(f"\n{each.caption}\n")
         selected = [selections[method].setting for method in study.by_method]
-        warnings += [
-            *selection_warnings(study, selections),
-            *run_messages(study, "warnings", selected),
-        ]
+        warnings += all_warnings(study, selections, selected)
         notes += run_messages(study, "notes", selected)
     for line in (*format_messages("Warning", warnings), *format_messages("Note", notes)):
         say(line)
@@ -82,8 +80,6 @@ def _choose_tables(
     from alphanet_pl.report.published import is_experiment
     from alphanet_pl.report.selection import validation_result
 
-    if not study.is_evaluated:
-        return
     yield tables.build_selection_table(study, selections, metric)
     swept = [s for each in selections.values() if len(each.candidates) > 1 for s in each.candidates]
     compared = [s for s in swept if not math.isnan(validation_result(s, metric))]
@@ -103,23 +99,14 @@ def show_sweep(results: Sequence[tuple["Job", "Status"]], folder: Path) -> None:
     folders = dict.fromkeys(job.folder for job, status in results if status.state != "failed")
     runs = [Run.open(each) for each in folders]
     _show_studies(group_runs(runs))
-    counts = Counter(status.state for _, status in results)
-    say(
-        f"Jobs: {counts['finished']} run, {counts['skipped']} finished before, "
-        f"{counts['failed']} failed."
-    )
+    say(f"Jobs: {_count_states(status for _, status in results)}")
     say(f"Files: {folder}")
     if runs:
         say(f"For a paper's table: alphanet-pl table {shlex.quote(str(folder))}")
         say(f"For figures and all test results: alphanet-pl report {shlex.quote(str(folder))}")
 
-    failures = defaultdict(list)
-    for job, status in results:
-        if status.state == "failed":
-            failures[status.message].append(job.folder.relative_to(folder))
-    for message, names in failures.items():
-        complain(f"\nFailed: {listed(names, 20)}\n{message}")
-    if failures:
+    _show_failures((job.folder.relative_to(folder), status) for job, status in results)
+    if any(status.state == "failed" for _, status in results):
         complain(
             f"\nTracebacks are in each job's {ERROR}. Run again with hydra.sweep.dir={folder} to "
             "retry only these."
@@ -147,12 +134,12 @@ def show_search(search: "Search", folder: Path) -> None:
             _show_studies(group_runs(map(Run.open, best[0].folders)))
         else:
             show_run(Run.open(best[0].folder))
-    counts = Counter(trial.status.state for trial in search.trials)
-    say(
-        f"\nTrials: {counts['finished']} run, {counts['skipped']} finished before, "
-        f"{counts['failed']} failed. All are in {folder}"
-    )
-    _show_failures(search)
+    say(f"\nTrials: {_count_states(trial.status for trial in search.trials)} All are in {folder}")
+    _show_failures(((trial.number, trial.status) for trial in search.trials), prefix="trial ")
+    if any(trial.folder and not trial.figures for trial in search.trials):
+        complain(f"\nTracebacks are in each failed job's {ERROR}.")
+    if search.stop:
+        complain(f"\nThe search stopped: {search.stop}")
 
 
 def _show_trials(search: "Search", trials: list["Trial"]) -> None:
@@ -161,29 +148,32 @@ def _show_trials(search: "Search", trials: list["Trial"]) -> None:
     rows = [
         [
             str(trial.number),
-            *(_short(each.get(key, "")) for key in keys),
-            *(f"{figure:.2f}" for figure in trial.figures),
+            *(_round_value(each.get(key, "")) for key in keys),
+            *(f"{result:.2f}" for result in trial.figures),
         ]
         for trial, each in zip(trials, values, strict=True)
     ]
     show_table(["trial", *keys, *map(str, search.optimized_metrics)], rows)
 
 
-def _short(value: str) -> str:
+def _round_value(value: str) -> str:
     try:
         return value if value.isdigit() else f"{float(value):.4g}"
     except ValueError:
         return value
 
 
-def _show_failures(search: "Search") -> None:
+def _count_states(statuses: Iterable["Status"]) -> str:
+    counts = Counter(status.state for status in statuses)
+    run, skipped, failed = (counts[state] for state in ("finished", "skipped", "failed"))
+    return f"{run} run, {skipped} finished before, {failed} failed."
+
+
+def _show_failures(named: Iterable[tuple[object, "Status"]], prefix: str = "") -> None:
+    """Print each error message once, with the names of the jobs that failed with it."""
     failures = defaultdict(list)
-    for trial in search.trials:
-        if trial.status.state == "failed":
-            failures[trial.status.message].append(trial.number)
-    for message, numbers in failures.items():
-        complain(f"\nFailed: trial {listed(numbers, 20)}\n{message}")
-    if any(trial.folder and not trial.figures for trial in search.trials):
-        complain(f"\nTracebacks are in each failed job's {ERROR}.")
-    if search.stop:
-        complain(f"\nThe search stopped: {search.stop}")
+    for name, status in named:
+        if status.state == "failed":
+            failures[status.message].append(name)
+    for message, names in failures.items():
+        complain(f"\nFailed: {prefix}{listed(names, 20)}\n{message}")

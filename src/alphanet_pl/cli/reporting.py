@@ -63,9 +63,8 @@ def table(arguments: list[str]) -> None:
     results, out = ResultsTable.of(studies, by, shown), options.out or options.runs / "table"
     results.save(out)
     show_results(results)
-    header, *rows = results.list_selected()
-    if rows:
-        show_table(header, rows, [False, False, False, True, True])
+    if selected := results.build_selected_table():
+        show_table(selected.header, selected.cells(), selected.is_numeric)
         say()
     about_data = [message for study in studies for message in shared_messages(study, "warnings")]
     for line in format_messages("Warning", [*results.find_warnings(), *about_data]):
@@ -131,7 +130,6 @@ def explain(arguments: list[str]) -> None:
     from alphanet_pl.report.selection import default_metric, select
     from alphanet_pl.report.study import collect_studies, filter_studies
     from alphanet_pl.report.summary import validation_line
-    from alphanet_pl.runs.folder import SPLIT_NAMES
 
     focus, name = dict(options.focus), options.name
     studies = [s for s in filter_studies(collect_studies(options.run)[0], focus) if s.is_evaluated]
@@ -143,8 +141,7 @@ def explain(arguments: list[str]) -> None:
         index = None if name is None else find_class(study, name, str(options.run))
         setting = select(study.matching(focus), default_metric(study)).setting
         seeds = f", as means over {len(setting.runs)} seeds" if len(setting.runs) > 1 else ""
-        split = SPLIT_NAMES[study.split]
-        say(f"{study.name_setting(setting)} on {study.name}: {split} results{seeds}")
+        say(f"{study.name_setting(setting)} on {study.name}: {study.split_name} results{seeds}")
         caution = validation_line(setting.runs[0].metrics)
         say(f"{caution}\n" if caution else "")
         explanations = Explanations(Predictions(study, setting))
@@ -179,9 +176,10 @@ def _show_overview(explanations: "Explanations") -> None:
 
 
 def _show_class(explanations: "Explanations", index: int) -> None:
+    """Print one class's results before and after, its coefficients and its confusions."""
     from alphanet_pl.report.class_changes import describe_origin
-    from alphanet_pl.report.explanations import count_samples, format_counts
     from alphanet_pl.report.markup import format_cell, spread
+    from alphanet_pl.report.predictions import LABEL_METRICS
 
     predictions, counts = explanations.predictions, explanations.n_training_samples
     study, n_samples = predictions.study, explanations.n_samples[index]
@@ -190,10 +188,8 @@ def _show_class(explanations: "Explanations", index: int) -> None:
     say(f"{name} ({group}-shot): {trained}measured on {n_samples:,} samples")
     if origin := describe_origin(study, index):
         say(origin)
-    metrics = {"Accuracy": "recall"}
-    if study.is_multilabel:
-        metrics = {"F1": "F1", "Precision": "precision", "Recall": "recall"}
-    for title, metric in metrics.items() if n_samples else ():
+    metrics = LABEL_METRICS if study.is_multilabel else {"recall": "Accuracy"}
+    for metric, title in metrics.items() if n_samples else ():
         before, after = (values[..., index] for values in predictions.measure(metric))
         say(f"{title}: {before:.1f}% before, {format_cell(after.mean(), spread(after))}% after")
     if "thresholds" in predictions.details[0]:
@@ -205,25 +201,31 @@ def _show_class(explanations: "Explanations", index: int) -> None:
         are_neighbours = "neighbours" in predictions.details[0]
         heading = "neighbour added to its weights" if are_neighbours else "term"
         show_table([heading, "coefficient"], rows[:20])
+    _show_confusions(explanations, index)
 
-    def confusions(kind: str) -> str:
-        return format_counts(explanations.confusions(kind, index), 5) or "nothing"
 
+def _show_confusions(explanations: "Explanations", index: int) -> None:
+    """Print what a class is confused with, and which samples it has lost and taken."""
+    from alphanet_pl.report.explanations import count_samples, format_counts
+
+    study = explanations.predictions.study
     verb = "Predicted in its place" if study.is_multilabel else "Confused with"
-    say(f"\n{verb}, before: {confusions('before')}\n{verb}, now:    {confusions('after')}")
-    if not study.is_multilabel:
-        is_rare = bool(study.is_few[index])
-        taken = explanations.confusions("taken", index, base_only=is_rare)
-        for title, word, found in (
-            (
-                "Its samples that were right and are now wrong",
-                "to",
-                explanations.confusions("lost", index),
-            ),
-            (f"{'Base' if is_rare else 'Other'} samples lost to it", "from", taken),
-        ):
-            classes = f", {word} {format_counts(found, 8)}" if found else ""
-            say(f"{title}: {round(count_samples(found), 1):g}{classes}")
+    before, after = (
+        format_counts(explanations.confusions(kind, index), 5) or "nothing"
+        for kind in ("before", "after")
+    )
+    say(f"\n{verb}, before: {before}\n{verb}, now:    {after}")
+    if study.is_multilabel:
+        return
+    is_rare = bool(study.is_few[index])
+    lost = explanations.confusions("lost", index)
+    taken = explanations.confusions("taken", index, base_only=is_rare)
+    for title, word, found in (
+        ("Its samples that were right and are now wrong", "to", lost),
+        (f"{'Base' if is_rare else 'Other'} samples lost to it", "from", taken),
+    ):
+        classes = f", {word} {format_counts(found, 8)}" if found else ""
+        say(f"{title}: {round(count_samples(found), 1):g}{classes}")
 
 
 def dashboard(arguments: list[str]) -> None:

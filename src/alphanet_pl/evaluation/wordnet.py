@@ -5,6 +5,7 @@ import os
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ def wordnet_nearness(ids: Sequence[str], folder: Path | None, edges: int = MAX_E
 
     A path goes up from one class to a common ancestor, and down to the other.
     """
-    reader = _open_wordnet(folder)
+    reader = _open_wordnet(_find_wordnet(folder))
     below: dict[tuple[int, int], list[int]] = defaultdict(list)
     for row, wordnet_id in enumerate(ids):
         level = {_synset(reader, wordnet_id)}
@@ -51,7 +52,7 @@ def _synset(reader: Any, wordnet_id: str) -> Any:
     return synset
 
 
-def _open_wordnet(folder: Path | None) -> Any:
+def _find_wordnet(folder: Path | None) -> Path:
     usual = [os.environ.get("WNSEARCHDIR"), *_USUAL_FOLDERS]
     candidates = [folder] if folder else [Path(each).expanduser() for each in usual if each]
     root = next((each.resolve() for each in candidates if (each / "data.noun").is_file()), None)
@@ -60,6 +61,12 @@ def _open_wordnet(folder: Path | None) -> Any:
             f"There is no WordNet (data.noun) in {listed(candidates)}. Install one, such as "
             "Debian's wordnet-base, or give its folder with --wordnet DIR."
         )
+    return root
+
+
+@cache
+def _open_wordnet(root: Path) -> Any:
+    """Return NLTK's reader, which is kept because it takes seconds to load its index."""
     # NLTK reads only from folders that are on its search path.
     import_extra("nltk", "wordnet").data.path.append(str(root))
     from nltk.corpus.reader.wordnet import WordNetCorpusReader

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,6 @@ from alphanet_pl.report.study import (
     format_briefly,
 )
 from alphanet_pl.report.summary import shown_measures, support_line
-from alphanet_pl.runs.folder import SPLIT_NAMES
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import listed
 
@@ -40,18 +40,20 @@ def build_selection_table(
 ) -> Table:
     """Build the table of each method's selected setting, with its validation and test results."""
     has_test = study.split == "test"
+    has_validation = has_test and not all(math.isnan(s.validation) for s in selections.values())
+    main_metrics = list_metrics(study)
     # On balanced data, balanced accuracy is not listed because it equals top-1 accuracy.
-    is_top1 = metric.name == "balanced_accuracy" and metric not in list_metrics(study)
-    others = [m for m in list_metrics(study) if m not in (metric, is_top1 and Metric("top1"))]
+    equals_top1 = metric.name == "balanced_accuracy" and metric not in main_metrics
+    others = [each for each in main_metrics if each != (Metric("top1") if equals_top1 else metric)]
     rows = []
     for method, selection in selections.items():
         setting = selection.setting
         row: dict[str, Any] = {
             "method": method,
             "selected": study.describe_setting(setting),
-            "seeds": "" if method == BASELINE else str(len(setting.runs)),
+            "seeds": _count_seeds(setting),
         }
-        if has_test and not all(math.isnan(each.validation) for each in selections.values()):
+        if has_validation:
             row["validation"] = selection.validation
         if metric.has_groups:
             row |= _by_group(setting, metric, study.split)
@@ -59,11 +61,10 @@ def build_selection_table(
             row |= mean_and_sd(metric.name, setting.measure(metric, study.split))
         rows.append(row | {each.name: setting.mean(each, study.split) for each in others})
 
-    caption = (
-        f"{Metric(metric.name).heading} on {SPLIT_NAMES[study.split]} data, "
-        + _OVER_SEEDS.removeprefix("" if metric.unit else "in percent, ")
-        + " The last columns are other metrics, on all classes." * bool(others)
-    )
+    values = _OVER_SEEDS if metric.unit else _OVER_SEEDS.removeprefix("in percent, ")
+    caption = f"{Metric(metric.name).heading} on {study.split_name} data, {values}"
+    if others:
+        caption += " The last columns are other metrics, on all classes."
     if any(s.basis in ("validation", "out-of-fold") for s in selections.values()):
         caption += (
             f" Settings were selected by their mean validation {metric.title}, computed out of "
@@ -71,7 +72,7 @@ def build_selection_table(
         )
         if not has_test:
             caption += " The best of several validation results is somewhat optimistic."
-    if "validation" in rows[0] and any(math.isnan(row["validation"]) for row in rows):
+    if has_validation and any(math.isnan(row["validation"]) for row in rows):
         caption += " A validation result is left blank if it comes from rows that were trained on."
     if not has_test:
         caption += _caution_about_validation(study, [s.setting for s in selections.values()])
@@ -93,7 +94,7 @@ def build_validation_table(study: Study, settings: Sequence[Setting], metric: Me
 def build_accuracy_tables(study: Study, metric: Metric, selected: Sequence[Setting]) -> list[Table]:
     """Build a metric's table of all settings, and smaller ones for a ρ or k sweep among them."""
     return _with_sweeps(
-        study, metric.name, lambda settings: build_accuracy_table(study, metric, settings, selected)
+        study, lambda settings: build_accuracy_table(study, metric, settings, selected)
     )
 
 
@@ -146,15 +147,12 @@ def build_related_class_tables(study: Study, kind: str, near: Array) -> list[Tab
             results[setting] |= mean_and_sd(group, values)
     name, title = kind.lower(), f"{kind[0].upper()}{kind[1:]} accuracy"
     return _with_sweeps(
-        study,
-        name,
-        lambda settings: _build_table(study, name, title, settings, results.__getitem__),
+        study, lambda settings: _build_table(study, name, title, settings, results.__getitem__)
     )
 
 
-def _with_sweeps(
-    study: Study, name: str, build: Callable[[Sequence[Setting]], Table]
-) -> list[Table]:
+def _with_sweeps(study: Study, build: Callable[[Sequence[Setting]], Table]) -> list[Table]:
+    """Build the table of all settings, and one for each sweep that is only a part of them."""
     tables = [build(study.settings)]
     for key, words, settings in (
         ("rho", "by ρ", study.find_sweep("rho")),
@@ -163,7 +161,7 @@ def _with_sweeps(
         if 0 < len(settings) < len(study.settings):
             table = build(settings)
             tables.append(
-                Table(f"{name}_by_{key}", f"{table.title} {words}", table.caption, table.frame)
+                replace(table, name=f"{table.name}_by_{key}", title=f"{table.title} {words}")
             )
     return tables
 
@@ -185,13 +183,13 @@ def _build_table(
             k: "" if setting.values.get(k) is None else format_briefly(setting.values[k])
             for k in keys
         }
-        | {"seeds": "" if setting.method == BASELINE else str(len(setting.runs))}
+        | {"seeds": _count_seeds(setting)}
         | columns(setting)
         | look_up_published(experiment, name, setting.values, sweep)
         for setting in (study.baseline, *settings)
     ]
     frame = pd.DataFrame(rows)
-    caption = f"{title} on {SPLIT_NAMES[study.split]} data, {_OVER_SEEDS}"
+    caption = f"{title} on {study.split_name} data, {_OVER_SEEDS}"
     if study.split == "val":
         caption += _caution_about_validation(study, settings)
     caption += describe_shared_overrides(settings) + explanation
@@ -201,6 +199,10 @@ def _build_table(
             "measured here."
         )
     return Table(name, title, caption, frame)
+
+
+def _count_seeds(setting: Setting) -> str:
+    return "" if setting.method == BASELINE else str(len(setting.runs))
 
 
 def _by_group(setting: Setting, metric: Metric, split: str) -> dict[str, float]:
@@ -240,7 +242,7 @@ def build_distribution_tables(study: Study, settings: Sequence[Setting]) -> list
             rows.append(row)
         return pd.DataFrame(rows)
 
-    split = SPLIT_NAMES[study.split]
+    split = study.split_name
     mixes = f"Accuracy on {split} data with the classes reweighted, {_OVER_SEEDS}"
     calibration = (
         f"Expected calibration error (in percent, with 15 bins of equal width) and negative "
@@ -262,7 +264,7 @@ def describe_change(study: Study, setting: Setting, metric: Metric) -> str:
     old, new = metric.format(before), metric.format(after)
     change = f"{'rose' if after > before else 'fell'} from {old} to {new}"
     sentence = (
-        f"With {study.name_setting(setting)}, {metric.title} on {SPLIT_NAMES[study.split]} data "
+        f"With {study.name_setting(setting)}, {metric.title} on {study.split_name} data "
         f"{f'stayed at {new}' if old == new else change}."
     )
     clauses = []

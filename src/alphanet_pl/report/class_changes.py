@@ -4,12 +4,11 @@ from collections import defaultdict
 
 import numpy as np
 
+from alphanet_pl.adapters.labels.class_plan import RETIRED
 from alphanet_pl.core.classes import Classes, Label
 from alphanet_pl.report.predictions import Predictions
 from alphanet_pl.report.study import Study
 from alphanet_pl.system.errors import InputError, listed
-
-_RETIRED = -1
 
 
 def _find_origins(study: Study) -> dict[int, list[Label]]:
@@ -31,12 +30,12 @@ def describe_class_changes(predictions: Predictions) -> str | None:
     merged = (
         f"{' + '.join(map(str, old))} → {names[new]}"
         for new, old in origins.items()
-        if new != _RETIRED and len(old) > 1
+        if new != RETIRED and len(old) > 1
     )
     changes = {
         "Added": listed(names[index] for index in np.flatnonzero(is_added).tolist()),
         "Merged": listed(merged),
-        "Retired": listed(origins.get(_RETIRED, ())),
+        "Retired": listed(origins.get(RETIRED, ())),
     }
     sentences = [f"{verb}: {which}." for verb, which in changes.items() if which]
     sentences.append(f"The baseline is the present model, mapped to the new {study.nouns}.")
@@ -68,7 +67,7 @@ def find_class(study: Study, text: str, source: str) -> int:
     if changes and study.classes.row_of(text) is None:
         row = Classes.of(changes["original_classes"], source).row_of(text)
         if row is not None:
-            if changes["target"][row] == _RETIRED:
+            if changes["target"][row] == RETIRED:
                 raise InputError(
                     f"{text} was retired in {source}, and is never predicted. Name another class."
                 )

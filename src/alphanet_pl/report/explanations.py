@@ -32,7 +32,7 @@ class Explanations:
     @cached_property
     def n_training_samples(self) -> Array | None:
         """Each class's number of training samples, or None if those were only estimated."""
-        is_estimated = self.predictions.study.first.metrics.get("counts") == "estimated"
+        is_estimated = self.predictions.study.counts_are_estimated
         return None if is_estimated else self.predictions.details[0]["counts"]
 
     def _mean_confusions(self, among: csr_array | None = None) -> csr_array:

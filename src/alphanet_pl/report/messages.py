@@ -29,13 +29,10 @@ def selection_warnings(study: Study, selections: Mapping[str, Selection]) -> Ite
             yield subject, selection.warning
         runs = [run for each in selection.candidates for run in (*each.runs, *each.superseded)]
         if difference := _find_code_difference(runs):
-            repeats = any(each.superseded for each in selection.candidates)
-            yield (
-                subject,
-                f"Runs from different code are averaged or compared: {difference}. "
-                + ("Where a seed was run twice, the later run is used. " if repeats else "")
-                + "Run them again with the same code.",
-            )
+            text = f"Runs from different code are averaged or compared: {difference}."
+            if any(each.superseded for each in selection.candidates):
+                text += " Where a seed was run twice, the later run is used."
+            yield subject, f"{text} Run them again with the same code."
 
 
 def _find_code_difference(runs: Sequence[Run]) -> str | None:
@@ -53,6 +50,13 @@ def _find_code_difference(runs: Sequence[Run]) -> str | None:
     return "; ".join(differences) or None
 
 
+def all_warnings(
+    study: Study, selections: Mapping[str, Selection], preferred: Sequence[Setting]
+) -> list[Message]:
+    """Return the warnings about the selections, followed by those of the runs."""
+    return [*selection_warnings(study, selections), *run_messages(study, "warnings", preferred)]
+
+
 def shared_messages(study: Study, key: str) -> list[Message]:
     """Return the "warnings" or "notes" that every run has, which are those about the data."""
     counts = Counter(text for run in study.runs for text in set(run.metrics.get(key, ())))
@@ -67,6 +71,7 @@ def run_messages(study: Study, key: str, preferred: Sequence[Setting]) -> list[M
     from the earliest of the `preferred` settings that has one.
     """
     shared = shared_messages(study, key)
+    # A run can have several messages of one pattern, which stay apart by their position.
     kinds: dict[tuple[str, int], list[tuple[Setting, str]]] = defaultdict(list)
     for setting in dict.fromkeys([*preferred, *study.settings]):
         for run in setting.runs:

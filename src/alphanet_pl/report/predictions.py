@@ -13,6 +13,8 @@ from alphanet_pl.system.buffers import Array
 
 OUTCOMES = ("right", "wrong, a neighbour", "wrong, other")
 SCOPES = ("rare", "base", "all")
+# The metrics of one label of a multilabel task, with their headings.
+LABEL_METRICS = {"F1": "F1", "precision": "Precision", "recall": "Recall"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,10 +124,8 @@ class Predictions:
                 is_near = near[labels, predictions]
             return np.where(predictions == labels, 0, np.where(is_near, 1, 2))
 
-        before, after = (
-            outcomes(self._stored("baseline")[0]),
-            outcomes(np.stack(self._stored("result"))),
-        )
+        before = outcomes(self._stored("baseline")[0])
+        after = outcomes(np.stack(self._stored("result")))
         codes = 9 * self.study.is_few[labels] + 3 * before + after
         counts = np.bincount(codes.ravel(), minlength=18).reshape(2, 3, 3)
         return counts * np.array([scope != "rare", scope != "base"])[:, None, None]

@@ -13,6 +13,7 @@ import pandas as pd
 from alphanet_pl.report.figures.comparison import plot_ranks
 from alphanet_pl.report.markup import (
     DASH,
+    Table,
     escape_latex,
     escape_markdown,
     format_cell,
@@ -25,7 +26,7 @@ from alphanet_pl.report.markup import (
 from alphanet_pl.report.messages import Message, selection_warnings
 from alphanet_pl.report.metric import Metric
 from alphanet_pl.report.ranks import Ranks
-from alphanet_pl.report.selection import Selection, default_metric, select_per_method
+from alphanet_pl.report.selection import Selection, choose_metric, default_metric, select_per_method
 from alphanet_pl.report.study import BASELINE, Study, method_order
 from alphanet_pl.system.errors import InputError, listed
 from alphanet_pl.system.writing import write_text
@@ -194,22 +195,15 @@ class ResultsTable:
             markdown_table(results, [False, *[True] * len(results[0][1:])]),
             escape_markdown(f"{self.caption} {self.conclusion}") + "\n",
         ]
-        if len(rows := self.list_selected()) > 1:
-            escaped = [[escape_markdown(cell) for cell in row] for row in rows]
-            blocks.append(markdown_table(escaped, [False, False, False, True, True]))
+        if (selected := self.build_selected_table()) is not None:
+            blocks.append(selected.markdown())
         return "\n".join(blocks)
 
-    def list_selected(self) -> list[list[str]]:
-        """List the selected settings under a header, for methods that had more than one."""
-        swept = self.frame[self.frame["candidates"] > 1]
-        return [["data", "method", "selected", "out of", "validation"]] + [
-            [
-                *(row[key] for key in ("data", "method", "selected")),
-                str(row["candidates"]),
-                format_cell(row["validation"], decimals=self.by.decimals),
-            ]
-            for row in swept.to_dict("records")
-        ]
+    def build_selected_table(self) -> Table | None:
+        """Build the table of the selected settings, if any method had more than one."""
+        swept = self.frame[self.frame["candidates"] > 1].rename(columns={"candidates": "out_of"})
+        columns = ["data", "method", "selected", "out_of", "validation"]
+        return Table("selected", "", "", swept[columns], self.by.decimals) if len(swept) else None
 
     def latex(self) -> str:
         """Format the results as LaTeX. Columns that do not fit the page continue below."""
@@ -224,13 +218,11 @@ class ResultsTable:
         ]
         per_page = max(1, _PAGE_HEIGHT // (len(rows) + 1 + max(map(len, headings))))
         caption = _escape(f"{self.caption} {self.conclusion}")
+        first = f"\\caption{{{caption}}}\n\\label{{tab:{self.shown}}}\n"
+        continued = f"\\caption{{{_escape(self.shown.heading)}, continued.}}\n"
         floats = [
             "\\begin{table}[tbp]\n"
-            + (
-                f"\\caption{{{_escape(self.shown.heading)}, continued.}}\n"
-                if start
-                else f"\\caption{{{caption}}}\n\\label{{tab:{self.shown}}}\n"
-            )
+            + (continued if start else first)
             + "\\medskip\\centering\\small\\setlength{\\tabcolsep}{4pt}\n"
             + "\n\\medskip\n".join(tabulars[start : start + per_page])
             + "\\end{table}\n"
@@ -266,7 +258,7 @@ def build_results_tables(studies: Sequence[Study], by: Metric | None = None) -> 
     """Build a table for each metric by which several of the data sets select their settings."""
     by_metric = defaultdict(list)
     for study in studies:
-        by_metric[by if by and study.has(by) else default_metric(study)].append(study)
+        by_metric[choose_metric(study, by)].append(study)
     return [ResultsTable(each, m, m) for m, each in by_metric.items() if len(each) > 1]
 
 

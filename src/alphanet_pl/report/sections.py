@@ -4,14 +4,14 @@ import math
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
 
 from alphanet_pl.adapters.files.related_classes import WORDNET_ID, group_nearness, read_wordnet_ids
 from alphanet_pl.core.class_groups import GROUPS
-from alphanet_pl.evaluation import wordnet
+from alphanet_pl.evaluation.wordnet import wordnet_nearness
 from alphanet_pl.report.accuracy_tables import (
     build_accuracy_tables,
     build_distribution_tables,
@@ -42,16 +42,14 @@ from alphanet_pl.report.figures.per_class import (
 from alphanet_pl.report.figures.style import MissingPlot, Plot
 from alphanet_pl.report.figures.sweeps import plot_sweeps
 from alphanet_pl.report.markup import Table
-from alphanet_pl.report.messages import format_messages, run_messages, selection_warnings
+from alphanet_pl.report.messages import all_warnings, format_messages, run_messages
 from alphanet_pl.report.metric import Metric
-from alphanet_pl.report.predictions import (
-    Predictions,
-    build_flow_table,
-)
+from alphanet_pl.report.predictions import Predictions, build_flow_table
 from alphanet_pl.report.recommendation import Verdict
 from alphanet_pl.report.results_table import ResultsTable
 from alphanet_pl.report.selection import (
     Selection,
+    choose_metric,
     default_metric,
     select,
     select_per_method,
@@ -62,8 +60,6 @@ from alphanet_pl.report.summary import shift_line, summarise, validation_line
 from alphanet_pl.runs.folder import METRICS, Run
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError
-
-_wordnet_nearness = cache(wordnet.wordnet_nearness)
 
 
 @dataclass(frozen=True)
@@ -93,9 +89,7 @@ def build_overview(table: ResultsTable) -> list[Item]:
     """Build the opening of a report on several data sets."""
     if table.ranks.average.empty:
         return []
-    gains = (table.means.drop(columns=BASELINE).sub(table.means[BASELINE], axis=0)).dropna(
-        how="all"
-    )
+    gains = table.means.drop(columns=BASELINE).sub(table.means[BASELINE], axis=0).dropna(how="all")
     best = next(method for method in table.ranks.average.index if method != BASELINE)
     own, unit = gains[best].dropna(), " points" if table.shown.unit else ""
     answer = (
@@ -132,8 +126,7 @@ class Chapter:
     @cached_property
     def metric(self) -> Metric:
         """The metric by which settings are selected."""
-        by = self.options.by
-        return by if by and self.study.has(by) else default_metric(self.study)
+        return choose_metric(self.study, self.options.by)
 
     @cached_property
     def selections(self) -> dict[str, Selection]:
@@ -144,9 +137,10 @@ class Chapter:
     def recommended(self) -> Setting | None:
         """The setting that `compare` recommended, unless the reader asked for another."""
         is_overruled = self.options.by or self.options.focus.keys() - {"data"}
-        folder = self.verdict.folder if self.verdict and not is_overruled else None
-        is_there = folder is not None and (folder / METRICS).is_file()
-        return self.study.find_setting(Run.open(folder)) if folder and is_there else None
+        folder = self.verdict.folder if self.verdict else None
+        if is_overruled or folder is None or not (folder / METRICS).is_file():
+            return None
+        return self.study.find_setting(Run.open(folder))
 
     @cached_property
     def focus(self) -> Setting:
@@ -170,25 +164,21 @@ class Chapter:
         """The numbers of classes and runs, and the terms that the chapter uses."""
         study = self.study
         sizes = ", ".join(f"{(study.groups == group).sum():,} {group}-shot" for group in GROUPS)
-        noun, runs = study.nouns, len(study.runs)
-        return (
-            f"{len(study.groups):,} {noun} ({sizes}); {runs} run{'s' * (runs > 1)}. The few-shot "
-            f"{noun} are also called rare, and all others base {noun}. The baseline is the "
+        nouns, runs = study.nouns, len(study.runs)
+        text = (
+            f"{len(study.groups):,} {nouns} ({sizes}); {runs} run{'s' * (runs > 1)}. The few-shot "
+            f"{nouns} are also called rare, and all others base {nouns}. The baseline is the "
             "classifier before its correction."
-            + " There was no training data, so the class sizes are estimated from the head."
-            * (study.first.metrics.get("counts") == "estimated")
         )
+        if study.counts_are_estimated:
+            text += " There was no training data, so the class sizes are estimated from the head."
+        return text
 
     def build_opening(self) -> list[Item]:
         """Build the picture, the answer, the warnings and the main tables."""
         study, focus = self.study, self.focus
-        warnings = [
-            *selection_warnings(study, self.selections),
-            *run_messages(study, "warnings", self.shown),
-        ]
-        notices: list[Item] = [
-            Text(line, "warning") for line in format_messages("Warning", warnings)
-        ]
+        warnings = format_messages("Warning", all_warnings(study, self.selections, self.shown))
+        notices = [Text(line, "warning") for line in warnings]
         advice: list[Item] = [self.verdict.advice, self.verdict.table] if self.verdict else []
         if not study.is_evaluated:
             nothing = "This data set has no test or validation data, so nothing was measured."
@@ -204,10 +194,9 @@ class Chapter:
             build_headline_table(study, focus),
             *self._remark_on_focus(),
         ]
-        paper = next((setting for setting in self.shown[1:] if setting.method == ALPHANET), None)
-        if paper:
-            shift = shift_line([run.metrics for run in paper.runs])
-            items.append(f"{describe_change(study, paper, self.metric)} {shift or ''}".strip())
+        if alphanet := next((each for each in self.shown[1:] if each.method == ALPHANET), None):
+            shift = shift_line([run.metrics for run in alphanet.runs])
+            items.append(f"{describe_change(study, alphanet, self.metric)} {shift or ''}".strip())
         if len(study.settings) > 1 and not self.recommended:
             items.append(build_selection_table(study, self.selections, self.metric))
         return [item for item in (*items, *advice) if item]
@@ -266,19 +255,18 @@ class Chapter:
             related, missing = self._read_related_classes()
             sweeps = plot_sweeps(study, str(self.root))
             # The suggested commands need training data, and do not repeat changes to the classes.
-            if study.first.metrics.keys() & {"counts", "class_changes"}:
-                sweeps = [item for item in sweeps if isinstance(item, Plot)]
+            if not study.first.metrics.keys() & {"counts", "class_changes"}:
+                missing = [*(item for item in sweeps if isinstance(item, MissingPlot)), *missing]
+            decisions = "Abstention" if study.is_multilabel else "Short lists and abstention"
             sections = {
                 "Trade-offs and calibration": self._build_curves(),
-                "Abstention"
-                if study.is_multilabel
-                else "Short lists and abstention": plot_decisions(study, self.shown),
-                f"{study.nouns.capitalize()} and errors": list(self._build_closer_look(related)),
+                decisions: plot_decisions(study, self.shown),
+                f"{study.nouns.capitalize()} and errors": list(self._build_per_class(related)),
                 "Sweeps": [item for item in sweeps if isinstance(item, Plot)],
                 "Training": [training],
                 "Every setting and metric": self._build_tables(related),
                 "Notes": notes,
-                "Not run": [*(item for item in sweeps if isinstance(item, MissingPlot)), *missing],
+                "Not run": missing,
             }
         found = {heading: [item for item in items if item] for heading, items in sections.items()}
         return {heading: items for heading, items in found.items() if items}
@@ -310,7 +298,7 @@ class Chapter:
             tables += build_related_class_tables(study, kind, near)
         return tables
 
-    def _build_closer_look(self, related: Mapping[str, Array]) -> Iterator[Item]:
+    def _build_per_class(self, related: Mapping[str, Array]) -> Iterator[Item]:
         study, focus = self.study, self.focus
         predictions = self.predictions
         explanations = Explanations(predictions)
@@ -343,11 +331,11 @@ class Chapter:
         reason = "This needs each class's WordNet id, or a file of class groups (--groups FILE):"
         if options.wordnet_ids:
             ids = read_wordnet_ids(options.wordnet_ids, len(classes))
-            related["WordNet"] = _wordnet_nearness(tuple(ids), options.wordnet)
+            related["WordNet"] = wordnet_nearness(ids, options.wordnet)
         elif all(WORDNET_ID.match(name) for name in classes.names):
             try:
                 ids = [name[:9] for name in classes.names]
-                related["WordNet"] = _wordnet_nearness(tuple(ids), options.wordnet)
+                related["WordNet"] = wordnet_nearness(ids, options.wordnet)
             except InputError as error:
                 reason = str(error)
         if options.groups:

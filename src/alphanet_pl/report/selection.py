@@ -44,10 +44,10 @@ class Selection:
 
 def default_metric(study: Study) -> Metric:
     """Return the metric to select by: the objective that all runs were given, or the default."""
-    stated = {setting.values.get("objective") for setting in study.settings}
-    objective = stated.pop() if len(stated) == 1 else None
     if weighted := [name for name in WEIGHTED if study.has(Metric(name))]:
         return Metric(weighted[0])
+    stated = {setting.values.get("objective") for setting in study.settings}
+    objective = stated.pop() if len(stated) == 1 else None
     # Tagging and multilabel data have macro-F1 as their default objective.
     uses_f1 = study.is_multilabel or all(
         run.metrics.get("objective") == "f1_macro" for run in study.runs
@@ -57,6 +57,11 @@ def default_metric(study: Study) -> Metric:
     # Runs of the first release only have top-1 and top-5 accuracy.
     is_stored = all(name in run.validation for run in study.runs)
     return Metric(name if is_stored or study.is_multilabel else "top1")
+
+
+def choose_metric(study: Study, wanted: Metric | None) -> Metric:
+    """Return the metric that the user asked to select by if the data has it, or the default."""
+    return wanted if wanted and study.has(wanted) else default_metric(study)
 
 
 def select_per_method(study: Study, metric: Metric) -> dict[str, Selection]:
@@ -77,7 +82,7 @@ def select(candidates: Sequence[Setting], metric: Metric) -> Selection:
         usable or candidates,
         key=lambda s: (-metric.sign * results[s] if usable else 0, len(s.overridden_keys)),
     )
-    return Selection(best, candidates, results[best], _warn(candidates, usable, metric))
+    return Selection(best, candidates, results[best], _describe_doubt(candidates, usable, metric))
 
 
 def validation_result(setting: Setting, metric: Metric) -> float:
@@ -108,7 +113,9 @@ def _why_unusable(setting: Setting, metric: Metric) -> str | None:
     return None
 
 
-def _warn(candidates: Sequence[Setting], usable: Sequence[Setting], metric: Metric) -> str | None:
+def _describe_doubt(
+    candidates: Sequence[Setting], usable: Sequence[Setting], metric: Metric
+) -> str | None:
     if len(candidates) == 1:
         return None
     reason = next((_why_unusable(s, metric) for s in candidates if s not in usable), None)

@@ -3,7 +3,7 @@
 import json
 import re
 import zlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from alphanet_pl.core.bundle import SPLIT_NAMES
 from alphanet_pl.core.classes import Classes
 from alphanet_pl.methods.built_in import METHODS
 from alphanet_pl.report.metric import WEIGHTED, Metric
@@ -109,6 +110,11 @@ class Study:
         return self.first.part or "test"
 
     @property
+    def split_name(self) -> str:
+        """The reported split as a sentence names it: "test" or "validation"."""
+        return SPLIT_NAMES[self.split]
+
+    @property
     def is_evaluated(self) -> bool:
         """Whether there was any validation or test data."""
         return self.first.part is not None
@@ -117,6 +123,11 @@ class Study:
     def is_multilabel(self) -> bool:
         """Whether a sample can have several labels."""
         return is_multilabel(self.first.metrics)
+
+    @property
+    def counts_are_estimated(self) -> bool:
+        """Whether the class sizes were estimated from the head, for lack of training data."""
+        return self.first.metrics.get("counts") == "estimated"
 
     @property
     def noun(self) -> str:
@@ -184,17 +195,14 @@ class Study:
         families = defaultdict(list)
         for setting in self.by_method.get(ALPHANET, []):
             families[_key(setting.values, without=(over, *also))].append(setting)
-        swept = [family for family in families.values() if over in find_varying_keys(family)]
-        return max(
-            swept, key=lambda f: (len(f), -min(len(s.overridden_keys) for s in f)), default=[]
+        return choose_largest_sweep(
+            family for family in families.values() if over in find_varying_keys(family)
         )
 
     def find_k_sweep(self) -> list[Setting]:
         """Find the settings at each ρ and distance for which several values of k were run."""
         family = self.find_sweep("k", "rho", "metric")
-        sizes: dict[str, int] = defaultdict(int)
-        for setting in family:
-            sizes[_key(setting.values, without=("k",))] += 1
+        sizes = Counter(_key(setting.values, without=("k",)) for setting in family)
         return [s for s in family if sizes[_key(s.values, without=("k",))] > 1]
 
 
@@ -305,6 +313,15 @@ def find_varying_keys(settings: Sequence[Setting]) -> list[str]:
     return [key for key in keys if varies(key)]
 
 
+def choose_largest_sweep(sweeps: Iterable[list[Setting]]) -> list[Setting]:
+    """Choose the sweep with the most settings. Ties go to the one nearest to the defaults."""
+    return max(
+        sweeps,
+        key=lambda sweep: (len(sweep), -min(len(each.overridden_keys) for each in sweep)),
+        default=[],
+    )
+
+
 def describe_shared_overrides(settings: Sequence[Setting]) -> str:
     """Return a sentence for a caption that lists the overrides common to all settings, if any."""
     first = settings[0]
@@ -348,6 +365,7 @@ def _default_values(method: str) -> dict[str, Any]:
 
 
 def _matches(value: Any, text: str) -> bool:
+    """Return whether a setting's value is the one that a user typed."""
     try:
         return bool(value == json.loads(text))
     except ValueError:

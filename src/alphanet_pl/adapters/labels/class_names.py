@@ -15,10 +15,11 @@ from alphanet_pl.adapters.labels.reading import (
     LabelsBySplit,
     could_mean_unlabelled,
     count_labels,
+    shown_labels,
 )
 from alphanet_pl.core.bundle import SPLIT_NAMES
 from alphanet_pl.core.classes import Label, as_it_looks
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Naming:
 
 
 def _letters(name: str) -> str:
+    """Spell a name without case, spaces, underscores and hyphens."""
     return re.sub(r"[\s_-]+", "", as_it_looks(name).casefold())
 
 
@@ -71,27 +73,27 @@ def labels_with_names(splits: LabelsBySplit) -> list[Labels]:
     return [] if all(are_placeholders(labels.names or {}) for labels in named) else named
 
 
-def naming_of_data(named: Sequence[Labels], count: int | None) -> Naming:
-    """Return the data's own numbering, for a head of `count` rows without names, or for no head.
+def naming_of_data(named: Sequence[Labels], n_classes: int | None) -> Naming:
+    """Return the data's own numbering, for a head without names, or for no head (None).
 
     It is the training data's, unless that lacks some of the head's classes and another split, or
-    all of them together, has just enough.
+    all of them together, has exactly `n_classes`.
     """
     lists = [dict(labels.names or {}) for labels in named]
     first, owner = lists[0], "the training data" if named[0].source == "train" else named[0].source
     known = {as_it_looks(name) for name in first.values()}
     others = [name for each in lists for name in each.values() if as_it_looks(name) not in known]
     others = list(dict.fromkeys(others))
-    if count is not None and len(first) < count:
+    if n_classes is not None and len(first) < n_classes:
         for labels, each in zip(named, lists, strict=True):
-            if len(each) == count:
+            if len(each) == n_classes:
                 return Naming(_by_number(each), labels.source)
     are_sorted = all(list(each.values()) == sorted(each.values()) for each in lists)
-    if others and are_sorted and count in (None, len(first) + len(others)):
+    if others and are_sorted and n_classes in (None, len(first) + len(others)):
         return Naming(
             _by_number(dict(enumerate(sorted([*first.values(), *others])))), "all splits together"
         )
-    if count is None:
+    if n_classes is None:
         first |= dict(enumerate(others, max(first) + 1))
     return Naming(_by_number(first), owner)
 
@@ -131,6 +133,7 @@ def renumber(
 
 
 def _has_moved(labels: Labels, naming: Naming) -> bool:
+    """Return whether `naming` gives any of these labels' names another number."""
     rows = {label: row for row, label in enumerate(naming.names)}
     found = naming.labels_for(labels.names or {})
     return any(number not in (label, rows[label]) for number, label in found.items())
@@ -148,17 +151,17 @@ def _renumbered(labels: Labels, naming: Naming, expects_new_names: bool) -> Labe
             f"not among the {len(names):,} classes that its data set names. Correct the label.",
             labels.source,
         )
-    strange = [names[n] for n in used if n in names and n not in found]
-    strange = [name for name in strange if not could_mean_unlabelled(name) or name.isdigit()]
-    met = set(found.values())
-    unmet = [name for label, name in naming.names.items() if label not in met]
+    unknown = [names[n] for n in used if n in names and n not in found]
+    unknown = [name for name in unknown if not could_mean_unlabelled(name) or name.isdigit()]
+    matched = set(found.values())
+    unmatched = [name for label, name in naming.names.items() if label not in matched]
     # If all of the head's classes are there, an extra name is a new class and not a misspelling.
-    if strange and unmet and not expects_new_names:
+    if unknown and unmatched and not expects_new_names:
         raise InputError(
-            f"{labels.source} has classes named {_shown(strange)}, and {naming.owner} has "
-            f"{_shown(unmet)} instead. Classes are matched by name. Rename them, remove their "
-            f"samples, or list the data's name for each row of the head with {CLASSES}. If "
-            f"they are new classes, set {ADD_CLASSES}.",
+            f"{labels.source} has classes named {shown_labels(unknown)}, and {naming.owner} has "
+            f"{shown_labels(unmatched)} instead. Classes are matched by name. Rename them, "
+            "remove their samples, or list the data's name for each row of the head with "
+            f"{CLASSES}. If they are new classes, set {ADD_CLASSES}.",
             labels.source,
             option=CLASSES,
         )
@@ -171,7 +174,3 @@ def _renumbered(labels: Labels, naming: Naming, expects_new_names: bool) -> Labe
 
     distinct = [renamed(label) for label in labels.distinct]
     return replace(labels, distinct=distinct, names=None)
-
-
-def _shown(names: Sequence[str]) -> str:
-    return listed((repr(name[:60]) for name in names), 5)

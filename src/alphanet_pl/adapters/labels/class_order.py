@@ -109,19 +109,15 @@ def resolve_class_order(
     labels, sources = found.labels, _Sources(head, classes, names)
     if labels_with_names(labels):
         order = _by_names(labels, sources, expects_new_names)
-    else:
-        order = _by_precedence(labels, sources)
-        columns = {
-            split: [_label_columns(each, order.classes, expects_new_names) for each in shards]
-            for split, shards in labels.items()
-        }
-        order = replace(order, labels=columns)
-    order = replace(order, task=found.task, notes=[*found.notes, *order.notes])
-    if head is None:
-        return order
-    if labels_with_names(labels):
-        return _with_stale_names(order, labels, is_listed=classes is not None)
-    has_names = names is not None or bool(head.names)
+        order = replace(order, task=found.task, notes=[*found.notes, *order.notes])
+        return _with_stale_names(order, labels, is_listed=classes is not None) if head else order
+    order = _by_precedence(labels, sources)
+    labels = {
+        split: [_label_columns(each, order.classes, expects_new_names) for each in shards]
+        for split, shards in labels.items()
+    }
+    order = replace(order, labels=labels, task=found.task, notes=[*found.notes, *order.notes])
+    has_names = head is not None and (names is not None or bool(head.names))
     return _with_digit_names(order) if order.is_assumed and has_names else order
 
 
@@ -188,23 +184,29 @@ def _by_names(labels: LabelsBySplit, sources: _Sources, expects_new_names: bool)
     """Decide the classes for data that names its label numbers, and renumber it by name."""
     named = labels_with_names(labels)
     stated = _by_precedence(labels, sources) if sources.head or sources.classes else None
-    own_naming = _stated_naming(sources, stated.classes if stated else None, named[0])
-    naming = own_naming or naming_of_data(named, len(stated.classes) if stated else None)
+    stated_naming = _stated_naming(sources, stated.classes if stated else None, named[0])
+    naming = stated_naming or naming_of_data(named, len(stated.classes) if stated else None)
     renumbered, notes = renumber(labels, naming, expects_new_names)
     order = stated or _by_precedence(
         renumbered, sources, [] if sources.names else sorted(naming.names)
     )
     found = order.classes
-    names_all = len(naming.names) == len(found)
-    if own_naming is None and not names_all:
+    names_every_class = len(naming.names) == len(found)
+    if stated_naming is None and not names_every_class:
         _require_all_columns(named[0], found, expects_new_names)
     has_no_names = are_placeholders(dict(zip(found.labels, found.names, strict=True)))
-    if own_naming is None and names_all and has_no_names:
+    if stated_naming is None and names_every_class and has_no_names:
         found = replace(found, names=[naming.names.get(k, str(k)) for k in found.labels])
-    is_sure = own_naming is not None or names_all
-    sure = [split for split, shards in labels.items() if is_sure and all(s.names for s in shards)]
+    is_certain = stated_naming is not None or names_every_class
+    named_splits = [
+        split for split, shards in labels.items() if is_certain and all(s.names for s in shards)
+    ]
     return replace(
-        order, classes=found, labels=renumbered, notes=[*notes, *order.notes], named_splits=sure
+        order,
+        classes=found,
+        labels=renumbered,
+        notes=[*notes, *order.notes],
+        named_splits=named_splits,
     )
 
 

@@ -4,9 +4,10 @@ import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NoReturn
 
 import torch
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from torch import Tensor
 
 from alphanet_pl.adapters.data_settings import CLASS_MAP, KEEP_CLASSES, DataSettings
@@ -47,6 +48,11 @@ class ClassPlan:
         """The number of old classes in each new class, which is 0 for an added class."""
         return self.target[self.target != RETIRED].bincount(minlength=len(self.new))
 
+    @property
+    def is_added(self) -> Bool[Tensor, " new"]:
+        """A mask of the new classes that no old class goes into."""
+        return self.n_members == 0
+
     def row_of(self, label: Label) -> int | None:
         """Return the new row of an old or a new label: `RETIRED`, or None if it is unknown."""
         row = self.old.row_of(label)
@@ -55,8 +61,7 @@ class ClassPlan:
     def translate(self, split: SplitLabels) -> Reading:
         """Return the new row, or `RETIRED`, of each of a split's labels that is known."""
         target = self.target.tolist()
-        lacking = (k for k in split.counts if k is not None and k not in split.rows)
-        others = {label: self.others.get(_key(label)) for label in lacking}
+        others = {label: self.others.get(_key(label)) for label in split.without_row}
         known = {label: row for label, row in others.items() if row is not None}
         return known | {label: target[row] for label, row in split.rows.items()}
 
@@ -67,8 +72,8 @@ class ClassPlan:
 
     def describe(self) -> Iterator[str]:
         """Yield a note on each kind of change."""
-        if (added := self.n_members == 0).any():
-            yield f"Added {self.new.shown(added)} after the head's own."
+        if self.is_added.any():
+            yield f"Added {self.new.shown(self.is_added)} after the head's own."
         if (is_merged := self.n_members > 1).any():
             n_merged = int(self.n_members[is_merged].sum())
             yield f"Merged {n_merged:,} classes into {self.new.shown(is_merged)}."
@@ -85,26 +90,35 @@ def _key(label: Label) -> str:
 def find_mapped_labels(split: SplitLabels, settings: DataSettings) -> set[Label]:
     """Find the labels of a split that the head lacks and that `class_map` mentions."""
     mentioned = {_key(k) for pair in settings.class_map or () for k in pair if k is not None}
-    return {k for k in split.counts.keys() - split.rows if k is not None and _key(k) in mentioned}
+    return {label for label in split.without_row if _key(label) in mentioned}
 
 
 @dataclass(eq=False)
 class _NewClass:
-    """A class of the new list. `label` is as the user or the data spelt it."""
+    """A class of the new list.
+
+    Attributes:
+        label: as the user or the data spelt it.
+        members: the rows of the old classes that go into it.
+        spellings: the `_key` of each label that stands for it and is not an old class.
+    """
 
     label: Label
     name: str
     members: list[int]
     spellings: set[str]
 
+    @classmethod
+    def of(cls, label: Label) -> "_NewClass":
+        """Make the class for a label that the head lacks."""
+        return cls(label, str(label), [], {_key(label)})
+
 
 def plan_classes(old: Classes, splits: Sequence[SplitLabels], settings: DataSettings) -> ClassPlan:
     """Apply `class_map`, then `new_classes`, and then `keep_classes`."""
     if not settings.changes_classes:
         return ClassPlan.unchanged(old)
-    in_data = {
-        _key(k) for split in splits for k in split.counts.keys() - split.rows if k is not None
-    }
+    in_data = {_key(label) for split in splits for label in split.without_row}
     by_row, by_spelling = _read_class_map(old, settings.class_map or (), in_data)
     _refuse_unclear_labels(old, by_row, splits)
     found = _map_old_classes(old, by_row)
@@ -118,12 +132,12 @@ def plan_classes(old: Classes, splits: Sequence[SplitLabels], settings: DataSett
 
     # Test data must never change a result, so a label that only it has is not added.
     unknown = {k for s in splits if s.name != "test" for k in (*s.unknown, *s.mapped)}
-    wanted = {by_spelling.get(_key(label), label) for label in unknown} - {None}
+    renamed = (by_spelling.get(_key(label), label) for label in unknown)
+    wanted = {label for label in renamed if label is not None}
     for label in sorted(wanted, key=_sort_key) if settings.new_classes == "add" else ():
-        if label is not None and find(label) is None and old.row_of(label) is None:
-            found.append(
-                by_key.setdefault(_key(label), _NewClass(label, str(label), [], {_key(label)}))
-            )
+        if find(label) is None and old.row_of(label) is None:
+            by_key[_key(label)] = _NewClass.of(label)
+            found.append(by_key[_key(label)])
     for key, label in by_spelling.items():
         if label is not None and (destination := find(label)):
             destination.spellings.add(key)
@@ -137,11 +151,12 @@ def plan_classes(old: Classes, splits: Sequence[SplitLabels], settings: DataSett
 def append_classes(old: Classes, labels: Collection[Label]) -> ClassPlan:
     """Plan to add these labels after the old classes."""
     by_key = {_key(label): label for label in sorted(labels, key=_sort_key)}
-    added = [_NewClass(label, str(label), [], {key}) for key, label in by_key.items()]
+    added = [_NewClass.of(label) for label in by_key.values()]
     return _build_plan(old, [*_map_old_classes(old, {}), *added], ())
 
 
-def _sort_key(label: Label | None) -> tuple[bool, Label]:
+def _sort_key(label: Label) -> tuple[bool, Label]:
+    """Return a key that sorts numbers by value, and before words."""
     number = label_from_text(str(label))
     return isinstance(number, str), number
 
@@ -210,13 +225,13 @@ def _map_old_classes(old: Classes, by_row: Mapping[int, Label | None]) -> list[_
             existing = old.row_of(new)
             destination = renamed.get(_key(new)) if existing not in staying else staying[existing]
             if destination is None:
-                destination = _NewClass(new, str(new), [], {_key(new)})
+                destination = _NewClass.of(new)
                 positions[row] = renamed[_key(new)] = destination
             destination.members.append(row)
     return [positions[row] for row in sorted(positions)]
 
 
-def _refuse_kept_label(label: Label, old: Classes) -> _NewClass:
+def _refuse_kept_label(label: Label, old: Classes) -> NoReturn:
     cause = "is retired" if old.row_of(label) is not None else f"is not a class: {old.extent}"
     raise InputError(
         f"{KEEP_CLASSES} has {shown_labels([label])}, which {cause}. Correct the list.",

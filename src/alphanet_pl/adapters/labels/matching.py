@@ -66,7 +66,7 @@ class LabelMatch:
 
     @property
     def label_sets(self) -> dict[str, LabelSets]:
-        """By split, each sample's set of rows of the head. It is empty unless multilabel."""
+        """By split, each sample's set of rows of the head. Only multilabel splits are listed."""
         return {k: split.label_sets() for k, split in self.splits.items() if split.is_multilabel}
 
 
@@ -146,8 +146,8 @@ def match_without_features(
         for label in split.unknown:
             if isinstance(label, int) or (split.is_training and not keep_unknown):
                 raise InputError(
-                    f"{_locate(split, label)} Correct the label, or list the label of each row of "
-                    f"the head with {CLASSES}."
+                    f"{_describe_unknown(split, label)} Correct the label, or list the label of "
+                    f"each row of the head with {CLASSES}."
                 )
     match = match_to_classes(order, None, {}, DataSettings())
     unknown = [label for split in splits for label in split.unknown]
@@ -157,7 +157,7 @@ def match_without_features(
     splits = [replace(each, classes=plan.new, rows=plan.translate(each)) for each in splits]
     notes = [note for note in match.notes if getattr(note, "option", None) != ADD_CLASSES]
     note = (
-        f"The head lacks {plan.new.shown(plan.n_members == 0)}. Their rows are kept, so that "
+        f"The head lacks {plan.new.shown(plan.is_added)}. Their rows are kept, so that "
         f"{ADD_CLASSES} can add them."
     )
     return LabelMatch(plan, {each.name: each for each in splits if each.rows}, [*notes, note])
@@ -190,14 +190,10 @@ class _Checker:
         is_named = is_matrix or split.name in self.order.named_splits
         head = given.head if given else None
         is_assumed = self.order.is_assumed if given else self.order.is_from_labels
-        if (
-            given
-            and given.labels_are_guessed
-            and split.rows
-            and split.name != "test"
-            and not split.is_multilabel
-        ):
-            _require_guessed_order(split, given.head)
+        is_order_guessed = given is not None and given.labels_are_guessed
+        can_show_order = split.rows and split.name != "test" and not split.is_multilabel
+        if head is not None and is_order_guessed and can_show_order:
+            _refuse_swapped_columns(split, head)
         if not is_named or (split.is_training and not split.rows):
             cause = find_mismatch(
                 split,
@@ -219,7 +215,7 @@ class _Checker:
             yield _offset_warning(split, offset, is_assumed=is_assumed or bool(cause))
 
 
-def _require_guessed_order(split: SplitLabels, head: Head) -> None:
+def _refuse_swapped_columns(split: SplitLabels, head: Head) -> None:
     if cause := find_swapped_classes(head, split.samples(split.rows), split.classes.names):
         raise InputError(
             f"The columns of the scores do not seem to be the sorted labels of counts. {cause} "
@@ -249,7 +245,8 @@ def _offset_warning(split: SplitLabels, offset: LabelOffset, *, is_assumed: bool
     return Note(text, "warning", source=split.source)
 
 
-def _locate(split: SplitLabels, label: Label) -> str:
+def _describe_unknown(split: SplitLabels, label: Label) -> str:
+    """Say in which file and row an unknown label first occurs."""
     labels = next(each for each in split.shards if label in each.counts)
     return (
         f"{labels.source}: the label {shown_labels([label])} in row {labels.first_row(label)} "
@@ -258,7 +255,7 @@ def _locate(split: SplitLabels, label: Label) -> str:
 
 
 def _mismatch_error(split: SplitLabels, cause: str) -> InputError:
-    where = _locate(split, split.unknown[0]) if split.unknown else f"{split.source}:"
+    where = _describe_unknown(split, split.unknown[0]) if split.unknown else f"{split.source}:"
     return InputError(
         f"{where} {cause} Correct the labels or the head, or list the label of each row of the "
         f"head, in order, with {CLASSES}.",

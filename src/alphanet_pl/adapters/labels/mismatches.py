@@ -70,6 +70,11 @@ class SplitLabels:
         """The number of rows of each label."""
         return count_labels(self.shards)
 
+    @property
+    def without_row(self) -> list[Label]:
+        """The labels that are not classes of the head, for whatever reason."""
+        return [label for label in self.counts if label is not None and label not in self.rows]
+
     @cached_property
     def unlabelled(self) -> list[Label | None]:
         """The values that mean unlabelled."""
@@ -90,8 +95,8 @@ class SplitLabels:
     @cached_property
     def unknown(self) -> list[Label]:
         """The labels that the head has no class for."""
-        known = {*self.rows, *self.mapped, *self.unlabelled}
-        return [label for label in self.counts if label is not None and label not in known]
+        explained = {*self.mapped, *self.unlabelled}
+        return [label for label in self.without_row if label not in explained]
 
     @property
     def labels(self) -> list[Label]:
@@ -197,6 +202,8 @@ def find_mismatch(
 
 
 def _find_misspelling(split: SplitLabels) -> str | None:
+    """Describe an unknown label that differs from a class only in case or underscores."""
+
     def letters(label: Label) -> str:
         return as_it_looks(str(label).replace("_", " ")).casefold()
 
@@ -211,6 +218,7 @@ def _find_misspelling(split: SplitLabels) -> str | None:
 
 
 def _compare_with_training(split: SplitLabels, training_labels: Sequence[Label]) -> str | None:
+    """Describe labels that are numbered differently from the training labels, without a head."""
     trained = {split.classes.row_of(label) for label in training_labels}
     new = [label for label in split.labels if split.rows.get(label, -1) not in trained]
     if split.share(new) > 0.9:
@@ -240,9 +248,12 @@ def _shifted_readings(split: SplitLabels, is_assumed: bool) -> Iterator[_Alterna
     numbers, first = _as_numbers(split.labels), split.classes.labels[0]
     if not numbers or not isinstance(first, int):
         return
-    suspected = {1: bool(split.unknown) or first not in numbers.values()}
-    suspected[-1] = bool(split.unknown) or -1 in _as_numbers(_unlabelled_values(split)).values()
-    for shift in (shift for shift, is_suspected in suspected.items() if is_suspected):
+    shifts = []
+    if split.unknown or first not in numbers.values():
+        shifts.append(1)
+    if split.unknown or -1 in _as_numbers(_unlabelled_values(split)).values():
+        shifts.append(-1)
+    for shift in shifts:
         found = {label: split.classes.row_of(number - shift) for label, number in numbers.items()}
         rows = {label: row for label, row in found.items() if row is not None}
         cause = (
@@ -273,16 +284,17 @@ def _fits_better(split: SplitLabels, head: Head, other: _Alternative) -> bool:
     disputed = {label: row for label, row in other.rows.items() if split.rows.get(label) != row}
     if not disputed:
         return False
-    theirs = balanced_accuracy(head, split.samples(disputed))
+    other_accuracy = balanced_accuracy(head, split.samples(disputed))
     if all(label in split.unlabelled for label in disputed):
-        return theirs > 0.5 or len(split.rows) == 1
+        return other_accuracy > 0.5 or len(split.rows) == 1
     by_luck = 1.5 / len(disputed) + 0.05
-    if theirs <= by_luck and not other.explains_more:
+    if other_accuracy <= by_luck and not other.explains_more:
         return False
-    plain = balanced_accuracy(
-        head, split.samples({k: split.rows[k] for k in disputed if k in split.rows})
-    )
-    return theirs >= plain if other.explains_more else theirs > 2 * plain + by_luck
+    plain = {label: split.rows[label] for label in disputed if label in split.rows}
+    plain_accuracy = balanced_accuracy(head, split.samples(plain))
+    if other.explains_more:
+        return other_accuracy >= plain_accuracy
+    return other_accuracy > 2 * plain_accuracy + by_luck
 
 
 def find_offset(split: SplitLabels, head: Head) -> LabelOffset | None:

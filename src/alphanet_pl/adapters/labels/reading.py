@@ -259,7 +259,7 @@ def _dense_entries(values: Array) -> _Entries | None:
 
 
 def _entries_of_rows(cells: Sequence[Any] | Array) -> _Entries | None:
-    """Find the ones of a 0/1 matrix that comes as a list for each row, or None for a row."""
+    """Find the ones of a 0/1 matrix that comes as a list for each row. A row may be missing."""
     lengths = {len(cell) for cell in cells if _is_list(cell)}
     if len(lengths) != 1 or min(lengths) < 2:
         return None
@@ -293,12 +293,12 @@ def as_single_labels(labels: Labels) -> Labels:
     return replace(labels, distinct=[*labels.distinct, None], codes=codes, offsets=None)
 
 
-def refuse_ids_as_labels(classes: int, rows: int, source: str) -> None:
+def refuse_ids_as_labels(n_classes: int, n_rows: int, source: str) -> None:
     """Refuse labels that hardly ever repeat, since fitting a head on them would take very long."""
-    if classes >= _MANY_CLASSES and classes > 0.9 * rows:
+    if n_classes >= _MANY_CLASSES and n_classes > 0.9 * n_rows:
         raise InputError(
-            f"{source} has {classes:,} different labels in {rows:,} rows. Is it an id rather than "
-            "the class? Give the labels of the classes.",
+            f"{source} has {n_classes:,} different labels in {n_rows:,} rows. Is it an id rather "
+            "than the class? Give the labels of the classes.",
             source,
         )
 
@@ -433,6 +433,7 @@ def _of_one_type(values: Array) -> Array:
     return values
 
 
+# Numbers that people use for "unlabelled", apart from -1.
 _LOW = {-9, -99, -100, -128, -999, -9999, -(2**15), -(2**31), -(2**63)}
 _HIGH = {255, 999, 9999, 2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1, 2**63 - 1}
 _WORDS = re.compile(
@@ -444,6 +445,7 @@ _DOUBTFUL_WORDS = re.compile(r"(?i)[<\[_(]*(none|na|unk|unknown|missing|void|tbd
 
 
 def _plain(label: Label) -> Label:
+    """Clean up a text label, and convert it to a number if it spells one."""
     return label_from_text(as_it_looks(label)) if isinstance(label, str) else label
 
 
@@ -474,7 +476,7 @@ def infer_classes(by_split: LabelsBySplit) -> list[Label]:
     are_numbers = _are_numbers(found[first])
     spellings: dict[str, Label] = {}
     for split, labels in found.items():
-        # A placeholder such as "unknown" is a class only if there are training samples of it.
+        # A word such as "unknown" is a class only if there are training samples of it.
         own = (label for label in labels if split == first or not looks_unlabelled(label))
         for label in sorted(own, key=lambda label: as_it_looks(label) != label):
             typed = _plain(label) if are_numbers else str(label)
@@ -505,7 +507,8 @@ def no_training_labels(source: str, values: Iterable[Label | None]) -> InputErro
 
 def shown_labels(labels: Iterable[Label | None]) -> str:
     """List a few labels for a message."""
-    return listed(("missing" if label is None else repr(label)[:60] for label in labels), 5)
+    short = (label[:60] if isinstance(label, str) else label for label in labels)
+    return listed(("missing" if label is None else repr(label) for label in short), 5)
 
 
 def _find_unlabelled(labels: Collection[Label], is_minus_one_in_every_split: bool) -> set[Label]:
@@ -523,6 +526,7 @@ def _find_unlabelled(labels: Collection[Label], is_minus_one_in_every_split: boo
     else:
         unlabelled |= {n for n in numbers & _LOW if n < 2 * min(0, *ordinary)}
     others = set(labels) - unlabelled - {-1}
+    # On a scale such as -1, 0, 1 or -2 to 2, the label -1 is a class.
     is_scale = min(ordinary, default=0) < 0 or (others == {0, 1} and is_minus_one_in_every_split)
     if len(others) > 1 and not is_scale:
         unlabelled.add(-1)

@@ -26,7 +26,6 @@ from alphanet_pl.report.figures.style import (
 from alphanet_pl.report.metric import Metric
 from alphanet_pl.report.selection import Selection
 from alphanet_pl.report.study import BASELINE, Setting, Study
-from alphanet_pl.runs.folder import SPLIT_NAMES
 
 if TYPE_CHECKING:
     from alphanet_pl.report.ranks import Ranks
@@ -40,7 +39,7 @@ def plot_headline(
     study: Study, focus: Setting, selections: Mapping[str, Selection], metric: Metric
 ) -> Plot:
     """Plot a metric by class group before and after, and beside it each method's result."""
-    caption = f"{metric.heading} on {SPLIT_NAMES[study.split]} data."
+    caption = f"{metric.heading} on {study.split_name} data."
     if len(selections) > 2:
         caption += " Each method is shown with its selected setting."
     draw = partial(_draw_headline, study, focus, selections, metric)
@@ -145,13 +144,8 @@ def _draw_ranks(ranks: "Ranks") -> Figure:
         axes.text(edge, row, f" {label} ", ha="right" if is_left else "left", va="center")
     for index, clique in enumerate(cliques):
         ends = average[[clique[0], clique[-1]]]
-        bar: dict[str, Any] = {
-            "color": VERMILION,
-            "linewidth": 3.5,
-            "solid_capstyle": "round",
-            "clip_on": False,
-        }
-        axes.plot(ends, [0.5 + 0.45 * index] * 2, **bar)
+        row = 0.5 + 0.45 * index
+        axes.plot(ends, [row, row], color=VERMILION, lw=3.5, solid_capstyle="round", clip_on=False)
     axes.set(xlim=(1, count), ylim=(first_row + half - 0.4, 0), yticks=[])
     axes.set_xticks(range(1, count + 1, math.ceil(count / 14)))
     axes.tick_params(top=True, labeltop=True, labelbottom=False)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from alphanet_pl.core.bundle import SPLIT_NAMES
 from alphanet_pl.decisions.evidence import AVERAGES, Evidence
 from alphanet_pl.decisions.rules import PredictionSets, coverage_by_class, precision_curve
 from alphanet_pl.report.figures.style import (
@@ -20,7 +21,6 @@ from alphanet_pl.report.figures.style import (
     make_figure,
 )
 from alphanet_pl.report.study import Setting, Study
-from alphanet_pl.runs.folder import SPLIT_NAMES
 from alphanet_pl.system.buffers import Array
 
 _COVERAGE = 0.9
@@ -48,8 +48,7 @@ def plot_decisions(study: Study, settings: Sequence[Setting]) -> list[Plot]:
     )
     if study.is_multilabel:
         return [precision]
-    is_estimated = study.first.metrics.get("counts") == "estimated"
-    size = "Estimated class size" if is_estimated else "Training samples of the class"
+    size = "Estimated class size" if study.counts_are_estimated else "Training samples of the class"
     coverage = Plot(
         "coverage",
         "Coverage by class size",

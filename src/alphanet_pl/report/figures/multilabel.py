@@ -19,9 +19,8 @@ from alphanet_pl.report.figures.style import (
     make_figure,
     shorten,
 )
-from alphanet_pl.report.predictions import Predictions
+from alphanet_pl.report.predictions import LABEL_METRICS, Predictions
 
-_METRICS = {"F1": "F1", "precision": "Precision", "recall": "Recall"}
 _SIZE = "Training samples of the label"
 
 
@@ -50,10 +49,10 @@ def plot_labels(predictions: Predictions) -> list[Plot]:
 
 def _draw_by_frequency(predictions: Predictions) -> Figure:
     labels = ["baseline", shorten(predictions.setting.method, 20)]
-    figure, panels = make_figure(len(_METRICS), legend=labels)
+    figure, panels = make_figure(len(LABEL_METRICS), legend=labels)
     is_measured = ~np.isnan(predictions.change)
     bins = bin_by_size(predictions.details[0]["counts"][is_measured])
-    for axes, (metric, title) in zip(panels, _METRICS.items(), strict=True):
+    for axes, (metric, title) in zip(panels, LABEL_METRICS.items(), strict=True):
         sides = zip(
             labels, predictions.measure(metric), (BASELINE_STYLE, line_style(0)), strict=True
         )

@@ -2,7 +2,7 @@
 
 import shlex
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -27,10 +27,10 @@ from alphanet_pl.report.study import (
     ALPHANET,
     Setting,
     Study,
+    choose_largest_sweep,
     describe_shared_overrides,
     format_value,
 )
-from alphanet_pl.runs.folder import SPLIT_NAMES
 from alphanet_pl.system.buffers import Array
 
 _DASHES = {"euclidean": "-", "cosine": "--", "random": ":"}
@@ -40,11 +40,14 @@ def plot_sweeps(study: Study, root: str) -> list[Plot | MissingPlot]:
     """Plot each sweep that was run on a data set, and give the command for each that was not."""
     names = ("f1_macro", "f1_micro") if study.is_multilabel else ("top1", "top5")
     main, second = map(Metric, names)
-    by_rho, by_k, pairs = study.find_sweep("rho"), study.find_k_sweep(), _pair_with_random(study)
-    split = SPLIT_NAMES[study.split]
+    by_rho, by_k, split = study.find_sweep("rho"), study.find_k_sweep(), study.split_name
+    nearest, random = _pair_with_random(study)
+    by_neighbours = {"Nearest neighbours": (main, nearest), "Random neighbours": (main, random)}
     rho_preset = "rho_inat" if study.first.metrics["data"]["name"] == "inat_crt" else "rho"
 
-    def plot(name: str, title: str, caption: str, settings: Sequence[Setting], draw: Any) -> Any:
+    def plot(
+        name: str, title: str, caption: str, settings: Sequence[Setting], draw: Callable[[], Figure]
+    ) -> Plot | MissingPlot:
         if not settings:
             command = _format_command(study, rho_preset if name == "rho" else name, root)
             return MissingPlot(title, "To get this figure, run:", command)
@@ -73,20 +76,14 @@ def plot_sweeps(study: Study, root: str) -> list[Plot | MissingPlot]:
             "Nearest against random neighbours",
             f"Change in {main.title} on {split} data. If it matters that neighbours are near, the "
             "rare classes gain more with the nearest ones.",
-            pairs,
-            partial(
-                _draw_changes,
-                study,
-                {
-                    "Nearest neighbours": (main, pairs[::2]),
-                    "Random neighbours": (main, pairs[1::2]),
-                },
-            ),
+            [*nearest, *random],
+            partial(_draw_changes, study, by_neighbours),
         ),
     ]
 
 
 def _format_command(study: Study, preset: str, root: str) -> str:
+    """Return the command that runs a preset sweep on this data set."""
     # A run that was made from Python does not name any files.
     data = {"features": "FEATURES", **study.first.metrics["data"]}
     words = []
@@ -104,24 +101,24 @@ def _format_command(study: Study, preset: str, root: str) -> str:
     return shlex.join(["alphanet-pl", f"+sweep={preset}", *words, f"hydra.sweep.dir={root}"])
 
 
-def _pair_with_random(study: Study) -> list[Setting]:
-    """Return a ρ sweep in which each setting is followed by its twin with random neighbours."""
+def _pair_with_random(study: Study) -> tuple[list[Setting], list[Setting]]:
+    """Return a ρ sweep with nearest neighbours, and the same settings with random neighbours."""
     settings = study.by_method.get(ALPHANET, [])
-    random = [s for s in settings if s.values.get("metric") == "random"]
-    for metric in ("euclidean", "cosine"):
-        pairs = [
-            (n, r) for r in random for n in settings if n.values == r.values | {"metric": metric}
-        ]
-        families = [
-            [p for p in pairs if p[1].values | {"rho": 0} == r.values | {"rho": 0}]
-            for _, r in pairs
-        ]
-        if families:
-            largest = max(
-                families, key=lambda f: (len(f), -min(len(n.overridden_keys) for n, _ in f))
-            )
-            return [setting for pair in largest for setting in pair]
-    return []
+    random = [each for each in settings if each.values.get("metric") == "random"]
+    for distance in ("euclidean", "cosine"):
+        twins = {
+            nearest: other
+            for other in random
+            for nearest in settings
+            if nearest.values == other.values | {"metric": distance}
+        }
+        sweep = choose_largest_sweep(
+            [each for each in twins if each.values | {"rho": 0} == first.values | {"rho": 0}]
+            for first in twins
+        )
+        if sweep:
+            return sweep, [twins[each] for each in sweep]
+    return [], []
 
 
 def _draw_line(
