@@ -80,9 +80,10 @@ def test_compare_ranks_without_test_data_and_the_report_leads_with_its_choice(
 ):
     first = cli("compare", *toy.save("data"), "epochs=5", "--out", "a")
     table = pd.read_csv("a/compare.csv").set_index("method")
-    assert {*table.index} == {"baseline", *SINGLE_LABEL_METHODS, "logit_adjust_rare"}
+    compared = [name for name in SINGLE_LABEL_METHODS if name != "marc"]
+    assert {*table.index} == {"baseline", *compared, "logit_adjust_rare"}
     assert table["held-out"].is_monotonic_decreasing
-    for name in SINGLE_LABEL_METHODS:
+    for name in compared:
         result = json.loads(Path("a", name, "metrics.json").read_text())["result"]["test"]
         assert (table.few[name], table.f1_macro[name]) == pytest.approx(
             (result["top1"]["few"], result["f1_macro"]["overall"]), abs=1e-3

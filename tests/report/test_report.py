@@ -55,7 +55,7 @@ def root(tmp_path_factory):
         "-m",
         *TOY.save(root / "data"),
         f"data.names={root}/names",
-        "epochs=2",
+        "epochs=3",
         "keep_scores=true",
         f"hydra.sweep.dir={root}/runs",
     ]
