@@ -227,6 +227,12 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         )
         self.estimator_ = estimator
         self.classes_ = _as_classes(self.correction_.classes, head.classes)
+        if not is_multilabel and (self.classes_ != np.sort(self.classes_)).any():
+            warn_caller(
+                "classes_ is not sorted, because classes were added or renamed. Scorers that read "
+                "probabilities, such as log_loss and roc_auc_score, assume that it is: reorder the "
+                "columns with np.argsort(classes_) for them."
+            )
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(estimator, name):
                 setattr(self, name, getattr(estimator, name))
@@ -277,6 +283,21 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         if (thresholds := self.correction_.thresholds) is not None:
             return log_expit(scores + logit(thresholds))
         return log_softmax(np.c_[0 * scores, scores] if scores.ndim == 1 else scores, axis=1)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Compute the accuracy, after mapping `y` to the new classes as `fit` does.
+
+        Samples of retired classes are left out. Other scorers need labels that are already mapped.
+        """
+        if np.ndim(y) > 1 or (self.class_map is None and self.keep_classes is None):
+            return super().score(X, y, sample_weight)
+        mapped = [(self.class_map or {}).get(label, label) for label in np.asarray(y).tolist()]
+        is_kept = [
+            label is not None and (self.keep_classes is None or label in self.classes_)
+            for label in mapped
+        ]
+        weights = np.multiply(is_kept, 1.0 if sample_weight is None else sample_weight)
+        return float(np.average(self.predict(X) == np.array(mapped, object), weights=weights))
 
     def held_out_proba(self) -> tuple[Array, Array]:
         """Return out-of-fold probabilities of the validation samples, and their labels.

@@ -155,3 +155,15 @@ def test_a_run_on_very_wide_sparse_features_loads_again(toy, tmp_path):
     fixed = correct(estimator, train, method="logit_adjust")
     fixed.save(tmp_path)
     assert np.array_equal(load(tmp_path).predict(test[0]), fixed.predict(test[0]))
+
+
+def test_test_rows_of_unknown_classes_are_part_of_the_datas_identity(toy):
+    features, labels = toy.parts["test"]
+    more = np.concatenate([features, features[:5] + 1]), np.append(labels, [12] * 5)
+    plain, extended = (
+        correct(toy.head, toy.parts["train"], None, test, method="ncm").metrics
+        for test in (toy.parts["test"], more)
+    )
+    assert plain["fingerprint"] != extended["fingerprint"]
+    top1 = [each["result"]["test"]["top1"]["overall"] for each in (plain, extended)]
+    assert top1[1] == pytest.approx(top1[0] * 180 / 185)

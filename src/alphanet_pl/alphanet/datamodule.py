@@ -69,6 +69,8 @@ class FeatureDataModule(LightningDataModule):
         # A class without training samples has no mean, so it neither has neighbours nor is one.
         counts = train.class_counts(head.classes)
         self.rare, self.base = (c[counts[c] > 0] for c in (class_groups.few, class_groups.base))
+        if not len(train):
+            raise InputError("AlphaNet needs the training samples. Without them, use stack.")
         if not (len(self.rare) and len(self.base)):
             raise self._cannot_apply("no base class" if len(self.rare) else "no rare class")
         self._is_rare = train.has_any(class_groups.masks["few"])
@@ -120,7 +122,14 @@ class FeatureDataModule(LightningDataModule):
         # A user's sampler may draw from the global generators instead.
         global_seed = int(np.random.SeedSequence([self.seed, epoch + 1, 2]).generate_state(1)[0])
         with seeded(global_seed):
-            rows = self.sampler(labels.clone(), self._is_rare.clone(), generator)
+            try:
+                rows = self.sampler(labels.clone(), self._is_rare.clone(), generator)
+            except TypeError as error:
+                error.add_note(
+                    "A sampler's generator is a numpy.random.Generator. PyTorch's own functions "
+                    "need none, as its global generator is seeded for each epoch."
+                )
+                raise
         return _as_indices(rows, None, len(labels), "sampler", "training rows")
 
     def setup(self, stage: str) -> None:

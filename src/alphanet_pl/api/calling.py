@@ -22,7 +22,7 @@ from alphanet_pl.core.samples import Features
 from alphanet_pl.methods.interface import Resources
 from alphanet_pl.methods.logistic import fit_first_head
 from alphanet_pl.methods.method import MethodSettings
-from alphanet_pl.methods.registry import method_settings
+from alphanet_pl.methods.registry import method_class, method_settings
 from alphanet_pl.runs.choices import Choices
 from alphanet_pl.runs.outcome import Outcome, run_method
 from alphanet_pl.system.devices import choose_device
@@ -72,6 +72,10 @@ class Request:
     def parse(cls, method: Method, settings: Mapping[str, Any], device: str, **stated: Any) -> Self:
         """Check a method with its `settings`, and the `stated` choices and data settings."""
         settings = dict(settings)
+        for key in settings.keys() & DataSettings.model_fields.keys():
+            if key not in method_class(method).model_fields:
+                where = "of `correct`" if key in _DATA_ARGUMENTS else "on the command line"
+                raise InputError(f"This function does not take {key}. It is an option {where}.")
         stated["keep_scores"] = settings.pop("keep_scores", stated.get("keep_scores"))
         choices = {key: stated.pop(key) for key in Choices.model_fields if key in stated}
         return cls(

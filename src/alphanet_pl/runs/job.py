@@ -219,8 +219,8 @@ def _require_same(job: Job, finished: dict[str, Any], bundle: Bundle) -> None:
     identity = _identity(job, bundle.fingerprint_with(head))
     if differences := _differences(finished, identity):
         raise InputError(
-            f"{job.folder} holds a finished run with {listed(differences)}, and is left as it is. "
-            "Choose another output folder, or delete that one."
+            f"{job.folder} holds a finished run with {' and '.join(differences)}. It is left as it "
+            "is. Choose another output folder, or delete that one."
         )
     if "code" not in finished and (targets := identity["code"]["targets"]):
         warn_once(
