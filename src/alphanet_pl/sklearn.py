@@ -51,6 +51,7 @@ from alphanet_pl.methods.selection.folds import held_out
 from alphanet_pl.system.buffers import Array
 from alphanet_pl.system.errors import InputError, listed, python_wording
 from alphanet_pl.system.global_state import ignoring_warnings
+from alphanet_pl.system.warning import warn_caller
 
 __all__ = ["LongTailClassifier"]
 

@@ -26,7 +26,7 @@ from alphanet_pl.methods.registry import method_class, method_settings
 from alphanet_pl.runs.choices import Choices
 from alphanet_pl.runs.outcome import Outcome, run_method
 from alphanet_pl.system.devices import choose_device
-from alphanet_pl.system.errors import python_wording
+from alphanet_pl.system.errors import InputError, python_wording
 from alphanet_pl.system.global_state import default_modes
 
 Values = ArrayLike | Tensor

@@ -28,8 +28,8 @@ def warn_of_losses(metrics: dict[str, Any], budgets: Budgets) -> Iterator[str]:
         )
         yield (
             f"Over all classes, {METRIC_NAMES[objective_metric]} fell by {loss:.1f} points "
-            f"{where}. The method was tuned for that metric, and by it the result is worse than the "
-            f"baseline. {fix}"
+            f"{where}. The method was tuned for that metric, and by it the result is worse than "
+            f"the baseline. {fix}"
         )
         return
     for objective, metric in METRIC_OF.items():
