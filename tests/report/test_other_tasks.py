@@ -32,6 +32,9 @@ def test_added_merged_and_retired_classes(cli, toy):
         in cli("explain", "run", 1).out
     )
     assert "was retired" in cli.refusal("explain", "run", 5)
+    refusal = cli.refusal("explain", "run", "zebra")
+    assert "labels 0, 2, 3, 4, 6," in refusal
+    assert "merged or renamed" in refusal
     cli("report", "run")
     page = Path("run/report/index.html").read_text()
     assert "Added: 11. Merged: 1 + 2 → 2. Retired: 5." in page

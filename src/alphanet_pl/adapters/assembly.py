@@ -48,7 +48,13 @@ def assemble(given: Given, settings: DataSettings, fit_head: FitHead) -> Bundle:
     """Match each split's columns and labels to the head, check them, and return the bundle."""
     shards = _all_shards(given)
     with explained_by(given.guesses), explained_by([*_guesses_by_source(shards)]):
-        bundle = _build_bundle(_with_counts(given, settings), settings, fit_head)
+        given = _with_counts(given, settings)
+        bundle = _build_bundle(given, settings, fit_head)
+        if not bundle.train and bundle.val is None:
+            # Which test rows will move to validation is known only now. The rest must not count.
+            grouped = remove_leaks(bundle, are_scores=given.are_scores)
+            moved = grouped.with_val_from_test(settings.val_from_test).val
+            bundle = _build_bundle(given, settings, fit_head, moved)
     bundle = remove_leaks(bundle, are_scores=given.are_scores)
     has_all_rows = bundle.true_counts is None and settings.imbalance is None
     is_given = given.head is not None and not given.are_scores
@@ -62,8 +68,12 @@ def assemble(given: Given, settings: DataSettings, fit_head: FitHead) -> Bundle:
     )
 
 
-def _build_bundle(given: Given, settings: DataSettings, fit_head: FitHead) -> Bundle:
-    if "train" not in given.parts and (given.head is None or "val" not in given.parts):
+def _build_bundle(
+    given: Given, settings: DataSettings, fit_head: FitHead, val_from_test: Samples | None = None
+) -> Bundle:
+    """Build the bundle. `val_from_test` has the test rows that will become its validation data."""
+    has_val = "val" in given.parts or ("test" in given.parts and settings.val_from_test > 0)
+    if "train" not in given.parts and (given.head is None or not has_val):
         raise InputError(
             "Without training data, a correction needs both a head and validation data. Give "
             "those, or give training data."
@@ -81,7 +91,9 @@ def _build_bundle(given: Given, settings: DataSettings, fit_head: FitHead) -> Bu
             samples["train"], len(classes), settings.imbalance, has_head=given.head is not None
         )
         notes += drawn
-    train = samples.get("train") or _empty_training_split(samples)
+    # Merged rows and estimated counts are learnt from these.
+    known = samples.get("train") or val_from_test or _held_out_samples(samples, settings)
+    train = samples.get("train") or _empty_training_split(known)
     present = train.class_counts(len(classes))
     groups, group_notes = read_stated_groups(given.groups, given.parts, samples)
     changes = None
@@ -90,10 +102,10 @@ def _build_bundle(given: Given, settings: DataSettings, fit_head: FitHead) -> Bu
         notes += check_against_fitted_head(match, order, head, int(present.nonzero().max()) + 1)
     elif plan.is_changed:
         changes = ClassChanges(given.head.head, plan.old, plan.target, len(classes))
-        head = build_changed_head(changes, train or samples["val"])
+        head = build_changed_head(changes, known)
     else:
         head = given.head.head
-    counts = _true_counts(given, match, samples, head)
+    counts = _true_counts(given, match, known, head)
     class_groups, class_notes = _group_classes(given, plan, counts, settings)
     return Bundle(
         train,
@@ -111,6 +123,7 @@ def _build_bundle(given: Given, settings: DataSettings, fit_head: FitHead) -> Bu
         changes=changes,
         few_is_stated=given.few is not None,
         unknown_test=_unknown_test_samples(match),
+        unknown_labels=_unknown_test_labels(match),
         counts_are_estimated=not len(train) and given.counts is None,
     )
 
@@ -228,10 +241,16 @@ def _require_whole_training_split(given: Given, task: Task) -> None:
         )
 
 
-def _empty_training_split(samples: Mapping[str, Samples]) -> Samples:
-    if "val" not in samples:
-        raise InputError("val has no labelled sample. Give labelled validation data.")
-    val = samples["val"]
+def _held_out_samples(samples: Mapping[str, Samples], settings: DataSettings) -> Samples:
+    """Return the validation samples, or else the test samples that some will be taken from."""
+    if "val" in samples:
+        return samples["val"]
+    if "test" in samples and settings.val_from_test:
+        return samples["test"]
+    raise InputError("val has no labelled sample. Give labelled validation data.")
+
+
+def _empty_training_split(val: Samples) -> Samples:
     empty = Samples.empty(val.features.width, "train")
     return replace(empty, label_sets=val.subset(empty.labels).label_sets)
 
@@ -244,15 +263,25 @@ def _unknown_test_samples(match: LabelMatch) -> Samples | None:
     return test.samples({label: row for row, label in enumerate(test.unknown, len(match.classes))})
 
 
-def _true_counts(
-    given: Given, match: LabelMatch, samples: Mapping[str, Samples], head: Head
-) -> Tensor:
-    """Return each class's number of training samples: as stated, as counted, or as estimated."""
-    plan, train = match.plan, samples.get("train")
+def _unknown_test_labels(match: LabelMatch) -> LabelSets | None:
+    """Return each multilabel test sample's labels that the head lacks, numbered from 0."""
+    test = match.splits.get("test")
+    if test is None or not test.unknown or not test.is_multilabel:
+        return None
+    indices = {label: index for index, label in enumerate(test.unknown)}
+    return test.label_sets(indices, len(indices))
+
+
+def _true_counts(given: Given, match: LabelMatch, samples: Samples, head: Head) -> Tensor:
+    """Return each class's number of training samples: as stated, as counted, or as estimated.
+
+    `samples` are the training samples or, without any, the validation samples.
+    """
+    plan = match.plan
     stated = None if given.counts is None else _counts_by_class(given.counts, plan)
-    if train is None:
-        return _estimate_counts(head, samples["val"], plan) if stated is None else stated
-    present = train.class_counts(len(plan.new))
+    if "train" not in match.splits:
+        return _estimate_counts(head, samples, plan) if stated is None else stated
+    present = samples.class_counts(len(plan.new))
     weights = [each.weights for each in given.parts["train"] if each.weights is not None]
     if stated is None and weights:
         by_label = np.concatenate(weights)[match.splits["train"].owners]
@@ -263,7 +292,7 @@ def _true_counts(
     if (is_too_low := (stated < present) & ~plan.is_added).any():
         raise InputError(
             f"The counts of {plan.new.shown(is_too_low)} are lower than their numbers of training "
-            f"rows in {train.features.source}. Give the true counts."
+            f"rows in {samples.features.source}. Give the true counts."
         )
     return stated.maximum(present)
 
@@ -325,14 +354,25 @@ def _group_classes(
     # The groups that a bundle folder stores describe its counts before any rows were removed.
     is_current = settings.imbalance is None or settings.splits is not None
     if given.few is not None:
-        rows = plan.new.encode(np.array(read_label_list(given.few, "few")), "few", CLASSES)
-        stated = by_count.with_few({*rows.tolist()})
+        stated = by_count.with_few(_find_rare_rows(read_label_list(given.few, "few"), plan))
     elif given.splits and is_current:
         stated = _read_class_groups(given.splits, plan, by_count)
     if stated is None:
         return ClassGroups.chosen(counts, settings)
     is_rare = stated.masks["few"] | (counts == 0)
     return stated.with_few({*is_rare.nonzero()[:, 0].tolist()}), []
+
+
+def _find_rare_rows(labels: Sequence[Label], plan: ClassPlan) -> set[int]:
+    """Find the rows of the classes that `few=` lists by their labels after any class changes."""
+    for label in labels:
+        if plan.new.row_of(label) is None and (row := plan.row_of(label)) is not None:
+            if row == RETIRED:
+                raise InputError(f"few has {label!r}, which is retired. Remove it from the list.")
+            raise InputError(
+                f"few has {label!r}, which is now {plan.new.labels[row]!r}. Give its new label."
+            )
+    return {*plan.new.encode(np.array(labels), "few", CLASSES).tolist()}
 
 
 def _read_class_groups(

@@ -51,6 +51,13 @@ class DataSettings(Thresholds):
     keep_classes: tuple[Label, ...] | None = None
     counts: tuple[int, ...] | tuple[tuple[Label, int], ...] | None = None
 
+    @field_validator("new_classes", mode="before")
+    @classmethod
+    def _read_new_classes(cls, value: Any) -> Any:
+        if isinstance(value, bool):
+            raise ValueError("it must be 'add', or be left out")
+        return value
+
     @field_validator("class_map", mode="before")
     @classmethod
     def _read_class_map(cls, value: Any) -> Any:

@@ -40,6 +40,8 @@ def accuracy_if_near_chance(head: Head, samples: Samples) -> float | None:
     So the head must be near chance even without its prior, and then either no better than chance
     on many rows, or far worse than the features allow.
     """
+    if head.classes < 2:
+        return None
     chance = 1 / head.classes
     enough = min(3 * chance + 0.01, chance + 0.1)
     glimpse = samples.a_few_of_each_class(_ROWS_GLIMPSED)

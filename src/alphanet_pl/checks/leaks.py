@@ -50,7 +50,7 @@ def remove_leaks(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
     labels = joint_labels(splits)
     originals, is_empty = index.originals.copy(), index.find_empty_inputs(labels)
     # The training and validation rows are judged on their own, as if there were no test data.
-    without_test = index.without_last_split() if "test" in splits else index
+    without_test = index.without_last_split() if "test" in splits and len(splits) > 1 else index
     n_rows = len(without_test)
     originals[:n_rows] = without_test.originals
     is_empty[:n_rows] = without_test.find_empty_inputs(labels[:n_rows])
@@ -97,8 +97,8 @@ def joint_labels(splits: Mapping[str, Samples]) -> Array:
     if all(samples.label_sets is None for samples in splits.values()):
         return torch.cat([samples.labels for samples in splits.values()]).numpy()
     labels = LabelSets.concatenate([samples.sets for samples in splits.values()]).rarest()
-    own = LabelSets.concatenate([each.sets for name, each in splits.items() if name != "test"])
-    labels[: len(own)] = own.rarest()
+    if earlier := [samples.sets for split, samples in splits.items() if split != "test"]:
+        labels[: sum(map(len, earlier))] = LabelSets.concatenate(earlier).rarest()
     return labels.numpy()
 
 

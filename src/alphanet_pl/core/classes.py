@@ -70,10 +70,8 @@ class Classes:
         if len(rows) == 1:
             return rows[0]
         problem = f"names {len(rows)} classes" if rows else "is not the label or name of a class"
-        raise InputError(
-            f"{source}: {text[:80]!r} {problem}. "
-            f"Give one label, from {self.labels[0]!r} to {self.labels[-1]!r}."
-        )
+        labels = listed(map(repr, self.labels))
+        raise InputError(f"{source}: {text[:80]!r} {problem}. Give one of the labels {labels}.")
 
     def encode(
         self, labels: Array, source: str, order_option: Option | str

@@ -8,7 +8,7 @@ from alphanet_pl.adapters.labels.class_plan import RETIRED
 from alphanet_pl.core.classes import Classes, Label
 from alphanet_pl.report.predictions import Predictions
 from alphanet_pl.report.study import Study
-from alphanet_pl.system.errors import InputError, listed
+from alphanet_pl.system.errors import InputError, explained_by, listed
 
 
 def _find_origins(study: Study) -> dict[int, list[Label]]:
@@ -72,4 +72,6 @@ def find_class(study: Study, text: str, source: str) -> int:
                     f"{text} was retired in {source}, and is never predicted. Name another class."
                 )
             return changes["target"][row]
-    return study.classes.find(text, source)
+    hints = ["For a class that was merged or renamed, give its new name or its old label."]
+    with explained_by(hints if changes else ()):
+        return study.classes.find(text, source)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
-from alphanet_pl import InputError
+from alphanet_pl import InputError, correct
 from alphanet_pl.adapters.assembly import assemble
 from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.files.loading import load_bundle
@@ -176,6 +176,9 @@ def test_the_classes_of_a_bundle_folder_are_changed_by_name():
         ({"keep_classes": [0, 1], "class_map": {1: None}}, "1, which is retired"),
         ({"keep_classes": [3]}, "fewer than two classes"),
         ({"new_classes": "yes"}, "must be 'add'"),
+        ({"new_classes": True}, "must be 'add'"),
+        ({"class_map": {2: None}, "given": {"few": [2]}}, "few has 2, which is retired"),
+        ({"class_map": {2: 3}, "given": {"few": [2]}}, "few has 2, which is now 3"),
         ({"counts": [1, 2]}, "counts has 2 numbers"),
         ({"counts": {"walrus": 3}}, "'walrus' is out of range"),
         ({"counts": [0.5] * 12}, "whole numbers"),
@@ -201,6 +204,26 @@ def test_the_settings_can_be_hashed_and_read_back():
         class_map={np.int64(1): "a", "b": None}, keep_classes={"a", 2}, counts={"a": 3, "b": 1}
     )
     assert {DataSettings.parse(settings.model_dump(mode="json"))} == {settings}
+
+
+def test_one_old_class_among_new_ones_is_not_called_near_chance(toy):
+    bundle = changed(toy, rows=range(11), new_classes="add", keep_classes=[0, 11])
+    assert not of_kind(bundle.notes, "warning")
+
+
+def test_with_test_data_alone_only_the_rows_that_move_to_validation_are_learnt_from(toy):
+    features, labels = toy.parts["test"]
+    toy.parts = {"test": (features, labels)}
+    settings = {"val_from_test": 0.5, "class_map": {1: 2}}
+    bundle = changed(toy, **settings).with_val_from_test(0.5)
+    others = features.copy()
+    others[bundle.test.features.selection] *= -3
+    first, second = (
+        correct(toy.head, None, None, (each, labels), method="logit_adjust", **settings)
+        for each in (features, others)
+    )
+    assert torch.equal(first.weight, second.weight)
+    assert torch.equal(first.bias, second.bias)
 
 
 def test_without_training_data_the_counts_are_stated_or_estimated(toy):

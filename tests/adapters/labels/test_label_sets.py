@@ -9,8 +9,9 @@ import pyarrow as pa
 import pytest
 import scipy.sparse
 import torch
+from sklearn.metrics import f1_score
 
-from alphanet_pl import InputError
+from alphanet_pl import CorrectionWarning, InputError, correct
 from alphanet_pl.adapters.assembly import assemble
 from alphanet_pl.adapters.data_settings import DataSettings
 from alphanet_pl.adapters.given import ClassList, Given, GivenHead
@@ -178,11 +179,42 @@ def test_new_labels_are_added(form):
     assert (bundle.head.scores(torch.randn(50, 16))[:, 4:] < 0).all()
 
 
-def test_labels_that_the_head_lacks_are_ignored_with_a_warning_and_their_rows_stay():
+def test_labels_that_the_head_lacks_get_a_warning_and_their_rows_stay():
     bundle = tagged(words, rows=range(5))
     assert np.array_equal(as_matrix(bundle.test), MATRICES["test"][:, :5])
     assert all("data.new_classes=add" in each for each in of_kind(bundle.notes, "warning"))
     assert len(of_kind(bundle.notes, "warning")) == 3
+
+
+def test_test_labels_that_the_head_lacks_count_as_misses_unless_they_are_retired():
+    splits = {split: (x, numbers(MATRICES[split])) for split, x in FEATURES.items()}
+    with pytest.warns(CorrectionWarning) as caught:
+        fixed = correct((WEIGHT[:5], BIAS[:5]), **splits, method="threshold")
+    assert any("test labels count as misses" in str(each.message) for each in caught)
+    predicted = np.c_[np.asarray(fixed.predict(FEATURES["test"])), np.zeros(99, int)]
+    for average in ("micro", "macro"):
+        served = 100 * f1_score(MATRICES["test"], predicted, average=average, zero_division=0)
+        assert fixed.metrics["result"]["test"][f"f1_{average}"]["overall"] == pytest.approx(served)
+    for changes in ({"class_map": {"sea life": None}}, {"keep_classes": TAGS[:3]}):
+        assert tagged(words, rows=range(5), **changes).unknown_labels is None
+
+
+@pytest.mark.parametrize("form", [np.asarray, numbers])
+def test_one_label_is_refused_as_a_multilabel_task(form):
+    splits = {split: (x, form(MATRICES[split][:, :1])) for split, x in FEATURES.items()}
+    with pytest.raises(InputError, match="One label is a binary problem"):
+        correct((WEIGHT[:1], BIAS[:1]), **splits, task="multilabel")
+
+
+def test_the_headings_of_a_table_are_the_labels_of_a_fitted_head():
+    bundle = tagged(lambda m: m if len(m) < 100 else pd.DataFrame(m, columns=TAGS), rows=None)
+    assert list(bundle.classes.labels) == TAGS
+    assert np.array_equal(as_matrix(bundle.test), MATRICES["test"])
+
+
+def test_validation_data_can_come_from_test_data_alone():
+    bundle = tagged(splits={"test": MATRICES["test"]}, val_from_test=0.5)
+    assert bundle.with_val_from_test(0.5).task is MULTILABEL
 
 
 def test_labels_are_merged_and_retired():

@@ -35,9 +35,9 @@ from alphanet_pl.adapters.labels.reading import (
     infer_classes,
     refuse_ids_as_labels,
 )
-from alphanet_pl.adapters.labels.tasks import resolve_task
+from alphanet_pl.adapters.labels.tasks import TASK, resolve_task
 from alphanet_pl.core.classes import Classes, Label, label_from_text
-from alphanet_pl.core.task import SINGLE_LABEL, Task
+from alphanet_pl.core.task import MULTILABEL, SINGLE_LABEL, Task
 from alphanet_pl.system.errors import InputError
 
 
@@ -106,11 +106,15 @@ def resolve_class_order(
     if head is not None:
         lists += [head.labels or range(head.head.classes), head.names or ()]
     found = resolve_task(labels, task, itertools.chain.from_iterable(lists))
+    if found.task is MULTILABEL:
+        _refuse_one_label(labels, head)
     labels, sources = found.labels, _Sources(head, classes, names)
     if labels_with_names(labels):
         order = _by_names(labels, sources, expects_new_names)
         order = replace(order, task=found.task, notes=[*found.notes, *order.notes])
-        return _with_stale_names(order, labels, is_listed=classes is not None) if head else order
+        if head is not None:
+            return _with_stale_names(order, labels, is_listed=classes is not None)
+        return _with_headings_as_labels(order) if names is None else order
     order = _by_precedence(labels, sources)
     labels = {
         split: [_label_columns(each, order.classes, expects_new_names) for each in shards]
@@ -119,6 +123,40 @@ def resolve_class_order(
     order = replace(order, labels=labels, task=found.task, notes=[*found.notes, *order.notes])
     has_names = head is not None and (names is not None or bool(head.names))
     return _with_digit_names(order) if order.is_assumed and has_names else order
+
+
+def _refuse_one_label(labels: LabelsBySplit, head: GivenHead | None) -> None:
+    """Refuse a multilabel task of one label, whose absence would be taken for a second label."""
+    shards = [each for split in labels.values() for each in split]
+    is_one_column = all(
+        not each.is_multilabel and not each.n_columns and {*each.counts} <= {0, 1, None}
+        for each in shards
+    )
+    has_one_row = False
+    if head is not None and head.head.classes == 2:
+        # A head of one row has been given a first row of zeros, for the negative class.
+        is_zero = ~head.head.weight.any(dim=1) & (head.head.bias == 0)
+        has_one_row = is_zero.tolist() == [True, False]
+    if has_one_row or (is_one_column and (head is None or head.head.classes == 2)):
+        raise InputError(
+            f"{shards[0].source}: a multilabel task needs two labels or more. One label is a "
+            f"binary problem: give 0 or 1 for each sample, and leave out {TASK}.",
+            option=TASK,
+        )
+
+
+def _with_headings_as_labels(order: ClassOrder) -> ClassOrder:
+    """Label the classes of a new head by the headings of a multilabel table, not by its columns."""
+    first, names = order.labels["train"][0], order.classes.names
+    is_table = first.is_multilabel and first.n_columns
+    if not is_table or not order.is_from_labels or len(set(names)) < len(names):
+        return order
+    headings: dict[Label | None, Label] = dict(zip(order.classes.labels, names, strict=True))
+    labels = {
+        split: [replace(s, distinct=[headings.get(k, k) for k in s.distinct]) for s in shards]
+        for split, shards in order.labels.items()
+    }
+    return replace(order, classes=Classes(names, names), labels=labels)
 
 
 def _with_stale_names(order: ClassOrder, original: LabelsBySplit, *, is_listed: bool) -> ClassOrder:
@@ -298,7 +336,7 @@ def _labels_of_head(labels: LabelsBySplit, sources: _Sources) -> ClassList | Non
         return None
     if head.labels is not None:
         return ClassList(head.labels, head.source)
-    first = labels.get("train") or labels.get("val", ())
+    first = labels.get("train") or labels.get("val") or labels.get("test", ())
     is_text = any(isinstance(label, str) for label in count_labels(first))
     if head.names and is_text and sources.names is None:
         return ClassList(head.names, head.source)

@@ -67,7 +67,11 @@ class LabelMatch:
     @property
     def label_sets(self) -> dict[str, LabelSets]:
         """By split, each sample's set of rows of the head. Only multilabel splits are listed."""
-        return {k: split.label_sets() for k, split in self.splits.items() if split.is_multilabel}
+        return {
+            name: split.label_sets(split.rows, len(self.classes))
+            for name, split in self.splits.items()
+            if split.is_multilabel
+        }
 
 
 def match_to_classes(
@@ -278,11 +282,10 @@ def _describe_left_out(split: SplitLabels, *, adds_classes: bool) -> Iterator[st
         yield f"The {name} data is unlabelled (every label is {values}), and was left out."
     elif split.is_multilabel:
         if unknown := split.unknown:
-            text = (
-                f"Ignored {split.count(unknown):,} of the {split.counts.total():,} {name} labels, "
-                f"because the head has no row for them ({shown_labels(unknown)}). The metrics "
-                f"leave them out too. {fix}"
-            )
+            which = f"{split.count(unknown):,} of the {split.counts.total():,} {name} labels"
+            effect = "count as misses" if split.name == "test" and split.rows else "were ignored"
+            text = f"{which} {effect}, because the head has no row for them"
+            text += f" ({shown_labels(unknown)}). {fix}"
             yield Note(text, "warning", source=split.source, option=ADD_CLASSES)
         return
     elif labels := split.unlabelled:

@@ -135,18 +135,16 @@ class SplitLabels:
             return Samples(self.features, labels)
         return Samples(replace(self.features, selection=self.owners[is_kept]), labels[is_kept])
 
-    def label_sets(self) -> LabelSets:
-        """Return each sample's set of classes, without the labels that have none."""
-        labels, n_samples = self.encode(self.rows), sum(map(len, self.shards))
+    def label_sets(self, reading: Reading, n_labels: int) -> LabelSets:
+        """Return each sample's set of the labels that have a row under this reading."""
+        labels, n_samples = self.encode(reading), sum(map(len, self.shards))
         is_kept = labels >= 0
-        return LabelSets.from_pairs(
-            self.owners[is_kept], labels[is_kept], n_samples, len(self.classes)
-        )
+        return LabelSets.from_pairs(self.owners[is_kept], labels[is_kept], n_samples, n_labels)
 
     def matched_samples(self) -> Samples:
         """Return the samples as a bundle holds them. A multilabel split keeps all its rows."""
         if self.is_multilabel and self.features is not None:
-            return Samples.multilabel(self.features, self.label_sets())
+            return Samples.multilabel(self.features, self.label_sets(self.rows, len(self.classes)))
         return self.samples(self.rows)
 
 

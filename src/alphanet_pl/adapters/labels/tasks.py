@@ -42,6 +42,7 @@ def resolve_task(
     """Use the stated task, or else infer it from the training and validation labels.
 
     The task is multilabel if some sample has several labels. One-hot rows have one label each.
+    Test labels decide only if there are no others.
 
     Args:
         labels: each split's shards.
@@ -49,7 +50,8 @@ def resolve_task(
         known: the head's labels and names. A text cell that is one of them is never divided.
     """
     classes = {as_it_looks(label) for label in known}
-    deciding = [each for split, shards in labels.items() if split != "test" for each in shards]
+    splits = [split for split in labels if split != "test"] or list(labels)
+    deciding = [each for split in splits for each in labels[split]]
     cells = sorted({k for each in deciding for k in _text_cells(each, classes)})
     is_inferred = stated is None and (
         any(each.is_multilabel for each in deciding)
