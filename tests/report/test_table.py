@@ -78,6 +78,15 @@ def test_the_best_mean_on_validation_data_is_selected(cli):
     assert "Warning" not in out
 
 
+def test_several_folders_give_the_table_of_their_parent(cli):
+    write_grid()
+    Path("runs/notes.txt").touch()
+    table(cli)
+    cli("table", *sorted(Path("runs").iterdir()), "runs/0")
+    assert Path("runs/table/table.csv").read_text() == Path("out/table.csv").read_text()
+    assert "is not a folder" in cli.refusal("table", "runs/0", "typo")
+
+
 @pytest.mark.parametrize(
     ("options", "selected", "mean"),
     [

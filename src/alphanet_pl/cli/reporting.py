@@ -18,12 +18,10 @@ _METRIC_HELP = """metrics:
   for multilabel data: f1_macro, f1_micro, mean_average_precision, precision_macro, recall_macro
   on one class group: top1/few, f1_macro/many, ...
   accuracy under another class distribution: forward50, ..., uniform, ..., backward50"""
+_RUNS_HELP = "a run, a sweep, or a folder of them"
 
 
-def _add_runs(parser: Parser) -> None:
-    parser.add_argument(
-        "runs", type=path, metavar="RUNS_DIR", help="a run, a sweep, or a folder of them"
-    )
+def _add_by(parser: Parser) -> None:
     parser.add_argument(
         "--by",
         metavar="METRIC",
@@ -46,12 +44,18 @@ def _warn_of_unfinished(unfinished: dict[str, str]) -> None:
 def table(arguments: list[str]) -> None:
     """Select each method's setting on validation data, and write the table of test results."""
     parser = Parser("table", _METRIC_HELP)
-    _add_runs(parser)
+    parser.add_argument("runs", type=path, nargs="+", metavar="RUNS_DIR", help=_RUNS_HELP)
+    _add_by(parser)
     parser.add_argument(
         "--show", metavar="METRIC", help="the test metric in the table (default: that of --by)"
     )
-    parser.add_argument("--out", type=path, metavar="DIR", help="default: RUNS_DIR/table")
-    options = parser.parse_args(arguments)
+    parser.add_argument(
+        "--out",
+        type=path,
+        metavar="DIR",
+        help="default: RUNS_DIR/table, or beside the first of several",
+    )
+    options = parser.parse_intermixed_args(arguments)
 
     from alphanet_pl.cli.closing import show_results
     from alphanet_pl.report.messages import format_messages, shared_messages
@@ -59,8 +63,10 @@ def table(arguments: list[str]) -> None:
     from alphanet_pl.report.study import collect_studies
 
     by, shown = _parse_metric(options.by, "--by"), _parse_metric(options.show, "--show")
-    studies, unfinished = collect_studies(options.runs)
-    results, out = ResultsTable.of(studies, by, shown), options.out or options.runs / "table"
+    studies, unfinished = collect_studies(*options.runs)
+    first, *others = options.runs
+    out = options.out or (first.parent if others else first) / "table"
+    results = ResultsTable.of(studies, by, shown)
     results.save(out)
     show_results(results)
     if selected := results.build_selected_table():
@@ -76,7 +82,8 @@ def table(arguments: list[str]) -> None:
 def report(arguments: list[str]) -> None:
     """Write the page, tables and figures of the runs below a folder."""
     parser = Parser("report", _METRIC_HELP)
-    _add_runs(parser)
+    parser.add_argument("runs", type=path, metavar="RUNS_DIR", help=_RUNS_HELP)
+    _add_by(parser)
     parser.add_argument("--out", type=path, metavar="DIR", help="default: RUNS_DIR/report")
     parser.add_focus()
     parser.add_argument(

@@ -206,10 +206,13 @@ class Study:
         return [s for s in family if sizes[_key(s.values, without=("k",))] > 1]
 
 
-def collect_studies(root: Path) -> tuple[list[Study], dict[str, str]]:
-    """Read all runs below `root`. Also return, for each job without a result, the reason."""
+def collect_studies(*roots: Path) -> tuple[list[Study], dict[str, str]]:
+    """Read all runs below some folders. Also return, for each job without a result, the reason."""
+    # A pattern such as runs/* also matches files, and the folders may overlap.
+    searched = [root for root in roots if not root.is_file()] or roots
+    folders = {each.resolve(): each for root in searched for each in run_folders(root)}
     runs, unfinished = [], {}
-    for folder in run_folders(root):
+    for folder in folders.values():
         try:
             if (folder / METRICS).exists():
                 runs.append(Run.open(folder))
@@ -217,7 +220,7 @@ def collect_studies(root: Path) -> tuple[list[Study], dict[str, str]]:
             reason = unfinished_reason(folder)
         except InputError as error:
             reason = f"unreadable: {error}"
-        unfinished[str(folder.relative_to(root))] = reason
+        unfinished[str(folder.relative_to(roots[0]) if len(roots) == 1 else folder)] = reason
     if not runs:
         reasons = listed((f"{name} ({reason})" for name, reason in unfinished.items()), 3)
         advice = (
@@ -225,7 +228,7 @@ def collect_studies(root: Path) -> tuple[list[Study], dict[str, str]]:
             if unfinished
             else "Give the folder of a run or a sweep."
         )
-        raise InputError(f"{root} holds no finished run. {advice}")
+        raise InputError(f"There is no finished run in {listed(roots, 3)}. {advice}")
     return group_runs(runs), unfinished
 
 
