@@ -138,8 +138,8 @@ def plan_classes(old: Classes, splits: Sequence[SplitLabels], settings: DataSett
         if find(label) is None and old.row_of(label) is None:
             by_key[_key(label)] = _NewClass.of(label)
             found.append(by_key[_key(label)])
-    for key, label in by_spelling.items():
-        if label is not None and (destination := find(label)):
+    for key, new in by_spelling.items():
+        if new is not None and (destination := find(new)):
             destination.spellings.add(key)
     if settings.keep_classes is not None:
         kept = {find(label) or _refuse_kept_label(label, old) for label in settings.keep_classes}
