@@ -1,4 +1,4 @@
-"""Former module paths, which pickles from earlier releases still name."""
+"""Former module paths, which pickles and scripts for earlier releases still name."""
 
 import importlib
 import sys
@@ -6,7 +6,9 @@ from types import ModuleType
 from typing import Any
 
 _NEW_PATHS = {
+    "alphanet_pl.bundle.classes": "alphanet_pl.core.classes",
     "alphanet_pl.bundle.storage": "alphanet_pl.core.storage",
+    "alphanet_pl.inputs.descriptions": "alphanet_pl.adapters.labels.descriptions",
     "alphanet_pl.inputs.extracted": "alphanet_pl.adapters.objects.extracted",
 }
 

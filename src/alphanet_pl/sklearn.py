@@ -15,9 +15,10 @@ try:
     from sklearn import get_config
     from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
     from sklearn.frozen import FrozenEstimator
-    from sklearn.linear_model import LogisticRegression
+    from sklearn.linear_model import LogisticRegression, SGDClassifier
     from sklearn.multiclass import OneVsRestClassifier
     from sklearn.pipeline import Pipeline
+    from sklearn.svm import LinearSVC
     from sklearn.utils import check_random_state, get_tags, indexable
     from sklearn.utils.metadata_routing import get_routing_for_object
     from sklearn.utils.multiclass import check_classification_targets
@@ -366,8 +367,8 @@ class LongTailClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  #
         estimator = clone(self._estimator())
         if self.estimator is None and y.ndim == 2:
             estimator = OneVsRestClassifier(estimator)
-        tags = get_tags(estimator).classifier_tags
-        if y.ndim == 2 and tags is not None and not tags.multi_label:
+        final = estimator[-1] if isinstance(estimator, Pipeline) else estimator
+        if y.ndim == 2 and isinstance(final, LogisticRegression | LinearSVC | SGDClassifier):
             raise InputError(
                 "y has several labels a sample, and the estimator takes one. Wrap its classifier "
                 "in a OneVsRestClassifier."

@@ -15,7 +15,7 @@ from alphanet_pl.adapters.given import Given
 from alphanet_pl.adapters.models.linear_layers import require_same_scores
 from alphanet_pl.adapters.objects.arrays import read_model_and_data
 from alphanet_pl.adapters.objects.estimators import PIPELINE
-from alphanet_pl.adapters.objects.extracted import restore_facts, restore_storage
+from alphanet_pl.adapters.objects.extracted import restore_bundle_facts, restore_facts
 from alphanet_pl.adapters.objects.projection import Projection
 from alphanet_pl.core.bundle import Bundle
 from alphanet_pl.core.samples import Features
@@ -144,7 +144,7 @@ def read_objects(
         n_classes = given.head.head.classes if given.head else None
         given = replace(given, counts=read_counts(counts, n_classes))
     given = restore_facts(given, head, pairs)
-    bundle = restore_storage(_assemble(given, data, resources), head)
+    bundle = restore_bundle_facts(_assemble(given, data, resources), head, pairs[2])
     if given.head is not None:
         require_same_scores(
             head, given.head.head, next(filter(len, bundle.parts.values())).features

@@ -8,17 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from alphanet_pl.core.bundle import SPLIT_NAMES
 from alphanet_pl.core.class_groups import GROUPS, SHOWN_GROUPS
 from alphanet_pl.evaluation.accuracy import ByGroup
 from alphanet_pl.evaluation.multilabel import MULTILABEL_METRICS
 from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF
-from alphanet_pl.runs.folder import (
-    SPLIT_NAMES,
-    get_change,
-    get_metrics,
-    is_multilabel,
-    reported_split,
-)
+from alphanet_pl.runs.folder import get_change, get_metrics, is_multilabel, reported_split
 
 Metrics = dict[str, Any]
 
@@ -236,7 +231,13 @@ def validation_line(metrics: Metrics) -> str | None:
             "expect much lower results on new ones."
         )
     if _is_held_out(metrics):
-        return "There is no test data. Each validation sample was scored by a fit that left it out."
+        line = "There is no test data. Each validation sample was scored by a fit that left it out."
+        if metrics.get("counts") or is_multilabel(metrics):
+            line += (
+                " That is fair only if your head has never been fitted on these samples, which "
+                "cannot be checked here."
+            )
+        return line
     use = metrics.get("val_use", "tuned")
     if use == "none":
         return None

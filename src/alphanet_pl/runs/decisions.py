@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from alphanet_pl.core.bundle import SPLIT_NAMES
 from alphanet_pl.core.class_groups import REPORTED_GROUPS
 from alphanet_pl.core.task import MULTILABEL
 from alphanet_pl.decisions.evidence import Evidence
@@ -14,7 +15,6 @@ from alphanet_pl.decisions.preferences import Preferences
 from alphanet_pl.decisions.rules import lower_bound
 from alphanet_pl.evaluation.accuracy import ByGroup
 from alphanet_pl.evaluation.intervals import LEVEL
-from alphanet_pl.runs.folder import SPLIT_NAMES
 from alphanet_pl.runs.outcome import Outcome
 from alphanet_pl.runs.preferences import calibrate, read_preferences, recall_by_class
 from alphanet_pl.system.errors import InputError, Option

@@ -47,7 +47,6 @@ _METRICS_KEYS = ("method", "settings", "data", "fingerprint", "baseline", "resul
 
 # Percentages by metric, and then by class group.
 MetricTable = dict[str, dict[str, float | None]]
-SPLIT_NAMES = {"test": "test", "val": "validation"}
 
 
 def is_multilabel(metrics: dict[str, Any]) -> bool:
@@ -63,7 +62,7 @@ def main_metric(metrics: dict[str, Any]) -> str:
 def reported_split(metrics: dict[str, Any]) -> str | None:
     """Return the split that results are reported on: test, or validation if there is no test."""
     result, metric = metrics["result"], main_metric(metrics)
-    return next((s for s in SPLIT_NAMES if result[s][metric]["overall"] is not None), None)
+    return next((s for s in ("test", "val") if result[s][metric]["overall"] is not None), None)
 
 
 def get_metrics(metrics: dict[str, Any], side: str, split: str) -> MetricTable:

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+from alphanet_pl.core.bundle import SPLIT_NAMES
 from alphanet_pl.evaluation.objectives import METRIC_NAMES, METRIC_OF
 from alphanet_pl.methods.interface import Budgets
-from alphanet_pl.runs.folder import SPLIT_NAMES, get_change, reported_split
+from alphanet_pl.runs.folder import get_change, reported_split
 from alphanet_pl.system.errors import Option
 
 # A smaller loss would be printed as 0.0.

@@ -64,6 +64,7 @@ class Manifest(BaseModel):
         head_rows: the number of classes that the head has, if the last ones are only in the data.
         class_changes: how the classes relate to those of the user's original head.
         unknown_test: whether there are files of test samples whose labels the head lacks.
+        unknown_labels: for a multilabel problem, the number of test labels that the head lacks.
     """
 
     parts: list[Literal["train", "val", "test"]]
@@ -78,6 +79,7 @@ class Manifest(BaseModel):
     head_rows: int | None = Field(None, ge=1)
     class_changes: _StoredChanges | None = None
     unknown_test: bool = False
+    unknown_labels: int = Field(0, ge=0, lt=2**31)
 
     @cached_property
     def classes(self) -> Classes:
@@ -154,6 +156,8 @@ def complete_bundle(folder: Path, bundle: Bundle) -> None:
     if (unknown := bundle.unknown_test) is not None:
         _write_features(features_path(folder, _UNKNOWN), unknown.features, half=False)
         _save(labels_path(folder, _UNKNOWN), unknown.labels.int())
+    if missed := bundle.unknown_labels:
+        _save(labels_path(folder, _UNKNOWN), torch.stack([missed.rows, missed.labels]).int())
     if (described := bundle.descriptions) is not None:
         rows = torch.full((len(bundle.classes), bundle.head.width), torch.nan)
         rows[described.labels] = described.features.rows(torch.arange(len(described)))
@@ -174,6 +178,7 @@ def complete_bundle(folder: Path, bundle: Bundle) -> None:
         "class_changes": changes
         and changes.describe() | {"original_names": list(changes.original_classes.names)},
         "unknown_test": unknown is not None,
+        "unknown_labels": missed and missed.n_labels,
     }
     fields = {key: value for key, value in fields.items() if value}
     is_format_3 = "train" not in splits or not fields.keys() <= _FIELDS_OF_FORMAT_2
@@ -218,6 +223,7 @@ def list_bundle_files(folder: Path, manifest: Manifest, splits: Collection[str])
     names: list[str] = [split for split in manifest.parts if split in splits]
     names += [_UNKNOWN] * (manifest.unknown_test and "test" in splits)
     files = [path(folder, name) for name in names for path in (features_path, labels_path)]
+    files += [labels_path(folder, _UNKNOWN)] * bool(manifest.unknown_labels and "test" in splits)
     files += [groups_path(folder, split) for split in manifest.groups if split in splits]
     return files + [folder / ORIGINAL_CLASSIFIER] * bool(manifest.class_changes)
 
@@ -227,18 +233,23 @@ def read_bundle_split(folder: Path, manifest: Manifest, split: str) -> LabelledS
     features, labels = features_path(folder, split), labels_path(folder, split)
     groups = read_single_array(groups_path(folder, split)) if split in manifest.groups else None
     shard = Shard(read_single_array(features), str(features))
-    values = read_single_array(labels)
     if manifest.task is None:
+        values = read_single_array(labels)
         return LabelledShard(shard, read_labels(values, str(labels)), groups=groups)
-    shape = len(shard.array), len(manifest.classes)
+    sets = _read_pairs(labels, (len(shard.array), len(manifest.classes)))
+    offsets = np.r_[0, sets.sizes.cumsum(0).numpy()]
+    found = Labels([*range(sets.n_labels)], sets.labels.numpy(), str(labels), offsets=offsets)
+    return LabelledShard(shard, found, groups=groups)
+
+
+def _read_pairs(path: Path, shape: tuple[int, int]) -> LabelSets:
+    """Read a file of (row, label) pairs for so many samples and labels."""
+    values = read_single_array(path)
     are_pairs = values.ndim == 2 and len(values) == 2 and values.dtype.kind == "i"
     if not are_pairs or ((values < 0) | (np.transpose([shape]) <= values)).any():
-        raise InputError(f"{labels} does not hold pairs of a row and a label. Restore the bundle.")
+        raise InputError(f"{path} does not hold pairs of a row and a label. Restore the bundle.")
     rows, columns = values.astype(np.int64)
-    sets = LabelSets.from_pairs(rows, columns, *shape)
-    offsets = np.r_[0, sets.sizes.cumsum(0).numpy()]
-    found = Labels([*range(shape[1])], sets.labels.numpy(), str(labels), offsets=offsets)
-    return LabelledShard(shard, found, groups=groups)
+    return LabelSets.from_pairs(rows, columns, *shape)
 
 
 def restore_changes(bundle: Bundle, folder: Path, manifest: Manifest) -> Bundle:
@@ -249,6 +260,9 @@ def restore_changes(bundle: Bundle, folder: Path, manifest: Manifest) -> Bundle:
         check_width(features, bundle.head, str(folder / CLASSIFIER))
         labels = torch.from_numpy(unknown.labels.codes) + len(bundle.classes)
         bundle = replace(bundle, unknown_test=Samples(features, labels))
+    if manifest.unknown_labels and bundle.test is not None:
+        shape = len(bundle.test), manifest.unknown_labels
+        bundle = replace(bundle, unknown_labels=_read_pairs(labels_path(folder, _UNKNOWN), shape))
     if (stored := manifest.class_changes) is None:
         return bundle
     path = folder / ORIGINAL_CLASSIFIER

@@ -181,7 +181,7 @@ def _require_training_files_absent(
 ) -> None:
     """Allow validation data alone, unless a file that was not read could be the training data."""
     endings = listed((*SUFFIXES, ".csv", ".tsv", ".jsonl", ".parquet", ".arrow", ".feather"), 20)
-    has_val = "val" in files.values()
+    has_val = "val" in files.values() or (settings.val_from_test > 0 and "test" in files.values())
     if "train" not in settings.parts:
         if has_val:
             return

@@ -183,6 +183,9 @@ def given_objects(
         if len(splits) == 1:
             wanted = FeatureSpec(names=names or shard.names, width=shard.array.shape[1], option="")
     stated = stated_classes(classes)
+    if stated and own and getattr(head, "is_multilabel", False):
+        # Such a classifier's classes_ are only the indices of the label matrix's columns.
+        own = replace(own, labels=None)
     if stated and own and own.labels is not None and stated.values != own.labels:
         raise InputError(
             f"classes differs from the model's classes_ ({listed(own.labels)}). Leave it out."

@@ -5,7 +5,7 @@ Other samples that are passed with the layer therefore inherit nothing from the 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -17,6 +17,7 @@ from alphanet_pl.adapters.labels.reading import labels_of
 from alphanet_pl.adapters.labels.tasks import resolve_task
 from alphanet_pl.core.bundle import SPLITS, Bundle
 from alphanet_pl.core.classes import Classes, Label
+from alphanet_pl.core.label_sets import LabelSets
 from alphanet_pl.core.samples import Samples
 from alphanet_pl.core.storage import HeadStorage
 from alphanet_pl.core.task import MULTILABEL
@@ -54,12 +55,14 @@ class SplitFacts:
     Attributes:
         counts: the classes' true sizes, if the split holds only some of the training samples.
         names: the name of each label number, if some are classes that the head lacks.
+        unknown_labels: the fields of `Bundle.unknown_labels`, for a multilabel test split.
     """
 
     notes: Sequence[str] = ()
     groups: Tensor | None = None
     counts: Tensor | None = None
     names: dict[int, str] | None = None
+    unknown_labels: tuple[Any, ...] | None = None
     format: int = 2
 
 
@@ -157,8 +160,10 @@ def as_extracted(
             features, labels, groups = _with_unknown_rows(given, bundle, labels, groups)
         counts = bundle.true_counts if split == "train" else None
         notes = [note for note in data_notes if _split_of(note, bundle) == split]
-        if notes or names or groups is not None or counts is not None:
-            labels = attach_facts(labels, SplitFacts(notes, groups, counts, names))
+        unknown = bundle.unknown_labels if split == "test" else None
+        if notes or names or unknown or groups is not None or counts is not None:
+            facts = SplitFacts(notes, groups, counts, names, astuple(unknown) if unknown else None)
+            labels = attach_facts(labels, facts)
         pairs[split] = features, labels
     return layer, pairs.get("train"), pairs.get("val"), pairs.get("test")
 
@@ -203,10 +208,13 @@ def _as_pair(samples: Samples, classes: Classes) -> Pair:
     return features.rows(torch.arange(len(features))).numpy(), labels
 
 
-def restore_storage(bundle: Bundle, head: Any) -> Bundle:
-    """Give the bundle the limits of the model's own layer, if the head is from `extract`."""
-    facts = getattr(head, _FACTS, None)
-    return replace(bundle, storage=facts.storage) if facts else bundle
+def restore_bundle_facts(bundle: Bundle, head: Any, test: Any) -> Bundle:
+    """Add the limits of the model's layer and the test labels that it lacks, if from `extract`."""
+    if facts := getattr(head, _FACTS, None):
+        bundle = replace(bundle, storage=facts.storage)
+    if unknown := getattr(getattr(test and test[1], "facts", None), "unknown_labels", None):
+        bundle = replace(bundle, unknown_labels=LabelSets(*unknown))
+    return bundle
 
 
 def restore_facts(given: Given, head: Any, pairs: Sequence[Any] = ()) -> Given:
