@@ -115,6 +115,22 @@ def test_near_copies_are_warned_of_and_groups_leave_them_out():
     assert bundle.val.groups.tolist() == new_ids.tolist()
 
 
+def test_tight_clusters_within_classes_get_a_note_and_no_warning():
+    n_noted = 0
+    for seed in range(21):
+        generator = np.random.default_rng(seed)
+        centres = generator.normal(size=(3, 40, 32)) + 3 * np.eye(3, 32)[:, None]
+        labels = generator.integers(3, size=400)
+        spread = generator.choice([0.01, 1], (400, 1))
+        noise = spread * generator.normal(size=(400, 32))
+        pair = centres[labels, generator.integers(40, size=400)] + noise, labels
+        parts = {"train": rows(pair, slice(300)), "val": rows(pair, slice(300, None))}
+        bundle = bundled((np.eye(3, 32), None), parts)
+        assert not warnings_of(bundle)
+        n_noted += "augmentation or SMOTE" in " ".join(bundle.notes)
+    assert n_noted > 15
+
+
 def test_a_few_training_rows_in_half_precision_are_warned_of():
     toy = Toy(width=32)
     x, y = rows(toy.parts["train"], slice(20))

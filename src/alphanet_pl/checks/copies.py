@@ -17,6 +17,8 @@ import xxhash
 from alphanet_pl.core.samples import Features
 from alphanet_pl.system.buffers import Array
 
+# `measure_near_copies` looks at this many of the new rows at most.
+ROWS_MEASURED = 500
 _SKETCH_WIDTH = 32
 _ROWS_SAMPLED = 2000
 _COLUMNS_AT_ONCE = 1024
@@ -275,7 +277,7 @@ def measure_near_copies(
     counts = np.bincount(known_labels, minlength=new_labels.max() + 1)
     by_class = np.split(known_labels.argsort(kind="stable"), counts.cumsum()[:-1])
     rows = np.flatnonzero(counts[new_labels] > 0)
-    rows = rows[_evenly(len(rows), 500)]
+    rows = rows[_evenly(len(rows), ROWS_MEASURED)]
     nearest, usual, n_points = np.empty((3, len(rows)))
     sketches, labels = new[rows].astype(np.float64), new_labels[rows]
     scatter = np.zeros((known.shape[1],) * 2)

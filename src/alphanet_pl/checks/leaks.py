@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from alphanet_pl.checks.copies import (
+    ROWS_MEASURED,
     RowIndex,
     first_with_same,
     is_repeated,
@@ -36,7 +37,8 @@ _VISIBLE = 0.001
 _MANY_COPIES = 0.2
 _FEW_GROUPS = 3
 # The shares of rows that must lie near a training row, or almost on one, to be suspicious.
-_SUSPICIOUS_SHARES = (0.4, 0.03)
+_SUSPICIOUS_SHARES = np.array([0.4, 0.03])
+_NEARLY_ALL = 0.9
 
 
 def remove_leaks(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
@@ -80,7 +82,7 @@ def remove_leaks(bundle: Bundle, *, are_scores: bool = False) -> Bundle:
                 notes.append(test.overlap_warning(other, found, "the test metrics are optimistic."))
     # Rows that share their categories are near each other without being related.
     if train and not is_natural and train.stated is None and not index.is_mostly_discrete:
-        notes += _warn_of_near_copies(index, labels, spans, np.where(is_empty, -1, copies))
+        notes += _describe_near_copies(index, labels, spans, np.where(is_empty, -1, copies))
 
     left = {name: each for name, each in rows.items() if len(each.samples)}
     grouped: dict[str, Any] = {k: left[k].grouped() if k in left else None for k in rows}
@@ -197,11 +199,13 @@ def _are_repeats_natural(
     return bool(is_in_train.mean() - expected < 0.03 + 3 * np.sqrt(variance))
 
 
-def _warn_of_near_copies(
+def _describe_near_copies(
     index: RowIndex, labels: Array, spans: Mapping[str, slice], copies: Array
 ) -> Iterator[Note]:
-    """Warn if many rows of the first held-out split lie near a training row without being copies.
+    """Say if many rows of the first held-out split lie near a training row without being copies.
 
+    A fine-tuned network's tight clusters look like that too. So it is a warning only if nearly all
+    rows are near, or if they are nearer to training rows than training rows are to each other.
     `copies` has each row's original, or -1 for a row to ignore.
     """
     split = next((split for split in spans if split != "train"), None)
@@ -212,14 +216,30 @@ def _warn_of_near_copies(
     new = spans[split].start + np.flatnonzero(copies[spans[split]] >= train.stop)
     if not len(new):
         return
-    sketches = index.sketches
-    shares = measure_near_copies(sketches[known], labels[known], sketches[new], labels[new])
-    if suspicious := [s for s, least in zip(shares, _SUSPICIOUS_SHARES, strict=True) if s >= least]:
-        yield Note(
-            f"About {max(suspicious):.0%} of the {SPLIT_NAMES[split]} rows lie suspiciously near a "
-            "training row. If they are the same samples or subjects, or were made by augmentation "
-            "or SMOTE, the metrics on them are optimistic. Split the data first, and by subject, "
-            f"or name the subjects with {GROUPS}.",
-            "warning",
-            option=GROUPS,
-        )
+
+    def measure(rows: Array, among: Array) -> Array:
+        sketches = index.sketches
+        shares = measure_near_copies(sketches[among], labels[among], sketches[rows], labels[rows])
+        return np.array(shares)
+
+    shares = measure(new, known)
+    is_suspicious = shares >= _SUSPICIOUS_SHARES
+    if not is_suspicious.any():
+        return
+    probes = known[::4]
+    expected = measure(probes, np.setdiff1d(known, probes))
+    mean = (shares + expected) / 2
+    variance = mean * (1 - mean) * sum(1 / min(len(rows), ROWS_MEASURED) for rows in (new, probes))
+    is_unusual = is_suspicious & (shares - expected > 3.5 * np.sqrt(variance))
+    rows = f"About {shares[is_suspicious].max():.0%} of the {SPLIT_NAMES[split]} rows"
+    advice = (
+        "If they are the same samples or subjects, or were made by augmentation or SMOTE, the "
+        "metrics on them are optimistic. Split the data first, and by subject, or name the "
+        f"subjects with {GROUPS}."
+    )
+    if is_unusual.any() or shares.max() >= _NEARLY_ALL:
+        text = f"{rows} lie suspiciously near a training row. {advice}"
+        yield Note(text, "warning", option=GROUPS)
+    else:
+        text = f"{rows} lie very near a training row, which tight clusters can explain. {advice}"
+        yield Note(text, option=GROUPS)

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -90,7 +91,7 @@ def test_rows_whose_label_the_head_lacks_are_left_out(toy, part):
     expected = toy.bundle().fingerprint
     toy.parts[part] = with_extra_rows(toy.parts[part], lambda y: [12] * 4 + [40] * 3 + y)
     bundle = toy.bundle()
-    assert bundle.fingerprint == expected
+    assert replace(bundle, unknown_test=None).fingerprint == expected
     (warning,) = of_kind(bundle.notes, "warning")
     assert ("7 of 187 test rows count as errors" if part == "test" else "Left out 7 of") in warning
     assert "no class for their label (12, 40). To add such classes" in warning
