@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 import alphanet_pl
+from alphanet_pl.report.figures.curves import plot_tradeoff
+from alphanet_pl.runs.folder import Run
 
 pytestmark = pytest.mark.usefixtures("unrendered_figures")
 
@@ -51,6 +53,22 @@ def test_no_training_data(cli, toy):
     assert "class_changes" in figures("run")
     assert not {"bins", "distance", "flow_feature"} & figures("run")
     assert "training samples" not in cli("explain", "run", 1).out
+
+
+def test_a_summary_names_the_data_set_that_it_leaves_out(cli, toy):
+    source = [*toy.save("data"), "method=shift"]
+    cli.run("runs/a", *source, "data.name=a")
+    cli.run("runs/b", *source, "data.name=b", "data.few_below=10")
+    cli.run("runs/c", *source, "data.name=c", "data.few_below=5", "objective=f1_macro")
+    cli("report", "runs")
+    assert "This summary leaves out c," in Path("runs/report/index.html").read_text()
+
+
+def test_the_trade_off_plot_shows_a_very_costly_correction(cli, toy):
+    with pytest.warns(alphanet_pl.CorrectionWarning):
+        alphanet_pl.correct(toy.head, **toy.parts, method="shift", amount=30).save("run")
+    axes = plot_tradeoff({"shift": [Run.open(Path("run"))]}).draw().axes[0]
+    assert axes.get_xlim()[0] <= axes.lines[-1].get_xdata()[0] < axes.get_xlim()[1] - 30
 
 
 def test_multilabel_results_equal_scikit_learns(cli, toy):

@@ -268,6 +268,8 @@ def test_the_page_works_alone_and_offline_in_a_browser(root, tmp_path):
         page.fill(".rare_classes input", "<B>")
         assert column(1) == ["<b>x</b>"]
 
+        page.set_viewport_size({"width": 1100, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") == 1100
         page.set_viewport_size({"width": 390, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") == 390
         assert (

@@ -28,7 +28,15 @@ def draw_long_tail(
         f"{int(sizes[0]):,} of the first class and {int(sizes[-1]):,} of the last."
     )
     notes: list[str] = [note]
-    if n_short := int((counts < wanted).sum()):
+    n_short = int((counts < wanted).sum())
+    if n_short and is_kept.all():
+        text = (
+            f"{IMBALANCE(f'{ratio:g}')} removed nothing, because no class is larger than that "
+            f"profile allows. The results are for the data as it is, whose largest class is "
+            f"{counts.max() / counts[counts > 0].min():.4g} times the size of its smallest."
+        )
+        return train, [Note(text, "warning", option=IMBALANCE)]
+    if n_short:
         notes.append(
             f"{n_short:,} of {n_classes:,} classes have fewer training rows than that profile asks "
             "for, and keep them all."

@@ -1,22 +1,30 @@
 """What the report and `explain` say about classes that were added, merged, renamed or retired."""
 
 from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from alphanet_pl.adapters.labels.class_plan import RETIRED
-from alphanet_pl.core.classes import Classes, Label
+from alphanet_pl.core.classes import Classes
 from alphanet_pl.report.predictions import Predictions
 from alphanet_pl.report.study import Study
 from alphanet_pl.system.errors import InputError, explained_by, listed
 
 
-def _find_origins(study: Study) -> dict[int, list[Label]]:
-    """Return the original labels behind each new class. It is empty if no class was changed."""
+def _original_classes(changes: Mapping[str, Any]) -> Classes:
+    """Return the classes before the changes. Some runs store only their labels."""
+    labels = changes["original_classes"]
+    return Classes(labels, changes.get("original_names") or [str(label) for label in labels])
+
+
+def _find_origins(study: Study) -> dict[int, list[str]]:
+    """Return the original names behind each new class. It is empty if no class was changed."""
     origins = defaultdict(list)
     if changes := study.first.metrics.get("class_changes"):
-        for label, target in zip(changes["original_classes"], changes["target"], strict=True):
-            origins[target].append(label)
+        for name, target in zip(_original_classes(changes).names, changes["target"], strict=True):
+            origins[target].append(name)
     return dict(origins)
 
 
@@ -28,7 +36,7 @@ def describe_class_changes(predictions: Predictions) -> str | None:
     names = study.classes.names
     is_added = ~np.isin(np.arange(len(names)), list(origins))
     merged = (
-        f"{' + '.join(map(str, old))} → {names[new]}"
+        f"{' + '.join(old)} → {names[new]}"
         for new, old in origins.items()
         if new != RETIRED and len(old) > 1
     )
@@ -56,7 +64,7 @@ def describe_origin(study: Study, index: int) -> str | None:
         return None
     if index not in origins:
         return f"This {study.noun} was added, so the baseline never predicts it."
-    if origins[index] == [study.classes.labels[index]]:
+    if origins[index] in ([study.classes.names[index]], [str(study.classes.labels[index])]):
         return None
     return f"It replaces the present model's {listed(origins[index])}."
 
@@ -65,7 +73,7 @@ def find_class(study: Study, text: str, source: str) -> int:
     """Find the class that a user named. A merged or renamed one stands for its successor."""
     changes = study.first.metrics.get("class_changes")
     if changes and study.classes.row_of(text) is None:
-        row = Classes.of(changes["original_classes"], source).row_of(text)
+        row = _original_classes(changes).row_of(text)
         if row is not None:
             if changes["target"][row] == RETIRED:
                 raise InputError(

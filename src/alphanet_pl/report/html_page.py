@@ -14,7 +14,7 @@ from alphanet_pl.report.recommendation import stored_verdicts
 from alphanet_pl.report.results_table import build_results_tables, require_metric
 from alphanet_pl.report.sections import Chapter, Item, ReportOptions, Text, build_overview
 from alphanet_pl.report.study import Study, collect_studies, filter_studies
-from alphanet_pl.system.errors import InputError
+from alphanet_pl.system.errors import InputError, listed
 from alphanet_pl.system.writing import write_text
 
 _GENERATOR = '<meta name="generator" content="alphanet_pl">'
@@ -39,11 +39,13 @@ def write_report(
     if options.by:
         require_metric(studies, options.by)
     verdicts = stored_verdicts(root)
-    overview = [
-        item
-        for table in build_results_tables(studies, options.by)
-        for item in build_overview(table)
-    ]
+    tables = build_results_tables(studies, options.by)
+    overview = [item for table in tables for item in build_overview(table)]
+    others = [study.name for study in studies if all(study not in each.studies for each in tables)]
+    if overview and others:
+        overview.append(
+            f"This summary leaves out {listed(others)}, whose main metric no other data set shares."
+        )
     chapters = [
         Chapter(study, root, options, verdicts.get(study.first.metrics["fingerprint"]))
         for study in studies

@@ -37,6 +37,12 @@ def test_a_class_with_too_few_rows_keeps_them():
     assert "1 of 3 classes have fewer training rows" in " ".join(bundle.notes)
 
 
+def test_data_that_is_already_steeper_gets_a_warning_with_its_ratio():
+    (warning,) = of_kind(drawn(Toy(counts=[100, 10, 2]), 10).notes, "warning")
+    assert "removed nothing" in warning
+    assert "50 times the size" in warning
+
+
 def test_a_given_head_has_seen_the_removed_rows():
     toy = Toy(counts=[100] * 3)
     (warning,) = of_kind(drawn(toy, 4, toy.head).notes, "warning")

@@ -56,7 +56,7 @@ def _draw_tradeoff(runs: Mapping[str, Sequence[Run]]) -> Figure:
     figure, (axes,) = make_figure(width=5.4, height=3.9, legend=[line[0] for line in lines])
     points = [_saved_point(each, side) for _, each, side, _ in lines]
     start = points[0][0]
-    lowest = max(start - 2 * _MIN_COST_SHOWN, min(base for base, _ in points) - 1.5)
+    lowest = min(base for base, _ in points) - 1.5
     grid = np.linspace(max(0, min(start - _MIN_COST_SHOWN, lowest)), min(100, start + 6), 400)
     for (label, each, side, style), point in zip(lines, points, strict=True):
         curves = np.array([_rare_accuracy_on_grid(run, side, grid) for run in each])
@@ -67,7 +67,7 @@ def _draw_tradeoff(runs: Mapping[str, Sequence[Run]]) -> Figure:
             *point, label=label, markeredgecolor="white", markeredgewidth=0.6, zorder=3, **style
         )
     top = axes.dataLim.y1
-    lowest_rare = min(few for base, few in points if base >= grid[0])
+    lowest_rare = min(few for _, few in points)
     axes.set(
         xlabel="Base accuracy (%)",
         ylabel="Rare accuracy (%)",
