@@ -131,6 +131,22 @@ def test_tight_clusters_within_classes_get_a_note_and_no_warning():
     assert n_noted > 15
 
 
+@pytest.mark.parametrize("width", [8, 64])
+def test_smote_before_the_split_is_warned_of(width):
+    toy, generator = Toy(width=width), np.random.default_rng(0)
+    pair = toy.parts["train"]
+    for label in range(12):
+        own = toy.parts["train"][0][toy.parts["train"][1] == label]
+        nearest = np.linalg.norm(own[:, None] - own, axis=2).argsort()[:, 1:6]
+        first = generator.integers(len(own), size=130 - len(own))
+        second = nearest[first, generator.integers(nearest.shape[1], size=len(first))]
+        made = own[first] + generator.random((len(first), 1)) * (own[second] - own[first])
+        pair = joined(pair, (made.astype(np.float32), np.full(len(made), label)))
+    order = generator.permutation(len(pair[1]))
+    parts = {"train": rows(pair, order[300:]), "val": rows(pair, order[:300])}
+    assert "SMOTE" in warnings_of(bundled(toy.head, parts))
+
+
 def test_a_few_training_rows_in_half_precision_are_warned_of():
     toy = Toy(width=32)
     x, y = rows(toy.parts["train"], slice(20))

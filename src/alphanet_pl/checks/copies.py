@@ -36,6 +36,8 @@ _EMPTY_INPUT_ROWS = 5
 _MODERATE_ENTROPY = 100
 _FEW_WORDS = 60
 _NEIGHBOURS = 15
+# The cosine of two directions that are opposite, up to rounding.
+_OPPOSITE = -1 + 1e-7
 _LARGEST_CLUSTER = 1000
 
 
@@ -307,6 +309,20 @@ def measure_near_copies(
     # In few dimensions, some points lie almost on others by chance.
     almost_on = float(np.mean(nearest < by_chance / 20)) if dimensions > 3 else 0.0
     return float(np.mean((nearest < by_chance / 3)[is_large])), almost_on
+
+
+def share_interpolated(known: Array, known_labels: Array, new: Array, new_labels: Array) -> float:
+    """Return the share of new sketches that lie on a line between two known ones of their class.
+
+    SMOTE makes such rows, and independent rows hardly ever are. Sketches keep lines straight.
+    """
+    rows, n_found = _evenly(len(new), ROWS_MEASURED), 0
+    for sketch, label in zip(new[rows].astype(np.float64), new_labels[rows], strict=True):
+        offsets = known[known_labels == label] - sketch
+        lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
+        directions = (offsets / lengths.clip(min=1e-30))[lengths[:, 0].argsort()[:_NEIGHBOURS]]
+        n_found += (directions @ directions.T).min(initial=0) < _OPPOSITE
+    return n_found / len(rows)
 
 
 def _distances(some: Array, others: Array) -> Array:

@@ -23,6 +23,7 @@ from alphanet_pl.checks.copies import (
     measure_near_copies,
     number_joined_groups,
     repeat_naturally,
+    share_interpolated,
 )
 from alphanet_pl.core.bundle import SPLIT_NAMES, SPLITS, Bundle
 from alphanet_pl.core.label_sets import LabelSets
@@ -205,7 +206,8 @@ def _describe_near_copies(
     """Say if many rows of the first held-out split lie near a training row without being copies.
 
     A fine-tuned network's tight clusters look like that too. So it is a warning only if nearly all
-    rows are near, or if they are nearer to training rows than training rows are to each other.
+    rows are near, if they are nearer to training rows than training rows are to each other, or if
+    many lie on a line between two training rows.
     `copies` has each row's original, or -1 for a row to ignore.
     """
     split = next((split for split in spans if split != "train"), None)
@@ -237,7 +239,8 @@ def _describe_near_copies(
         "metrics on them are optimistic. Split the data first, and by subject, or name the "
         f"subjects with {GROUPS}."
     )
-    if is_unusual.any() or shares.max() >= _NEARLY_ALL:
+    sketches = index.sketches[known], labels[known], index.sketches[new], labels[new]
+    if is_unusual.any() or shares.max() >= _NEARLY_ALL or share_interpolated(*sketches) >= 0.1:
         text = f"{rows} lie suspiciously near a training row. {advice}"
         yield Note(text, "warning", option=GROUPS)
     else:

@@ -100,8 +100,10 @@ class Bundle:
             digests.append(("counts", digest_of(self.true_counts)))
         if self.changes is not None:
             digests.append(("changes", self.changes.digest))
-        if unknown := self.unknown_test or self.unknown_labels:
-            digests.append(("unknown", unknown.digest))
+        if self.unknown_test is not None:
+            digests.append(("unknown", digest_of(self.unknown_test.labels)))
+        if self.unknown_labels is not None:
+            digests.append(("unknown", self.unknown_labels.digest))
         digests += [(f"{k} groups", self.parts[k].digest) for k in self.stated_groups or ()]
         return digest_of(digests, head_digest, list(self.splits.groups))
 

@@ -74,5 +74,8 @@ class ClassChanges:
 
     def describe(self) -> dict[str, Any]:
         """Return the mapping as it is stored in metrics.json."""
-        labels = list(self.original_classes.labels)
-        return {"original_classes": labels, "target": self.target.tolist()}
+        return {
+            "original_classes": list(self.original_classes.labels),
+            "original_names": list(self.original_classes.names),
+            "target": self.target.tolist(),
+        }

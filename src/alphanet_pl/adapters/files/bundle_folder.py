@@ -175,8 +175,7 @@ def complete_bundle(folder: Path, bundle: Bundle) -> None:
         "task": MULTILABEL.name if bundle.task is MULTILABEL else None,
         "counts_are_estimated": bundle.counts_are_estimated,
         "head_rows": bundle.head.classes if bundle.head.classes < len(bundle.classes) else None,
-        "class_changes": changes
-        and changes.describe() | {"original_names": list(changes.original_classes.names)},
+        "class_changes": changes and changes.describe(),
         "unknown_test": unknown is not None,
         "unknown_labels": missed and missed.n_labels,
     }
