@@ -136,7 +136,7 @@ def show_search(search: "Search", folder: Path) -> None:
             show_run(Run.open(best[0].folder))
     say(f"\nTrials: {_count_states(trial.status for trial in search.trials)} All are in {folder}")
     _show_failures(((trial.number, trial.status) for trial in search.trials), prefix="trial ")
-    if any(trial.folder and not trial.figures for trial in search.trials):
+    if any(trial.folder and not trial.scores for trial in search.trials):
         complain(f"\nTracebacks are in each failed job's {ERROR}.")
     if search.stop:
         complain(f"\nThe search stopped: {search.stop}")
@@ -149,7 +149,7 @@ def _show_trials(search: "Search", trials: list["Trial"]) -> None:
         [
             str(trial.number),
             *(_round_value(each.get(key, "")) for key in keys),
-            *(f"{result:.2f}" for result in trial.figures),
+            *(f"{result:.2f}" for result in trial.scores),
         ]
         for trial, each in zip(trials, values, strict=True)
     ]

@@ -160,4 +160,4 @@ def _search(plan: "Plan") -> int:
 
         search = run_search(plan, on_progress)
     show_search(search, plan.folder)
-    return int(bool(search.stop) or any(not trial.figures for trial in search.trials))
+    return int(bool(search.stop) or any(not trial.scores for trial in search.trials))

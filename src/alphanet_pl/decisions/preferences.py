@@ -111,7 +111,7 @@ def raise_to_recalls(
         batches.append((some.labels[at], scale * torch.cat([scores[:, named], others], 1).double()))
     labels, logits = map(torch.cat, zip(*batches, strict=True))
 
-    # For each named class: by how much each rival leads it, on each of its own samples.
+    # For each named class: by how much each other class leads it, on each of its own samples.
     leads = []
     for index, row in enumerate(targets):
         own = logits[labels == row]

@@ -89,7 +89,7 @@ class Study:
     @cached_property
     def first(self) -> Run:
         """A run from which to read what all runs share. Later releases store more metrics."""
-        return max(self.runs, key=lambda run: len(run.figures()))
+        return max(self.runs, key=lambda run: len(run.results()))
 
     @cached_property
     def baseline(self) -> Setting:

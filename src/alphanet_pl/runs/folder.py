@@ -113,7 +113,7 @@ class Run:
         """The result's validation metrics, out of fold if possible."""
         return get_metrics(self.metrics, "result", "val")
 
-    def figures(self, side: str = "result") -> MetricTable:
+    def results(self, side: str = "result") -> MetricTable:
         """Return the metrics of the "result" or the "baseline" on the reported split."""
         return get_metrics(self.metrics, side, self.part or "test")
 

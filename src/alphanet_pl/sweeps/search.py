@@ -51,14 +51,14 @@ class Trial:
     """One setting that the sweeper proposed, and its values of the optimised metrics.
 
     `overrides` are those that the sweeper chose. `folders` has the run of each seed, or nothing if
-    the settings are invalid, and `figures` has each metric's mean over those runs.
+    the settings are invalid, and `scores` has each metric's mean over those runs.
     """
 
     number: int
     overrides: Sequence[str]
     status: Status
     folders: Sequence[Path] = ()
-    figures: Sequence[float] = ()
+    scores: Sequence[float] = ()
 
     @property
     def folder(self) -> Path | None:
@@ -81,7 +81,7 @@ class Search:
 
     def ranked(self) -> list[Trial]:
         """Return the trials, best first. Of those that are one job, only the earliest is kept."""
-        first = {trial.folder: trial for trial in reversed(self.trials) if trial.figures}
+        first = {trial.folder: trial for trial in reversed(self.trials) if trial.scores}
         return sorted(first.values(), key=lambda t: ([-x for x in self._gains(t)], t.number))
 
     def best(self) -> list[Trial]:
@@ -94,7 +94,7 @@ class Search:
         return front
 
     def _gains(self, trial: Trial) -> list[float]:
-        return [sign * value for sign, value in zip(self.signs, trial.figures, strict=True)]
+        return [sign * value for sign, value in zip(self.signs, trial.scores, strict=True)]
 
 
 def run_search(plan: Plan, on_progress: Progress) -> Search:
@@ -200,14 +200,14 @@ class _TrialRunner:
         task = MULTILABEL if is_multilabel(run.metrics) else SINGLE_LABEL
         self.metrics = [each.for_task(task) for each in self.metrics]
         means = [fmean(map(each.read, (run, *others))) for each in self.metrics]
-        return replace(trial, figures=means)
+        return replace(trial, scores=means)
 
 
 def _job_return(trial: Trial) -> JobReturn:
     result = JobReturn(overrides=trial.overrides, working_dir=str(trial.folder))
-    if trial.figures:
+    if trial.scores:
         result.status = JobStatus.COMPLETED
-        result.return_value = trial.figures if len(trial.figures) > 1 else trial.figures[0]
+        result.return_value = trial.scores if len(trial.scores) > 1 else trial.scores[0]
     else:
         result.status, result.return_value = JobStatus.FAILED, InputError(trial.status.message)
     return result

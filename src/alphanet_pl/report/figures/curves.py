@@ -80,7 +80,7 @@ def _draw_tradeoff(runs: Mapping[str, Sequence[Run]]) -> Figure:
 
 def _saved_point(runs: Sequence[Run], side: str) -> tuple[float, float]:
     """Return the mean base and rare accuracy of the classifiers as they were saved."""
-    top1 = [run.figures(side)["top1"] for run in runs]
+    top1 = [run.results(side)["top1"] for run in runs]
     base, few = np.array([(each["base"], each["few"]) for each in top1], dtype=float).mean(axis=0)
     return float(base), float(few)
 
@@ -148,7 +148,7 @@ def _draw_reliability(study: Study, setting: Setting) -> Figure:
 
 def pool_reliability(setting: Setting) -> tuple[Array, Array, Array]:
     """Pool all seeds, and return each non-empty bin's confidence, accuracy and sample share."""
-    stored = [run.figures(setting.side)["reliability"] for run in setting.runs]
+    stored = [run.results(setting.side)["reliability"] for run in setting.runs]
     confidence, accuracy, counts = (
         np.nan_to_num(np.array([each[key] for each in stored], dtype=float))
         for key in ("confidence", "accuracy", "count")
