@@ -38,6 +38,7 @@ def shortened(words):
     return [*(word.replace("range(3)", "range(2)") for word in fewer), "epochs=2"]
 
 
+@pytest.mark.system
 @pytest.mark.usefixtures("unrendered_figures")
 @pytest.mark.parametrize("page", [*filter(commands, PAGES)], ids=lambda page: page.name)
 def test_commands_run_in_the_order_given(cli, toy, page):

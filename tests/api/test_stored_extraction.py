@@ -23,6 +23,7 @@ print(json.dumps([fixed.classes, fixed.weight.tolist(), fixed.bias.tolist(), fix
 """
 
 
+@pytest.mark.system
 def test_it_opens_with_its_classes_groups_and_bias_free_layer():
     command = [sys.executable, "-c", CORRECT, FOLDER / "extraction.pkl.gz"]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -15,6 +15,8 @@ from alphanet_pl.methods.registry import all_methods
 from tests.api.test_caller_state import matmul_precision, setting
 from tests.toy import Toy, saved_linear
 
+pytestmark = pytest.mark.system
+
 TOY = Toy(counts=(60, 6, 40, 30, 12, 25, 3), each=10)
 QUICK = {
     "alphanet": {"epochs": 3, "k": 2},
@@ -76,7 +78,6 @@ def test_neighbours_that_are_multiplied_once(gpu, monkeypatch):
     assert_agree(found, correct(TOY.head, **TOY.parts, **QUICK["alphanet"], device="cpu"))
 
 
-@pytest.mark.system
 @on_second_gpu
 def test_compare(gpu):
     found = compare(TOY.head, **TOY.parts, method="alphanet", **QUICK["alphanet"], device=str(gpu))

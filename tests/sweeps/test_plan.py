@@ -66,6 +66,7 @@ def test_an_experiment_reads_the_authors_layout(cli, shared):
 @pytest.mark.parametrize(
     ("preset", "jobs"), [("main", 30), ("rho", 120), ("rho_inat", 50), ("k", 800), ("random", 240)]
 )
+@pytest.mark.system
 def test_presets_are_the_papers_grids(preset, jobs):
     assert len(list((ROOT / "conf/sweep").iterdir())) == 6, "a new preset needs a row here"
     plan = make_plan([f"+sweep={preset}", "+experiment=placeslt_lws"])

@@ -17,6 +17,8 @@ from alphanet_pl.runs.folder import Run
 from tests.system.processes import start
 from tests.toy import classifiers
 
+pytestmark = pytest.mark.system
+
 OPTUNA = ["hydra/sweeper=optuna", "hydra.sweep.dir=search"]
 SHIFTS = ["method=shift", "method.amount=interval(-3,9)"]
 
@@ -163,7 +165,6 @@ def test_any_sweeper_plugin_is_told_the_figure(cli, toy, monkeypatch):
     assert json.loads(Path("told.json").read_text()) == sorted(figures("top1", "few").values())
 
 
-@pytest.mark.system
 def test_a_search_through_joblib_is_the_same_search(cli, toy):
     search = [*toy.save("data"), *OPTUNA, *SHIFTS, "hydra.sweeper.n_trials=4"]
     cli(*search, "hydra.sweep.dir=plain")

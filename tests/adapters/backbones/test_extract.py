@@ -15,6 +15,8 @@ from alphanet_pl.adapters.backbones.datasets import read_cifar
 from alphanet_pl.adapters.backbones.preprocessing import Preprocessing, open_image
 from alphanet_pl.adapters.backbones.resnets import ResNet32
 
+pytestmark = pytest.mark.system
+
 CLASSES = ["ant", "b é", "cat"]
 EXTRACT = [
     "extract",

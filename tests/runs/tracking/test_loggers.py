@@ -27,6 +27,8 @@ from tests.runs.test_jobs import stop_after
 from tests.system.processes import wait_for
 from tests.toy import classifier_bytes
 
+pytestmark = pytest.mark.system
+
 BLOCK = 32_768
 
 

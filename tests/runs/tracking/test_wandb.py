@@ -20,6 +20,8 @@ from tests.runs.tracking.checks import assert_offline_until_synced, assert_on_se
 from tests.runs.tracking.wandb_server import WandbServer, refusal
 from tests.toy import ROOT
 
+pytestmark = pytest.mark.system
+
 
 @pytest.fixture
 def job(source):
@@ -68,7 +70,6 @@ def test_control_a_client_that_overlooks_refusals_fails_the_checks(cli, job, ser
         assert_offline_until_synced(server, ["run"], said)
 
 
-@pytest.mark.system
 def test_sent_holds_for_one_mode_project_and_host(cli, job, server, monkeypatch):
     assert not cli(*job, "logger.mode=offline").err
     assert not server.runs
@@ -97,7 +98,6 @@ def test_wandbs_variables_name_the_run(cli, job, server, monkeypatch):
     assert stored.summary["val/few"] == Run.open(Path("run")).validation["top1"]["few"]
 
 
-@pytest.mark.system
 def test_an_empty_marker_counts_beside_an_offline_file_and_not_for_a_server(cli, job, server):
     cli(*job, "logger.mode=offline")
     Path("run/.logged-offline").unlink()
@@ -117,7 +117,6 @@ def test_a_stored_marker_is_read(tmp_path):
         assert Marker(marker, address | {"host": host}).exists() == is_sent
 
 
-@pytest.mark.system
 def test_a_sweep_stops_asking_a_server_that_refuses_its_runs(cli, source, server):
     server.fault = refusal("upsertBucket")
     sweep = "-m", "method=shift", "method.amount=range(5)", "logger=wandb", "hydra.sweep.dir=sweep"
@@ -127,7 +126,6 @@ def test_a_sweep_stops_asking_a_server_that_refuses_its_runs(cli, source, server
     assert_offline_until_synced(server, job_folders("sweep"), said)
 
 
-@pytest.mark.system
 def test_a_sweep_names_the_job_whose_head_was_refused(cli, source, server):
     def refuse_in_second_job(request):
         return 403 if request.kind == "createArtifact" and len(server.runs) == 2 else None
@@ -143,7 +141,6 @@ def test_a_sweep_names_the_job_whose_head_was_refused(cli, source, server):
     assert len({row["_step"] for row in stored.history if "lr-AdamW" in row}) == 4
 
 
-@pytest.mark.system
 def test_ones_own_wandb_logger_is_not_marked_as_sent_after_a_refusal(cli, source, server):
     own = [*source, "+logger._target_=lightning.pytorch.loggers.WandbLogger", "hydra.run.dir=run"]
     server.fault = refusal("stream")
