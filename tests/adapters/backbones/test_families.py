@@ -198,7 +198,9 @@ def test_the_bundle_scores_as_the_network_does(cli, family):
 
 
 def test_a_layer_without_weights_before_the_head_is_taken_for_dropout(cli):
-    assert "taken for dropout" in check_scores(cli, "torchvision:resnet18", with_dropout_in_fc).err
+    assert (
+        "assumed to be dropout" in check_scores(cli, "torchvision:resnet18", with_dropout_in_fc).err
+    )
 
 
 @pytest.mark.parametrize("mode", ["squash", "border"])
