@@ -37,9 +37,15 @@ Method = str | Callable[..., Any]
 ByClass = Mapping[Any, float] | Values
 TaskName = Literal["multiclass", "multilabel"]
 
+# The data settings that are also arguments of the public functions.
 _DATA_ARGUMENTS = (
-    *("few_below", "many_above", "val_from_test"),
-    *("task", "new_classes", "class_map", "keep_classes"),
+    "few_below",
+    "many_above",
+    "val_from_test",
+    "task",
+    "new_classes",
+    "class_map",
+    "keep_classes",
 )
 
 
@@ -146,9 +152,8 @@ def read_objects(
     given = restore_facts(given, head, pairs)
     bundle = restore_bundle_facts(_assemble(given, data, resources), head, pairs[2])
     if given.head is not None:
-        require_same_scores(
-            head, given.head.head, next(filter(len, bundle.parts.values())).features
-        )
+        first_with_rows = next(each for each in bundle.parts.values() if len(each))
+        require_same_scores(head, given.head.head, first_with_rows.features)
     if not read.steps:
         return bundle, Inputs(projection=read.projection)
     return bundle, Inputs("Pipeline", PIPELINE, read.steps, read.projection)

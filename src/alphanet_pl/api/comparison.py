@@ -198,16 +198,14 @@ def _expand_grid(
         values if _is_axis(method if key in fields else "alphanet", key, values) else [values]
         for key, values in settings.items()
     ]
-    points = [dict(zip(settings, point, strict=True)) for point in itertools.product(*axes)]
-    points_for_others = [
-        {k: p[k] for k in p if k in SHARED_KEYS and k not in fields} for p in points
-    ]
-    for shared in points_for_others:
+    points = []
+    for values in itertools.product(*axes):
+        own = dict(zip(settings, values, strict=True))
+        shared = {key: own.pop(key) for key in settings if key in SHARED_KEYS and key not in fields}
+        # AlphaNet has every shared setting, so this refuses a bad value before any work.
         method_settings("alphanet", shared)
-    return [
-        ({k: v for k, v in point.items() if k not in shared}, shared)
-        for point, shared in zip(points, points_for_others, strict=True)
-    ]
+        points.append((own, shared))
+    return points
 
 
 def _is_axis(method: Method, key: str, values: Any) -> bool:

@@ -88,6 +88,10 @@ class LabelSets:
         matrix[some.rows, some.labels] = True
         return matrix
 
+    def to_pairs(self) -> Int[Tensor, "2 pairs"]:
+        """Return the sets as they are stored: a row of sample indices, and a row of labels."""
+        return torch.stack([self.rows, self.labels])
+
     def to_scipy(self) -> Any:
         """Return the sets as a SciPy CSR array of zeros and ones."""
         from scipy.sparse import csr_array

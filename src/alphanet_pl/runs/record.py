@@ -71,10 +71,9 @@ class RunRecord:
     ) -> Self:
         """Evaluate an outcome. `identity` says what was run, and comes first in the metrics."""
         bundle, fit = outcome.bundle, outcome.fit
+        users_head = bundle.changes.original if bundle.changes else bundle.head
         metrics = identity | {
-            "baseline_fingerprint": (
-                bundle.changes.original if bundle.changes else bundle.head
-            ).digest,
+            "baseline_fingerprint": users_head.digest,
             "code": describe_code(identity.get("settings", {})),
             "versions": dict(_versions()),
             "device": outcome.problem.resources.device.type,
@@ -185,7 +184,7 @@ def _details(outcome: Outcome) -> dict[str, Tensor]:
 def as_stored_array(values: Tensor | LabelSets) -> Tensor:
     """Convert an array to 32 bits. Label sets become two rows: sample indices, and their labels."""
     if isinstance(values, LabelSets):
-        values = torch.stack([values.rows, values.labels])
+        values = values.to_pairs()
     return (values.float() if values.is_floating_point() else values.int()).contiguous().clone()
 
 
@@ -230,7 +229,9 @@ def _per_class(outcome: Outcome) -> Rows:
 def _curves(outcome: Outcome) -> Iterator[tuple[object, ...]]:
     """Yield the rows of curves.csv. A multilabel run has only the header."""
     yield "part", "classifier", "shift", "base", "few"
-    for split, sides in () if outcome.bundle.task is MULTILABEL else outcome.shown.items():
+    if outcome.bundle.task is MULTILABEL:
+        return
+    for split, sides in outcome.shown.items():
         for side, evaluation in sides.items():
             if evaluation.has_both_sides:
                 curve = evaluation.curve

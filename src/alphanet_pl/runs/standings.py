@@ -17,7 +17,7 @@ from alphanet_pl.evaluation.intervals import Estimate
 from alphanet_pl.evaluation.multilabel import estimate_f1
 from alphanet_pl.evaluation.objectives import Objective
 from alphanet_pl.methods.built_in import COMPARED_NAMES, METHODS, StackSettings
-from alphanet_pl.methods.fitting import fit_method
+from alphanet_pl.methods.fitting import fit_method, why_not_applicable
 from alphanet_pl.methods.interface import Problem
 from alphanet_pl.methods.method import MethodSettings
 from alphanet_pl.methods.registry import all_methods, method_from_config
@@ -131,16 +131,9 @@ class Candidates:
         return {
             name: {_run_name(name, settings, grid): settings for settings in grid}
             for name, grid in self.grids.items()
-            if name in self.stated or (_applies(grid[0], problem) and name not in _ONLY_IF_NAMED)
+            if name in self.stated
+            or (name not in _ONLY_IF_NAMED and why_not_applicable(problem, grid[0]) is None)
         }
-
-
-def _applies(settings: MethodSettings, problem: Problem) -> bool:
-    traits, is_multilabel = settings.traits, problem.task is MULTILABEL
-    has_data = bool(len(problem.train)) or not traits.needs_training_data
-    return has_data and (
-        traits.supports_multilabel if is_multilabel else traits.supports_multiclass
-    )
 
 
 def _run_name(name: str, settings: MethodSettings, grid: Sequence[MethodSettings]) -> str:

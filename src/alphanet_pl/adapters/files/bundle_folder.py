@@ -151,13 +151,13 @@ def complete_bundle(folder: Path, bundle: Bundle) -> None:
     splits = [split for split, samples in bundle.parts.items() if len(samples)]
     for split in splits:
         labels, sets = bundle.parts[split].labels, bundle.parts[split].label_sets
-        labels = labels if sets is None else torch.stack([sets.rows, sets.labels])
+        labels = labels if sets is None else sets.to_pairs()
         _save(labels_path(folder, split), labels.int())
     if (unknown := bundle.unknown_test) is not None:
         _write_features(features_path(folder, _UNKNOWN), unknown.features, half=False)
         _save(labels_path(folder, _UNKNOWN), unknown.labels.int())
     if missed := bundle.unknown_labels:
-        _save(labels_path(folder, _UNKNOWN), torch.stack([missed.rows, missed.labels]).int())
+        _save(labels_path(folder, _UNKNOWN), missed.to_pairs().int())
     if (described := bundle.descriptions) is not None:
         rows = torch.full((len(bundle.classes), bundle.head.width), torch.nan)
         rows[described.labels] = described.features.rows(torch.arange(len(described)))
